@@ -1,0 +1,9 @@
+//! Filters, resampling, spectra and statistics on plain slices.
+
+pub mod clock;
+pub mod filter;
+pub mod fir;
+pub mod gaps;
+pub mod resample;
+pub mod spectrum;
+pub mod stats;

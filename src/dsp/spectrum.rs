@@ -1,0 +1,94 @@
+//! Spectra of short real signals.
+
+use std::cell::RefCell;
+use std::f64::consts::TAU;
+use std::ops::Range;
+use std::sync::Arc;
+
+use realfft::num_complex::Complex32;
+use realfft::{RealFftPlanner, RealToComplex};
+
+use crate::simd::{self, dispatch};
+
+thread_local! {
+    static PLANNER: RefCell<RealFftPlanner<f32>> = RefCell::new(RealFftPlanner::new());
+}
+
+/// A real FFT of one length, with its buffers.
+pub struct Transform {
+    plan: Arc<dyn RealToComplex<f32>>,
+    /// What [`Self::run`] transforms, and overwrites.
+    pub input: Vec<f32>,
+    bins: Vec<Complex32>,
+    scratch: Vec<Complex32>,
+}
+
+impl Transform {
+    pub fn new(length: usize) -> Self {
+        let plan = PLANNER.with_borrow_mut(|planner| planner.plan_fft_forward(length));
+        Self { input: plan.make_input_vec(), bins: plan.make_output_vec(), scratch: plan.make_scratch_vec(), plan }
+    }
+
+    pub fn run(&mut self) -> &[Complex32] {
+        self.plan.process_with_scratch(&mut self.input, &mut self.bins, &mut self.scratch).expect("the plan made the buffers");
+        &self.bins
+    }
+}
+
+/// Welch's one-sided power spectrum: Hann segments that overlap by half, each without its mean.
+pub struct Welch {
+    transform: Transform,
+    window: Vec<f32>,
+    window_energy: f32,
+    bin_hz: f64,
+    power: Vec<f32>,
+}
+
+impl Welch {
+    /// Segments of `segment` samples, zero-padded to `padded`.
+    pub fn new(rate_hz: f64, segment: usize, padded: usize) -> Self {
+        let hann = |n: usize| (0.5 - 0.5 * (TAU * n as f64 / segment as f64).cos()) as f32;
+        let window: Vec<f32> = (0..segment).map(hann).collect();
+        Self {
+            transform: Transform::new(padded),
+            window_energy: window.iter().map(|w| w * w).sum(),
+            window,
+            bin_hz: rate_hz / padded as f64,
+            power: vec![0.0; padded / 2 + 1],
+        }
+    }
+
+    /// The bins with `low_hz <= f < high_hz`.
+    pub fn bins(&self, low_hz: f64, high_hz: f64) -> Range<usize> {
+        let first_from = |hz: f64| ((hz / self.bin_hz - 1e-9).ceil() as usize).min(self.power.len());
+        first_from(low_hz)..first_from(high_hz)
+    }
+
+    /// The power in each bin: the density times the bin width.
+    pub fn power(&mut self, signal: &[f32]) -> &[f32] {
+        let (length, padded) = (self.window.len(), self.transform.input.len());
+        self.power.fill(0.0);
+        let segments = signal.windows(length).step_by(length - length / 2);
+        let scale = 2.0 / (self.window_energy * padded as f32 * segments.len() as f32);
+        dispatch!(s => for segment in segments {
+            // Centring on a sample first keeps a flat signal at exactly zero, and a large offset out of the sum.
+            let input = &mut self.transform.input;
+            for (slot, sample) in input.iter_mut().zip(segment) {
+                *slot = sample - segment[0];
+            }
+            input[length..].fill(0.0);
+            let mean = simd::sum(s, input) / length as f32;
+            for (slot, weight) in input.iter_mut().zip(&self.window) {
+                *slot = (*slot - mean) * weight;
+            }
+            for (power, bin) in self.power.iter_mut().zip(self.transform.run()) {
+                *power += bin.norm_sqr() * scale;
+            }
+        });
+        self.power[0] /= 2.0;
+        if padded.is_multiple_of(2) {
+            self.power[padded / 2] /= 2.0;
+        }
+        &self.power
+    }
+}

@@ -1,0 +1,124 @@
+//! Classification metrics as scikit-learn defines them, with intervals from a bootstrap over people.
+
+use std::collections::BTreeSet;
+
+use rand::seq::IndexedRandom;
+use rayon::prelude::*;
+
+use crate::dsp::stats::quantile;
+use crate::hash::random;
+
+pub const NAMES: [&str; 8] = ["balanced_accuracy", "auroc", "auc_pr", "accuracy", "precision", "recall", "specificity", "f1"];
+const RESAMPLES: usize = 1000;
+/// Probabilities from here up are called positive.
+const THRESHOLD: f64 = 0.5;
+
+/// One prediction, of a window or a subject.
+#[derive(Debug, Clone, Copy)]
+pub struct Scored {
+    /// A small number that stands for the person.
+    pub person: usize,
+    pub label: bool,
+    pub probability: f64,
+}
+
+/// A metric and its 95 % interval. NaN where it is undefined, like AUROC with one class.
+#[derive(Debug, Clone, Copy)]
+pub struct Estimate {
+    pub value: f64,
+    pub low: f64,
+    pub high: f64,
+}
+
+fn ranked(items: &[Scored]) -> Vec<Scored> {
+    let mut items = items.to_vec();
+    items.sort_by(|a, b| b.probability.total_cmp(&a.probability));
+    items
+}
+
+/// The values of [`NAMES`] when each person counts `weight(person)` times.
+fn weighted(ranked: &[Scored], weight: impl Fn(usize) -> f64) -> [f64; 8] {
+    let (mut positives, mut negatives, mut ordered_pairs, mut precision_sum) = (0.0, 0.0, 0.0, 0.0);
+    let (mut hits, mut false_alarms) = (0.0, 0.0);
+    for tied in ranked.chunk_by(|a, b| a.probability == b.probability) {
+        let mut counts = [0.0; 2];
+        for item in tied {
+            counts[usize::from(item.label)] += weight(item.person);
+        }
+        ordered_pairs += counts[0] * (positives + counts[1] / 2.0);
+        (negatives, positives) = (negatives + counts[0], positives + counts[1]);
+        if counts[1] > 0.0 {
+            precision_sum += counts[1] * positives / (positives + negatives);
+        }
+        if tied[0].probability >= THRESHOLD {
+            (hits, false_alarms) = (positives, negatives);
+        }
+    }
+    let (recall, specificity) = (hits / positives, 1.0 - false_alarms / negatives);
+    [
+        (recall + specificity) / 2.0,
+        ordered_pairs / (positives * negatives),
+        precision_sum / positives,
+        (hits + negatives - false_alarms) / (positives + negatives),
+        if hits > 0.0 { hits / (hits + false_alarms) } else { 0.0 },
+        recall,
+        specificity,
+        2.0 * hits / (hits + false_alarms + positives),
+    ]
+}
+
+/// The values of [`NAMES`].
+pub fn values(items: &[Scored]) -> [f64; 8] {
+    weighted(&ranked(items), |_| 1.0)
+}
+
+/// The values of [`NAMES`] with percentile intervals. People are drawn with replacement within
+/// their class, each with all their predictions.
+pub fn estimates(items: &[Scored], seed: u64) -> [Estimate; 8] {
+    let ranked = ranked(items);
+    let classes = [false, true].map(|class| {
+        let people: BTreeSet<usize> = items.iter().filter(|item| item.label == class).map(|item| item.person).collect();
+        people.into_iter().collect::<Vec<_>>()
+    });
+    let resample = |index: usize| {
+        let mut random = random(&(seed, "bootstrap", index));
+        let mut counts = vec![0.0; classes.iter().flatten().max().map_or(0, |last| last + 1)];
+        for people in &classes {
+            (0..people.len()).filter_map(|_| people.choose(&mut random)).for_each(|&person| counts[person] += 1.0);
+        }
+        weighted(&ranked, |person| counts[person])
+    };
+    let resamples: Vec<[f64; 8]> = (0..RESAMPLES).into_par_iter().map(resample).collect();
+    let values = weighted(&ranked, |_| 1.0);
+    std::array::from_fn(|metric| {
+        let [low, high] = [0.025, 0.975].map(|share| quantile(resamples.iter().map(|values| values[metric]), share));
+        Estimate { value: values[metric], low, high }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{noise, reference};
+
+    #[test]
+    fn values_are_scikit_learns() {
+        let expected = reference("metrics");
+        let pairs = expected.floats("labels").into_iter().zip(expected.floats("probabilities"));
+        let items: Vec<Scored> =
+            pairs.map(|(label, probability)| Scored { person: 0, label: label > 0.0, probability: probability.into() }).collect();
+        for (name, value) in NAMES.iter().zip(values(&items)) {
+            assert!((value - f64::from(expected.floats(name)[0])).abs() < 1e-6, "{name} is {value}");
+        }
+    }
+
+    #[test]
+    fn more_windows_of_the_same_people_do_not_narrow_an_interval() {
+        let item =
+            |(person, value): (usize, f32)| Scored { person, label: person % 2 == 0, probability: f64::from(value + 1.0) / 2.0 };
+        let once: Vec<Scored> = noise(30, 0).into_iter().enumerate().map(item).collect();
+        let (few, many) = (estimates(&once, 0)[1], estimates(&once.repeat(50), 0)[1]);
+        assert!(few.low < few.value && few.value < few.high && few.high - few.low > 0.3);
+        assert!((few.low - many.low).abs() < 1e-9 && (few.high - many.high).abs() < 1e-9);
+    }
+}

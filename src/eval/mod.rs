@@ -1,0 +1,4 @@
+//! Splits by person, and metrics with intervals.
+
+pub mod metrics;
+pub mod split;

@@ -1,0 +1,154 @@
+//! EDF, EDF+ and BDF.
+
+mod header;
+mod timeline;
+pub mod writer;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use self::header::{Header, Signal};
+use super::{File, Hints, Voltage};
+use crate::error::Result;
+use crate::recording::{
+    Channel, Finding, MICROVOLTS, Modality, Recording, Samples, Segment, Severity, electrodes, eye::Screen, pieces,
+};
+use crate::simd::vectorised;
+
+/// Records are fetched in runs of about this size.
+const READ_BYTES: usize = 4 << 20;
+/// Units that are known not to be voltages. Any other is taken for a garbled one.
+const OTHER_UNITS: [&str; 16] =
+    ["boolean", "%", "degc", "°c", "bpm", "mmhg", "cmh2o", "ohm", "kohm", "g", "mg", "s", "ms", "hz", "mm", "l/min"];
+
+/// How one signal's integers become values: `(digital - zero) * gain + offset`.
+struct Scaled {
+    signal: Signal,
+    zero: i32,
+    gain: f32,
+    offset: f32,
+}
+
+struct Records {
+    file: Arc<dyn File>,
+    header: Header,
+    channels: Vec<Scaled>,
+    /// Each segment's first record.
+    first_records: Vec<usize>,
+}
+
+pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
+    let mut findings = Vec::new();
+    let header = Header::read(file.as_ref(), &mut findings)?;
+    let timeline = timeline::read(file.as_ref(), &header, &mut findings)?;
+    let (mut channels, mut scaled) = (Vec::<Channel>::new(), Vec::new());
+    for signal in header.signals.iter().filter(|signal| !signal.is_annotations() && signal.samples > 0) {
+        let auxiliary = electrodes::is_auxiliary(&signal.label);
+        let other_unit = OTHER_UNITS.contains(&signal.unit.to_lowercase().as_str());
+        let voltage = Voltage::parse(&signal.unit).or(hints.unit.filter(|_| !auxiliary && !other_unit));
+        let name = unique_name(&signal.label, &channels, &mut findings);
+        let ([digital_min, digital_max], [physical_min, physical_max]) = (signal.digital, signal.physical);
+        let dummy = digital_min == digital_max || physical_min == physical_max;
+        if dummy {
+            let message =
+                format!("`{name}` has an empty digital or physical range; it is read as constant, and left out unless picked");
+            findings.push(Finding::new(Severity::Info, "dummy_signal", message));
+        }
+        let factor = voltage.map_or(1.0, Voltage::in_microvolts);
+        let gain = if dummy { 0.0 } else { (physical_max - physical_min) / (digital_max - digital_min) };
+        let zero = ((digital_min + digital_max) / 2.0).round().clamp(-1e7, 1e7);
+        let offset = physical_min + (zero - digital_min) * gain;
+        scaled.push(Scaled {
+            signal: signal.clone(),
+            zero: zero as i32,
+            gain: (gain * factor) as f32,
+            offset: (offset * factor) as f32,
+        });
+        let unit = match voltage {
+            Some(_) => MICROVOLTS,
+            None if auxiliary || other_unit => &signal.unit,
+            None => "",
+        };
+        let rate_hz = (signal.samples as f64 / header.record_s * 1e9).round() / 1e9;
+        channels.push(Channel { name, unit: unit.to_owned(), rate_hz, primary: !(auxiliary || other_unit || dummy) });
+    }
+    let segment = |(start_s, records): &(f64, Range<usize>)| Segment {
+        start_s: *start_s,
+        duration_s: records.len() as f64 * header.record_s,
+    };
+    Ok(Recording {
+        format: header.format,
+        modality: Modality::Eeg,
+        channels,
+        segments: timeline.runs.iter().map(segment).collect(),
+        events: timeline.events,
+        findings,
+        started: header.started.map(|time| time + chrono::Duration::microseconds((timeline.first_s * 1e6) as i64)),
+        screen: Screen::default(),
+        samples: Box::new(Records {
+            file,
+            header,
+            channels: scaled,
+            first_records: timeline.runs.iter().map(|(_, records)| records.start).collect(),
+        }),
+    })
+}
+
+fn unique_name(label: &str, taken: &[Channel], findings: &mut Vec<Finding>) -> String {
+    let label = if label.is_empty() { "unnamed" } else { label };
+    let mut name = label.to_owned();
+    let mut count = 1;
+    while taken.iter().any(|channel| channel.name == name) {
+        count += 1;
+        name = format!("{label} #{count}");
+    }
+    if count > 1 {
+        findings.push(Finding::warning("repeated_label", format!("a further signal labelled `{label}` is named `{name}`")));
+    }
+    name
+}
+
+fn sample_24(bytes: &[u8]) -> i32 {
+    i32::from_le_bytes([0, bytes[0], bytes[1], bytes[2]]) >> 8
+}
+
+impl Scaled {
+    #[inline(always)]
+    fn decode(&self, bytes: &[u8], width: usize, out: &mut [f32]) {
+        let (zero, gain, offset) = (self.zero, self.gain, self.offset);
+        if width == 2 {
+            for (value, pair) in out.iter_mut().zip(bytes.as_chunks().0) {
+                *value = (i32::from(i16::from_le_bytes(*pair)) - zero) as f32 * gain + offset;
+            }
+        } else {
+            for (value, triple) in out.iter_mut().zip(bytes.chunks_exact(3)) {
+                *value = (sample_24(triple) - zero) as f32 * gain + offset;
+            }
+        }
+    }
+}
+
+impl Samples for Records {
+    fn read(&self, segment: usize, channels: &[usize], range: Range<usize>) -> Result<Vec<Vec<f32>>> {
+        let Header { width, record_bytes, .. } = self.header;
+        let mut out: Vec<Vec<f32>> = channels.iter().map(|_| vec![0.0; range.len()]).collect();
+        let per_record = channels.first().map_or(1, |&channel| self.channels[channel].signal.samples);
+        let first = range.start / per_record;
+        for run in pieces(range.end.div_ceil(per_record) - first, READ_BYTES / record_bytes) {
+            let start = self.header.record_start(self.first_records[segment] + first + run.start);
+            let bytes = self.file.read_one(start..start + (run.len() * record_bytes) as u64)?;
+            vectorised!(for (record, bytes) in (first + run.start..).zip(bytes.chunks_exact(record_bytes)) {
+                let (from, to) = (range.start.max(record * per_record), range.end.min((record + 1) * per_record));
+                for (&channel, out) in channels.iter().zip(&mut out) {
+                    let channel = &self.channels[channel];
+                    let bytes = &bytes[channel.signal.offset + (from - record * per_record) * width..];
+                    channel.decode(bytes, width, &mut out[from - range.start..to - range.start]);
+                }
+            });
+        }
+        Ok(out)
+    }
+}
+
+#[cfg(test)]
+mod tests;

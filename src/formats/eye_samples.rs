@@ -1,0 +1,127 @@
+//! What the eye readers share: time-stamped samples, put on an even grid with gaps as NaN.
+
+use crate::dsp::stats::median;
+use crate::error::{Error, Result};
+use crate::recording::eye::{CHANNELS, GazeUnit, Screen};
+use crate::recording::{Channel, Event, Finding, Modality, Recording, Segment};
+
+/// Eleven hours at 2 kHz.
+const MAX_SAMPLES: f64 = 8e7;
+
+/// What the tracker saw of one eye.
+#[derive(Clone, Copy)]
+pub struct Eye {
+    pub pupil: f64,
+    pub gaze: [f64; 2],
+}
+
+impl Eye {
+    pub const LOST: Self = Self { pupil: f64::NAN, gaze: [f64::NAN; 2] };
+
+    /// Trackers write a lost pupil as 0 or -1, and lost gaze as (-1, -1) or, with a lost pupil, (0, 0).
+    fn cleaned(self) -> Self {
+        let lost =
+            self.gaze == [-1.0; 2] || self.gaze == [0.0; 2] && self.pupil <= 0.0 || self.gaze.iter().any(|value| value.is_nan());
+        Self { pupil: if self.pupil > 0.0 { self.pupil } else { f64::NAN }, gaze: if lost { Self::LOST.gaze } else { self.gaze } }
+    }
+}
+
+pub struct Sample {
+    pub time_s: f64,
+    values: [f32; 4],
+}
+
+impl Sample {
+    /// Gaze is the mean of the eyes that were seen.
+    pub fn new(time_s: f64, eyes: [Eye; 2]) -> Self {
+        let [left, right] = eyes.map(Eye::cleaned);
+        let gaze = |axis: usize| match (left.gaze[axis], right.gaze[axis]) {
+            (one, other) | (other, one) if other.is_nan() => one,
+            (left, right) => (left + right) / 2.0,
+        };
+        Self { time_s, values: [left.pupil, right.pupil, gaze(0), gaze(1)].map(|value| value as f32) }
+    }
+}
+
+/// The mean step between sorted times, without the steps across lost samples.
+pub fn usual_step(times: impl Iterator<Item = f64> + Clone) -> f64 {
+    let steps = times.clone().zip(times.skip(1)).map(|(before, after)| after - before);
+    let limit = 1.6 * median(steps.clone().filter(|&step| step > 0.0));
+    let (total, count) = steps.filter(|&step| step <= limit).fold((0.0, 0.0), |(total, count), step| (total + step, count + 1.0));
+    total / count
+}
+
+pub struct Track {
+    pub format: &'static str,
+    pub rate_hz: f64,
+    pub pupil_unit: &'static str,
+    pub gaze_unit: GazeUnit,
+    /// The samples of each segment, in order of time.
+    pub blocks: Vec<Vec<Sample>>,
+    /// On the samples' clock.
+    pub events: Vec<Event>,
+    pub findings: Vec<Finding>,
+    /// The time of day at which that clock read zero.
+    pub clock_zero: Option<chrono::NaiveTime>,
+    pub screen: Screen,
+}
+
+impl Track {
+    pub fn into_recording(mut self) -> Result<Recording> {
+        self.blocks.retain(|block| !block.is_empty());
+        let Some(first_s) = self.blocks.first().map(|block| block[0].time_s) else {
+            return Err(Error::input("empty", "the file holds no gaze samples"));
+        };
+        let rate_hz = self.rate_hz;
+        let span_s: f64 = self.blocks.iter().map(|block| block[block.len() - 1].time_s - block[0].time_s).sum();
+        if span_s * rate_hz > MAX_SAMPLES {
+            return Err(Error::input(
+                "too_large",
+                format!("the time stamps span {span_s:.0} s at {rate_hz} Hz, more than {MAX_SAMPLES} samples"),
+            ));
+        }
+        let (mut segments, mut grids, mut crowded) = (Vec::new(), Vec::new(), 0);
+        for block in &self.blocks {
+            let mut grid = vec![Vec::new(); CHANNELS.len()];
+            for sample in block {
+                let (next, exact) = (grid[0].len(), (sample.time_s - block[0].time_s) * rate_hz);
+                // Stamps jitter, and above 1 kHz are often whole milliseconds.
+                let slack = 0.75_f64.max(rate_hz / 1000.0 - 0.75);
+                let slot = if (exact - next as f64).abs() <= slack { next } else { exact.round() as usize };
+                if slot < next {
+                    crowded += 1;
+                    continue;
+                }
+                for (channel, value) in grid.iter_mut().zip(sample.values) {
+                    channel.resize(slot, f32::NAN);
+                    channel.push(value);
+                }
+            }
+            segments.push(Segment { start_s: block[0].time_s - first_s, duration_s: grid[0].len() as f64 / rate_hz });
+            grids.push(grid);
+        }
+        if crowded > 0 {
+            self.findings.push(Finding::warning(
+                "repeated_time",
+                format!("{crowded} samples fall on the time of an earlier one, and are left out"),
+            ));
+        }
+        for event in &mut self.events {
+            event.onset_s -= first_s;
+        }
+        let units = [self.pupil_unit, self.pupil_unit, self.gaze_unit.name(), self.gaze_unit.name()];
+        let channel =
+            |(name, unit): (&str, &str)| Channel { name: name.to_owned(), unit: unit.to_owned(), rate_hz, primary: true };
+        Ok(Recording {
+            format: self.format,
+            modality: Modality::Eye,
+            channels: CHANNELS.into_iter().zip(units).map(channel).collect(),
+            segments,
+            events: self.events,
+            findings: self.findings,
+            started: self.clock_zero.map(|time| time + chrono::Duration::microseconds((first_s % 86_400.0 * 1e6) as i64)),
+            screen: self.screen,
+            samples: Box::new(grids),
+        })
+    }
+}

@@ -1,0 +1,155 @@
+//! Which column of an eye tracker's export holds what.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result, suggest};
+use crate::formats::text;
+use crate::recording::eye::GazeUnit;
+
+/// The headings of an eye table that is no Tobii export. The time's unit follows from its steps.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ColumnMap {
+    /// Time stamps, in seconds, milliseconds, microseconds or nanoseconds.
+    pub time: String,
+    pub pupil_left: Option<String>,
+    pub pupil_right: Option<String>,
+    pub gaze_x: String,
+    pub gaze_y: String,
+    pub gaze_unit: GazeUnit,
+    /// Markers: every row with text here is an event.
+    pub event: Option<String>,
+}
+
+/// Positions of columns. Pairs are left and right.
+#[derive(Default)]
+pub struct Layout {
+    pub format: &'static str,
+    pub time: usize,
+    pub pupil: [Option<usize>; 2],
+    pub validity: [Option<usize>; 2],
+    /// Each eye's x and y. One column for both holds `(x, y)`.
+    pub gaze: [Option<[usize; 2]>; 2],
+    pub gaze_unit: Option<GazeUnit>,
+    pub event: [Option<usize>; 2],
+    pub sensor: Option<usize>,
+    pub resolution: Option<[usize; 2]>,
+    pub start_time: Option<usize>,
+}
+
+/// A known export. In a heading, `{eye}` is `left` or `right`, `{e}` their first letter, and
+/// `{axis}` is `x` or `y`. The first heading of a list that the file has is used.
+struct Export {
+    format: &'static str,
+    time: &'static [&'static str],
+    pupil: &'static [&'static str],
+    validity: &'static str,
+    gaze: &'static [(&'static str, GazeUnit)],
+}
+
+const EXPORTS: &[Export] = &[
+    Export {
+        format: "tobii_pro_lab",
+        time: &["recording timestamp"],
+        pupil: &["pupil diameter {eye}"],
+        validity: "validity {eye}",
+        gaze: &[
+            ("gaze point {axis}", GazeUnit::Px),
+            ("gaze point {eye} {axis}", GazeUnit::Px),
+            ("gaze point {axis} (dacsmm)", GazeUnit::Mm),
+            ("gaze point {eye} {axis} (dacsmm)", GazeUnit::Mm),
+            ("gaze point {axis} (mcsnorm)", GazeUnit::Norm),
+            ("gaze point {eye} {axis} (mcsnorm)", GazeUnit::Norm),
+        ],
+    },
+    Export {
+        format: "tobii_sdk",
+        time: &["device_time_stamp", "device_ts", "system_time_stamp", "system_ts"],
+        pupil: &["{eye}_pupil_diameter", "{eye}_pupil"],
+        validity: "",
+        gaze: &[
+            ("{eye}_gaze_point_on_display_area_{axis}", GazeUnit::Norm),
+            ("{eye}_gaze_point_on_display_area", GazeUnit::Norm),
+            ("{eye}_{axis}", GazeUnit::Norm),
+        ],
+    },
+    Export {
+        format: "tobii_analytics_sdk",
+        time: &["time"],
+        pupil: &["{e}pupildm"],
+        validity: "{e}validity",
+        gaze: &[("{e}gazepos2d{axis}", GazeUnit::Norm)],
+    },
+];
+
+impl Layout {
+    /// The layout that a row of headings has, if it is one.
+    pub fn recognise(headings: &[&str], map: Option<&ColumnMap>) -> Result<Option<Self>> {
+        if let Some(map) = map {
+            return Self::mapped(headings, map);
+        }
+        // Pro Lab may append a unit, in square brackets, or put it in place of the round ones.
+        let bare = |heading: &&str| {
+            let heading = text::fold(heading);
+            let (name, unit) = heading.split_once(" [").unwrap_or((&heading, ""));
+            match unit.replace(' ', "").trim_end_matches(']') {
+                unit @ ("dacsmm" | "mcsnorm") if !name.contains('(') => format!("{name} ({unit})"),
+                _ => name.to_owned(),
+            }
+        };
+        let headings: Vec<String> = headings.iter().map(bare).collect();
+        Ok(EXPORTS.iter().find_map(|export| Self::known(&headings, export)))
+    }
+
+    fn known(headings: &[String], export: &Export) -> Option<Self> {
+        let named = |name: &str| headings.iter().position(|heading| !name.is_empty() && heading == name);
+        let of_eye = |pattern: &str, eye: &str| named(&pattern.replace("{eye}", eye).replace("{e}", &eye[..1]));
+        let both = |patterns: &[&str]| ["left", "right"].map(|eye| patterns.iter().find_map(|pattern| of_eye(pattern, eye)));
+        let gaze = |pattern: &str| {
+            let [x, y] = ["x", "y"].map(|axis| both(&[&pattern.replace("{axis}", axis)]));
+            [0, 1].map(|eye| Some([x[eye]?, y[eye]?]))
+        };
+        let time = export.time.iter().find_map(|name| named(name))?;
+        let pupil = both(export.pupil);
+        let found = export.gaze.iter().map(|&(pattern, unit)| (gaze(pattern), unit)).find(|(gaze, _)| *gaze != [None; 2]);
+        (found.is_some() || pupil != [None; 2]).then(|| Self {
+            format: export.format,
+            time,
+            pupil,
+            validity: both(&[export.validity]),
+            gaze: found.map_or([None; 2], |(gaze, _)| gaze),
+            gaze_unit: found.map(|(_, unit)| unit),
+            event: [named("event"), named("event value")],
+            sensor: named("sensor"),
+            resolution: named("recording resolution width").zip(named("recording resolution height")).map(Into::into),
+            start_time: named("recording start time"),
+        })
+    }
+
+    fn mapped(headings: &[&str], map: &ColumnMap) -> Result<Option<Self>> {
+        let position = |name: &String| headings.iter().position(|heading| text::fold(heading) == text::fold(name));
+        let Some(time) = position(&map.time) else { return Ok(None) };
+        let required = |name: &String| {
+            position(name)
+                .ok_or_else(|| Error::input("missing_column", format!("no column is headed `{name}`{}", suggest(name, headings))))
+        };
+        let optional = |name: &Option<String>| name.as_ref().map(required).transpose();
+        Ok(Some(Self {
+            format: "eye_table",
+            time,
+            pupil: [optional(&map.pupil_left)?, optional(&map.pupil_right)?],
+            gaze: [Some([required(&map.gaze_x)?, required(&map.gaze_y)?]); 2],
+            gaze_unit: Some(map.gaze_unit),
+            event: [optional(&map.event)?, None],
+            ..Self::default()
+        }))
+    }
+
+    /// The columns to read, in order.
+    pub fn columns(&self) -> Vec<usize> {
+        let pairs = self.gaze.iter().chain([&self.resolution]).flatten().flatten().copied();
+        let singles = [self.pupil, self.validity, self.event, [self.sensor, self.start_time]].into_iter().flatten().flatten();
+        pairs.chain(singles).chain([self.time]).collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+    }
+}

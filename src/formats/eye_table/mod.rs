@@ -1,0 +1,253 @@
+//! Eye tracking as delimited text: Tobii Pro Lab and SDK exports, and any table with a column map.
+
+mod layout;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use polars::prelude::{CsvReadOptions, PolarsError, SerReader};
+
+pub use self::layout::ColumnMap;
+use self::layout::Layout;
+use super::eye_samples::{Eye, Sample, Track, usual_step};
+use super::{File, Hints, text};
+use crate::error::{Error, Result};
+use crate::recording::eye::{GazeUnit, Screen};
+use crate::recording::{Event, Finding, Recording};
+
+/// A longer pause between samples starts a new segment.
+const MAX_GAP_S: f64 = 2.0;
+
+/// Where the table starts in the file, and how it is written.
+struct Header<'a> {
+    layout: Layout,
+    headings: Vec<String>,
+    separator: u8,
+    line: usize,
+    /// The text from the header on.
+    table: &'a str,
+}
+
+fn find_header<'a>(content: &'a str, map: Option<&ColumnMap>) -> Result<Header<'a>> {
+    let mut start = 0;
+    for (line, row) in (1..100).zip(content.split_inclusive('\n')) {
+        for separator in text::SEPARATORS {
+            let Some(Ok(cells)) = text::rows(row, separator).next() else { continue };
+            let headings: Vec<&str> = cells.iter().collect();
+            if let Some(layout) = Layout::recognise(&headings, map)? {
+                return Ok(Header {
+                    layout,
+                    headings: headings.into_iter().map(Into::into).collect(),
+                    separator,
+                    line,
+                    table: &content[start..],
+                });
+            }
+        }
+        start += row.len();
+    }
+    Err(match map {
+        Some(map) => Error::input("missing_column", format!("no column is headed `{}`, which `columns.time` names", map.time)),
+        None => Error::input(
+            "unknown_format",
+            "not a Tobii export; for another eye table, name its columns in the source's `columns` setting",
+        ),
+    })
+}
+
+/// The cells of the columns that the layout uses.
+struct Cells<'a> {
+    header: &'a Header<'a>,
+    columns: HashMap<usize, Vec<&'a str>>,
+}
+
+impl Cells<'_> {
+    fn column(&self, column: Option<usize>) -> Option<&[&str]> {
+        column.map(|column| &self.columns[&column][..])
+    }
+
+    fn first(&self, column: usize) -> Option<&str> {
+        self.columns[&column].iter().copied().find(|cell| !cell.is_empty())
+    }
+
+    /// A column's numbers, NaN where blank. With `part`, cells are pairs like `(0.4, 0.6)`.
+    fn numbers(&self, column: usize, part: Option<usize>) -> Result<Vec<f64>> {
+        let parse = |(row, &cell): (usize, &&str)| {
+            let cell = part.map_or(cell, |part| cell.trim_matches(['(', ')', '[', ']']).split(',').nth(part).unwrap_or(""));
+            let heading = &self.header.headings[column];
+            text::number(cell).or_else(|| (text::is_blank(cell) || cell == heading).then_some(f64::NAN)).ok_or_else(|| {
+                Error::input(
+                    "corrupt",
+                    format!("line {}: the value under `{heading}` is not a number", self.header.line + 1 + row),
+                )
+            })
+        };
+        self.columns[&column].iter().enumerate().map(parse).collect()
+    }
+
+    /// What the tracker saw of one eye in each row.
+    fn eye(&self, side: usize, rows: usize) -> Result<Vec<Eye>> {
+        let layout = &self.header.layout;
+        let mut eyes = vec![Eye::LOST; rows];
+        if let Some(column) = layout.pupil[side] {
+            eyes.iter_mut().zip(self.numbers(column, None)?).for_each(|(eye, pupil)| eye.pupil = pupil);
+        }
+        if let Some([x, y]) = layout.gaze[side] {
+            let (xs, ys) = (self.numbers(x, (x == y).then_some(0))?, self.numbers(y, (x == y).then_some(1))?);
+            eyes.iter_mut().zip(xs.into_iter().zip(ys)).for_each(|(eye, gaze)| eye.gaze = gaze.into());
+        }
+        for (eye, validity) in eyes.iter_mut().zip(self.column(layout.validity[side]).unwrap_or_default()) {
+            // The older SDK's codes from 2 up mean that the eye was guessed or lost.
+            if validity.eq_ignore_ascii_case("invalid") || text::number(validity).is_some_and(|code| code >= 2.0) {
+                *eye = Eye::LOST;
+            }
+        }
+        Ok(eyes)
+    }
+}
+
+pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
+    let content = text::decode(&file.read_one(0..file.size())?);
+    let mut header = find_header(&content, hints.columns.as_ref())?;
+    let mut findings = Vec::new();
+    let cell_count = |row: &str| text::rows(row, header.separator).flatten().next().map_or(0, |cells| cells.len());
+    let positions = header.layout.columns();
+    let needed = positions.last().map_or(0, |last| last + 1);
+    if let Some((whole, last)) =
+        header.table.rsplit_once('\n').filter(|(_, last)| (1..needed).contains(&cell_count(last.trim_matches(' '))))
+    {
+        findings.push(Finding::warning(
+            "truncated",
+            format!("the last line stops after {} cells, and is left out", cell_count(last)),
+        ));
+        header.table = whole;
+    }
+    // Decimal commas without quotes in a comma-separated file would shift every column.
+    let too_long = |row: &csv::StringRecord| row.iter().skip(header.headings.len()).any(|cell| !cell.trim().is_empty());
+    if let Some(row) = text::rows(header.table, header.separator).flatten().take(200).position(|row| too_long(&row)) {
+        return Err(Error::input("corrupt", format!("line {} has more cells than the header", header.line + row)));
+    }
+    let broken = |error: PolarsError| {
+        Error::input(
+            "corrupt",
+            format!("the table cannot be parsed: {}", error.to_string().split(['`', '\n']).next().unwrap_or("")),
+        )
+    };
+    // Everything is read as text: one export may mix decimal marks, and spell "missing" in many ways.
+    let frame = CsvReadOptions::default()
+        .with_infer_schema_length(Some(0))
+        .with_projection(Some(Arc::new(positions.clone())))
+        .map_parse_options(|options| options.with_separator(header.separator).with_truncate_ragged_lines(true))
+        .into_reader_with_file_handle(std::io::Cursor::new(header.table.as_bytes()))
+        .finish()
+        .map_err(broken)?;
+    let mut columns = HashMap::new();
+    for (&position, column) in positions.iter().zip(frame.columns()) {
+        columns.insert(position, column.str().map_err(broken)?.iter().map(|cell| cell.unwrap_or("").trim()).collect());
+    }
+    track(&Cells { header: &header, columns }, findings)?.into_recording()
+}
+
+fn track(cells: &Cells, findings: Vec<Finding>) -> Result<Track> {
+    let layout = &cells.header.layout;
+    let times = cells.numbers(layout.time, None)?;
+    let (left, right) = (cells.eye(0, times.len())?, cells.eye(1, times.len())?);
+    let (sensor, [event, value]) = (cells.column(layout.sensor), layout.event.map(|column| cells.column(column)));
+    let (mut samples, mut events) = (Vec::new(), Vec::new());
+    for (row, &time) in times.iter().enumerate().filter(|(_, time)| time.is_finite()) {
+        let parts: Vec<&str> =
+            [event, value].iter().flatten().map(|column| column[row]).filter(|part| !text::is_blank(part)).collect();
+        // Pro Lab gives events, and the mouse, rows of their own.
+        let is_sample = match sensor {
+            Some(sensor) => sensor[row].eq_ignore_ascii_case("eye tracker"),
+            None => parts.is_empty() || layout.format != "tobii_pro_lab",
+        };
+        if is_sample {
+            samples.push(Sample::new(time, [left[row], right[row]]));
+        }
+        if !parts.is_empty() {
+            events.push(Event { onset_s: time, duration_s: 0.0, description: parts.join(" ") });
+        }
+    }
+    samples.sort_by(|a, b| a.time_s.total_cmp(&b.time_s));
+    if samples.len() < 2 {
+        return Err(Error::input("empty", "the file holds fewer than two gaze samples"));
+    }
+    // Trackers run at 10 to 4,000 Hz, so only one unit of time fits.
+    let step = usual_step(samples.iter().map(|sample| sample.time_s));
+    let per_second = [1.0, 1e3, 1e6, 1e9].into_iter().find(|per_second| (9.5..4100.0).contains(&(per_second / step)));
+    let per_second =
+        per_second.ok_or_else(|| Error::input("corrupt", "the time stamps fit no sampling rate from 10 to 4,000 Hz"))?;
+    let measured_hz = per_second / step;
+    let drift_samples = (measured_hz.round() / measured_hz - 1.0).abs() * samples.len() as f64;
+    let mut blocks: Vec<Vec<Sample>> = Vec::new();
+    for mut sample in samples {
+        sample.time_s /= per_second;
+        match blocks.last_mut() {
+            Some(block) if sample.time_s - block[block.len() - 1].time_s <= MAX_GAP_S => block.push(sample),
+            _ => blocks.push(vec![sample]),
+        }
+    }
+    events.iter_mut().for_each(|event| event.onset_s /= per_second);
+    let size_px = layout
+        .resolution
+        .and_then(|[width, height]| Some([text::number(cells.first(width)?)?, text::number(cells.first(height)?)?]));
+    let start_time = layout.start_time.and_then(|column| cells.first(column));
+    Ok(Track {
+        format: layout.format,
+        rate_hz: if drift_samples < 0.25 { measured_hz.round() } else { measured_hz },
+        pupil_unit: if layout.format == "eye_table" { "as recorded" } else { "mm" },
+        gaze_unit: layout.gaze_unit.unwrap_or(GazeUnit::Deg),
+        blocks,
+        events,
+        findings,
+        clock_zero: start_time.and_then(|time| chrono::NaiveTime::parse_from_str(&time.replace(',', "."), "%H:%M:%S%.f").ok()),
+        screen: Screen { size_px, ..Screen::default() },
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{columns, open_text};
+
+    const EXPECTED: [&str; 4] = ["3.5 - - 3.25", "3 3 - -", "100 110 - 130", "200 210 - 230"];
+
+    #[test]
+    fn pro_lab_exports_agree_whatever_their_units_marks_and_order() {
+        let plain = "Recording timestamp\tSensor\tEvent\tGaze point X\tGaze point Y\tPupil diameter left\tPupil diameter right\n\
+                     1000\tEye Tracker\t\t100\t200\t3.5\t3\n1004\tEye Tracker\t\t110\t210\t-1\t3\n1006\t\tgo\t\t\t\t\n\
+                     1008\tEye Tracker\t\t\t\t0\t.\n1012\tEye Tracker\t\t130\t230\t3.25\t\n";
+        let other = "Export of study 4\r\nRecording timestamp [μs];Event;Gaze point X [DACS px];Gaze point Y [DACS px];Pupil diameter left [mm];Pupil diameter right [mm]\r\n\
+                     1006000;go;;;;\r\n1004000;;110;210;;3,0\r\n1000000;;100;200;3,5;3,0\r\n\r\n1012000;;130;230;3,25;-1\r\n1008000;;;;;\r\n";
+        for content in [plain, other] {
+            let recording = open_text("a.tsv", content).unwrap();
+            assert_eq!((columns(&recording), recording.channels[0].rate_hz), (EXPECTED.map(String::from).to_vec(), 250.0));
+            assert_eq!(recording.events.len(), 1);
+            assert!((recording.events[0].onset_s - 0.006).abs() < 1e-9);
+        }
+    }
+
+    #[test]
+    fn a_column_map_reads_any_table_and_a_lost_row_stays_missing() {
+        let content = "t,pl,pr,x,y\n0.00,3.5,3,100,200\n0.01,NaN,3,110,210\n0.03,3.25,0,130,230\n0.04,1,1,1,1\n";
+        let map = serde_json::json!({"time": "T", "pupil_left": "pl", "pupil_right": "pr", "gaze_x": "x", "gaze_y": "y", "gaze_unit": "px"});
+        let hints = Hints { columns: serde_json::from_value(map).unwrap(), ..Hints::default() };
+        let recording = read(Arc::new(bytes::Bytes::from(content)), &hints).unwrap();
+        assert_eq!(columns(&recording), EXPECTED.map(|column| format!("{column} 1")));
+        assert!(open_text("a.csv", content).err().unwrap().to_string().contains("`columns`"));
+    }
+
+    #[test]
+    fn sdk_pairs_are_split_and_both_eyes_averaged() {
+        let content = "device_time_stamp,left_gaze_point_on_display_area,right_gaze_point_on_display_area,left_pupil_diameter\n\
+                       0,\"(0.25, 0.5)\",\"(0.75, 0.5)\",3\n4000,\"(nan, nan)\",\"(0.75, 0.25)\",nan\n";
+        assert_eq!(columns(&open_text("a.csv", content).unwrap()), ["3 -", "- -", "0.5 0.75", "0.5 0.25"]);
+    }
+
+    #[test]
+    fn text_among_the_numbers_is_an_error_with_its_line() {
+        let error = open_text("a.tsv", "Time\tLPupilDm\n0\t3\n4\tthree\n").err().unwrap();
+        assert_eq!(error.to_string(), "line 3: the value under `LPupilDm` is not a number");
+    }
+}

@@ -1,0 +1,90 @@
+//! Text as people save it: any common encoding, any line end, decimal commas, gzip.
+
+use std::io::Read;
+
+use bytes::Bytes;
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use crate::error::{Error, Result};
+
+const MAX_INFLATED_BYTES: u64 = 4 << 30;
+
+pub fn gunzip(packed: &[u8]) -> Result<Bytes> {
+    let mut plain = Vec::new();
+    let mut decoder = flate2::read::MultiGzDecoder::new(packed).take(MAX_INFLATED_BYTES + 1);
+    decoder
+        .read_to_end(&mut plain)
+        .map_err(|error| Error::input("corrupt", format!("the gzip data is damaged or cut short: {error}")))?;
+    if plain.len() as u64 > MAX_INFLATED_BYTES {
+        return Err(Error::input("too_large", "the file unpacks to more than 4 GiB"));
+    }
+    Ok(plain.into())
+}
+
+fn encoding(bytes: &[u8]) -> &'static Encoding {
+    let start = &bytes[..bytes.len().min(512)];
+    let mostly_zero = |parity: usize| start.iter().skip(parity).step_by(2).filter(|&&byte| byte == 0).count() > start.len() / 4;
+    match (mostly_zero(0), mostly_zero(1)) {
+        (false, true) => UTF_16LE,
+        (true, false) => UTF_16BE,
+        _ if std::str::from_utf8(bytes).is_ok() => UTF_8,
+        _ => {
+            let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+            detector.feed(bytes, true);
+            detector.guess(None, Utf8Detection::Deny)
+        }
+    }
+}
+
+/// The text of a file, with `\n` as its line end. A byte-order mark decides the encoding; without
+/// one it is UTF-8 or UTF-16 if it fits, else the likeliest legacy code page.
+pub fn decode(bytes: &[u8]) -> String {
+    let marked = Encoding::for_bom(bytes).map(|(encoding, _)| encoding);
+    let (text, ..) = marked.unwrap_or_else(|| encoding(bytes)).decode(bytes);
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
+    if text.contains('\r') { text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n") } else { text.to_owned() }
+}
+
+/// Whether a cell is one of the usual ways to write "no value".
+pub fn is_blank(cell: &str) -> bool {
+    ["", ".", "-", "na", "n/a", "#n/a", "nan", "null", "none"].iter().any(|blank| cell.trim().eq_ignore_ascii_case(blank))
+}
+
+/// A finite number with a decimal point or a decimal comma.
+pub fn number(cell: &str) -> Option<f64> {
+    let cell = cell.trim();
+    let parsed = cell.parse().or_else(|_| cell.replacen(',', ".", 1).replace('−', "-").parse::<f64>());
+    parsed.ok().filter(|number| number.is_finite())
+}
+
+/// A heading or label as it is compared: in lower case, with single spaces.
+pub fn fold(cell: &str) -> String {
+    cell.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
+}
+
+/// The separators that a delimited table may use.
+pub const SEPARATORS: [u8; 4] = [b'\t', b';', b',', b'|'];
+
+/// A reader of rows of any length.
+pub fn rows(text: &str, separator: u8) -> csv::StringRecordsIntoIter<&[u8]> {
+    csv::ReaderBuilder::new().has_headers(false).flexible(true).delimiter(separator).from_reader(text.as_bytes()).into_records()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn encodings_and_line_ends_give_one_text() {
+        let text = "größe;durée\n1;2\n";
+        let windows = text.replace('\n', "\r\n");
+        let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let latin = encoding_rs::WINDOWS_1252.encode(&windows).0;
+        for bytes in [&[&[0xff, 0xfe], &utf16[..]].concat()[..], &utf16, &latin, format!("\u{feff}{text}").as_bytes()] {
+            assert_eq!(decode(bytes), text);
+        }
+        let chinese = "编号,类型\n1,抑郁症患者\n2,健康对照\n";
+        assert_eq!(decode(&encoding_rs::GBK.encode(chinese).0), chinese);
+    }
+}

@@ -1,0 +1,93 @@
+//! The lake: Delta tables and weights under one folder or S3 prefix, and SQL over them.
+
+mod durable;
+pub mod file;
+pub mod rows;
+pub mod signals;
+pub mod sql;
+pub mod store;
+pub mod table;
+
+use std::sync::LazyLock;
+
+use serde::{Deserialize, Serialize};
+
+use self::store::Store;
+use self::table::Table;
+use crate::error::{Error, Result, Within};
+
+/// The newest layout that this release reads, and the one it writes.
+const FORMAT_VERSION: u32 = 1;
+const MARKER: &str = "_neurolake.json";
+const LOCK: &str = "_lock";
+
+#[derive(Serialize, Deserialize)]
+struct Marker {
+    format_version: u32,
+}
+
+static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    builder.worker_threads(rayon::current_num_threads()).enable_all().build().expect("the system can start threads")
+});
+
+/// Waits for a future. The engine is synchronous; only stores, Delta and DataFusion are not.
+pub fn block_on<F: Future>(future: F) -> F::Output {
+    RUNTIME.block_on(future)
+}
+
+#[derive(Debug, Clone)]
+pub struct Lake {
+    pub store: Store,
+    exists: bool,
+}
+
+impl Lake {
+    /// Opens a lake that need not exist yet. Nothing is written.
+    pub fn open(location: &str) -> Result<Self> {
+        let store = Store::open(location)?;
+        let marker = store.get(MARKER).within(location)?;
+        if let Some(bytes) = &marker {
+            let Marker { format_version } = serde_json::from_slice(bytes).within(format!("{location}/{MARKER} is damaged"))?;
+            if format_version > FORMAT_VERSION {
+                return Err(Error::failed(format!(
+                    "{location} has lake format version {format_version}, and this neurolake reads up to {FORMAT_VERSION}; upgrade neurolake"
+                )));
+            }
+        }
+        Ok(Self { store, exists: marker.is_some() })
+    }
+
+    pub fn open_existing(location: &str) -> Result<Self> {
+        let lake = Self::open(location)?;
+        if lake.exists {
+            Ok(lake)
+        } else {
+            Err(Error::failed(format!("there is no lake at {location}; `neurolake run` makes one")))
+        }
+    }
+
+    /// Creates the lake if need be. In a folder, other writers then wait until the returned lock
+    /// is dropped or this process ends. On S3 there is no lock: the later of two commits fails.
+    pub fn begin_writing(&mut self) -> Result<Option<std::fs::File>> {
+        let lock = self.store.lock(LOCK).within(&self.store)?;
+        if !self.exists {
+            self.store.put(MARKER, serde_json::to_vec(&Marker { format_version: FORMAT_VERSION })?)?;
+            self.exists = true;
+        }
+        Ok(lock)
+    }
+
+    /// The latest version of a table, which need not exist yet.
+    pub fn table(&self, name: &str) -> Result<Table> {
+        Table::open(&self.store, name).within(format!("table `{name}`"))
+    }
+
+    /// The folders that may be tables, sorted.
+    pub fn table_names(&self) -> Result<Vec<String>> {
+        let mut names = self.store.folders()?;
+        names.retain(|name| crate::settings::is_plain_name(name));
+        names.sort();
+        Ok(names)
+    }
+}

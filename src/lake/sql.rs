@@ -1,0 +1,173 @@
+//! Read-only SQL over a lake. A table is a Parquet scan of the files in its Delta snapshot.
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use chrono::{DateTime, Utc};
+use datafusion::catalog::{SchemaProvider, Session, TableProvider};
+use datafusion::common::stats::Precision;
+use datafusion::common::{Statistics, plan_err};
+use datafusion::datasource::TableType;
+use datafusion::datasource::file_format::parquet::transform_schema_to_view;
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::{FileGroup, FileScanConfigBuilder, ParquetSource};
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::error::Result as PlanResult;
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::execution::context::{SQLOptions, SessionConfig, SessionContext};
+use datafusion::execution::object_store::ObjectStoreUrl;
+use datafusion::logical_expr::Expr;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::sql::parser::DFParser;
+use futures::StreamExt;
+
+use super::store::Store;
+use super::{Lake, block_on, table};
+use crate::error::{Error, Result, Within, suggest};
+
+/// The rows of a query, a batch at a time.
+pub struct Answer(SendableRecordBatchStream);
+
+impl Answer {
+    pub fn schema(&self) -> SchemaRef {
+        self.0.schema()
+    }
+}
+
+impl Iterator for Answer {
+    type Item = Result<arrow::array::RecordBatch>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        Some(block_on(self.0.next())?.map_err(Error::from))
+    }
+}
+
+/// Runs one statement, on the tables as they are or as they were at `as_of`. With one partition,
+/// sums are taken in the same order every time.
+pub fn query(lake: &Lake, sql: &str, as_of: Option<DateTime<Utc>>, partitions: usize) -> Result<Answer> {
+    let context =
+        SessionContext::new_with_config(SessionConfig::new().with_information_schema(true).with_target_partitions(partitions));
+    context.register_object_store(&lake.store.url, lake.store.objects.clone());
+    let tables = Tables { store: lake.store.clone(), names: lake.table_names()?, as_of };
+    context.catalog("datafusion").expect("the default catalog exists").register_schema("public", Arc::new(tables))?;
+    block_on(async {
+        let plan = context.state().create_logical_plan(sql).await.map_err(|error| explain(&context, sql, error))?;
+        let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
+        read_only
+            .verify_plan(&plan)
+            .map_err(|_| Error::failed("SQL here is read-only; a `sql` stage stores a query's result"))?;
+        Ok(Answer(context.execute_logical_plan(plan).await?.execute_stream().await?))
+    })
+}
+
+/// Adds a suggestion to the error about an unknown table.
+fn explain(context: &SessionContext, sql: &str, error: datafusion::error::DataFusionError) -> Error {
+    let known = context
+        .catalog("datafusion")
+        .and_then(|catalog| catalog.schema("public"))
+        .map(|schema| schema.table_names())
+        .unwrap_or_default();
+    let unknown = tables_in(sql).unwrap_or_default().into_iter().find(|name| !known.contains(name));
+    match unknown.filter(|_| error.to_string().contains("not found")) {
+        Some(name) => Error::failed(format!("the lake has no table `{name}`{}", suggest(&name, &known))),
+        None => error.into(),
+    }
+}
+
+/// The tables that one statement reads.
+pub fn tables_in(sql: &str) -> Result<Vec<String>> {
+    let statements = DFParser::parse_sql(sql)?;
+    let (Some(statement), 1) = (statements.front(), statements.len()) else {
+        return Err(Error::failed("expected exactly one SQL statement"));
+    };
+    let (tables, _) = datafusion::sql::resolve::resolve_table_references(statement, true)?;
+    let functions = ["generate_series", "range", "unnest"];
+    let ours = tables
+        .iter()
+        .filter(|table| table.schema().is_none_or(|schema| schema == "public") && !functions.contains(&table.table()));
+    Ok(ours.map(|table| table.table().to_owned()).collect())
+}
+
+/// Reads a table's log only when a query names it.
+#[derive(Debug)]
+struct Tables {
+    store: Store,
+    names: Vec<String>,
+    as_of: Option<DateTime<Utc>>,
+}
+
+#[async_trait]
+impl SchemaProvider for Tables {
+    fn table_names(&self) -> Vec<String> {
+        self.names.clone()
+    }
+
+    fn table_exist(&self, name: &str) -> bool {
+        self.names.iter().any(|known| known == name)
+    }
+
+    async fn table(&self, name: &str) -> PlanResult<Option<Arc<dyn TableProvider>>> {
+        if !self.table_exist(name) {
+            return Ok(None);
+        }
+        let delta = table::load(&self.store, name, self.as_of).await.within(format!("table `{name}`"))?;
+        let Some(state) = delta.state else { return Ok(None) };
+        let (mut files, mut rows) = (Vec::new(), 0);
+        for view in state.log_data() {
+            if view.deletion_vector_descriptor().is_some() {
+                return plan_err!("table `{name}` has deletion vectors from another program, which neurolake does not read");
+            }
+            let mut file = PartitionedFile::new("", view.size() as u64);
+            file.object_meta.location = self.store.key(&format!("{name}/{}", view.path()))?;
+            rows += view.num_records().unwrap_or(0);
+            files.push((table::first_key(&view), file));
+        }
+        files.sort_by(|a, b| a.0.cmp(&b.0));
+        Ok(Some(Arc::new(Snapshot {
+            store: ObjectStoreUrl::parse(&self.store.url[..url::Position::BeforePath])?,
+            schema: Arc::new(transform_schema_to_view(&state.snapshot().arrow_schema())),
+            files: files.into_iter().map(|(_, file)| file).collect(),
+            rows,
+        })))
+    }
+}
+
+#[derive(Debug)]
+struct Snapshot {
+    store: ObjectStoreUrl,
+    schema: SchemaRef,
+    files: Vec<PartitionedFile>,
+    rows: usize,
+}
+
+#[async_trait]
+impl TableProvider for Snapshot {
+    fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        _: &[Expr],
+        limit: Option<usize>,
+    ) -> PlanResult<Arc<dyn ExecutionPlan>> {
+        let mut groups = FileGroup::new(self.files.clone()).split_files(state.config().target_partitions());
+        if groups.is_empty() {
+            groups.push(FileGroup::default());
+        }
+        let source = ParquetSource::new(self.schema.clone()).with_table_parquet_options(state.table_options().parquet.clone());
+        let scan = FileScanConfigBuilder::new(self.store.clone(), Arc::new(source))
+            .with_file_groups(groups)
+            .with_statistics(Statistics::new_unknown(&self.schema).with_num_rows(Precision::Inexact(self.rows)))
+            .with_projection_indices(projection.cloned())?
+            .with_limit(limit);
+        Ok(DataSourceExec::from_data_source(scan.build()))
+    }
+}

@@ -1,0 +1,29 @@
+//! neurolake turns EEG and eye-tracking recordings into Delta tables, pretrains and trains depression
+//! classifiers on them, and writes the predictions back. It is a research tool, not a diagnostic device.
+//!
+//! Its stable interface is the command line, the pipeline file and the tables.
+
+mod cli;
+mod dsp;
+mod error;
+mod eval;
+mod features;
+mod formats;
+mod hash;
+mod interrupt;
+mod lake;
+mod models;
+mod nn;
+mod pipeline;
+mod progress;
+mod recording;
+mod settings;
+mod simd;
+mod simulate;
+mod stages;
+#[cfg(test)]
+mod testing;
+mod train;
+mod upkeep;
+
+pub use cli::main;

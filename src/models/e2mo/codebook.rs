@@ -1,0 +1,108 @@
+//! A codebook of unit vectors: started by k-means, and moved by an exponential average.
+
+use burn::module::Module;
+use burn::tensor::Tensor;
+use rand::RngExt;
+
+use crate::hash::Random;
+use crate::nn::kernels::nearest::nearest;
+use crate::nn::layers::{Init, Parameter, assign};
+use crate::nn::matrix::add_to;
+use crate::nn::values;
+
+const DECAY: f32 = 0.99;
+/// A code whose average share of the vectors falls below this part of an even share is dead.
+const DEAD_SHARE: f32 = 0.1;
+const K_MEANS_ROUNDS: usize = 10;
+
+#[derive(Module, Debug)]
+pub struct Codebook {
+    pub codes: Parameter,
+    /// Each code's average share of the vectors, where 1 is an even share.
+    usage: Parameter,
+}
+
+fn normalise(vector: &mut [f32]) {
+    let length = vector.iter().map(|value| value * value).sum::<f32>().sqrt().max(1e-12);
+    vector.iter_mut().for_each(|value| *value /= length);
+}
+
+impl Codebook {
+    pub fn new(size: usize, width: usize, init: &mut Init) -> Self {
+        Self { codes: init.buffer([size, width]), usage: init.buffer([1, size]) }
+    }
+
+    pub fn size(&self) -> usize {
+        self.codes.val().dims()[0]
+    }
+
+    pub fn nearest(&self, vectors: &Tensor<2>) -> Vec<u32> {
+        nearest(vectors, &self.codes.val())
+    }
+
+    pub fn start(&mut self, vectors: &Tensor<2>, random: &mut Random) {
+        // Every code is dead at first, so the first round draws them all from the vectors.
+        self.learn(vectors, &[], 0.0, random);
+        for _ in 0..K_MEANS_ROUNDS {
+            self.learn(vectors, &self.nearest(vectors), 0.0, random);
+        }
+    }
+
+    pub fn update(&mut self, vectors: &Tensor<2>, assigned: &[u32], random: &mut Random) {
+        self.learn(vectors, assigned, DECAY, random);
+    }
+
+    /// Moves each code towards the mean of its vectors, and each dead code onto a random vector.
+    fn learn(&mut self, vectors: &Tensor<2>, assigned: &[u32], decay: f32, random: &mut Random) {
+        let ([count, width], size) = (vectors.dims(), self.size());
+        let (vectors, mut codes, mut usage) = (values(vectors.clone()), values(self.codes.val()), values(self.usage.val()));
+        let (mut sums, mut members) = (vec![0.0; size * width], vec![0.0; size]);
+        for (vector, &code) in vectors.chunks_exact(width).zip(assigned) {
+            add_to(&mut sums[code as usize * width..], vector);
+            members[code as usize] += 1.0;
+        }
+        for (((code, sum), usage), members) in
+            codes.chunks_exact_mut(width).zip(sums.chunks_exact_mut(width)).zip(&mut usage).zip(members)
+        {
+            *usage = decay * *usage + (1.0 - decay) * members * size as f32 / count as f32;
+            if *usage < DEAD_SHARE {
+                code.copy_from_slice(&vectors[random.random_range(0..count) * width..][..width]);
+                *usage = 1.0;
+            } else if members > 0.0 {
+                normalise(sum);
+                code.iter_mut().zip(sum).for_each(|(code, mean)| *code = decay * *code + (1.0 - decay) * *mean);
+                normalise(code);
+            }
+        }
+        assign(&mut self.codes, codes);
+        assign(&mut self.usage, usage);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use burn::tensor::Device;
+
+    use super::*;
+    use crate::hash::random;
+    use crate::nn::layers::unit_rows;
+    use crate::nn::tensor;
+    use crate::testing::noise;
+
+    #[test]
+    fn codes_left_behind_by_the_data_are_revived() {
+        let device = Device::flex();
+        let cloud = |centre: f32| unit_rows(tensor(noise(400 * 4, 0), 4, &device) + centre);
+        let mut codebook = Codebook::new(16, 4, &mut Init { random: random(&0), device: device.clone() });
+        let used =
+            |codebook: &Codebook, vectors| codebook.nearest(vectors).into_iter().collect::<std::collections::HashSet<_>>().len();
+        let (before, after, mut random) = (cloud(3.0), cloud(-3.0), random(&1));
+        codebook.start(&before, &mut random);
+        assert_eq!(used(&codebook, &before), 16);
+        codebook.update(&after, &codebook.nearest(&after), &mut random);
+        for _ in 0..400 {
+            codebook.update(&after, &codebook.nearest(&after), &mut random);
+        }
+        assert_eq!(used(&codebook, &after), 16);
+    }
+}

@@ -1,0 +1,225 @@
+//! The three pretraining objectives: masked modelling, contrast (equation 3) and matching (equation 4).
+
+use burn::module::Module;
+use burn::tensor::Tensor;
+use rand::RngExt;
+use rand::seq::index::sample;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Architecture;
+use super::backbone::{Backbone, Encoded};
+use super::input::Input;
+use super::transformer::Tokens;
+use crate::hash::Random;
+use crate::models::Step;
+use crate::nn::kernels::Kernel;
+use crate::nn::kernels::gather::select;
+use crate::nn::kernels::loss::CrossEntropy;
+use crate::nn::kernels::nearest::argmax;
+use crate::nn::layers::{Init, Linear, Parameter, assign, unit_rows};
+use crate::nn::values;
+use crate::recording::Modality;
+
+const TEMPERATURE: f32 = 0.07;
+const TEMPERATURE_RANGE: [f32; 2] = [0.001, 0.5];
+/// Retrieval is measured among exactly this many windows, so chance is its inverse.
+pub const RETRIEVAL_CANDIDATES: usize = 32;
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Objective {
+    /// Predict the tokenizer's code of each masked patch.
+    Masked,
+    /// Bring the EEG and eye vectors of one window together, and those of others apart.
+    Contrast,
+    /// Tell a true EEG-eye pair from a hard negative.
+    Matching,
+}
+
+/// The chance parts of one step, drawn beforehand so that a reference can be given the same.
+#[derive(Debug, Clone, Default)]
+pub struct Draws {
+    /// For each masked pass and each modality, which patches are hidden.
+    pub masks: Vec<[Vec<bool>; 2]>,
+    /// For each direction and window, a number from 0 to 1 that picks its negative.
+    pub negatives: [Vec<f32>; 2],
+}
+
+impl Draws {
+    /// Hides `share` of each window's patches. With `complement`, a second pass hides the others.
+    pub fn new(input: &Input, share: f64, complement: bool, random: &mut Random) -> Self {
+        let mask = input.each_ref().map(|patches| {
+            let Some(patches) = patches else { return Vec::new() };
+            let (mut mask, count) = (vec![false; patches.count()], patches.per_window());
+            let hidden = ((share * count as f64).round() as usize).min(count - 1).max(1);
+            for window in mask.chunks_mut(count) {
+                sample(random, count, hidden).into_iter().for_each(|patch| window[patch] = true);
+            }
+            mask
+        });
+        let opposite = complement.then(|| mask.each_ref().map(|mask| mask.iter().map(|hidden| !hidden).collect()));
+        let windows = input.iter().flatten().next().map_or(0, |patches| patches.windows);
+        Self {
+            masks: [mask].into_iter().chain(opposite).collect(),
+            negatives: [(); 2].map(|()| (0..windows).map(|_| random.random()).collect()),
+        }
+    }
+}
+
+#[derive(Module, Debug)]
+struct Contrast {
+    eeg: Linear,
+    eye: Linear,
+    temperature: Parameter,
+}
+
+#[derive(Module, Debug)]
+struct Matching {
+    hidden: Linear,
+    out: Linear,
+}
+
+#[derive(Module, Debug)]
+pub struct Pretrainer {
+    backbone: Backbone,
+    eeg_codes: Option<Linear>,
+    eye_codes: Option<Linear>,
+    contrast: Option<Contrast>,
+    matching: Option<Matching>,
+}
+
+/// A window other than `own`, drawn with probability softmax(`similarities`) by the number `draw`.
+fn hard_negative(similarities: impl Iterator<Item = f32> + Clone, own: usize, draw: f32) -> usize {
+    let others = similarities.enumerate().filter(|(other, _)| *other != own);
+    let top = others.clone().fold(f32::MIN, |top, (_, similarity)| top.max(similarity));
+    let weights = others.map(|(other, similarity)| (other, (similarity - top).exp()));
+    let (mut rest, mut chosen) = (draw * weights.clone().map(|(_, weight)| weight).sum::<f32>(), own);
+    for (other, weight) in weights {
+        (chosen, rest) = (other, rest - weight);
+        if rest < 0.0 {
+            break;
+        }
+    }
+    chosen
+}
+
+impl Pretrainer {
+    /// `codebooks` has the size of each modality's codebook, if its patches are to be predicted.
+    pub fn new(architecture: &Architecture, codebooks: [Option<usize>; 2], objectives: &[Objective], init: &mut Init) -> Self {
+        let size = architecture.size.dimensions();
+        let (width, sd) = (size.width, size.init_sd);
+        let backbone = Backbone::new(architecture, init);
+        let [eeg_codes, eye_codes] = codebooks.map(|codebook| Some(Linear::new(width, codebook?, 0.02, init)));
+        let contrast = objectives.contains(&Objective::Contrast).then(|| Contrast {
+            eeg: Linear::new(width, width, sd, init),
+            eye: Linear::new(width, width, sd, init),
+            temperature: init.constant([1, 1], TEMPERATURE),
+        });
+        let matching = (objectives.contains(&Objective::Matching))
+            .then(|| Matching { hidden: Linear::new(2 * width, 2 * width, sd, init), out: Linear::new(2 * width, 2, sd, init) });
+        Self { backbone, eeg_codes, eye_codes, contrast, matching }
+    }
+
+    /// The sum of the objectives that this batch allows, if any. `codes` are the tokenizers'.
+    pub fn loss(&mut self, input: &Input, codes: &[Vec<u32>; 2], draws: &Draws, step: &mut Step) -> Option<Tensor<2>> {
+        if let Some(Contrast { temperature, .. }) = &mut self.contrast {
+            let clamped = values(temperature.val())[0].clamp(TEMPERATURE_RANGE[0], TEMPERATURE_RANGE[1]);
+            assign(temperature, vec![clamped]);
+        }
+        let encoded = self.backbone.encode(input);
+        let mut terms: Vec<Tensor<2>> = draws.masks.iter().flat_map(|masks| self.masked(&encoded, codes, masks, step)).collect();
+        if let ([Some(eeg), Some(eye)], Some(contrast), 2..) = (&encoded, &self.contrast, step.windows) {
+            // Contrast and matching see whole windows.
+            let (eeg, eye) = (eeg.tokens(None), eye.tokens(None));
+            let (loss, similarities) = self.contrast(contrast, &eeg, &eye, step);
+            terms.push(loss);
+            terms.extend(self.matching.as_ref().map(|matching| self.matching(matching, &eeg, &eye, &similarities, draws, step)));
+        }
+        terms.into_iter().reduce(|sum, term| sum + term)
+    }
+
+    fn masked(
+        &self,
+        encoded: &[Option<Encoded>; 2],
+        codes: &[Vec<u32>; 2],
+        masks: &[Vec<bool>; 2],
+        step: &mut Step,
+    ) -> Vec<Tensor<2>> {
+        let parts = Modality::ALL.into_iter().zip([&self.eeg_codes, &self.eye_codes]).filter_map(|(modality, head)| {
+            let mask = masks[modality as usize].iter().enumerate();
+            let hidden: Vec<usize> = mask.filter(|(_, hidden)| **hidden).map(|(patch, _)| patch).collect();
+            Some((modality, head.as_ref().filter(|_| !hidden.is_empty())?, hidden))
+        });
+        let parts: Vec<_> = parts.collect();
+        if parts.is_empty() {
+            return Vec::new();
+        }
+        let tokens = Tokens::joined([0, 1].map(|side| Some(encoded[side].as_ref()?.tokens(Some(&masks[side])))));
+        let rows: Vec<usize> = parts
+            .iter()
+            .flat_map(|(modality, _, hidden)| hidden.iter().map(|&patch| tokens.patch_row(*modality, patch)))
+            .collect();
+        let states = self.backbone.transformer.forward(&tokens, &rows, None);
+        let mut start = 0;
+        let term = |(modality, head, hidden): (Modality, &Linear, Vec<usize>)| {
+            let logits = head.forward(select(states.clone(), start..start + hidden.len()));
+            start += hidden.len();
+            let (name, targets) =
+                (modality.name(), hidden.iter().map(|&patch| codes[modality as usize][patch]).collect::<Vec<_>>());
+            if !step.learning {
+                step.tally.add_accuracy(&format!("{name}_masked_accuracy"), &argmax(&logits), &targets);
+                step.tally.add_codes(name, logits.dims()[1], &targets);
+            }
+            step.term(&format!("{name}_masked_loss"), CrossEntropy::new(targets).apply([logits]))
+        };
+        parts.into_iter().map(term).collect()
+    }
+
+    /// The loss, and the similarity of each window's EEG (rows) to each window's eyes.
+    fn contrast(&self, contrast: &Contrast, eeg: &Tokens, eye: &Tokens, step: &mut Step) -> (Tensor<2>, Vec<f32>) {
+        let vectors = |tokens: &Tokens, projection: &Linear| {
+            let summary = self.backbone.summaries(tokens, None).into_iter().flatten().next();
+            unit_rows(projection.forward(summary.expect("the tokens have a modality")))
+        };
+        let logits = vectors(eeg, &contrast.eeg).matmul(vectors(eye, &contrast.eye).transpose()) / contrast.temperature.val();
+        let own = CrossEntropy::new(0..step.windows as u32);
+        if !step.learning && step.windows == RETRIEVAL_CANDIDATES {
+            step.tally.add_accuracy("retrieval", &argmax(&logits), &own.targets);
+        }
+        let loss = own.clone().apply([logits.clone()]) + own.apply([logits.clone().transpose()]);
+        (step.term("contrast_loss", loss), values(logits))
+    }
+
+    fn matching(
+        &self,
+        matching: &Matching,
+        eeg: &Tokens,
+        eye: &Tokens,
+        similarities: &[f32],
+        draws: &Draws,
+        step: &mut Step,
+    ) -> Tensor<2> {
+        let count = step.windows;
+        let wrong_eye =
+            |own: usize| (own, hard_negative(similarities[own * count..][..count].iter().copied(), own, draws.negatives[0][own]));
+        let wrong_eeg =
+            |own: usize| (hard_negative(similarities[own..].iter().step_by(count).copied(), own, draws.negatives[1][own]), own);
+        let pairs = (0..count).map(|own| (own, own)).chain((0..count).map(wrong_eye)).chain((0..count).map(wrong_eeg));
+        let summaries = self.backbone.summaries(&Tokens::paired(eeg, eye, pairs), None).into_iter().flatten().collect();
+        let logits = matching.out.forward(matching.hidden.forward_gelu(Tensor::cat(summaries, 1)));
+        let truth = CrossEntropy::new((0..3 * count).map(|pair| u32::from(pair < count)));
+        if !step.learning {
+            // Balanced: two pairs in three are false, so plain accuracy would reward always saying no.
+            let guesses = argmax(&logits);
+            let rate = |guesses: &[u32], class: u32| {
+                guesses.iter().filter(|&&guess| guess == class).count() as f64 / guesses.len() as f64
+            };
+            step.tally.add("matching_accuracy", (rate(&guesses[..count], 1) + rate(&guesses[count..], 0)) / 2.0, count);
+        }
+        step.term(
+            "matching_loss",
+            CrossEntropy { class_weights: Some(crate::models::balanced_weights([2, 1]).to_vec()), ..truth }.apply([logits]),
+        )
+    }
+}

@@ -1,0 +1,72 @@
+//! One folder per model: its configuration, network and losses. Nothing here reads or writes.
+
+pub mod e2mo;
+pub mod logistic;
+
+use std::collections::BTreeMap;
+
+use burn::tensor::Tensor;
+use serde::{Deserialize, Serialize};
+
+use crate::hash::Random;
+
+/// What a loss may use and report while it is computed for one batch.
+pub struct Step<'a> {
+    pub random: Random,
+    /// False when validating or scoring.
+    pub learning: bool,
+    pub tally: &'a mut Tally,
+    /// The windows in the batch.
+    pub windows: usize,
+}
+
+impl Step<'_> {
+    /// Records one term of the loss, and returns it.
+    pub fn term(&mut self, name: &str, loss: Tensor<2>) -> Tensor<2> {
+        self.tally.add(name, loss.clone().into_scalar(), self.windows);
+        loss
+    }
+}
+
+/// The measures of one epoch, as its batches come in.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Tally {
+    /// A weighted sum, and the sum of the weights.
+    means: BTreeMap<String, (f64, usize)>,
+    codes: BTreeMap<String, Vec<u64>>,
+}
+
+impl Tally {
+    pub fn add(&mut self, name: &str, value: f64, weight: usize) {
+        let (sum, weights) = self.means.entry(name.to_owned()).or_default();
+        (*sum, *weights) = (*sum + value * weight as f64, *weights + weight);
+    }
+
+    /// Records how often two lists agree.
+    pub fn add_accuracy(&mut self, name: &str, guessed: &[u32], actual: &[u32]) {
+        let right = guessed.iter().zip(actual).filter(|(guessed, actual)| guessed == actual).count();
+        self.add(name, right as f64 / actual.len() as f64, actual.len());
+    }
+
+    pub fn add_codes(&mut self, modality: &str, codebook: usize, codes: &[u32]) {
+        let counts = self.codes.entry(modality.to_owned()).or_insert_with(|| vec![0; codebook]);
+        codes.iter().for_each(|&code| counts[code as usize] += 1);
+    }
+
+    pub fn measures(&self) -> BTreeMap<String, f64> {
+        let mut measures: BTreeMap<String, f64> =
+            self.means.iter().map(|(name, &(sum, weight))| (name.clone(), sum / weight as f64)).collect();
+        for (modality, counts) in &self.codes {
+            let (used, commonest) =
+                (counts.iter().filter(|&&count| count > 0).count(), counts.iter().copied().max().unwrap_or(0));
+            measures.insert(format!("{modality}_codebook_use"), used as f64 / counts.len() as f64);
+            measures.insert(format!("{modality}_commonest_code"), commonest as f64 / counts.iter().sum::<u64>() as f64);
+        }
+        measures
+    }
+}
+
+/// The weights of the negative and the positive class that give both the same total.
+pub fn balanced_weights(counts: [usize; 2]) -> [f32; 2] {
+    counts.map(|count| (counts[0] + counts[1]) as f32 / (2 * count.max(1)) as f32)
+}

@@ -1,0 +1,59 @@
+//! Rows picked from several tables and summed: embeddings, masking, selecting and merging tokens.
+
+use burn::tensor::{Int, Tensor, TensorData};
+use rayon::prelude::*;
+
+use super::{Gradient, Kernel, Output};
+use crate::nn::matrix::{Matrix, TASK_ROWS, add_to};
+use crate::simd::vectorised;
+
+/// For each output row, the row that each of `N` tables adds to it, if any.
+#[derive(Debug, Clone)]
+pub struct Gather<const N: usize>(pub Vec<[Option<u32>; N]>);
+
+/// These rows of `x`, in this order.
+pub fn select(x: Tensor<2>, rows: impl IntoIterator<Item = usize>) -> Tensor<2> {
+    Gather(rows.into_iter().map(|row| [Some(row as u32)]).collect()).apply([x])
+}
+
+impl<const N: usize> Kernel<N> for Gather<N> {
+    fn plain(&self, tables: [Tensor<2>; N]) -> Tensor<2> {
+        let term = |(at, table): (usize, Tensor<2>)| {
+            let device = table.device();
+            let rows: Vec<i32> = self.0.iter().map(|rows| rows[at].unwrap_or(0) as i32).collect();
+            let used = self.0.iter().map(|rows| f32::from(u8::from(rows[at].is_some()))).collect();
+            table.select(0, Tensor::<1, Int>::from_data(TensorData::new(rows, [self.0.len()]), &device))
+                * crate::nn::tensor(used, 1, &device)
+        };
+        tables.into_iter().enumerate().map(term).reduce(|sum, term| sum + term).expect("there is a table")
+    }
+
+    fn forward(&self, tables: [Matrix; N], _: bool) -> Output {
+        let columns = tables[0].columns;
+        let mut values = vec![0.0; self.0.len() * columns];
+        values.par_chunks_mut(4 * TASK_ROWS * columns).zip(self.0.par_chunks(4 * TASK_ROWS)).for_each(|(out, rows)| {
+            vectorised!(for (out, rows) in out.chunks_exact_mut(columns).zip(rows) {
+                for (table, row) in tables.iter().zip(rows) {
+                    if let Some(row) = row {
+                        add_to(out, table.row(*row as usize));
+                    }
+                }
+            });
+        });
+        Output { values, columns, saved: Vec::new() }
+    }
+
+    fn backward(&self, tables: [Matrix; N], _: &[f32], gradient: Matrix, wanted: [bool; N]) -> [Gradient; N] {
+        let mut found = [const { Gradient::None }; N];
+        found.par_iter_mut().enumerate().filter(|(at, _)| wanted[*at]).for_each(|(at, found)| {
+            let mut sums = vec![0.0; tables[at].values.len()];
+            vectorised!(for (rows, gradient) in self.0.iter().zip(gradient.values.chunks_exact(gradient.columns)) {
+                if let Some(row) = rows[at] {
+                    add_to(&mut sums[row as usize * gradient.len()..], gradient);
+                }
+            });
+            *found = Gradient::Values(sums);
+        });
+        found
+    }
+}

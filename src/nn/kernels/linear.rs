@@ -1,0 +1,149 @@
+//! Linear layers, fused with what follows them.
+
+use burn::tensor::{Tensor, activation};
+use rayon::prelude::*;
+
+use super::{Gradient, Kernel, Output};
+use crate::nn::matrix::{Matrix, Packed, TASK_ROWS, add_to, product, transposed_product};
+use crate::simd::{Simd, V, dispatch, vectorised};
+
+/// `x · weight + bias`, then GELU if asked.
+///
+/// # Shapes
+/// x `[rows, inputs]`, weight `[inputs, outputs]`, bias `[1, outputs]`.
+#[derive(Debug, Clone)]
+pub struct Dense {
+    pub gelu: bool,
+}
+
+#[inline(always)]
+fn gelu<S: Simd>(s: S, values: &mut [f32], mut slopes: Option<&mut [f32]>) {
+    for (at, lanes) in values.chunks_mut(V::<S>::LANES).enumerate() {
+        let (value, slope) = V::load(s, lanes).gelu();
+        value.store(lanes);
+        if let Some(slopes) = &mut slopes {
+            slope.store(&mut slopes[at * V::<S>::LANES..]);
+        }
+    }
+}
+
+fn dense_backward(x: Matrix, weight: Matrix, gradient: Matrix, wants_x: bool) -> (Gradient, Vec<f32>, Vec<f32>) {
+    let (of_weight, of_bias) = transposed_product(x, gradient);
+    (if wants_x { Gradient::Values(product(gradient, weight.t())) } else { Gradient::None }, of_weight, of_bias)
+}
+
+impl Kernel<3> for Dense {
+    fn plain(&self, [x, weight, bias]: [Tensor<2>; 3]) -> Tensor<2> {
+        let y = x.matmul(weight) + bias;
+        if self.gelu { activation::gelu(y) } else { y }
+    }
+
+    fn forward(&self, [x, weight, bias]: [Matrix; 3], learning: bool) -> Output {
+        let (packed, columns) = (Packed::new(weight), weight.columns);
+        let mut values = vec![0.0; x.rows * columns];
+        let mut saved = vec![0.0; if self.gelu && learning { values.len() } else { 0 }];
+        let mut slopes = saved.chunks_mut(TASK_ROWS * columns);
+        let tasks: Vec<_> = values.chunks_mut(TASK_ROWS * columns).map(|out| (out, slopes.next())).collect();
+        tasks.into_par_iter().enumerate().for_each(|(task, (out, slopes))| {
+            packed.multiply(x, task, out);
+            dispatch!(s => {
+                for row in out.chunks_exact_mut(columns) {
+                    add_to(row, bias.values);
+                }
+                if self.gelu {
+                    gelu(s, out, slopes);
+                }
+            });
+        });
+        Output { values, columns, saved }
+    }
+
+    fn backward(&self, [x, weight, _]: [Matrix; 3], slopes: &[f32], gradient: Matrix, wanted: [bool; 3]) -> [Gradient; 3] {
+        let mut before_gelu = vec![0.0; slopes.len()];
+        let task = TASK_ROWS * gradient.columns;
+        (before_gelu.par_chunks_mut(task), gradient.values.par_chunks(task), slopes.par_chunks(task)).into_par_iter().for_each(
+            |(out, gradient, slopes)| {
+                vectorised!(for ((out, gradient), slope) in out.iter_mut().zip(gradient).zip(slopes) {
+                    *out = gradient * slope;
+                });
+            },
+        );
+        let gradient = if self.gelu { Matrix::new(&before_gelu, gradient.columns) } else { gradient };
+        let (of_x, of_weight, of_bias) = dense_backward(x, weight, gradient, wanted[0]);
+        [of_x, Gradient::Values(of_weight), Gradient::Values(of_bias)]
+    }
+}
+
+/// The end of a residual branch: `skip + keep · scale ⊙ (x · weight + bias)`, with LayerScale's
+/// `scale` and drop-path's `keep`.
+///
+/// # Shapes
+/// x `[rows, inputs]`, weight `[inputs, outputs]`, bias and scale `[1, outputs]`, skip `[rows, outputs]`.
+#[derive(Debug, Clone)]
+pub struct Residual {
+    /// A factor for each row; one if absent.
+    pub keep: Option<Vec<f32>>,
+}
+
+impl Kernel<5> for Residual {
+    fn plain(&self, [x, weight, bias, scale, skip]: [Tensor<2>; 5]) -> Tensor<2> {
+        let branch = (x.matmul(weight) + bias) * scale;
+        match &self.keep {
+            Some(keep) => branch * crate::nn::tensor(keep.clone(), 1, &skip.device()) + skip,
+            None => branch + skip,
+        }
+    }
+
+    fn forward(&self, [x, weight, bias, scale, skip]: [Matrix; 5], _: bool) -> Output {
+        let (packed, columns) = (Packed::new(weight), weight.columns);
+        let mut values = vec![0.0; x.rows * columns];
+        values.par_chunks_mut(TASK_ROWS * columns).enumerate().for_each(|(task, out)| {
+            packed.multiply(x, task, out);
+            vectorised!(for (row, out) in (task * TASK_ROWS..).zip(out.chunks_exact_mut(columns)) {
+                let keep = self.keep.as_ref().map_or(1.0, |keep| keep[row]);
+                for (((out, bias), scale), skip) in out.iter_mut().zip(bias.values).zip(scale.values).zip(skip.row(row)) {
+                    *out = skip + keep * scale * (*out + bias);
+                }
+            });
+        });
+        Output { values, columns, saved: Vec::new() }
+    }
+
+    fn backward(
+        &self,
+        [x, weight, bias, scale, _]: [Matrix; 5],
+        _: &[f32],
+        gradient: Matrix,
+        wanted: [bool; 5],
+    ) -> [Gradient; 5] {
+        let columns = weight.columns;
+        let kept = self.keep.as_ref().map(|keep| {
+            let mut kept = gradient.values.to_vec();
+            kept.par_chunks_mut(columns)
+                .with_min_len(TASK_ROWS)
+                .zip(keep)
+                .for_each(|(row, keep)| row.iter_mut().for_each(|value| *value *= keep));
+            kept
+        });
+        let gradient = kept.as_ref().map_or(gradient, |kept| Matrix::new(kept, columns));
+        let scale_columns = |values: &mut [f32]| {
+            vectorised!(for row in values.chunks_exact_mut(columns) {
+                row.iter_mut().zip(scale.values).for_each(|(value, scale)| *value *= scale);
+            });
+        };
+        let mut scaled = weight.values.to_vec();
+        scale_columns(&mut scaled);
+        let (of_x, mut of_weight, mut of_bias) = dense_backward(x, Matrix::new(&scaled, columns), gradient, wanted[0]);
+        // The scale's gradient follows from the unscaled ones, so the branch's output need not be kept.
+        let mut of_scale = vec![0.0; columns];
+        for (values, gradients) in [(weight.values, &mut of_weight), (bias.values, &mut of_bias)] {
+            vectorised!(for (values, gradients) in values.chunks_exact(columns).zip(gradients.chunks_exact(columns)) {
+                for ((sum, value), gradient) in of_scale.iter_mut().zip(values).zip(gradients) {
+                    *sum += value * gradient;
+                }
+            });
+            scale_columns(gradients);
+        }
+        [of_x, Gradient::Values(of_weight), Gradient::Values(of_bias), Gradient::Values(of_scale), Gradient::Passed]
+    }
+}

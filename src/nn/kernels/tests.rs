@@ -1,0 +1,119 @@
+//! Every fused kernel against its plain form, on shapes that fill no register or tile evenly.
+
+use burn::tensor::{Device, Tensor};
+
+use super::*;
+use crate::nn::{tensor, values};
+use crate::testing::{assert_close, noise};
+
+fn random([rows, columns]: [usize; 2], seed: usize) -> Tensor<2> {
+    tensor(noise(rows * columns, seed as u64), columns, &Device::flex())
+}
+
+fn agree_on<K: Kernel<N> + Clone, const N: usize>(kernel: &K, inputs: &[Tensor<2>; N]) {
+    let run = |form: &dyn Fn([Tensor<2>; N]) -> Tensor<2>| {
+        let inputs = inputs.clone().map(|input| input.autodiff().require_grad());
+        let output = form(inputs.clone());
+        let gradients = (output.clone() * random(output.dims(), 99).autodiff()).sum().backward();
+        (values(output), inputs.map(|input| input.grad(&gradients).map(values)))
+    };
+    let ((fused, fused_gradients), (plain, plain_gradients)) =
+        (run(&|inputs| kernel.clone().apply(inputs)), run(&|inputs| kernel.plain(inputs)));
+    assert_close(&fused, &plain, 2e-5);
+    assert_eq!(values(kernel.clone().apply(inputs.clone())), fused);
+    assert!(plain_gradients.iter().any(Option::is_some));
+    for (fused, plain) in fused_gradients.into_iter().zip(plain_gradients) {
+        assert_close(&fused.unwrap_or_default(), &plain.unwrap_or_default(), 1e-4);
+    }
+}
+
+fn agree<K: Kernel<N> + Clone, const N: usize>(kernel: &K, shapes: [[usize; 2]; N]) {
+    agree_on(kernel, &std::array::from_fn(|at| random(shapes[at], at)));
+}
+
+#[test]
+fn dense() {
+    for gelu in [false, true] {
+        agree(&linear::Dense { gelu }, [[301, 37], [37, 83], [1, 83]]);
+    }
+}
+
+#[test]
+fn residual() {
+    for keep in [None, Some(noise(301, 7))] {
+        agree(&linear::Residual { keep }, [[301, 37], [37, 83], [1, 83], [1, 83], [301, 83]]);
+    }
+}
+
+#[test]
+fn layer_norm() {
+    agree(&norm::Normalise, [[203, 37], [1, 37], [1, 37]]);
+}
+
+#[test]
+fn attention() {
+    agree(&attention::Attend { tokens: 77, heads: 3 }, [[3 * 77, 180]]);
+    agree(&attention::Attend { tokens: 5, heads: 1 }, [[10, 9]]);
+}
+
+#[test]
+fn gather() {
+    let rows = (0..500).map(|row| [(row % 3 > 0).then_some(row % 7), Some(row % 2)]).collect();
+    agree(&gather::Gather(rows), [[9, 21], [2, 21]]);
+}
+
+#[test]
+fn cross_entropy() {
+    agree(&loss::CrossEntropy::new((0..203).map(|row| row % 37)), [[203, 37]]);
+    agree(&loss::CrossEntropy { targets: vec![0, 1, 1], class_weights: Some(vec![1.5, 0.75]) }, [[3, 2]]);
+}
+
+#[test]
+fn squared_error_with_missing_targets() {
+    let mut target = noise(203 * 5, 1);
+    target[17] = f32::NAN;
+    agree_on(&loss::SquaredError, &[random([203, 5], 0), tensor(target, 5, &Device::flex())]);
+}
+
+#[test]
+fn patch_encoder() {
+    for (length, first, second) in [(200, [15, 8, 7], [3, 1, 1]), (249, [9, 5, 4], [3, 2, 1])] {
+        let shape = |at: usize| match at {
+            0 => [150, length],
+            1 => [first[0], 8],
+            5 | 9 => [24, 8],
+            _ => [1, 8],
+        };
+        agree(&patch_encoder::Encode([first, second, [3, 1, 1]]), std::array::from_fn(shape));
+    }
+}
+
+#[test]
+fn searches() {
+    let (vectors, codes) = (random([203, 9], 0), random([77, 9], 1));
+    let expected = nearest::plain_nearest(&vectors, &codes);
+    assert_eq!(nearest::nearest(&vectors, &codes), expected);
+    assert_eq!(nearest::argmax(&vectors.matmul(codes.transpose())), expected);
+}
+
+#[test]
+fn adamw() {
+    let update = adamw::AdamW { learning_rate: 0.1, betas: [0.9, 0.98], weight_decay: 0.05, step: 3, gradient_scale: 0.5 };
+    let (state, gradient) =
+        ([random([301, 120], 0), random([301, 120], 1), random([301, 120], 2).abs() + 0.1], random([301, 120], 3));
+    for (fused, plain) in update.update(state.clone(), &gradient).into_iter().zip(update.plain(state, &gradient)) {
+        assert_close(&values(fused), &values(plain), 1e-5);
+    }
+    assert_close(&[adamw::squared_norm(&gradient) as f32], &values(gradient.square().sum()), 1e-4);
+}
+
+/// The instruction set is chosen once per process, so the narrower ones need a process each.
+#[test]
+fn narrower_instruction_sets_agree_too() {
+    for limit in ["avx2", "portable"] {
+        let mut tests = std::process::Command::new(std::env::current_exe().unwrap());
+        let output = tests.args(["nn::", "dsp::", "--skip", "narrower"]).env("NEUROLAKE_SIMD", limit).output().unwrap();
+        let report = String::from_utf8_lossy(&output.stdout);
+        assert!(output.status.success() && report.contains("patch_encoder ... ok"), "{limit}: {report}");
+    }
+}

@@ -1,0 +1,199 @@
+//! The pipeline file, its checks, and the runs that bring a lake up to date with it.
+
+mod findings;
+pub mod reference;
+mod rescore;
+pub mod run;
+pub mod schedule;
+mod variables;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use crate::error::{Error, Result};
+use crate::eval::split::Split;
+use crate::formats::text;
+use crate::settings::node::{Mistake, Node};
+use crate::settings::{Check, Invalid, is_plain_name, require, under};
+use crate::stages::catalog::arrivals::Arrivals;
+use crate::stages::catalog::labels::Labels;
+use crate::stages::catalog::sources::Sources;
+use crate::stages::tables::FIXED;
+use crate::stages::{Graph, Stage};
+
+const MAX_FILE_BYTES: u64 = 4 << 20;
+
+/// A neurolake pipeline. Relative paths start at the working directory.
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(title = "neurolake pipeline")]
+struct File {
+    /// Default: the file's name.
+    name: Option<String>,
+    /// A folder or an `s3://` prefix. Default: `lake/<name>`.
+    lake: Option<String>,
+    /// Values for `${name}` anywhere below. `--set name=value` overrides them, and `$${` is a literal `${`.
+    #[serde(default)]
+    #[schemars(with = "BTreeMap<String, serde_json::Value>")]
+    #[expect(dead_code, reason = "variables are filled in before the rest is read")]
+    vars: BTreeMap<String, serde::de::IgnoredAny>,
+    /// Decides the split, and every random choice of training.
+    #[serde(default)]
+    seed: u64,
+    sources: Sources,
+    labels: Option<Labels>,
+    #[serde(default)]
+    split: Split,
+    #[serde(default)]
+    arrivals: Arrivals,
+    /// The stages by name, in any order.
+    #[serde(default)]
+    #[schemars(with = "BTreeMap<String, Stage>")]
+    #[expect(dead_code, reason = "stages are read one by one, by their kind")]
+    stages: BTreeMap<String, serde::de::IgnoredAny>,
+}
+
+#[derive(Debug)]
+pub struct Pipeline {
+    pub name: String,
+    pub lake: String,
+    pub seed: u64,
+    pub labels: Option<Labels>,
+    pub split: Split,
+    pub arrivals: Arrivals,
+    pub graph: Graph,
+}
+
+impl Pipeline {
+    /// Reads and checks a pipeline file. `overrides` are variables and their values.
+    pub fn load(path: &Path, overrides: &[(String, String)]) -> Result<Self> {
+        let unreadable = |why: &dyn std::fmt::Display| Error::usage(format!("{}: {why}", path.display()));
+        if std::fs::metadata(path).is_ok_and(|metadata| metadata.len() > MAX_FILE_BYTES) {
+            return Err(unreadable(&"a pipeline file has at most 4 MiB"));
+        }
+        let source = text::decode(&std::fs::read(path).map_err(|error| unreadable(&error))?);
+        let name = path.file_stem().unwrap_or_default().to_string_lossy();
+        Self::parse(&source, &name, overrides).map_err(|Mistake { message, place }| match place.filter(|(line, _)| *line > 0) {
+            Some((line, column)) => {
+                let (shown, indent) =
+                    (source.lines().nth(line as usize - 1).unwrap_or_default(), (column as usize).saturating_sub(1).min(200));
+                Error::usage(format!(
+                    "{}:{line}:{column}: {message}\n{line:>5} | {shown:.200}\n      | {:indent$}^",
+                    path.display(),
+                    ""
+                ))
+            }
+            None => unreadable(&message),
+        })
+    }
+
+    fn parse(source: &str, file_name: &str, overrides: &[(String, String)]) -> Result<Self, Mistake> {
+        let mut document = Node::from_yaml(source)?;
+        variables::fill(&mut document, overrides)?;
+        let file: File = document.parse()?;
+        let mut stages = IndexMap::new();
+        for (name, settings) in document.clone().take("stages").iter().flat_map(Node::entries).flatten() {
+            stages.insert(name.parse()?, Stage::parse(settings.clone())?);
+        }
+        let name = file.name.unwrap_or_else(|| file_name.to_owned());
+        let pipeline = Self {
+            lake: file.lake.unwrap_or_else(|| format!("lake/{}", name.replace(|c: char| !c.is_alphanumeric() && c != '-', "_"))),
+            name,
+            seed: file.seed,
+            labels: file.labels,
+            split: file.split,
+            arrivals: file.arrivals,
+            graph: Graph { sources: file.sources, stages },
+        };
+        pipeline.check().map_err(|invalid| document.point_at(invalid))?;
+        Ok(pipeline)
+    }
+
+    fn check(&self) -> Check {
+        let graph = &self.graph;
+        under("sources", graph.sources.check())?;
+        self.labels.iter().try_for_each(|labels| under("labels", labels.check(&graph.sources)))?;
+        under("split", self.split.check())?;
+        under("arrivals", self.arrivals.check())?;
+        let cycle = |names: Vec<String>| Invalid {
+            key: format!("stages.{}", names[0]),
+            message: format!("these stages need each other: {}", names.join(" -> ")),
+        };
+        for name in graph.lineage(graph.stages.keys()).map_err(cycle)? {
+            let (key, stage) = (format!("stages.{name}"), &graph.stages[&name]);
+            require(
+                is_plain_name(&name),
+                &key,
+                "a stage's name has only lower-case letters, digits and `_`, and starts with a letter",
+            )?;
+            require(
+                !stage.has_table() || !FIXED.contains(&name.as_str()),
+                &key,
+                "every lake has a table of this name; choose another",
+            )?;
+            require(self.labels.is_some() || !matches!(stage, Stage::Train(_)), &key, "training needs `labels`")?;
+            under(&key, stage.get().check(graph))?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const VALID: &str = "\
+vars: {folds: 3, picks: [Cz, Pz]}
+sources:
+  eeg: {root: data, match: '(?<label>\\w)(?<subject>\\d+)'}
+labels: {positive: [1, yes], negative: 007}
+split:
+  folds: ${folds}
+stages:
+  fit: {kind: train, model: logistic, input: features}
+  features: {kind: features, input: windows, compute: [band_power]}
+  windows:
+    kind: windows
+    length: 4s
+    eeg:
+      - pick: ${picks}
+      - bandpass: [1, 40]
+";
+
+    #[test]
+    fn variables_keep_their_shape_and_scalars_their_text() {
+        let pipeline = Pipeline::parse(VALID, "a/b", &[("folds".into(), "4".into()), ("picks".into(), "[O1]".into())]).unwrap();
+        let labels = pipeline.labels.unwrap();
+        assert_eq!((pipeline.split.folds, pipeline.lake.as_str()), (Some(4), "lake/a_b"));
+        assert_eq!([labels.positive, labels.negative].concat(), ["1", "yes", "007"]);
+        assert!(serde_json::to_string(&pipeline.graph.stages["windows"]).unwrap().contains(r#"{"pick":["O1"]}"#));
+        assert_eq!(pipeline.graph.lineage(pipeline.graph.stages.keys()).unwrap(), ["windows", "features", "fit"]);
+    }
+
+    #[test]
+    fn mistakes_have_a_place_and_a_suggestion() {
+        for (right, wrong, place, says) in [
+            ("length:", "lenght:", (12, 5), "did you mean `length`"),
+            ("bandpass:", "bandpas:", (15, 9), "did you mean `bandpass`"),
+            ("kind: windows", "kind: window", (11, 11), "did you mean `windows`"),
+            ("kind: windows", "knid: windows", (11, 5), "did you mean `kind`"),
+            ("4s", "4", (12, 13), "a duration with a unit"),
+            ("[1, 40]", "[40, 1]", (15, 9), "the low one below"),
+            ("[1, 40]", "[1, forty]", (15, 23), "expected a number"),
+            ("${folds}", "${fold}", (6, 10), "did you mean `folds`"),
+            ("input: windows", "input: window", (9, 30), "did you mean `windows`"),
+            ("input: windows", "input: fit", (8, 3), "fit -> features -> fit"),
+            ("input: features", "input: windows", (8, 39), "a `features` stage is needed"),
+            ("  fit:", "  a/fit:", (8, 3), "lower-case letters"),
+            ("<subject>", "<id>", (3, 21), "needs a group"),
+            ("stages:", "stage:", (7, 1), "did you mean `stages`"),
+        ] {
+            let mistake = Pipeline::parse(&VALID.replace(right, wrong), "a", &[]).unwrap_err();
+            assert!(mistake.message.contains(says) && mistake.place == Some(place), "{wrong}: {mistake:?}");
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! The stages that `score` takes, and their settings: those that the stored models were trained with.
+
+use indexmap::IndexMap;
+
+use crate::error::{Error, Result, Within};
+use crate::progress::log;
+use crate::stages::context::Tables;
+use crate::stages::tables::{MODELS, TRAINING_LOG};
+use crate::stages::{Graph, Stage, fitted};
+
+/// The pipeline's graph with each scored model, and the stages that prepare its input, as the lake
+/// stores them; and the stages that scoring cannot do without.
+pub fn stored_graph(graph: &Graph, tables: &Tables) -> Result<(Graph, Vec<String>)> {
+    let (mut stored, mut needed) = (graph.clone(), Vec::new());
+    for (name, stage) in &graph.stages {
+        let Stage::Score(score) = stage else { continue };
+        for model in &score.models {
+            let row = fitted::stored(tables, model)?.remove(0);
+            let place = format!("the stored settings of `{model}`");
+            let mut stages: IndexMap<String, Stage> = serde_json::from_str(&row.preparation).within(&place)?;
+            let preparation: Vec<String> = stages.keys().cloned().collect();
+            stages.insert(model.clone(), serde_json::from_str(&row.settings).within(&place)?);
+            if !matches!(stages[model], Stage::Train(_)) {
+                return Err(Error::failed(format!("the lake's `{model}` is not a classifier; `neurolake run` trains it")));
+            }
+            for (name, settings) in stages {
+                if serde_json::to_value(stored.stages.get(&name))? == serde_json::to_value(&settings)? {
+                    continue;
+                }
+                if needed.contains(&name) {
+                    return Err(Error::failed(format!(
+                        "the stored models were trained with different settings of `{name}`; `neurolake run` brings them in line"
+                    )));
+                }
+                log(
+                    "warning",
+                    format!("`{name}` has changed since `{model}` was trained; scoring uses the settings it was trained with"),
+                );
+                stored.stages.insert(name, settings);
+            }
+            needed.extend(preparation);
+        }
+        needed.push(name.clone());
+    }
+    if needed.is_empty() {
+        return Err(Error::usage("the pipeline has no `score` stage"));
+    }
+    for table in [MODELS, TRAINING_LOG] {
+        tables.plan_stored(table, |_| true)?;
+    }
+    Ok((stored, needed))
+}

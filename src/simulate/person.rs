@@ -1,0 +1,84 @@
+//! What makes a simulated person themselves, and what their class adds.
+//!
+//! Every trait varies between people far more than within one, so people are easy to tell apart.
+//! Depression shifts two EEG traits and two eye traits by 1 or 1.5 standard deviations between
+//! people. The traits are independent, so each modality holds evidence that the other lacks.
+
+use rand::RngExt;
+use rand_distr::StandardNormal;
+
+use super::Cohort;
+use super::eeg::ELECTRODES;
+use crate::hash::{Random, random};
+
+pub struct Person {
+    pub id: String,
+    /// Names this person's random streams.
+    pub key: (u64, u32),
+    pub group: &'static str,
+    pub age: u32,
+    pub sex: char,
+    /// When the EEG's clock reads t, the tracker's reads `offset_s + (1 + drift) t`.
+    pub offset_s: f64,
+    pub drift: f64,
+
+    /// The exponent of the 1/f background.
+    pub slope: f64,
+    pub background_uv: f64,
+    pub alpha_hz: f64,
+    pub alpha_uv: f64,
+    pub theta_uv: f64,
+    pub beta_uv: f64,
+    /// The log of frontal alpha's amplitude on the left over that on the right.
+    pub asymmetry: f64,
+    pub mains_uv: f64,
+    pub blink_uv: f64,
+    pub gains: [f64; ELECTRODES.len()],
+
+    pub pupil_mm: f64,
+    /// How far the pupil follows one standard deviation of arousal.
+    pub reactivity_mm: f64,
+    pub saccade_deg: f64,
+    pub fixation_s: f64,
+    pub blink_interval_s: f64,
+}
+
+pub fn normal(random: &mut Random) -> f64 {
+    random.sample(StandardNormal)
+}
+
+impl Person {
+    pub fn draw(cohort: &Cohort, index: u32) -> Self {
+        let key = (cohort.seed, index);
+        let random = &mut random(&(key, "person"));
+        let labelled = cohort.subjects - (f64::from(cohort.subjects) * cohort.unlabelled) as u32;
+        let depressed = index % 2 == 1;
+        let shift = if depressed { cohort.effect } else { 0.0 };
+        // A log-normal trait, moved by some standard deviations.
+        let mut around = |typical: f64, sd: f64, moved: f64| typical * (sd * (normal(random) + moved)).exp();
+        Self {
+            slope: around(1.3, 0.12, 0.0),
+            background_uv: around(10.0, 0.2, 0.0),
+            alpha_hz: around(10.0, 0.08, 0.0),
+            alpha_uv: around(14.0, 0.3, 0.0),
+            theta_uv: around(5.0, 0.3, 1.5 * shift),
+            beta_uv: around(3.0, 0.3, 0.0),
+            asymmetry: around(1.0, 0.3, shift).ln(),
+            mains_uv: around(4.0, 0.6, 0.0),
+            blink_uv: around(110.0, 0.25, 0.0),
+            gains: std::array::from_fn(|_| around(1.0, 0.1, 0.0)),
+            pupil_mm: around(3.6, 0.14, 0.0),
+            reactivity_mm: around(0.22, 0.25, -shift),
+            saccade_deg: around(6.0, 0.2, -1.5 * shift),
+            fixation_s: around(0.38, 0.18, 0.0),
+            blink_interval_s: around(3.5, 0.3, 0.0),
+            id: format!("sub-{:03}", index + 1),
+            key,
+            group: if index >= labelled { "undiagnosed" } else { ["control", "depressed"][usize::from(depressed)] },
+            age: random.random_range(18..65),
+            sex: if random.random() { 'F' } else { 'M' },
+            offset_s: cohort.offset_ms.unwrap_or(f64::from(random.random_range(200..2000))) / 1e3,
+            drift: cohort.drift_ppm.unwrap_or(f64::from(random.random_range(-100..=100))) / 1e6,
+        }
+    }
+}

@@ -1,0 +1,224 @@
+//! The catalog, which comes before every stage: which files there are, who they are of, and the split.
+
+pub mod arrivals;
+pub mod labels;
+mod people;
+pub mod scan;
+pub mod sources;
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use rayon::prelude::*;
+
+use self::arrivals::Arrivals;
+use self::labels::Labels;
+use self::scan::{Scan, Scanner};
+use self::sources::{Found, Opener, Sources};
+use super::context::{Settings, Tables, Target};
+use super::tables::{EVENTS, FORGOTTEN, ForgottenRow, RECORDINGS, RecordingRow, SPLITS, SUBJECTS, SplitRow, SubjectRow};
+use super::work::{self, Note, Worker};
+use crate::error::Result;
+use crate::eval::split::{Fold, Split};
+use crate::hash::fingerprint;
+use crate::lake::rows::Row;
+use crate::recording::{Finding, Modality};
+
+const ALGORITHM: u32 = 1;
+
+#[derive(Debug, Clone)]
+pub struct Problem {
+    pub path: String,
+    pub finding: Finding,
+}
+
+pub struct Catalogued {
+    pub found: Found,
+    /// `None` if the file cannot be read.
+    pub scan: Option<Scan>,
+    /// The position of the first recording with the same samples.
+    pub duplicate_of: Option<usize>,
+}
+
+/// A recording that is used.
+pub type Usable<'a> = (&'a Found, &'a Scan);
+
+pub struct Cohort {
+    /// By modality and path.
+    pub recordings: Vec<Catalogued>,
+    pub subjects: BTreeMap<String, SubjectRow>,
+    /// The folds, or why there are none.
+    pub folds: Result<Vec<Fold>, String>,
+    pub problems: Vec<Problem>,
+    /// How many files were read, and how many dropped, to get here.
+    pub changes: (usize, usize),
+}
+
+/// What a command asks of the catalog.
+#[derive(Clone, Copy)]
+pub enum Purpose<'a> {
+    /// Write nothing.
+    Plan,
+    Run,
+    /// Leave arriving files for later, and the stored split as it is.
+    Score(&'a Arrivals),
+}
+
+pub struct Catalog<'a> {
+    pub sources: &'a Sources,
+    pub labels: Option<&'a Labels>,
+    pub split: &'a Split,
+    pub seed: u64,
+}
+
+/// What stands for a forgotten subject id in the lake.
+pub fn subject_digest(subject: &str) -> String {
+    fingerprint(&("subject", subject))
+}
+
+impl Catalog<'_> {
+    pub fn build(&self, tables: &Tables, purpose: Purpose) -> Result<Cohort> {
+        let mut problems = Vec::new();
+        let (recordings, changes) = self.scan(tables, purpose, &mut problems)?;
+        let readable: Vec<&Found> =
+            recordings.iter().filter(|recording| recording.scan.is_some()).map(|recording| &recording.found).collect();
+        let statements = self.labels.map(|labels| labels.read(&readable, &mut problems)).transpose()?.unwrap_or_default();
+        let subjects = people::subjects(&recordings, &statements, &mut problems);
+        let labels = subjects.values().filter_map(|row| Some((row.person.clone(), row.label? == 1))).collect();
+        let cohort = Cohort { folds: self.split.assign(&labels, self.seed), recordings, subjects, problems, changes };
+
+        let write = !matches!(purpose, Purpose::Plan);
+        let rows = cohort.recording_rows();
+        tables.overwrite(RECORDINGS, &rows, write, || Ok(RecordingRow::batch(&rows)))?;
+        let rows: Vec<SubjectRow> = cohort.subjects.values().cloned().collect();
+        tables.overwrite(SUBJECTS, &(&rows, &statements.covariates, &statements.values), write, || {
+            people::table(&rows, &statements)
+        })?;
+        if let Purpose::Score(_) = purpose {
+            tables.plan_stored(SPLITS, |_| true)?;
+        } else {
+            let rows = cohort.split_rows();
+            tables.overwrite(SPLITS, &rows, write, || Ok(SplitRow::batch(&rows)))?;
+        }
+        Ok(cohort)
+    }
+
+    /// Reads the new and changed files. What is known of the others is in the `events` table's log.
+    fn scan(&self, tables: &Tables, purpose: Purpose, problems: &mut Vec<Problem>) -> Result<(Vec<Catalogued>, (usize, usize))> {
+        let forgotten: HashSet<String> =
+            tables.get(FORGOTTEN)?.borrow().rows::<ForgottenRow>(|_| true)?.into_iter().map(|row| row.digest).collect();
+        let mut files = self.sources.list(problems)?;
+        files.retain(|found| forgotten.is_empty() || !forgotten.contains(&subject_digest(&found.subject)));
+        let settings =
+            Modality::ALL.map(|modality| Settings::new(ALGORITHM, &self.sources.get(modality).map(sources::Source::hints)));
+        let mut target = Target::whole(
+            EVENTS,
+            files.iter().map(|found| (found.id.clone(), settings[found.modality as usize].on(&found.stamp))).collect(),
+        );
+        let scanner = Scanner { opener: Opener::new(self.sources)?, forgotten };
+        let by_id: HashMap<&str, &Found> = files.iter().map(|found| (found.id.as_str(), found)).collect();
+        let events = tables.get(EVENTS)?;
+
+        if let Purpose::Score(arrivals) = purpose {
+            let fresh: Vec<&Found> = tables.change(&target)?.missing.iter().map(|id| by_id[id.as_str()]).collect();
+            for (id, finding) in arrivals.waiting(self.sources, &files, &fresh, &scanner.opener)? {
+                problems.push(Problem { path: by_id[id.as_str()].path.clone(), finding });
+                // A file that is being replaced keeps its old rows meanwhile.
+                target.units.remove(&id);
+                target
+                    .units
+                    .extend(events.borrow().units().find(|unit| unit.key == id).map(|unit| (id, unit.fingerprint.clone())));
+            }
+        }
+        let change = tables.change(&target)?;
+        let mut notes: HashMap<String, Note> = HashMap::new();
+        if let Purpose::Plan = purpose {
+            let note =
+                |id: &String| (id.clone(), scanner.process(by_id[id.as_str()], &mut |_| Ok(())).unwrap_or_else(Note::failed));
+            notes = change.missing.par_iter().map(note).collect();
+        } else if !change.is_empty() {
+            work::run(tables, "catalog", &target, scanner, |id| (by_id[id].clone(), by_id[id].size))?;
+        }
+        for unit in events.borrow().units().filter(|unit| target.units.contains_key(&unit.key)) {
+            notes.entry(unit.key.clone()).or_insert_with(|| Note::of(unit));
+        }
+        let removed = change.stale.iter().filter(|id| !target.units.contains_key(*id)).count();
+        let recordings = catalogue(files, notes, problems);
+        tables.plan(
+            EVENTS,
+            recordings
+                .iter()
+                .filter_map(|recording| Some((recording.found.id.clone(), recording.scan.as_ref()?.layout_hash.clone())))
+                .collect(),
+        );
+        Ok((recordings, (change.missing.len(), removed)))
+    }
+}
+
+/// Joins files to their notes, and marks the later of each set of copies.
+fn catalogue(files: Vec<Found>, mut notes: HashMap<String, Note>, problems: &mut Vec<Problem>) -> Vec<Catalogued> {
+    let (mut recordings, mut first_with) = (Vec::<Catalogued>::new(), HashMap::new());
+    for found in files {
+        // Without a note a file is waiting, and with an empty one it is a forgotten recording.
+        let Some(mut note) = notes.remove(&found.id).filter(|note| note.scan.is_some() || !note.findings.is_empty()) else {
+            continue;
+        };
+        let first = note.scan.as_ref().map(|scan| *first_with.entry(scan.content_hash.clone()).or_insert(recordings.len()));
+        let duplicate_of = first.filter(|&first| first < recordings.len());
+        if let Some(first) = duplicate_of {
+            note.findings.push(Finding::warning(
+                "duplicate",
+                format!("it has the same samples as `{}`, which is used in its place", recordings[first].found.path),
+            ));
+        }
+        problems.extend(note.findings.into_iter().map(|finding| Problem { path: found.path.clone(), finding }));
+        recordings.push(Catalogued { found, scan: note.scan, duplicate_of });
+    }
+    recordings
+}
+
+impl Cohort {
+    pub fn usable(&self) -> impl Iterator<Item = Usable<'_>> {
+        self.recordings
+            .iter()
+            .filter(|recording| recording.duplicate_of.is_none())
+            .filter_map(|recording| Some((&recording.found, recording.scan.as_ref()?)))
+    }
+
+    /// The subject of each usable recording, by id.
+    pub fn subject_of(&self) -> HashMap<&str, &str> {
+        self.usable().map(|(found, _)| (found.id.as_str(), found.subject.as_str())).collect()
+    }
+
+    fn recording_rows(&self) -> Vec<RecordingRow> {
+        let row = |Catalogued { found, scan, duplicate_of }: &Catalogued| RecordingRow {
+            recording_id: found.id.clone(),
+            subject: found.subject.clone(),
+            session: found.session.clone(),
+            task: found.task.clone(),
+            modality: found.modality.name().to_owned(),
+            path: found.path.clone(),
+            format: scan.as_ref().map(|scan| scan.format.clone()),
+            content_hash: scan.as_ref().map(|scan| scan.content_hash.clone()),
+            channels: scan.as_ref().map(|scan| scan.channels.len() as i32),
+            channel_names: scan.as_ref().map(|scan| scan.channels.clone()),
+            rate_hz: scan.as_ref().map(|scan| scan.rate_hz),
+            duration_s: scan.as_ref().map(|scan| scan.duration_s),
+            amplitude_uv: scan.as_ref().and_then(|scan| scan.amplitude_uv),
+            missing: scan.as_ref().map(|scan| scan.missing),
+            status: if scan.is_none() { "failed" } else { duplicate_of.map_or("ok", |_| "duplicate") }.to_owned(),
+            duplicate_of: duplicate_of.map(|first| self.recordings[first].found.id.clone()),
+        };
+        self.recordings.iter().map(row).collect()
+    }
+
+    fn split_rows(&self) -> Vec<SplitRow> {
+        let mut rows = Vec::new();
+        for (fold, roles) in (0..).zip(self.folds.iter().flatten()) {
+            let row = |row: &SubjectRow| {
+                Some(SplitRow { fold, subject: row.subject.clone(), role: roles.get(&row.person)?.name().to_owned() })
+            };
+            rows.extend(self.subjects.values().filter_map(row));
+        }
+        rows
+    }
+}

@@ -1,0 +1,112 @@
+//! The first reading of a file: its content hash, its events, and whether it looks sound.
+
+use std::collections::HashSet;
+
+use arrow::datatypes::SchemaRef;
+use serde::{Deserialize, Serialize};
+
+use super::sources::{Found, Opener};
+use crate::dsp::stats::{Moments, median};
+use crate::error::{Error, Result};
+use crate::hash::fingerprint;
+use crate::lake::rows::{Names, Row};
+use crate::recording::{Finding, MICROVOLTS, Recording, group_by_rate};
+use crate::stages::tables::EventRow;
+use crate::stages::work::{Emit, Note, Worker};
+
+/// Scalp EEG has a standard deviation of about 5 to 100 µV. A slip of the unit makes it 1,000 times that.
+const PLAUSIBLE_UV: std::ops::Range<f64> = 0.2..3000.0;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Scan {
+    pub format: String,
+    pub content_hash: String,
+    /// Of all else that later stages read: names, units, segments, events.
+    pub layout_hash: String,
+    pub channels: Names,
+    pub rate_hz: f64,
+    pub duration_s: f64,
+    pub amplitude_uv: Option<f64>,
+    pub missing: f64,
+}
+
+/// Reads a recording through. Returns its description and each channel's moments, and adds to its findings.
+pub fn examine(recording: &mut Recording) -> Result<(Scan, Vec<Moments>)> {
+    let channels = &recording.channels;
+    let (mut hashers, mut moments) = (vec![blake3::Hasher::new(); channels.len()], vec![Moments::default(); channels.len()]);
+    recording.read_through(|channel, samples| {
+        hashers[channel].update(bytemuck::cast_slice(samples));
+        moments[channel].add(samples);
+    })?;
+    let mut hashes: Vec<[u8; 32]> = hashers.iter().map(|hasher| hasher.finalize().into()).collect();
+    hashes.sort_unstable();
+
+    let primary = || channels.iter().zip(&moments).filter(|(channel, _)| channel.primary);
+    let voltages = || primary().filter(|(channel, _)| channel.unit == MICROVOLTS);
+    let amplitude_uv = Some(median(voltages().map(|(_, moments)| moments.sd()).filter(|&sd| sd > 0.0)))
+        .filter(|amplitude| amplitude.is_finite());
+    if let Some(amplitude) = amplitude_uv.filter(|amplitude| !PLAUSIBLE_UV.contains(amplitude)) {
+        let message = format!(
+            "a typical channel's standard deviation is {amplitude:.3} µV; it is read as stated, so check the file's unit"
+        );
+        recording.findings.push(Finding::warning("implausible_amplitude", message));
+    }
+    let flat: Vec<&str> =
+        voltages().filter(|(_, moments)| moments.sd() == 0.0).map(|(channel, _)| channel.name.as_str()).collect();
+    if !flat.is_empty() {
+        recording.findings.push(Finding::warning("flat_channel", format!("these channels are constant: {}", flat.join(", "))));
+    }
+    let lost: f64 = primary().map(|(_, moments)| moments.missing as f64 / (moments.count + moments.missing).max(1) as f64).sum();
+    let rates = group_by_rate(channels.iter().map(|channel| channel.rate_hz));
+    let scan = Scan {
+        format: recording.format.to_owned(),
+        content_hash: blake3::hash(hashes.as_flattened()).to_hex()[..32].to_owned(),
+        layout_hash: fingerprint(&(
+            channels,
+            &recording.segments,
+            &recording.events,
+            recording.started.map(|time| time.to_string()),
+            recording.screen,
+        )),
+        channels: channels.iter().map(|channel| channel.name.clone()).collect(),
+        rate_hz: rates.iter().rev().max_by_key(|(_, members)| members.len()).map_or(0.0, |(rate_hz, _)| *rate_hz),
+        duration_s: recording.duration_s(),
+        amplitude_uv,
+        missing: (lost + flat.len() as f64) / primary().count().max(1) as f64,
+    };
+    Ok((scan, moments))
+}
+
+pub struct Scanner {
+    pub opener: Opener,
+    /// Content hashes that must not come back.
+    pub forgotten: HashSet<String>,
+}
+
+impl Worker for Scanner {
+    type Item = Found;
+
+    fn schema(&self) -> Result<SchemaRef> {
+        Ok(EventRow::schema())
+    }
+
+    fn process(&self, found: &Found, emit: Emit) -> Result<Note> {
+        let mut recording = self.opener.open(found)?;
+        let (scan, moments) = examine(&mut recording)?;
+        if self.forgotten.contains(&scan.content_hash) {
+            return Ok(Note::default());
+        }
+        // Two files without signal would also have the same samples, and join two people.
+        if !moments.iter().any(|moments| moments.sd() > 0.0) {
+            return Err(Error::input("no_signal", "the file has no signal that varies"));
+        }
+        let row = |event: crate::recording::Event| EventRow {
+            recording_id: found.id.clone(),
+            onset_s: event.onset_s,
+            duration_s: event.duration_s,
+            description: event.description,
+        };
+        emit(EventRow::batch(&recording.events.into_iter().map(row).collect::<Vec<_>>()))?;
+        Ok(Note { findings: recording.findings, scan: Some(scan), ..Note::default() })
+    }
+}

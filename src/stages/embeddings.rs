@@ -1,0 +1,131 @@
+//! `kind: embeddings`: a network's CLS vectors for each window.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int32Array, RecordBatch, StringArray};
+use arrow::datatypes::SchemaRef;
+use burn::tensor::Device;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::context::{Context, Settings, Target};
+use super::score::roles::Roles;
+use super::tables::{MODELS, WindowKey};
+use super::train::Train;
+use super::work::{self, Emit, Note, Worker};
+use super::{Graph, Kind, Stage, fitted, network};
+use crate::error::{Error, Result};
+use crate::lake::signals;
+use crate::lake::table::Span;
+use crate::models::e2mo::Architecture;
+use crate::models::e2mo::backbone::Backbone;
+use crate::settings::{Check, require};
+use crate::train::windows::Indexer;
+
+const ALGORITHM: u32 = 1;
+
+/// Writes `eeg_embedding` and `eye_embedding` for each window and fold, with the subject's `role` in
+/// that fold. Each fold's network has a space of its own, so compare vectors within one fold.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Embeddings {
+    /// A `pretrain` stage, or an E²Mo `train` stage. Its input's windows are embedded.
+    pub model: String,
+    /// Default: all.
+    #[serde(default)]
+    pub folds: Vec<usize>,
+}
+
+impl Embeddings {
+    fn input(&self, graph: &Graph) -> String {
+        graph.stages[&self.model].get().inputs(graph).remove(0)
+    }
+}
+
+impl Kind for Embeddings {
+    fn inputs(&self, _: &Graph) -> Vec<String> {
+        vec![self.model.clone()]
+    }
+
+    fn check(&self, graph: &Graph) -> Check {
+        let stage = graph.expect("model", &self.model, &["pretrain", "train"])?;
+        require(matches!(stage, Stage::Pretrain(_) | Stage::Train(Train::E2mo(_))), "model", "only E²Mo has embeddings")
+    }
+
+    fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
+        let settings = Settings::new(ALGORITHM, &(&self.folds, context.tables.planned(MODELS).get(&self.model)));
+        Ok(vec![context.follow(name, &settings, &self.input(context.graph))])
+    }
+
+    fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
+        let (store, rows) = (&context.tables.lake.store, fitted::stored(context.tables, &self.model)?);
+        let folds: Vec<usize> = if self.folds.is_empty() { (0..rows.len()).collect() } else { self.folds.clone() };
+        let mut networks = HashMap::new();
+        for &fold in &folds {
+            let row = rows.get(fold).ok_or_else(|| {
+                Error::failed(format!("`{}` has {} folds, counted from 0, and no fold {fold}", self.model, rows.len()))
+            })?;
+            networks.insert(fold, network::restore(&fitted::load(store, row)?, "backbone.", &context.device, Backbone::new)?);
+        }
+        let (roles, subject_of, input) =
+            (Roles::new(&rows, context.cohort), context.cohort.subject_of(), context.tables.get(&self.input(context.graph))?);
+        let input = input.borrow();
+        let spans = input.spans();
+        work::run(
+            context.tables,
+            name,
+            &targets[0],
+            Embedder { indexer: Indexer::new(store.clone()), device: context.device.clone(), networks },
+            |id| {
+                let roles = folds
+                    .iter()
+                    .map(|&fold| (fold, roles.in_fold(subject_of[id], fold).map_or("new", |role| role.name()).to_owned()));
+                ((spans[id].clone(), roles.collect()), spans[id].bytes)
+            },
+        )
+    }
+
+    fn size(&self, context: &Context) -> String {
+        format!("the vectors of {} windows", context.graph.windows(&self.model).estimate(context)[0])
+    }
+}
+
+struct Embedder {
+    indexer: Indexer,
+    device: Device,
+    networks: HashMap<usize, (Architecture, Backbone)>,
+}
+
+fn batch(keys: &[WindowKey], fold: usize, role: &str, vectors: [Vec<f32>; 2]) -> Result<RecordBatch> {
+    let [eeg, eye] = vectors.map(|values| {
+        let lengths = vec![values.len() / keys.len().max(1); keys.len()];
+        signals::column(values, &lengths)
+    });
+    let (fold, role): (ArrayRef, ArrayRef) =
+        (Arc::new(Int32Array::from(vec![fold as i32; keys.len()])), Arc::new(StringArray::from(vec![role; keys.len()])));
+    let columns = [("fold", fold), ("role", role), ("eeg_embedding", eeg), ("eye_embedding", eye)]
+        .map(|(name, array)| (name.to_owned(), array));
+    WindowKey::batch_with(keys, (0..keys.len() as u32).collect(), columns.to_vec())
+}
+
+impl Worker for Embedder {
+    /// A recording's windows, and each fold with the subject's role in it.
+    type Item = (Span, Vec<(usize, String)>);
+
+    fn schema(&self) -> Result<SchemaRef> {
+        Ok(batch(&[], 0, "", Default::default())?.schema())
+    }
+
+    fn process(&self, (span, folds): &Self::Item, emit: Emit) -> Result<Note> {
+        for (fold, role) in folds {
+            let (architecture, backbone) = &self.networks[fold];
+            for windows in network::inference_batches(&self.indexer, span, architecture)? {
+                let (keys, signals) = windows?;
+                let vectors = backbone.embed(&architecture.input(&signals, &self.device), None);
+                emit(batch(&keys, *fold, role, vectors.map(|vectors| vectors.map(crate::nn::values).unwrap_or_default()))?)?;
+            }
+        }
+        Ok(Note::default())
+    }
+}

@@ -1,0 +1,185 @@
+//! `kind: features`: windows to one row of features per window and channel.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Float32Array, RecordBatch, StringArray};
+use arrow::datatypes::SchemaRef;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::context::{Context, Settings, Target};
+use super::tables::WindowKey;
+use super::work::{self, Emit, Note, Worker};
+use super::{Graph, Kind};
+use crate::error::Result;
+use crate::features::{Bands, Extractor, Family, default_bands, eye_movements};
+use crate::lake::table::Span;
+use crate::recording::Modality;
+use crate::settings::{Check, is_plain_name, require};
+use crate::train::windows::{self, Ends, Indexer, WindowRow};
+
+const ALGORITHM: u32 = 1;
+const BATCH_WINDOWS: usize = 512;
+/// The `channel` of the row that holds a window's eye features.
+const EYE_CHANNEL: &str = "eye";
+
+/// Computes features of each window and channel. A value that is undefined, like the entropy of a flat channel, is null.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Features {
+    /// A `windows` stage.
+    pub input: String,
+    /// The families of features.
+    pub compute: Vec<Family>,
+    /// Each band's name, and its range in Hz: from the first value up to, and without, the second.
+    #[serde(default = "default_bands")]
+    pub bands: Bands,
+}
+
+impl Features {
+    /// The names of the feature columns, the EEG's first.
+    pub fn columns(&self) -> Vec<String> {
+        Modality::ALL.into_iter().flat_map(|modality| self.columns_of(modality)).collect()
+    }
+
+    fn columns_of(&self, modality: Modality) -> Vec<String> {
+        self.compute
+            .iter()
+            .filter(|family| family.modality() == modality)
+            .flat_map(|family| family.columns(&self.bands))
+            .collect()
+    }
+}
+
+impl Kind for Features {
+    fn inputs(&self, _: &Graph) -> Vec<String> {
+        vec![self.input.clone()]
+    }
+
+    fn check(&self, graph: &Graph) -> Check {
+        graph.expect("input", &self.input, &["windows"])?;
+        require(!self.compute.is_empty(), "compute", "name at least one family")?;
+        let modalities = graph.windows(&self.input).modalities(graph);
+        for (at, family) in self.compute.iter().enumerate() {
+            require(!self.compute[..at].contains(family), format!("compute.{at}"), "is named twice")?;
+            require(
+                modalities.contains(&family.modality()),
+                format!("compute.{at}"),
+                format!("`{}` has no {} data", self.input, family.modality().name()),
+            )?;
+        }
+        require(!self.bands.is_empty(), "bands", "name at least one band")?;
+        self.bands.iter().try_for_each(|(name, [low, high])| {
+            require(
+                is_plain_name(name),
+                format!("bands.{name}"),
+                "a band's name has only lower-case letters, digits and `_`, and starts with a letter",
+            )?;
+            require(
+                0.0 <= *low && low < high,
+                format!("bands.{name}"),
+                "the first frequency must be 0 or more, and below the second",
+            )
+        })
+    }
+
+    fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
+        Ok(vec![context.follow(name, &Settings::new(ALGORITHM, &(&self.compute, &self.bands)), &self.input)])
+    }
+
+    fn run(&self, _: &str, context: &Context, targets: &[Target]) -> Result<()> {
+        work::run_on(
+            context.tables,
+            &targets[0],
+            Measurer { settings: self.clone(), indexer: Indexer::new(context.tables.lake.store.clone()) },
+            &self.input,
+        )
+    }
+
+    fn size(&self, context: &Context) -> String {
+        let [_, rows, _] = context.graph.windows(&self.input).estimate(context);
+        format!("{rows} rows, {}", indicatif::DecimalBytes((4 * rows * self.columns().len()) as u64))
+    }
+}
+
+struct Measurer {
+    settings: Features,
+    indexer: Indexer,
+}
+
+impl Measurer {
+    /// The rows of some windows of one recording.
+    fn measure(&self, file: Option<&Span>, windows: &[(WindowRow, Ends)]) -> Result<RecordBatch> {
+        let Features { compute, bands, .. } = &self.settings;
+        let (names, eeg_width) = (self.settings.columns(), self.settings.columns_of(Modality::Eeg).len());
+        let modalities: Vec<Modality> = compute.iter().map(|family| family.modality()).collect();
+        let (mut values, mut of, mut channels, mut extractor) = (Vec::new(), Vec::new(), Vec::new(), None);
+        for (index, ((row, ends), file)) in (0..).zip(windows.iter().zip(file.into_iter().cycle())) {
+            let [eeg, eye] = windows::read(&self.indexer.store, file, row, *ends, &modalities)?;
+            for (eeg, names_of_row) in eeg.iter().zip(&row.eeg_channels) {
+                let extractor = extractor.get_or_insert_with(|| Extractor::new(compute, bands, eeg.rate_hz, eeg.samples()));
+                for (samples, channel) in eeg.rows().zip(names_of_row.iter()) {
+                    extractor.extract(samples, &mut values);
+                    channels.push(channel.as_str());
+                    values.resize(channels.len() * names.len(), f32::NAN);
+                }
+            }
+            if let Some(eye) = eye {
+                values.resize(values.len() + eeg_width, f32::NAN);
+                values.extend(eye_movements::extract(&eye));
+                channels.push(EYE_CHANNEL);
+            }
+            of.resize(channels.len(), index);
+        }
+        let mut columns = vec![("channel".to_owned(), Arc::new(StringArray::from(channels)) as ArrayRef)];
+        for (at, name) in names.iter().enumerate() {
+            let cells = values.iter().skip(at).step_by(names.len()).map(|&value| value.is_finite().then_some(value));
+            columns.push((name.clone(), Arc::new(cells.collect::<Float32Array>())));
+        }
+        WindowKey::batch_with(&windows.iter().map(|(row, _)| row.into()).collect::<Vec<_>>(), of, columns)
+    }
+}
+
+impl Worker for Measurer {
+    type Item = Span;
+
+    fn schema(&self) -> Result<SchemaRef> {
+        Ok(self.measure(None, &[])?.schema())
+    }
+
+    fn process(&self, span: &Span, emit: Emit) -> Result<Note> {
+        self.indexer.windows(span)?.chunks(BATCH_WINDOWS).try_for_each(|windows| emit(self.measure(Some(span), windows)?))?;
+        Ok(Note::default())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::reference;
+
+    #[test]
+    fn features_agree_with_scipy() {
+        let expected = reference("signals");
+        let families =
+            [Family::BandPower, Family::RelativePower, Family::DifferentialEntropy, Family::Hjorth, Family::SpectralEntropy];
+        for (name, rate_hz, samples) in [("features_4s", 256.0, 1024), ("features_odd", 127.5, 700), ("features_1s", 256.0, 256)]
+        {
+            let mut values = Vec::new();
+            Extractor::new(&families, &default_bands(), rate_hz, samples)
+                .extract(&expected.floats("input")[..samples], &mut values);
+            assert_eq!(values.len(), 19);
+            for (at, (value, expected)) in values.iter().zip(expected.floats(name)).enumerate() {
+                assert!((value / expected - 1.0).abs() < 1e-4, "{name}[{at}] is {value}, not {expected}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_flat_channel_has_no_power_and_no_entropy() {
+        let mut values = Vec::new();
+        Extractor::new(&[Family::BandPower, Family::DifferentialEntropy], &default_bands(), 200.0, 800)
+            .extract(&[123.456; 800], &mut values);
+        assert!(values[..5] == [0.0; 5] && !values[5..].iter().any(|value| value.is_finite()));
+    }
+}

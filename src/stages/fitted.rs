@@ -1,0 +1,182 @@
+//! What every stage that fits something shares: folds, weights files, and the `models` table.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use indexmap::IndexMap;
+use serde::Serialize;
+
+use super::Stage;
+use super::catalog::Cohort;
+use super::context::{Context, Settings, Target, Units};
+use super::score::profile::Profile;
+use super::tables::{LogRow, MODELS, ModelRow, SPLITS, SUBJECTS, TRAINING_LOG};
+use crate::error::{Error, Result, Within};
+use crate::eval::split::{Fold, Role};
+use crate::lake::rows::{Names, Row};
+use crate::lake::store::Store;
+use crate::nn::weights::Weights;
+use crate::train::fit::Measure;
+
+pub const WEIGHTS_FOLDER: &str = "_weights";
+
+/// Who does what in one fold. Every choice of rows to fit on goes through here.
+pub struct People<'a> {
+    pub fold: usize,
+    cohort: &'a Cohort,
+    roles: &'a Fold,
+    supervised: bool,
+}
+
+impl People<'_> {
+    /// Unlabelled people train whatever needs no label, and have no role otherwise.
+    pub fn role(&self, subject: &str) -> Option<Role> {
+        self.roles.get(&self.cohort.subjects.get(subject)?.person).copied().or((!self.supervised).then_some(Role::Train))
+    }
+
+    pub fn label(&self, subject: &str) -> bool {
+        self.cohort.subjects[subject].label == Some(1)
+    }
+
+    fn subjects(&self, role: Role) -> Names {
+        self.cohort.subjects.keys().filter(|subject| self.role(subject) == Some(role)).cloned().collect()
+    }
+
+    /// The content hashes of the recordings of everyone with one of these roles.
+    pub fn hashes(&self, roles: &[Role]) -> BTreeSet<String> {
+        let theirs =
+            self.cohort.usable().filter(|(found, _)| self.role(&found.subject).is_some_and(|role| roles.contains(&role)));
+        theirs.map(|(_, scan)| scan.content_hash.clone()).collect()
+    }
+
+    /// Fails unless the `subjects` that have something to train on are of both classes.
+    pub fn require_both_classes<'s>(&self, subjects: impl Iterator<Item = &'s str>, input: &str) -> Result<()> {
+        match subjects.map(|subject| self.label(subject)).collect::<BTreeSet<bool>>().len() {
+            2 => Ok(()),
+            classes => Err(Error::failed(format!(
+                "the training people with rows in `{input}` are of {}; see the `problems` table",
+                ["no class", "only one class"][classes]
+            ))),
+        }
+    }
+}
+
+/// A stage that is fitted once per fold.
+pub struct Fitted<'a> {
+    pub name: &'a str,
+    pub context: &'a Context<'a>,
+    pub input: &'a str,
+    pub supervised: bool,
+}
+
+/// A cohort without any label has one fold, in which everyone pretrains.
+static EVERYONE: [Fold; 1] = [Fold::new()];
+
+impl<'a> Fitted<'a> {
+    pub fn folds(&self) -> Result<Vec<People<'a>>> {
+        let cohort = self.context.cohort;
+        let folds = match &cohort.folds {
+            Ok(folds) => &folds[..],
+            Err(_) if !self.supervised && cohort.subjects.values().all(|subject| subject.label.is_none()) => &EVERYONE,
+            Err(why) => return Err(Error::failed(why)),
+        };
+        Ok(folds.iter().enumerate().map(|(fold, roles)| People { fold, cohort, roles, supervised: self.supervised }).collect())
+    }
+
+    /// The version follows from the settings, the split, the labels, the rows of the people who
+    /// take part, and `more`: the versions of the models that it starts from.
+    pub fn targets(&self, settings: &Settings, more: &impl Serialize) -> Result<Vec<Target>> {
+        let (folds, cohort) = (self.folds()?, self.context.cohort);
+        let (mut rows, subject_of) = (self.context.tables.planned(self.input), cohort.subject_of());
+        rows.retain(|id, _| subject_of.get(id.as_str()).is_some_and(|subject| folds[0].role(subject).is_some()));
+        let roles: Vec<_> =
+            folds.iter().map(|people| [Role::Train, Role::Validation, Role::Test].map(|role| people.subjects(role))).collect();
+        let positive: Vec<&String> =
+            cohort.subjects.keys().filter(|subject| self.supervised && folds[0].label(subject)).collect();
+        let units: Units = [(self.name.to_owned(), settings.on(&(self.context.seed, rows, roles, positive, more)))].into();
+        let target = |table: &str| {
+            let name = self.name.to_owned();
+            Target { table: table.to_owned(), units: units.clone(), others: Box::new(move |key| key != name) }
+        };
+        Ok(vec![target(MODELS), target(TRAINING_LOG)])
+    }
+
+    /// Fits each fold whose weights are not stored yet, and records the model. `fit` gets the path
+    /// for its checkpoint, and returns weights with the fact `log`.
+    pub fn run(&self, targets: &[Target], mut fit: impl FnMut(&People, String) -> Result<Weights>) -> Result<()> {
+        let (store, version) = (&self.context.tables.lake.store, &targets[0].units[self.name]);
+        let (mut rows, mut log) = (Vec::new(), Vec::new());
+        for people in self.folds()? {
+            let stem = format!("{WEIGHTS_FOLDER}/{}/{version}/fold-{}", self.name, people.fold);
+            let (path, checkpoint) = (format!("{stem}.safetensors"), format!("{stem}.checkpoint.safetensors"));
+            let weights = match store.get(&path)?.and_then(|bytes| Weights::from_bytes(&bytes).ok()) {
+                Some(weights) => weights,
+                None => {
+                    let weights = fit(&people, checkpoint.clone()).within(format!("fold {}", people.fold))?;
+                    store.put(&path, weights.to_bytes()?)?;
+                    weights
+                }
+            };
+            store.delete(&checkpoint)?;
+            let entry = |Measure { epoch, name, value }| LogRow {
+                model: self.name.to_owned(),
+                fold: people.fold as i32,
+                epoch: epoch as i32,
+                measure: name,
+                value,
+            };
+            log.extend(weights.fact::<Vec<Measure>>("log")?.into_iter().map(entry));
+            rows.push(self.row(&people, version, path)?);
+        }
+        // The log goes first, so a model that is listed always has one.
+        self.context.tables.put(&targets[1], self.name, || Ok(LogRow::batch(&log)))?;
+        self.context.tables.put(&targets[0], self.name, || Ok(ModelRow::batch(&rows)))
+    }
+
+    fn row(&self, people: &People, version: &str, weights: String) -> Result<ModelRow> {
+        let Context { graph, tables, cohort, .. } = self.context;
+        let lineage = graph.lineage([&self.input.to_owned()]).unwrap_or_default();
+        let preparation: IndexMap<&String, &Stage> = lineage.iter().map(|name| (name, &graph.stages[name])).collect();
+        let mut versions = BTreeMap::new();
+        for table in [self.input, SPLITS, SUBJECTS] {
+            versions.insert(table, tables.get(table)?.borrow().version());
+        }
+        let trained_on = cohort.usable().filter(|(found, _)| people.role(&found.subject) == Some(Role::Train));
+        Ok(ModelRow {
+            model: self.name.to_owned(),
+            version: version.to_owned(),
+            fold: people.fold as i32,
+            kind: graph.stages[self.name].word().to_owned(),
+            weights,
+            settings: serde_json::to_string(&graph.stages[self.name])?,
+            preparation: serde_json::to_string(&preparation)?,
+            table_versions: serde_json::to_string(&versions)?,
+            train_subjects: people.subjects(Role::Train),
+            validation_subjects: people.subjects(Role::Validation),
+            test_subjects: people.subjects(Role::Test),
+            fitted_hashes: people.hashes(&[Role::Train, Role::Validation]).into_iter().collect(),
+            test_hashes: people.hashes(&[Role::Test]).into_iter().collect(),
+            profile: serde_json::to_string(&Profile::of(trained_on))?,
+            fitted_at: chrono::Utc::now(),
+        })
+    }
+
+    pub fn size(&self, epochs: usize) -> String {
+        let windows = self.context.graph.windows(self.input).estimate(self.context)[0];
+        format!("{} folds, up to {epochs} passes over {windows} windows", self.folds().map_or(0, |folds| folds.len()))
+    }
+}
+
+/// A stored model's rows, by fold.
+pub fn stored(tables: &super::context::Tables, model: &str) -> Result<Vec<ModelRow>> {
+    let rows: Vec<ModelRow> = tables.get(MODELS)?.borrow().rows(|key| key == model)?;
+    if rows.is_empty() {
+        Err(Error::failed(format!("the lake has no trained model `{model}`; `neurolake run` trains it")))
+    } else {
+        Ok(rows)
+    }
+}
+
+pub fn load(store: &Store, row: &ModelRow) -> Result<Weights> {
+    let bytes = store.get(&row.weights).and_then(|bytes| bytes.ok_or_else(|| Error::failed("the file is gone")));
+    bytes.and_then(|bytes| Weights::from_bytes(&bytes)).within(format!("{store}/{}", row.weights))
+}

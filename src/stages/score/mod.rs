@@ -1,0 +1,240 @@
+//! `kind: score`: predictions for every window, subject predictions, and metrics.
+
+pub mod profile;
+pub mod roles;
+mod summary;
+
+use std::cell::OnceCell;
+use std::collections::{BTreeSet, HashSet};
+
+use arrow::datatypes::SchemaRef;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use self::profile::Profile;
+use self::roles::Roles;
+use super::context::{Context, Settings, Target, Units};
+use super::tables::{
+    METRICS, MODELS, MetricRow, ModelRow, PREDICTIONS, PredictionRow, SUBJECT_PREDICTIONS, SubjectPredictionRow,
+};
+use super::train::{Model, Scored, Scorer};
+use super::work::{self, Emit, Note, Worker};
+use super::{Graph, Kind, Stage, fitted};
+use crate::error::{Error, Result, Within};
+use crate::lake::rows::Row;
+use crate::lake::table::Span;
+use crate::recording::Finding;
+use crate::settings::{Check, require};
+
+const ALGORITHM: u32 = 1;
+
+/// Scores every window. A person in the split is scored by the fold that held them out, and anyone
+/// else by the mean of all folds.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Score {
+    /// `train` stages.
+    pub models: Vec<String>,
+}
+
+/// The model and the recording of a unit of `predictions`.
+pub fn split_key(key: &str) -> (&str, &str) {
+    key.split_once('/').unwrap_or((key, key))
+}
+
+fn model<'a>(graph: &'a Graph, name: &str) -> &'a dyn Model {
+    match &graph.stages[name] {
+        Stage::Train(train) => train.get(),
+        _ => unreachable!("`check` lets only `train` stages be scored"),
+    }
+}
+
+/// Every model that some `score` stage names, once per mention.
+fn scored_models(graph: &Graph) -> impl Iterator<Item = &String> {
+    graph.stages.values().flat_map(|stage| if let Stage::Score(score) = stage { &score.models[..] } else { &[] })
+}
+
+/// A target in a table that all scored models share. The rows of a model that is no longer scored go.
+fn shared(graph: &Graph, table: &str, own: &[String], units: Units) -> Target {
+    let others: HashSet<String> = scored_models(graph).filter(|model| !own.contains(model)).cloned().collect();
+    Target { table: table.to_owned(), units, others: Box::new(move |key| others.contains(split_key(key).0)) }
+}
+
+impl Score {
+    /// What one model's three tables should hold.
+    fn units(name: &str, context: &Context) -> Result<[Units; 3]> {
+        let (cohort, version) = (context.cohort, context.tables.planned(MODELS).remove(name).unwrap_or_default());
+        // `plan` has no rows for a model that is yet to be trained; its version alone makes every unit new.
+        let mut rows: Vec<ModelRow> = context.tables.get(MODELS)?.borrow().rows(|key| key == name)?;
+        rows.retain(|row| row.version == version);
+        let (roles, subject_of, settings) = (Roles::new(&rows, cohort), cohort.subject_of(), Settings::new(ALGORITHM, &()));
+        let (mut predictions, mut all, mut tested) = (Units::new(), Vec::new(), Vec::new());
+        for (id, input) in context.tables.planned(model(context.graph, name).input()) {
+            let subject = &cohort.subjects[subject_of[id.as_str()]];
+            let role = roles.for_scoring(&subject.subject);
+            let fingerprint = settings.on(&(&version, input, &role));
+            if role.0 == "test" {
+                tested.push((fingerprint.clone(), subject));
+            }
+            all.push((fingerprint.clone(), subject));
+            predictions.insert(format!("{name}/{id}"), fingerprint);
+        }
+        let whole = |rows: &[_]| [(name.to_owned(), settings.on(&(context.seed, &version, rows)))].into();
+        Ok([predictions, whole(&all), whole(&tested)])
+    }
+
+    fn predict(name: &str, context: &Context, target: &Target) -> Result<()> {
+        let (store, rows, model) =
+            (&context.tables.lake.store, fitted::stored(context.tables, name)?, model(context.graph, name));
+        let weights: Vec<_> = rows.iter().map(|row| fitted::load(store, row)).collect::<Result<_>>()?;
+        let predictor = Predictor {
+            scorer: model.scorer(store, &weights, &context.device)?,
+            model: name.to_owned(),
+            version: rows[0].version.clone(),
+        };
+        drop(weights);
+        let profiles: Vec<Profile> = rows.iter().map(|row| serde_json::from_str(&row.profile)).collect::<Result<_, _>>()?;
+        let (roles, pairs) = (Roles::new(&rows, context.cohort), context.graph.windows(model.input()).pairs(context));
+        let input = context.tables.get(model.input())?;
+        let input = input.borrow();
+        let spans = input.spans();
+        work::run(context.tables, name, target, predictor, |key| {
+            let id = split_key(key).1;
+            let (main, eye, _) = &pairs[id];
+            let (role, folds) = roles.for_scoring(&main.0.subject);
+            // With several folds, a recording is as usual as the kindest of them finds it.
+            let flags = folds
+                .iter()
+                .map(|&fold| [*main].into_iter().chain(*eye).flat_map(|usable| profiles[fold].flags(usable)).collect::<Vec<_>>());
+            let item = Item {
+                rows: spans[id].clone(),
+                role: role.to_owned(),
+                flags: flags.min_by_key(Vec::len).unwrap_or_default(),
+                folds,
+            };
+            (item, spans[id].bytes.max(main.0.size))
+        })
+    }
+}
+
+impl Kind for Score {
+    fn inputs(&self, _: &Graph) -> Vec<String> {
+        self.models.clone()
+    }
+
+    fn check(&self, graph: &Graph) -> Check {
+        require(!self.models.is_empty(), "models", "name at least one")?;
+        self.models.iter().enumerate().try_for_each(|(at, name)| {
+            graph.expect(&format!("models.{at}"), name, &["train"])?;
+            require(
+                scored_models(graph).filter(|other| *other == name).count() == 1,
+                format!("models.{at}"),
+                format!("`{name}` is scored twice"),
+            )
+        })
+    }
+
+    fn targets(&self, _: &str, context: &Context) -> Result<Vec<Target>> {
+        let mut targets = Vec::new();
+        for name in &self.models {
+            let own = std::slice::from_ref(name);
+            targets.extend(
+                [PREDICTIONS, SUBJECT_PREDICTIONS, METRICS]
+                    .into_iter()
+                    .zip(Self::units(name, context)?)
+                    .map(|(table, units)| shared(context.graph, table, own, units)),
+            );
+        }
+        Ok(targets)
+    }
+
+    fn run(&self, _: &str, context: &Context, targets: &[Target]) -> Result<()> {
+        for (name, [windows, subjects, metrics]) in self.models.iter().zip(targets.as_chunks().0) {
+            if !context.tables.change(windows)?.is_empty() {
+                Self::predict(name, context, windows).within(format!("model `{name}`"))?;
+            }
+            let read = OnceCell::new();
+            let predictions = || {
+                let read = read.get_or_init(|| {
+                    let mut rows: Vec<PredictionRow> =
+                        context.tables.get(PREDICTIONS)?.borrow().rows(|key| split_key(key).0 == name)?;
+                    rows.sort_by(|a, b| (&a.recording_id, a.window_index).cmp(&(&b.recording_id, b.window_index)));
+                    Ok(rows)
+                });
+                read.as_ref().map_err(Error::clone)
+            };
+            context
+                .tables
+                .put(subjects, name, || Ok(SubjectPredictionRow::batch(&summary::subjects(predictions()?, context.cohort))))?;
+            context
+                .tables
+                .put(metrics, name, || Ok(MetricRow::batch(&summary::metrics(predictions()?, context.cohort, context.seed))))?;
+        }
+        Ok(())
+    }
+
+    fn size(&self, context: &Context) -> String {
+        format!("{} predictions", self.models.iter().map(|name| context.graph.windows(name).estimate(context)[0]).sum::<usize>())
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Item {
+    rows: Span,
+    role: String,
+    folds: Vec<usize>,
+    flags: Vec<String>,
+}
+
+struct Predictor {
+    scorer: Box<dyn Scorer>,
+    model: String,
+    version: String,
+}
+
+impl Worker for Predictor {
+    type Item = Item;
+
+    fn schema(&self) -> Result<SchemaRef> {
+        Ok(PredictionRow::schema())
+    }
+
+    fn process(&self, item: &Item, emit: Emit) -> Result<Note> {
+        let mut note = Note::default();
+        if item.rows.rows.is_empty() {
+            return Ok(note);
+        }
+        let scored = self.scorer.score(&item.rows, &item.folds)?;
+        if scored.iter().any(|scored| !scored.probability.is_finite()) {
+            return Err(Error::input("unlike_training", "its values are too large for the model"));
+        }
+        let all_flags: BTreeSet<&str> =
+            item.flags.iter().chain(scored.iter().flat_map(|scored| &scored.flags)).map(String::as_str).collect();
+        if scored.is_empty() {
+            note.findings.push(Finding::warning("not_scored", "it has no modality that the model reads"));
+        } else if item.role == "new" && !all_flags.is_empty() {
+            note.findings.push(Finding::warning(
+                "unlike_training",
+                format!("its scores are flagged: {}", Vec::from_iter(all_flags).join("; ")),
+            ));
+        }
+        let scored_at = chrono::Utc::now();
+        let row = |Scored { window, probability, flags }| PredictionRow {
+            model: self.model.clone(),
+            model_version: self.version.clone(),
+            recording_id: window.recording_id,
+            subject: window.subject,
+            session: window.session,
+            task: window.task,
+            window_index: window.window_index,
+            start_s: window.start_s,
+            role: item.role.clone(),
+            fold: (item.folds.len() == 1).then_some(item.folds[0] as i32),
+            probability,
+            flags: Some([&item.flags[..], &flags].concat().join("; ")).filter(|flags| !flags.is_empty()),
+            scored_at,
+        };
+        emit(PredictionRow::batch(&scored.into_iter().map(row).collect::<Vec<_>>()))?;
+        Ok(note)
+    }
+}

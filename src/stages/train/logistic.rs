@@ -1,0 +1,276 @@
+//! `model: logistic`: one row per window, made of its channels' features side by side.
+
+use std::collections::BTreeSet;
+
+use arrow::array::AsArray;
+use arrow::datatypes::Float32Type;
+use burn::tensor::Device;
+use rayon::prelude::*;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Model, Scored, Scorer};
+use crate::error::{Error, Result, suggest};
+use crate::eval::metrics;
+use crate::eval::split::Role;
+use crate::lake::file::FileReader;
+use crate::lake::rows::{Row, cells};
+use crate::lake::store::Store;
+use crate::lake::table::Span;
+use crate::models::logistic;
+use crate::nn::weights::Weights;
+use crate::recording::electrodes;
+use crate::settings::{Check, require};
+use crate::stages::context::{Context, Settings, Target};
+use crate::stages::fitted::{Fitted, People};
+use crate::stages::tables::WindowKey;
+use crate::stages::{Graph, Kind, Stage};
+use crate::train::fit::Measure;
+use crate::train::spool::{Spool, Ticket};
+
+const ALGORITHM: u32 = 1;
+/// The Hessian has the square of this many entries.
+const MAX_INPUTS: usize = 10_000;
+
+fn default_c() -> f64 {
+    0.1
+}
+
+/// Logistic regression on standardised features. A missing value counts as the training mean.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Logistic {
+    /// A `features` stage.
+    pub input: String,
+    /// The feature columns, each taken from every channel. Default: all.
+    #[serde(default)]
+    pub columns: Vec<String>,
+    /// The inverse strength of the L2 penalty, as in scikit-learn.
+    #[serde(default = "default_c", alias = "C")]
+    pub c: f64,
+    /// Gives both classes the same total weight.
+    #[serde(default = "super::yes")]
+    pub balance: bool,
+}
+
+/// One input of the model: a canonical channel name, and a feature column.
+type Cell = (String, String);
+
+/// One recording's features: a row per window, with a value for each of `cells`.
+struct Wide {
+    cells: Vec<Cell>,
+    values: Vec<f32>,
+}
+
+impl Wide {
+    /// Cells that have no value in any window are left out.
+    fn read(store: &Store, span: &Span, columns: &[String]) -> Result<(Vec<WindowKey>, Self)> {
+        let (mut windows, mut channels, mut entries) = (Vec::<WindowKey>::new(), Vec::new(), Vec::new());
+        for batch in FileReader::open(store, &span.path, span.size)?.read(vec![span.rows.clone()], |_| true)? {
+            let batch = batch?;
+            let column = |name: &String| batch.column_by_name(name).and_then(|array| array.as_primitive_opt::<Float32Type>());
+            let arrays: Vec<_> = columns
+                .iter()
+                .map(column)
+                .collect::<Option<_>>()
+                .ok_or_else(|| Error::failed("the features table lacks a column of the model"))?;
+            for (row, (window, channel)) in
+                WindowKey::read(&batch)?.into_iter().zip(cells::<String>(&batch, "channel")?).enumerate()
+            {
+                if windows.last().is_none_or(|last| last.window_index != window.window_index) {
+                    windows.push(window);
+                }
+                let known = channels.iter().position(|known| *known == channel);
+                let at = known.unwrap_or(channels.len());
+                channels.extend(known.is_none().then_some(channel));
+                let present = arrays.iter().enumerate().filter(|(_, array)| arrow::array::Array::is_valid(**array, row));
+                entries.extend(present.map(|(column, array)| (windows.len() - 1, at * columns.len() + column, array.value(row))));
+            }
+        }
+        let used: Vec<usize> = entries.iter().map(|entry| entry.1).collect::<BTreeSet<_>>().into_iter().collect();
+        let mut values = vec![f32::NAN; windows.len() * used.len()];
+        for (window, cell, value) in entries {
+            values[window * used.len() + used.partition_point(|&other| other < cell)] = value;
+        }
+        // Two signals of one electrode, like C3-A1 and C3-A2, keep their own names.
+        let names: Vec<String> = channels.iter().map(|channel| electrodes::canonical(channel)).collect();
+        let name =
+            |at: usize| if names.iter().filter(|name| **name == names[at]).count() > 1 { &channels[at] } else { &names[at] };
+        let cells = used.iter().map(|cell| (name(cell / columns.len()).clone(), columns[cell % columns.len()].clone())).collect();
+        Ok((windows, Self { cells, values }))
+    }
+
+    /// The rows with the cells of `layout`, which is sorted.
+    fn arrange(cells: &[Cell], values: &[f32], layout: &[Cell]) -> Vec<f32> {
+        let places: Vec<Option<usize>> = cells.iter().map(|cell| layout.binary_search(cell).ok()).collect();
+        let mut out = vec![f32::NAN; values.len() / cells.len() * layout.len()];
+        for (row, out) in values.chunks_exact(cells.len()).zip(out.chunks_exact_mut(layout.len())) {
+            places.iter().zip(row).for_each(|(place, &value)| place.iter().for_each(|&place| out[place] = value));
+        }
+        out
+    }
+}
+
+/// A recording whose values wait in the spool.
+struct Spooled<'a> {
+    subject: &'a str,
+    cells: std::sync::Arc<Vec<Cell>>,
+    ticket: Ticket,
+}
+
+impl Logistic {
+    fn columns(&self, graph: &Graph) -> Vec<String> {
+        match graph.stages.get(&self.input) {
+            Some(Stage::Features(features)) if self.columns.is_empty() => features.columns(),
+            _ => self.columns.clone(),
+        }
+    }
+
+    fn fitted<'a>(&'a self, name: &'a str, context: &'a Context) -> Fitted<'a> {
+        Fitted { name, context, input: &self.input, supervised: true }
+    }
+
+    /// Reads the labelled people's features once, for all folds and passes.
+    fn spool<'a>(&self, context: &Context<'a>, spool: &Spool) -> Result<Vec<Spooled<'a>>> {
+        let (store, columns, subject_of) = (&context.tables.lake.store, self.columns(context.graph), context.cohort.subject_of());
+        let table = context.tables.get(&self.input)?;
+        let spans: Vec<(&str, Span)> = table.borrow().spans().into_iter().map(|(id, span)| (subject_of[id], span)).collect();
+        let labelled: Vec<_> = spans
+            .iter()
+            .filter(|(subject, span)| context.cohort.subjects[*subject].label.is_some() && !span.rows.is_empty())
+            .collect();
+        let mut recordings: Vec<Spooled> = Vec::new();
+        for some in labelled.chunks(4 * rayon::current_num_threads()) {
+            let read: Vec<_> = some.par_iter().map(|(_, span)| Wide::read(store, span, &columns)).collect::<Result<_>>()?;
+            for ((subject, _), (_, wide)) in some.iter().zip(read).filter(|(_, (_, wide))| !wide.cells.is_empty()) {
+                let shared = recordings.last().map(|last| last.cells.clone()).filter(|cells| **cells == wide.cells);
+                recordings.push(Spooled {
+                    subject,
+                    ticket: spool.push(&wide.values)?,
+                    cells: shared.unwrap_or_else(|| wide.cells.into()),
+                });
+            }
+        }
+        Ok(recordings)
+    }
+
+    fn fit(&self, people: &People, recordings: &[Spooled], spool: &Spool) -> Result<Weights> {
+        let with_role = |role| recordings.iter().filter(move |recording| people.role(recording.subject) == Some(role));
+        people.require_both_classes(with_role(Role::Train).map(|recording| recording.subject), &self.input)?;
+        let layout: Vec<Cell> = with_role(Role::Train)
+            .flat_map(|recording| recording.cells.iter())
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .cloned()
+            .collect();
+        if layout.len() > MAX_INPUTS {
+            return Err(Error::failed(format!("{} channels and columns are more than {MAX_INPUTS}; pick fewer", layout.len())));
+        }
+        let rows =
+            |recording: &Spooled| spool.get(recording.ticket).map(|values| Wide::arrange(&recording.cells, &values, &layout));
+        let pass = |visit: &mut dyn FnMut(&[f32], bool)| {
+            with_role(Role::Train)
+                .try_for_each(|recording| rows(recording).map(|rows| visit(&rows, people.label(recording.subject))))
+        };
+        let (model, losses) = logistic::Logistic::fit(layout.len(), self.c, self.balance, &pass)?;
+
+        let mut log: Vec<Measure> =
+            (1..).zip(losses).map(|(epoch, value)| Measure { epoch, name: "loss".to_owned(), value }).collect();
+        let mut validated = Vec::new();
+        for recording in with_role(Role::Validation) {
+            let scored = |row| metrics::Scored {
+                person: 0,
+                label: people.label(recording.subject),
+                probability: model.probability(row).into(),
+            };
+            validated.extend(rows(recording)?.chunks_exact(layout.len()).map(scored));
+        }
+        let (epoch, measured) = (log.len(), metrics::NAMES.iter().zip(metrics::values(&validated)).take(2));
+        log.extend(measured.filter(|(_, value)| value.is_finite()).map(|(name, value)| Measure {
+            epoch,
+            name: format!("validation_{name}"),
+            value,
+        }));
+        Ok(model.to_weights().with("cells", &layout).with("log", &log))
+    }
+}
+
+impl Kind for Logistic {
+    fn inputs(&self, _: &Graph) -> Vec<String> {
+        vec![self.input.clone()]
+    }
+
+    fn check(&self, graph: &Graph) -> Check {
+        let Stage::Features(features) = graph.expect("input", &self.input, &["features"])? else { return Ok(()) };
+        let known = features.columns();
+        for (at, column) in self.columns.iter().enumerate() {
+            require(
+                known.contains(column),
+                format!("columns.{at}"),
+                format!("`{}` has no column `{column}`{}", self.input, suggest(column, &known)),
+            )?;
+            require(!self.columns[..at].contains(column), format!("columns.{at}"), "is named twice")?;
+        }
+        require(self.c > 0.0, "c", "must be above 0")
+    }
+
+    fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
+        self.fitted(name, context)
+            .targets(&Settings::new(ALGORITHM, &("logistic", self.columns(context.graph), self.c, self.balance)), &())
+    }
+
+    fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
+        let spool = Spool::new()?;
+        let recordings = self.spool(context, &spool)?;
+        self.fitted(name, context).run(targets, |people, _| self.fit(people, &recordings, &spool))
+    }
+
+    fn size(&self, context: &Context) -> String {
+        self.fitted("", context).size(10)
+    }
+}
+
+struct Stored {
+    store: Store,
+    columns: Vec<String>,
+    folds: Vec<(logistic::Logistic, Vec<Cell>)>,
+}
+
+impl Model for Logistic {
+    fn input(&self) -> &str {
+        &self.input
+    }
+
+    fn scorer(&self, store: &Store, folds: &[Weights], _: &Device) -> Result<Box<dyn Scorer>> {
+        let folds: Vec<(_, Vec<Cell>)> = folds
+            .iter()
+            .map(|weights| Ok((logistic::Logistic::from_weights(weights)?, weights.fact("cells")?)))
+            .collect::<Result<_>>()?;
+        let columns: BTreeSet<&String> = folds.iter().flat_map(|(_, layout)| layout).map(|(_, column)| column).collect();
+        Ok(Box::new(Stored { store: store.clone(), columns: columns.into_iter().cloned().collect(), folds }))
+    }
+}
+
+impl Scorer for Stored {
+    fn score(&self, rows: &Span, folds: &[usize]) -> Result<Vec<Scored>> {
+        let (windows, wide) = Wide::read(&self.store, rows, &self.columns)?;
+        let (mut sums, mut absent) = (vec![0.0; windows.len()], BTreeSet::new());
+        let present: BTreeSet<&String> = wide.cells.iter().map(|(channel, _)| channel).collect();
+        for (model, layout) in folds.iter().map(|&fold| &self.folds[fold]) {
+            if !layout.iter().any(|cell| wide.cells.contains(cell)) {
+                return Err(Error::input("unlike_training", "it has none of the channels that the model was trained on"));
+            }
+            absent.extend(
+                layout.iter().map(|(channel, _)| channel.as_str()).filter(|channel| !present.contains(&(*channel).to_owned())),
+            );
+            let rows = Wide::arrange(&wide.cells, &wide.values, layout);
+            sums.iter_mut().zip(rows.chunks_exact(layout.len())).for_each(|(sum, row)| *sum += f64::from(model.probability(row)));
+        }
+        let flags = Vec::from_iter((!absent.is_empty()).then(|| format!("no values for {}", Vec::from_iter(absent).join(", "))));
+        Ok(windows
+            .into_iter()
+            .zip(sums)
+            .map(|(window, sum)| Scored { window, probability: sum / folds.len() as f64, flags: flags.clone() })
+            .collect())
+    }
+}

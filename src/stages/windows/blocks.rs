@@ -1,0 +1,66 @@
+//! Task blocks, taken from events.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::recording::Event;
+use crate::settings::Pattern;
+
+/// Windows are cut only inside blocks, and take their block's task. A block lasts for its event's
+/// duration, or else until the next start or end.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Blocks {
+    /// The events that begin a block. The group `task` names it; without one, the whole description does.
+    pub start: Pattern,
+    /// The events that end a block.
+    pub end: Option<Pattern>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Block {
+    pub start_s: f64,
+    pub end_s: f64,
+    pub task: Option<String>,
+}
+
+impl Blocks {
+    pub fn find(&self, events: &[Event]) -> Vec<Block> {
+        let mut blocks: Vec<Block> = Vec::new();
+        for event in events {
+            let groups = self.start.0.captures(&event.description);
+            if let Some(last) = blocks.last_mut().filter(|last| last.end_s.is_infinite())
+                && (groups.is_some() || self.end.as_ref().is_some_and(|end| end.0.is_match(&event.description)))
+            {
+                last.end_s = event.onset_s;
+            }
+            if let Some(groups) = groups {
+                let task = groups.name("task").map_or(event.description.as_str(), |task| task.as_str());
+                let end_s = if event.duration_s > 0.0 { event.onset_s + event.duration_s } else { f64::INFINITY };
+                blocks.push(Block { start_s: event.onset_s, end_s, task: Some(task.to_owned()) });
+            }
+        }
+        blocks
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_block_ends_with_its_duration_an_end_or_the_next_start() {
+        let events = [
+            (0.0, 0.0, "go rest"),
+            (5.0, 0.0, "sync"),
+            (10.0, 0.0, "go film"),
+            (20.0, 0.0, "stop"),
+            (30.0, 4.0, "go faces"),
+            (40.0, 0.0, "go rest"),
+        ];
+        let events = events.map(|(onset_s, duration_s, text)| Event { onset_s, duration_s, description: text.into() });
+        let blocks = Blocks { start: "^go (?<task>.+)".parse().unwrap(), end: "^stop".parse().ok() }.find(&events);
+        let spans: Vec<_> = blocks.iter().map(|block| (block.start_s, block.end_s, block.task.as_deref().unwrap())).collect();
+        assert_eq!(spans, [(0.0, 10.0, "rest"), (10.0, 20.0, "film"), (30.0, 34.0, "faces"), (40.0, f64::INFINITY, "rest")]);
+    }
+}

@@ -1,0 +1,145 @@
+//! The steps that a `windows` stage can take.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::dsp::stats::Moments;
+use crate::recording::electrodes;
+use crate::settings::{Check, Seconds, require};
+
+/// A step on the EEG. Steps on a continuous segment come first, and steps on each window after them.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum EegStep {
+    /// Keeps these electrodes, in this order and under these names, whatever the file's spelling.
+    Pick(Vec<String>),
+    /// Keeps the time from the first value up to the second, counted from the first sample. Either may be null.
+    Crop([Option<Seconds>; 2]),
+    /// MNE's default zero-phase FIR filter, in Hz. Either edge may be null.
+    Bandpass([Option<f64>; 2]),
+    /// MNE's default notch filter, at one frequency or several, in Hz.
+    Notch(Vec<f64>),
+    /// SciPy's `resample_poly` to this rate, in Hz.
+    Resample(f64),
+    /// Subtracts the mean of these electrodes, or with `average` of all.
+    #[serde(alias = "rereference")]
+    Reference(Vec<String>),
+    /// Gives each channel zero mean and unit variance, over the `recording` or in each `window`.
+    #[serde(alias = "normalise")]
+    Normalize(Scope),
+    /// In each window, subtracts each channel's mean between two times from the window's start. Either may be null.
+    Baseline([Option<Seconds>; 2]),
+    /// Drops each window in which a channel's peak-to-peak amplitude is above this, in µV.
+    Reject(f64),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Scope {
+    Recording,
+    Window,
+}
+
+/// A step on the eye data. Gaze is always turned into degrees from the screen's centre.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum EyeStep {
+    /// Draws a line across each gap of at most this length. Without it, missing samples stay NaN.
+    Fill(Seconds),
+    /// Interpolates linearly at this rate, in Hz. Default: the tracker's, rounded.
+    Resample(f64),
+    /// Gives each pupil zero mean and unit variance over the `recording`.
+    #[serde(alias = "normalise")]
+    Normalize(Scope),
+    /// A window with a smaller share of valid samples has no eye data.
+    MinValid(f32),
+}
+
+fn rate_in_range(rate_hz: f64) -> Check {
+    require((1.0..=1e5).contains(&rate_hz), "resample", "the rate must be from 1 to 100,000 Hz")
+}
+
+impl EegStep {
+    pub fn is_per_window(&self) -> bool {
+        matches!(self, Self::Normalize(Scope::Window) | Self::Baseline(_) | Self::Reject(_))
+    }
+
+    pub fn check(&self, length: Seconds) -> Check {
+        let ordered = |[start, end]: &[Option<Seconds>; 2], last: f64| {
+            let (start, end) = (start.map_or(0.0, |start| start.0), end.map_or(last, |end| end.0));
+            0.0 <= start && start < end && end <= last
+        };
+        match self {
+            Self::Pick(names) => {
+                // `C3-A1` and `C3-A2` are two signals, though one electrode.
+                let identity = |name: &String| if name.contains('-') { name.clone() } else { electrodes::canonical(name) };
+                let twice = (1..names.len()).find(|&at| names[..at].iter().any(|name| identity(name) == identity(&names[at])));
+                require(!names.is_empty(), "pick", "name at least one electrode")?;
+                twice.map_or(Ok(()), |at| require(false, format!("pick.{at}"), format!("`{}` is picked twice", names[at])))
+            }
+            Self::Crop(span) => {
+                require(ordered(span, f64::INFINITY), "crop", "the start must be 0s or later, and before the end")
+            }
+            Self::Bandpass([low, high]) => {
+                let (low, high) = (low.unwrap_or(0.0), high.unwrap_or(f64::INFINITY));
+                require(
+                    0.0 <= low && low < high && (low > 0.0 || high.is_finite()),
+                    "bandpass",
+                    "give a low edge, a high edge or both, the low one below the high one",
+                )
+            }
+            Self::Notch(frequencies) => {
+                let apart = |at: usize| {
+                    frequencies[..at]
+                        .iter()
+                        .all(|other| (other - frequencies[at]).abs() > 1.0 + (other + frequencies[at]) / 400.0)
+                };
+                require(
+                    !frequencies.is_empty() && (0..frequencies.len()).all(|at| frequencies[at] >= 1.0 && apart(at)),
+                    "notch",
+                    "give frequencies from 1 Hz up, whose stop bands do not overlap",
+                )
+            }
+            Self::Resample(rate_hz) => rate_in_range(*rate_hz),
+            Self::Reference(names) => require(!names.is_empty(), "reference", "name electrodes, or `average`"),
+            Self::Normalize(_) => Ok(()),
+            Self::Baseline(span) => {
+                require(ordered(span, length.0), "baseline", "the times must lie within the window, the first before the second")
+            }
+            Self::Reject(limit) => require(*limit > 0.0, "reject", "the limit must be above 0 µV"),
+        }
+    }
+
+    /// Takes a per-window step on one channel. Returns whether the window is kept.
+    pub fn on_window(&self, samples: &mut [f32], rate_hz: f64) -> bool {
+        match self {
+            Self::Normalize(Scope::Window) => Moments::of(samples).standardise(samples),
+            Self::Baseline([start, end]) => {
+                let index = |time: Seconds| ((time.0 * rate_hz).round() as usize).min(samples.len());
+                let start = start.map_or(0, index).min(samples.len() - 1);
+                let mean = Moments::of(&samples[start..end.map_or(samples.len(), index).max(start + 1)]).mean() as f32;
+                samples.iter_mut().for_each(|sample| *sample -= mean);
+            }
+            Self::Reject(limit) => {
+                let (low, high) =
+                    samples.iter().fold((f32::MAX, f32::MIN), |(low, high), &sample| (low.min(sample), high.max(sample)));
+                return f64::from(high - low) <= *limit;
+            }
+            _ => {}
+        }
+        true
+    }
+}
+
+impl EyeStep {
+    pub fn check(&self) -> Check {
+        match self {
+            Self::Fill(longest) => require(longest.0 > 0.0, "fill", "must be longer than 0s"),
+            Self::Resample(rate_hz) => rate_in_range(*rate_hz),
+            Self::Normalize(scope) => {
+                require(*scope == Scope::Recording, "normalize", "pupils are normalised over the `recording`")
+            }
+            Self::MinValid(share) => require((0.0..=1.0).contains(share), "min_valid", "must be a share from 0 to 1"),
+        }
+    }
+}

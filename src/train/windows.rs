@@ -1,0 +1,131 @@
+//! The layout of a windows table, and random access to its signals.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use arrow::array::RecordBatch;
+
+use crate::error::{Result, Within};
+use crate::lake::file::FileReader;
+use crate::lake::rows::{Names, Row, batch_of, row};
+use crate::lake::signals;
+use crate::lake::store::Store;
+use crate::lake::table::Span;
+use crate::recording::{Modality, Signal, Window};
+
+/// The signal columns. `audio` is always null so far.
+pub const SIGNALS: [&str; 3] = ["eeg", "eye", "audio"];
+const CACHED_FILES: usize = 16;
+
+row! {
+    /// A `windows` stage: one row per window. The signals `eeg` (µV), `eye` (pupils as recorded, gaze in
+    /// degrees, NaN where missing) and `audio` are channel-major lists, and null where absent.
+    pub struct WindowRow {
+        /// The EEG recording, or the eye recording if there is no EEG.
+        recording_id: String,
+        subject: String,
+        session: Option<String>,
+        /// The block's task if `blocks` is set, else the recording's.
+        task: Option<String>,
+        /// Counts the recording's windows from 0. Rejected ones leave gaps.
+        window_index: i32,
+        /// From the recording's first sample.
+        start_s: f64,
+        duration_s: f64,
+        eeg_channels: Option<Names>,
+        eeg_rate_hz: Option<f64>,
+        eye_channels: Option<Names>,
+        eye_rate_hz: Option<f64>,
+        /// The share of samples in which the tracker saw an eye, before any filling.
+        eye_valid: Option<f32>,
+    }
+}
+
+impl WindowRow {
+    /// The channels and rate of one modality, if the window has it.
+    pub fn layout(&self, modality: Modality) -> Option<(&Names, f64)> {
+        match modality {
+            Modality::Eeg => self.eeg_channels.as_ref().zip(self.eeg_rate_hz),
+            Modality::Eye => self.eye_channels.as_ref().zip(self.eye_rate_hz),
+        }
+    }
+
+    /// The number of values in one modality's signal.
+    fn length(&self, modality: Modality) -> usize {
+        self.layout(modality).map_or(0, |(channels, rate_hz)| channels.len() * (self.duration_s * rate_hz).round() as usize)
+    }
+
+    /// A batch of the table, given each modality's signals end to end.
+    pub fn with_signals(rows: &[Self], [eeg, eye]: [Vec<f32>; 2]) -> Result<RecordBatch> {
+        let lengths = |modality| rows.iter().map(|row| row.length(modality)).collect::<Vec<_>>();
+        let arrays = [(eeg, lengths(Modality::Eeg)), (eye, lengths(Modality::Eye)), (Vec::new(), vec![0; rows.len()])];
+        let arrays = arrays.map(|(values, lengths)| signals::column(values, &lengths));
+        batch_of(Self::columns(rows).into_iter().chain(SIGNALS.map(str::to_owned).into_iter().zip(arrays)))
+    }
+}
+
+/// Where in its data file each modality of a window ends; 0 where the window lacks it.
+pub type Ends = [u64; 2];
+
+/// Reads the `wanted` modalities of a window. `like` is any window with its channels and length.
+pub fn read(store: &Store, file: &Span, like: &WindowRow, ends: Ends, wanted: &[Modality]) -> Result<Window> {
+    let reader = store.reader(&file.path, Some(file.size)).within(&file.path)?;
+    let [eeg, eye] = Modality::ALL.map(|modality| {
+        let end = ends[modality as usize];
+        let (channels, rate_hz) = like.layout(modality).filter(|_| end > 0 && wanted.contains(&modality))?;
+        Some(signals::read_row(&reader, end, like.length(modality)).map(|values| Signal {
+            channels: channels.clone(),
+            rate_hz,
+            values,
+        }))
+    });
+    Ok([eeg.transpose().within(&file.path)?, eye.transpose().within(&file.path)?])
+}
+
+/// Everything about a data file's windows but their signals.
+type Index = Arc<Vec<(WindowRow, Ends)>>;
+
+/// Lists recordings' windows, and remembers the files it has indexed lately.
+pub struct Indexer {
+    pub store: Store,
+    recent: Mutex<VecDeque<(String, Index)>>,
+}
+
+impl Indexer {
+    pub fn new(store: Store) -> Self {
+        Self { store, recent: Mutex::default() }
+    }
+
+    pub fn windows(&self, span: &Span) -> Result<Vec<(WindowRow, Ends)>> {
+        if span.rows.is_empty() {
+            return Ok(Vec::new());
+        }
+        let recent = || self.recent.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = recent().iter().find(|(path, _)| *path == span.path).map(|(_, index)| index.clone());
+        if let Some(index) = known {
+            return Ok(index[span.rows.clone()].to_vec());
+        }
+        let index = self.index(span).within(&span.path)?;
+        let mut recent = recent();
+        recent.push_front((span.path.clone(), index.clone()));
+        recent.truncate(CACHED_FILES);
+        Ok(index[span.rows.clone()].to_vec())
+    }
+
+    fn index(&self, span: &Span) -> Result<Index> {
+        let file = FileReader::open(&self.store, &span.path, span.size)?;
+        let ends = [signals::row_ends(&file, SIGNALS[0])?, signals::row_ends(&file, SIGNALS[1])?];
+        let mut index: Vec<(WindowRow, Ends)> = Vec::with_capacity(ends[0].len());
+        for batch in file.read(std::iter::once(0..ends[0].len()).collect(), |field| !signals::is_signal(field.data_type()))? {
+            for mut row in WindowRow::read(&batch?)? {
+                if let Some((previous, _)) = index.last().filter(|(previous, _)| previous.eeg_channels == row.eeg_channels) {
+                    row.eeg_channels.clone_from(&previous.eeg_channels);
+                }
+                let end = |modality: Modality| row.layout(modality).map_or(0, |_| ends[modality as usize][index.len()]);
+                let ends = Modality::ALL.map(end);
+                index.push((row, ends));
+            }
+        }
+        Ok(Arc::new(index))
+    }
+}

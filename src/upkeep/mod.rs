@@ -1,0 +1,4 @@
+//! Commands that remove things from a lake for good.
+
+pub mod forget;
+pub mod vacuum;
