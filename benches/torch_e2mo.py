@@ -142,6 +142,9 @@ class E2Mo:
         wanted = {modality: (torch.arange(part.shape[1]) == 0).expand(len(part), -1) for modality, part in parts.items()}
         return self.transformer(parts, wanted)
 
+    def project(self, modality: str, summary: Tensor) -> Tensor:
+        return F.normalize(self.linear(f"contrast.{modality}", summary, self.width))
+
     def logits(self, batch: dict[str, Patches]) -> Tensor:
         parts = {modality: self.tokens(modality, self.encode(modality, patches), patches) for modality, patches in batch.items()}
         return torch.stack([self.linear(f"{modality}_head", cls, 2) for modality, cls in self.summaries(parts).items()]).sum(0)
@@ -183,10 +186,7 @@ class E2Mo:
         if len(batch) == 1:
             return losses
         whole = {modality: self.tokens(modality, encoded[modality], batch[modality]) for modality in batch}
-        eeg, eye = (
-            F.normalize(self.linear(f"contrast.{modality}", self.summaries({modality: whole[modality]})[modality], self.width))
-            for modality in batch
-        )
+        eeg, eye = (self.project(modality, self.summaries({modality: whole[modality]})[modality]) for modality in batch)
         similarity = eeg @ eye.T / self.get("contrast.temperature", 1, 1)
         own = torch.arange(len(eeg))
         losses["contrast_loss"] = F.cross_entropy(similarity, own) + F.cross_entropy(similarity.T, own)
@@ -194,8 +194,9 @@ class E2Mo:
             "eeg": whole["eeg"][torch.cat([own, own, hard_negatives(similarity.T, draws[1])])],
             "eye": whole["eye"][torch.cat([own, hard_negatives(similarity, draws[0]), own])],
         }
-        both = torch.cat(list(self.summaries(pairs).values()), 1)
-        logits = self.linear("matching.out", F.gelu(self.linear("matching.hidden", both, 2 * self.width)), 2)
+        both = self.summaries(pairs)
+        agreement = self.project("eeg", both["eeg"]) * self.project("eye", both["eye"]) * self.width
+        logits = self.linear("matching", torch.cat([both["eeg"], both["eye"], agreement], 1), 2)
         truth = (torch.arange(len(logits)) < len(own)).long()
         losses["matching_loss"] = F.cross_entropy(logits, truth, weight=torch.tensor([1.0, 2.0], dtype=logits.dtype))
         return losses

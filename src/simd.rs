@@ -40,20 +40,26 @@ macro_rules! dispatch {
             #[cfg(target_arch = "x86_64")]
             $crate::simd::Arch::Avx512($s) => pulp::Simd::vectorize(
                 $s,
-                #[inline(always)]
-                || $body,
+                $crate::simd::once(
+                    #[inline(always)]
+                    || $body,
+                ),
             ),
             #[cfg(target_arch = "x86_64")]
             $crate::simd::Arch::Avx2($s) => pulp::Simd::vectorize(
                 $s,
-                #[inline(always)]
-                || $body,
+                $crate::simd::once(
+                    #[inline(always)]
+                    || $body,
+                ),
             ),
             #[cfg(target_arch = "aarch64")]
             $crate::simd::Arch::Neon($s) => pulp::Simd::vectorize(
                 $s,
-                #[inline(always)]
-                || $body,
+                $crate::simd::once(
+                    #[inline(always)]
+                    || $body,
+                ),
             ),
             $crate::simd::Arch::Portable => {
                 let $s = pulp::Scalar::new();
@@ -63,6 +69,13 @@ macro_rules! dispatch {
     };
 }
 pub(crate) use dispatch;
+
+/// Makes a closure `FnOnce` and nothing more. Any other kind is called through a shim that is not
+/// inlined, and its body would be compiled without the chosen instructions.
+#[inline(always)]
+pub(crate) fn once<R, F: FnOnce() -> R>(closure: F) -> F {
+    closure
+}
 
 /// Compiles plain loops once for each instruction set, for the compiler to vectorise.
 macro_rules! vectorised {

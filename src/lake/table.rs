@@ -16,6 +16,7 @@ use deltalake_core::kernel::{Action, Add, LogicalFileView, MetadataExt, Remove, 
 use deltalake_core::logstore::{StorageConfig, default_logstore};
 use deltalake_core::protocol::{DeltaOperation, SaveMode};
 use deltalake_core::{DeltaTable, DeltaTableError};
+use object_store::ObjectStoreExt;
 use object_store::prefix::PrefixStore;
 use serde::{Deserialize, Serialize};
 
@@ -65,9 +66,17 @@ pub(super) async fn load(store: &Store, name: &str, as_of: Option<DateTime<Utc>>
         None => delta.load().await,
     };
     match loaded {
-        Ok(()) | Err(DeltaTableError::NotATable(_)) => Ok(delta),
-        Err(error) => Err(error.into()),
+        Ok(()) | Err(DeltaTableError::NotATable(_)) => {}
+        Err(error) => return Err(error.into()),
     }
+    // For a time before its log begins, Delta gives the oldest version there is.
+    if let Some((time, version)) = as_of.zip(delta.version()) {
+        let committed = store.objects.head(&store.key(&format!("{name}/_delta_log/{version:020}.json"))?).await?.last_modified;
+        if committed.timestamp_millis() > time.timestamp_millis() {
+            return Err(Error::failed(format!("its history begins at {committed}, after {time}")));
+        }
+    }
+    Ok(delta)
 }
 
 fn units_tag(file: &LogicalFileView) -> Option<String> {

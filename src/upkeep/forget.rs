@@ -39,7 +39,11 @@ pub fn forget(lake: &Lake, subject: &str, dry_run: bool) -> Result<Forgotten> {
     let known: Vec<SubjectRow> = lake.table(SUBJECTS)?.rows(|_| true)?;
     let person = known.iter().find(|row| row.subject == subject).map(|row| &row.person);
     let ids = known.iter().filter(|row| Some(&row.person) == person).map(|row| row.subject.clone());
-    let mut forgotten = Forgotten { subjects: ids.chain([subject.to_owned()]).collect(), recordings: lake.table(RECORDINGS)?.rows(|_| true)?, ..Forgotten::default() };
+    let mut forgotten = Forgotten {
+        subjects: ids.chain([subject.to_owned()]).collect(),
+        recordings: lake.table(RECORDINGS)?.rows(|_| true)?,
+        ..Forgotten::default()
+    };
     forgotten.recordings.retain(|row| forgotten.subjects.contains(&row.subject));
     let names_them = |names: &Names| names.iter().any(|name| forgotten.subjects.contains(name));
     let models: Vec<ModelRow> = lake.table(MODELS)?.rows(|_| true)?;

@@ -12,7 +12,7 @@ use super::backbone::{Backbone, Encoded};
 use super::input::Input;
 use super::transformer::Tokens;
 use crate::hash::Random;
-use crate::models::Step;
+use crate::models::{Step, balanced_weights};
 use crate::nn::kernels::Kernel;
 use crate::nn::kernels::gather::select;
 use crate::nn::kernels::loss::CrossEntropy;
@@ -74,10 +74,11 @@ struct Contrast {
     temperature: Parameter,
 }
 
-#[derive(Module, Debug)]
-struct Matching {
-    hidden: Linear,
-    out: Linear,
+impl Contrast {
+    /// Both modalities' CLS vectors, projected into the shared space.
+    fn project(&self, [eeg, eye]: [Tensor<2>; 2]) -> [Tensor<2>; 2] {
+        [unit_rows(self.eeg.forward(eeg)), unit_rows(self.eye.forward(eye))]
+    }
 }
 
 #[derive(Module, Debug)]
@@ -86,11 +87,11 @@ pub struct Pretrainer {
     eeg_codes: Option<Linear>,
     eye_codes: Option<Linear>,
     contrast: Option<Contrast>,
-    matching: Option<Matching>,
+    matching: Option<Linear>,
 }
 
 /// A window other than `own`, drawn with probability softmax(`similarities`) by the number `draw`.
-fn hard_negative(similarities: impl Iterator<Item = f32> + Clone, own: usize, draw: f32) -> usize {
+fn negative(similarities: impl Iterator<Item = f32> + Clone, own: usize, draw: f32) -> usize {
     let others = similarities.enumerate().filter(|(other, _)| *other != own);
     let top = others.clone().fold(f32::MIN, |top, (_, similarity)| top.max(similarity));
     let weights = others.map(|(other, similarity)| (other, (similarity - top).exp()));
@@ -116,8 +117,7 @@ impl Pretrainer {
             eye: Linear::new(width, width, sd, init),
             temperature: init.constant([1, 1], TEMPERATURE),
         });
-        let matching = (objectives.contains(&Objective::Matching))
-            .then(|| Matching { hidden: Linear::new(2 * width, 2 * width, sd, init), out: Linear::new(2 * width, 2, sd, init) });
+        let matching = objectives.contains(&Objective::Matching).then(|| Linear::new(3 * width, 2, 0.002, init));
         Self { backbone, eeg_codes, eye_codes, contrast, matching }
     }
 
@@ -131,10 +131,10 @@ impl Pretrainer {
         let mut terms: Vec<Tensor<2>> = draws.masks.iter().flat_map(|masks| self.masked(&encoded, codes, masks, step)).collect();
         if let ([Some(eeg), Some(eye)], Some(contrast), 2..) = (&encoded, &self.contrast, step.windows) {
             // Contrast and matching see whole windows.
-            let (eeg, eye) = (eeg.tokens(None), eye.tokens(None));
-            let (loss, similarities) = self.contrast(contrast, &eeg, &eye, step);
+            let whole = [eeg.tokens(None), eye.tokens(None)];
+            let (loss, similarities) = self.contrast(contrast, &whole, step);
             terms.push(loss);
-            terms.extend(self.matching.as_ref().map(|matching| self.matching(matching, &eeg, &eye, &similarities, draws, step)));
+            terms.extend(self.matching(contrast, &whole, &similarities, draws, step));
         }
         terms.into_iter().reduce(|sum, term| sum + term)
     }
@@ -177,12 +177,11 @@ impl Pretrainer {
     }
 
     /// The loss, and the similarity of each window's EEG (rows) to each window's eyes.
-    fn contrast(&self, contrast: &Contrast, eeg: &Tokens, eye: &Tokens, step: &mut Step) -> (Tensor<2>, Vec<f32>) {
-        let vectors = |tokens: &Tokens, projection: &Linear| {
-            let summary = self.backbone.summaries(tokens, None).into_iter().flatten().next();
-            unit_rows(projection.forward(summary.expect("the tokens have a modality")))
-        };
-        let logits = vectors(eeg, &contrast.eeg).matmul(vectors(eye, &contrast.eye).transpose()) / contrast.temperature.val();
+    fn contrast(&self, contrast: &Contrast, whole: &[Tokens; 2], step: &mut Step) -> (Tensor<2>, Vec<f32>) {
+        let alone =
+            |side: usize| self.backbone.summaries(&whole[side], None)[side].take().expect("the tokens are of this modality");
+        let [eeg, eye] = contrast.project([alone(0), alone(1)]);
+        let logits = eeg.matmul(eye.transpose()) / contrast.temperature.val();
         let own = CrossEntropy::new(0..step.windows as u32);
         if !step.learning && step.windows == RETRIEVAL_CANDIDATES {
             step.tally.add_accuracy("retrieval", &argmax(&logits), &own.targets);
@@ -193,33 +192,41 @@ impl Pretrainer {
 
     fn matching(
         &self,
-        matching: &Matching,
-        eeg: &Tokens,
-        eye: &Tokens,
+        contrast: &Contrast,
+        whole: &[Tokens; 2],
         similarities: &[f32],
         draws: &Draws,
         step: &mut Step,
-    ) -> Tensor<2> {
-        let count = step.windows;
-        let wrong_eye =
-            |own: usize| (own, hard_negative(similarities[own * count..][..count].iter().copied(), own, draws.negatives[0][own]));
-        let wrong_eeg =
-            |own: usize| (hard_negative(similarities[own..].iter().step_by(count).copied(), own, draws.negatives[1][own]), own);
-        let pairs = (0..count).map(|own| (own, own)).chain((0..count).map(wrong_eye)).chain((0..count).map(wrong_eeg));
-        let summaries = self.backbone.summaries(&Tokens::paired(eeg, eye, pairs), None).into_iter().flatten().collect();
-        let logits = matching.out.forward(matching.hidden.forward_gelu(Tensor::cat(summaries, 1)));
-        let truth = CrossEntropy::new((0..3 * count).map(|pair| u32::from(pair < count)));
+    ) -> Option<Tensor<2>> {
+        let (head, count) = (self.matching.as_ref()?, step.windows);
+        // Besides both CLS vectors the head reads the product of their projections: a linear function
+        // of the two alone can say nothing about their agreement until attention has learnt to compare them.
+        let logits = |pairs: Vec<(usize, usize)>| {
+            let summaries = self.backbone.summaries(&Tokens::paired(&whole[0], &whole[1], pairs.into_iter()), None);
+            let [eeg, eye] = summaries.map(|summary| summary.expect("a pair has both modalities"));
+            let ([first, second], width) = (contrast.project([eeg.clone(), eye.clone()]), eeg.dims()[1] as f32);
+            head.forward(Tensor::cat(vec![eeg, eye, first * second * width], 1))
+        };
+        let [eye_draws, eeg_draws] = &draws.negatives;
+        let wrong_eye = |own: usize| (own, negative(similarities[own * count..][..count].iter().copied(), own, eye_draws[own]));
+        let wrong_eeg = |own: usize| (negative(similarities[own..].iter().step_by(count).copied(), own, eeg_draws[own]), own);
+        let hard =
+            logits((0..count).map(|own| (own, own)).chain((0..count).map(wrong_eye)).chain((0..count).map(wrong_eeg)).collect());
         if !step.learning {
-            // Balanced: two pairs in three are false, so plain accuracy would reward always saying no.
-            let guesses = argmax(&logits);
+            let any_eye = |own: usize| (own, negative(std::iter::repeat_n(0.0, count), own, eye_draws[own]));
+            let (guesses, on_random) = (argmax(&hard), argmax(&logits((0..count).map(any_eye).collect())));
             let rate = |guesses: &[u32], class: u32| {
                 guesses.iter().filter(|&&guess| guess == class).count() as f64 / guesses.len() as f64
             };
-            step.tally.add("matching_accuracy", (rate(&guesses[..count], 1) + rate(&guesses[count..], 0)) / 2.0, count);
+            // Balanced, so that always saying no scores one half.
+            for (name, on_false) in [("hard_matching_accuracy", &guesses[count..]), ("matching_accuracy", &on_random)] {
+                step.tally.add(name, (rate(&guesses[..count], 1) + rate(on_false, 0)) / 2.0, count);
+            }
         }
-        step.term(
+        let targets = (0..3 * count).map(|pair| u32::from(pair < count)).collect();
+        Some(step.term(
             "matching_loss",
-            CrossEntropy { class_weights: Some(crate::models::balanced_weights([2, 1]).to_vec()), ..truth }.apply([logits]),
-        )
+            CrossEntropy { targets, class_weights: Some(balanced_weights([2, 1]).to_vec()) }.apply([hard]),
+        ))
     }
 }

@@ -66,15 +66,19 @@ fn input(architecture: &Architecture) -> Input {
         _ => 8.0 * value,
     };
     let eye: Vec<f32> = pattern("eye", WINDOWS * 2000).into_iter().enumerate().map(sample).collect();
-    let signal = |names: &[&str], rate_hz, values: &[f32]| Some(Signal { channels: names.iter().map(|&name| name.into()).collect(), rate_hz, values: values.to_vec() });
-    let window = |(eeg, eye)| [signal(&["T3", "unheard of", "Cz"], 200.0, eeg), signal(&crate::recording::eye::CHANNELS, 250.0, eye)];
+    let signal = |names: &[&str], rate_hz, values: &[f32]| {
+        Some(Signal { channels: names.iter().map(|&name| name.into()).collect(), rate_hz, values: values.to_vec() })
+    };
+    let window =
+        |(eeg, eye)| [signal(&["T3", "unheard of", "Cz"], 200.0, eeg), signal(&crate::recording::eye::CHANNELS, 250.0, eye)];
     architecture.input(&eeg.chunks(1200).zip(eye.chunks(2000)).map(window).collect::<Vec<Window>>(), &Device::flex())
 }
 
 /// Every loss and every gradient is within 1e-4, and the same parameters have one.
 fn compare<M: Module>(case: &str, mut network: M, loss: impl FnOnce(&mut M, &mut Step) -> Tensor<2>) {
     let (expected, mut tally) = (reference("e2mo"), Tally::default());
-    let gradients = loss(&mut network, &mut Step { random: random(&0), learning: true, tally: &mut tally, windows: WINDOWS }).backward();
+    let gradients =
+        loss(&mut network, &mut Step { random: random(&0), learning: true, tally: &mut tally, windows: WINDOWS }).backward();
     let mut compared = 0;
     for (name, value) in tally.measures().into_iter().filter(|(name, _)| name.ends_with("loss")) {
         assert_close(&[value as f32], &expected.floats(&format!("{case}/{name}")), 1e-4);
@@ -108,9 +112,12 @@ fn tokenizers_match_pytorch() {
 #[test]
 fn all_three_objectives_match_pytorch() {
     let all = [Objective::Masked, Objective::Contrast, Objective::Matching];
-    for (case, size, sides, objectives) in [("eeg_only", Size::Tiny, 1, &all[..1]), ("tiny", Size::Tiny, 2, &all), ("base", Size::Base, 2, &all)] {
+    for (case, size, sides, objectives) in
+        [("eeg_only", Size::Tiny, 1, &all[..1]), ("tiny", Size::Tiny, 2, &all), ("base", Size::Base, 2, &all)]
+    {
         let architecture = architecture(size, &Modality::ALL[..sides]);
-        let of_patches = |what: &str| [("eeg", 6), ("eye", 8)].map(|(name, count)| pattern(&format!("{name} {what}"), WINDOWS * count));
+        let of_patches =
+            |what: &str| [("eeg", 6), ("eye", 8)].map(|(name, count)| pattern(&format!("{name} {what}"), WINDOWS * count));
         let codes = of_patches("codes").map(|values| values.into_iter().map(|value| (8.0 * (value + 1.0)) as u32).collect());
         let draws: Vec<f32> = pattern("draws", 2 * WINDOWS).into_iter().map(|value| (value + 1.0) / 2.0).collect();
         let draws = Draws {
@@ -125,7 +132,8 @@ fn all_three_objectives_match_pytorch() {
 #[test]
 fn fine_tuning_matches_pytorch_through_its_updates() {
     let architecture = architecture(Size::Tiny, &Modality::ALL);
-    let loss = |classifier: &Classifier| CrossEntropy::new([0, 1, 1, 0, 1]).apply([classifier.logits(&input(&architecture), None)]);
+    let loss =
+        |classifier: &Classifier| CrossEntropy::new([0, 1, 1, 0, 1]).apply([classifier.logits(&input(&architecture), None)]);
     let mut classifier = network(|init| Classifier::new(&architecture, init));
     compare("classifier", classifier.clone(), |classifier, step| step.term("loss", loss(classifier)));
 

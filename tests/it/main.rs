@@ -1,0 +1,12 @@
+//! The product as its users meet it: the binary, files, and SQL.
+
+mod bad_input;
+mod crashes;
+mod eyes;
+mod lake;
+mod leaks;
+mod networks;
+mod real_data;
+mod reuse;
+mod scoring;
+mod study;
