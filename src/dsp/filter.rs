@@ -75,7 +75,7 @@ impl Filter {
                 for ((slot, re), im) in block.iter_mut().zip(real).zip(imaginary) {
                     *slot = Complex32::new(re - offset, im - offset);
                 }
-                for (slot, re) in block.iter_mut().zip(real).skip(imaginary.len()) {
+                for (slot, re) in block[imaginary.len()..].iter_mut().zip(&real[imaginary.len()..]) {
                     *slot = Complex32::new(re - offset, 0.0);
                 }
             });

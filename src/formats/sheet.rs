@@ -40,7 +40,10 @@ fn grids(bytes: &[u8]) -> Result<Vec<Grid>> {
 /// Reads the table whose header row names all `wanted` columns, in any case and spacing.
 pub fn read(bytes: &[u8], wanted: &[&str]) -> Result<Sheet> {
     let grids = grids(bytes)?;
-    let position = |row: &[String], name: &str| row.iter().position(|cell| text::fold(cell) == text::fold(name));
+    let plain = |heading: &str| text::fold(&heading.replace('_', " "));
+    let position = |row: &[String], name: &str| {
+        row.iter().position(|cell| cell == name).or_else(|| row.iter().position(|cell| plain(cell) == plain(name)))
+    };
     let found = |row: &[String]| wanted.iter().filter_map(|name| position(row, name)).collect::<Vec<_>>();
     let candidates = grids.iter().flat_map(|grid| (0..grid.len().min(50)).map(move |at| &grid[at..]));
     // Of equally good rows, `max_by_key` takes the last: so the first comes last.

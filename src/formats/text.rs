@@ -58,9 +58,15 @@ pub fn number(cell: &str) -> Option<f64> {
     parsed.ok().filter(|number| number.is_finite())
 }
 
-/// A heading or label as it is compared: in lower case, with single spaces.
+/// A heading or label as it is compared: in lower case, with single spaces, and with the full-width
+/// characters of East Asian keyboards as ASCII.
 pub fn fold(cell: &str) -> String {
-    cell.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
+    let narrow = |c: char| match c {
+        '！'..='～' => char::from((c as u32 - 0xfee0) as u8),
+        _ if c.is_control() => ' ',
+        _ => c,
+    };
+    cell.chars().map(narrow).collect::<String>().split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
 }
 
 /// The separators that a delimited table may use.

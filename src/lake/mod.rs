@@ -46,6 +46,11 @@ impl Lake {
     /// Opens a lake that need not exist yet. Nothing is written.
     pub fn open(location: &str) -> Result<Self> {
         let store = Store::open(location)?;
+        if regex::Regex::new("%25[[:xdigit:]]{2}").is_ok_and(|escape| escape.is_match(store.url.path())) {
+            return Err(Error::usage(format!(
+                "{store}: Delta would read a `%` and two hexadecimal digits in a lake's path as an escape; choose another"
+            )));
+        }
         let marker = store.get(MARKER).within(location)?;
         if let Some(bytes) = &marker {
             let Marker { format_version } = serde_json::from_slice(bytes).within(format!("{location}/{MARKER} is damaged"))?;

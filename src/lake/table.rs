@@ -345,7 +345,7 @@ mod tests {
     }
 
     fn lake() -> (tempfile::TempDir, Lake) {
-        let folder = tempfile::Builder::new().prefix("a b%20#?é").tempdir().unwrap();
+        let folder = tempfile::Builder::new().prefix("a b%x#?é").tempdir().unwrap();
         let lake = Lake::open(folder.path().to_str().unwrap()).unwrap();
         (folder, lake)
     }

@@ -4,6 +4,7 @@
 //! residual) while it is in the cache, and no set-up cost for attention's small products. Work is
 //! divided by shape alone, so results do not depend on the number of threads.
 
+use std::mem::MaybeUninit;
 use std::ops::Range;
 
 use rayon::prelude::*;
@@ -45,6 +46,11 @@ impl<'a> Matrix<'a> {
 
     pub fn column_range(self, columns: Range<usize>) -> Self {
         self.t().row_range(columns).t()
+    }
+
+    /// Some rows end to end. Only for a matrix as [`Self::new`] makes it.
+    pub fn slice(&self, rows: Range<usize>) -> &'a [f32] {
+        &self.values[rows.start * self.columns..rows.end * self.columns]
     }
 
     /// Only for a view that is not transposed.
@@ -204,24 +210,57 @@ impl Packed {
             panel.fill(right.row_range(rows.clone()).column_range(columns.clone()));
             (columns.start, rows, panel)
         };
-        Self { columns: right.columns, panels: parts.collect::<Vec<_>>().into_par_iter().with_min_len(4).map(pack).collect() }
+        Self { columns: right.columns, panels: parts.collect::<Vec<_>>().into_par_iter().with_min_len(2).map(pack).collect() }
     }
 
-    /// Writes to `out` the rows of `left · self` that the task with this number takes.
-    pub fn multiply(&self, left: Matrix, task: usize, out: &mut [f32]) {
-        let left = left.row_range(task * TASK_ROWS..task * TASK_ROWS + out.len() / self.columns);
+    /// Writes to `out` the rows of `left · self` from `first` on, as many as fit.
+    pub fn multiply(&self, left: Matrix, first: usize, out: &mut [f32]) {
+        let left = left.row_range(first..first + out.len() / self.columns);
         for (column, rows, panel) in &self.panels {
             panel.multiply(left.column_range(rows.clone()), &mut out[*column..], self.columns, rows.start > 0);
         }
     }
 }
 
+/// Makes `N` buffers of these lengths in parallel. Each task gets its number and its piece of each
+/// buffer, zeroed just then: zeroing whole buffers first would be one thread's work, and a trip to memory.
+pub fn in_tasks<const N: usize, R: Send>(
+    lengths: [usize; N],
+    piece: usize,
+    task: impl Fn(usize, [&mut [f32]; N]) -> R + Sync,
+) -> ([Vec<f32>; N], Vec<R>) {
+    let mut buffers = lengths.map(Vec::<f32>::with_capacity);
+    let mut spare: Vec<_> =
+        buffers.iter_mut().zip(lengths).map(|(buffer, length)| buffer.spare_capacity_mut()[..length].chunks_mut(piece)).collect();
+    let count = lengths.into_iter().max().unwrap_or(0).div_ceil(piece);
+    let tasks: Vec<[&mut [MaybeUninit<f32>]; N]> =
+        (0..count).map(|_| std::array::from_fn(|at| spare[at].next().unwrap_or_default())).collect();
+    let results = tasks.into_par_iter().enumerate().map(|(number, pieces)| task(number, pieces.map(zeroed))).collect();
+    for (buffer, length) in buffers.iter_mut().zip(lengths) {
+        // SAFETY: the pieces cover these elements, and `zeroed` has been through every piece.
+        unsafe { buffer.set_len(length) };
+    }
+    (buffers, results)
+}
+
+fn zeroed(piece: &mut [MaybeUninit<f32>]) -> &mut [f32] {
+    piece.fill(MaybeUninit::new(0.0));
+    // SAFETY: every element has just been written.
+    unsafe { piece.assume_init_mut() }
+}
+
+/// [`in_tasks`] for one matrix. Each task gets a range of `task_rows` rows, and their values.
+pub fn by_rows(rows: usize, columns: usize, task_rows: usize, task: impl Fn(Range<usize>, &mut [f32]) + Sync) -> Vec<f32> {
+    let ([values], _) = in_tasks([rows * columns], task_rows * columns, |number, [out]| {
+        task(number * task_rows..number * task_rows + out.len() / columns, out)
+    });
+    values
+}
+
 /// `left · right`.
 pub fn product(left: Matrix, right: Matrix) -> Vec<f32> {
     let packed = Packed::new(right);
-    let mut out = vec![0.0; left.rows * right.columns];
-    out.par_chunks_mut(TASK_ROWS * right.columns).enumerate().for_each(|(task, out)| packed.multiply(left, task, out));
-    out
+    by_rows(left.rows, right.columns, TASK_ROWS, |rows, out| packed.multiply(left, rows.start, out))
 }
 
 /// `leftᵀ · right` for two matrices of many rows, and the sums of the columns of `right`: a linear
@@ -247,10 +286,11 @@ pub fn transposed_product(left: Matrix, right: Matrix) -> (Vec<f32>, Vec<f32>) {
         out
     };
     let partials: Vec<Vec<f32>> = tasks.par_iter().map(partial).collect();
-    let mut out = vec![0.0; (left.columns + 1) * right.columns];
-    out.par_chunks_mut(right.columns).with_min_len(1 + (1 << 15) / right.columns).enumerate().for_each(|(row, out)| {
-        vectorised!(for ((_, columns), partial) in tasks.iter().zip(&partials) {
-            add_to(&mut out[columns.start..columns.end], &partial[row * columns.len()..]);
+    let mut out = by_rows(left.columns + 1, right.columns, 1 + (1 << 14) / right.columns, |rows, out| {
+        vectorised!(for (row, out) in rows.zip(out.chunks_exact_mut(right.columns)) {
+            for ((_, columns), partial) in tasks.iter().zip(&partials) {
+                add_to(&mut out[columns.start..columns.end], &partial[row * columns.len()..]);
+            }
         });
     });
     let sums = out.split_off(left.columns * right.columns);

@@ -4,6 +4,8 @@ pub mod node;
 
 use std::borrow::Cow;
 use std::fmt::{self, Display};
+use std::marker::PhantomData;
+use std::str::FromStr;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
@@ -34,6 +36,21 @@ pub fn is_plain_name(name: &str) -> bool {
         && name.chars().all(|c| matches!(c, 'a'..='z' | '0'..='9' | '_'))
 }
 
+/// Parses text while the deserialiser is still at it, so that a mistake gets the value's own place.
+struct Parsed<T>(PhantomData<T>);
+
+impl<T: FromStr<Err: Display>> de::Visitor<'_> for Parsed<T> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("text")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+        text.parse().map_err(E::custom)
+    }
+}
+
 /// Writes, reads and describes a type as text, through its `Display` and `FromStr`.
 macro_rules! as_text {
     ($type:ident, $description:literal) => {
@@ -45,7 +62,7 @@ macro_rules! as_text {
 
         impl<'de> Deserialize<'de> for $type {
             fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+                deserializer.deserialize_str(Parsed(PhantomData))
             }
         }
 
@@ -66,7 +83,7 @@ macro_rules! as_text {
 pub struct Seconds(pub f64);
 as_text!(Seconds, "A number and its unit: `ms`, `s`, `min`, `h` or `d`.");
 
-impl std::str::FromStr for Seconds {
+impl FromStr for Seconds {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -97,7 +114,7 @@ impl Display for Seconds {
 pub struct Pattern(pub regex::Regex);
 as_text!(Pattern, "A regular expression.");
 
-impl std::str::FromStr for Pattern {
+impl FromStr for Pattern {
     type Err = regex::Error;
 
     fn from_str(text: &str) -> Result<Self, regex::Error> {

@@ -90,7 +90,12 @@ fn names_and_birth_dates_in_headers_go_nowhere() {
         bytes.truncate(length);
         study.write(name, bytes);
     }
-    let calls: [&[&str]; 4] = [&["run", "p.yaml", "--until", "theta"], &["inspect", "eeg/sub-001_eeg.edf", "--json"], &["inspect", "eeg/sub-001_eeg.edf"], &["inspect", "eeg/sub-002_eeg.edf"]];
+    let calls: [&[&str]; 4] = [
+        &["run", "p.yaml", "--until", "theta"],
+        &["inspect", "eeg/sub-001_eeg.edf", "--json"],
+        &["inspect", "eeg/sub-001_eeg.edf"],
+        &["inspect", "eeg/sub-002_eeg.edf"],
+    ];
     let said: String = calls.map(|call| study.call(call)).map(|output| output.out + &output.err).concat();
     assert!(said.contains("Fp1") && !study.files_with("lake", "sub-001").is_empty());
     for secret in ["Surname", "MAY-1951"] {
@@ -116,6 +121,9 @@ fn window_steps_and_strides_do_what_they_say() {
     assert!(worst("avg(v)", "eeg[1:300]", "centred") < 1e-3 && worst("avg(v)", "eeg", "centred") > 1.0);
     assert!(worst("stddev_pop(v) - 1", "eeg", "scaled") < 1e-4);
     let kept = study.sql("SELECT subject, window_index FROM clean ORDER BY 1, 2");
-    assert_eq!(kept, study.sql("SELECT subject, window_index FROM plain WHERE array_max(eeg) - array_min(eeg) <= 120 ORDER BY 1, 2"));
+    assert_eq!(
+        kept,
+        study.sql("SELECT subject, window_index FROM plain WHERE array_max(eeg) - array_min(eeg) <= 120 ORDER BY 1, 2")
+    );
     assert!((1..78).contains(&kept.lines().count()));
 }

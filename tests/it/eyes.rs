@@ -25,9 +25,15 @@ arrivals: {settle: 0s}
 fn a_planted_offset_and_drift_are_recovered_to_within_one_eye_sample() {
     let study = paired(&["--minutes", "3", "--offset-ms", "600", "--drift-ppm", "100"]);
     study.pass("run", &["--until", "windows"]);
-    let error = |at_s: u32| study.number(&format!("SELECT max(abs(offset_s - 0.6 + (drift_ppm - 100) * 1e-6 * {at_s})) FROM alignments"));
+    let error =
+        |at_s: u32| study.number(&format!("SELECT max(abs(offset_s - 0.6 + (drift_ppm - 100) * 1e-6 * {at_s})) FROM alignments"));
     assert!(error(0) < 0.004 && error(180) < 0.004);
-    assert_eq!(study.sql("SELECT count(*), max(residual_s) < 0.003, max(abs(artefact_lag_s)) < 0.05, min(drift_ppm) > 70 FROM alignments"), "8,true,true,true");
+    assert_eq!(
+        study.sql(
+            "SELECT count(*), max(residual_s) < 0.003, max(abs(artefact_lag_s)) < 0.05, min(drift_ppm) > 70 FROM alignments"
+        ),
+        "8,true,true,true"
+    );
 }
 
 #[test]
@@ -35,7 +41,9 @@ fn clocks_are_never_assumed_and_a_wrong_one_is_noticed() {
     let study = paired(&["--minutes", "1", "--offset-ms", "600"]);
     let warnings = || study.sql("SELECT code, count(*) FROM problems WHERE severity = 'warning' GROUP BY 1");
     let original = study.text("p.yaml");
-    for (align, expected) in [("align: start", ""), ("align: {offset: 600ms}", ""), ("align: {offset: 0s}", "alignment_disagrees,8")] {
+    for (align, expected) in
+        [("align: start", ""), ("align: {offset: 600ms}", ""), ("align: {offset: 0s}", "alignment_disagrees,8")]
+    {
         study.write("p.yaml", original.replace("align: markers", align));
         study.pass("run", &["--until", "windows"]);
         assert_eq!(warnings(), expected, "{align}");
@@ -69,7 +77,8 @@ fn the_joint_job_scores_every_task_and_windows_that_lack_a_modality() {
     study.remove("eye/sub-007_eye.tsv");
     study.remove("eeg/sub-008_eeg.edf");
     study.pass("run", &[]);
-    let terms = study.sql("SELECT DISTINCT measure FROM training_log WHERE model = 'pretrained' AND measure LIKE 'test%loss' ORDER BY 1");
+    let terms =
+        study.sql("SELECT DISTINCT measure FROM training_log WHERE model = 'pretrained' AND measure LIKE 'test%loss' ORDER BY 1");
     assert_eq!(terms, "test_contrast_loss\ntest_eeg_masked_loss\ntest_eye_masked_loss\ntest_loss\ntest_matching_loss");
     assert_eq!(study.sql("SELECT DISTINCT coalesce(task, 'all') FROM metrics ORDER BY 1"), "all\nfaces\nrest\nvideo");
     let lacking = "SELECT subject, windows >= 5, flags FROM subject_predictions WHERE model = 'e2mo' AND role = 'new' ORDER BY 1";

@@ -8,7 +8,12 @@ use crate::study::{BASELINE, NETWORKS, Study, finish};
 fn sql_is_read_only_and_has_four_formats_and_a_shell() {
     let study = Study::new(6);
     study.pass("run", &["--until", "theta"]);
-    for statement in ["DROP TABLE features", "COPY subjects TO 'out.csv'", "CREATE TABLE t AS SELECT 1", "INSERT INTO theta SELECT * FROM theta"] {
+    for statement in [
+        "DROP TABLE features",
+        "COPY subjects TO 'out.csv'",
+        "CREATE TABLE t AS SELECT 1",
+        "INSERT INTO theta SELECT * FROM theta",
+    ] {
         study.fails(&["sql", "lake", statement], 1, "read-only");
     }
     study.fails(&["sql", "lake", "SELECT * FROM feature"], 1, "did you mean `features`");
@@ -16,15 +21,27 @@ fn sql_is_read_only_and_has_four_formats_and_a_shell() {
 
     let query = "SELECT subject, age > 17 AS adult, covariates['sex'] IN ('F', 'M') AS known, '=1+1' AS note, -2 AS n FROM subjects ORDER BY 1 LIMIT 1";
     assert_eq!(study.sql(query), "sub-001,true,true,'=1+1,-2");
-    assert_eq!(study.ok(&["sql", "lake", query, "--format", "json"]).trim(), r#"[{"subject":"sub-001","adult":true,"known":true,"note":"=1+1","n":-2}]"#);
+    assert_eq!(
+        study.ok(&["sql", "lake", query, "--format", "json"]).trim(),
+        r#"[{"subject":"sub-001","adult":true,"known":true,"note":"=1+1","n":-2}]"#
+    );
     assert!(study.ok(&["sql", "lake", query]).ends_with("sub-001  true   true   =1+1  -2\n"));
     study.ok(&["sql", "lake", query, "--format", "parquet", "--output", "result.parquet"]);
     assert_eq!(study.files_with("result.parquet", "sub-001").len(), 1);
 
     let mut shell = study.command(&["sql", "lake", "--format", "csv"]).stdin(std::process::Stdio::piped()).spawn().unwrap();
-    shell.stdin.take().unwrap().write_all(b"SELECT ';' AS a; SELECT nonsense;\nSELECT count(*) AS n\n-- a comment;\nFROM windows;\n\\d\n").unwrap();
+    shell
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(b"SELECT ';' AS a; SELECT nonsense;\nSELECT count(*) AS n\n-- a comment;\nFROM windows;\n\\d\n")
+        .unwrap();
     let output = finish(shell);
-    assert!(output.out.starts_with("a\n;\nn\n36\nevents\n") && output.err.contains("nonsense") && output.code == Some(1), "{}", output.out);
+    assert!(
+        output.out.starts_with("a\n;\nn\n36\nevents\n") && output.err.contains("nonsense") && output.code == Some(1),
+        "{}",
+        output.out
+    );
 }
 
 #[test]
@@ -89,7 +106,9 @@ fn a_forgotten_person_is_in_no_file_and_does_not_return() {
     assert!(study.ok(&["forget", "sub-003", "--lake", "lake", "--dry-run"]).contains("sub-003, sub-053"));
     assert_eq!(study.files("lake"), files);
 
-    assert!(study.ok(&["forget", "sub-003", "--lake", "lake"]).contains("trained on them: baseline, e2mo, pretrained, tokenizer"));
+    assert!(
+        study.ok(&["forget", "sub-003", "--lake", "lake"]).contains("trained on them: baseline, e2mo, pretrained, tokenizer")
+    );
     let traces = || ["sub-003", "sub-053", "sub-077"].map(|id| study.files_with("lake", id)).concat();
     assert_eq!(traces(), [] as [std::path::PathBuf; 0]);
     assert_eq!(study.sql(others), predictions);

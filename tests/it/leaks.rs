@@ -10,7 +10,8 @@ fn nothing_about_a_test_person_reaches_their_folds_weights() {
     let tensors = |fold: usize| {
         let paths = study.sql(&format!("SELECT weights FROM models WHERE fold = {fold} ORDER BY model"));
         // The header holds the log, and so the speed of training.
-        let without_header = |bytes: Vec<u8>| blake3::hash(&bytes[8 + u64::from_le_bytes(bytes[..8].try_into().unwrap()) as usize..]);
+        let without_header =
+            |bytes: Vec<u8>| blake3::hash(&bytes[8 + u64::from_le_bytes(bytes[..8].try_into().unwrap()) as usize..]);
         paths.lines().map(|path| without_header(study.read(&format!("lake/{path}")))).collect::<Vec<_>>()
     };
     let before = [tensors(0), tensors(1)];
@@ -35,8 +36,14 @@ fn a_copy_under_another_name_is_the_same_person() {
     study.write("eeg/sub-003_copy.edf", copy);
     study.write("eeg/sub-004_copy.edf", study.read("eeg/sub-005_eeg.edf"));
     study.pass("run", &[]);
-    assert_eq!(study.sql("SELECT path FROM recordings WHERE status = 'duplicate' ORDER BY 1"), "sub-003_copy.edf\nsub-005_eeg.edf");
-    assert_eq!(study.sql("SELECT subject, person, label FROM subjects WHERE subject <> person ORDER BY 1"), "sub-003,sub-001,0\nsub-005,sub-004,");
+    assert_eq!(
+        study.sql("SELECT path FROM recordings WHERE status = 'duplicate' ORDER BY 1"),
+        "sub-003_copy.edf\nsub-005_eeg.edf"
+    );
+    assert_eq!(
+        study.sql("SELECT subject, person, label FROM subjects WHERE subject <> person ORDER BY 1"),
+        "sub-003,sub-001,0\nsub-005,sub-004,"
+    );
     assert_eq!(study.sql("SELECT max(n) FROM (SELECT count(DISTINCT role) AS n FROM splits JOIN subjects USING (subject) GROUP BY fold, person)"), "1");
     assert_eq!(study.sql("SELECT count(*) FROM problems WHERE code = 'conflicting_labels'"), "3");
 }
@@ -59,7 +66,10 @@ fn with_a_holdout_in_sample_scores_say_so_and_stay_out_of_the_metrics() {
     let study = Study::new(12);
     study.edit("p.yaml", "  folds: ${folds}", "  holdout: [0.6, 0.2, 0.2]");
     study.pass("run", &[]);
-    assert_eq!(study.sql("SELECT role, count(*) FROM subject_predictions GROUP BY 1 ORDER BY 1"), "new,2\ntest,2\ntrain,6\nvalidation,2");
+    assert_eq!(
+        study.sql("SELECT role, count(*) FROM subject_predictions GROUP BY 1 ORDER BY 1"),
+        "new,2\ntest,2\ntrain,6\nvalidation,2"
+    );
     assert_eq!(study.sql("SELECT DISTINCT people FROM metrics"), "2");
 }
 

@@ -5,13 +5,20 @@ use crate::study::{BASELINE, NETWORKS, Study};
 #[test]
 fn every_stage_learns_and_the_classifier_finds_a_strong_effect() {
     let study = Study::simulated(&["--subjects", "18", "--minutes", "0.6", "--effect", "4"]);
-    study.write("p.yaml", format!("{BASELINE}{NETWORKS}").replace("epochs: 3", "epochs: 8, learning_rate: 0.002").replace("epochs: 2", "epochs: 4"));
+    study.write(
+        "p.yaml",
+        format!("{BASELINE}{NETWORKS}").replace("epochs: 3", "epochs: 8, learning_rate: 0.002").replace("epochs: 2", "epochs: 4"),
+    );
     study.pass("run", &[]);
     let fall = "SELECT max(last / first) FROM (SELECT first_value(value ORDER BY epoch) AS first, last_value(value ORDER BY epoch) AS last \
                 FROM training_log WHERE measure = 'loss' GROUP BY model, fold)";
     assert!(study.number(fall) < 0.97);
     assert!(study.number("SELECT min(value) FROM metrics WHERE metric = 'auroc' AND level = 'subject'") > 0.85);
-    assert!(study.number("SELECT min(value) FROM training_log WHERE model = 'tokenizer' AND measure = 'eeg_codebook_use' AND epoch = 4") > 0.5);
+    assert!(
+        study.number(
+            "SELECT min(value) FROM training_log WHERE model = 'tokenizer' AND measure = 'eeg_codebook_use' AND epoch = 4"
+        ) > 0.5
+    );
     let kept_is_best = "SELECT count(*) FROM training_log k JOIN (SELECT fold, first_value(epoch ORDER BY value) AS best FROM training_log \
                         WHERE model = 'e2mo' AND measure = 'validation_loss' GROUP BY fold) USING (fold) WHERE model = 'e2mo' AND measure = 'kept' AND epoch = best";
     assert_eq!(study.sql(kept_is_best), "3");
@@ -20,7 +27,8 @@ fn every_stage_learns_and_the_classifier_finds_a_strong_effect() {
 #[test]
 fn a_checkpoint_serves_another_cohort_and_cap_but_not_its_own_people() {
     let (source, other) = (Study::new(6), Study::simulated(&["--subjects", "6", "--minutes", "0.2", "--seed", "7"]));
-    let unlabelled: Vec<&str> = BASELINE[..BASELINE.find("  features:").unwrap()].lines().filter(|line| !line.starts_with("labels")).collect();
+    let unlabelled: Vec<&str> =
+        BASELINE[..BASELINE.find("  features:").unwrap()].lines().filter(|line| !line.starts_with("labels")).collect();
     source.write("p.yaml", unlabelled.join("\n") + &NETWORKS[..NETWORKS.find("  e2mo:").unwrap()]);
     source.pass("run", &[]);
     let weights = source.path("lake").join(source.sql("SELECT weights FROM models WHERE model = 'pretrained'"));
@@ -33,7 +41,8 @@ fn a_checkpoint_serves_another_cohort_and_cap_but_not_its_own_people() {
     assert_eq!(other.sql("SELECT count(*), min(fold), min(cardinality(eeg_embedding)), count(eye_embedding), count(DISTINCT role) > 2 FROM vectors"), "36,1,64,0,true");
     let first_weight = |path: &std::path::Path| {
         let bytes = std::fs::read(path).unwrap();
-        let tensor = safetensors::SafeTensors::deserialize(&bytes).unwrap().tensor("backbone.transformer.blocks.0.qkv.weight").unwrap();
+        let tensor =
+            safetensors::SafeTensors::deserialize(&bytes).unwrap().tensor("backbone.transformer.blocks.0.qkv.weight").unwrap();
         f32::from_le_bytes(tensor.data()[..4].try_into().unwrap())
     };
     let tuned = other.path("lake").join(other.sql("SELECT weights FROM models WHERE model = 'e2mo' AND fold = 0"));

@@ -40,7 +40,10 @@ fn scoring_never_trains_and_prepares_as_training_did() {
     study.fails(&["score", "p.yaml"], 1, "no trained model `baseline`");
     study.pass("run", &[]);
     study.write("eeg/sub-090_eeg.edf", study.stranger(0));
-    assert_eq!(study.pass("score", &["--set", "high=20", "--set", "c=5", "--set", "folds=2"]), "catalog 1, windows 1, features 1, theta 1, scores 1");
+    assert_eq!(
+        study.pass("score", &["--set", "high=20", "--set", "c=5", "--set", "folds=2"]),
+        "catalog 1, windows 1, features 1, theta 1, scores 1"
+    );
     study.pass("run", &["--lake", "fresh"]);
     assert_eq!(study.contents("lake"), study.contents("fresh"));
 

@@ -151,7 +151,18 @@ impl Study {
 
     /// A digest of every table's sorted rows, without what records when and how fast they were made.
     pub fn contents(&self, lake: &str) -> BTreeMap<&'static str, String> {
-        let plain = ["recordings", "subjects", "events", "problems", "splits", "windows", "features", "theta", "subject_predictions", "metrics"];
+        let plain = [
+            "recordings",
+            "subjects",
+            "events",
+            "problems",
+            "splits",
+            "windows",
+            "features",
+            "theta",
+            "subject_predictions",
+            "metrics",
+        ];
         let queries = plain.map(|table| (table, format!("SELECT * FROM {table}"))).into_iter().chain([
             ("predictions", "SELECT * EXCLUDE (scored_at) FROM predictions".to_owned()),
             ("models", "SELECT * EXCLUDE (fitted_at, table_versions) FROM models".to_owned()),
@@ -177,8 +188,12 @@ impl Study {
         let holds = |path: &PathBuf| {
             let mut text = String::from_utf8_lossy(&std::fs::read(path).unwrap()).into_owned();
             if path.extension().is_some_and(|extension| extension == "parquet") {
-                let reader = parquet::arrow::arrow_reader::ParquetRecordBatchReader::try_new(std::fs::File::open(path).unwrap(), 1024).unwrap();
-                text += &arrow::util::pretty::pretty_format_batches(&reader.map(Result::unwrap).collect::<Vec<_>>()).unwrap().to_string();
+                let reader =
+                    parquet::arrow::arrow_reader::ParquetRecordBatchReader::try_new(std::fs::File::open(path).unwrap(), 1024)
+                        .unwrap();
+                text += &arrow::util::pretty::pretty_format_batches(&reader.map(Result::unwrap).collect::<Vec<_>>())
+                    .unwrap()
+                    .to_string();
             }
             text.contains(needle)
         };
@@ -200,7 +215,10 @@ pub fn real_data() -> Option<PathBuf> {
     if folder.is_none() {
         assert!(std::env::var("CI").as_deref() != Ok("true"), "CI needs the real recordings; set NEUROLAKE_TEST_DATA");
         // The test harness would swallow `eprintln!`.
-        let _ = std::io::Write::write_all(&mut std::io::stderr(), b"skipped: NEUROLAKE_TEST_DATA names no folder of real recordings\n");
+        let _ = std::io::Write::write_all(
+            &mut std::io::stderr(),
+            b"skipped: NEUROLAKE_TEST_DATA names no folder of real recordings\n",
+        );
     }
     folder
 }

@@ -148,18 +148,23 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
     track(&Cells { header: &header, columns }, findings)?.into_recording()
 }
 
-fn track(cells: &Cells, findings: Vec<Finding>) -> Result<Track> {
+fn track(cells: &Cells, mut findings: Vec<Finding>) -> Result<Track> {
     let layout = &cells.header.layout;
     let times = cells.numbers(layout.time, None)?;
     let (left, right) = (cells.eye(0, times.len())?, cells.eye(1, times.len())?);
     let (sensor, [event, value]) = (cells.column(layout.sensor), layout.event.map(|column| cells.column(column)));
+    let seen = |row: usize| [left[row], right[row]].iter().any(|eye| eye.pupil > 0.0);
+    let untimed = (0..times.len()).filter(|&row| times[row].is_nan() && seen(row)).count();
+    if untimed > 0 {
+        findings.push(Finding::warning("damaged_samples", format!("{untimed} samples have no time stamp, and are left out")));
+    }
     let (mut samples, mut events) = (Vec::new(), Vec::new());
     for (row, &time) in times.iter().enumerate().filter(|(_, time)| time.is_finite()) {
         let parts: Vec<&str> =
             [event, value].iter().flatten().map(|column| column[row]).filter(|part| !text::is_blank(part)).collect();
         // Pro Lab gives events, and the mouse, rows of their own.
         let is_sample = match sensor {
-            Some(sensor) => sensor[row].eq_ignore_ascii_case("eye tracker"),
+            Some(sensor) => sensor[row] == "Eye Tracker" || seen(row) || text::fold(sensor[row]) == "eye tracker",
             None => parts.is_empty() || layout.format != "tobii_pro_lab",
         };
         if is_sample {

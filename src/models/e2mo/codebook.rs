@@ -99,8 +99,8 @@ mod tests {
         let (before, after, mut random) = (cloud(3.0), cloud(-3.0), random(&1));
         codebook.start(&before, &mut random);
         assert_eq!(used(&codebook, &before), 16);
-        codebook.update(&after, &codebook.nearest(&after), &mut random);
-        for _ in 0..400 {
+        assert!(used(&codebook, &after) < 16);
+        for _ in 0..1000 {
             codebook.update(&after, &codebook.nearest(&after), &mut random);
         }
         assert_eq!(used(&codebook, &after), 16);

@@ -4,10 +4,9 @@
 //! sums within a register. The backward pass computes them again, which is cheaper than storing them.
 
 use burn::tensor::{Tensor, activation};
-use rayon::prelude::*;
 
 use super::{Gradient, Kernel, Output};
-use crate::nn::matrix::{Matrix, Panel};
+use crate::nn::matrix::{Matrix, Panel, by_rows};
 use crate::simd::{Simd, V, dispatch};
 
 /// `softmax(q · kᵀ / √d) · v` within each sequence and head.
@@ -97,9 +96,8 @@ impl Kernel<1> for Attend {
 
     fn forward(&self, [x]: [Matrix; 1], _: bool) -> Output {
         let width = x.columns / 3;
-        let mut out = vec![0.0; x.rows * width];
-        let sequences = out.par_chunks_mut(self.tokens * width).zip(x.values.par_chunks(self.tokens * x.columns));
-        sequences.for_each_init(Scratch::default, |scratch, (out, sequence)| {
+        let out = by_rows(x.rows, width, self.tokens, |rows, out| {
+            let (sequence, scratch) = (x.slice(rows), &mut Scratch::default());
             for head in 0..self.heads {
                 let [.., values] = self.head(Matrix::new(sequence, x.columns), head, scratch);
                 scratch.factor.fill(values);
@@ -110,11 +108,9 @@ impl Kernel<1> for Attend {
     }
 
     fn backward(&self, [x]: [Matrix; 1], _: &[f32], gradient: Matrix, _: [bool; 1]) -> [Gradient; 1] {
-        let (width, length) = (gradient.columns, self.tokens * x.columns);
-        let mut out = vec![0.0; x.values.len()];
-        let sequences =
-            (out.par_chunks_mut(length), x.values.par_chunks(length), gradient.values.par_chunks(length / 3)).into_par_iter();
-        sequences.for_each_init(Scratch::default, |scratch, (out, sequence, gradient)| {
+        let width = gradient.columns;
+        let out = by_rows(x.rows, x.columns, self.tokens, |rows, out| {
+            let (sequence, gradient, scratch) = (x.slice(rows.clone()), gradient.slice(rows), &mut Scratch::default());
             for head in 0..self.heads {
                 let [queries, keys, values] = self.head(Matrix::new(sequence, x.columns), head, scratch);
                 let Scratch { factor, weights, slopes } = scratch;

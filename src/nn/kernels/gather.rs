@@ -4,7 +4,7 @@ use burn::tensor::{Int, Tensor, TensorData};
 use rayon::prelude::*;
 
 use super::{Gradient, Kernel, Output};
-use crate::nn::matrix::{Matrix, TASK_ROWS, add_to};
+use crate::nn::matrix::{Matrix, TASK_ROWS, add_to, by_rows};
 use crate::simd::vectorised;
 
 /// For each output row, the row that each of `N` tables adds to it, if any.
@@ -30,9 +30,8 @@ impl<const N: usize> Kernel<N> for Gather<N> {
 
     fn forward(&self, tables: [Matrix; N], _: bool) -> Output {
         let columns = tables[0].columns;
-        let mut values = vec![0.0; self.0.len() * columns];
-        values.par_chunks_mut(4 * TASK_ROWS * columns).zip(self.0.par_chunks(4 * TASK_ROWS)).for_each(|(out, rows)| {
-            vectorised!(for (out, rows) in out.chunks_exact_mut(columns).zip(rows) {
+        let values = by_rows(self.0.len(), columns, 2 * TASK_ROWS, |rows, out| {
+            vectorised!(for (out, rows) in out.chunks_exact_mut(columns).zip(&self.0[rows]) {
                 for (table, row) in tables.iter().zip(rows) {
                     if let Some(row) = row {
                         add_to(out, table.row(*row as usize));

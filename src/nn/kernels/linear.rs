@@ -1,10 +1,9 @@
 //! Linear layers, fused with what follows them.
 
 use burn::tensor::{Tensor, activation};
-use rayon::prelude::*;
 
 use super::{Gradient, Kernel, Output};
-use crate::nn::matrix::{Matrix, Packed, TASK_ROWS, add_to, product, transposed_product};
+use crate::nn::matrix::{Matrix, Packed, TASK_ROWS, add_to, by_rows, in_tasks, product, transposed_product};
 use crate::simd::{Simd, V, dispatch, vectorised};
 
 /// `x · weight + bias`, then GELU if asked.
@@ -17,11 +16,11 @@ pub struct Dense {
 }
 
 #[inline(always)]
-fn gelu<S: Simd>(s: S, values: &mut [f32], mut slopes: Option<&mut [f32]>) {
+fn gelu<S: Simd>(s: S, values: &mut [f32], slopes: &mut [f32]) {
     for (at, lanes) in values.chunks_mut(V::<S>::LANES).enumerate() {
         let (value, slope) = V::load(s, lanes).gelu();
         value.store(lanes);
-        if let Some(slopes) = &mut slopes {
+        if !slopes.is_empty() {
             slope.store(&mut slopes[at * V::<S>::LANES..]);
         }
     }
@@ -40,12 +39,9 @@ impl Kernel<3> for Dense {
 
     fn forward(&self, [x, weight, bias]: [Matrix; 3], learning: bool) -> Output {
         let (packed, columns) = (Packed::new(weight), weight.columns);
-        let mut values = vec![0.0; x.rows * columns];
-        let mut saved = vec![0.0; if self.gelu && learning { values.len() } else { 0 }];
-        let mut slopes = saved.chunks_mut(TASK_ROWS * columns);
-        let tasks: Vec<_> = values.chunks_mut(TASK_ROWS * columns).map(|out| (out, slopes.next())).collect();
-        tasks.into_par_iter().enumerate().for_each(|(task, (out, slopes))| {
-            packed.multiply(x, task, out);
+        let lengths = [x.rows * columns, if self.gelu && learning { x.rows * columns } else { 0 }];
+        let ([values, saved], _) = in_tasks(lengths, TASK_ROWS * columns, |task, [out, slopes]| {
+            packed.multiply(x, task * TASK_ROWS, out);
             dispatch!(s => {
                 for row in out.chunks_exact_mut(columns) {
                     add_to(row, bias.values);
@@ -59,15 +55,12 @@ impl Kernel<3> for Dense {
     }
 
     fn backward(&self, [x, weight, _]: [Matrix; 3], slopes: &[f32], gradient: Matrix, wanted: [bool; 3]) -> [Gradient; 3] {
-        let mut before_gelu = vec![0.0; slopes.len()];
-        let task = TASK_ROWS * gradient.columns;
-        (before_gelu.par_chunks_mut(task), gradient.values.par_chunks(task), slopes.par_chunks(task)).into_par_iter().for_each(
-            |(out, gradient, slopes)| {
-                vectorised!(for ((out, gradient), slope) in out.iter_mut().zip(gradient).zip(slopes) {
-                    *out = gradient * slope;
-                });
-            },
-        );
+        let before_gelu = by_rows(slopes.len() / gradient.columns, gradient.columns, TASK_ROWS, |rows, out| {
+            let slopes = &slopes[rows.start * gradient.columns..];
+            vectorised!(for ((out, gradient), slope) in out.iter_mut().zip(gradient.slice(rows)).zip(slopes) {
+                *out = gradient * slope;
+            });
+        });
         let gradient = if self.gelu { Matrix::new(&before_gelu, gradient.columns) } else { gradient };
         let (of_x, of_weight, of_bias) = dense_backward(x, weight, gradient, wanted[0]);
         [of_x, Gradient::Values(of_weight), Gradient::Values(of_bias)]
@@ -96,10 +89,9 @@ impl Kernel<5> for Residual {
 
     fn forward(&self, [x, weight, bias, scale, skip]: [Matrix; 5], _: bool) -> Output {
         let (packed, columns) = (Packed::new(weight), weight.columns);
-        let mut values = vec![0.0; x.rows * columns];
-        values.par_chunks_mut(TASK_ROWS * columns).enumerate().for_each(|(task, out)| {
-            packed.multiply(x, task, out);
-            vectorised!(for (row, out) in (task * TASK_ROWS..).zip(out.chunks_exact_mut(columns)) {
+        let values = by_rows(x.rows, columns, TASK_ROWS, |rows, out| {
+            packed.multiply(x, rows.start, out);
+            vectorised!(for (row, out) in rows.zip(out.chunks_exact_mut(columns)) {
                 let keep = self.keep.as_ref().map_or(1.0, |keep| keep[row]);
                 for (((out, bias), scale), skip) in out.iter_mut().zip(bias.values).zip(scale.values).zip(skip.row(row)) {
                     *out = skip + keep * scale * (*out + bias);
@@ -118,12 +110,11 @@ impl Kernel<5> for Residual {
     ) -> [Gradient; 5] {
         let columns = weight.columns;
         let kept = self.keep.as_ref().map(|keep| {
-            let mut kept = gradient.values.to_vec();
-            kept.par_chunks_mut(columns)
-                .with_min_len(TASK_ROWS)
-                .zip(keep)
-                .for_each(|(row, keep)| row.iter_mut().for_each(|value| *value *= keep));
-            kept
+            by_rows(gradient.rows, columns, TASK_ROWS, |rows, out| {
+                for (row, out) in rows.zip(out.chunks_exact_mut(columns)) {
+                    out.iter_mut().zip(gradient.row(row)).for_each(|(out, gradient)| *out = gradient * keep[row]);
+                }
+            })
         });
         let gradient = kept.as_ref().map_or(gradient, |kept| Matrix::new(kept, columns));
         let scale_columns = |values: &mut [f32]| {

@@ -4,8 +4,8 @@ use burn::tensor::{Int, Tensor, TensorData, activation};
 use rayon::prelude::*;
 
 use super::{Gradient, Kernel, Output};
-use crate::nn::matrix::{Matrix, TASK_ROWS};
-use crate::simd::{self, MAX_LANES, Simd, V, dispatch, vectorised};
+use crate::nn::matrix::{Matrix, TASK_ROWS, by_rows, in_tasks};
+use crate::simd::{self, MAX_LANES, Simd, V, dispatch};
 
 /// The mean over rows of `weight · -ln softmax(logits)[target]`.
 #[derive(Debug, Clone)]
@@ -59,11 +59,12 @@ impl Kernel<1> for CrossEntropy {
     }
 
     fn backward(&self, [logits]: [Matrix; 1], normalisers: &[f32], gradient: Matrix, _: [bool; 1]) -> [Gradient; 1] {
-        let mut out = vec![0.0; logits.values.len()];
-        out.par_chunks_mut(logits.columns).with_min_len(TASK_ROWS).enumerate().for_each(|(row, out)| {
-            let scale = gradient.values[0] * self.share(row);
-            dispatch!(s => scaled_softmax(s, logits.row(row), normalisers[row], scale, out));
-            out[self.targets[row] as usize] -= scale;
+        let out = by_rows(logits.rows, logits.columns, 1 + (1 << 15) / logits.columns, |rows, out| {
+            for (row, out) in rows.zip(out.chunks_exact_mut(logits.columns)) {
+                let scale = gradient.values[0] * self.share(row);
+                dispatch!(s => scaled_softmax(s, logits.row(row), normalisers[row], scale, out));
+                out[self.targets[row] as usize] -= scale;
+            }
         });
         [Gradient::Values(out)]
     }
@@ -80,23 +81,24 @@ impl Kernel<2> for SquaredError {
     }
 
     fn forward(&self, [prediction, target]: [Matrix; 2], _: bool) -> Output {
-        let (mut errors, task) = (vec![0.0; target.values.len()], TASK_ROWS * target.columns);
-        let tasks =
-            (errors.par_chunks_mut(task), prediction.values.par_chunks(task), target.values.par_chunks(task)).into_par_iter();
-        let sum = |(errors, prediction, target): (&mut [f32], &[f32], &[f32])| {
+        let piece = TASK_ROWS * target.columns;
+        let ([errors], sums) = in_tasks([target.values.len()], piece, |task, [errors]| {
+            let (prediction, target) = (&prediction.values[task * piece..], &target.values[task * piece..]);
             dispatch!(s => {
                 for ((error, prediction), target) in errors.iter_mut().zip(prediction).zip(target) {
                     *error = if target.is_nan() { 0.0 } else { prediction - target };
                 }
                 simd::dot(s, errors, errors)
             })
-        };
-        let sums: Vec<f32> = tasks.map(sum).collect();
+        });
         Output { values: vec![sums.iter().sum::<f32>() / errors.len() as f32], columns: 1, saved: errors }
     }
 
     fn backward(&self, _: [Matrix; 2], errors: &[f32], gradient: Matrix, _: [bool; 2]) -> [Gradient; 2] {
         let scale = 2.0 * gradient.values[0] / errors.len() as f32;
-        [Gradient::Values(vectorised!(errors.iter().map(|error| error * scale).collect())), Gradient::None]
+        let scaled = |rows: std::ops::Range<usize>, out: &mut [f32]| {
+            out.iter_mut().zip(&errors[rows]).for_each(|(out, error)| *out = error * scale)
+        };
+        [Gradient::Values(by_rows(errors.len(), 1, 1 << 15, scaled)), Gradient::None]
     }
 }

@@ -23,7 +23,7 @@ pub fn nearest(vectors: &Tensor<2>, codes: &Tensor<2>) -> Vec<u32> {
     let mut found = vec![0; vectors.rows];
     found.par_chunks_mut(TASK_ROWS).enumerate().for_each_init(Vec::new, |products, (task, found)| {
         products.resize(found.len() * codes.columns, 0.0);
-        codes.multiply(vectors, task, products);
+        codes.multiply(vectors, task * TASK_ROWS, products);
         dispatch!(s => for (found, row) in found.iter_mut().zip(products.chunks_exact(codes.columns)) {
             *found = simd::argmax(s, row).0 as u32;
         });

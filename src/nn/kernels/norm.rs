@@ -1,10 +1,9 @@
 //! Layer normalisation.
 
 use burn::tensor::Tensor;
-use rayon::prelude::*;
 
 use super::{Gradient, Kernel, Output, total};
-use crate::nn::matrix::{Matrix, TASK_ROWS};
+use crate::nn::matrix::{Matrix, TASK_ROWS, by_rows, in_tasks};
 use crate::simd::{self, Simd, V, dispatch};
 
 pub const EPSILON: f32 = 1e-5;
@@ -69,19 +68,23 @@ impl Kernel<3> for Normalise {
     }
 
     fn forward(&self, [x, gain, bias]: [Matrix; 3], _: bool) -> Output {
-        let (mut values, task) = (vec![0.0; x.values.len()], TASK_ROWS * x.columns);
-        values
-            .par_chunks_mut(task)
-            .zip(x.values.par_chunks(task))
-            .for_each(|(out, x)| dispatch!(s => forward_rows(s, x, gain.values, bias.values, out)));
+        let values = by_rows(
+            x.rows,
+            x.columns,
+            TASK_ROWS,
+            |rows, out| dispatch!(s => forward_rows(s, x.slice(rows), gain.values, bias.values, out)),
+        );
         Output { values, columns: x.columns, saved: Vec::new() }
     }
 
     fn backward(&self, [x, gain, _]: [Matrix; 3], _: &[f32], gradient: Matrix, _: [bool; 3]) -> [Gradient; 3] {
-        let (mut of_x, task) = (vec![0.0; x.values.len()], TASK_ROWS * x.columns);
-        let tasks = (of_x.par_chunks_mut(task), x.values.par_chunks(task), gradient.values.par_chunks(task)).into_par_iter();
-        let mut of_gain =
-            total(tasks.map(|(out, x, gradient)| dispatch!(s => backward_rows(s, x, gain.values, gradient, out))).collect());
+        let piece = TASK_ROWS * x.columns;
+        let ([of_x], sums) = in_tasks(
+            [x.values.len()],
+            piece,
+            |task, [out]| dispatch!(s => backward_rows(s, &x.values[task * piece..], gain.values, &gradient.values[task * piece..], out)),
+        );
+        let mut of_gain = total(sums);
         let of_bias = of_gain.split_off(x.columns);
         [of_x, of_gain, of_bias].map(Gradient::Values)
     }

@@ -10,7 +10,7 @@ use rayon::prelude::*;
 
 use super::norm::EPSILON;
 use super::{Gradient, Kernel, Output, total};
-use crate::nn::matrix::Matrix;
+use crate::nn::matrix::{Matrix, by_rows};
 use crate::simd::{MAX_LANES, Simd, V, dispatch};
 
 pub const CHANNELS: usize = 8;
@@ -263,12 +263,9 @@ impl Kernel<13> for Encode {
 
     fn forward(&self, inputs: [Matrix; 13], _: bool) -> Output {
         let (patches, columns) = (inputs[0], self.lengths(inputs[0].columns)[3] * CHANNELS);
-        let mut values = vec![0.0; patches.rows * columns];
-        values.par_chunks_mut(TASK_PATCHES * columns).zip(patches.values.par_chunks(TASK_PATCHES * patches.columns)).for_each(
-            |(out, patches)| {
-                dispatch!(s => self.run(s, &inputs, patches, Then::Store(out)));
-            },
-        );
+        let values = by_rows(patches.rows, columns, TASK_PATCHES, |rows, out| {
+            dispatch!(s => self.run(s, &inputs, patches.slice(rows), Then::Store(out)));
+        });
         Output { values, columns, saved: Vec::new() }
     }
 

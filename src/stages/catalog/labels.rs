@@ -44,7 +44,13 @@ pub struct Statements {
 
 /// Values are the same if they read the same, or are the same number: a spreadsheet drops leading zeros.
 fn comparable(value: &str) -> String {
-    text::number(value).map_or_else(|| text::fold(value), |number| number.to_string())
+    let value = text::fold(value);
+    let (whole, fraction) = value.split_once(['.', ',']).unwrap_or((&value, ""));
+    // Compared as text, since a long id has more digits than a float.
+    if !whole.is_empty() && whole.bytes().chain(fraction.bytes()).all(|byte| byte.is_ascii_digit()) {
+        return format!("{}.{}", whole.trim_start_matches('0'), fraction.trim_end_matches('0'));
+    }
+    value
 }
 
 impl Labels {
@@ -118,8 +124,9 @@ impl Labels {
                 );
             }
         }
+        let name = file.rsplit('/').next().unwrap_or(file);
         let mut report = |severity, code, message: String| {
-            problems.push(Problem { path: file.clone(), finding: Finding::new(severity, code, message) })
+            problems.push(Problem { path: name.to_owned(), finding: Finding::new(severity, code, message) })
         };
         if !absent.is_empty() {
             report(

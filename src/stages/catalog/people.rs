@@ -91,8 +91,8 @@ pub fn table(subjects: &[SubjectRow], statements: &Statements) -> Result<RecordB
     columns.push(("covariates".to_owned(), Arc::new(maps.finish())));
     for (covariate, name) in names.into_iter().enumerate() {
         let cells = || subjects.iter().map(|subject| value(subject, covariate));
-        let array: ArrayRef = if cells().flatten().all(|cell| text::number(cell).is_some()) {
-            Arc::new(cells().map(|cell| text::number(cell?)).collect::<Float64Array>())
+        let array: ArrayRef = if cells().flatten().all(|cell| text::number(&text::fold(cell)).is_some()) {
+            Arc::new(cells().map(|cell| text::number(&text::fold(cell?))).collect::<Float64Array>())
         } else {
             Arc::new(cells().collect::<StringArray>())
         };

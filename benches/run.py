@@ -1,0 +1,145 @@
+"""The benchmarks of docs/performance.md: `run.py [NAME...]`. They need about 10 GB in TMPDIR."""
+
+import json
+import math
+import statistics
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+from harness import Measured, clear, compare, growth, helper, in_turn, neurolake, query
+
+PIPELINE = Path(__file__).with_name("pipeline.yaml")
+# 400 recordings of 3 minutes are 20 hours.
+FILES, SECONDS = 400, 180
+
+
+def cohort(work: Path, files: int, seconds: int = SECONDS, channels: int = 20) -> Path:
+    folder = work / f"edf-{files}-{seconds}-{channels}"
+    if not folder.exists():
+        helper("make_edf.py", folder, files, seconds, channels)
+    return folder
+
+
+def on(command: str, data: Path, lake: Path, *options: str, pipeline: Path = PIPELINE) -> Measured:
+    return neurolake(command, pipeline, "--lake", lake, "--set", f"data={data}", *options)
+
+
+def prepared(data: Path, lake: Path, *options: str) -> Measured:
+    clear(lake)
+    return on("run", data, lake, "--until", "features", *options)
+
+
+def prepare(work: Path) -> None:
+    data, tenth, lake, out = cohort(work, FILES), cohort(work, FILES // 10), work / "lake", work / "peer"
+
+    def peer() -> Measured:
+        clear(out)
+        return helper("peer_prepare.py", "run", data, out)
+
+    small, ours, theirs = in_turn([partial(prepared, tenth, lake), partial(prepared, data, lake), peer])
+    helper("peer_prepare.py", "check", out, lake)
+    compare("prepare 20 hours", ours, theirs)
+    growth("prepare 2 to 20 hours", small, ours)
+    clear(out)
+
+
+def extremes(work: Path) -> None:
+    every = "pick=[Fp1,F3,C3,P3,O1,F7,T3,T5,Fz,Fp2,F4,C4,P4,O2,F8,T4,T6,Cz,Pz," + ",".join(f"X{at}" for at in range(45)) + "]"
+    long, many, lake = cohort(work, 1, 8 * 3600, 64), cohort(work, 10_000, 8), work / "lake"
+    for name, data, options in [("8 hours of 64 channels", long, ["--set", every]), ("10,000 files of 8 s", many, [])]:
+        measured = prepared(data, lake, *options)
+        print(f"prepare {name}: {measured.seconds:.3g} s, {measured.peak_mib:.0f} MiB", flush=True)
+    on("run", many, lake)
+    (idle,) = in_turn([partial(on, "score", many, lake)])
+    print(f"a scoring pass with nothing new among 10,000 files: {idle.seconds:.3g} s", flush=True)
+    clear(long, many)
+
+
+def sql(work: Path) -> None:
+    lake = work / "lake"
+    # Short, overlapping windows give many rows from few recordings.
+    prepared(cohort(work, FILES // 2), lake, "--set", "length=250ms", "--set", "stride=65ms")
+    text = (
+        "SELECT label, channel, count(*) AS n, avg(power_alpha) AS alpha, avg(de_beta) AS beta "
+        "FROM features JOIN subjects USING (subject) GROUP BY label, channel ORDER BY label, channel"
+    )
+    ours, peer = in_turn([partial(neurolake, "sql", lake, text, "--format", "json"), partial(helper, "peer_sql.py", lake, text)], 7)
+    rows = json.loads(ours.output)
+    for own, theirs in zip(rows, json.loads(peer.output.splitlines()[0]), strict=True):
+        assert all(a == b or math.isclose(a, b, rel_tol=1e-6) for a, b in zip(own.values(), theirs, strict=True)), (own, theirs)
+    compare(f"query {sum(row['n'] for row in rows):,} rows", ours, peer)
+
+
+def networks(work: Path) -> None:
+    data, lake = work / "simulated", work / "lake"
+    for size, subjects, batches, joint_batches in [("tiny", 48, 30, 12), ("base", 8, 3, 1)]:
+        neurolake("simulate", data, "--subjects", subjects, "--minutes", 3 if size == "tiny" else 1.2, "--unlabelled", 0)
+        head = (data / "pipeline.yaml").read_text().split("  features:")[0].replace("folds: ${folds}", "holdout: [0.9, 0, 0.1]")
+        once = "training: {epochs: 1, max_batches: 1}"
+        (data / "bench.yaml").write_text(f"""{head}
+  eeg_codes: {{kind: tokenizer, input: windows, modality: eeg, codebook: {256 if size == "tiny" else 8192}, {once}}}
+  eye_codes: {{kind: tokenizer, input: windows, modality: eye, codebook: {64 if size == "tiny" else 512}, {once}}}
+  masked: {{kind: pretrain, input: windows, tokenizers: eeg_codes, size: {size}, training: {{epochs: 2, max_batches: {batches}}}}}
+  joint: {{kind: pretrain, input: windows, tokenizers: [eeg_codes, eye_codes], size: {size},
+    training: {{epochs: 2, max_batches: {joint_batches}}}}}
+  e2mo: {{kind: train, model: e2mo, input: windows, from: masked, {once}}}
+  scores: {{kind: score, models: e2mo}}
+""")
+
+        def step(model: str) -> Measured:
+            clear(lake / "models", lake / "training_log", lake / "_weights" / model)
+            measured = on("run", data, lake, "--until", model, pipeline=data / "bench.yaml")
+            rate = query(lake, f"SELECT value FROM training_log WHERE model = '{model}' AND measure = 'windows_per_second' AND epoch = 2")
+            return Measured(1 / rate[0]["value"], measured.peak_mib, "")
+
+        def score() -> Measured:
+            clear(lake / "predictions")
+            measured = on("score", data, lake, pipeline=data / "bench.yaml")
+            seconds = query(lake, "SELECT duration_s FROM runs WHERE stage = 'scores' ORDER BY started_at DESC LIMIT 1")[0]["duration_s"]
+            return Measured(seconds / query(lake, "SELECT count(*) AS n FROM predictions")[0]["n"], measured.peak_mib, "")
+
+        clear(lake)
+        for model in ["joint", "masked"]:
+            sides = [partial(step, model), partial(helper, "peer_network.py", "step", lake, model)]
+            compare(f"{size}, {model} pretraining, per window", *in_turn(sides))
+        on("run", data, lake, "--until", "scores", pipeline=data / "bench.yaml")
+        compare(f"{size}, scoring, per window", *in_turn([score, partial(helper, "peer_network.py", "score", lake, "e2mo")]))
+
+
+def epoch(work: Path) -> None:
+    pipeline = work / "epoch.yaml"
+    pipeline.write_text(PIPELINE.read_text() + "  e2mo: {kind: train, model: e2mo, input: windows, training: {epochs: 1}}\n")
+
+    def one(files: int) -> Measured:
+        data, lake = cohort(work, files), work / f"lake-{files}"
+        on("run", data, lake, "--until", "windows")
+        clear(lake / "models", lake / "_weights")
+        return on("run", data, lake, "--until", "e2mo", pipeline=pipeline)
+
+    growth("an epoch, 2 to 20 hours", *in_turn([partial(one, FILES // 10), partial(one, FILES)]))
+
+
+def passes(work: Path) -> None:
+    """A scoring pass for one new file and a query, after 10 such passes and after 1,000."""
+    data, staged, lake = cohort(work, 20, 8), work / "staged", work / "lake"
+    helper("make_edf.py", staged, 1007, 8, 20, 20)
+    clear(lake)
+    on("run", data, lake)
+    text, times = "SELECT role, count(*), avg(probability) FROM predictions GROUP BY role", []
+    for done, file in enumerate(sorted(staged.iterdir())):
+        file.rename(data / file.name)
+        took = on("score", data, lake).seconds
+        if 10 <= done < 17 or done >= 1000:
+            times.append((took, neurolake("sql", lake, text).seconds))
+    for at, name in enumerate(["a one-file pass", "a query"]):
+        early, late = (statistics.median(pair[at] for pair in part) for part in (times[:7], times[7:]))
+        print(f"{name}, after 10 and 1,000 passes: {early:.3g} s to {late:.3g} s ({late / early:.2f} times)", flush=True)
+
+
+if __name__ == "__main__":
+    benchmarks = {run.__name__: run for run in [prepare, epoch, sql, extremes, networks, passes]}
+    with tempfile.TemporaryDirectory() as folder:
+        for name in sys.argv[1:] or benchmarks:
+            benchmarks[name](Path(folder))

@@ -1,0 +1,129 @@
+"""Lakes and sources on S3, served by moto on loopback, with faults on request."""
+
+import logging
+import threading
+import uuid
+
+import boto3
+import pytest
+from moto.moto_server.werkzeug_app import create_backend_app
+from werkzeug.serving import make_server
+
+KEYS = {"AWS_ACCESS_KEY_ID": "test-key-id", "AWS_SECRET_ACCESS_KEY": "test-secret-4f9c"}
+TABLES = ["recordings", "subjects", "events", "problems", "splits", "alignments", "windows", "features", "subject_predictions", "metrics"]
+QUERIES = [f"SELECT * FROM {table}" for table in TABLES] + [
+    "SELECT * EXCLUDE (scored_at) FROM predictions",
+    "SELECT * EXCLUDE (fitted_at, table_versions) FROM models",
+    "SELECT * FROM training_log WHERE measure <> 'windows_per_second'",
+]
+
+
+class Server:
+    """`fault(method, path)` may answer a status, and whether the request takes effect all the same."""
+
+    def __init__(self):
+        self.app, self.lock, self.fault = create_backend_app("s3"), threading.Lock(), lambda *_: None
+
+    def __call__(self, request, start_response):
+        # S3's conditional writes are atomic; moto's are only while it takes one request at a time.
+        with self.lock:
+            fault = self.fault(request["REQUEST_METHOD"], request["PATH_INFO"])
+            if fault is None:
+                return self.app(request, start_response)
+            status, takes_effect = fault
+            if takes_effect:
+                list(self.app(request, lambda *_: None))
+            else:
+                request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
+            start_response(f"{status} Injected", [("Content-Length", "0")])
+            return []
+
+
+@pytest.fixture
+def s3(neurolake):
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = Server()
+    http = make_server("127.0.0.1", 0, server, threaded=True)
+    threading.Thread(target=http.serve_forever, daemon=True).start()
+    endpoint, server.bucket = f"http://127.0.0.1:{http.server_port}", f"b-{uuid.uuid4()}"
+    neurolake.env |= KEYS | {"AWS_ENDPOINT_URL": endpoint, "AWS_REGION": "us-east-1"}
+    server.client = boto3.client(
+        "s3", "us-east-1", endpoint_url=endpoint, aws_access_key_id=KEYS["AWS_ACCESS_KEY_ID"], aws_secret_access_key=KEYS["AWS_SECRET_ACCESS_KEY"]
+    )
+    server.client.create_bucket(Bucket=server.bucket)
+    server.url = f"s3://{server.bucket}/a study"
+    yield server
+    http.shutdown()
+
+
+def upload(s3, neurolake, *patterns):
+    for path in (path for pattern in patterns for path in neurolake.folder.glob(pattern)):
+        s3.client.put_object(Bucket=s3.bucket, Key=f"a study/{path.relative_to(neurolake.folder)}", Body=path.read_bytes())
+
+
+def contents(neurolake, lake):
+    return [sorted(neurolake("sql", lake, query, "--format", "csv").splitlines()) for query in QUERIES]
+
+
+def test_the_demo_gives_the_same_tables_as_on_a_folder_and_shows_no_credential(neurolake, demo, s3):
+    neurolake("run", demo)
+    upload(s3, neurolake, "eeg/*", "eye/*", "participants.tsv")
+    status, out, err = neurolake.attempt("run", demo, "--set", f"data={s3.url}")
+    assert status == 0, err
+    assert contents(neurolake, f"{s3.url}/lake") == contents(neurolake, "lake")
+    assert " ran " not in neurolake("score", demo, "--set", f"data={s3.url}")
+
+    def lake_bytes():
+        pages = s3.client.get_paginator("list_objects_v2").paginate(Bucket=s3.bucket, Prefix="a study/lake/")
+        return b"".join(s3.client.get_object(Bucket=s3.bucket, Key=item["Key"])["Body"].read() for page in pages for item in page["Contents"])
+
+    stored = lake_bytes()
+    assert b"sub-002" in stored and not any(key.encode() in stored or key in out + err for key in KEYS.values())
+    neurolake("forget", "sub-002", "--lake", f"{s3.url}/lake")
+    assert b"sub-002" not in lake_bytes()
+
+
+def test_store_errors_are_retried_or_end_the_run_and_lose_nothing(neurolake, demo, s3):
+    neurolake("run", demo)
+    run, seen = ("run", demo, "--lake", f"{s3.url}/lake"), []
+
+    def nth_write(count, status, takes_effect):
+        seen.clear()
+
+        def fault(method, path):
+            seen.extend([path] * (method == "PUT"))
+            return (status, takes_effect) if method == "PUT" and len(seen) >= count else None
+
+        return fault
+
+    # From some write on, every write is refused; or it takes effect, and the answer says that it did not.
+    for count, takes_effect in [(2, False), (3, True), (4, False), (5, True), (6, False), (7, True), (8, False)]:
+        s3.fault = nth_write(count, 403, takes_effect)
+        status, _, err = neurolake.attempt(*run)
+        assert status == 1 and "403" in err, err
+
+    def every_ninth(*_):
+        seen.append(None)
+        return (503, len(seen) % 2 == 0) if len(seen) % 9 == 0 else None
+
+    s3.fault = every_ninth
+    neurolake(*run)
+    s3.fault = lambda *_: None
+    assert contents(neurolake, f"{s3.url}/lake") == contents(neurolake, "lake")
+
+
+def test_four_scorers_without_a_lock_leave_each_prediction_once(neurolake, demo, s3):
+    upload(s3, neurolake, "e*/sub-00[1-6]*", "participants.tsv")
+    options = (demo, "--set", f"data={s3.url}")
+    neurolake("run", *options)
+    upload(s3, neurolake, "e*/sub-00[78]*")
+    for process in [neurolake.start("score", *options) for _ in range(4)]:
+        _, err = process.communicate(timeout=600)
+        assert process.returncode == 0, err
+    counts = "SELECT count(*) AS n, count(DISTINCT (model, recording_id, window_index)) AS once FROM predictions"
+    assert neurolake.sql(f"{s3.url}/lake", counts) == [{"n": 48, "once": 48}]
+
+    s3.fault = lambda method, path: (403, False) if path.rstrip("/") == f"/{s3.bucket}" else None
+    assert neurolake.attempt("score", *options)[0] == 1
+    s3.fault = lambda *_: None
+    assert neurolake.sql(f"{s3.url}/lake", counts) == [{"n": 48, "once": 48}]
