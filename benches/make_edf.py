@@ -11,7 +11,17 @@ RATE = 256
 
 def header(seconds: int, channels: int) -> bytes:
     labels = [f"EEG {name}-LE" for name in (ELECTRODES + [f"X{at}" for at in range(channels)])[:channels]]
-    fixed = [("0", 8), ("X", 80), ("X", 80), ("01.01.8500.00.00", 16), (256 * (channels + 1), 8), ("", 44), (seconds, 8), (1, 8), (channels, 4)]
+    fixed = [
+        ("0", 8),
+        ("X", 80),
+        ("X", 80),
+        ("01.01.8500.00.00", 16),
+        (256 * (channels + 1), 8),
+        ("", 44),
+        (seconds, 8),
+        (1, 8),
+        (channels, 4),
+    ]
     shared = [("", 80), ("uV", 8), (-3277, 8), (3277, 8), (-32768, 8), (32767, 8), ("", 80), (RATE, 8), ("", 32)]
     fields = fixed + [(label, 16) for label in labels] + [field for field in shared for _ in labels]
     return "".join(str(value).ljust(width) for value, width in fields).encode()

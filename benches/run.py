@@ -65,7 +65,9 @@ def sql(work: Path) -> None:
         "SELECT label, channel, count(*) AS n, avg(power_alpha) AS alpha, avg(de_beta) AS beta "
         "FROM features JOIN subjects USING (subject) GROUP BY label, channel ORDER BY label, channel"
     )
-    ours, peer = in_turn([partial(neurolake, "sql", lake, text, "--format", "json"), partial(helper, "peer_sql.py", lake, text)], 7)
+    ours, peer = in_turn(
+        [partial(neurolake, "sql", lake, text, "--format", "json"), partial(helper, "peer_sql.py", lake, text)], 7
+    )
     rows = json.loads(ours.output)
     for own, theirs in zip(rows, json.loads(peer.output.splitlines()[0]), strict=True):
         assert all(a == b or math.isclose(a, b, rel_tol=1e-6) for a, b in zip(own.values(), theirs, strict=True)), (own, theirs)
@@ -91,13 +93,17 @@ def networks(work: Path) -> None:
         def step(model: str) -> Measured:
             clear(lake / "models", lake / "training_log", lake / "_weights" / model)
             measured = on("run", data, lake, "--until", model, pipeline=data / "bench.yaml")
-            rate = query(lake, f"SELECT value FROM training_log WHERE model = '{model}' AND measure = 'windows_per_second' AND epoch = 2")
+            rate = query(
+                lake, f"SELECT value FROM training_log WHERE model = '{model}' AND measure = 'windows_per_second' AND epoch = 2"
+            )
             return Measured(1 / rate[0]["value"], measured.peak_mib, "")
 
         def score() -> Measured:
             clear(lake / "predictions")
             measured = on("score", data, lake, pipeline=data / "bench.yaml")
-            seconds = query(lake, "SELECT duration_s FROM runs WHERE stage = 'scores' ORDER BY started_at DESC LIMIT 1")[0]["duration_s"]
+            seconds = query(lake, "SELECT duration_s FROM runs WHERE stage = 'scores' ORDER BY started_at DESC LIMIT 1")[0][
+                "duration_s"
+            ]
             return Measured(seconds / query(lake, "SELECT count(*) AS n FROM predictions")[0]["n"], measured.peak_mib, "")
 
         clear(lake)

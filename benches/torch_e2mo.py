@@ -117,7 +117,9 @@ class E2Mo:
         hidden = F.gelu(self.linear(f"{name}.up", self.norm(f"{name}.norm", x), 4 * self.width))
         return torch.addcmul(x, self.vector(f"{name}.scale", self.width), self.linear(f"{name}.down", hidden, self.width))
 
-    def transformer(self, parts: dict[str, Tensor], wanted: dict[str, Tensor], name: str = "backbone.transformer") -> dict[str, Tensor]:
+    def transformer(
+        self, parts: dict[str, Tensor], wanted: dict[str, Tensor], name: str = "backbone.transformer"
+    ) -> dict[str, Tensor]:
         """The final states of each modality's `wanted` tokens, a mask of [windows, tokens]."""
         blocks = self.decoder if name == "decoder" else self.blocks
         lengths = [part.shape[1] for part in parts.values()]
@@ -131,7 +133,9 @@ class E2Mo:
             for modality, own, own_mixed in zip(parts, x.split(lengths, 1), mixed.split(lengths, 1), strict=True):
                 if last:
                     own, own_mixed = own[wanted[modality]], own_mixed[wanted[modality]]
-                own = torch.addcmul(own, self.vector(f"{block}.scale", self.width), self.linear(f"{block}.out", own_mixed, self.width))
+                own = torch.addcmul(
+                    own, self.vector(f"{block}.scale", self.width), self.linear(f"{block}.out", own_mixed, self.width)
+                )
                 expert = "joint" if len(parts) > 1 and depth >= blocks - self.joint else modality
                 states.append(self.expert(f"{block}.{expert}", own))
             if not last:
@@ -143,7 +147,7 @@ class E2Mo:
         return self.transformer(parts, wanted)
 
     def project(self, modality: str, summary: Tensor) -> Tensor:
-        return F.normalize(self.linear(f"contrast.{modality}", summary, self.width))
+        return F.normalize(self.linear(f"contrast.{modality}", summary - summary.mean(0), self.width))
 
     def logits(self, batch: dict[str, Patches]) -> Tensor:
         parts = {modality: self.tokens(modality, self.encode(modality, patches), patches) for modality, patches in batch.items()}
@@ -171,7 +175,12 @@ class E2Mo:
         return losses
 
     def pretraining_losses(
-        self, batch: dict[str, Patches], codes: dict[str, Tensor], codebooks: dict[str, int], masks: dict[str, Tensor], draws: Tensor
+        self,
+        batch: dict[str, Patches],
+        codes: dict[str, Tensor],
+        codebooks: dict[str, int],
+        masks: dict[str, Tensor],
+        draws: Tensor,
     ) -> dict[str, Tensor]:
         """Masked modelling, and with both modalities contrast and matching too."""
         encoded = {modality: self.encode(modality, patches) for modality, patches in batch.items()}

@@ -83,12 +83,11 @@ impl Panel {
             dispatch!(s => copy_rows(s, from, &mut self.values, step));
             return;
         }
-        for (row, out) in self.values.chunks_exact_mut(step).enumerate() {
-            let (out, padding) = out.split_at_mut(from.columns);
-            for (column, slot) in out.iter_mut().enumerate() {
-                *slot = from.values[row * from.row_step + column * from.column_step];
+        self.values.fill(0.0);
+        for column in 0..from.columns {
+            for (out, &value) in self.values.chunks_exact_mut(step).zip(from.t().row(column)) {
+                out[column] = value;
             }
-            padding.fill(0.0);
         }
     }
 

@@ -50,26 +50,29 @@ stages:
     kind: tokenizer
     input: windows
     modality: eeg
+    training: {epochs: 3, batch_size: 16}
   eye_tokenizer:
     kind: tokenizer
     input: windows
     modality: eye
+    training: {epochs: 4, batch_size: 16}
   eeg_pretrained:
     kind: pretrain
     input: windows
     tokenizers: [eeg_tokenizer]
-    training: {epochs: 5}
+    training: {epochs: 3, batch_size: 16}
   pretrained:
     kind: pretrain
     input: windows
     from: eeg_pretrained
     tokenizers: [eeg_tokenizer, eye_tokenizer]
-    training: {epochs: 16, windows_per_subject: 8}
+    training: {epochs: 5, batch_size: 16, windows_per_subject: 8}
   e2mo:
     kind: train
     input: windows
     model: e2mo
     from: pretrained
+    training: {epochs: 6, batch_size: 16}
 
   scores:
     kind: score

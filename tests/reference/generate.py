@@ -91,7 +91,14 @@ def classification_metrics():
 def logistic():
     random = np.random.default_rng(2)
     labels = random.random(150) < 0.3
-    rows = random.normal(size=(150, 6)) @ random.normal(size=(6, 6)) * [1, 10, 0.1, 1, 100, 0] + labels[:, None] * [1, 5, 0, 0, 0, 0]
+    rows = random.normal(size=(150, 6)) @ random.normal(size=(6, 6)) * [1, 10, 0.1, 1, 100, 0] + labels[:, None] * [
+        1,
+        5,
+        0,
+        0,
+        0,
+        0,
+    ]
     rows = rows.astype(np.float32).astype(float)
     values = {"rows": rows, "labels": labels}
     for name, weight in [("balanced", "balanced"), ("unweighted", None)]:

@@ -18,7 +18,9 @@ class Neurolake:
 
     def start(self, *arguments, **env):
         command = [os.environ["NEUROLAKE"], *map(str, arguments)]
-        return subprocess.Popen(command, cwd=self.folder, env=self.env | env, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        return subprocess.Popen(
+            command, cwd=self.folder, env=self.env | env, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        )
 
     def attempt(self, *arguments, **env):
         process = self.start(*arguments, **env)

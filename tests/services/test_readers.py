@@ -29,7 +29,11 @@ def test_deltalake_and_polars_read_every_table(neurolake, demo):
     for folder in folders:
         rows = neurolake.sql("lake", f"SELECT count(*) AS n FROM {folder.name}")[0]["n"]
         assert DeltaTable(folder).to_pyarrow_table().num_rows == len(polars.read_delta(str(folder))) == rows > 0, folder.name
-    theirs = DeltaTable(neurolake.folder / "lake/windows").to_pyarrow_table().sort_by([("subject", "ascending"), ("start_s", "ascending")])
+    theirs = (
+        DeltaTable(neurolake.folder / "lake/windows")
+        .to_pyarrow_table()
+        .sort_by([("subject", "ascending"), ("start_s", "ascending")])
+    )
     ours = neurolake.sql("lake", "SELECT eeg, eye IS NULL AS blind FROM windows ORDER BY subject, start_s")
     assert np.array_equal(np.stack(theirs["eeg"].to_numpy()), np.array([row["eeg"] for row in ours], dtype=np.float32))
     assert theirs["eye"].is_null().to_pylist() == [row["blind"] for row in ours]

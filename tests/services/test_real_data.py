@@ -21,7 +21,9 @@ def test_windows_powers_and_metrics_of_the_mumtaz_cohort(neurolake, real_data):
     windows, features = (DeltaTable(neurolake.folder / "lake" / name).to_pyarrow_table() for name in ["windows", "features"])
     worst_signal = worst_power = 0
     for recording in neurolake.sql("lake", "SELECT recording_id, path FROM recordings WHERE status = 'ok'"):
-        own, powers = (table.filter(np.array(table["recording_id"]) == recording["recording_id"]) for table in (windows, features))
+        own, powers = (
+            table.filter(np.array(table["recording_id"]) == recording["recording_id"]) for table in (windows, features)
+        )
         raw = mne.io.read_raw_edf(real_data / "mumtaz" / recording["path"], preload=True, verbose="error")
         raw.pick([f"EEG {name}-LE" for name in own["eeg_channels"][0].as_py()]).filter(0.1, 70, verbose="error")
         x = signal.resample_poly(raw.notch_filter(50, verbose="error").get_data(units="uV"), 200, 256, axis=1)
@@ -36,12 +38,17 @@ def test_windows_powers_and_metrics_of_the_mumtaz_cohort(neurolake, real_data):
     assert worst_signal < 1e-3 and worst_power < 1e-3
 
     for level, source in [("window", "predictions JOIN subjects USING (subject)"), ("subject", "subject_predictions")]:
-        labels, scores = np.array([list(row.values()) for row in neurolake.sql("lake", f"SELECT label, probability FROM {source}")]).T
+        labels, scores = np.array(
+            [list(row.values()) for row in neurolake.sql("lake", f"SELECT label, probability FROM {source}")]
+        ).T
         expected = {
             "auroc": metrics.roc_auc_score(labels, scores),
             "auc_pr": metrics.average_precision_score(labels, scores),
             "specificity": metrics.recall_score(1 - labels, scores < 0.5),
-        } | {name: getattr(metrics, f"{name}_score")(labels, scores >= 0.5) for name in ["balanced_accuracy", "accuracy", "precision", "recall", "f1"]}
+        } | {
+            name: getattr(metrics, f"{name}_score")(labels, scores >= 0.5)
+            for name in ["balanced_accuracy", "accuracy", "precision", "recall", "f1"]
+        }
         rows = neurolake.sql("lake", f"SELECT metric, value FROM metrics WHERE level = '{level}' AND task IS NULL")
         assert {row["metric"]: row["value"] for row in rows} == pytest.approx(expected, abs=1e-9)
 
@@ -55,7 +62,9 @@ def test_edf_and_bdf_files_agree_with_mne(neurolake, real_data):
                 continue
             # Read alone, a signal keeps its own rate in MNE too.
             x = mne.io.read_raw(path, include=[channel["name"]], verbose="error").get_data()[0] * 1e6
-            assert (channel["samples"], channel["mean"], channel["sd"]) == pytest.approx((len(x), x.mean(), x.std()), rel=1e-4, abs=1e-3)
+            assert (channel["samples"], channel["mean"], channel["sd"]) == pytest.approx(
+                (len(x), x.mean(), x.std()), rel=1e-4, abs=1e-3
+            )
             compared += 1
     assert compared > 250
 

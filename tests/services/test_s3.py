@@ -10,7 +10,18 @@ from moto.moto_server.werkzeug_app import create_backend_app
 from werkzeug.serving import make_server
 
 KEYS = {"AWS_ACCESS_KEY_ID": "test-key-id", "AWS_SECRET_ACCESS_KEY": "test-secret-4f9c"}
-TABLES = ["recordings", "subjects", "events", "problems", "splits", "alignments", "windows", "features", "subject_predictions", "metrics"]
+TABLES = [
+    "recordings",
+    "subjects",
+    "events",
+    "problems",
+    "splits",
+    "alignments",
+    "windows",
+    "features",
+    "subject_predictions",
+    "metrics",
+]
 QUERIES = [f"SELECT * FROM {table}" for table in TABLES] + [
     "SELECT * EXCLUDE (scored_at) FROM predictions",
     "SELECT * EXCLUDE (fitted_at, table_versions) FROM models",
@@ -48,7 +59,11 @@ def s3(neurolake):
     endpoint, server.bucket = f"http://127.0.0.1:{http.server_port}", f"b-{uuid.uuid4()}"
     neurolake.env |= KEYS | {"AWS_ENDPOINT_URL": endpoint, "AWS_REGION": "us-east-1"}
     server.client = boto3.client(
-        "s3", "us-east-1", endpoint_url=endpoint, aws_access_key_id=KEYS["AWS_ACCESS_KEY_ID"], aws_secret_access_key=KEYS["AWS_SECRET_ACCESS_KEY"]
+        "s3",
+        "us-east-1",
+        endpoint_url=endpoint,
+        aws_access_key_id=KEYS["AWS_ACCESS_KEY_ID"],
+        aws_secret_access_key=KEYS["AWS_SECRET_ACCESS_KEY"],
     )
     server.client.create_bucket(Bucket=server.bucket)
     server.url = f"s3://{server.bucket}/a study"
@@ -75,7 +90,9 @@ def test_the_demo_gives_the_same_tables_as_on_a_folder_and_shows_no_credential(n
 
     def lake_bytes():
         pages = s3.client.get_paginator("list_objects_v2").paginate(Bucket=s3.bucket, Prefix="a study/lake/")
-        return b"".join(s3.client.get_object(Bucket=s3.bucket, Key=item["Key"])["Body"].read() for page in pages for item in page["Contents"])
+        return b"".join(
+            s3.client.get_object(Bucket=s3.bucket, Key=item["Key"])["Body"].read() for page in pages for item in page["Contents"]
+        )
 
     stored = lake_bytes()
     assert b"sub-002" in stored and not any(key.encode() in stored or key in out + err for key in KEYS.values())

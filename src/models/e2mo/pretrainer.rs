@@ -75,9 +75,10 @@ struct Contrast {
 }
 
 impl Contrast {
-    /// Both modalities' CLS vectors, projected into the shared space.
+    /// Both modalities' CLS vectors, projected into the shared space. The batch's mean is taken out
+    /// first: untrained CLS vectors are nearly all alike, and a short training collapses onto that.
     fn project(&self, [eeg, eye]: [Tensor<2>; 2]) -> [Tensor<2>; 2] {
-        [unit_rows(self.eeg.forward(eeg)), unit_rows(self.eye.forward(eye))]
+        [(&self.eeg, eeg), (&self.eye, eye)].map(|(projection, cls)| unit_rows(projection.forward(cls.clone() - cls.mean_dim(0))))
     }
 }
 

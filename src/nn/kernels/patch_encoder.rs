@@ -157,16 +157,22 @@ impl<'a, S: Simd> Layer<'a, S> {
     }
 }
 
+/// Copies `rows` by `columns` values across. Inlined, this would become gather instructions, which are slower.
+#[inline(never)]
+fn transpose(from: &[f32], from_step: usize, to: &mut [f32], to_step: usize, [rows, columns]: [usize; 2]) {
+    for (row, from) in from.chunks_exact(from_step).take(rows).enumerate() {
+        for (to, &value) in to.chunks_exact_mut(to_step).zip(&from[..columns]) {
+            to[row] = value;
+        }
+    }
+}
+
 /// Turns up to a register's worth of rows into one register per column.
 #[inline(always)]
 fn to_lanes<S: Simd>(s: S, rows: &[f32], out: &mut [V<S>], buffer: &mut Vec<f32>) {
     buffer.clear();
     buffer.resize(out.len() * V::<S>::LANES, 0.0);
-    for (lane, row) in rows.chunks_exact(out.len()).enumerate() {
-        for (lanes, &value) in buffer.chunks_exact_mut(V::<S>::LANES).zip(row) {
-            lanes[lane] = value;
-        }
-    }
+    transpose(rows, out.len(), buffer, V::<S>::LANES, [rows.len() / out.len(), out.len()]);
     for (out, lanes) in out.iter_mut().zip(buffer.chunks_exact(V::<S>::LANES)) {
         *out = V::load(s, lanes);
     }
@@ -178,11 +184,8 @@ fn from_lanes<S: Simd>(columns: &[V<S>], rows: &mut [f32], buffer: &mut Vec<f32>
     for (column, lanes) in columns.iter().zip(buffer.chunks_exact_mut(V::<S>::LANES)) {
         column.store(lanes);
     }
-    for (lane, row) in rows.chunks_exact_mut(columns.len()).enumerate() {
-        for (value, lanes) in row.iter_mut().zip(buffer.chunks_exact(V::<S>::LANES)) {
-            *value = lanes[lane];
-        }
-    }
+    let count = rows.len() / columns.len();
+    transpose(buffer, V::<S>::LANES, rows, columns.len(), [columns.len(), count]);
 }
 
 /// What a task does after the forward pass.

@@ -1,0 +1,102 @@
+"""The experiments on simulated cohorts that docs/results.md reports: `experiments.py [null] [ablation] [control]`."""
+
+import statistics
+import sys
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+
+from harness import clear, neurolake, query
+
+AUROC = "SELECT model || ' ' || level AS name, value FROM metrics WHERE metric = 'auroc' AND task IS NULL"
+JOINT = "kind: pretrain, input: windows, from: eeg_pretrained, training: {epochs: 5, batch_size: 16, windows_per_subject: 8}"
+BOTH = "tokenizers: [eeg_tokenizer, eye_tokenizer]"
+# The rows of the paper's Table 6, after the first.
+ABLATIONS = ["masked, contrast", "contrast, matching", "contrast", "masked"]
+
+
+def simulate(folder: Path, seed: int, *options: object) -> str:
+    """Simulates a cohort, and returns its pipeline without the `score` stage."""
+    clear(folder / "lake")
+    neurolake("simulate", folder, "--seed", seed, *options)
+    return (folder / "pipeline.yaml").read_text().split("  scores:")[0]
+
+
+def run(folder: Path, pipeline: str, seed: int, *options: str) -> None:
+    (folder / "experiment.yaml").write_text(pipeline)
+    neurolake("run", folder / "experiment.yaml", "--set", f"seed={seed}", *options)
+
+
+def collect(results: dict[str, list[float]], folder: Path, sql: str) -> None:
+    for row in query(folder / "lake", sql):
+        results[row["name"]].append(row["value"])
+
+
+def show(results: dict[str, list[float]]) -> None:
+    for name, values in sorted(results.items()):
+        print(f"{name}: mean {statistics.mean(values):.3f} of {', '.join(f'{value:.3f}' for value in values)}", flush=True)
+
+
+def null(folder: Path) -> None:
+    """No class effect. How easily people are told apart is the share of windows nearest to their own person's mean."""
+    nearest = """
+        WITH f AS (SELECT subject, window_index AS w, channel, de_delta AS d, de_theta AS t, de_alpha AS a, de_beta AS b, de_gamma AS g
+                   FROM features WHERE channel <> 'eye'),
+             m AS (SELECT subject, channel, avg(d) AS d, avg(t) AS t, avg(a) AS a, avg(b) AS b, avg(g) AS g FROM f WHERE w < 8 GROUP BY 1, 2),
+             far AS (SELECT f.subject, w, m.subject AS guess,
+                            sum(pow(f.t - m.t, 2) + pow(f.a - m.a, 2) + pow(f.b - m.b, 2) + pow(f.g - m.g, 2)) AS distance
+                     FROM f JOIN m USING (channel) WHERE w >= 8 GROUP BY 1, 2, 3)
+        SELECT 'people identified' AS name, avg(CAST(subject = guess AS INT)) AS value
+        FROM (SELECT subject, first_value(guess ORDER BY distance) AS guess FROM far GROUP BY subject, w)"""
+    results: dict[str, list[float]] = defaultdict(list)
+    for seed in range(5):
+        pipeline = simulate(folder, seed, "--effect", 0, "--minutes", 1)
+        scratch = (
+            "  e2mo_scratch: {kind: train, model: e2mo, input: windows, training: {epochs: 6, batch_size: 16, layer_decay: 1}}\n"
+        )
+        run(folder, pipeline + scratch + "  scores: {kind: score, models: [baseline, e2mo, e2mo_scratch]}\n", seed)
+        collect(results, folder, AUROC)
+        collect(results, folder, nearest)
+    show(results)
+
+
+def ablation(folder: Path) -> None:
+    """EEG, eye and joint models, and the paper's Table 6."""
+    results: dict[str, list[float]] = defaultdict(list)
+    for seed in range(3):
+        pipeline = simulate(folder, seed, "--minutes", 1.6)
+        pipeline += "  eye_pretrained: {kind: pretrain, input: windows, tokenizers: eye_tokenizer, training: {epochs: 3, batch_size: 16}}\n"
+        starts = {"eeg_only": "eeg_pretrained", "eye_only": "eye_pretrained"}
+        for objectives in ABLATIONS:
+            name = objectives.replace(", ", "_")
+            pipeline += f"  on_{name}: {{{JOINT}, {BOTH}, objectives: [{objectives}]}}\n"
+            starts[name] = f"on_{name}"
+        for name, start in starts.items():
+            pipeline += f"  {name}: {{kind: train, model: e2mo, input: windows, from: {start}, training: {{epochs: 6, batch_size: 16}}}}\n"
+        run(
+            folder,
+            pipeline + f"  scores: {{kind: score, models: [baseline, e2mo, {', '.join(starts)}]}}\n",
+            seed,
+            "--set",
+            "folds=2",
+        )
+        collect(results, folder, AUROC)
+    show(results)
+
+
+def control(folder: Path) -> None:
+    """The demo's pretraining on its test people, with true and with shuffled pairs."""
+    results: dict[str, list[float]] = defaultdict(list)
+    run(folder, simulate(folder, 0) + f"  shuffled: {{{JOINT}, {BOTH}, shuffle_pairs: true}}\n", 0)
+    measures = (
+        "SELECT model || ' ' || measure AS name, value FROM training_log WHERE measure LIKE 'test%' AND measure NOT LIKE '%loss'"
+    )
+    collect(results, folder, measures + " ORDER BY fold")
+    show(results)
+
+
+if __name__ == "__main__":
+    experiments = {experiment.__name__: experiment for experiment in [null, ablation, control]}
+    with tempfile.TemporaryDirectory() as work:
+        for chosen in sys.argv[1:] or experiments:
+            experiments[chosen](Path(work))
