@@ -9,6 +9,7 @@ from pathlib import Path
 from harness import clear, neurolake, query
 
 AUROC = "SELECT model || ' ' || level AS name, value FROM metrics WHERE metric = 'auroc' AND task IS NULL"
+TUNING = "kind: train, model: e2mo, input: windows, training: {epochs: 6, batch_size: 16}"
 JOINT = "kind: pretrain, input: windows, from: eeg_pretrained, training: {epochs: 5, batch_size: 16, windows_per_subject: 8}"
 BOTH = "tokenizers: [eeg_tokenizer, eye_tokenizer]"
 # The rows of the paper's Table 6, after the first.
@@ -40,9 +41,10 @@ def show(results: dict[str, list[float]]) -> None:
 def null(folder: Path) -> None:
     """No class effect. How easily people are told apart is the share of windows nearest to their own person's mean."""
     nearest = """
-        WITH f AS (SELECT subject, window_index AS w, channel, de_delta AS d, de_theta AS t, de_alpha AS a, de_beta AS b, de_gamma AS g
+        WITH f AS (SELECT subject, window_index AS w, channel, de_theta AS t, de_alpha AS a, de_beta AS b, de_gamma AS g
                    FROM features WHERE channel <> 'eye'),
-             m AS (SELECT subject, channel, avg(d) AS d, avg(t) AS t, avg(a) AS a, avg(b) AS b, avg(g) AS g FROM f WHERE w < 8 GROUP BY 1, 2),
+             m AS (SELECT subject, channel, avg(t) AS t, avg(a) AS a, avg(b) AS b, avg(g) AS g
+                   FROM f WHERE w < 8 GROUP BY 1, 2),
              far AS (SELECT f.subject, w, m.subject AS guess,
                             sum(pow(f.t - m.t, 2) + pow(f.a - m.a, 2) + pow(f.b - m.b, 2) + pow(f.g - m.g, 2)) AS distance
                      FROM f JOIN m USING (channel) WHERE w >= 8 GROUP BY 1, 2, 3)
@@ -65,14 +67,15 @@ def ablation(folder: Path) -> None:
     results: dict[str, list[float]] = defaultdict(list)
     for seed in range(3):
         pipeline = simulate(folder, seed, "--minutes", 1.6)
-        pipeline += "  eye_pretrained: {kind: pretrain, input: windows, tokenizers: eye_tokenizer, training: {epochs: 3, batch_size: 16}}\n"
+        pipeline += "  eye_pretrained: {kind: pretrain, input: windows, tokenizers: eye_tokenizer,\n"
+        pipeline += "    training: {epochs: 3, batch_size: 16}}\n"
         starts = {"eeg_only": "eeg_pretrained", "eye_only": "eye_pretrained"}
         for objectives in ABLATIONS:
             name = objectives.replace(", ", "_")
             pipeline += f"  on_{name}: {{{JOINT}, {BOTH}, objectives: [{objectives}]}}\n"
             starts[name] = f"on_{name}"
         for name, start in starts.items():
-            pipeline += f"  {name}: {{kind: train, model: e2mo, input: windows, from: {start}, training: {{epochs: 6, batch_size: 16}}}}\n"
+            pipeline += f"  {name}: {{{TUNING}, from: {start}}}\n"
         run(
             folder,
             pipeline + f"  scores: {{kind: score, models: [baseline, e2mo, {', '.join(starts)}]}}\n",
