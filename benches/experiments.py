@@ -10,7 +10,7 @@ from harness import clear, neurolake, query
 
 AUROC = "SELECT model || ' ' || level AS name, value FROM metrics WHERE metric = 'auroc' AND task IS NULL"
 TUNING = "kind: train, model: e2mo, input: windows, training: {epochs: 6, batch_size: 16}"
-JOINT = "kind: pretrain, input: windows, from: eeg_pretrained, training: {epochs: 5, batch_size: 16, windows_per_subject: 8}"
+JOINT = "kind: pretrain, input: windows, from: eeg_pretrained, training: {epochs: 7, batch_size: 16, windows_per_subject: 8}"
 BOTH = "tokenizers: [eeg_tokenizer, eye_tokenizer]"
 # The rows of the paper's Table 6, after the first.
 ABLATIONS = ["masked, contrast", "contrast, matching", "contrast", "masked"]

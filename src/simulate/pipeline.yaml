@@ -50,7 +50,7 @@ stages:
     kind: tokenizer
     input: windows
     modality: eeg
-    training: {epochs: 3, batch_size: 16}
+    training: {epochs: 4, batch_size: 16}
   eye_tokenizer:
     kind: tokenizer
     input: windows
@@ -60,13 +60,14 @@ stages:
     kind: pretrain
     input: windows
     tokenizers: [eeg_tokenizer]
-    training: {epochs: 3, batch_size: 16}
+    # On a small cohort, a longer or faster EEG stage slows the joint stage's contrast down.
+    training: {epochs: 2, learning_rate: 0.0005}
   pretrained:
     kind: pretrain
     input: windows
     from: eeg_pretrained
     tokenizers: [eeg_tokenizer, eye_tokenizer]
-    training: {epochs: 5, batch_size: 16, windows_per_subject: 8}
+    training: {epochs: 7, batch_size: 16, windows_per_subject: 8}
   e2mo:
     kind: train
     input: windows
