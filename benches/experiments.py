@@ -56,7 +56,13 @@ def null(folder: Path) -> None:
         scratch = (
             "  e2mo_scratch: {kind: train, model: e2mo, input: windows, training: {epochs: 6, batch_size: 16, layer_decay: 1}}\n"
         )
-        run(folder, pipeline + scratch + "  scores: {kind: score, models: [baseline, e2mo, e2mo_scratch]}\n", seed)
+        run(
+            folder,
+            pipeline + scratch + "  scores: {kind: score, models: [baseline, e2mo, e2mo_scratch]}\n",
+            seed,
+            "--set",
+            "folds=2",
+        )
         collect(results, folder, AUROC)
         collect(results, folder, nearest)
     show(results)
@@ -66,7 +72,7 @@ def ablation(folder: Path) -> None:
     """EEG, eye and joint models, and the paper's Table 6."""
     results: dict[str, list[float]] = defaultdict(list)
     for seed in range(3):
-        pipeline = simulate(folder, seed, "--minutes", 1.6)
+        pipeline = simulate(folder, seed, "--minutes", 1.2)
         pipeline += "  eye_pretrained: {kind: pretrain, input: windows, tokenizers: eye_tokenizer,\n"
         pipeline += "    training: {epochs: 3, batch_size: 16}}\n"
         starts = {"eeg_only": "eeg_pretrained", "eye_only": "eye_pretrained"}

@@ -1,4 +1,4 @@
-"""PyTorch with the weights that neurolake trained: `peer_network.py step|score LAKE MODEL`.
+"""PyTorch with the weights that neurolake trained: `peer_network.py step|matmul|score LAKE MODEL`.
 
 Prints its seconds per window. Its batches are in memory, and for a step their spectra are ready too,
 while neurolake's times include reading and preparing them.
@@ -8,6 +8,8 @@ import json
 import statistics
 import sys
 import time
+import timeit
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,8 @@ import numpy as np
 import torch
 from deltalake import DeltaTable
 from safetensors import safe_open
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.utils.flop_counter import FlopCounterMode
 from torch_e2mo import E2Mo, Patches, eeg_patches, eye_patches
 
 BATCH = 32
@@ -47,8 +51,7 @@ class Stored:
         return batch
 
 
-def step(lake: Path, name: str) -> float:
-    stored = Stored(lake, name)
+def pretraining_loss(stored: Stored) -> Callable[[], Any]:
     batch = stored.batch(0)
     counts = {modality: patches.signal.shape[1] * patches.signal.shape[2] for modality, patches in batch.items()}
     codebooks = {modality: stored.weights[f"{modality}_codes.bias"].numel() for modality in batch}
@@ -58,6 +61,23 @@ def step(lake: Path, name: str) -> float:
         masks = {modality: torch.rand(BATCH, count).argsort(1) < count // 2 for modality, count in counts.items()}
         return sum(stored.model.pretraining_losses(batch, codes, codebooks, masks, torch.rand(2, BATCH)).values())
 
+    return loss
+
+
+def matmul_seconds(lake: Path, name: str) -> float:
+    """What a step's matrix products would take per window at the rate of one large product."""
+    loss = pretraining_loss(Stored(lake, name))
+    with sdpa_kernel(SDPBackend.MATH), FlopCounterMode(display=False) as counter:
+        loss().backward()
+    square = torch.randn(2048, 2048)
+    rate = 2 * len(square) ** 3 / min(timeit.repeat(lambda: square @ square, number=1, repeat=5))
+    print(f"{counter.get_total_flops() / 1e9:.3g} GFLOP per step, {rate / 1e9:.0f} GFLOP/s in a large product")
+    return counter.get_total_flops() / rate / BATCH
+
+
+def step(lake: Path, name: str) -> float:
+    stored = Stored(lake, name)
+    loss = pretraining_loss(stored)
     loss().backward()
     parameters = list(stored.model.parameters.values())
     optimiser, times = torch.optim.AdamW(parameters, 1e-4, fused=True), list[float]()
@@ -86,4 +106,4 @@ def score(lake: Path, name: str) -> float:
 
 
 if __name__ == "__main__":
-    print({"step": step, "score": score}[sys.argv[1]](Path(sys.argv[2]), sys.argv[3]))
+    print({"step": step, "matmul": matmul_seconds, "score": score}[sys.argv[1]](Path(sys.argv[2]), sys.argv[3]))

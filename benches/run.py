@@ -83,9 +83,9 @@ def networks(work: Path) -> None:
         (data / "bench.yaml").write_text(f"""{head}
   eeg_codes: {{kind: tokenizer, input: windows, modality: eeg, codebook: {256 if size == "tiny" else 8192}, {once}}}
   eye_codes: {{kind: tokenizer, input: windows, modality: eye, codebook: {64 if size == "tiny" else 512}, {once}}}
-  masked: {{kind: pretrain, input: windows, tokenizers: eeg_codes, size: {size}, training: {{epochs: 2, max_batches: {batches}}}}}
+  masked: {{kind: pretrain, input: windows, tokenizers: eeg_codes, size: {size}, training: {{epochs: 3, max_batches: {batches}}}}}
   joint: {{kind: pretrain, input: windows, tokenizers: [eeg_codes, eye_codes], size: {size},
-    training: {{epochs: 2, max_batches: {joint_batches}}}}}
+    training: {{epochs: 3, max_batches: {joint_batches}}}}}
   e2mo: {{kind: train, model: e2mo, input: windows, from: masked, {once}}}
   scores: {{kind: score, models: e2mo}}
 """)
@@ -94,7 +94,8 @@ def networks(work: Path) -> None:
             clear(lake / "models", lake / "training_log", lake / "_weights" / model)
             measured = on("run", data, lake, "--until", model, pipeline=data / "bench.yaml")
             rate = query(
-                lake, f"SELECT value FROM training_log WHERE model = '{model}' AND measure = 'windows_per_second' AND epoch = 2"
+                lake,
+                f"SELECT max(value) AS value FROM training_log WHERE model = '{model}' AND measure = 'windows_per_second' AND epoch > 1",
             )
             return Measured(1 / rate[0]["value"], measured.peak_mib, "")
 
@@ -109,7 +110,10 @@ def networks(work: Path) -> None:
         clear(lake)
         for model in ["joint", "masked"]:
             sides = [partial(step, model), partial(helper, "peer_network.py", "step", lake, model)]
-            compare(f"{size}, {model} pretraining, per window", *in_turn(sides))
+            ours, peer = in_turn(sides)
+            compare(f"{size}, {model} pretraining, per window", ours, peer)
+            ideal = helper("peer_network.py", "matmul", lake, model)
+            print(f"  {ideal.output.splitlines()[0]}; the step reaches {ideal.seconds / ours.seconds:.0%} of that", flush=True)
         on("run", data, lake, "--until", "scores", pipeline=data / "bench.yaml")
         compare(f"{size}, scoring, per window", *in_turn([score, partial(helper, "peer_network.py", "score", lake, "e2mo")]))
 

@@ -20,6 +20,11 @@ const PANEL_COLUMNS: usize = 4 * MAX_LANES;
 /// The depth at which a panel still fits the first-level cache.
 const DEPTH: usize = 128;
 
+/// A transposed product has about this many tasks, each with at least so many rows and at most so many panels.
+const TASKS: usize = 8;
+const SHARE_ROWS: usize = 512;
+const GROUP_PANELS: usize = 8;
+
 /// A view with strides.
 #[derive(Debug, Clone, Copy)]
 pub struct Matrix<'a> {
@@ -265,29 +270,38 @@ pub fn product(left: Matrix, right: Matrix) -> Vec<f32> {
 /// `leftᵀ · right` for two matrices of many rows, and the sums of the columns of `right`: a linear
 /// layer's weight and bias gradients.
 pub fn transposed_product(left: Matrix, right: Matrix) -> (Vec<f32>, Vec<f32>) {
-    let columns = panel_columns(right.columns);
-    let shares = 8_usize.div_ceil(columns.len()).min(right.rows.div_ceil(2 * DEPTH)).max(1);
-    let share_rows: Vec<Range<usize>> = pieces(right.rows, right.rows.div_ceil(shares)).collect();
-    let tasks: Vec<_> = share_rows.iter().flat_map(|rows| columns.iter().map(move |columns| (rows, columns))).collect();
+    // Tall matrices do not fit the cache. They are divided by rows first, so that each is read from memory once.
+    let shares = (right.rows / SHARE_ROWS).clamp(1, TASKS);
+    let panels = panel_columns(right.columns);
+    let groups = panels.chunks(panels.len().div_ceil(TASKS.div_ceil(shares)).min(GROUP_PANELS));
+    let spans = |group: &[Range<usize>]| group[0].start..group[group.len() - 1].end;
+    let tasks: Vec<_> = pieces(right.rows, right.rows.div_ceil(shares))
+        .flat_map(|rows| groups.clone().map(move |group| (rows.clone(), spans(group), group)))
+        .collect();
     // A task's result has one more row, for the column sums.
-    let partial = |&(rows, columns): &(&Range<usize>, &Range<usize>)| {
-        let mut out = vec![0.0; (left.columns + 1) * columns.len()];
-        let (out_rows, sums) = out.split_at_mut(left.columns * columns.len());
+    let partial = |(rows, span, group): &(Range<usize>, Range<usize>, &[Range<usize>])| {
+        let mut out = vec![0.0; (left.columns + 1) * span.len()];
+        let (out_rows, sums) = out.split_at_mut(left.columns * span.len());
         let mut panel = Panel::default();
         for piece in pieces(rows.len(), DEPTH) {
             let piece = rows.start + piece.start..rows.start + piece.end;
-            panel.fill(right.row_range(piece.clone()).column_range(columns.clone()));
-            panel.multiply(left.row_range(piece).t(), out_rows, columns.len(), true);
-            vectorised!(for row in panel.values.chunks_exact(panel.step) {
-                add_to(sums, row);
-            });
+            // Tiles walk down columns, which no prefetcher follows; one pass along the rows fetches them.
+            std::hint::black_box(left.slice(piece.clone()).iter().step_by(16).fold(0, |bits, value| bits | value.to_bits()));
+            for columns in *group {
+                let at = columns.start - span.start;
+                panel.fill(right.row_range(piece.clone()).column_range(columns.clone()));
+                panel.multiply(left.row_range(piece.clone()).t(), &mut out_rows[at..], span.len(), true);
+                vectorised!(for row in panel.values.chunks_exact(panel.step) {
+                    add_to(&mut sums[at..at + columns.len()], row);
+                });
+            }
         }
         out
     };
     let partials: Vec<Vec<f32>> = tasks.par_iter().map(partial).collect();
     let mut out = by_rows(left.columns + 1, right.columns, 1 + (1 << 14) / right.columns, |rows, out| {
         vectorised!(for (row, out) in rows.zip(out.chunks_exact_mut(right.columns)) {
-            for ((_, columns), partial) in tasks.iter().zip(&partials) {
+            for ((_, columns, _), partial) in tasks.iter().zip(&partials) {
                 add_to(&mut out[columns.start..columns.end], &partial[row * columns.len()..]);
             }
         });
@@ -315,7 +329,7 @@ mod tests {
         #![proptest_config(quick())]
 
         #[test]
-        fn products_of_any_shape_equal_the_definition(rows in 1usize..120, depth in 1usize..600, columns in 1usize..150) {
+        fn products_of_any_shape_equal_the_definition(rows in 1usize..120, depth in 1usize..1300, columns in 1usize..150) {
             let (a, b) = (noise(rows * depth, 0), noise(depth * columns, 1));
             let cell = |at: usize| (0..depth).map(|k| a[at / columns * depth + k] * b[k * columns + at % columns]).sum();
             let expected: Vec<f32> = (0..rows * columns).map(cell).collect();

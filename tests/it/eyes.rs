@@ -101,3 +101,19 @@ fn scoring_waits_for_a_late_second_modality() {
     assert_eq!(study.pass("score", &[]), "catalog 2, windows 1, features 1, moves 1, scores 3");
     assert_eq!(study.sql("SELECT count(eeg), count(eye) FROM windows WHERE subject = 'sub-008'"), "6,6");
 }
+
+#[test]
+fn contrast_learns_which_eyes_belong_to_which_eeg_unless_pairs_are_shuffled() {
+    let study = Study::simulated(&["--subjects", "20", "--minutes", "2.2", "--unlabelled", "0.7"]);
+    let head = study.text("pipeline.yaml").replace("folds: ${folds}", "holdout: [0.1, 0, 0.9]");
+    let stages = "
+  paired: &stage {kind: pretrain, input: windows, objectives: contrast, training: {epochs: 8, batch_size: 16, windows_per_subject: 8}}
+  shuffled: {<<: *stage, shuffle_pairs: true}
+";
+    study.write("p.yaml", head[..head.find("  features:").unwrap()].to_owned() + stages);
+    study.pass("run", &[]);
+    let times_chance = |model: &str| {
+        32.0 * study.number(&format!("SELECT value FROM training_log WHERE measure = 'test_retrieval' AND model = '{model}'"))
+    };
+    assert!(times_chance("paired") > 6.0 && times_chance("shuffled") < 3.0);
+}
