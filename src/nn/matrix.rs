@@ -330,15 +330,17 @@ mod tests {
 
         #[test]
         fn products_of_any_shape_equal_the_definition(rows in 1usize..120, depth in 1usize..1300, columns in 1usize..150) {
-            let (a, b) = (noise(rows * depth, 0), noise(depth * columns, 1));
+            // Sums of products of small whole numbers are exact in any order.
+            let whole = |length, seed| noise(length, seed).into_iter().map(|value| (9.0 * value).round()).collect::<Vec<f32>>();
+            let (a, b) = (whole(rows * depth, 0), whole(depth * columns, 1));
             let cell = |at: usize| (0..depth).map(|k| a[at / columns * depth + k] * b[k * columns + at % columns]).sum();
             let expected: Vec<f32> = (0..rows * columns).map(cell).collect();
-            assert_close(&product(Matrix::new(&a, depth), Matrix::new(&b, columns)), &expected, 1e-5);
+            assert_close(&product(Matrix::new(&a, depth), Matrix::new(&b, columns)), &expected, 0.0);
 
             let transposed: Vec<f32> = (0..depth * rows).map(|at| a[at % rows * depth + at / rows]).collect();
             let (found, sums) = transposed_product(Matrix::new(&transposed, rows), Matrix::new(&b, columns));
-            assert_close(&found, &expected, 1e-5);
-            assert_close(&sums, &product(Matrix::new(&vec![1.0; depth], depth), Matrix::new(&b, columns)), 1e-5);
+            assert_close(&found, &expected, 0.0);
+            assert_close(&sums, &product(Matrix::new(&vec![1.0; depth], depth), Matrix::new(&b, columns)), 0.0);
         }
     }
 }

@@ -13,6 +13,9 @@ use crate::nn::values;
 const DECAY: f32 = 0.99;
 /// A code whose average share of the vectors falls below this part of an even share is dead.
 const DEAD_SHARE: f32 = 0.1;
+/// That average looks back over about this many vectors per code, or five batches if that is more.
+/// Early in training the vectors outrun the codes, and a slower average would leave all but one unused.
+const USAGE_VECTORS: f32 = 8.0;
 const K_MEANS_ROUNDS: usize = 10;
 
 #[derive(Module, Debug)]
@@ -56,6 +59,8 @@ impl Codebook {
     fn learn(&mut self, vectors: &Tensor<2>, assigned: &[u32], decay: f32, random: &mut Random) {
         let ([count, width], size) = (vectors.dims(), self.size());
         let (vectors, mut codes, mut usage) = (values(vectors.clone()), values(self.codes.val()), values(self.usage.val()));
+        let even_share = count as f32 / size as f32;
+        let memory = (-even_share / USAGE_VECTORS).exp().max(0.8).min(decay);
         let (mut sums, mut members) = (vec![0.0; size * width], vec![0.0; size]);
         for (vector, &code) in vectors.chunks_exact(width).zip(assigned) {
             add_to(&mut sums[code as usize * width..], vector);
@@ -64,7 +69,7 @@ impl Codebook {
         for (((code, sum), usage), members) in
             codes.chunks_exact_mut(width).zip(sums.chunks_exact_mut(width)).zip(&mut usage).zip(members)
         {
-            *usage = decay * *usage + (1.0 - decay) * members * size as f32 / count as f32;
+            *usage = memory * *usage + (1.0 - memory) * members / even_share;
             if *usage < DEAD_SHARE {
                 code.copy_from_slice(&vectors[random.random_range(0..count) * width..][..width]);
                 *usage = 1.0;
@@ -100,7 +105,7 @@ mod tests {
         codebook.start(&before, &mut random);
         assert_eq!(used(&codebook, &before), 16);
         assert!(used(&codebook, &after) < 16);
-        for _ in 0..1000 {
+        for _ in 0..40 {
             codebook.update(&after, &codebook.nearest(&after), &mut random);
         }
         assert_eq!(used(&codebook, &after), 16);
