@@ -93,10 +93,8 @@ def networks(work: Path) -> None:
         def step(model: str) -> Measured:
             clear(lake / "models", lake / "training_log", lake / "_weights" / model)
             measured = on("run", data, lake, "--until", model, pipeline=data / "bench.yaml")
-            rate = query(
-                lake,
-                f"SELECT max(value) AS value FROM training_log WHERE model = '{model}' AND measure = 'windows_per_second' AND epoch > 1",
-            )
+            rates = f"FROM training_log WHERE model = '{model}' AND measure = 'windows_per_second' AND epoch > 1"
+            rate = query(lake, f"SELECT max(value) AS value {rates}")
             return Measured(1 / rate[0]["value"], measured.peak_mib, "")
 
         def score() -> Measured:
