@@ -17,7 +17,7 @@ use self::sources::{Found, Opener, Sources};
 use super::context::{Settings, Tables, Target};
 use super::tables::{EVENTS, FORGOTTEN, ForgottenRow, RECORDINGS, RecordingRow, SPLITS, SUBJECTS, SplitRow, SubjectRow};
 use super::work::{self, Note, Worker};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::eval::split::{Fold, Split};
 use crate::hash::fingerprint;
 use crate::lake::rows::Row;
@@ -119,6 +119,7 @@ impl Catalog<'_> {
         let events = tables.get(EVENTS)?;
 
         if let Purpose::Score(arrivals) = purpose {
+            require_known_folders(tables, problems)?;
             let fresh: Vec<&Found> = tables.change(&target)?.missing.iter().map(|id| by_id[id.as_str()]).collect();
             for (id, finding) in arrivals.waiting(self.sources, &files, &fresh, &scanner.opener)? {
                 problems.push(Problem { path: by_id[id.as_str()].path.clone(), finding });
@@ -152,6 +153,20 @@ impl Catalog<'_> {
         );
         Ok((recordings, (change.missing.len(), removed)))
     }
+}
+
+/// A folder that held recordings and cannot be listed now is an outage, not their removal.
+fn require_known_folders(tables: &Tables, listed: &[Problem]) -> Result<()> {
+    for Problem { path, finding } in listed.iter().filter(|problem| problem.finding.code == work::UNREADABLE) {
+        let known: Vec<RecordingRow> = tables.get(RECORDINGS)?.borrow().rows(|_| true)?;
+        if known.iter().any(|row| row.path.starts_with(&format!("{path}/"))) {
+            return Err(Error::failed(format!(
+                "the folder `{path}` held recordings, and cannot be read now: {}",
+                finding.message
+            )));
+        }
+    }
+    Ok(())
 }
 
 /// Joins files to their notes, and marks the later of each set of copies.
