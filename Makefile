@@ -5,11 +5,20 @@ export NEUROLAKE := $(abspath $(CARGO_TARGET_DIR))/release/neurolake
 export PYTHONDONTWRITEBYTECODE := 1
 VENV := $(CACHE)/venv
 PYTHON := $(VENV)/bin/python
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+apt = { $(SUDO) apt-get update -qq && $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq $(1); }
 
-.PHONY: build install demo test test-services lint bench experiments references schemas
+.PHONY: build build-mpi mpi-library install demo test test-services test-gpu check-cuda lint bench experiments references schemas
 
 build:
 	cargo build --release --locked
+
+build-mpi: mpi-library
+	cargo build --release --locked --features mpi
+
+mpi-library:
+	command -v mpicc >/dev/null && command -v mpirun >/dev/null && ls /usr/lib*/llvm*/lib*/libclang*.so* >/dev/null 2>&1 || \
+	  $(call apt,libopenmpi-dev openmpi-bin libclang-dev)
 
 install:
 	cargo install --locked --path .
@@ -25,19 +34,30 @@ demo: build
 test:
 	cargo test --release --locked
 
-# Tests against other programs: an S3 server on loopback, Python's deltalake, MNE, scikit-learn.
-test-services: build $(VENV)/tests.installed
+# Tests with other programs, all on loopback: S3, Open MPI, a scheduler and its workers, deltalake, MNE, scikit-learn.
+test-services: build-mpi $(VENV)/tests.installed
 	"$(PYTHON)" -m pytest -q -p no:cacheprovider tests/services
 
-lint: $(VENV)/tests.installed
+# Trains and scores through wgpu on Mesa's software Vulkan, and compares with the CPU. It is slow, and not part of CI.
+test-gpu: $(VENV)/tests.installed
+	ls /usr/share/vulkan/icd.d/lvp_icd*.json >/dev/null 2>&1 || $(call apt,mesa-vulkan-drivers)
+	cargo build --release --locked --features wgpu
+	"$(PYTHON)" -m pytest -q -s -p no:cacheprovider tests/services/gpu.py
+
+# DOCS_RS keeps the CUDA runtime's build from downloading LLVM, which a type check does not need.
+check-cuda:
+	DOCS_RS=1 cargo clippy --release --locked --features cuda,wgpu -- -D warnings
+
+lint: mpi-library $(VENV)/tests.installed
 	cargo fmt --check
 	cargo clippy --release --locked --all-targets -- -D warnings
+	cargo clippy --release --locked --all-targets --features mpi -- -D warnings
 	"$(PYTHON)" -m ruff check --no-cache
 	"$(PYTHON)" -m ruff format --no-cache --check
 	"$(PYTHON)" -m mypy --cache-dir "$(CACHE)/mypy" benches
 
 # ONLY="prepare sql" runs some of them.
-bench: build $(VENV)/benches.installed
+bench: build-mpi $(VENV)/benches.installed
 	"$(PYTHON)" benches/run.py $(ONLY)
 
 experiments: build $(VENV)/benches.installed

@@ -8,27 +8,9 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+from machines import ranks, workers
+from cohorts import FILES, PIPELINE, cohort, on, prepared
 from harness import Measured, clear, compare, growth, helper, in_turn, neurolake, query
-
-PIPELINE = Path(__file__).with_name("pipeline.yaml")
-# 400 recordings of 3 minutes are 20 hours.
-FILES, SECONDS = 400, 180
-
-
-def cohort(work: Path, files: int, seconds: int = SECONDS, channels: int = 20) -> Path:
-    folder = work / f"edf-{files}-{seconds}-{channels}"
-    if not folder.exists():
-        helper("make_edf.py", folder, files, seconds, channels)
-    return folder
-
-
-def on(command: str, data: Path, lake: Path, *options: str, pipeline: Path = PIPELINE) -> Measured:
-    return neurolake(command, pipeline, "--lake", lake, "--set", f"data={data}", *options)
-
-
-def prepared(data: Path, lake: Path, *options: str) -> Measured:
-    clear(lake)
-    return on("run", data, lake, "--until", "features", *options)
 
 
 def prepare(work: Path) -> None:
@@ -147,7 +129,7 @@ def passes(work: Path) -> None:
 
 
 if __name__ == "__main__":
-    benchmarks = {run.__name__: run for run in [prepare, epoch, sql, extremes, networks, passes]}
+    benchmarks = {run.__name__: run for run in [prepare, epoch, sql, extremes, networks, passes, workers, ranks]}
     with tempfile.TemporaryDirectory() as folder:
         for name in sys.argv[1:] or benchmarks:
             benchmarks[name](Path(folder))

@@ -4,6 +4,7 @@
 //! Its stable interface is the command line, the pipeline file and the tables.
 
 mod cli;
+mod cluster;
 mod dsp;
 mod error;
 mod eval;

@@ -10,6 +10,13 @@ use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
 
 static JSON: AtomicBool = AtomicBool::new(false);
 
+static SILENT: AtomicBool = AtomicBool::new(false);
+
+/// Leaves out everything but errors, for a process whose peer does the telling.
+pub(crate) fn silence() {
+    SILENT.store(true, Ordering::Relaxed);
+}
+
 /// Makes every later line a JSON object.
 pub(crate) fn use_json() {
     JSON.store(true, Ordering::Relaxed);
@@ -17,6 +24,9 @@ pub(crate) fn use_json() {
 
 /// Writes one line. `level` is `info`, `warning` or `error`.
 pub(crate) fn log(level: &str, message: impl std::fmt::Display) {
+    if level != "error" && SILENT.load(Ordering::Relaxed) {
+        return;
+    }
     let line = if JSON.load(Ordering::Relaxed) {
         let time = chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Millis, true);
         serde_json::json!({ "time": time, "level": level, "message": message.to_string() }).to_string()
@@ -43,7 +53,7 @@ pub(crate) struct Progress {
 
 impl Progress {
     pub fn new(label: &str, total: usize) -> Self {
-        let bar = if std::io::stderr().is_terminal() && !JSON.load(Ordering::Relaxed) {
+        let bar = if std::io::stderr().is_terminal() && !JSON.load(Ordering::Relaxed) && !SILENT.load(Ordering::Relaxed) {
             let template = "{prefix:.bold} [{bar:28}] {pos}/{len}, {eta} left {wide_msg}";
             let style = ProgressStyle::with_template(template).expect("the template is valid");
             ProgressBar::new(0).with_style(style.progress_chars("=> "))

@@ -1,6 +1,7 @@
 //! The command line. Results go to standard output, and progress to standard error.
 
 mod inspect;
+mod machines;
 mod output;
 mod passes;
 mod shell;
@@ -57,6 +58,10 @@ enum Command {
     Vacuum(upkeep::Vacuum),
     /// Remove a person from a lake and its history, for good
     Forget(upkeep::Forget),
+    /// Serve as the scheduler of a cluster
+    Scheduler(machines::Scheduler),
+    /// Serve as a worker of a cluster
+    Worker(machines::Worker),
     /// Print the JSON Schema of the pipeline file
     Schema {
         /// Write all generated schemas and reference pages below this folder instead
@@ -83,6 +88,8 @@ impl Arguments {
             Command::Inspect(command) => command.run(),
             Command::Vacuum(command) => command.run(),
             Command::Forget(command) => command.run(),
+            Command::Scheduler(command) => command.run(),
+            Command::Worker(command) => command.run(),
             Command::Simulate { dir, cohort } => {
                 cohort.write(&dir)?;
                 say(format!("Simulated {} people. Their pipeline is {}", cohort.subjects, dir.join("pipeline.yaml").display()))

@@ -4,15 +4,17 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use burn::tensor::Device;
 use chrono::Local;
 
+use super::machines::{ClusterChoice, DeviceChoice};
 use super::output::{aligned, say};
+use crate::cluster::ranks;
 use crate::error::{Error, Kind, Result};
 use crate::interrupt;
-use crate::pipeline::Pipeline;
-use crate::pipeline::run::{Command, Outcome};
+use crate::nn::peers::{Alone, Peers};
+use crate::pipeline::run::{Command, Means, Outcome};
 use crate::pipeline::schedule::Schedule;
+use crate::pipeline::{Pipeline, follow};
 use crate::progress::log;
 use crate::settings::Seconds;
 use crate::stages::tables::{MetricRow, ProblemRow};
@@ -29,9 +31,10 @@ struct Common {
     /// A value for one of the file's `vars`
     #[arg(long = "set", value_name = "K=V", value_parser = assignment)]
     overrides: Vec<(String, String)>,
-    /// Where networks run
-    #[arg(long, value_name = "D", value_parser = ["cpu"], default_value = "cpu")]
-    device: String,
+    #[command(flatten)]
+    device: DeviceChoice,
+    #[command(flatten)]
+    cluster: ClusterChoice,
 }
 
 fn assignment(text: &str) -> Result<(String, String), &'static str> {
@@ -39,10 +42,10 @@ fn assignment(text: &str) -> Result<(String, String), &'static str> {
 }
 
 impl Common {
-    fn load(&self) -> Result<(Pipeline, Device)> {
+    fn load<'a>(&self, peers: &'a dyn Peers) -> Result<(Pipeline, Means<'a>)> {
         let mut pipeline = Pipeline::load(&self.pipeline, &self.overrides)?;
         pipeline.lake = self.lake.clone().unwrap_or(pipeline.lake);
-        Ok((pipeline, Device::flex()))
+        Ok((pipeline, Means { device: self.device.open()?, cluster: self.cluster.connect()?, peers }))
     }
 }
 
@@ -57,8 +60,9 @@ pub struct Plan {
 
 impl Plan {
     pub fn run(&self) -> Result<()> {
-        let (pipeline, device) = self.common.load()?;
-        let outcome = pipeline.execute(Command::Plan { until: self.until.as_deref() }, &device)?;
+        ranks::require_one("plan")?;
+        let (pipeline, means) = self.common.load(&Alone)?;
+        let outcome = pipeline.execute(Command::Plan { until: self.until.as_deref() }, &means)?;
         let mut rows = vec![["stage", "kind", "action", "why", "whole size, estimated"].map(str::to_owned).to_vec()];
         for (row, size) in outcome.stages.iter().zip(&outcome.sizes) {
             let action = if row.outcome == "ran" { format!("run ({})", row.computed) } else { "reuse".to_owned() };
@@ -79,8 +83,16 @@ pub struct Run {
 
 impl Run {
     pub fn run(&self) -> Result<()> {
-        let (pipeline, device) = self.plan.common.load()?;
-        report(&pipeline.execute(Command::Run { until: self.plan.until.as_deref() }, &device)?, self.strict)
+        let (common, mut outcome) = (&self.plan.common, None);
+        ranks::together(|peers| {
+            if peers.rank() > 0 {
+                return follow::follow(peers, &common.device.open()?);
+            }
+            let (pipeline, means) = common.load(peers)?;
+            outcome = Some(pipeline.execute(Command::Run { until: self.plan.until.as_deref() }, &means)?);
+            follow::dismiss(peers)
+        })?;
+        outcome.map_or(Ok(()), |outcome| report(&outcome, self.strict))
     }
 }
 
@@ -101,7 +113,8 @@ pub struct Score {
 
 impl Score {
     pub fn run(&self) -> Result<()> {
-        let (pipeline, device) = self.common.load()?;
+        ranks::require_one("score")?;
+        let (pipeline, means) = self.common.load(&Alone)?;
         let schedule = match (self.every, &self.cron) {
             (Some(Seconds(seconds)), _) if seconds <= 0.0 => return Err(Error::usage("--every must be longer than 0s")),
             (Some(Seconds(seconds)), _) => Some(Schedule::Every(Duration::from_secs_f64(seconds))),
@@ -109,8 +122,8 @@ impl Score {
         };
         interrupt::listen();
         let result = match schedule {
-            Some(schedule) => self.repeat(&schedule, &pipeline, &device),
-            None => pipeline.execute(Command::Score, &device).and_then(|outcome| report(&outcome, self.strict)),
+            Some(schedule) => self.repeat(&schedule, &pipeline, &means),
+            None => pipeline.execute(Command::Score, &means).and_then(|outcome| report(&outcome, self.strict)),
         };
         result.inspect_err(|error| {
             if error.kind == Kind::Stopped {
@@ -120,12 +133,12 @@ impl Score {
     }
 
     /// A failed pass is logged, and the next one tries again.
-    fn repeat(&self, schedule: &Schedule, pipeline: &Pipeline, device: &Device) -> Result<()> {
+    fn repeat(&self, schedule: &Schedule, pipeline: &Pipeline, means: &Means) -> Result<()> {
         let mut last = None;
         loop {
             interrupt::sleep(schedule.wait(last.as_ref(), &Local::now())?)?;
             last = Some(Local::now());
-            let logged = pipeline.execute(Command::Score, device).and_then(|outcome| {
+            let logged = pipeline.execute(Command::Score, means).and_then(|outcome| {
                 let ran: Vec<String> = outcome
                     .stages
                     .iter()

@@ -29,6 +29,8 @@ pub struct Sql {
     /// Read every table as it was then: a date, or a date and time, local unless it has a zone
     #[arg(long, value_name = "TIME", value_parser = moment)]
     as_of: Option<DateTime<Utc>>,
+    #[command(flatten)]
+    cluster: super::machines::ClusterChoice,
 }
 
 fn moment(text: &str) -> Result<DateTime<Utc>, &'static str> {
@@ -65,7 +67,8 @@ impl Sql {
         if self.format == Format::Parquet && self.output.is_none() && std::io::stdout().is_terminal() {
             return Err(Error::usage("Parquet is not text; name a file with --output"));
         }
-        let lake = Lake::open_existing(&self.lake)?;
+        let mut lake = Lake::open_existing(&self.lake)?;
+        lake.cluster = self.cluster.connect()?;
         match &self.query {
             Some(query) => self.answer(&lake, query),
             None => self.shell(&lake),
@@ -73,7 +76,8 @@ impl Sql {
     }
 
     fn answer(&self, lake: &Lake, query: &str) -> Result<()> {
-        let answer = sql::query(lake, query, self.as_of, rayon::current_num_threads())?;
+        let threads = lake.cluster.as_ref().map_or(Ok(rayon::current_num_threads()), |cluster| cluster.threads())?;
+        let answer = sql::query(lake, query, self.as_of, threads)?;
         let mut out: Box<dyn Write> = match &self.output {
             Some(path) => Box::new(std::fs::File::create(path).within(path.display())?),
             None => Box::new(std::io::stdout()),

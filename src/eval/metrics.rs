@@ -72,6 +72,16 @@ pub fn values(items: &[Scored]) -> [f64; 8] {
     weighted(&ranked(items), |_| 1.0)
 }
 
+/// The mean over both classes of the mean of `-ln p(label)`; NaN unless there are both.
+pub fn balanced_log_loss(items: &[Scored]) -> f64 {
+    let of_class = |class: bool| {
+        let own = items.iter().filter(|item| item.label == class);
+        let loss = |item: &Scored| -(if class { item.probability } else { 1.0 - item.probability }).max(1e-7).ln();
+        own.clone().map(loss).sum::<f64>() / own.count() as f64
+    };
+    (of_class(false) + of_class(true)) / 2.0
+}
+
 /// The values of [`NAMES`] with percentile intervals. People are drawn with replacement within
 /// their class, each with all their predictions.
 pub fn estimates(items: &[Scored], seed: u64) -> [Estimate; 8] {

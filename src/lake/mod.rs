@@ -4,12 +4,17 @@ mod durable;
 pub mod file;
 pub mod rows;
 pub mod signals;
+pub mod snapshot;
 pub mod sql;
 pub mod store;
 pub mod table;
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
+use arrow::array::RecordBatch;
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::ExecutionPlan;
 use serde::{Deserialize, Serialize};
 
 use self::store::Store;
@@ -36,9 +41,23 @@ pub fn block_on<F: Future>(future: F) -> F::Output {
     RUNTIME.block_on(future)
 }
 
+/// Other machines that share the lake, and run plans on request.
+#[async_trait::async_trait]
+pub trait Cluster: std::fmt::Debug + Send + Sync {
+    /// How many partitions they run at a time; at least one.
+    fn threads(&self) -> Result<usize>;
+
+    /// The rows of a plan that may be run more than once.
+    async fn collect(&self, plan: Arc<dyn ExecutionPlan>) -> Result<Vec<RecordBatch>>;
+
+    async fn query(&self, plan: LogicalPlan, partitions: usize) -> Result<SendableRecordBatchStream>;
+}
+
 #[derive(Debug, Clone)]
 pub struct Lake {
     pub store: Store,
+    /// Where plans over the lake run, if not in this process.
+    pub cluster: Option<Arc<dyn Cluster>>,
     exists: bool,
 }
 
@@ -60,7 +79,7 @@ impl Lake {
                 )));
             }
         }
-        Ok(Self { store, exists: marker.is_some() })
+        Ok(Self { store, cluster: None, exists: marker.is_some() })
     }
 
     pub fn open_existing(location: &str) -> Result<Self> {

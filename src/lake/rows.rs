@@ -129,7 +129,7 @@ pub fn cells<T: Cell>(batch: &RecordBatch, name: &str) -> Result<std::vec::IntoI
 macro_rules! row {
     ($(#[doc = $doc:literal])+ pub struct $name:ident { $($(#[doc = $about:literal])* $field:ident: $type:ty,)+ }) => {
         $(#[doc = $doc])+
-        #[derive(Debug, Clone, Default, PartialEq, serde::Serialize)]
+        #[derive(Debug, Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
         pub struct $name {
             $($(#[doc = $about])* pub $field: $type,)+
         }

@@ -1,27 +1,23 @@
-//! Read-only SQL over a lake. A table is a Parquet scan of the files in its Delta snapshot.
+//! Read-only SQL over a lake.
 
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use chrono::{DateTime, Utc};
-use datafusion::catalog::{SchemaProvider, Session, TableProvider};
-use datafusion::common::stats::Precision;
-use datafusion::common::{Statistics, plan_err};
-use datafusion::datasource::TableType;
+use datafusion::catalog::{SchemaProvider, TableProvider};
+use datafusion::common::plan_err;
+use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::file_format::parquet::transform_schema_to_view;
-use datafusion::datasource::listing::PartitionedFile;
-use datafusion::datasource::physical_plan::{FileGroup, FileScanConfigBuilder, ParquetSource};
-use datafusion::datasource::source::DataSourceExec;
+use datafusion::datasource::source_as_provider;
 use datafusion::error::Result as PlanResult;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::context::{SQLOptions, SessionConfig, SessionContext};
-use datafusion::execution::object_store::ObjectStoreUrl;
-use datafusion::logical_expr::Expr;
-use datafusion::physical_plan::ExecutionPlan;
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::parser::DFParser;
 use futures::StreamExt;
 
+use super::snapshot::{Files, Snapshot};
 use super::store::Store;
 use super::{Lake, block_on, table};
 use crate::error::{Error, Result, Within, suggest};
@@ -46,10 +42,12 @@ impl Iterator for Answer {
 /// Runs one statement, on the tables as they are or as they were at `as_of`. With one partition,
 /// sums are taken in the same order every time.
 pub fn query(lake: &Lake, sql: &str, as_of: Option<DateTime<Utc>>, partitions: usize) -> Result<Answer> {
-    let context =
-        SessionContext::new_with_config(SessionConfig::new().with_information_schema(true).with_target_partitions(partitions));
+    // Ballista would send a string view's whole buffer with every piece of it.
+    let views = lake.cluster.is_none();
+    let config = SessionConfig::new().with_information_schema(true).with_target_partitions(partitions);
+    let context = SessionContext::new_with_config(config.set_bool("datafusion.sql_parser.map_string_types_to_utf8view", views));
     context.register_object_store(&lake.store.url, lake.store.objects.clone());
-    let tables = Tables { store: lake.store.clone(), names: lake.table_names()?, as_of };
+    let tables = Tables { store: lake.store.clone(), names: lake.table_names()?, as_of, views };
     context.catalog("datafusion").expect("the default catalog exists").register_schema("public", Arc::new(tables))?;
     block_on(async {
         let plan = context.state().create_logical_plan(sql).await.map_err(|error| explain(&context, sql, error))?;
@@ -57,8 +55,28 @@ pub fn query(lake: &Lake, sql: &str, as_of: Option<DateTime<Utc>>, partitions: u
         read_only
             .verify_plan(&plan)
             .map_err(|_| Error::failed("SQL here is read-only; a `sql` stage stores a query's result"))?;
-        Ok(Answer(context.execute_logical_plan(plan).await?.execute_stream().await?))
+        Ok(Answer(match &lake.cluster {
+            Some(cluster) if can_travel(&plan)? => cluster.query(plan, partitions).await?,
+            _ => context.execute_logical_plan(plan).await?.execute_stream().await?,
+        }))
     })
+}
+
+/// Whether a plan reads the lake's tables and nothing else. Ballista cannot run a table function,
+/// the information schema or a recursive query.
+fn can_travel(plan: &LogicalPlan) -> Result<bool> {
+    let (mut ours, mut other) = (false, false);
+    plan.apply_with_subqueries(|node| {
+        match node {
+            LogicalPlan::TableScan(scan) if source_as_provider(&scan.source)?.is::<Snapshot>() => ours = true,
+            LogicalPlan::TableScan(_) | LogicalPlan::RecursiveQuery(_) | LogicalPlan::Explain(_) | LogicalPlan::Analyze(_) => {
+                other = true
+            }
+            _ => {}
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(ours && !other)
 }
 
 /// Adds a suggestion to the error about an unknown table.
@@ -95,6 +113,7 @@ struct Tables {
     store: Store,
     names: Vec<String>,
     as_of: Option<DateTime<Utc>>,
+    views: bool,
 }
 
 #[async_trait]
@@ -118,56 +137,15 @@ impl SchemaProvider for Tables {
             if view.deletion_vector_descriptor().is_some() {
                 return plan_err!("table `{name}` has deletion vectors from another program, which neurolake does not read");
             }
-            let mut file = PartitionedFile::new("", view.size() as u64);
-            file.object_meta.location = self.store.key(&format!("{name}/{}", view.path()))?;
             rows += view.num_records().unwrap_or(0);
-            files.push((table::first_key(&view), file));
+            let path = self.store.key(&format!("{name}/{}", view.path()))?;
+            files.push((table::first_key(&view), (path.into(), view.size() as u64)));
         }
         files.sort_by(|a, b| a.0.cmp(&b.0));
+        let (store, schema) = (self.store.url[..url::Position::BeforePath].to_owned(), state.snapshot().arrow_schema());
         Ok(Some(Arc::new(Snapshot {
-            store: ObjectStoreUrl::parse(&self.store.url[..url::Position::BeforePath])?,
-            schema: Arc::new(transform_schema_to_view(&state.snapshot().arrow_schema())),
-            files: files.into_iter().map(|(_, file)| file).collect(),
-            rows,
+            schema: if self.views { Arc::new(transform_schema_to_view(&schema)) } else { schema },
+            files: Files { store, paths: files.into_iter().map(|(_, file)| file).collect(), rows },
         })))
-    }
-}
-
-#[derive(Debug)]
-struct Snapshot {
-    store: ObjectStoreUrl,
-    schema: SchemaRef,
-    files: Vec<PartitionedFile>,
-    rows: usize,
-}
-
-#[async_trait]
-impl TableProvider for Snapshot {
-    fn schema(&self) -> SchemaRef {
-        self.schema.clone()
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Base
-    }
-
-    async fn scan(
-        &self,
-        state: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        _: &[Expr],
-        limit: Option<usize>,
-    ) -> PlanResult<Arc<dyn ExecutionPlan>> {
-        let mut groups = FileGroup::new(self.files.clone()).split_files(state.config().target_partitions());
-        if groups.is_empty() {
-            groups.push(FileGroup::default());
-        }
-        let source = ParquetSource::new(self.schema.clone()).with_table_parquet_options(state.table_options().parquet.clone());
-        let scan = FileScanConfigBuilder::new(self.store.clone(), Arc::new(source))
-            .with_file_groups(groups)
-            .with_statistics(Statistics::new_unknown(&self.schema).with_num_rows(Precision::Inexact(self.rows)))
-            .with_projection_indices(projection.cloned())?
-            .with_limit(limit);
-        Ok(DataSourceExec::from_data_source(scan.build()))
     }
 }

@@ -58,6 +58,19 @@ impl std::fmt::Display for Store {
     }
 }
 
+/// A store travels as its address. Credentials are each process's own.
+impl serde::Serialize for Store {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.url.as_str())
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for Store {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::open(&String::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+    }
+}
+
 /// The absolute form of a path whose end need not exist yet.
 fn absolute(path: &std::path::Path) -> io::Result<PathBuf> {
     let path = std::path::absolute(path)?;
@@ -163,7 +176,7 @@ impl Store {
     }
 
     /// Whether a folder is known not to exist. On S3, where folders are only names, none is.
-    pub(super) fn lacks_folder(&self, path: &str) -> bool {
+    pub fn lacks_folder(&self, path: &str) -> bool {
         self.folder.as_ref().is_some_and(|folder| folder.join(path).try_exists().is_ok_and(|exists| !exists))
     }
 

@@ -2,6 +2,8 @@
 
 pub mod e2mo;
 pub mod logistic;
+#[cfg(test)]
+mod testing;
 
 use std::collections::BTreeMap;
 
@@ -9,6 +11,7 @@ use burn::tensor::Tensor;
 use serde::{Deserialize, Serialize};
 
 use crate::hash::Random;
+use crate::nn::peers::Shard;
 
 /// What a loss may use and report while it is computed for one batch.
 pub struct Step<'a> {
@@ -16,15 +19,23 @@ pub struct Step<'a> {
     /// False when validating or scoring.
     pub learning: bool,
     pub tally: &'a mut Tally,
-    /// The windows in the batch.
-    pub windows: usize,
+    /// This process's part of the batch.
+    pub shard: Shard<'a>,
+    /// The share of all training that is done.
+    pub progress: f64,
 }
 
 impl Step<'_> {
     /// Records one term of the loss, and returns it.
     pub fn term(&mut self, name: &str, loss: Tensor<2>) -> Tensor<2> {
-        self.tally.add(name, loss.clone().into_scalar(), self.windows);
+        self.tally.add(name, loss.clone().into_scalar(), self.shard.counted);
         loss
+    }
+
+    /// A random value for each of this process's samples, which is the same however the batch is shared out.
+    pub fn draw<T: Clone>(&mut self, mut one: impl FnMut(&mut Random) -> T) -> Vec<T> {
+        let all: Vec<T> = (0..self.shard.total).map(|_| one(&mut self.random)).collect();
+        self.shard.own(&all).to_vec()
     }
 }
 
@@ -40,6 +51,18 @@ impl Tally {
     pub fn add(&mut self, name: &str, value: f64, weight: usize) {
         let (sum, weights) = self.means.entry(name.to_owned()).or_default();
         (*sum, *weights) = (*sum + value * weight as f64, *weights + weight);
+    }
+
+    pub fn merge(mut self, other: Self) -> Self {
+        for (name, (sum, weight)) in other.means {
+            let (sums, weights) = self.means.entry(name).or_default();
+            (*sums, *weights) = (*sums + sum, *weights + weight);
+        }
+        for (modality, counts) in other.codes {
+            let own = self.codes.entry(modality).or_insert_with(|| vec![0; counts.len()]);
+            own.iter_mut().zip(counts).for_each(|(own, count)| *own += count);
+        }
+        self
     }
 
     /// Records how often two lists agree.

@@ -5,6 +5,7 @@
 pub mod kernels;
 pub mod layers;
 pub mod matrix;
+pub mod peers;
 pub mod weights;
 
 use burn::tensor::{Device, Tensor, TensorData};

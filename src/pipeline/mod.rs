@@ -1,6 +1,7 @@
 //! The pipeline file, its checks, and the runs that bring a lake up to date with it.
 
 mod findings;
+pub mod follow;
 pub mod reference;
 mod rescore;
 pub mod run;

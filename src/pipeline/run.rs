@@ -1,5 +1,6 @@
 //! One pass over a pipeline: `plan`, `run` or `score`.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use burn::tensor::Device;
@@ -8,8 +9,9 @@ use chrono::Utc;
 use super::{Pipeline, findings, rescore};
 use crate::error::{Error, Kind, Result, Within, suggest};
 use crate::interrupt;
-use crate::lake::Lake;
 use crate::lake::rows::Row;
+use crate::lake::{Cluster, Lake};
+use crate::nn::peers::Peers;
 use crate::progress::log;
 use crate::stages::catalog::{Catalog, Purpose};
 use crate::stages::context::{Change, Context, Tables, Target};
@@ -24,6 +26,13 @@ pub enum Command<'a> {
     Plan { until: Option<&'a str> },
     Run { until: Option<&'a str> },
     Score,
+}
+
+/// What a pass has to work with.
+pub struct Means<'a> {
+    pub device: Device,
+    pub cluster: Option<Arc<dyn Cluster>>,
+    pub peers: &'a dyn Peers,
 }
 
 /// What a pass did, or would do.
@@ -57,10 +66,10 @@ fn reason(changes: &[Change]) -> String {
 
 impl Pipeline {
     /// Whatever another process has committed is kept, so starting over repeats little.
-    pub fn execute(&self, command: Command, device: &Device) -> Result<Outcome> {
+    pub fn execute(&self, command: Command, means: &Means) -> Result<Outcome> {
         let mut conflicts = 0;
         loop {
-            match self.pass(command, device) {
+            match self.pass(command, means) {
                 Err(error) if error.kind == Kind::Conflict && conflicts < MAX_CONFLICTS => {
                     conflicts += 1;
                     log("info", format!("{error}; starting over"));
@@ -71,15 +80,16 @@ impl Pipeline {
         }
     }
 
-    fn pass(&self, command: Command, device: &Device) -> Result<Outcome> {
+    fn pass(&self, command: Command, means: &Means) -> Result<Outcome> {
         let until = if let Command::Plan { until } | Command::Run { until } = command { until } else { None };
         if let Some(name) = until.filter(|name| !self.graph.stages.contains_key(*name)) {
             return Err(Error::usage(format!("--until: there is no stage `{name}`{}", suggest(name, self.graph.stages.keys()))));
         }
         let mut lake = if command == Command::Score { Lake::open_existing(&self.lake) } else { Lake::open(&self.lake) }?;
+        lake.cluster.clone_from(&means.cluster);
         let _lock = if let Command::Plan { .. } = command { None } else { lake.begin_writing()? };
         let own_tables = self.graph.stages.iter().filter(|(_, stage)| stage.has_table()).map(|(name, _)| name.as_str());
-        let tables = Tables::open(lake, &own_tables.chain(FIXED.iter().copied()).collect::<Vec<_>>())?;
+        let tables = Tables::open(lake, &means.device, &own_tables.chain(FIXED.iter().copied()).collect::<Vec<_>>())?;
         let (graph, needed, purpose) = match command {
             Command::Score => rescore::stored_graph(&self.graph, &tables)
                 .map(|(graph, needed)| (graph, Some(needed), Purpose::Score(&self.arrivals)))?,
@@ -96,7 +106,7 @@ impl Pipeline {
         let clock = Instant::now();
         let cohort = Catalog { sources: &graph.sources, labels: self.labels.as_ref(), split: &self.split, seed: self.seed }
             .build(&tables, purpose)?;
-        let context = Context { tables: &tables, graph: &graph, cohort: &cohort, seed: self.seed, device: device.clone() };
+        let context = Context { tables: &tables, graph: &graph, cohort: &cohort, seed: self.seed, peers: means.peers };
         let mut pass = Pass { context: &context, command, template, outcome: Outcome::default() };
         pass.record_catalog(clock.elapsed());
         let result = pass.stages(&order(&graph, until)?, needed.as_deref());

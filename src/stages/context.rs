@@ -11,10 +11,12 @@ use serde::Serialize;
 
 use super::Graph;
 use super::catalog::Cohort;
+use super::work::Site;
 use crate::error::Result;
 use crate::hash::fingerprint;
 use crate::lake::Lake;
 use crate::lake::table::{FOREIGN, Table};
+use crate::nn::peers::Peers;
 
 /// The fingerprint of each unit of a table, by key.
 pub type Units = BTreeMap<String, String>;
@@ -86,6 +88,7 @@ impl Target {
 /// The tables of a lake, each read once. A commit fails if another process got in between.
 pub struct Tables {
     pub lake: Lake,
+    pub device: Device,
     open: RefCell<HashMap<String, Rc<RefCell<Table>>>>,
     /// What each table holds, or for `plan` would hold, after the stages so far.
     planned: RefCell<HashMap<String, Units>>,
@@ -93,10 +96,14 @@ pub struct Tables {
 
 impl Tables {
     /// All tables are read before any source is, so no decision rests on a listing older than they are.
-    pub fn open(lake: Lake, names: &[&str]) -> Result<Self> {
+    pub fn open(lake: Lake, device: &Device, names: &[&str]) -> Result<Self> {
         let tables: Vec<Table> = names.par_iter().map(|name| lake.table(name)).collect::<Result<_>>()?;
         let open = tables.into_iter().map(|table| (table.name.clone(), Rc::new(RefCell::new(table)))).collect();
-        Ok(Self { lake, open: RefCell::new(open), planned: RefCell::default() })
+        Ok(Self { lake, device: device.clone(), open: RefCell::new(open), planned: RefCell::default() })
+    }
+
+    pub fn site(&self) -> Site {
+        Site { store: self.lake.store.clone(), device: self.device.clone() }
     }
 
     pub fn get(&self, name: &str) -> Result<Rc<RefCell<Table>>> {
@@ -168,12 +175,14 @@ impl Tables {
     }
 }
 
+#[derive(Clone, Copy)]
 pub struct Context<'a> {
     pub tables: &'a Tables,
     pub graph: &'a Graph,
     pub cohort: &'a Cohort,
     pub seed: u64,
-    pub device: Device,
+    /// The processes that train together.
+    pub peers: &'a dyn Peers,
 }
 
 impl Context<'_> {

@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 use super::context::{Context, Settings, Target};
 use super::score::roles::Roles;
 use super::tables::{MODELS, WindowKey};
-use super::train::Train;
-use super::work::{self, Emit, Note, Worker};
+use super::train::{Classifier, Train};
+use super::work::{self, Emit, Note, Site, Worker};
 use super::{Graph, Kind, Stage, fitted, network};
 use crate::error::{Error, Result};
 use crate::lake::signals;
@@ -50,7 +50,11 @@ impl Kind for Embeddings {
 
     fn check(&self, graph: &Graph) -> Check {
         let stage = graph.expect("model", &self.model, &["pretrain", "train"])?;
-        require(matches!(stage, Stage::Pretrain(_) | Stage::Train(Train::E2mo(_))), "model", "only E²Mo has embeddings")
+        require(
+            matches!(stage, Stage::Pretrain(_) | Stage::Train(Train { model: Classifier::E2mo(_), .. })),
+            "model",
+            "only E²Mo has embeddings",
+        )
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
@@ -59,31 +63,25 @@ impl Kind for Embeddings {
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
-        let (store, rows) = (&context.tables.lake.store, fitted::stored(context.tables, &self.model)?);
+        let rows = fitted::stored(context.tables, &self.model)?;
         let folds: Vec<usize> = if self.folds.is_empty() { (0..rows.len()).collect() } else { self.folds.clone() };
-        let mut networks = HashMap::new();
+        let mut weights = Vec::new();
         for &fold in &folds {
             let row = rows.get(fold).ok_or_else(|| {
                 Error::failed(format!("`{}` has {} folds, counted from 0, and no fold {fold}", self.model, rows.len()))
             })?;
-            networks.insert(fold, network::restore(&fitted::load(store, row)?, "backbone.", &context.device, Backbone::new)?);
+            weights.push((fold, row.weights.clone()));
         }
         let (roles, subject_of, input) =
             (Roles::new(&rows, context.cohort), context.cohort.subject_of(), context.tables.get(&self.input(context.graph))?);
         let input = input.borrow();
         let spans = input.spans();
-        work::run(
-            context.tables,
-            name,
-            &targets[0],
-            Embedder { indexer: Indexer::new(store.clone()), device: context.device.clone(), networks },
-            |id| {
-                let roles = folds
-                    .iter()
-                    .map(|&fold| (fold, roles.in_fold(subject_of[id], fold).map_or("new", |role| role.name()).to_owned()));
-                ((spans[id].clone(), roles.collect()), spans[id].bytes)
-            },
-        )
+        work::run::<Embedder>(context.tables, name, &targets[0], weights, |id| {
+            let roles = folds
+                .iter()
+                .map(|&fold| (fold, roles.in_fold(subject_of[id], fold).map_or("new", |role| role.name()).to_owned()));
+            ((spans[id].clone(), roles.collect()), spans[id].bytes)
+        })
     }
 
     fn size(&self, context: &Context) -> String {
@@ -91,7 +89,7 @@ impl Kind for Embeddings {
     }
 }
 
-struct Embedder {
+pub struct Embedder {
     indexer: Indexer,
     device: Device,
     networks: HashMap<usize, (Architecture, Backbone)>,
@@ -110,8 +108,19 @@ fn batch(keys: &[WindowKey], fold: usize, role: &str, vectors: [Vec<f32>; 2]) ->
 }
 
 impl Worker for Embedder {
+    const NAME: &str = "embeddings";
+    /// Each fold, and the path of its weights.
+    type Brief = Vec<(usize, String)>;
     /// A recording's windows, and each fold with the subject's role in it.
     type Item = (Span, Vec<(usize, String)>);
+
+    fn new(weights: Self::Brief, Site { store, device }: &Site) -> Result<Self> {
+        let restore = |(fold, path): (usize, String)| {
+            Ok((fold, network::restore(&fitted::load(store, &path)?, "backbone.", device, Backbone::new)?))
+        };
+        let networks = weights.into_iter().map(restore).collect::<Result<_>>()?;
+        Ok(Self { indexer: Indexer::new(store.clone()), device: device.clone(), networks })
+    }
 
     fn schema(&self) -> Result<SchemaRef> {
         Ok(batch(&[], 0, "", Default::default())?.schema())

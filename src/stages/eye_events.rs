@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::context::{Context, Settings, Target};
 use super::tables::WindowKey;
-use super::work::{self, Emit, Note, Worker};
+use super::work::{self, Emit, Note, Site, Worker};
 use super::{Graph, Kind};
 use crate::error::Result;
 use crate::features::eye_events;
@@ -60,7 +60,7 @@ impl Kind for EyeEvents {
     }
 
     fn run(&self, _: &str, context: &Context, targets: &[Target]) -> Result<()> {
-        work::run_on(context.tables, &targets[0], Detector(Indexer::new(context.tables.lake.store.clone())), &self.input)
+        work::run_on::<Detector>(context.tables, &targets[0], (), &self.input)
     }
 
     fn size(&self, context: &Context) -> String {
@@ -68,10 +68,16 @@ impl Kind for EyeEvents {
     }
 }
 
-struct Detector(Indexer);
+pub struct Detector(Indexer);
 
 impl Worker for Detector {
+    const NAME: &str = "eye_events";
+    type Brief = ();
     type Item = Span;
+
+    fn new((): (), site: &Site) -> Result<Self> {
+        Ok(Self(Indexer::new(site.store.clone())))
+    }
 
     fn schema(&self) -> Result<SchemaRef> {
         Ok(WindowKey::batch_with(&[], Vec::new(), EyeEventRow::columns(&[]))?.schema())

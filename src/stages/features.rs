@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::context::{Context, Settings, Target};
 use super::tables::WindowKey;
-use super::work::{self, Emit, Note, Worker};
+use super::work::{self, Emit, Note, Site, Worker};
 use super::{Graph, Kind};
 use crate::error::Result;
 use crate::features::{Bands, Extractor, Family, default_bands, eye_movements};
@@ -88,12 +88,7 @@ impl Kind for Features {
     }
 
     fn run(&self, _: &str, context: &Context, targets: &[Target]) -> Result<()> {
-        work::run_on(
-            context.tables,
-            &targets[0],
-            Measurer { settings: self.clone(), indexer: Indexer::new(context.tables.lake.store.clone()) },
-            &self.input,
-        )
+        work::run_on::<Measurer>(context.tables, &targets[0], self.clone(), &self.input)
     }
 
     fn size(&self, context: &Context) -> String {
@@ -102,7 +97,7 @@ impl Kind for Features {
     }
 }
 
-struct Measurer {
+pub struct Measurer {
     settings: Features,
     indexer: Indexer,
 }
@@ -141,7 +136,13 @@ impl Measurer {
 }
 
 impl Worker for Measurer {
+    const NAME: &str = "features";
+    type Brief = Features;
     type Item = Span;
+
+    fn new(settings: Features, site: &Site) -> Result<Self> {
+        Ok(Self { settings, indexer: Indexer::new(site.store.clone()) })
+    }
 
     fn schema(&self) -> Result<SchemaRef> {
         Ok(self.measure(None, &[])?.schema())

@@ -3,19 +3,24 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use indexmap::IndexMap;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::Stage;
 use super::catalog::Cohort;
 use super::context::{Context, Settings, Target, Units};
 use super::score::profile::Profile;
 use super::tables::{LogRow, MODELS, ModelRow, SPLITS, SUBJECTS, TRAINING_LOG};
+use super::train::grid;
 use crate::error::{Error, Result, Within};
 use crate::eval::split::{Fold, Role};
+use crate::hash::random;
 use crate::lake::rows::{Names, Row};
 use crate::lake::store::Store;
+use crate::nn::layers::Init;
 use crate::nn::weights::Weights;
-use crate::train::fit::Measure;
+use crate::train::batches::Describe;
+use crate::train::fit::{Fit, Measure};
+use crate::train::recipe::Recipe;
 
 pub const WEIGHTS_FOLDER: &str = "_weights";
 
@@ -48,6 +53,20 @@ impl People<'_> {
         theirs.map(|(_, scan)| scan.content_hash.clone()).collect()
     }
 
+    /// The training of one network. `samples` are those of the training, validation and test people.
+    pub fn fit<'a>(
+        &self,
+        name: &str,
+        context: &'a Context,
+        recipe: Recipe,
+        describe: Describe<'a>,
+        [train, validation, test]: [Vec<usize>; 3],
+        checkpoint: String,
+    ) -> Fit<'a> {
+        let (label, seed, store) = (format!("{name}, fold {}", self.fold), (context.seed, self.fold), &context.tables.lake.store);
+        Fit { label, recipe, describe, train, validation, test, seed, store, checkpoint, peers: context.peers }
+    }
+
     /// Fails unless the `subjects` that have something to train on are of both classes.
     pub fn require_both_classes<'s>(&self, subjects: impl Iterator<Item = &'s str>, input: &str) -> Result<()> {
         match subjects.map(|subject| self.label(subject)).collect::<BTreeSet<bool>>().len() {
@@ -59,6 +78,26 @@ impl People<'_> {
         }
     }
 }
+
+/// What gives a network its first weights.
+pub fn init(fit: &Fit, context: &Context) -> Init {
+    Init { random: random(&(fit.seed, "init")), device: context.tables.device.clone().autodiff() }
+}
+
+/// What rank 0 tells the other ranks before it fits a stage. Then comes a [`Turn`] for each training.
+#[derive(Serialize, Deserialize)]
+pub struct Summons<G, C> {
+    pub lake: String,
+    pub graph: G,
+    pub cohort: C,
+    pub seed: u64,
+    pub stage: String,
+    /// The stage's input, and its version.
+    pub input: (String, Option<u64>),
+}
+
+/// A fold, a candidate and the path of its checkpoint; `None` when the stage is done.
+type Turn = Option<(usize, usize, String)>;
 
 /// A stage that is fitted once per fold.
 pub struct Fitted<'a> {
@@ -103,20 +142,52 @@ impl<'a> Fitted<'a> {
     /// Fits each fold whose weights are not stored yet, and records the model. `fit` gets the path
     /// for its checkpoint, and returns weights with the fact `log`.
     pub fn run(&self, targets: &[Target], mut fit: impl FnMut(&People, String) -> Result<Weights>) -> Result<()> {
-        let (store, version) = (&self.context.tables.lake.store, &targets[0].units[self.name]);
-        let (mut rows, mut log) = (Vec::new(), Vec::new());
-        for people in self.folds()? {
-            let stem = format!("{WEIGHTS_FOLDER}/{}/{version}/fold-{}", self.name, people.fold);
-            let (path, checkpoint) = (format!("{stem}.safetensors"), format!("{stem}.checkpoint.safetensors"));
-            let weights = match store.get(&path)?.and_then(|bytes| Weights::from_bytes(&bytes).ok()) {
-                Some(weights) => weights,
-                None => {
-                    let weights = fit(&people, checkpoint.clone()).within(format!("fold {}", people.fold))?;
-                    store.put(&path, weights.to_bytes()?)?;
-                    weights
-                }
+        self.run_candidates(targets, 1, |people, _, checkpoint| fit(people, checkpoint))
+    }
+
+    fn summon(&self) -> Result<()> {
+        let Context { tables, graph, cohort, seed, peers } = *self.context;
+        let (lake, input) =
+            (tables.lake.store.url.to_string(), (self.input.to_owned(), tables.get(self.input)?.borrow().version()));
+        peers.tell(&Some(Summons { lake, graph, cohort, seed, stage: self.name.to_owned(), input }))
+    }
+
+    /// [`Self::run`] with several candidates, of which each fold keeps the best on its validation people.
+    pub fn run_candidates(
+        &self,
+        targets: &[Target],
+        candidates: usize,
+        mut fit: impl FnMut(&People, usize, String) -> Result<Weights>,
+    ) -> Result<()> {
+        let (folds, peers, store) = (self.folds()?, self.context.peers, &self.context.tables.lake.store);
+        if peers.rank() > 0 {
+            while let Some((fold, candidate, checkpoint)) = peers.hear::<Turn>()? {
+                fit(&folds[fold], candidate, checkpoint).within(format!("fold {fold}"))?;
+            }
+            return Ok(());
+        }
+        let (version, mut rows, mut log, mut summoned) = (&targets[0].units[self.name], Vec::new(), Vec::new(), false);
+        for people in folds {
+            let mut train = |stem: &str, candidate: usize| {
+                let checkpoint = format!("{stem}.checkpoint.safetensors");
+                let weights = stored_or(store, stem, || {
+                    if !std::mem::replace(&mut summoned, true) {
+                        self.summon()?;
+                    }
+                    peers.tell(&Some((people.fold, candidate, &checkpoint)))?;
+                    fit(&people, candidate, checkpoint.clone()).within(format!("fold {}", people.fold))
+                })?;
+                store.delete(&checkpoint).map(|()| weights)
             };
-            store.delete(&checkpoint)?;
+            let stem = format!("{WEIGHTS_FOLDER}/{}/{version}/fold-{}", self.name, people.fold);
+            let stems = (0..candidates).map(|candidate| (format!("{stem}.candidate-{candidate}"), candidate));
+            let weights = if candidates == 1 {
+                train(&stem, 0)?
+            } else {
+                let best =
+                    stored_or(store, &stem, || grid::choose(stems.clone().map(|(stem, candidate)| train(&stem, candidate))))?;
+                stems.clone().try_for_each(|(stem, _)| store.delete(&format!("{stem}.safetensors"))).map(|()| best)?
+            };
             let entry = |Measure { epoch, name, value }| LogRow {
                 model: self.name.to_owned(),
                 fold: people.fold as i32,
@@ -125,7 +196,10 @@ impl<'a> Fitted<'a> {
                 value,
             };
             log.extend(weights.fact::<Vec<Measure>>("log")?.into_iter().map(entry));
-            rows.push(self.row(&people, version, path)?);
+            rows.push(self.row(&people, version, format!("{stem}.safetensors"))?);
+        }
+        if summoned {
+            peers.tell(&Turn::None)?;
         }
         // The log goes first, so a model that is listed always has one.
         self.context.tables.put(&targets[1], self.name, || Ok(LogRow::batch(&log)))?;
@@ -166,6 +240,16 @@ impl<'a> Fitted<'a> {
     }
 }
 
+/// The weights at `stem`, which are made and stored if they are not there.
+fn stored_or(store: &Store, stem: &str, make: impl FnOnce() -> Result<Weights>) -> Result<Weights> {
+    let path = format!("{stem}.safetensors");
+    if let Some(weights) = store.get(&path)?.and_then(|bytes| Weights::from_bytes(&bytes).ok()) {
+        return Ok(weights);
+    }
+    let weights = make()?;
+    store.put(&path, weights.to_bytes()?).map(|()| weights)
+}
+
 /// A stored model's rows, by fold.
 pub fn stored(tables: &super::context::Tables, model: &str) -> Result<Vec<ModelRow>> {
     let rows: Vec<ModelRow> = tables.get(MODELS)?.borrow().rows(|key| key == model)?;
@@ -176,7 +260,7 @@ pub fn stored(tables: &super::context::Tables, model: &str) -> Result<Vec<ModelR
     }
 }
 
-pub fn load(store: &Store, row: &ModelRow) -> Result<Weights> {
-    let bytes = store.get(&row.weights).and_then(|bytes| bytes.ok_or_else(|| Error::failed("the file is gone")));
-    bytes.and_then(|bytes| Weights::from_bytes(&bytes)).within(format!("{store}/{}", row.weights))
+pub fn load(store: &Store, path: &str) -> Result<Weights> {
+    let bytes = store.get(path).and_then(|bytes| bytes.ok_or_else(|| Error::failed("the file is gone")));
+    bytes.and_then(|bytes| Weights::from_bytes(&bytes)).within(format!("{store}/{path}"))
 }

@@ -21,6 +21,7 @@ use indexmap::IndexMap;
 
 use self::catalog::sources::Sources;
 use self::context::{Context, Target};
+use self::work::job::{Job, Order};
 use crate::error::{Result, suggest};
 use crate::settings::node::{Mistake, Node};
 use crate::settings::{Check, Invalid, require};
@@ -42,7 +43,7 @@ macro_rules! kinds {
                 let words = [$($word),+];
                 let tag = node.take($tag).ok_or_else(|| node.lacks($tag, &words))?;
                 match tag.parse::<String>()?.as_str() {
-                    $($word => <$type as $crate::stages::Kind>::from_node(node).map(Self::$variant),)+
+                    $($word => <$type as $shared>::from_node(node).map(Self::$variant),)+
                     other => Err(tag.mistake(format!("unknown {} `{other}`{}", $tag, $crate::error::suggest(other, words)))),
                 }
             }
@@ -79,6 +80,20 @@ kinds! {
     }
 }
 
+/// Starts the job that another process has ordered.
+fn start(order: &Order, site: &work::Site) -> Result<Job> {
+    let workers = [
+        Order::start::<catalog::scan::Scanner>,
+        Order::start::<windows::cut::Cutter>,
+        Order::start::<features::Measurer>,
+        Order::start::<eye_events::Detector>,
+        Order::start::<embeddings::Embedder>,
+        Order::start::<score::Predictor>,
+    ];
+    let unknown = || Err(crate::error::Error::failed(format!("there is no worker `{}`", order.worker)));
+    workers.into_iter().find_map(|start| start(order, site)).unwrap_or_else(unknown)
+}
+
 /// What every kind of stage can do.
 pub trait Kind {
     fn from_node(node: Node) -> Result<Self, Mistake>
@@ -100,6 +115,11 @@ pub trait Kind {
     /// Brings the tables to their targets.
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()>;
 
+    /// The endings of the further tables that the stage writes, each named `<stage>_<ending>`.
+    fn side_tables(&self) -> Vec<&'static str> {
+        Vec::new()
+    }
+
     /// Roughly how much the stage makes or reads, for `plan`.
     fn size(&self, context: &Context) -> String;
 }
@@ -117,13 +137,21 @@ impl Stage {
 }
 
 /// The sources and stages of a pipeline.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, serde::Serialize, serde::Deserialize)]
 pub struct Graph {
     pub sources: Sources,
     pub stages: IndexMap<String, Stage>,
 }
 
 impl Graph {
+    /// Each stage's side tables, and the stage.
+    pub fn side_tables(&self) -> impl Iterator<Item = (String, &String)> {
+        let own = |(name, stage): (&'_ String, &Stage)| {
+            stage.get().side_tables().into_iter().map(|ending| format!("{name}_{ending}")).collect::<Vec<_>>()
+        };
+        self.stages.iter().flat_map(move |stage| own(stage).into_iter().map(move |table| (table, stage.0)))
+    }
+
     /// The stage that the setting `key` names, which must be of one of these kinds.
     fn expect(&self, key: &str, name: &str, kinds: &[&str]) -> Result<&Stage, Invalid> {
         let unknown = || Invalid {

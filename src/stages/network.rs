@@ -118,7 +118,8 @@ impl Network<'_> {
 
     fn start(&self, context: &Context, people: &People) -> Result<Option<Weights>> {
         if let Some(from) = self.from {
-            return fitted::load(&context.tables.lake.store, &fitted::stored(context.tables, from)?[people.fold]).map(Some);
+            return fitted::load(&context.tables.lake.store, &fitted::stored(context.tables, from)?[people.fold].weights)
+                .map(Some);
         }
         let Some(path) = self.checkpoint_path(people.fold) else { return Ok(None) };
         let weights = Weights::from_bytes(&Store::read_file(&path)?).within(&path)?;
@@ -159,15 +160,8 @@ impl Network<'_> {
         }
         let mut seen = people.hashes(&[Role::Train, Role::Validation]);
         seen.extend(start.as_ref().map(|weights| weights.fact::<Vec<String>>("seen")).transpose()?.unwrap_or_default());
-        let (label, seed, store) =
-            (format!("{name}, fold {}", people.fold), (context.seed, people.fold), &context.tables.lake.store);
-        Ok(Prepared {
-            architecture,
-            init: Init { random: random(&(seed, "init")), device: context.device.clone().autodiff() },
-            fit: Fit { label, recipe, data, modalities: &self.modalities, train, validation, test, seed, store, checkpoint },
-            start: start.unwrap_or_default(),
-            seen,
-        })
+        let fit = people.fit(name, context, recipe, data.describe(&self.modalities), [train, validation, test], checkpoint);
+        Ok(Prepared { architecture, init: fitted::init(&fit, context), fit, start: start.unwrap_or_default(), seen })
     }
 
     /// The inherited architecture, grown by what the training windows add.

@@ -18,6 +18,7 @@ use crate::models::Step;
 use crate::models::e2mo::input::Input;
 use crate::models::e2mo::pretrainer::{Draws, Objective, Pretrainer};
 use crate::models::e2mo::{Architecture, Branch, Size};
+use crate::nn::peers::Shard;
 use crate::nn::weights::Weights;
 use crate::progress::Progress;
 use crate::recording::Modality;
@@ -155,9 +156,9 @@ impl Kind for Pretrain {
                 (prepared.fit.windows_used(), Codes { spool: Spool::new()?, tickets: Default::default() }, [None; 2]);
             for (side, tokenizer) in self.tokenizer_of(context.graph).into_iter().enumerate() {
                 let Some(tokenizer) = tokenizer else { continue };
-                let weights = fitted::load(&context.tables.lake.store, &fitted::stored(context.tables, tokenizer)?[people.fold])?;
-                codebooks[side] =
-                    Some(codes.add(&format!("{}, codes", prepared.fit.label), &weights, &data, &used, &context.device)?);
+                let weights =
+                    fitted::load(&context.tables.lake.store, &fitted::stored(context.tables, tokenizer)?[people.fold].weights)?;
+                codebooks[side] = Some(codes.add(&format!("{}, codes", prepared.fit.label), &weights, &data, &used, context)?);
             }
             let model = Pretrainer::new(&prepared.architecture, codebooks, &self.objectives(), &mut prepared.init);
             prepared.train(
@@ -165,7 +166,7 @@ impl Kind for Pretrain {
                     settings: self,
                     data: &data,
                     architecture: &prepared.architecture,
-                    device: &context.device,
+                    device: &context.tables.device,
                     codes,
                 },
                 model,
@@ -186,8 +187,9 @@ struct Codes {
 
 impl Codes {
     /// Returns the size of the tokenizer's codebook.
-    fn add(&mut self, label: &str, weights: &Weights, data: &Dataset, windows: &[usize], device: &Device) -> Result<usize> {
+    fn add(&mut self, label: &str, weights: &Weights, data: &Dataset, windows: &[usize], context: &Context) -> Result<usize> {
         use rayon::prelude::*;
+        let (device, peers) = (&context.tables.device, context.peers);
         let (architecture, tokenizer, codebook) = tokenizer::restore(weights, device)?;
         let modalities = &architecture.modalities;
         let windows: Vec<usize> = windows.iter().copied().filter(|&window| data.shape(window, modalities) != [0; 2]).collect();
@@ -196,21 +198,23 @@ impl Codes {
         }
         let progress = Progress::new(label, windows.len());
         let tokenize = |batch: &Vec<usize>| {
-            let codes: Vec<u16> = tokenizer
-                .tokenize(&architecture.input(&data.read(batch, modalities)?, device))
-                .into_iter()
-                .map(|code| code as u16)
-                .collect();
-            progress.advance(batch.len());
-            batch
-                .iter()
-                .zip(codes.chunks(codes.len() / batch.len()))
-                .map(|(&window, codes)| Ok((window, self.spool.push(codes)?)))
-                .collect::<Result<Vec<_>>>()
+            let codes = tokenizer.tokenize(&architecture.input(&data.read(batch, modalities)?, device));
+            Ok(codes.into_iter().map(|code| code as u16).collect::<Vec<_>>())
         };
-        for some in batches::by_subject(data, &windows, modalities, 16).chunks(4 * rayon::current_num_threads()) {
-            self.tickets[modalities[0] as usize]
-                .extend(some.par_iter().map(tokenize).collect::<Result<Vec<_>>>()?.into_iter().flatten());
+        // Ranks may have unlike numbers of threads, and must take the same turns.
+        let turn = 4 * peers.gather(&[rayon::current_num_threads()]).iter().sum::<usize>();
+        for some in batches::by_subject(&data.describe(modalities), &windows, 16).chunks(turn) {
+            let shard = Shard::new(peers, some.len());
+            let own = shard.own(some).par_iter().map(tokenize).collect::<Result<Vec<_>>>()?;
+            let (lengths, codes) = (shard.all(&own.iter().map(Vec::len).collect::<Vec<_>>()), shard.all(&own.concat()));
+            let mut rest = &codes[..];
+            for (batch, length) in some.iter().zip(lengths) {
+                for (&window, codes) in batch.iter().zip(rest[..length].chunks(length / batch.len())) {
+                    self.tickets[modalities[0] as usize].insert(window, self.spool.push(codes)?);
+                }
+                rest = &rest[length..];
+                progress.advance(batch.len());
+            }
         }
         Ok(codebook)
     }
@@ -245,24 +249,33 @@ impl Pretraining<'_> {
 
 impl Task for Pretraining<'_> {
     type Network = Pretrainer;
-    type Batch = (Input, [Vec<u32>; 2], Draws);
+    /// With the whole batch's windows, for each modality.
+    type Batch = (Input, [Vec<u32>; 2], Draws, [Vec<usize>; 2]);
 
-    fn load(&self, indices: &[usize], learning: bool, random: &mut Random) -> Result<Self::Batch> {
-        let (mut windows, mut eye_indices) = (self.data.read(indices, &self.architecture.modalities)?, indices.to_vec());
+    fn load(&self, all: &[usize], shard: &Shard, learning: bool, random: &mut Random) -> Result<Self::Batch> {
+        let (mut windows, mut eyes) = (self.data.read(shard.own(all), &self.architecture.modalities)?, all.to_vec());
         if self.settings.shuffle_pairs && learning {
-            eye_indices.iter_mut().for_each(|window| *window = self.other_window(*window, random));
-            windows
-                .iter_mut()
-                .zip(self.data.read(&eye_indices, &[Modality::Eye])?)
-                .for_each(|(window, [_, eye])| window[1] = eye);
+            eyes.iter_mut().for_each(|window| *window = self.other_window(*window, random));
+            let others = self.data.read(shard.own(&eyes), &[Modality::Eye])?;
+            windows.iter_mut().zip(others).for_each(|(window, [_, eye])| window[1] = eye);
         }
         let input = self.architecture.input(&windows, self.device);
-        let draws = Draws::new(&input, self.settings.mask, self.settings.complement, random);
-        Ok((input, [self.codes.get(0, indices)?, self.codes.get(1, &eye_indices)?], draws))
+        let draws = Draws::new(&input, shard, self.settings.mask, self.settings.complement, random);
+        let codes = [self.codes.get(0, shard.own(all))?, self.codes.get(1, shard.own(&eyes))?];
+        Ok((input, codes, draws, [all.to_vec(), eyes]))
     }
 
-    fn loss(&self, network: &mut Pretrainer, (input, codes, draws): Self::Batch, step: &mut Step) -> Option<Tensor<2>> {
-        network.loss(&input, &codes, &draws, step)
+    fn loss(
+        &self,
+        network: &mut Pretrainer,
+        (input, codes, draws, all): Self::Batch,
+        step: &mut Step,
+    ) -> Result<Option<Tensor<2>>> {
+        let fetch = |modality: Modality, rows: &[usize]| {
+            let windows: Vec<usize> = rows.iter().map(|&row| all[modality as usize][row]).collect();
+            Ok(self.architecture.input(&self.data.read(&windows, &[modality])?, self.device))
+        };
+        network.loss(&input, &codes, &draws, &fetch, step)
     }
 
     fn layers_above(&self, parameter: &str) -> i32 {

@@ -51,7 +51,7 @@ impl Kind for Sql {
         let writes = |name: &str, stage: &Stage, table: &str| match table {
             tables::MODELS | tables::TRAINING_LOG => stage.is_fitted(),
             tables::PREDICTIONS | tables::SUBJECT_PREDICTIONS | tables::METRICS => matches!(stage, Stage::Score(_)),
-            _ => name == table,
+            _ => name == table || graph.side_tables().any(|(side, owner)| side == table && owner == name),
         };
         let read = self.tables();
         graph
@@ -66,7 +66,9 @@ impl Kind for Sql {
         let read =
             sql::tables_in(&self.query).map_err(|error| Invalid { key: "query".to_owned(), message: error.to_string() })?;
         let stages = graph.stages.iter().filter(|(_, stage)| stage.has_table());
-        let known: Vec<&str> = stages.map(|(name, _)| name.as_str()).chain(FIXED.iter().copied()).collect();
+        let sides: Vec<String> = graph.side_tables().map(|(table, _)| table).collect();
+        let known: Vec<&str> =
+            stages.map(|(name, _)| name).chain(&sides).map(String::as_str).chain(FIXED.iter().copied()).collect();
         read.iter().try_for_each(|table| {
             require(known.contains(&table.as_str()), "query", format!("there is no table `{table}`{}", suggest(table, &known)))?;
             require(
@@ -83,6 +85,7 @@ impl Kind for Sql {
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
+        context.tables.lake.cluster.iter().try_for_each(|cluster| cluster.threads().map(drop))?;
         let answer = sql::query(&context.tables.lake, &self.query, None, 1)?;
         let fields: Vec<Field> =
             answer.schema().fields().iter().map(|field| Field::new(field.name(), delta_type(field.data_type()), true)).collect();

@@ -16,6 +16,7 @@ use crate::models::Step;
 use crate::models::e2mo::input::Input;
 use crate::models::e2mo::tokenizer::{self, Target};
 use crate::models::e2mo::{Architecture, Branch, Size};
+use crate::nn::peers::Shard;
 use crate::nn::tensor;
 use crate::nn::weights::Weights;
 use crate::recording::Modality;
@@ -130,12 +131,12 @@ impl Kind for Tokenizer {
             let mut task = Reconstruction {
                 data: &data,
                 architecture: &prepared.architecture,
-                device: &context.device,
+                device: &context.tables.device,
                 feature_scales: None,
             };
             let (mut first, mut vectors, mut random) = (Vec::new(), 0, random(&(prepared.fit.seed, "codebook")));
             for windows in prepared.fit.epoch_batches(0) {
-                let (input, _) = task.load(&windows, false, &mut random)?;
+                let (input, _) = task.load(&windows, &Shard::whole(windows.len()), false, &mut random)?;
                 vectors += input.iter().flatten().map(|patches| patches.count()).sum::<usize>();
                 first.push(input);
                 if vectors >= VECTORS_PER_CODE * shape.codebook {
@@ -171,8 +172,8 @@ impl Task for Reconstruction<'_> {
     type Network = tokenizer::Tokenizer;
     type Batch = (Input, Option<Tensor<2>>);
 
-    fn load(&self, windows: &[usize], _: bool, _: &mut Random) -> Result<Self::Batch> {
-        let windows = self.data.read(windows, &self.architecture.modalities)?;
+    fn load(&self, windows: &[usize], shard: &Shard, _: bool, _: &mut Random) -> Result<Self::Batch> {
+        let windows = self.data.read(shard.own(windows), &self.architecture.modalities)?;
         let features = self.feature_scales.as_ref().map(|scales| {
             let values = windows.iter().flatten().flatten().flat_map(eye_movements::extract).zip(scales.iter().cycle());
             tensor(
@@ -184,8 +185,8 @@ impl Task for Reconstruction<'_> {
         Ok((self.architecture.input(&windows, self.device), features))
     }
 
-    fn loss(&self, network: &mut Self::Network, (input, features): Self::Batch, step: &mut Step) -> Option<Tensor<2>> {
-        Some(network.loss(&input, features, step))
+    fn loss(&self, network: &mut Self::Network, (input, features): Self::Batch, step: &mut Step) -> Result<Option<Tensor<2>>> {
+        Ok(Some(network.loss(&input, features, step)))
     }
 
     fn layers_above(&self, parameter: &str) -> i32 {

@@ -1,37 +1,28 @@
-//! Which windows go together in a batch. A batch holds windows of one shape.
+//! Which samples go together in a batch. A batch holds samples of one shape.
 
 use std::collections::BTreeMap;
 
 use rand::seq::SliceRandom;
 
-use super::dataset::Dataset;
 use crate::hash::Random;
-use crate::recording::Modality;
 
-/// The windows of each shape, by subject.
-fn groups<'a>(
-    data: &'a Dataset,
-    windows: &[usize],
-    modalities: &[Modality],
-) -> BTreeMap<[usize; 2], BTreeMap<&'a str, Vec<usize>>> {
+/// Gives a sample's shape, as any numbers that tell shapes apart, and its subject.
+pub type Describe<'a> = Box<dyn Fn(usize) -> ([usize; 2], &'a str) + Sync + 'a>;
+
+/// The samples of each shape, by subject.
+fn groups<'a>(describe: &Describe<'a>, samples: &[usize]) -> BTreeMap<[usize; 2], BTreeMap<&'a str, Vec<usize>>> {
     let mut groups: BTreeMap<_, BTreeMap<_, Vec<_>>> = BTreeMap::new();
-    for &window in windows {
-        groups.entry(data.shape(window, modalities)).or_default().entry(data.subject(window)).or_default().push(window);
+    for &sample in samples {
+        let (shape, subject) = describe(sample);
+        groups.entry(shape).or_default().entry(subject).or_default().push(sample);
     }
     groups
 }
 
-/// One epoch, shuffled over all people. A subject's windows come `together` at a time.
-pub fn shuffled(
-    data: &Dataset,
-    windows: &[usize],
-    modalities: &[Modality],
-    size: usize,
-    together: usize,
-    random: &mut Random,
-) -> Vec<Vec<usize>> {
+/// One epoch, shuffled over all people. A subject's samples come `together` at a time.
+pub fn shuffled(describe: &Describe, samples: &[usize], size: usize, together: usize, random: &mut Random) -> Vec<Vec<usize>> {
     let mut batches = Vec::new();
-    for mut subjects in groups(data, windows, modalities).into_values() {
+    for mut subjects in groups(describe, samples).into_values() {
         subjects.values_mut().for_each(|own| own.shuffle(random));
         let mut runs: Vec<&[usize]> = subjects.values().flat_map(|own| own.chunks(together)).collect();
         runs.shuffle(random);
@@ -41,8 +32,8 @@ pub fn shuffled(
     batches
 }
 
-/// Every window once, in order, with one subject in each batch.
-pub fn by_subject(data: &Dataset, windows: &[usize], modalities: &[Modality], size: usize) -> Vec<Vec<usize>> {
-    let subjects = groups(data, windows, modalities).into_values().flat_map(BTreeMap::into_values);
+/// Every sample once, in order, with one subject in each batch.
+pub fn by_subject(describe: &Describe, samples: &[usize], size: usize) -> Vec<Vec<usize>> {
+    let subjects = groups(describe, samples).into_values().flat_map(BTreeMap::into_values);
     subjects.flat_map(|own| own.chunks(size).map(<[usize]>::to_vec).collect::<Vec<_>>()).collect()
 }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::batches::Describe;
 use super::windows::{self, Ends, Indexer, WindowRow};
 use crate::error::Result;
 use crate::lake::store::Store;
@@ -50,6 +51,10 @@ impl Dataset {
             let present = modalities.contains(&modality) && self.windows[window].1[modality as usize] > 0;
             self.source(window).layout.layout(modality).filter(|_| present).map_or(0, |(channels, _)| channels.len())
         })
+    }
+
+    pub fn describe<'a>(&'a self, modalities: &'a [Modality]) -> Describe<'a> {
+        Box::new(|window| (self.shape(window, modalities), self.subject(window)))
     }
 
     /// The windows of the subjects that `wanted` accepts, which have any of `modalities`.

@@ -1,4 +1,7 @@
 //! The training loop of every network.
+//!
+//! Several processes share out each batch and sum their gradients. Batches and random draws are
+//! those of one process, so the number of processes changes a result only by rounding.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -7,17 +10,17 @@ use burn::module::Module;
 use burn::tensor::Tensor;
 use serde::{Deserialize, Serialize};
 
-use super::batches;
-use super::checkpoint::State;
-use super::dataset::Dataset;
+use super::batches::{self, Describe};
+use super::checkpoint::{Position, State};
+
 use super::recipe::Recipe;
 use crate::error::{Error, Result, Within};
 use crate::hash::{Random, random};
 use crate::lake::store::Store;
 use crate::models::{Step, Tally};
+use crate::nn::peers::{Peers, Shard};
 use crate::nn::weights::Weights;
 use crate::progress::{Progress, log};
-use crate::recording::Modality;
 
 const PREFETCHED_BATCHES: usize = 3;
 /// Held-out people are evaluated this many windows of one subject at a time.
@@ -28,14 +31,16 @@ pub trait Task: Sync {
     type Network: Module + Send;
     type Batch: Send;
 
-    /// Runs ahead of the steps, on a thread of its own.
-    fn load(&self, windows: &[usize], learning: bool, random: &mut Random) -> Result<Self::Batch>;
+    /// Loads the shard's part of a batch. Runs ahead of the steps, on a thread of its own.
+    fn load(&self, samples: &[usize], shard: &Shard, learning: bool, random: &mut Random) -> Result<Self::Batch>;
 
-    /// `None` if the batch has nothing to teach.
-    fn loss(&self, network: &mut Self::Network, batch: Self::Batch, step: &mut Step) -> Option<Tensor<2>>;
+    /// The mean over the shard's samples; `None` if the batch has nothing to teach.
+    fn loss(&self, network: &mut Self::Network, batch: Self::Batch, step: &mut Step) -> Result<Option<Tensor<2>>>;
 
     /// How many layers lie between a parameter and the output.
-    fn layers_above(&self, parameter: &str) -> i32;
+    fn layers_above(&self, _parameter: &str) -> i32 {
+        0
+    }
 }
 
 /// One value of the training log.
@@ -50,8 +55,7 @@ pub struct Measure {
 pub struct Fit<'a> {
     pub label: String,
     pub recipe: Recipe,
-    pub data: &'a Dataset,
-    pub modalities: &'a [Modality],
+    pub describe: Describe<'a>,
     pub train: Vec<usize>,
     pub validation: Vec<usize>,
     /// Measured once, after training, and never used for a choice.
@@ -60,6 +64,7 @@ pub struct Fit<'a> {
     pub store: &'a Store,
     /// The path of the checkpoint in the store.
     pub checkpoint: String,
+    pub peers: &'a dyn Peers,
 }
 
 fn checkpoint_interval() -> Duration {
@@ -93,9 +98,8 @@ impl Fit<'_> {
     pub fn epoch_batches(&self, epoch: usize) -> Vec<Vec<usize>> {
         let Recipe { batch_size, windows_per_subject, .. } = self.recipe;
         self.limited(batches::shuffled(
-            self.data,
+            &self.describe,
             &self.train,
-            self.modalities,
             batch_size,
             windows_per_subject,
             &mut random(&(self.seed, "order", epoch)),
@@ -103,7 +107,7 @@ impl Fit<'_> {
     }
 
     fn evaluation_batches(&self, windows: &[usize]) -> Vec<Vec<usize>> {
-        self.limited(batches::by_subject(self.data, windows, self.modalities, EVALUATION_BATCH))
+        self.limited(batches::by_subject(&self.describe, windows, EVALUATION_BATCH))
     }
 
     /// Every window that training will read, sorted.
@@ -121,31 +125,55 @@ impl Fit<'_> {
         rayon::scope(|_| self.run_here(task, network))
     }
 
-    fn run_here<T: Task>(&self, task: &T, network: T::Network) -> Result<Weights> {
-        let mut state = match self.store.get(&self.checkpoint)? {
+    /// The state of the checkpoint, or else the first; everyone takes that of rank 0.
+    fn start<M: Module>(&self, network: M) -> Result<State<M>> {
+        let (leads, place) = (self.peers.rank() == 0, format!("{}/{} (delete it to start over)", self.store, self.checkpoint));
+        let mut state = match leads.then(|| self.store.get(&self.checkpoint)).transpose()?.flatten() {
             Some(bytes) => {
-                let state = State::from_bytes(&bytes, network)
-                    .within(format!("{}/{} (delete it to start over)", self.store, self.checkpoint))?;
-                log(
-                    "info",
-                    format!(
-                        "{}: resuming in epoch {}, after batch {}",
-                        self.label,
-                        state.position.epoch + 1,
-                        state.position.batch
-                    ),
-                );
+                let state = State::from_bytes(&bytes, network).within(place)?;
+                let Position { epoch, batch, .. } = state.position;
+                log("info", format!("{}: resuming in epoch {}, after batch {batch}", self.label, epoch + 1));
                 state
             }
             None => State::new(network),
         };
+        if self.peers.size() > 1 {
+            let bytes = self.peers.broadcast(if leads { state.to_bytes()? } else { Vec::new() });
+            if !leads {
+                state = State::from_bytes(&bytes, state.network)?;
+                state.position.tally = Tally::default();
+            }
+        }
+        Ok(state)
+    }
+
+    /// Everyone's tallies as one.
+    fn pooled(&self, own: Tally) -> Result<Tally> {
+        if self.peers.size() == 1 {
+            Ok(own)
+        } else {
+            Ok(self.peers.exchange(&own)?.into_iter().fold(Tally::default(), Tally::merge))
+        }
+    }
+
+    fn save<M: Module>(&self, state: &mut State<M>) -> Result<()> {
+        let pooled = self.pooled(std::mem::take(&mut state.position.tally))?;
+        if self.peers.rank() > 0 {
+            return Ok(());
+        }
+        state.position.tally = pooled;
+        self.store.put(&self.checkpoint, state.to_bytes()?)
+    }
+
+    fn run_here<T: Task>(&self, task: &T, network: T::Network) -> Result<Weights> {
+        let mut state = self.start(network)?;
         let per_epoch = self.epoch_batches(0).len();
         let progress = Progress::new(&self.label, (self.recipe.epochs - state.position.epoch) * per_epoch - state.position.batch);
         let mut saved = Instant::now();
         while state.position.epoch < self.recipe.epochs {
             state = self.train_epoch(task, state, &progress, &mut saved)?;
             let position = &mut state.position;
-            let mut measures = std::mem::take(&mut position.tally).measures();
+            let mut measures = self.pooled(std::mem::take(&mut position.tally))?.measures();
             measures.insert(
                 "windows_per_second".to_owned(),
                 std::mem::take(&mut position.windows) as f64 / std::mem::take(&mut position.seconds),
@@ -183,27 +211,31 @@ impl Fit<'_> {
         let batches = self.epoch_batches(epoch);
         let updates = batches.len().div_ceil(recipe.accumulate);
         let (first, mut slot, mut clock) = (state.position.batch, Some(state), Instant::now());
-        let load = |index: usize| task.load(&batches[index], true, &mut random(&(self.seed, "load", epoch, index)));
+        let shard = |index: usize| Shard::new(self.peers, batches[index].len());
+        let load =
+            |index: usize| task.load(&batches[index], &shard(index), true, &mut random(&(self.seed, "load", epoch, index)));
         prefetched(first..batches.len(), load, |index, batch| {
             let mut state = slot.take().expect("each step puts the state back");
-            let windows = batches[index].len();
+            let (windows, shard, mut uncounted) = (batches[index].len(), shard(index), Tally::default());
             let mut step = Step {
                 random: random(&(self.seed, "step", epoch, index)),
                 learning: true,
-                tally: &mut state.position.tally,
-                windows,
+                tally: if shard.counted > 0 { &mut state.position.tally } else { &mut uncounted },
+                shard,
+                progress: (epoch * batches.len() + index) as f64 / (recipe.epochs * batches.len()) as f64,
             };
-            if let Some(loss) = task.loss(&mut state.network, batch, &mut step) {
-                state.optimiser.accumulate(&state.network, &step.term("loss", loss));
+            if let Some(loss) = task.loss(&mut state.network, batch, &mut step)? {
+                state.optimiser.accumulate(&state.network, &(step.term("loss", loss) * step.shard.weight()));
             }
             let position = &mut state.position;
             (position.batch, position.windows) = (index + 1, position.windows + windows);
             if position.batch % recipe.accumulate == 0 || position.batch == batches.len() {
                 let rate = recipe.learning_rate_at(epoch * updates + index / recipe.accumulate, recipe.epochs * updates);
-                state.network = state.optimiser.update(state.network, recipe, rate, &|name| task.layers_above(name))?;
+                state.network =
+                    state.optimiser.update(state.network, recipe, rate, &|name| task.layers_above(name), self.peers)?;
                 state.position.seconds += std::mem::replace(&mut clock, Instant::now()).elapsed().as_secs_f64();
-                if saved.elapsed() >= interval {
-                    self.store.put(&self.checkpoint, state.to_bytes()?)?;
+                if self.peers.gather(&[u8::from(saved.elapsed() >= interval)])[0] > 0 {
+                    self.save(&mut state)?;
                     *saved = Instant::now();
                 }
             }
@@ -217,20 +249,23 @@ impl Fit<'_> {
     /// The measures on some people, with `role` in front of their names. Masks and negatives are
     /// the same in every epoch.
     fn evaluate<T: Task>(&self, task: &T, network: &T::Network, windows: &[usize], role: &str) -> Result<BTreeMap<String, f64>> {
-        let batches = self.evaluation_batches(windows);
+        let all = self.evaluation_batches(windows).into_iter().enumerate();
+        let batches: Vec<(usize, Vec<usize>)> = all.skip(self.peers.rank()).step_by(self.peers.size()).collect();
         let (mut network, mut tally) = (network.valid(), Tally::default());
-        let stream = |index: usize| random(&(self.seed, role, index));
+        let (stream, shard) =
+            (|at: usize| random(&(self.seed, role, batches[at].0)), |at: usize| Shard::whole(batches[at].1.len()));
         prefetched(
             0..batches.len(),
-            |index| task.load(&batches[index], false, &mut stream(index)),
-            |index, batch| {
-                let mut step = Step { random: stream(index), learning: false, tally: &mut tally, windows: batches[index].len() };
-                if let Some(loss) = task.loss(&mut network, batch, &mut step) {
+            |at| task.load(&batches[at].1, &shard(at), false, &mut stream(at)),
+            |at, batch| {
+                let mut step = Step { random: stream(at), learning: false, tally: &mut tally, shard: shard(at), progress: 1.0 };
+                if let Some(loss) = task.loss(&mut network, batch, &mut step)? {
                     step.term("loss", loss);
                 }
                 Ok(())
             },
         )?;
+        let tally = self.pooled(tally)?;
         Ok(tally.measures().into_iter().map(|(name, value)| (format!("{role}_{name}"), value)).collect())
     }
 }

@@ -8,7 +8,9 @@ use burn::tensor::Tensor;
 use super::recipe::Recipe;
 use crate::error::{Error, Result};
 use crate::nn::kernels::adamw::{AdamW, squared_norm};
+use crate::nn::peers::Peers;
 use crate::nn::weights::{map_parameters, parameters};
+use crate::nn::{tensor, values};
 
 #[derive(Default)]
 pub struct Optimiser {
@@ -31,6 +33,29 @@ impl Optimiser {
         self.batches += 1;
     }
 
+    /// Sums the gradients of all processes.
+    fn share(&mut self, network: &impl Module, peers: &dyn Peers) {
+        let learned: Vec<_> = parameters(network).into_iter().filter(|(_, parameter)| parameter.is_require_grad()).collect();
+        // Each gradient is followed by a count of the processes that have it. A parameter without one is not updated.
+        let mut flat = Vec::with_capacity(learned.iter().map(|(_, parameter)| parameter.shape().num_elements() + 1).sum());
+        for (name, parameter) in &learned {
+            match self.gradients.remove(name) {
+                Some(gradient) => flat.extend(values(gradient).into_iter().chain([1.0])),
+                None => flat.resize(flat.len() + parameter.shape().num_elements() + 1, 0.0),
+            }
+        }
+        let flat = peers.sum(flat);
+        let mut rest = &flat[..];
+        for (name, parameter) in learned {
+            let (gradient, after) = rest.split_at(parameter.shape().num_elements());
+            if after[0] > 0.0 {
+                self.gradients
+                    .insert(name, tensor(gradient.to_vec(), parameter.dims()[1], &parameter.device().without_autodiff()));
+            }
+            rest = &after[1..];
+        }
+    }
+
     /// Applies the mean of the gradients since the last update.
     pub fn update<M: Module>(
         &mut self,
@@ -38,9 +63,15 @@ impl Optimiser {
         recipe: &Recipe,
         learning_rate: f64,
         layers_above: &dyn Fn(&str) -> i32,
+        peers: &dyn Peers,
     ) -> Result<M> {
+        if peers.size() > 1 {
+            self.share(&network, peers);
+        }
         let (gradients, batches) = (std::mem::take(&mut self.gradients), std::mem::take(&mut self.batches).max(1) as f64);
         let norm = gradients.values().map(squared_norm).sum::<f64>().sqrt() / batches;
+        // Unlike processors round a sum differently, and their weights would drift apart.
+        let norm = peers.gather(&[norm])[0];
         if !norm.is_finite() {
             return Err(Error::failed("the gradient is no longer finite; lower `training.learning_rate`"));
         }

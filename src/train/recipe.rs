@@ -32,7 +32,7 @@ macro_rules! options {
 options! {
     /// Passes over the training windows.
     epochs: usize,
-    /// Windows per batch.
+    /// Windows per batch, over all ranks together.
     batch_size: usize,
     /// Batches whose gradients are averaged for one update.
     accumulate: usize,

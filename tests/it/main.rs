@@ -1,6 +1,7 @@
 //! The product as its users meet it: the binary, files, and SQL.
 
 mod bad_input;
+mod cluster;
 mod crashes;
 mod eyes;
 mod lake;

@@ -1,13 +1,38 @@
 """Fixtures for the tests that need other programs. `make test-services` runs them."""
 
 import json
+import logging
 import os
 import subprocess
+import threading
+import uuid
 from pathlib import Path
 
+import boto3
 import pytest
+from moto.moto_server.werkzeug_app import create_backend_app
+from safetensors.numpy import load_file
+from werkzeug.serving import make_server
 
 ROOT = Path(__file__).parents[2]
+KEYS = {"AWS_ACCESS_KEY_ID": "test-key-id", "AWS_SECRET_ACCESS_KEY": "test-secret-4f9c"}
+TABLES = [
+    "recordings",
+    "subjects",
+    "events",
+    "problems",
+    "splits",
+    "alignments",
+    "windows",
+    "features",
+    "subject_predictions",
+    "metrics",
+]
+QUERIES = [f"SELECT * FROM {table}" for table in TABLES] + [
+    "SELECT * EXCLUDE (scored_at) FROM predictions",
+    "SELECT * EXCLUDE (fitted_at, table_versions) FROM models",
+    "SELECT * FROM training_log WHERE measure <> 'windows_per_second'",
+]
 
 
 class Neurolake:
@@ -16,8 +41,8 @@ class Neurolake:
         # No setting of the caller's may point a test at a real account.
         self.env = {name: value for name, value in os.environ.items() if not name.startswith("AWS_")}
 
-    def start(self, *arguments, **env):
-        command = [os.environ["NEUROLAKE"], *map(str, arguments)]
+    def start(self, *arguments, launcher=(), **env):
+        command = [*launcher, os.environ["NEUROLAKE"], *map(str, arguments)]
         return subprocess.Popen(
             command, cwd=self.folder, env=self.env | env, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
         )
@@ -28,8 +53,8 @@ class Neurolake:
         assert "panicked" not in err
         return process.returncode, out, err
 
-    def __call__(self, *arguments):
-        status, out, err = self.attempt(*arguments)
+    def __call__(self, *arguments, **options):
+        status, out, err = self.attempt(*arguments, **options)
         assert status == 0, err
         return out
 
@@ -61,3 +86,68 @@ def real_data():
         assert os.environ.get("CI") != "true", "CI needs the real recordings; set NEUROLAKE_TEST_DATA"
         pytest.skip("NEUROLAKE_TEST_DATA names no folder of real recordings")
     return folder
+
+
+class Server:
+    """`fault(method, path)` may answer a status, and whether the request takes effect all the same."""
+
+    def __init__(self):
+        self.app, self.lock, self.fault = create_backend_app("s3"), threading.Lock(), lambda *_: None
+
+    def __call__(self, request, start_response):
+        # S3's conditional writes are atomic; moto's are only while it takes one request at a time.
+        with self.lock:
+            fault = self.fault(request["REQUEST_METHOD"], request["PATH_INFO"])
+            if fault is None:
+                return self.app(request, start_response)
+            status, takes_effect = fault
+            if takes_effect:
+                list(self.app(request, lambda *_: None))
+            else:
+                request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
+            start_response(f"{status} Injected", [("Content-Length", "0")])
+            return []
+
+
+@pytest.fixture
+def s3(neurolake):
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = Server()
+    http = make_server("127.0.0.1", 0, server, threaded=True)
+    threading.Thread(target=http.serve_forever, daemon=True).start()
+    endpoint, server.bucket = f"http://127.0.0.1:{http.server_port}", f"b-{uuid.uuid4()}"
+    neurolake.env |= KEYS | {"AWS_ENDPOINT_URL": endpoint, "AWS_REGION": "us-east-1"}
+    server.client = boto3.client(
+        "s3",
+        "us-east-1",
+        endpoint_url=endpoint,
+        aws_access_key_id=KEYS["AWS_ACCESS_KEY_ID"],
+        aws_secret_access_key=KEYS["AWS_SECRET_ACCESS_KEY"],
+    )
+    server.client.create_bucket(Bucket=server.bucket)
+    server.url = f"s3://{server.bucket}/a study"
+    yield server
+    http.shutdown()
+
+
+def upload(s3, neurolake, *patterns):
+    for path in (path for pattern in patterns for path in neurolake.folder.glob(pattern)):
+        s3.client.put_object(Bucket=s3.bucket, Key=f"a study/{path.relative_to(neurolake.folder)}", Body=path.read_bytes())
+
+
+def contents(neurolake, lake, without=()):
+    queries = [query for query in QUERIES if query.split()[-1] not in without]
+    return [sorted(neurolake("sql", lake, query, "--format", "csv").splitlines()) for query in queries]
+
+
+def differences(neurolake, first, second, model):
+    """Between two lakes' first fold of a model: the largest difference of a logged loss, and of a weight."""
+    of_model = f"WHERE model = '{model}' AND fold = 0"
+    log = f"SELECT value FROM training_log {of_model} AND measure LIKE '%loss' ORDER BY epoch, measure"
+    logs = [neurolake.sql(lake, log) for lake in (first, second)]
+    paths = [neurolake.folder / lake / neurolake.sql(lake, f"SELECT * FROM models {of_model}")[0]["weights"] for lake in (first, second)]
+    one, other = map(load_file, paths)
+    return (
+        max(abs(a["value"] - b["value"]) for a, b in zip(*logs, strict=True)),
+        max(abs(one[name] - other[name]).max() for name in one),
+    )

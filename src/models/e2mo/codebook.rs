@@ -8,6 +8,7 @@ use crate::hash::Random;
 use crate::nn::kernels::nearest::nearest;
 use crate::nn::layers::{Init, Parameter, assign};
 use crate::nn::matrix::add_to;
+use crate::nn::peers::Shard;
 use crate::nn::values;
 
 const DECAY: f32 = 0.99;
@@ -45,33 +46,48 @@ impl Codebook {
 
     pub fn start(&mut self, vectors: &Tensor<2>, random: &mut Random) {
         // Every code is dead at first, so the first round draws them all from the vectors.
-        self.learn(vectors, &[], 0.0, random);
+        let all = Shard::whole(1);
+        self.learn(vectors, &[], 0.0, &all, random);
         for _ in 0..K_MEANS_ROUNDS {
-            self.learn(vectors, &self.nearest(vectors), 0.0, random);
+            self.learn(vectors, &self.nearest(vectors), 0.0, &all, random);
         }
     }
 
-    pub fn update(&mut self, vectors: &Tensor<2>, assigned: &[u32], random: &mut Random) {
-        self.learn(vectors, assigned, DECAY, random);
+    pub fn update(&mut self, vectors: &Tensor<2>, assigned: &[u32], shard: &Shard, random: &mut Random) {
+        self.learn(vectors, assigned, DECAY, shard, random);
     }
 
-    /// Moves each code towards the mean of its vectors, and each dead code onto a random vector.
-    fn learn(&mut self, vectors: &Tensor<2>, assigned: &[u32], decay: f32, random: &mut Random) {
+    /// Moves each code towards the mean of its vectors, and each dead code onto a random vector, in the whole batch.
+    fn learn(&mut self, vectors: &Tensor<2>, assigned: &[u32], decay: f32, shard: &Shard, random: &mut Random) {
         let ([count, width], size) = (vectors.dims(), self.size());
         let (vectors, mut codes, mut usage) = (values(vectors.clone()), values(self.codes.val()), values(self.usage.val()));
+        let each = count / shard.rows.len();
+        let (own, count) = (shard.rows.start * each..(shard.rows.start + shard.counted) * each, shard.total * each);
         let even_share = count as f32 / size as f32;
         let memory = (-even_share / USAGE_VECTORS).exp().max(0.8).min(decay);
         let (mut sums, mut members) = (vec![0.0; size * width], vec![0.0; size]);
-        for (vector, &code) in vectors.chunks_exact(width).zip(assigned) {
+        for (vector, &code) in vectors.chunks_exact(width).zip(assigned).take(own.len()) {
             add_to(&mut sums[code as usize * width..], vector);
             members[code as usize] += 1.0;
         }
+        let members = shard.peers.sum(members);
+        for ((sum, usage), members) in sums.chunks_exact_mut(width).zip(&mut usage).zip(&members) {
+            *usage = memory * *usage + (1.0 - memory) * members / even_share;
+            if *usage < DEAD_SHARE {
+                // Everyone draws the same vector, and whoever has it sends it in place of the sum.
+                let drawn = random.random_range(0..count);
+                sum.fill(0.0);
+                if own.contains(&drawn) {
+                    sum.copy_from_slice(&vectors[(drawn - own.start) * width..][..width]);
+                }
+            }
+        }
+        let mut sums = shard.peers.sum(sums);
         for (((code, sum), usage), members) in
             codes.chunks_exact_mut(width).zip(sums.chunks_exact_mut(width)).zip(&mut usage).zip(members)
         {
-            *usage = memory * *usage + (1.0 - memory) * members / even_share;
             if *usage < DEAD_SHARE {
-                code.copy_from_slice(&vectors[random.random_range(0..count) * width..][..width]);
+                code.copy_from_slice(sum);
                 *usage = 1.0;
             } else if members > 0.0 {
                 normalise(sum);
@@ -106,7 +122,7 @@ mod tests {
         assert_eq!(used(&codebook, &before), 16);
         assert!(used(&codebook, &after) < 16);
         for _ in 0..40 {
-            codebook.update(&after, &codebook.nearest(&after), &mut random);
+            codebook.update(&after, &codebook.nearest(&after), &Shard::whole(1), &mut random);
         }
         assert_eq!(used(&codebook, &after), 16);
     }

@@ -1,5 +1,7 @@
 //! The three pretraining objectives: masked modelling, contrast (equation 3) and matching (equation 4).
 
+use std::collections::BTreeSet;
+
 use burn::module::Module;
 use burn::tensor::Tensor;
 use rand::RngExt;
@@ -11,6 +13,7 @@ use super::Architecture;
 use super::backbone::{Backbone, Encoded};
 use super::input::Input;
 use super::transformer::Tokens;
+use crate::error::Result;
 use crate::hash::Random;
 use crate::models::{Step, balanced_weights};
 use crate::nn::kernels::Kernel;
@@ -18,6 +21,7 @@ use crate::nn::kernels::gather::select;
 use crate::nn::kernels::loss::CrossEntropy;
 use crate::nn::kernels::nearest::argmax;
 use crate::nn::layers::{Init, Linear, Parameter, assign, unit_rows};
+use crate::nn::peers::Shard;
 use crate::nn::values;
 use crate::recording::Modality;
 
@@ -48,24 +52,26 @@ pub struct Draws {
 
 impl Draws {
     /// Hides `share` of each window's patches. With `complement`, a second pass hides the others.
-    pub fn new(input: &Input, share: f64, complement: bool, random: &mut Random) -> Self {
+    pub fn new(input: &Input, shard: &Shard, share: f64, complement: bool, random: &mut Random) -> Self {
         let mask = input.each_ref().map(|patches| {
-            let Some(patches) = patches else { return Vec::new() };
-            let (mut mask, count) = (vec![false; patches.count()], patches.per_window());
-            let hidden = ((share * count as f64).round() as usize).min(count - 1).max(1);
+            let Some(count) = patches.as_ref().map(|patches| patches.per_window()) else { return Vec::new() };
+            let (mut mask, hidden) =
+                (vec![false; shard.total * count], ((share * count as f64).round() as usize).min(count - 1).max(1));
             for window in mask.chunks_mut(count) {
                 sample(random, count, hidden).into_iter().for_each(|patch| window[patch] = true);
             }
-            mask
+            shard.own(&mask).to_vec()
         });
         let opposite = complement.then(|| mask.each_ref().map(|mask| mask.iter().map(|hidden| !hidden).collect()));
-        let windows = input.iter().flatten().next().map_or(0, |patches| patches.windows);
         Self {
             masks: [mask].into_iter().chain(opposite).collect(),
-            negatives: [(); 2].map(|()| (0..windows).map(|_| random.random()).collect()),
+            negatives: [(); 2].map(|()| shard.own(&(0..shard.total).map(|_| random.random()).collect::<Vec<_>>()).to_vec()),
         }
     }
 }
+
+/// Gives one modality of these rows of the whole batch. A hard negative may be another process's.
+pub type Fetch<'a> = &'a dyn Fn(Modality, &[usize]) -> Result<Input>;
 
 #[derive(Module, Debug)]
 struct Contrast {
@@ -123,21 +129,30 @@ impl Pretrainer {
     }
 
     /// The sum of the objectives that this batch allows, if any. `codes` are the tokenizers'.
-    pub fn loss(&mut self, input: &Input, codes: &[Vec<u32>; 2], draws: &Draws, step: &mut Step) -> Option<Tensor<2>> {
+    pub fn loss(
+        &mut self,
+        input: &Input,
+        codes: &[Vec<u32>; 2],
+        draws: &Draws,
+        fetch: Fetch,
+        step: &mut Step,
+    ) -> Result<Option<Tensor<2>>> {
         if let Some(Contrast { temperature, .. }) = &mut self.contrast {
             let clamped = values(temperature.val())[0].clamp(TEMPERATURE_RANGE[0], TEMPERATURE_RANGE[1]);
             assign(temperature, vec![clamped]);
         }
         let encoded = self.backbone.encode(input);
         let mut terms: Vec<Tensor<2>> = draws.masks.iter().flat_map(|masks| self.masked(&encoded, codes, masks, step)).collect();
-        if let ([Some(eeg), Some(eye)], Some(contrast), 2..) = (&encoded, &self.contrast, step.windows) {
+        if let ([Some(eeg), Some(eye)], Some(contrast), 2..) = (&encoded, &self.contrast, step.shard.total) {
             // Contrast and matching see whole windows.
             let whole = [eeg.tokens(None), eye.tokens(None)];
             let (loss, similarities) = self.contrast(contrast, &whole, step);
             terms.push(loss);
-            terms.extend(self.matching(contrast, &whole, &similarities, draws, step));
+            if let Some(head) = &self.matching {
+                terms.push(self.matching((head, contrast), &whole, &similarities, draws, fetch, step)?);
+            }
         }
-        terms.into_iter().reduce(|sum, term| sum + term)
+        Ok(terms.into_iter().reduce(|sum, term| sum + term))
     }
 
     fn masked(
@@ -177,42 +192,66 @@ impl Pretrainer {
         parts.into_iter().map(term).collect()
     }
 
-    /// The loss, and the similarity of each window's EEG (rows) to each window's eyes.
+    /// The loss, and the similarity of each window's EEG (rows) to each window's eyes, in the whole batch.
     fn contrast(&self, contrast: &Contrast, whole: &[Tokens; 2], step: &mut Step) -> (Tensor<2>, Vec<f32>) {
         let alone =
             |side: usize| self.backbone.summaries(&whole[side], None)[side].take().expect("the tokens are of this modality");
-        let [eeg, eye] = contrast.project([alone(0), alone(1)]);
+        let [eeg, eye] = contrast.project([0, 1].map(|side| step.shard.all_rows(alone(side))));
         let logits = eeg.matmul(eye.transpose()) / contrast.temperature.val();
-        let own = CrossEntropy::new(0..step.windows as u32);
-        if !step.learning && step.windows == RETRIEVAL_CANDIDATES {
+        let own = CrossEntropy::new(0..step.shard.total as u32);
+        if !step.learning && step.shard.total == RETRIEVAL_CANDIDATES {
             step.tally.add_accuracy("retrieval", &argmax(&logits), &own.targets);
         }
         let loss = own.clone().apply([logits.clone()]) + own.apply([logits.clone().transpose()]);
         (step.term("contrast_loss", loss), values(logits))
     }
 
+    /// One modality's own sequences followed by those of other processes that `wanted` names, and where each wanted one is.
+    fn with_others(
+        &self,
+        own: &Tokens,
+        modality: Modality,
+        wanted: Vec<usize>,
+        fetch: Fetch,
+        shard: &Shard,
+    ) -> Result<(Tokens, Vec<usize>)> {
+        let others: BTreeSet<usize> = wanted.iter().copied().filter(|row| !shard.rows.contains(row)).collect();
+        let (others, mut tokens) = (Vec::from_iter(others), own.clone());
+        if !others.is_empty() {
+            let input = fetch(modality, &others)?;
+            let fetched = self.backbone.encode(&input).into_iter().flatten().map(|encoded| encoded.tokens(None).x);
+            tokens.x = Tensor::cat([tokens.x].into_iter().chain(fetched).collect(), 0);
+        }
+        let place = |row: usize| others.binary_search(&row).map_or_else(|_| row - shard.rows.start, |at| shard.rows.len() + at);
+        Ok((tokens, wanted.into_iter().map(place).collect()))
+    }
+
     fn matching(
         &self,
-        contrast: &Contrast,
+        (head, contrast): (&Linear, &Contrast),
         whole: &[Tokens; 2],
         similarities: &[f32],
-        draws: &Draws,
+        Draws { negatives: [eye_draws, eeg_draws], .. }: &Draws,
+        fetch: Fetch,
         step: &mut Step,
-    ) -> Option<Tensor<2>> {
-        let (head, count) = (self.matching.as_ref()?, step.windows);
+    ) -> Result<Tensor<2>> {
+        let shard = step.shard.clone();
+        let (count, total) = (shard.rows.len(), shard.total);
+        let wrong_eye = |(own, draw): (usize, &f32)| negative(similarities[own * total..][..total].iter().copied(), own, *draw);
+        let wrong_eeg = |(own, draw): (usize, &f32)| negative(similarities[own..].iter().step_by(total).copied(), own, *draw);
+        let wanted = shard.rows.clone().zip(eeg_draws).map(wrong_eeg).collect();
+        let (eeg, wrong_eeg) = self.with_others(&whole[0], Modality::Eeg, wanted, fetch, &shard)?;
+        let wanted = shard.rows.clone().zip(eye_draws).map(wrong_eye).collect();
+        let (eye, wrong_eye) = self.with_others(&whole[1], Modality::Eye, wanted, fetch, &shard)?;
         // Besides both CLS vectors the head reads the product of their projections: a linear function
         // of the two alone can say nothing about their agreement until attention has learnt to compare them.
         let logits = |pairs: Vec<(usize, usize)>| {
-            let summaries = self.backbone.summaries(&Tokens::paired(&whole[0], &whole[1], pairs.into_iter()), None);
-            let [eeg, eye] = summaries.map(|summary| summary.expect("a pair has both modalities"));
+            let summaries = self.backbone.summaries(&Tokens::paired(&eeg, &eye, pairs.into_iter()), None);
+            let [eeg, eye] = summaries.map(|summary| shard.all_rows(summary.expect("a pair has both modalities")));
             let ([first, second], width) = (contrast.project([eeg.clone(), eye.clone()]), eeg.dims()[1] as f32);
             head.forward(Tensor::cat(vec![eeg, eye, first * second * width], 1))
         };
-        let [eye_draws, eeg_draws] = &draws.negatives;
-        let wrong_eye = |own: usize| (own, negative(similarities[own * count..][..count].iter().copied(), own, eye_draws[own]));
-        let wrong_eeg = |own: usize| (negative(similarities[own..].iter().step_by(count).copied(), own, eeg_draws[own]), own);
-        let hard =
-            logits((0..count).map(|own| (own, own)).chain((0..count).map(wrong_eye)).chain((0..count).map(wrong_eeg)).collect());
+        let hard = logits((0..count).zip(0..).chain((0..).zip(wrong_eye)).chain(wrong_eeg.into_iter().zip(0..)).collect());
         if !step.learning {
             let any_eye = |own: usize| (own, negative(std::iter::repeat_n(0.0, count), own, eye_draws[own]));
             let (guesses, on_random) = (argmax(&hard), argmax(&logits((0..count).map(any_eye).collect())));
@@ -224,10 +263,8 @@ impl Pretrainer {
                 step.tally.add(name, (rate(&guesses[..count], 1) + rate(on_false, 0)) / 2.0, count);
             }
         }
-        let targets = (0..3 * count).map(|pair| u32::from(pair < count)).collect();
-        Some(step.term(
-            "matching_loss",
-            CrossEntropy { targets, class_weights: Some(balanced_weights([2, 1]).to_vec()) }.apply([hard]),
-        ))
+        let targets = shard.all(&(0..3 * count).map(|pair| u32::from(pair < count)).collect::<Vec<_>>());
+        let loss = CrossEntropy { targets, class_weights: Some(balanced_weights([2, 1]).to_vec()) };
+        Ok(step.term("matching_loss", loss.apply([hard])))
     }
 }

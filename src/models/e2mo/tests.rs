@@ -9,11 +9,12 @@ use super::pretrainer::{Draws, Objective, Pretrainer};
 use super::tokenizer::{Target, Tokenizer};
 use super::*;
 use crate::hash::random;
+use crate::models::testing::{self, network, pattern};
 use crate::models::{Step, Tally};
 use crate::nn::kernels::Kernel;
 use crate::nn::kernels::loss::CrossEntropy;
-use crate::nn::layers::Init;
-use crate::nn::weights::{map_parameters, parameters};
+use crate::nn::peers::{Alone, Peers, Shard, threads};
+use crate::nn::weights::{Weights, parameters};
 use crate::nn::{tensor, values};
 use crate::recording::{Signal, Window};
 use crate::testing::{assert_close, reference};
@@ -21,17 +22,6 @@ use crate::train::optimiser::Optimiser;
 use crate::train::recipe::Recipe;
 
 const WINDOWS: usize = 5;
-
-/// As `pattern` in `tests/reference/generate.py`.
-fn pattern(name: &str, count: usize) -> Vec<f32> {
-    let start = name.bytes().fold(0_u64, |hash, byte| hash.wrapping_mul(1_000_003).wrapping_add(byte.into()));
-    let value = |index: u64| {
-        let x = start.wrapping_add(index).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-        let x = (x ^ (x >> 30)).wrapping_mul(0xBF58_476D_1CE4_E5B9);
-        ((x ^ (x >> 27)).wrapping_mul(0x94D0_49BB_1331_11EB) >> 40) as f32 / 8_388_608.0 - 1.0
-    };
-    (0..count as u64).map(value).collect()
-}
 
 fn architecture(size: Size, modalities: &[Modality]) -> Architecture {
     Architecture {
@@ -44,21 +34,11 @@ fn architecture(size: Size, modalities: &[Modality]) -> Architecture {
     }
 }
 
-fn network<M: Module>(make: impl FnOnce(&mut Init) -> M) -> M {
-    map_parameters(make(&mut Init { random: random(&0), device: Device::flex().autodiff() }), &mut |name, old| {
-        let [rows, columns] = old.dims();
-        let (centre, spread) = match name.rsplit('.').next().unwrap() {
-            "gain" => (1.0, 0.2),
-            "scale" => (0.3, 0.1),
-            "temperature" => (0.07, 0.0),
-            "weight" => (0.0, (3.0 / rows as f32).sqrt()),
-            _ => (0.0, 0.2),
-        };
-        tensor(pattern(name, rows * columns).into_iter().map(|value| centre + spread * value).collect(), columns, &old.device())
-    })
+fn input(architecture: &Architecture) -> Input {
+    architecture.input(&windows(), &Device::flex())
 }
 
-fn input(architecture: &Architecture) -> Input {
+fn windows() -> Vec<Window> {
     let eeg: Vec<f32> = pattern("eeg", WINDOWS * 1200).into_iter().map(|value| 50.0 * value).collect();
     let sample = |(at, value): (usize, f32)| match (at / 2000, at / 500 % 4, at % 500) {
         (1, _, 100..140) => f32::NAN,
@@ -71,29 +51,11 @@ fn input(architecture: &Architecture) -> Input {
     };
     let window =
         |(eeg, eye)| [signal(&["T3", "unheard of", "Cz"], 200.0, eeg), signal(&crate::recording::eye::CHANNELS, 250.0, eye)];
-    architecture.input(&eeg.chunks(1200).zip(eye.chunks(2000)).map(window).collect::<Vec<Window>>(), &Device::flex())
+    eeg.chunks(1200).zip(eye.chunks(2000)).map(window).collect()
 }
 
-/// Every loss and every gradient is within 1e-4, and the same parameters have one.
-fn compare<M: Module>(case: &str, mut network: M, loss: impl FnOnce(&mut M, &mut Step) -> Tensor<2>) {
-    let (expected, mut tally) = (reference("e2mo"), Tally::default());
-    let gradients =
-        loss(&mut network, &mut Step { random: random(&0), learning: true, tally: &mut tally, windows: WINDOWS }).backward();
-    let mut compared = 0;
-    for (name, value) in tally.measures().into_iter().filter(|(name, _)| name.ends_with("loss")) {
-        assert_close(&[value as f32], &expected.floats(&format!("{case}/{name}")), 1e-4);
-        compared += 1;
-    }
-    for (name, parameter) in parameters(&network) {
-        let Some(gradient) = parameter.grad(&gradients).map(values) else { continue };
-        let dot = |other: &[f32]| gradient.iter().zip(other).map(|(a, b)| f64::from(a * b)).sum::<f64>();
-        let found = [dot(&gradient).sqrt(), dot(&pattern(&format!("{name}?"), gradient.len()))];
-        let wanted = expected.floats(&format!("{case}/{name}"));
-        let off = (0..2).map(|at| (found[at] as f32 - wanted[at]).abs()).fold(0.0, f32::max);
-        assert!(off <= 1e-4 * wanted[0] + 1e-8, "{case}/{name}: {found:?} is not {wanted:?}");
-        compared += 1;
-    }
-    assert_eq!(compared, expected.0.tensors.keys().filter(|name| name.starts_with(&format!("{case}/"))).count());
+fn compare<M: Module>(case: &str, network: M, loss: impl FnOnce(&mut M, &mut Step) -> Tensor<2>) {
+    testing::compare(&reference("e2mo"), case, WINDOWS, network, loss);
 }
 
 #[test]
@@ -125,7 +87,7 @@ fn all_three_objectives_match_pytorch() {
             negatives: [draws[..WINDOWS].to_vec(), draws[WINDOWS..].to_vec()],
         };
         let pretrainer = network(|init| Pretrainer::new(&architecture, [Some(16), (sides > 1).then_some(16)], objectives, init));
-        compare(case, pretrainer, |pretrainer, step| pretrainer.loss(&input(&architecture), &codes, &draws, step).unwrap());
+        compare(case, pretrainer, |pretrainer, step| pretrainer.loss(&input(&architecture), &codes, &draws, &|_, _| unreachable!(), step).unwrap().unwrap());
     }
 }
 
@@ -143,7 +105,7 @@ fn fine_tuning_matches_pytorch_through_its_updates() {
         losses.extend(values(loss(&classifier)));
         // Two equal batches must give the update of one.
         (0..2).for_each(|_| optimiser.accumulate(&classifier, &loss(&classifier)));
-        classifier = optimiser.update(classifier, &recipe, 1e-3, &|name| architecture.layers_above(name)).unwrap();
+        classifier = optimiser.update(classifier, &recipe, 1e-3, &|name| architecture.layers_above(name), &Alone).unwrap();
     }
     assert_close(&losses, &reference("e2mo").floats("updates"), 1e-4);
 }
@@ -153,4 +115,63 @@ fn the_base_backbone_has_the_papers_size() {
     let architecture = architecture(Size::Base, &Modality::ALL);
     let millions = network(|init| Classifier::new(&architecture, init)).num_params() as f64 / 1e6;
     assert!((10.0..10.5).contains(&millions), "{millions}");
+}
+
+/// The batch's losses, and the sum of all ranks' gradients.
+fn shared_step<M: Module>(
+    peers: &dyn Peers,
+    mut network: M,
+    loss: impl FnOnce(&mut M, &mut Step) -> Tensor<2>,
+) -> (Vec<f32>, Vec<Vec<f32>>, Weights) {
+    let (mut tally, shard) = (Tally::default(), Shard::new(peers, WINDOWS));
+    let mut step = Step { random: random(&0), learning: true, tally: &mut tally, shard, progress: 0.0 };
+    let gradients = (loss(&mut network, &mut step) * step.shard.weight()).backward();
+    let summed = |(_, parameter): (String, Tensor<2>)| {
+        peers.sum(values(parameter.grad(&gradients).unwrap_or_else(|| parameter.zeros_like())))
+    };
+    let losses = peers.exchange(&tally).unwrap().into_iter().fold(Tally::default(), Tally::merge).measures();
+    let losses = losses.into_iter().filter(|(name, _)| name.ends_with("loss")).map(|(_, value)| value as f32).collect();
+    (losses, parameters(&network).into_iter().map(summed).collect(), Weights::of(&network))
+}
+
+/// Five windows make uneven shards for two ranks, and leave two of seven without any.
+fn assert_ranks_agree<M: Module>(make: impl Fn() -> M + Sync, loss: impl Fn(&mut M, &mut Step) -> Tensor<2> + Sync) {
+    let (losses, gradients, weights) = shared_step(&Alone, make(), &loss);
+    for size in [2, 7] {
+        for found in threads::run(size, |peers| shared_step(peers, make(), &loss)) {
+            assert_close(&found.0, &losses, 1e-5);
+            found.1.iter().zip(&gradients).for_each(|(found, expected)| assert_close(found, expected, 2e-3));
+            assert_close(&found.1.concat(), &gradients.concat(), 1e-5);
+            weights.tensors.iter().for_each(|(name, array)| assert_close(&found.2.tensors[name].values, &array.values, 1e-5));
+        }
+    }
+}
+
+#[test]
+fn ranks_together_find_the_gradient_of_the_whole_batch() {
+    let (architecture, device) = (architecture(Size::Tiny, &Modality::ALL), Device::flex());
+    let objectives = [Objective::Masked, Objective::Contrast, Objective::Matching];
+    let fetch = |modality: Modality, rows: &[usize]| {
+        let mut input = architecture.input(&rows.iter().map(|&row| windows().remove(row)).collect::<Vec<_>>(), &device);
+        input[1 - modality as usize] = None;
+        Ok(input)
+    };
+    assert_ranks_agree(
+        || network(|init| Pretrainer::new(&architecture, [Some(16); 2], &objectives, init)),
+        |pretrainer, step| {
+            let input = architecture.input(step.shard.own(&windows()), &device);
+            let codes = [6, 8].map(|count| step.shard.own(&Vec::from_iter((0..WINDOWS as u32 * count).map(|at| at % 16))).to_vec());
+            let draws = Draws::new(&input, &step.shard, 0.5, false, &mut random(&1));
+            pretrainer.loss(&input, &codes, &draws, &fetch, step).unwrap().unwrap()
+        },
+    );
+}
+
+#[test]
+fn ranks_together_move_and_revive_the_same_codes() {
+    let architecture = architecture(Size::Tiny, &[Modality::Eeg]);
+    assert_ranks_agree(
+        || network(|init| Tokenizer::new(&architecture, 16, &[Target::Signal], init)),
+        |tokenizer, step| tokenizer.loss(&architecture.input(step.shard.own(&windows()), &Device::flex()), None, step),
+    );
 }

@@ -98,7 +98,7 @@ impl Tokenizer {
         let chosen = select(self.codebook.codes.val(), codes.iter().map(|&code| code as usize));
         let mut loss = step.term("commitment_loss", SquaredError.apply([vectors.clone(), chosen.clone()]));
         if step.learning {
-            self.codebook.update(&vectors, &codes, &mut step.random);
+            self.codebook.update(&vectors, &codes, &step.shard, &mut step.random);
         }
         // Straight through: the decoder sees the code, and the encoder gets the code's gradient.
         let quantised = vectors.clone() + (chosen - vectors).detach();

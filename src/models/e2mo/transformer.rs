@@ -2,10 +2,9 @@
 
 use burn::module::Module;
 use burn::tensor::Tensor;
-use rand::RngExt;
 
 use super::Dimensions;
-use crate::hash::Random;
+
 use crate::nn::kernels::Kernel;
 use crate::nn::kernels::attention::Attend;
 use crate::nn::kernels::gather::{Gather, select};
@@ -66,8 +65,8 @@ impl Tokens {
     }
 }
 
-/// Stochastic depth: its rate in the last block, and the stream that decides.
-pub type DropPath<'a> = Option<(f32, &'a mut Random)>;
+/// Stochastic depth: its rate in the last block, and what draws a number from 0 to 1 for each sequence.
+pub type DropPath<'a> = Option<(f32, &'a mut dyn FnMut() -> Vec<f32>)>;
 
 #[derive(Module, Debug)]
 struct Expert {
@@ -162,11 +161,10 @@ impl Transformer {
                 rows = wanted;
             }
             let mut keep = || {
-                let (top_rate, random) = drop_path.as_mut().filter(|(rate, _)| *rate > 0.0 && depth > 0)?;
+                let (top_rate, draw) = drop_path.as_mut().filter(|(rate, _)| *rate > 0.0 && depth > 0)?;
                 let rate = *top_rate * depth as f32 / (self.blocks.len() - 1) as f32;
-                let factors: Vec<f32> = (0..tokens.sequences())
-                    .map(|_| if random.random::<f32>() < rate { 0.0 } else { 1.0 / (1.0 - rate) })
-                    .collect();
+                let factors: Vec<f32> =
+                    draw().into_iter().map(|drawn| if drawn < rate { 0.0 } else { 1.0 / (1.0 - rate) }).collect();
                 Some(rows.iter().map(|row| factors[row / length]).collect())
             };
             x = block.out.forward_residual(mixed, &block.scale, x, keep());

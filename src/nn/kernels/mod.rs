@@ -11,6 +11,7 @@ pub mod loss;
 pub mod nearest;
 pub mod norm;
 pub mod patch_encoder;
+pub mod scale;
 
 use std::fmt::Debug;
 use std::sync::Arc;

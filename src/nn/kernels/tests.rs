@@ -57,6 +57,11 @@ fn attention() {
 }
 
 #[test]
+fn scaled_gradient() {
+    agree(&scale::ScaleGradient(-0.3), [[5, 3]]);
+}
+
+#[test]
 fn gather() {
     let rows = (0..500).map(|row| [(row % 3 > 0).then_some(row % 7), Some(row % 2)]).collect();
     agree(&gather::Gather(rows), [[9, 21], [2, 21]]);

@@ -9,6 +9,7 @@ pub mod sources;
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 
 use self::arrivals::Arrivals;
 use self::labels::Labels;
@@ -25,12 +26,13 @@ use crate::recording::{Finding, Modality};
 
 const ALGORITHM: u32 = 1;
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Problem {
     pub path: String,
     pub finding: Finding,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Catalogued {
     pub found: Found,
     /// `None` if the file cannot be read.
@@ -42,6 +44,7 @@ pub struct Catalogued {
 /// A recording that is used.
 pub type Usable<'a> = (&'a Found, &'a Scan);
 
+#[derive(Serialize, Deserialize)]
 pub struct Cohort {
     /// By modality and path.
     pub recordings: Vec<Catalogued>,
@@ -137,7 +140,7 @@ impl Catalog<'_> {
                 |id: &String| (id.clone(), scanner.process(by_id[id.as_str()], &mut |_| Ok(())).unwrap_or_else(Note::failed));
             notes = change.missing.par_iter().map(note).collect();
         } else if !change.is_empty() {
-            work::run(tables, "catalog", &target, scanner, |id| (by_id[id].clone(), by_id[id].size))?;
+            work::run::<Scanner>(tables, "catalog", &target, scanner, |id| (by_id[id].clone(), by_id[id].size))?;
         }
         for unit in events.borrow().units().filter(|unit| target.units.contains_key(&unit.key)) {
             notes.entry(unit.key.clone()).or_insert_with(|| Note::of(unit));

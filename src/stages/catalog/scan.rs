@@ -12,7 +12,7 @@ use crate::hash::fingerprint;
 use crate::lake::rows::{Names, Row};
 use crate::recording::{Finding, MICROVOLTS, Recording, group_by_rate};
 use crate::stages::tables::EventRow;
-use crate::stages::work::{Emit, Note, Worker};
+use crate::stages::work::{Emit, Note, Site, Worker};
 
 /// Scalp EEG has a standard deviation of about 5 to 100 µV. A slip of the unit makes it 1,000 times that.
 const PLAUSIBLE_UV: std::ops::Range<f64> = 0.2..3000.0;
@@ -77,6 +77,7 @@ pub fn examine(recording: &mut Recording) -> Result<(Scan, Vec<Moments>)> {
     Ok((scan, moments))
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Scanner {
     pub opener: Opener,
     /// Content hashes that must not come back.
@@ -84,7 +85,13 @@ pub struct Scanner {
 }
 
 impl Worker for Scanner {
+    const NAME: &str = "scan";
+    type Brief = Self;
     type Item = Found;
+
+    fn new(scanner: Self, _: &Site) -> Result<Self> {
+        scanner.opener.require_roots().map(|()| scanner)
+    }
 
     fn schema(&self) -> Result<SchemaRef> {
         Ok(EventRow::schema())

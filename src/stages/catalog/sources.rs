@@ -214,6 +214,7 @@ pub fn open_file(location: &str, hints: &Hints) -> Result<Recording> {
 }
 
 /// Opens the files that the sources matched.
+#[derive(Serialize, Deserialize)]
 pub struct Opener([Option<(Store, Hints)>; 2]);
 
 impl Opener {
@@ -221,6 +222,14 @@ impl Opener {
         let [eeg, eye] = Modality::ALL
             .map(|modality| sources.get(modality).map(|source| Store::open(&source.root).map(|store| (store, source.hints()))));
         Ok(Self([eeg.transpose()?, eye.transpose()?]))
+    }
+
+    /// A worker without the sources' folders would call every file unreadable.
+    pub fn require_roots(&self) -> Result<()> {
+        match self.0.iter().flatten().find(|(store, _)| store.lacks_folder("")) {
+            Some((store, _)) => Err(Error::failed(format!("there is no folder {store}"))),
+            None => Ok(()),
+        }
     }
 
     pub fn open(&self, found: &Found) -> Result<Recording> {

@@ -17,8 +17,8 @@ use super::context::{Context, Settings, Target, Units};
 use super::tables::{
     METRICS, MODELS, MetricRow, ModelRow, PREDICTIONS, PredictionRow, SUBJECT_PREDICTIONS, SubjectPredictionRow,
 };
-use super::train::{Model, Scored, Scorer};
-use super::work::{self, Emit, Note, Worker};
+use super::train::{Classifier, Scored, Scorer};
+use super::work::{self, Emit, Note, Site, Worker};
 use super::{Graph, Kind, Stage, fitted};
 use crate::error::{Error, Result, Within};
 use crate::lake::rows::Row;
@@ -42,9 +42,9 @@ pub fn split_key(key: &str) -> (&str, &str) {
     key.split_once('/').unwrap_or((key, key))
 }
 
-fn model<'a>(graph: &'a Graph, name: &str) -> &'a dyn Model {
+fn model<'a>(graph: &'a Graph, name: &str) -> &'a Classifier {
     match &graph.stages[name] {
-        Stage::Train(train) => train.get(),
+        Stage::Train(train) => &train.model,
         _ => unreachable!("`check` lets only `train` stages be scored"),
     }
 }
@@ -69,7 +69,7 @@ impl Score {
         rows.retain(|row| row.version == version);
         let (roles, subject_of, settings) = (Roles::new(&rows, cohort), cohort.subject_of(), Settings::new(ALGORITHM, &()));
         let (mut predictions, mut all, mut tested) = (Units::new(), Vec::new(), Vec::new());
-        for (id, input) in context.tables.planned(model(context.graph, name).input()) {
+        for (id, input) in context.tables.planned(model(context.graph, name).get().input()) {
             let subject = &cohort.subjects[subject_of[id.as_str()]];
             let role = roles.for_scoring(&subject.subject);
             let fingerprint = settings.on(&(&version, input, &role));
@@ -84,21 +84,20 @@ impl Score {
     }
 
     fn predict(name: &str, context: &Context, target: &Target) -> Result<()> {
-        let (store, rows, model) =
-            (&context.tables.lake.store, fitted::stored(context.tables, name)?, model(context.graph, name));
-        let weights: Vec<_> = rows.iter().map(|row| fitted::load(store, row)).collect::<Result<_>>()?;
-        let predictor = Predictor {
-            scorer: model.scorer(store, &weights, &context.device)?,
-            model: name.to_owned(),
+        let (rows, model) = (fitted::stored(context.tables, name)?, model(context.graph, name));
+        let brief = Brief {
+            name: name.to_owned(),
             version: rows[0].version.clone(),
+            model: model.clone(),
+            weights: rows.iter().map(|row| row.weights.clone()).collect(),
         };
-        drop(weights);
+        let model = model.get();
         let profiles: Vec<Profile> = rows.iter().map(|row| serde_json::from_str(&row.profile)).collect::<Result<_, _>>()?;
         let (roles, pairs) = (Roles::new(&rows, context.cohort), context.graph.windows(model.input()).pairs(context));
         let input = context.tables.get(model.input())?;
         let input = input.borrow();
         let spans = input.spans();
-        work::run(context.tables, name, target, predictor, |key| {
+        work::run::<Predictor>(context.tables, name, target, brief, |key| {
             let id = split_key(key).1;
             let (main, eye, _) = &pairs[id];
             let (role, folds) = roles.for_scoring(&main.0.subject);
@@ -179,21 +178,37 @@ impl Kind for Score {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Item {
+pub struct Item {
     rows: Span,
     role: String,
     folds: Vec<usize>,
     flags: Vec<String>,
 }
 
-struct Predictor {
+#[derive(Serialize, Deserialize)]
+pub struct Brief {
+    name: String,
+    version: String,
+    model: Classifier,
+    /// Each fold's path.
+    weights: Vec<String>,
+}
+
+pub struct Predictor {
     scorer: Box<dyn Scorer>,
     model: String,
     version: String,
 }
 
 impl Worker for Predictor {
+    const NAME: &str = "score";
+    type Brief = Brief;
     type Item = Item;
+
+    fn new(Brief { name, version, model, weights }: Brief, site: &Site) -> Result<Self> {
+        let weights: Vec<_> = weights.iter().map(|path| fitted::load(&site.store, path)).collect::<Result<_>>()?;
+        Ok(Self { scorer: model.get().scorer(site, &weights)?, model: name, version })
+    }
 
     fn schema(&self) -> Result<SchemaRef> {
         Ok(PredictionRow::schema())

@@ -5,25 +5,23 @@ use rand::RngExt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Model, Scored, Scorer};
+use super::classes::Classes;
+use super::{Fitter, Identity, Model, Scored, Scorer};
 use crate::error::Result;
 use crate::hash::Random;
-use crate::lake::store::Store;
 use crate::lake::table::Span;
+use crate::models::Step;
 use crate::models::e2mo::classifier::Classifier;
 use crate::models::e2mo::input::Input;
 use crate::models::e2mo::{Architecture, Branch, Size};
-use crate::models::{Step, balanced_weights};
-use crate::nn::kernels::Kernel;
-use crate::nn::kernels::loss::CrossEntropy;
-use crate::nn::kernels::nearest::argmax;
+use crate::nn::peers::Shard;
 use crate::nn::weights::Weights;
 use crate::recording::{Modality, electrodes};
 use crate::settings::{Check, require, under};
-use crate::stages::context::{Context, Settings, Target};
-use crate::stages::fitted::{Fitted, People};
+use crate::stages::context::{Context, Settings};
 use crate::stages::network::{self, Network};
-use crate::stages::{Graph, Kind, Stage};
+use crate::stages::work::Site;
+use crate::stages::{Graph, Stage};
 use crate::train::dataset::Dataset;
 use crate::train::fit::Task;
 use crate::train::recipe::{Recipe, Training};
@@ -87,14 +85,14 @@ impl E2mo {
             checkpoint: self.checkpoint.as_deref(),
         }
     }
-
-    fn fitted<'a>(&'a self, name: &'a str, context: &'a Context) -> Fitted<'a> {
-        Fitted { name, context, input: &self.input, supervised: true }
-    }
 }
 
-impl Kind for E2mo {
-    fn inputs(&self, _: &Graph) -> Vec<String> {
+impl Model for E2mo {
+    fn input(&self) -> &str {
+        &self.input
+    }
+
+    fn inputs(&self) -> Vec<String> {
         self.network(Vec::new()).inputs()
     }
 
@@ -106,7 +104,7 @@ impl Kind for E2mo {
         under("training", self.training.check())
     }
 
-    fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
+    fn identity(&self, context: &Context) -> Result<Identity> {
         let network = self.network(self.modalities(context.graph));
         let settings = (
             "e2mo",
@@ -118,72 +116,56 @@ impl Kind for E2mo {
             self.balance,
             self.training.or(&DEFAULTS),
         );
-        self.fitted(name, context).targets(&Settings::new(ALGORITHM, &settings), &network.start_version(context)?)
+        Ok((Settings::new(ALGORITHM, &settings), Some(network.start_version(context)?)))
     }
 
-    fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
+    fn epochs(&self) -> Option<usize> {
+        Some(self.training.or(&DEFAULTS).epochs)
+    }
+
+    fn fitter<'a>(&'a self, name: &'a str, context: &'a Context) -> Result<Fitter<'a>> {
         let (data, network) = (network::open_dataset(context, &self.input)?, self.network(self.modalities(context.graph)));
-        self.fitted(name, context).run(targets, |people, checkpoint| {
+        Ok(Box::new(move |people, checkpoint| {
             let mut prepared = network.prepare(name, context, &data, people, self.training.or(&DEFAULTS), checkpoint)?;
-            people.require_both_classes(prepared.fit.train.iter().map(|&window| data.subject(window)), &self.input)?;
-            // Test people are met only by the `score` stage.
-            prepared.fit.test.clear();
-            let weights = |windows: &[usize]| {
-                let positive = windows.iter().filter(|&&window| people.label(data.subject(window))).count();
-                if self.balance { balanced_weights([windows.len() - positive, positive]) } else { [1.0; 2] }
-            };
-            let class_weights = [weights(&prepared.fit.validation), weights(&prepared.fit.train)];
+            let classes = Classes::new(people, &mut prepared.fit, self.balance, &self.input)?;
             let model = Classifier::new(&prepared.architecture, &mut prepared.init);
-            prepared.train(
-                &Classification {
-                    settings: self,
-                    data: &data,
-                    people,
-                    architecture: &prepared.architecture,
-                    device: &context.device,
-                    class_weights,
-                },
-                model,
-            )
-        })
+            let (architecture, device) = (&prepared.architecture, &context.tables.device);
+            prepared.train(&Classification { settings: self, data: &data, classes, architecture, device }, model)
+        }))
     }
 
-    fn size(&self, context: &Context) -> String {
-        self.fitted("", context).size(self.training.or(&DEFAULTS).epochs)
+    fn scorer(&self, Site { store, device }: &Site, folds: &[Weights]) -> Result<Box<dyn Scorer>> {
+        let folds = folds.iter().map(|weights| network::restore(weights, "", device, Classifier::new)).collect::<Result<_>>()?;
+        Ok(Box::new(Stored { indexer: Indexer::new(store.clone()), device: device.clone(), folds }))
     }
 }
 
 struct Classification<'a> {
     settings: &'a E2mo,
     data: &'a Dataset,
-    people: &'a People<'a>,
+    classes: Classes<'a>,
     architecture: &'a Architecture,
     device: &'a Device,
-    /// For validating, and for learning.
-    class_weights: [[f32; 2]; 2],
 }
 
 impl Task for Classification<'_> {
     type Network = Classifier;
     type Batch = (Input, Vec<u32>);
 
-    fn load(&self, windows: &[usize], learning: bool, random: &mut Random) -> Result<Self::Batch> {
-        let mut modalities = self.architecture.modalities.clone();
+    fn load(&self, windows: &[usize], shard: &Shard, learning: bool, random: &mut Random) -> Result<Self::Batch> {
+        let (mut modalities, windows) = (self.architecture.modalities.clone(), shard.own(windows));
         let withheld = (random.random::<f32>() / self.settings.modality_dropout).floor();
         if learning && withheld < 2.0 && !self.data.shape(windows[0], &modalities).contains(&0) {
             modalities.remove(withheld as usize);
         }
-        let labels = windows.iter().map(|&window| u32::from(self.people.label(self.data.subject(window)))).collect();
+        let labels = self.classes.labels(windows.iter().map(|&window| self.data.subject(window)));
         Ok((self.architecture.input(&self.data.read(windows, &modalities)?, self.device), labels))
     }
 
-    fn loss(&self, network: &mut Classifier, (input, targets): Self::Batch, step: &mut Step) -> Option<Tensor<2>> {
-        let logits = network.logits(&input, step.learning.then_some((self.settings.drop_path, &mut step.random)));
-        step.tally.add_accuracy("accuracy", &argmax(&logits), &targets);
-        Some(
-            CrossEntropy { targets, class_weights: Some(self.class_weights[usize::from(step.learning)].to_vec()) }
-                .apply([logits]),
-        )
+    fn loss(&self, network: &mut Classifier, (input, labels): Self::Batch, step: &mut Step) -> Result<Option<Tensor<2>>> {
+        let (learning, mut draw) = (step.learning, || step.draw(|random| random.random()));
+        let logits = network.logits(&input, if learning { Some((self.settings.drop_path, &mut draw)) } else { None });
+        Ok(Some(self.classes.loss(logits, labels, step)))
     }
 
     fn layers_above(&self, parameter: &str) -> i32 {
@@ -195,17 +177,6 @@ struct Stored {
     indexer: Indexer,
     device: Device,
     folds: Vec<(Architecture, Classifier)>,
-}
-
-impl Model for E2mo {
-    fn input(&self) -> &str {
-        &self.input
-    }
-
-    fn scorer(&self, store: &Store, folds: &[Weights], device: &Device) -> Result<Box<dyn Scorer>> {
-        let folds = folds.iter().map(|weights| network::restore(weights, "", device, Classifier::new)).collect::<Result<_>>()?;
-        Ok(Box::new(Stored { indexer: Indexer::new(store.clone()), device: device.clone(), folds }))
-    }
 }
 
 impl Scorer for Stored {

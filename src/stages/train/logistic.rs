@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 
 use arrow::array::AsArray;
 use arrow::datatypes::Float32Type;
-use burn::tensor::Device;
+
 use rayon::prelude::*;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Model, Scored, Scorer};
+use super::{Fitter, Identity, Model, Scored, Scorer};
 use crate::error::{Error, Result, suggest};
 use crate::eval::metrics;
 use crate::eval::split::Role;
@@ -21,10 +21,11 @@ use crate::models::logistic;
 use crate::nn::weights::Weights;
 use crate::recording::electrodes;
 use crate::settings::{Check, require};
-use crate::stages::context::{Context, Settings, Target};
-use crate::stages::fitted::{Fitted, People};
+use crate::stages::context::{Context, Settings};
+use crate::stages::fitted::People;
 use crate::stages::tables::WindowKey;
-use crate::stages::{Graph, Kind, Stage};
+use crate::stages::work::Site;
+use crate::stages::{Graph, Stage};
 use crate::train::fit::Measure;
 use crate::train::spool::{Spool, Ticket};
 
@@ -126,10 +127,6 @@ impl Logistic {
         }
     }
 
-    fn fitted<'a>(&'a self, name: &'a str, context: &'a Context) -> Fitted<'a> {
-        Fitted { name, context, input: &self.input, supervised: true }
-    }
-
     /// Reads the labelled people's features once, for all folds and passes.
     fn spool<'a>(&self, context: &Context<'a>, spool: &Spool) -> Result<Vec<Spooled<'a>>> {
         let (store, columns, subject_of) = (&context.tables.lake.store, self.columns(context.graph), context.cohort.subject_of());
@@ -185,7 +182,8 @@ impl Logistic {
             };
             validated.extend(rows(recording)?.chunks_exact(layout.len()).map(scored));
         }
-        let (epoch, measured) = (log.len(), metrics::NAMES.iter().zip(metrics::values(&validated)).take(2));
+        let measured = metrics::NAMES.into_iter().zip(metrics::values(&validated)).take(2);
+        let (epoch, measured) = (log.len(), measured.chain([("loss", metrics::balanced_log_loss(&validated))]));
         log.extend(measured.filter(|(_, value)| value.is_finite()).map(|(name, value)| Measure {
             epoch,
             name: format!("validation_{name}"),
@@ -195,9 +193,9 @@ impl Logistic {
     }
 }
 
-impl Kind for Logistic {
-    fn inputs(&self, _: &Graph) -> Vec<String> {
-        vec![self.input.clone()]
+impl Model for Logistic {
+    fn input(&self) -> &str {
+        &self.input
     }
 
     fn check(&self, graph: &Graph) -> Check {
@@ -214,34 +212,21 @@ impl Kind for Logistic {
         require(self.c > 0.0, "c", "must be above 0")
     }
 
-    fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
-        self.fitted(name, context)
-            .targets(&Settings::new(ALGORITHM, &("logistic", self.columns(context.graph), self.c, self.balance)), &())
+    fn identity(&self, context: &Context) -> Result<Identity> {
+        Ok((Settings::new(ALGORITHM, &("logistic", self.columns(context.graph), self.c, self.balance)), None))
     }
 
-    fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
+    fn epochs(&self) -> Option<usize> {
+        None
+    }
+
+    fn fitter<'a>(&'a self, _: &str, context: &'a Context) -> Result<Fitter<'a>> {
         let spool = Spool::new()?;
         let recordings = self.spool(context, &spool)?;
-        self.fitted(name, context).run(targets, |people, _| self.fit(people, &recordings, &spool))
+        Ok(Box::new(move |people, _| self.fit(people, &recordings, &spool)))
     }
 
-    fn size(&self, context: &Context) -> String {
-        self.fitted("", context).size(10)
-    }
-}
-
-struct Stored {
-    store: Store,
-    columns: Vec<String>,
-    folds: Vec<(logistic::Logistic, Vec<Cell>)>,
-}
-
-impl Model for Logistic {
-    fn input(&self) -> &str {
-        &self.input
-    }
-
-    fn scorer(&self, store: &Store, folds: &[Weights], _: &Device) -> Result<Box<dyn Scorer>> {
+    fn scorer(&self, Site { store, .. }: &Site, folds: &[Weights]) -> Result<Box<dyn Scorer>> {
         let folds: Vec<(_, Vec<Cell>)> = folds
             .iter()
             .map(|weights| Ok((logistic::Logistic::from_weights(weights)?, weights.fact("cells")?)))
@@ -249,6 +234,12 @@ impl Model for Logistic {
         let columns: BTreeSet<&String> = folds.iter().flat_map(|(_, layout)| layout).map(|(_, column)| column).collect();
         Ok(Box::new(Stored { store: store.clone(), columns: columns.into_iter().cloned().collect(), folds }))
     }
+}
+
+struct Stored {
+    store: Store,
+    columns: Vec<String>,
+    folds: Vec<(logistic::Logistic, Vec<Cell>)>,
 }
 
 impl Scorer for Stored {

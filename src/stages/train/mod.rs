@@ -1,35 +1,99 @@
-//! `kind: train`: a classifier per fold. A new model is a file here and a line in [`Train`].
+//! `kind: train`: a classifier per fold. A new model is a file here and a line in [`Classifier`].
 
+mod classes;
 mod e2mo;
+pub mod grid;
 mod logistic;
 
-use burn::tensor::Device;
+use std::collections::BTreeMap;
 
-use super::context::{Context, Target};
+use arrow::array::RecordBatch;
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use self::grid::{Candidate, GridRow};
+use super::context::{Context, Settings, Target};
+use super::fitted::{self, Fitted, People};
 use super::tables::WindowKey;
+use super::work::Site;
 use super::{Graph, Kind, kinds};
 use crate::error::Result;
-use crate::lake::store::Store;
+use crate::lake::rows::Row;
 use crate::lake::table::Span;
+use crate::nn::peers::Alone;
 use crate::nn::weights::Weights;
-use crate::settings::Check;
 use crate::settings::node::{Mistake, Node};
+use crate::settings::{Check, Invalid, require};
 
 kinds! {
-    /// Trains a classifier on each fold's training people.
-    pub enum Train by "model": Model {
+    /// What a `train` stage fits.
+    pub enum Classifier by "model": Model {
         "logistic" => Logistic(logistic::Logistic),
         "e2mo" => E2mo(e2mo::E2mo),
     }
 }
 
-pub trait Model: Kind {
+/// Trains a classifier on each fold's training people. Its `model` decides its other keys.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct Train {
+    #[serde(flatten)]
+    pub model: Classifier,
+    /// Settings, like `training.learning_rate`, and the values to try. Each fold keeps the combination with
+    /// the lowest loss on its validation people, and the table `<stage>_grid` lists them all.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(with = "BTreeMap<String, Vec<serde_json::Value>>")]
+    grid: Vec<Candidate>,
+    /// Decides the first weights and the batches, and not the split. Default: the pipeline's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seed: Option<u64>,
+    /// Repeats the stage with each of these seeds, as the models `<stage>_seed<seed>`. In `score` and
+    /// `compare`, the stage's name stands for them all.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub seeds: Vec<u64>,
+}
+
+/// A model's settings, and the versions of whatever weights it starts from.
+pub type Identity = (Settings, Option<Vec<String>>);
+/// Fits one fold, given the path for its checkpoint. The weights have the fact `log`.
+pub type Fitter<'a> = Box<dyn Fn(&People, String) -> Result<Weights> + 'a>;
+
+pub trait Model {
+    fn from_node(node: Node) -> Result<Self, Mistake>
+    where
+        Self: Sized + DeserializeOwned,
+    {
+        node.parse()
+    }
+
     /// The stage whose rows it scores.
     fn input(&self) -> &str;
 
-    /// `folds` are the stored weights, in order.
-    fn scorer(&self, store: &Store, folds: &[Weights], device: &Device) -> Result<Box<dyn Scorer>>;
+    /// The stages that must be up to date first, beginning with [`Self::input`].
+    fn inputs(&self) -> Vec<String> {
+        vec![self.input().to_owned()]
+    }
+
+    fn check(&self, graph: &Graph) -> Check;
+
+    fn identity(&self, context: &Context) -> Result<Identity>;
+
+    /// `None` for a model that is not trained by the loop, and so by rank 0 alone.
+    fn epochs(&self) -> Option<usize>;
+
+    fn fitter<'a>(&'a self, name: &'a str, context: &'a Context) -> Result<Fitter<'a>>;
+
+    /// `folds` are the stored weights, in order. With a grid their settings differ, so each must carry its own.
+    fn scorer(&self, site: &Site, folds: &[Weights]) -> Result<Box<dyn Scorer>>;
+
+    /// The tables that show what it has learned.
+    fn side_tables(&self) -> Vec<SideTable> {
+        Vec::new()
+    }
 }
+
+/// The ending of a table's name, and what makes its rows from each fold's weights.
+pub type SideTable = (&'static str, fn(&[Weights]) -> Result<RecordBatch>);
 
 /// One window's score.
 pub struct Scored {
@@ -44,29 +108,99 @@ pub trait Scorer: Send + Sync {
     fn score(&self, rows: &Span, folds: &[usize]) -> Result<Vec<Scored>>;
 }
 
-impl Kind for Train {
-    fn from_node(node: Node) -> Result<Self, Mistake> {
-        Self::parse(node)
+impl Train {
+    fn candidates(&self) -> Vec<&dyn Model> {
+        if self.grid.is_empty() {
+            vec![self.model.get()]
+        } else {
+            self.grid.iter().map(|candidate| candidate.model.get()).collect()
+        }
     }
 
-    fn inputs(&self, graph: &Graph) -> Vec<String> {
-        self.get().inputs(graph)
+    fn context<'a>(&self, context: &Context<'a>) -> Context<'a> {
+        let peers = if self.model.get().epochs().is_some() { context.peers } else { &Alone };
+        Context { seed: self.seed.unwrap_or(context.seed), peers, ..*context }
+    }
+
+    fn fitted<'a>(&'a self, name: &'a str, context: &'a Context) -> Fitted<'a> {
+        Fitted { name, context, input: self.model.get().input(), supervised: true }
+    }
+
+    fn write_side_tables(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
+        let rows = fitted::stored(context.tables, name)?;
+        let folds: Vec<Weights> =
+            rows.iter().map(|row| fitted::load(&context.tables.lake.store, &row.weights)).collect::<Result<_>>()?;
+        let own = self.model.get().side_tables();
+        targets.iter().enumerate().try_for_each(|(at, target)| {
+            let of_grid = || Ok(GridRow::batch(&grid::rows(&self.grid, &folds)?));
+            context.tables.put(target, name, || own.get(at).map_or_else(of_grid, |(_, make)| make(&folds)))
+        })
+    }
+}
+
+impl Kind for Train {
+    fn from_node(mut node: Node) -> Result<Self, Mistake> {
+        let [grid, seed, seeds] = ["grid", "seed", "seeds"].map(|key| node.take(key));
+        Ok(Self {
+            model: Classifier::parse(node.clone())?,
+            grid: grid.map(|grid| grid::candidates(&node, &grid)).transpose()?.unwrap_or_default(),
+            seed: seed.map(|seed| seed.parse()).transpose()?,
+            seeds: seeds.map(|seeds| seeds.parse()).transpose()?.unwrap_or_default(),
+        })
+    }
+
+    fn inputs(&self, _: &Graph) -> Vec<String> {
+        self.model.get().inputs()
     }
 
     fn check(&self, graph: &Graph) -> Check {
-        self.get().check(graph)
+        self.model.get().check(graph)?;
+        for Candidate { label, model } in &self.grid {
+            let in_grid =
+                |Invalid { key, message }| Invalid { key: "grid".to_owned(), message: format!("with {label}, {key}: {message}") };
+            model.get().check(graph).map_err(in_grid)?;
+            require(model.get().inputs() == self.model.get().inputs(), "grid", "its combinations must read the same stages")?;
+        }
+        require(self.seed.is_none() || self.seeds.is_empty(), "seeds", "give `seed` or `seeds`, not both")?;
+        require((1..self.seeds.len()).all(|at| !self.seeds[..at].contains(&self.seeds[at])), "seeds", "one is named twice")
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
-        self.get().targets(name, context)
+        let context = self.context(context);
+        let mut identities = self.candidates().iter().map(|model| model.identity(&context)).collect::<Result<Vec<_>>>()?;
+        if !self.grid.is_empty() {
+            let all: Vec<_> = identities.iter().zip(&self.grid).map(|((settings, _), own)| settings.on(&own.label)).collect();
+            identities =
+                vec![(Settings::new(1, &all), Some(identities.into_iter().filter_map(|(_, start)| start).flatten().collect()))];
+        }
+        let mut targets = self.fitted(name, &context).targets(&identities[0].0, &identities[0].1)?;
+        let units = targets[0].units.clone();
+        targets.extend(self.side_tables().iter().map(|ending| Target::whole(&format!("{name}_{ending}"), units.clone())));
+        Ok(targets)
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
-        self.get().run(name, context, targets)
+        let (context, candidates) = (self.context(context), self.candidates());
+        let mut fitters: BTreeMap<usize, Fitter> = BTreeMap::new();
+        self.fitted(name, &context).run_candidates(targets, candidates.len(), |people, candidate, checkpoint| {
+            let fitter = fitters.remove(&candidate).map_or_else(|| candidates[candidate].fitter(name, &context), Ok)?;
+            fitters.entry(candidate).or_insert(fitter)(people, checkpoint)
+        })?;
+        targets.get(2..).filter(|sides| !sides.is_empty()).map_or(Ok(()), |sides| self.write_side_tables(name, &context, sides))
+    }
+
+    fn side_tables(&self) -> Vec<&'static str> {
+        self.model
+            .get()
+            .side_tables()
+            .into_iter()
+            .map(|(ending, _)| ending)
+            .chain((!self.grid.is_empty()).then_some("grid"))
+            .collect()
     }
 
     fn size(&self, context: &Context) -> String {
-        self.get().size(context)
+        self.fitted("", context).size(self.candidates().iter().map(|model| model.epochs().unwrap_or(10)).sum())
     }
 }
 

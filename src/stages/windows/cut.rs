@@ -13,7 +13,7 @@ use crate::lake::rows::Names;
 use crate::recording::eye::{CHANNELS, Screen};
 use crate::recording::{BLOCK_SAMPLES, Event, Finding, Modality, Recording};
 use crate::stages::catalog::sources::{Found, Opener};
-use crate::stages::work::{Emit, Note, UNREADABLE, Worker};
+use crate::stages::work::{Emit, Note, Site, UNREADABLE, Worker};
 use crate::train::windows::WindowRow;
 
 /// With many channels a block would be shorter than its filter's margins, so it is at least this long.
@@ -30,10 +30,12 @@ pub struct Sitting {
     pub unpaired: Option<Finding>,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Cutter {
     pub settings: Windows,
     pub opener: Opener,
     pub screen: Screen,
+    #[serde(skip)]
     pub designs: Designs,
 }
 
@@ -171,7 +173,13 @@ impl Cutter {
 }
 
 impl Worker for Cutter {
+    const NAME: &str = "windows";
+    type Brief = Self;
     type Item = Sitting;
+
+    fn new(cutter: Self, _: &Site) -> Result<Self> {
+        cutter.opener.require_roots().map(|()| cutter)
+    }
 
     fn schema(&self) -> Result<SchemaRef> {
         Ok(WindowRow::with_signals(&[], Default::default())?.schema())

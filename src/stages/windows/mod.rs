@@ -2,7 +2,7 @@
 
 mod blocks;
 mod chain;
-mod cut;
+pub(super) mod cut;
 pub mod eye;
 mod steps;
 
@@ -191,7 +191,7 @@ impl Kind for Windows {
             designs: Default::default(),
         };
         let pairs = self.pairs(context);
-        work::run(context.tables, name, &targets[0], cutter, |id| {
+        work::run::<Cutter>(context.tables, name, &targets[0], cutter, |id| {
             let ((main, _), eye, unpaired) = &pairs[id];
             (
                 Sitting { main: (*main).clone(), eye: eye.map(|(found, _)| found.clone()), unpaired: unpaired.clone() },

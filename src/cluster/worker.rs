@@ -1,0 +1,93 @@
+//! Ballista's executor with our codec, and with S3 stores opened as plans name them.
+
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};
+use burn::tensor::Device;
+use datafusion::execution::object_store::{DefaultObjectStoreRegistry, ObjectStoreRegistry};
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use object_store::ObjectStore;
+use url::Url;
+
+use super::client::greet;
+use super::codec::Codec;
+use super::{Address, IDENTITY, MAX_MESSAGE_BYTES, introduce};
+use crate::error::{Error, Result, Within};
+use crate::lake::block_on;
+use crate::lake::store::Store;
+use crate::progress::log;
+
+/// A scheduler that was started at the same time gets this long to listen.
+const STARTING_TIME: Duration = Duration::from_secs(3);
+
+#[derive(Debug, Default)]
+struct Stores(DefaultObjectStoreRegistry);
+
+impl ObjectStoreRegistry for Stores {
+    fn register_store(&self, url: &Url, store: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> {
+        self.0.register_store(url, store)
+    }
+
+    fn get_store(&self, url: &Url) -> datafusion::error::Result<Arc<dyn ObjectStore>> {
+        if self.0.get_store(url).is_err() {
+            self.0.register_store(url, Store::open(url.as_str())?.objects);
+        }
+        self.0.get_store(url)
+    }
+}
+
+/// The given port and the next one; for port 0, any two that are free.
+fn ports(bind: SocketAddr) -> Result<[u16; 2]> {
+    let next = SocketAddr::new(bind.ip(), if bind.port() == 0 { 0 } else { bind.port().wrapping_add(1) });
+    let [first, second] = [bind, next].map(|address| TcpListener::bind(address).within(format!("listening on {address}")));
+    let listeners = [first?, second?];
+    Ok([listeners[0].local_addr()?.port(), listeners[1].local_addr()?.port()])
+}
+
+fn as_host(ip: IpAddr) -> String {
+    if ip.is_ipv6() { format!("[{ip}]") } else { ip.to_string() }
+}
+
+/// Works until a signal comes.
+pub fn run(scheduler: &Address, bind: SocketAddr, advertise: Option<String>, device: Device) -> Result<()> {
+    super::warn_if_open(bind.ip());
+    let start = Instant::now();
+    while let Err(error) = block_on(greet(scheduler, IDENTITY)) {
+        if start.elapsed() > STARTING_TIME {
+            return Err(error);
+        }
+        std::thread::sleep(Duration::from_millis(500));
+    }
+    // The others reach this machine the way that it reaches the scheduler.
+    let facing = TcpStream::connect(scheduler.to_string()).and_then(|stream| stream.local_addr()).within(scheduler)?.ip();
+    if bind.ip().is_loopback() && !facing.is_loopback() && advertise.is_none() {
+        return Err(Error::usage(format!("{scheduler} cannot reach a worker on loopback; add `--bind {facing}`")));
+    }
+    let host = advertise.unwrap_or_else(|| as_host(if bind.ip().is_unspecified() { facing } else { bind.ip() }));
+    let ([port, grpc_port], scratch) = (ports(bind)?, tempfile::tempdir().within("creating a folder in TMPDIR")?);
+    let (codec, spill, stores) = (Codec::new(device), scratch.path().to_owned(), Arc::new(Stores::default()));
+    log("info", format!("worker {host}:{port} joins {scheduler} with {} threads", rayon::current_num_threads()));
+    let config = ExecutorProcessConfig {
+        bind_host: as_host(bind.ip()),
+        external_host: Some(host),
+        port,
+        grpc_port,
+        scheduler_host: scheduler.host.clone(),
+        scheduler_port: scheduler.port,
+        vcores: rayon::current_num_threads(),
+        work_dir: Some(scratch.path().to_string_lossy().into_owned()),
+        executor_heartbeat_interval_seconds: 1,
+        grpc_max_decoding_message_size: MAX_MESSAGE_BYTES,
+        grpc_max_encoding_message_size: MAX_MESSAGE_BYTES,
+        override_runtime_producer: Some(Arc::new(move |_| {
+            RuntimeEnvBuilder::new().with_temp_file_path(&spill).with_object_store_registry(stores.clone()).build_arc()
+        })),
+        override_logical_codec: Some(codec.clone()),
+        override_physical_codec: Some(codec),
+        override_create_grpc_client_endpoint: Some(introduce()),
+        ..ExecutorProcessConfig::default()
+    };
+    block_on(start_executor_process(Arc::new(config))).map_err(Error::failed)
+}
