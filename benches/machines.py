@@ -61,7 +61,18 @@ def ranks(work: Path) -> None:
 
         def step(count: int, transport: str) -> Measured:
             clear(lake / "models", lake / "training_log", lake / "_weights" / "joint")
-            launcher = ["mpirun", "-n", count, "--bind-to", "hwthread", "--use-hwthread-cpus", "--mca", "btl", transport, *LOOPBACK]
+            launcher = [
+                "mpirun",
+                "-n",
+                count,
+                "--bind-to",
+                "hwthread",
+                "--use-hwthread-cpus",
+                "--mca",
+                "btl",
+                transport,
+                *LOOPBACK,
+            ]
             measured = call(*launcher, NEUROLAKE, "run", pipeline, "--lake", lake, "--threads", 1)
             rates = "FROM training_log WHERE model = 'joint' AND measure = 'windows_per_second' AND epoch > 1"
             return Measured(BATCH / query(lake, f"SELECT avg(value) AS value {rates}")[0]["value"], measured.peak_mib, "")

@@ -5,7 +5,6 @@ while neurolake's times include reading and preparing them.
 """
 
 import json
-import statistics
 import sys
 import time
 import timeit
@@ -20,6 +19,7 @@ from safetensors import safe_open
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.flop_counter import FlopCounterMode
 from torch_e2mo import E2Mo, Patches, eeg_patches, eye_patches
+from torch_layers import step_seconds
 
 BATCH = 32
 RENAMED = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
@@ -77,18 +77,7 @@ def matmul_seconds(lake: Path, name: str) -> float:
 
 def step(lake: Path, name: str) -> float:
     stored = Stored(lake, name)
-    loss = pretraining_loss(stored)
-    loss().backward()
-    parameters = list(stored.model.parameters.values())
-    optimiser, times = torch.optim.AdamW(parameters, 1e-4, fused=True), list[float]()
-    while len(times) < 2 or sum(times) < 2:
-        start = time.perf_counter()
-        optimiser.zero_grad()
-        loss().backward()
-        torch.nn.utils.clip_grad_norm_(parameters, 3.0, foreach=True)
-        optimiser.step()
-        times.append(time.perf_counter() - start)
-    return statistics.median_low(times) / BATCH
+    return step_seconds(stored.model.parameters, pretraining_loss(stored)) / BATCH
 
 
 def score(lake: Path, name: str) -> float:

@@ -8,9 +8,10 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from machines import ranks, workers
 from cohorts import FILES, PIPELINE, cohort, on, prepared
+from eeg_models import eeg_networks
 from harness import Measured, clear, compare, growth, helper, in_turn, neurolake, query
+from machines import ranks, workers
 
 
 def prepare(work: Path) -> None:
@@ -129,7 +130,7 @@ def passes(work: Path) -> None:
 
 
 if __name__ == "__main__":
-    benchmarks = {run.__name__: run for run in [prepare, epoch, sql, extremes, networks, passes, workers, ranks]}
+    benchmarks = {run.__name__: run for run in [prepare, epoch, sql, extremes, networks, eeg_networks, passes, workers, ranks]}
     with tempfile.TemporaryDirectory() as folder:
         for name in sys.argv[1:] or benchmarks:
             benchmarks[name](Path(folder))

@@ -13,6 +13,7 @@ mod formats;
 mod hash;
 mod interrupt;
 mod lake;
+mod matrix;
 mod models;
 mod nn;
 mod pipeline;

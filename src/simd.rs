@@ -157,6 +157,24 @@ impl<S: Simd> V<S> {
         series * Self(s, s.transmute_f32s_u32s(power))
     }
 
+    /// Each lane of `yes` where this one is above zero, else of `no`.
+    #[inline(always)]
+    pub fn if_positive(self, yes: Self, no: Self) -> Self {
+        let s = self.0;
+        Self(s, s.select_f32s(s.greater_than_f32s(self.1, s.splat_f32s(0.0)), yes.1, no.1))
+    }
+
+    #[inline(always)]
+    pub fn sigmoid(self) -> Self {
+        let (one, small) = (Self::splat(self.0, 1.0), (Self(self.0, self.0.abs_f32s(self.1)) * -1.0).exp());
+        self.if_positive(one, small) / (one + small)
+    }
+
+    #[inline(always)]
+    pub fn tanh(self) -> Self {
+        (self * 2.0).sigmoid() * 2.0 - 1.0
+    }
+
     /// GELU and its derivative, with erf from Abramowitz and Stegun 7.1.26 (error 1.5e-7).
     #[inline(always)]
     pub fn gelu(self) -> (Self, Self) {
@@ -169,8 +187,7 @@ impl<S: Simd> V<S> {
         }
         let bell = (self * self * -0.5).exp();
         let tail = series * t * bell;
-        let positive = s.greater_than_f32s(self.1, s.splat_f32s(0.0));
-        let cdf = Self(s, s.select_f32s(positive, (one - tail).1, tail.1));
+        let cdf = self.if_positive(one - tail, tail);
         (self * cdf, (self * 0.398_942_3).mul_add(bell, cdf))
     }
 }

@@ -75,6 +75,13 @@ fn block_moments<S: Simd>(s: S, block: &[f32], centred: &mut [f32]) -> (f64, f64
     (f64::from(block[0]) + f64::from(mean), f64::from(simd::dot(s, centred, centred)))
 }
 
+/// Pearson's correlation; NaN if either is constant.
+pub fn correlation(a: &[f32], b: &[f32]) -> f64 {
+    let (of_a, of_b) = (Moments::of(a), Moments::of(b));
+    let products = a.iter().zip(b).map(|(&a, &b)| (f64::from(a) - of_a.mean()) * (f64::from(b) - of_b.mean()));
+    products.sum::<f64>() / (a.len() as f64 * of_a.sd() * of_b.sd())
+}
+
 /// The quantile of the finite values, interpolated as in NumPy; NaN if there are none.
 pub fn quantile(values: impl IntoIterator<Item = f64>, share: f64) -> f64 {
     let mut values: Vec<f64> = values.into_iter().filter(|value| value.is_finite()).collect();

@@ -1,4 +1,6 @@
 //! Splits by person, and metrics with intervals.
 
 pub mod metrics;
+pub mod probe;
 pub mod split;
+pub mod wilcoxon;

@@ -1,6 +1,7 @@
 //! Features of one window. A new family is a file here and a line in [`Family`] and its `parts`.
 
 mod band_power;
+pub mod coupling;
 mod entropy;
 pub mod eye_events;
 pub mod eye_movements;
@@ -39,6 +40,11 @@ pub enum Family {
     Hjorth,
     /// `spectral_entropy`: the entropy of the spectrum over the bands' range, from 0 to 1.
     SpectralEntropy,
+    /// `mi_<band>_<band>`: the mutual information of two bands' amplitude envelopes, in nats.
+    MutualInformation,
+    /// The list `pearson`: the channel's correlation with each channel in the list `pearson_channels`.
+    #[serde(alias = "pearson")]
+    Correlation,
     /// The 31 features of pupils, fixations, saccades and blinks, in rows whose channel is `eye`.
     EyeMovements,
 }
@@ -49,6 +55,8 @@ struct Channel<'a> {
     /// The power in each bin, over the range of the bands.
     spectrum: &'a [f32],
     band_powers: &'a [f32],
+    /// Each band's envelope in levels, if a family needs them.
+    levels: Vec<Vec<u8>>,
 }
 
 /// Appends a family's values, in the order of its columns. A value that is not finite is undefined.
@@ -63,6 +71,8 @@ impl Family {
             Self::DifferentialEntropy => (&["de_*"], Some(entropy::of_bands)),
             Self::Hjorth => (&["hjorth_activity", "hjorth_mobility", "hjorth_complexity"], Some(hjorth::parameters)),
             Self::SpectralEntropy => (&["spectral_entropy"], Some(entropy::spectral)),
+            Self::MutualInformation => (&["mi_*_*"], Some(coupling::mutual_information)),
+            Self::Correlation => (&[], Some(|_, _| {})),
             Self::EyeMovements => (&eye_movements::NAMES, None),
         }
     }
@@ -73,6 +83,10 @@ impl Family {
 
     pub fn columns(self, bands: &Bands) -> Vec<String> {
         let expand = |name: &&str| match name.strip_suffix('*') {
+            Some("mi_*_") => {
+                let pairs = |(at, first)| bands.keys().skip(at + 1).map(move |second| format!("mi_{first}_{second}"));
+                bands.keys().enumerate().flat_map(pairs).collect()
+            }
             Some(prefix) => bands.keys().map(|band| format!("{prefix}{band}")).collect(),
             None => vec![(*name).to_owned()],
         };
@@ -86,6 +100,7 @@ pub struct Extractor {
     welch: Welch,
     bands: Vec<Range<usize>>,
     band_powers: Vec<f32>,
+    envelopes: Option<coupling::Envelopes>,
 }
 
 impl Extractor {
@@ -96,6 +111,7 @@ impl Extractor {
             formulas: families.iter().filter_map(|family| family.parts().1).collect(),
             bands: bands.values().map(|&[low, high]| welch.bins(low, high)).collect(),
             band_powers: vec![0.0; bands.len()],
+            envelopes: families.contains(&Family::MutualInformation).then(|| coupling::Envelopes::new(bands, rate_hz, samples)),
             welch,
         }
     }
@@ -107,7 +123,8 @@ impl Extractor {
             *total = if bins.is_empty() { f32::NAN } else { power[bins.clone()].iter().sum() };
         }
         let span = self.bands.iter().cloned().reduce(|a, b| a.start.min(b.start)..a.end.max(b.end)).unwrap_or_default();
-        let channel = Channel { samples, spectrum: &power[span], band_powers: &self.band_powers };
+        let levels = self.envelopes.as_mut().map(|envelopes| envelopes.levels(samples)).unwrap_or_default();
+        let channel = Channel { samples, spectrum: &power[span], band_powers: &self.band_powers, levels };
         for formula in &self.formulas {
             formula(&channel, out);
         }

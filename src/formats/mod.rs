@@ -4,6 +4,7 @@ pub mod edf;
 mod eye_samples;
 mod eye_table;
 mod eyelink;
+pub mod montage;
 pub mod sheet;
 pub mod text;
 

@@ -1,13 +1,18 @@
 //! One folder per model: its configuration, network and losses. Nothing here reads or writes.
 
 pub mod e2mo;
+pub mod eeg;
+pub mod eegnet;
+pub mod elpg_dtfs;
 pub mod logistic;
+pub mod mddnet;
 #[cfg(test)]
 mod testing;
 
 use std::collections::BTreeMap;
 
 use burn::tensor::Tensor;
+use rand::{Rng, SeedableRng};
 use serde::{Deserialize, Serialize};
 
 use crate::hash::Random;
@@ -25,7 +30,26 @@ pub struct Step<'a> {
     pub progress: f64,
 }
 
-impl Step<'_> {
+impl<'a> Step<'a> {
+    pub fn scoring(tally: &'a mut Tally, samples: usize) -> Self {
+        Self { random: Random::seed_from_u64(0), learning: false, tally, shard: Shard::whole(samples), progress: 1.0 }
+    }
+
+    /// While learning, zeroes this share of the values and scales the others up. Each sample has equally many rows.
+    pub fn dropout(&mut self, x: Tensor<2>, rate: f32) -> Tensor<2> {
+        if !self.learning || rate == 0.0 {
+            return x;
+        }
+        let ([rows, columns], below, factor) = (x.dims(), (rate * 65_536.0) as u16, (1.0 - rate).recip());
+        let mut draws = vec![0_u16; rows * columns];
+        let each = draws.len() / self.shard.rows.len();
+        for (draws, seed) in draws.chunks_exact_mut(each).zip(self.draw(|random| random.next_u64())) {
+            Random::seed_from_u64(seed).fill_bytes(bytemuck::cast_slice_mut(draws));
+        }
+        crate::nn::tensor(draws.into_iter().map(|draw| if draw < below { 0.0 } else { factor }).collect(), columns, &x.device())
+            * x
+    }
+
     /// Records one term of the loss, and returns it.
     pub fn term(&mut self, name: &str, loss: Tensor<2>) -> Tensor<2> {
         self.tally.add(name, loss.clone().into_scalar(), self.shard.counted);

@@ -26,7 +26,7 @@ pub fn network<M: Module>(make: impl FnOnce(&mut Init) -> M) -> M {
     map_parameters(make(&mut Init { random: random(&0), device: Device::flex().autodiff() }), &mut |name, old| {
         let [rows, columns] = old.dims();
         let (centre, spread) = match name.rsplit('.').next().unwrap() {
-            "gain" => (1.0, 0.2),
+            "gain" | "variance" => (1.0, 0.2),
             "scale" => (0.3, 0.1),
             "temperature" => (0.07, 0.0),
             "weight" => (0.0, (3.0 / rows as f32).sqrt()),
@@ -37,10 +37,19 @@ pub fn network<M: Module>(make: impl FnOnce(&mut Init) -> M) -> M {
 }
 
 /// Every loss and every gradient is within 1e-4, and the same parameters have one.
-pub fn compare<M: Module>(expected: &Reference, case: &str, samples: usize, mut network: M, loss: impl FnOnce(&mut M, &mut Step) -> Tensor<2>) {
+pub fn compare<M: Module>(
+    expected: &Reference,
+    case: &str,
+    samples: usize,
+    mut network: M,
+    loss: impl FnOnce(&mut M, &mut Step) -> Tensor<2>,
+) -> M {
     let mut tally = Tally::default();
-    let gradients =
-        loss(&mut network, &mut Step { random: random(&0), learning: true, tally: &mut tally, shard: Shard::whole(samples), progress: 0.1 }).backward();
+    let gradients = loss(
+        &mut network,
+        &mut Step { random: random(&0), learning: true, tally: &mut tally, shard: Shard::whole(samples), progress: 0.1 },
+    )
+    .backward();
     let mut compared = 0;
     for (name, value) in tally.measures().into_iter().filter(|(name, _)| name.ends_with("loss")) {
         assert_close(&[value as f32], &expected.floats(&format!("{case}/{name}")), 1e-4);
@@ -56,5 +65,5 @@ pub fn compare<M: Module>(expected: &Reference, case: &str, samples: usize, mut 
         compared += 1;
     }
     assert_eq!(compared, expected.0.tensors.keys().filter(|name| name.starts_with(&format!("{case}/"))).count());
+    network
 }
-

@@ -6,9 +6,14 @@ use rand::RngExt;
 use rand_distr::StandardNormal;
 
 use super::kernels::Kernel;
+use super::kernels::activation::Activation;
+use super::kernels::batch_norm::BatchNormalise;
+use super::kernels::gather::Gather;
 use super::kernels::linear::{Dense, Residual};
 use super::kernels::norm::Normalise;
 use super::kernels::patch_encoder::{CHANNELS, Encode, Geometry};
+use super::peers::Shard;
+use super::values;
 use crate::hash::Random;
 
 pub type Parameter = Param<Tensor<2>>;
@@ -35,7 +40,7 @@ impl Init {
         })
     }
 
-    fn uniform(&mut self, shape: [usize; 2], bound: f32) -> Parameter {
+    pub fn uniform(&mut self, shape: [usize; 2], bound: f32) -> Parameter {
         self.filled(shape, |random| random.random_range(-bound..bound))
     }
 
@@ -63,12 +68,23 @@ impl Linear {
         Self { weight: init.normal([inputs, outputs], sd), bias: init.constant([1, outputs], 0.0) }
     }
 
-    pub fn forward(&self, x: Tensor<2>) -> Tensor<2> {
-        Dense { gelu: false }.apply([x, self.weight.val(), self.bias.val()])
+    /// With weights about as wide as PyTorch's.
+    pub fn scaled(inputs: usize, outputs: usize, init: &mut Init) -> Self {
+        Self::new(inputs, outputs, (2.0 * inputs as f32).sqrt().recip(), init)
     }
 
-    pub fn forward_gelu(&self, x: Tensor<2>) -> Tensor<2> {
-        Dense { gelu: true }.apply([x, self.weight.val(), self.bias.val()])
+    pub fn with_bias(mut self, bias: f32) -> Self {
+        let outputs = self.bias.val().dims()[1];
+        assign(&mut self.bias, vec![bias; outputs]);
+        self
+    }
+
+    pub fn forward(&self, x: Tensor<2>) -> Tensor<2> {
+        self.activated(x, Activation::Identity)
+    }
+
+    pub fn activated(&self, x: Tensor<2>, activation: Activation) -> Tensor<2> {
+        Dense(activation).apply([x, self.weight.val(), self.bias.val()])
     }
 
     /// `skip + keep · scale ⊙ self(x)`, where `keep` has a factor for each row.
@@ -90,6 +106,41 @@ impl LayerNorm {
 
     pub fn forward(&self, x: Tensor<2>) -> Tensor<2> {
         Normalise.apply([x, self.gain.val(), self.bias.val()])
+    }
+}
+
+/// Normalises each column: by the batch while learning, and else by running averages.
+#[derive(Module, Debug)]
+pub struct BatchNorm {
+    gain: Parameter,
+    bias: Parameter,
+    mean: Parameter,
+    variance: Parameter,
+}
+
+impl BatchNorm {
+    const MOMENTUM: f32 = 0.1;
+
+    pub fn new(width: usize, init: &mut Init) -> Self {
+        let [gain, bias, mean, variance] = [1.0, 0.0, 0.0, 1.0].map(|value| init.constant([1, width], value));
+        Self { gain, bias, mean: mean.set_require_grad(false), variance: variance.set_require_grad(false) }
+    }
+
+    /// Each process normalises by its own shard, and the running averages take the mean over all.
+    pub fn forward(&mut self, x: Tensor<2>, learning: Option<&Shard>) -> Tensor<2> {
+        let [mean, variance] = [&self.mean, &self.variance].map(|running| values(running.val()));
+        let Some(shard) = learning else {
+            return BatchNormalise { mean, variance, of_batch: false }.apply([x, self.gain.val(), self.bias.val()]);
+        };
+        let (batch, rows) = (BatchNormalise::of_batch(&x), x.dims()[0] as f32);
+        let unbiased = rows / (rows - 1.0).max(1.0);
+        for (running, old, new, factor) in
+            [(&mut self.mean, mean, &batch.mean, 1.0), (&mut self.variance, variance, &batch.variance, unbiased)]
+        {
+            let new = shard.peers.sum(new.iter().map(|value| value * factor * shard.weight()).collect());
+            assign(running, old.into_iter().zip(new).map(|(old, new)| old + Self::MOMENTUM * (new - old)).collect());
+        }
+        batch.apply([x, self.gain.val(), self.bias.val()])
     }
 }
 
@@ -131,6 +182,12 @@ impl PatchEncoder {
         let input = |at| if at == 0 { patches.clone() } else { parameters.next().expect("there are three layers").val() };
         Encode(self.geometry).apply(std::array::from_fn(input))
     }
+}
+
+/// Adds the same rows to each sequence of as many rows.
+pub fn add_to_each(sequences: Tensor<2>, rows: Tensor<2>) -> Tensor<2> {
+    let ([count, _], [length, _]) = (sequences.dims(), rows.dims());
+    Gather((0..count as u32).map(|row| [Some(row), Some(row % length as u32)]).collect()).apply([sequences, rows])
 }
 
 /// Each row divided by its length.

@@ -4,8 +4,8 @@
 
 pub mod kernels;
 pub mod layers;
-pub mod matrix;
 pub mod peers;
+pub mod transformer;
 pub mod weights;
 
 use burn::tensor::{Device, Tensor, TensorData};

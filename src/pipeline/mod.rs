@@ -3,6 +3,7 @@
 mod findings;
 pub mod follow;
 pub mod reference;
+mod repeats;
 mod rescore;
 pub mod run;
 pub mod schedule;
@@ -101,7 +102,7 @@ impl Pipeline {
             stages.insert(name.parse()?, Stage::parse(settings.clone())?);
         }
         let name = file.name.unwrap_or_else(|| file_name.to_owned());
-        let pipeline = Self {
+        let mut pipeline = Self {
             lake: file.lake.unwrap_or_else(|| format!("lake/{}", name.replace(|c: char| !c.is_alphanumeric() && c != '-', "_"))),
             name,
             seed: file.seed,
@@ -110,7 +111,9 @@ impl Pipeline {
             arrivals: file.arrivals,
             graph: Graph { sources: file.sources, stages },
         };
-        pipeline.check().map_err(|invalid| document.point_at(invalid))?;
+        // The first check points at the stages as they are written.
+        let checked = pipeline.check().and_then(|()| repeats::expand(&mut pipeline.graph)).and_then(|()| pipeline.check());
+        checked.map_err(|invalid| document.point_at(invalid))?;
         Ok(pipeline)
     }
 
@@ -138,6 +141,14 @@ impl Pipeline {
             )?;
             require(self.labels.is_some() || !matches!(stage, Stage::Train(_)), &key, "training needs `labels`")?;
             under(&key, stage.get().check(graph))?;
+        }
+        for (table, owner) in graph.side_tables() {
+            require(is_plain_name(&table), format!("stages.{owner}"), "the name is too long")?;
+            require(
+                !graph.stages.contains_key(&table),
+                format!("stages.{table}"),
+                format!("`{owner}` writes a table of this name"),
+            )?;
         }
         Ok(())
     }

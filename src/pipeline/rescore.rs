@@ -45,8 +45,9 @@ pub fn stored_graph(graph: &Graph, tables: &Tables) -> Result<(Graph, Vec<String
     if needed.is_empty() {
         return Err(Error::usage("the pipeline has no `score` stage"));
     }
-    for table in [MODELS, TRAINING_LOG] {
-        tables.plan_stored(table, |_| true)?;
+    let of_models = stored.side_tables().filter(|(_, owner)| stored.stages[*owner].is_fitted()).map(|(table, _)| table);
+    for table in of_models.chain([MODELS, TRAINING_LOG].map(str::to_owned)) {
+        tables.plan_stored(&table, |_| true)?;
     }
     Ok((stored, needed))
 }

@@ -3,6 +3,7 @@
 
 pub mod electrodes;
 pub mod eye;
+pub mod positions;
 
 use std::ops::Range;
 

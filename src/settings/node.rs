@@ -277,7 +277,11 @@ impl<'de> Deserializer<'de> for &Node {
         visitor: V,
     ) -> Result<V::Value, Mistake> {
         self.locate(match &self.value {
-            Value::Text(name) => visitor.visit_enum(name.as_str().into_deserializer()),
+            // A name alone stands for that name with nothing after it.
+            Value::Text(_) => {
+                let nothing = Node { value: Value::Null, place: self.place };
+                visitor.visit_enum(MapAccessDeserializer::new(MapDeserializer::new([(self, &nothing)].into_iter())))
+            }
             Value::Map(entries) if entries.len() == 1 => visitor
                 .visit_enum(MapAccessDeserializer::new(MapDeserializer::new(entries.iter().map(|(key, value)| (key, value))))),
             _ => Err(self.mistake(format!("expected exactly one of: {}", names.join(", ")))),

@@ -12,7 +12,9 @@ use super::tables::WindowKey;
 use super::work::{self, Emit, Note, Site, Worker};
 use super::{Graph, Kind};
 use crate::error::Result;
-use crate::features::{Bands, Extractor, Family, default_bands, eye_movements};
+use crate::features::{Bands, Extractor, Family, coupling, default_bands, eye_movements};
+use crate::lake::rows::{Cell, Names};
+use crate::lake::signals;
 use crate::lake::table::Span;
 use crate::recording::Modality;
 use crate::settings::{Check, is_plain_name, require};
@@ -22,6 +24,8 @@ const ALGORITHM: u32 = 1;
 const BATCH_WINDOWS: usize = 512;
 /// The `channel` of the row that holds a window's eye features.
 const EYE_CHANNEL: &str = "eye";
+pub const PEARSON: &str = "pearson";
+pub const PEARSON_CHANNELS: &str = "pearson_channels";
 
 /// Computes features of each window and channel. A value that is undefined, like the entropy of a flat channel, is null.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
@@ -69,6 +73,12 @@ impl Kind for Features {
             )?;
         }
         require(!self.bands.is_empty(), "bands", "name at least one band")?;
+        let columns = self.columns();
+        require(
+            (1..columns.len()).all(|at| !columns[..at].contains(&columns[at])),
+            "bands",
+            "these names give two columns one name",
+        )?;
         self.bands.iter().try_for_each(|(name, [low, high])| {
             require(
                 is_plain_name(name),
@@ -109,6 +119,7 @@ impl Measurer {
         let (names, eeg_width) = (self.settings.columns(), self.settings.columns_of(Modality::Eeg).len());
         let modalities: Vec<Modality> = compute.iter().map(|family| family.modality()).collect();
         let (mut values, mut of, mut channels, mut extractor) = (Vec::new(), Vec::new(), Vec::new(), None);
+        let (correlate, mut correlations, mut partners) = (compute.contains(&Family::Correlation), Vec::new(), Vec::new());
         for (index, ((row, ends), file)) in (0..).zip(windows.iter().zip(file.into_iter().cycle())) {
             let [eeg, eye] = windows::read(&self.indexer.store, file, row, *ends, &modalities)?;
             for (eeg, names_of_row) in eeg.iter().zip(&row.eeg_channels) {
@@ -118,6 +129,10 @@ impl Measurer {
                     channels.push(channel.as_str());
                     values.resize(channels.len() * names.len(), f32::NAN);
                 }
+                if correlate {
+                    correlations.extend(coupling::correlations(eeg));
+                    partners.resize(channels.len(), Some(names_of_row));
+                }
             }
             if let Some(eye) = eye {
                 values.resize(values.len() + eeg_width, f32::NAN);
@@ -125,11 +140,17 @@ impl Measurer {
                 channels.push(EYE_CHANNEL);
             }
             of.resize(channels.len(), index);
+            partners.resize(channels.len(), None);
         }
         let mut columns = vec![("channel".to_owned(), Arc::new(StringArray::from(channels)) as ArrayRef)];
         for (at, name) in names.iter().enumerate() {
             let cells = values.iter().skip(at).step_by(names.len()).map(|&value| value.is_finite().then_some(value));
             columns.push((name.clone(), Arc::new(cells.collect::<Float32Array>())));
+        }
+        if correlate {
+            let lengths: Vec<usize> = partners.iter().map(|names| names.map_or(0, |names| names.len())).collect();
+            columns.push((PEARSON.to_owned(), signals::column(correlations, &lengths)));
+            columns.push((PEARSON_CHANNELS.to_owned(), Names::array(partners.into_iter())));
         }
         WindowKey::batch_with(&windows.iter().map(|(row, _)| row.into()).collect::<Vec<_>>(), of, columns)
     }
@@ -149,7 +170,8 @@ impl Worker for Measurer {
     }
 
     fn process(&self, span: &Span, emit: Emit) -> Result<Note> {
-        self.indexer.windows(span)?.chunks(BATCH_WINDOWS).try_for_each(|windows| emit(self.measure(Some(span), windows)?))?;
+        let together = if self.settings.compute.contains(&Family::Correlation) { BATCH_WINDOWS / 16 } else { BATCH_WINDOWS };
+        self.indexer.windows(span)?.chunks(together).try_for_each(|windows| emit(self.measure(Some(span), windows)?))?;
         Ok(Note::default())
     }
 }
@@ -157,7 +179,7 @@ impl Worker for Measurer {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::reference;
+    use crate::testing::{assert_close, reference};
 
     #[test]
     fn features_agree_with_scipy() {
@@ -174,6 +196,22 @@ mod tests {
                 assert!((value / expected - 1.0).abs() < 1e-4, "{name}[{at}] is {value}, not {expected}");
             }
         }
+    }
+
+    #[test]
+    fn couplings_agree_with_scikit_learn_and_numpy() {
+        let (expected, mut values) = (reference("signals"), Vec::new());
+        let input = expected.floats("input");
+        Extractor::new(&[Family::MutualInformation], &default_bands(), 256.0, 1024).extract(&input[..1024], &mut values);
+        assert_close(&values, &expected.floats("mutual_information"), 1e-3);
+        let values = [&input[..2048], &[7.0; 1024]].concat();
+        let found = coupling::correlations(&crate::recording::Signal {
+            channels: ["a", "b", "flat"].map(String::from).into(),
+            rate_hz: 256.0,
+            values,
+        });
+        let r = expected.floats("pearson")[0];
+        assert_close(&found, &[1.0, r, 0.0, r, 1.0, 0.0, 0.0, 0.0, 0.0], 1e-5);
     }
 
     #[test]

@@ -10,6 +10,7 @@ use super::catalog::Cohort;
 use super::context::{Context, Settings, Target, Units};
 use super::score::profile::Profile;
 use super::tables::{LogRow, MODELS, ModelRow, SPLITS, SUBJECTS, TRAINING_LOG};
+use super::train::cap::Cap;
 use super::train::grid;
 use crate::error::{Error, Result, Within};
 use crate::eval::split::{Fold, Role};
@@ -51,6 +52,24 @@ impl People<'_> {
         let theirs =
             self.cohort.usable().filter(|(found, _)| self.role(&found.subject).is_some_and(|role| roles.contains(&role)));
         theirs.map(|(_, scan)| scan.content_hash.clone()).collect()
+    }
+
+    /// The samples of the training, the validation and the test people. `select` gives those of the subjects that its argument accepts.
+    pub fn by_role(&self, select: impl Fn(&dyn Fn(&str) -> bool) -> Vec<usize>) -> [Vec<usize>; 3] {
+        [Role::Train, Role::Validation, Role::Test].map(|role| select(&|subject| self.role(subject) == Some(role)))
+    }
+
+    /// A number for each of these subjects' persons, and how many there are.
+    pub fn numbered<'s>(&self, subjects: impl Iterator<Item = &'s str>) -> (BTreeMap<&'s str, u32>, usize) {
+        let mut persons = indexmap::IndexSet::new();
+        let numbers =
+            subjects.map(|subject| (subject, persons.insert_full(&self.cohort.subjects[subject].person).0 as u32)).collect();
+        (numbers, persons.len())
+    }
+
+    /// The electrodes of `cap` that the model may use.
+    pub fn cap(&self, cap: Cap) -> Result<Cap> {
+        Ok(cap)
     }
 
     /// The training of one network. `samples` are those of the training, validation and test people.

@@ -2,6 +2,7 @@
 //! A new kind is a file here and a line in [`Stage`].
 
 pub mod catalog;
+pub mod compare;
 pub mod context;
 mod embeddings;
 pub mod eye_events;
@@ -77,6 +78,7 @@ kinds! {
         "train" => Train(train::Train),
         "embeddings" => Embeddings(embeddings::Embeddings),
         "score" => Score(score::Score),
+        "compare" => Compare(compare::Compare),
     }
 }
 

@@ -142,8 +142,7 @@ impl Network<'_> {
         recipe: Recipe,
         checkpoint: String,
     ) -> Result<Prepared<'a>> {
-        let [train, validation, test] = [Role::Train, Role::Validation, Role::Test]
-            .map(|role| data.select(&self.modalities, |subject| people.role(subject) == Some(role)));
+        let [train, validation, test] = people.by_role(|wanted| data.select(&self.modalities, wanted));
         if train.is_empty() {
             return Err(Error::failed(format!("`{}` has no window to train on; see the `problems` table", self.input)));
         }

@@ -37,6 +37,9 @@ pub trait Task: Sync {
     /// The mean over the shard's samples; `None` if the batch has nothing to teach.
     fn loss(&self, network: &mut Self::Network, batch: Self::Batch, step: &mut Step) -> Result<Option<Tensor<2>>>;
 
+    /// Follows every update.
+    fn constrain(&self, _network: &mut Self::Network) {}
+
     /// How many layers lie between a parameter and the output.
     fn layers_above(&self, _parameter: &str) -> i32 {
         0
@@ -233,6 +236,7 @@ impl Fit<'_> {
                 let rate = recipe.learning_rate_at(epoch * updates + index / recipe.accumulate, recipe.epochs * updates);
                 state.network =
                     state.optimiser.update(state.network, recipe, rate, &|name| task.layers_above(name), self.peers)?;
+                task.constrain(&mut state.network);
                 state.position.seconds += std::mem::replace(&mut clock, Instant::now()).elapsed().as_secs_f64();
                 if self.peers.gather(&[u8::from(saved.elapsed() >= interval)])[0] > 0 {
                     self.save(&mut state)?;

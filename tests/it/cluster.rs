@@ -45,7 +45,9 @@ fn a_cluster_gives_the_tables_and_answers_of_one_process() {
         "SELECT subject FROM subjects, range(2) ORDER BY 1",
         "DESCRIBE metrics",
     ] {
-        let answer = |options: &[&str]| study.ok(&[&["sql", "shared", query, "--format", "csv"], options].concat()).replace("Utf8View", "Utf8");
+        let answer = |options: &[&str]| {
+            study.ok(&[&["sql", "shared", query, "--format", "csv"], options].concat()).replace("Utf8View", "Utf8")
+        };
         assert_eq!(answer(&["--cluster", address]), answer(&[]));
     }
     study.fails(&["sql", "shared", "SELECT 1 / (label - label) FROM subjects", "--cluster", address], 1, "ivide");

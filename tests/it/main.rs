@@ -3,7 +3,9 @@
 mod bad_input;
 mod cluster;
 mod crashes;
+mod eeg_models;
 mod eyes;
+mod ica;
 mod lake;
 mod leaks;
 mod networks;

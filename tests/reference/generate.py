@@ -3,6 +3,7 @@
 Every input is generated here. MNE, SciPy, scikit-learn and PyTorch give the outputs.
 """
 
+import itertools
 import json
 import sys
 from pathlib import Path
@@ -11,7 +12,7 @@ import mne
 import numpy as np
 import torch
 from safetensors.numpy import save_file
-from scipy import signal
+from scipy import signal, stats
 from sklearn import metrics
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
@@ -20,6 +21,7 @@ from sklearn.preprocessing import StandardScaler
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE.parents[1] / "benches"))
 import torch_e2mo  # noqa: E402
+import torch_eeg  # noqa: E402
 
 BANDS = [(0.5, 4), (4, 8), (8, 13), (13, 30), (30, 45)]
 
@@ -40,6 +42,14 @@ def features(x, rate):
     hjorth = [variances[0], mobility, np.sqrt(variances[2] / variances[1]) / mobility]
     entropy = -(shares * np.log(shares)).sum() / np.log(len(span))
     return np.r_[bands, bands / span.sum(), 0.5 * np.log(2 * np.pi * np.e * bands), hjorth, entropy]
+
+
+def mutual_information(x, rate):
+    hz, levels = np.fft.rfftfreq(len(x), 1 / rate), []
+    for low, high in BANDS:
+        envelope = np.abs(signal.hilbert(np.fft.irfft(np.fft.rfft(x) * ((hz >= low) & (hz < high)))))
+        levels.append(np.digitize(envelope, np.histogram_bin_edges(envelope, 8)[1:-1]))
+    return [metrics.mutual_info_score(a, b) for a, b in itertools.combinations(levels, 2)]
 
 
 def signals():
@@ -66,6 +76,8 @@ def signals():
         "features_4s": features(x[0, :1024], 256),
         "features_odd": features(x[0, :700], 127.5),
         "features_1s": features(x[0, :256], 256),
+        "mutual_information": mutual_information(x[0, :1024], 256),
+        "pearson": np.corrcoef(x[0, :1024], x[0, 1024:2048])[0, 1],
     }
 
 
@@ -85,6 +97,9 @@ def classification_metrics():
         "specificity": metrics.recall_score(~labels, ~called),
         "f1": metrics.f1_score(labels, called),
     }
+    distinct, tied = random.normal(0.3, size=25), np.array([2, -1, 0, 3, 1, 1, -2, 4, 2, 0, 5]) / 8
+    for name, differences in [("wilcoxon_distinct", distinct), ("wilcoxon_tied", tied)]:
+        values |= {f"{name}_input": differences, name: list(stats.wilcoxon(differences))}
     return {"labels": labels, "probabilities": probabilities, **values}
 
 
@@ -108,7 +123,7 @@ def logistic():
 
 
 def pattern(name, *shape):
-    """Values from -1 to 1 that `src/models/e2mo/tests.rs` makes too, so no weights are stored."""
+    """Values from -1 to 1 that `src/models/testing.rs` makes too, so no weights are stored."""
     with np.errstate(over="ignore"):
         start = np.uint64(0)
         for byte in name.encode():
@@ -120,9 +135,14 @@ def pattern(name, *shape):
 
 
 def parameter(name, rows, columns):
-    centre, spread = {"gain": (1, 0.2), "scale": (0.3, 0.1), "temperature": (0.07, 0), "weight": (0, (3 / rows) ** 0.5)}.get(
-        name.split(".")[-1], (0, 0.2)
-    )
+    kinds = {
+        "gain": (1, 0.2),
+        "variance": (1, 0.2),
+        "scale": (0.3, 0.1),
+        "temperature": (0.07, 0),
+        "weight": (0, (3 / rows) ** 0.5),
+    }
+    centre, spread = kinds.get(name.split(".")[-1], (0, 0.2))
     return centre + spread * pattern(name, rows, columns)
 
 
@@ -181,6 +201,36 @@ def e2mo():
     return values | {"updates": [loss.item() for loss in losses]}
 
 
+def eeg_networks():
+    x, labels, people = pattern("eeg", 5, 3, 100), torch.tensor([0, 1, 1, 0, 1]), torch.tensor([0, 3, 1, 1, 2])
+    shape, values = {"channels": 3, "samples": 100, "rate_hz": 64, "people": 4}, {}
+    config = {"width": 16, "heads": 2, "temporal_blocks": 2, "spatial_blocks": 2, "dropout": 0, "reversal": 1}
+    for case, patch, without in [("mddnet", 7, []), ("mddnet_paper", 1, ["spatial"])]:
+        model = torch_eeg.Mddnet(config | {"patch": patch, "without": without}, shape, parameter)
+        values |= summary(case, model, model.losses(x, labels, people, 0.1))
+
+    model = torch_eeg.Eegnet({"filters": 4, "depth": 2, "filter_s": 0.25, "dropout": 0}, shape, parameter)
+    model.papers_order = True
+    values |= summary("eegnet", model, model.losses(x, labels, people, 0.1))
+    model.constrain()
+    values["eegnet_scored"] = model.logits(x, False).detach()
+
+    priors = {"positions": (0.5 * pattern("positions", 7, 3)).tolist(), "regions": {"a": [0, 1, 2], "b": [2, 3], "c": [5, 6]}}
+    bare = ["prior", "learnable_adjacency", "mutual_information", "attention"]
+    for case, without, width in [("elpg", [], 6), ("elpg_bare", bare, 3)]:
+        config = {"hidden": 12, "sparsity": 0.1, "without": without, "bands": 3, "priors": None if without else priors}
+        model = torch_eeg.ElpgDtfs(config, parameter)
+        values |= summary(case, model, model.losses(pattern("features", 5, 7, 9, width), pattern("seed", 5, 7, 7).abs(), labels))
+    return values
+
+
 if __name__ == "__main__":
-    for name, values in [("signals", signals), ("metrics", classification_metrics), ("logistic", logistic), ("e2mo", e2mo)]:
-        save(name, values())
+    files = {
+        "signals": signals,
+        "metrics": classification_metrics,
+        "logistic": logistic,
+        "e2mo": e2mo,
+        "eeg_networks": eeg_networks,
+    }
+    for name in sys.argv[1:] or files:
+        save(name, files[name]())

@@ -145,7 +145,10 @@ def differences(neurolake, first, second, model):
     of_model = f"WHERE model = '{model}' AND fold = 0"
     log = f"SELECT value FROM training_log {of_model} AND measure LIKE '%loss' ORDER BY epoch, measure"
     logs = [neurolake.sql(lake, log) for lake in (first, second)]
-    paths = [neurolake.folder / lake / neurolake.sql(lake, f"SELECT * FROM models {of_model}")[0]["weights"] for lake in (first, second)]
+    paths = [
+        neurolake.folder / lake / neurolake.sql(lake, f"SELECT * FROM models {of_model}")[0]["weights"]
+        for lake in (first, second)
+    ]
     one, other = map(load_file, paths)
     return (
         max(abs(a["value"] - b["value"]) for a, b in zip(*logs, strict=True)),

@@ -25,7 +25,10 @@ def test_wgpu_trains_and_scores_as_the_cpu_does(neurolake):
         losses, weights = differences(neurolake, "cpu", "gpu", row["model"])
         print(f"{row['model']}: losses differ by {losses:.1e}, weights by {weights:.1e}")
         assert losses < 1e-3 and weights < 1e-3
-    scores = [neurolake.sql(lake, "SELECT probability FROM predictions ORDER BY model, subject, window_index") for lake in ("cpu", "gpu")]
+    scores = [
+        neurolake.sql(lake, "SELECT probability FROM predictions ORDER BY model, subject, window_index")
+        for lake in ("cpu", "gpu")
+    ]
     assert max(abs(a["probability"] - b["probability"]) for a, b in zip(*scores, strict=True)) < 1e-3
 
     status, _, err = neurolake.attempt("run", "p.yaml", "--device", "wgpu:7", VK_ICD_FILENAMES=software)

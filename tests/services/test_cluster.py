@@ -41,7 +41,9 @@ def same_tables(neurolake, lake):
     windows = []
     for one in (lake, "embedded"):
         neurolake("sql", one, "SELECT * FROM windows", "--format", "parquet", "--output", "windows.parquet")
-        windows.append(polars.read_parquet((neurolake.folder / "windows.parquet").read_bytes()).sort("recording_id", "window_index"))
+        windows.append(
+            polars.read_parquet((neurolake.folder / "windows.parquet").read_bytes()).sort("recording_id", "window_index")
+        )
     others = [contents(neurolake, one, ["alignments", "windows"]) for one in (lake, "embedded")]
     return windows[0].equals(windows[1]) and len(windows[0]) == 2430 and others[0] == others[1]
 

@@ -1,14 +1,14 @@
 //! Fine-tuning: a linear classifier on the CLS vectors.
 
 use burn::module::Module;
-use burn::tensor::{Tensor, activation};
+use burn::tensor::Tensor;
 
 use super::Architecture;
 use super::backbone::Backbone;
 use super::input::Input;
 use super::transformer::DropPath;
 use crate::nn::layers::{Init, Linear};
-use crate::nn::values;
+
 use crate::recording::Modality;
 
 /// The classifier on both CLS vectors side by side is kept as a sum of two halves, so a window
@@ -35,10 +35,5 @@ impl Classifier {
             .filter_map(|(summary, head)| Some(head.as_ref()?.forward(summary?)))
             .reduce(|sum, half| sum + half)
             .expect("the input has a modality")
-    }
-
-    /// The probability of the positive class for each window.
-    pub fn probabilities(&self, input: &Input) -> Vec<f32> {
-        values(activation::softmax(self.logits(input, None), 1)).into_iter().skip(1).step_by(2).collect()
     }
 }

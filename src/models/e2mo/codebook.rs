@@ -5,9 +5,9 @@ use burn::tensor::Tensor;
 use rand::RngExt;
 
 use crate::hash::Random;
+use crate::matrix::add_to;
 use crate::nn::kernels::nearest::nearest;
 use crate::nn::layers::{Init, Parameter, assign};
-use crate::nn::matrix::add_to;
 use crate::nn::peers::Shard;
 use crate::nn::values;
 

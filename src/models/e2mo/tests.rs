@@ -87,7 +87,9 @@ fn all_three_objectives_match_pytorch() {
             negatives: [draws[..WINDOWS].to_vec(), draws[WINDOWS..].to_vec()],
         };
         let pretrainer = network(|init| Pretrainer::new(&architecture, [Some(16), (sides > 1).then_some(16)], objectives, init));
-        compare(case, pretrainer, |pretrainer, step| pretrainer.loss(&input(&architecture), &codes, &draws, &|_, _| unreachable!(), step).unwrap().unwrap());
+        compare(case, pretrainer, |pretrainer, step| {
+            pretrainer.loss(&input(&architecture), &codes, &draws, &|_, _| unreachable!(), step).unwrap().unwrap()
+        });
     }
 }
 
@@ -160,7 +162,8 @@ fn ranks_together_find_the_gradient_of_the_whole_batch() {
         || network(|init| Pretrainer::new(&architecture, [Some(16); 2], &objectives, init)),
         |pretrainer, step| {
             let input = architecture.input(step.shard.own(&windows()), &device);
-            let codes = [6, 8].map(|count| step.shard.own(&Vec::from_iter((0..WINDOWS as u32 * count).map(|at| at % 16))).to_vec());
+            let codes =
+                [6, 8].map(|count| step.shard.own(&Vec::from_iter((0..WINDOWS as u32 * count).map(|at| at % 16))).to_vec());
             let draws = Draws::new(&input, &step.shard, 0.5, false, &mut random(&1));
             pretrainer.loss(&input, &codes, &draws, &fetch, step).unwrap().unwrap()
         },

@@ -6,6 +6,7 @@ use burn::tensor::Tensor;
 use super::Dimensions;
 
 use crate::nn::kernels::Kernel;
+use crate::nn::kernels::activation::Activation;
 use crate::nn::kernels::attention::Attend;
 use crate::nn::kernels::gather::{Gather, select};
 use crate::nn::layers::{Init, LayerNorm, Linear, Parameter};
@@ -78,7 +79,7 @@ struct Expert {
 
 impl Expert {
     fn forward(&self, x: Tensor<2>, keep: Option<Vec<f32>>) -> Tensor<2> {
-        self.down.forward_residual(self.up.forward_gelu(self.norm.forward(x.clone())), &self.scale, x, keep)
+        self.down.forward_residual(self.up.activated(self.norm.forward(x.clone()), Activation::Gelu), &self.scale, x, keep)
     }
 }
 

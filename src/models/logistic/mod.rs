@@ -6,7 +6,7 @@
 
 use crate::dsp::stats::Moments;
 use crate::error::{Error, Result};
-use crate::nn::matrix::{Matrix, transposed_product};
+use crate::matrix::{Matrix, transposed_product};
 use crate::nn::weights::{Array, Weights};
 
 const MAX_PASSES: usize = 100;

@@ -6,7 +6,7 @@
 use burn::tensor::{Tensor, activation};
 
 use super::{Gradient, Kernel, Output};
-use crate::nn::matrix::{Matrix, Panel, by_rows};
+use crate::matrix::{Matrix, Panel, by_rows};
 use crate::simd::{Simd, V, dispatch};
 
 /// `softmax(q · kᵀ / √d) · v` within each sequence and head.

@@ -4,7 +4,7 @@ use burn::tensor::{Int, Tensor, TensorData};
 use rayon::prelude::*;
 
 use super::{Gradient, Kernel, Output};
-use crate::nn::matrix::{Matrix, TASK_ROWS, add_to, by_rows};
+use crate::matrix::{Matrix, TASK_ROWS, add_to, by_rows};
 use crate::simd::vectorised;
 
 /// For each output row, the row that each of `N` tables adds to it, if any.

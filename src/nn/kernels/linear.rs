@@ -1,30 +1,18 @@
 //! Linear layers, fused with what follows them.
 
-use burn::tensor::{Tensor, activation};
+use burn::tensor::Tensor;
 
+use super::activation::{Activation, through};
 use super::{Gradient, Kernel, Output};
-use crate::nn::matrix::{Matrix, Packed, TASK_ROWS, add_to, by_rows, in_tasks, product, transposed_product};
-use crate::simd::{Simd, V, dispatch, vectorised};
+use crate::matrix::{Matrix, Packed, TASK_ROWS, add_to, by_rows, in_tasks, product, transposed_product};
+use crate::simd::{dispatch, vectorised};
 
-/// `x · weight + bias`, then GELU if asked.
+/// `x · weight + bias`, then an activation.
 ///
 /// # Shapes
 /// x `[rows, inputs]`, weight `[inputs, outputs]`, bias `[1, outputs]`.
 #[derive(Debug, Clone)]
-pub struct Dense {
-    pub gelu: bool,
-}
-
-#[inline(always)]
-fn gelu<S: Simd>(s: S, values: &mut [f32], slopes: &mut [f32]) {
-    for (at, lanes) in values.chunks_mut(V::<S>::LANES).enumerate() {
-        let (value, slope) = V::load(s, lanes).gelu();
-        value.store(lanes);
-        if !slopes.is_empty() {
-            slope.store(&mut slopes[at * V::<S>::LANES..]);
-        }
-    }
-}
+pub struct Dense(pub Activation);
 
 fn dense_backward(x: Matrix, weight: Matrix, gradient: Matrix, wants_x: bool) -> (Gradient, Vec<f32>, Vec<f32>) {
     let (of_weight, of_bias) = transposed_product(x, gradient);
@@ -33,35 +21,27 @@ fn dense_backward(x: Matrix, weight: Matrix, gradient: Matrix, wants_x: bool) ->
 
 impl Kernel<3> for Dense {
     fn plain(&self, [x, weight, bias]: [Tensor<2>; 3]) -> Tensor<2> {
-        let y = x.matmul(weight) + bias;
-        if self.gelu { activation::gelu(y) } else { y }
+        self.0.plain([x.matmul(weight) + bias])
     }
 
     fn forward(&self, [x, weight, bias]: [Matrix; 3], learning: bool) -> Output {
         let (packed, columns) = (Packed::new(weight), weight.columns);
-        let lengths = [x.rows * columns, if self.gelu && learning { x.rows * columns } else { 0 }];
+        let lengths = [x.rows * columns, if self.0 != Activation::Identity && learning { x.rows * columns } else { 0 }];
         let ([values, saved], _) = in_tasks(lengths, TASK_ROWS * columns, |task, [out, slopes]| {
             packed.multiply(x, task * TASK_ROWS, out);
             dispatch!(s => {
                 for row in out.chunks_exact_mut(columns) {
                     add_to(row, bias.values);
                 }
-                if self.gelu {
-                    gelu(s, out, slopes);
-                }
+                self.0.run(s, out, slopes);
             });
         });
         Output { values, columns, saved }
     }
 
     fn backward(&self, [x, weight, _]: [Matrix; 3], slopes: &[f32], gradient: Matrix, wanted: [bool; 3]) -> [Gradient; 3] {
-        let before_gelu = by_rows(slopes.len() / gradient.columns, gradient.columns, TASK_ROWS, |rows, out| {
-            let slopes = &slopes[rows.start * gradient.columns..];
-            vectorised!(for ((out, gradient), slope) in out.iter_mut().zip(gradient.slice(rows)).zip(slopes) {
-                *out = gradient * slope;
-            });
-        });
-        let gradient = if self.gelu { Matrix::new(&before_gelu, gradient.columns) } else { gradient };
+        let before = through(gradient.values, slopes);
+        let gradient = if slopes.is_empty() { gradient } else { Matrix::new(&before, gradient.columns) };
         let (of_x, of_weight, of_bias) = dense_backward(x, weight, gradient, wanted[0]);
         [of_x, Gradient::Values(of_weight), Gradient::Values(of_bias)]
     }

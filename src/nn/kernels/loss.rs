@@ -4,7 +4,7 @@ use burn::tensor::{Int, Tensor, TensorData, activation};
 use rayon::prelude::*;
 
 use super::{Gradient, Kernel, Output};
-use crate::nn::matrix::{Matrix, TASK_ROWS, by_rows, in_tasks};
+use crate::matrix::{Matrix, TASK_ROWS, by_rows, in_tasks};
 use crate::simd::{self, MAX_LANES, Simd, V, dispatch};
 
 /// The mean over rows of `weight · -ln softmax(logits)[target]`.

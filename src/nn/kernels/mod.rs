@@ -3,14 +3,19 @@
 //! Each kernel also has a plain form in Burn's own operations. Other devices run that one, and the
 //! fused values and gradients are tested against it.
 
+pub mod activation;
 pub mod adamw;
 pub mod attention;
+pub mod batch_norm;
+pub mod depthwise;
 pub mod gather;
 pub mod linear;
 pub mod loss;
+pub mod lstm;
 pub mod nearest;
 pub mod norm;
 pub mod patch_encoder;
+pub mod pool;
 pub mod scale;
 
 use std::fmt::Debug;
@@ -24,7 +29,7 @@ use burn::backend::flex::FlexTensor;
 use burn::backend::{Autodiff, Flex};
 use burn::tensor::{Tensor, TensorData};
 
-use super::matrix::Matrix;
+use crate::matrix::Matrix;
 
 /// What a forward pass gives.
 pub struct Output {
@@ -118,7 +123,7 @@ impl<K: Kernel<N>, const N: usize> Backward<Flex, N> for Recorded<K> {
 /// The sum of the tasks' partial results, in the order of the tasks.
 fn total(parts: Vec<Vec<f32>>) -> Vec<f32> {
     let add = |mut sums: Vec<f32>, part: Vec<f32>| {
-        super::matrix::add_to(&mut sums, &part);
+        crate::matrix::add_to(&mut sums, &part);
         sums
     };
     parts.into_iter().reduce(add).unwrap_or_default()

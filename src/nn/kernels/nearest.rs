@@ -4,7 +4,7 @@ use burn::tensor::{Int, Tensor};
 use rayon::prelude::*;
 
 use super::{on_cpu, view};
-use crate::nn::matrix::{Packed, TASK_ROWS};
+use crate::matrix::{Packed, TASK_ROWS};
 use crate::simd::{self, dispatch};
 
 fn positions(indices: Tensor<2, Int>) -> Vec<u32> {

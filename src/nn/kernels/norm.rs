@@ -3,7 +3,7 @@
 use burn::tensor::Tensor;
 
 use super::{Gradient, Kernel, Output, total};
-use crate::nn::matrix::{Matrix, TASK_ROWS, by_rows, in_tasks};
+use crate::matrix::{Matrix, TASK_ROWS, by_rows, in_tasks};
 use crate::simd::{self, Simd, V, dispatch};
 
 pub const EPSILON: f32 = 1e-5;

@@ -10,7 +10,7 @@ use rayon::prelude::*;
 
 use super::norm::EPSILON;
 use super::{Gradient, Kernel, Output, total};
-use crate::nn::matrix::{Matrix, by_rows};
+use crate::matrix::{Matrix, by_rows};
 use crate::simd::{MAX_LANES, Simd, V, dispatch};
 
 pub const CHANNELS: usize = 8;

@@ -33,8 +33,37 @@ fn agree<K: Kernel<N> + Clone, const N: usize>(kernel: &K, shapes: [[usize; 2]; 
 
 #[test]
 fn dense() {
-    for gelu in [false, true] {
-        agree(&linear::Dense { gelu }, [[301, 37], [37, 83], [1, 83]]);
+    use activation::Activation::*;
+    for activation in [Identity, Gelu, Elu, Relu] {
+        agree(&linear::Dense(activation), [[301, 37], [37, 83], [1, 83]]);
+        agree(&activation, [[301, 83]]);
+    }
+}
+
+#[test]
+fn pool() {
+    agree(&pool::Pool(7), [[7 * 130, 21]]);
+}
+
+#[test]
+fn depthwise() {
+    for (taps, width) in [(1, 3), (6, 21), (41, 16)] {
+        agree(&depthwise::Depthwise { steps: 37 }, [[3 * 37, width], [taps, width]]);
+    }
+}
+
+#[test]
+fn batch_norm() {
+    let inputs = [random([2100, 21], 0) * 2.0 + 1.0, random([1, 21], 1), random([1, 21], 2)];
+    let of_batch = batch_norm::BatchNormalise::of_batch(&inputs[0]);
+    agree_on(&of_batch, &inputs);
+    agree_on(&batch_norm::BatchNormalise { of_batch: false, ..of_batch }, &inputs);
+}
+
+#[test]
+fn lstm() {
+    for (backwards, hidden) in [(false, 21), (true, 16)] {
+        agree(&lstm::Lstm { steps: 6, backwards }, [[29 * 6, 5], [5 + hidden, 4 * hidden], [1, 4 * hidden]]);
     }
 }
 

@@ -11,6 +11,7 @@ use crate::formats::{self, ColumnMap, Hints, Voltage};
 use crate::hash::fingerprint;
 use crate::lake::store::{Entry, Reader, Store};
 use crate::recording::eye::Screen;
+use crate::recording::positions::Montage;
 use crate::recording::{Finding, Modality, Recording, Severity};
 use crate::settings::{Check, Pattern, require, under};
 use crate::stages::work::UNREADABLE;
@@ -38,6 +39,8 @@ pub struct Source {
     pub subject: Option<String>,
     /// The unit of EEG signals whose own is blank or garbled.
     pub unit: Option<Voltage>,
+    /// A `.sfp` or `electrodes.tsv` file with the places of electrodes that have no 10-20, 10-10 or 10-5 name.
+    pub positions: Option<String>,
     /// The columns of an eye table that is no Tobii export.
     pub columns: Option<ColumnMap>,
     /// The display, for turning gaze into degrees.
@@ -79,6 +82,11 @@ impl Sources {
     pub fn check(&self) -> Check {
         require(self.iter().next().is_some(), "", "name an `eeg` or an `eye` source")?;
         self.iter().try_for_each(|(modality, source)| under(modality.name(), source.check(modality)))
+    }
+
+    pub fn montage(&self) -> Result<Montage> {
+        let Some(path) = self.eeg.as_ref().and_then(|source| source.positions.as_ref()) else { return Ok(Montage::default()) };
+        formats::montage::read(&Store::read_file(path)?).within(path)
     }
 
     /// Every matching file, by modality and path.
@@ -136,7 +144,11 @@ impl Source {
                 "",
                 "`columns` and `screen` are for an `eye` source",
             ),
-            Modality::Eye => require(self.unit.is_none(), "unit", "is for an `eeg` source"),
+            Modality::Eye => require(self.unit.is_none(), "unit", "is for an `eeg` source").and(require(
+                self.positions.is_none(),
+                "positions",
+                "is for an `eeg` source",
+            )),
         }
     }
 

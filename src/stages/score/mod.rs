@@ -2,7 +2,7 @@
 
 pub mod profile;
 pub mod roles;
-mod summary;
+pub mod summary;
 
 use std::cell::OnceCell;
 use std::collections::{BTreeSet, HashSet};

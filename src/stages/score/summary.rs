@@ -34,27 +34,35 @@ pub fn subjects(predictions: &[PredictionRow], cohort: &Cohort) -> Vec<SubjectPr
     by_subject(predictions.iter()).into_iter().map(row).collect()
 }
 
+pub const LEVELS: [&str; 2] = ["subject", "window"];
+
+/// The labelled subjects among these predictions, and their windows.
+pub fn levels<'a>(predictions: impl Iterator<Item = &'a PredictionRow>, cohort: &Cohort) -> [(&'static str, Vec<Scored>); 2] {
+    let (mut windows, mut subjects, labelled) =
+        (Vec::new(), Vec::new(), by_subject(predictions.filter(|row| cohort.subjects[&row.subject].label.is_some())));
+    let people = Vec::from_iter(labelled.keys().map(|&subject| &cohort.subjects[subject].person).collect::<BTreeSet<_>>());
+    for (subject, own) in labelled {
+        let subject = &cohort.subjects[subject];
+        let scored = Scored {
+            person: people.partition_point(|person| **person < subject.person),
+            label: subject.label == Some(1),
+            probability: mean(&own),
+        };
+        windows.extend(own.iter().map(|row| Scored { probability: row.probability, ..scored }));
+        subjects.push(scored);
+    }
+    [(LEVELS[0], subjects), (LEVELS[1], windows)]
+}
+
 /// The metrics of the labelled test people: over all tasks, and for each.
 pub fn metrics(predictions: &[PredictionRow], cohort: &Cohort, seed: u64) -> Vec<MetricRow> {
     let tested = || predictions.iter().filter(|row| row.role == "test" && cohort.subjects[&row.subject].label.is_some());
-    let people: Vec<&String> =
-        tested().map(|row| &cohort.subjects[&row.subject].person).collect::<BTreeSet<_>>().into_iter().collect();
     let tasks: BTreeSet<Option<&String>> = tested().flat_map(|row| [None, row.task.as_ref()]).collect();
     let mut rows = Vec::new();
     for task in tasks {
-        let (mut windows, mut subjects) = (Vec::new(), Vec::new());
-        for (subject, own) in by_subject(tested().filter(|row| task.is_none() || row.task.as_ref() == task)) {
-            let subject = &cohort.subjects[subject];
-            let scored = Scored {
-                person: people.partition_point(|person| **person < subject.person),
-                label: subject.label == Some(1),
-                probability: mean(&own),
-            };
-            windows.extend(own.iter().map(|row| Scored { probability: row.probability, ..scored }));
-            subjects.push(scored);
-        }
-        let people = subjects.iter().map(|scored| scored.person).collect::<BTreeSet<_>>().len() as i32;
-        for (level, items) in [("subject", subjects), ("window", windows)] {
+        let levels = levels(tested().filter(|row| task.is_none() || row.task.as_ref() == task), cohort);
+        let people = levels[0].1.iter().map(|scored| scored.person).collect::<BTreeSet<_>>().len() as i32;
+        for (level, items) in levels {
             for (metric, estimate) in metrics::NAMES.iter().zip(metrics::estimates(&items, seed)) {
                 let [value, ci_low, ci_high] =
                     [estimate.value, estimate.low, estimate.high].map(|value| value.is_finite().then_some(value));

@@ -39,3 +39,8 @@ impl<'a> Classes<'a> {
         CrossEntropy { targets, class_weights: Some(self.weights[usize::from(step.learning)].to_vec()) }.apply([logits])
     }
 }
+
+/// The probability of the positive class for each row.
+pub fn probabilities(logits: Tensor<2>) -> Vec<f32> {
+    crate::nn::values(burn::tensor::activation::softmax(logits, 1)).into_iter().skip(1).step_by(2).collect()
+}

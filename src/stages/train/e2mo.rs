@@ -5,7 +5,7 @@ use rand::RngExt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::classes::Classes;
+use super::classes::{Classes, probabilities};
 use super::{Fitter, Identity, Model, Scored, Scorer};
 use crate::error::Result;
 use crate::hash::Random;
@@ -184,23 +184,16 @@ impl Scorer for Stored {
         let (first, mut scored) = (&self.folds[folds[0]].0, Vec::new());
         for batch in network::inference_batches(&self.indexer, rows, first)? {
             let (keys, signals) = batch?;
-            let mut sums = vec![0.0; keys.len()];
-            for (architecture, classifier) in folds.iter().map(|&fold| &self.folds[fold]) {
-                sums.iter_mut()
-                    .zip(classifier.probabilities(&architecture.input(&signals, &self.device)))
-                    .for_each(|(sum, probability)| *sum += f64::from(probability));
-            }
             let lacking = first.modalities.iter().filter(|&&modality| signals[0][modality as usize].is_none());
             let mut flags: Vec<String> = lacking.map(|modality| format!("no {} data", modality.name())).collect();
             let channels = signals[0][0].iter().flat_map(|eeg| eeg.channels.iter());
             let unknown: Vec<&str> =
                 channels.filter(|name| !first.electrodes.contains(&electrodes::canonical(name))).map(String::as_str).collect();
             flags.extend((!unknown.is_empty()).then(|| format!("not trained on {}", unknown.join(", "))));
-            scored.extend(keys.into_iter().zip(sums).map(|(window, sum)| Scored {
-                window,
-                probability: sum / folds.len() as f64,
-                flags: flags.clone(),
-            }));
+            let each_fold = folds.iter().map(|&fold| &self.folds[fold]).map(|(architecture, classifier)| {
+                Ok((probabilities(classifier.logits(&architecture.input(&signals, &self.device), None)), flags.clone()))
+            });
+            scored.extend(Scored::mean(keys.into_iter(), each_fold)?);
         }
         scored.sort_by_key(|scored| scored.window.window_index);
         Ok(scored)

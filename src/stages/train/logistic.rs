@@ -67,7 +67,9 @@ impl Wide {
     /// Cells that have no value in any window are left out.
     fn read(store: &Store, span: &Span, columns: &[String]) -> Result<(Vec<WindowKey>, Self)> {
         let (mut windows, mut channels, mut entries) = (Vec::<WindowKey>::new(), Vec::new(), Vec::new());
-        for batch in FileReader::open(store, &span.path, span.size)?.read(vec![span.rows.clone()], |_| true)? {
+        for batch in FileReader::open(store, &span.path, span.size)?
+            .read(vec![span.rows.clone()], |field| !field.data_type().is_nested())?
+        {
             let batch = batch?;
             let column = |name: &String| batch.column_by_name(name).and_then(|array| array.as_primitive_opt::<Float32Type>());
             let arrays: Vec<_> = columns
@@ -129,13 +131,8 @@ impl Logistic {
 
     /// Reads the labelled people's features once, for all folds and passes.
     fn spool<'a>(&self, context: &Context<'a>, spool: &Spool) -> Result<Vec<Spooled<'a>>> {
-        let (store, columns, subject_of) = (&context.tables.lake.store, self.columns(context.graph), context.cohort.subject_of());
-        let table = context.tables.get(&self.input)?;
-        let spans: Vec<(&str, Span)> = table.borrow().spans().into_iter().map(|(id, span)| (subject_of[id], span)).collect();
-        let labelled: Vec<_> = spans
-            .iter()
-            .filter(|(subject, span)| context.cohort.subjects[*subject].label.is_some() && !span.rows.is_empty())
-            .collect();
+        let (store, columns) = (&context.tables.lake.store, self.columns(context.graph));
+        let labelled = super::labelled_rows(context, &self.input)?;
         let mut recordings: Vec<Spooled> = Vec::new();
         for some in labelled.chunks(4 * rayon::current_num_threads()) {
             let read: Vec<_> = some.par_iter().map(|(_, span)| Wide::read(store, span, &columns)).collect::<Result<_>>()?;
@@ -201,6 +198,7 @@ impl Model for Logistic {
     fn check(&self, graph: &Graph) -> Check {
         let Stage::Features(features) = graph.expect("input", &self.input, &["features"])? else { return Ok(()) };
         let known = features.columns();
+        require(!known.is_empty(), "input", format!("`{}` has no column of single values", self.input))?;
         for (at, column) in self.columns.iter().enumerate() {
             require(
                 known.contains(column),

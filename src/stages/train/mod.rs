@@ -1,9 +1,14 @@
 //! `kind: train`: a classifier per fold. A new model is a file here and a line in [`Classifier`].
 
+pub mod cap;
 mod classes;
 mod e2mo;
+mod eegnet;
+pub mod elpg_dtfs;
 pub mod grid;
 mod logistic;
+mod mddnet;
+mod raw_eeg;
 
 use std::collections::BTreeMap;
 
@@ -31,6 +36,9 @@ kinds! {
     pub enum Classifier by "model": Model {
         "logistic" => Logistic(logistic::Logistic),
         "e2mo" => E2mo(e2mo::E2mo),
+        "mddnet" => Mddnet(mddnet::Mddnet),
+        "elpg_dtfs" => ElpgDtfs(elpg_dtfs::ElpgDtfs),
+        "eegnet" => Eegnet(eegnet::Eegnet),
     }
 }
 
@@ -52,6 +60,8 @@ pub struct Train {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub seeds: Vec<u64>,
 }
+
+pub const SHARED_KEYS: [&str; 3] = ["grid", "seed", "seeds"];
 
 /// A model's settings, and the versions of whatever weights it starts from.
 pub type Identity = (Settings, Option<Vec<String>>);
@@ -103,6 +113,26 @@ pub struct Scored {
     pub flags: Vec<String>,
 }
 
+impl Scored {
+    /// The mean of each fold's probabilities for the same windows, with all their flags.
+    fn mean(
+        windows: impl Iterator<Item = WindowKey>,
+        folds: impl ExactSizeIterator<Item = Result<(Vec<f32>, Vec<String>)>>,
+    ) -> Result<Vec<Self>> {
+        let (count, mut scored) =
+            (folds.len() as f64, Vec::from_iter(windows.map(|window| Self { window, probability: 0.0, flags: Vec::new() })));
+        for fold in folds {
+            let (probabilities, flags) = fold?;
+            for (scored, probability) in scored.iter_mut().zip(probabilities) {
+                scored.probability += f64::from(probability);
+                scored.flags.extend(Vec::from_iter(flags.iter().filter(|flag| !scored.flags.contains(flag)).cloned()));
+            }
+        }
+        scored.iter_mut().for_each(|scored| scored.probability /= count);
+        Ok(scored)
+    }
+}
+
 pub trait Scorer: Send + Sync {
     /// Scores one recording's rows with the mean of `folds`.
     fn score(&self, rows: &Span, folds: &[usize]) -> Result<Vec<Scored>>;
@@ -140,7 +170,7 @@ impl Train {
 
 impl Kind for Train {
     fn from_node(mut node: Node) -> Result<Self, Mistake> {
-        let [grid, seed, seeds] = ["grid", "seed", "seeds"].map(|key| node.take(key));
+        let [grid, seed, seeds] = SHARED_KEYS.map(|key| node.take(key));
         Ok(Self {
             model: Classifier::parse(node.clone())?,
             grid: grid.map(|grid| grid::candidates(&node, &grid)).transpose()?.unwrap_or_default(),
@@ -206,4 +236,39 @@ impl Kind for Train {
 
 fn yes() -> bool {
     true
+}
+
+/// The size of a network.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Preset {
+    /// Trains on two cores.
+    #[default]
+    #[serde(alias = "tiny")]
+    Small,
+    /// As its paper has it.
+    #[serde(alias = "base")]
+    Paper,
+}
+
+impl Preset {
+    fn pick<T>(self, small: T, paper: T) -> T {
+        if self == Self::Small { small } else { paper }
+    }
+}
+
+/// Checks settings that count something, each with its limit, and a `dropout`.
+fn check_sizes(sizes: &[(&str, usize, usize)], dropout: f32) -> Check {
+    sizes
+        .iter()
+        .try_for_each(|&(key, size, most)| require((1..=most).contains(&size), key, format!("must be from 1 to {most}")))?;
+    require((0.0..1.0).contains(&dropout), "dropout", "must be from 0 to below 1")
+}
+
+/// The labelled subjects' recordings that have rows in a table.
+fn labelled_rows<'a>(context: &Context<'a>, table: &str) -> Result<Vec<(&'a str, Span)>> {
+    let (table, subject_of) = (context.tables.get(table)?, context.cohort.subject_of());
+    let mut spans: Vec<(&str, Span)> = table.borrow().spans().into_iter().map(|(id, span)| (subject_of[id], span)).collect();
+    spans.retain(|(subject, span)| context.cohort.subjects[*subject].label.is_some() && !span.rows.is_empty());
+    Ok(spans)
 }

@@ -12,11 +12,14 @@ use rayon::prelude::*;
 use super::steps::{EegStep, Scope};
 use crate::dsp::filter::Filter;
 use crate::dsp::fir;
+use crate::dsp::ica::Component;
 use crate::dsp::resample::Resampler;
 use crate::dsp::stats::Moments;
 use crate::error::{Error, Result};
-use crate::nn::matrix::add_to;
+use crate::matrix::add_to;
+use crate::recording::positions::Montage;
 use crate::recording::{BLOCK_SAMPLES, MICROVOLTS, Recording, electrodes, group_by_rate, pieces};
+use crate::stages::work::Note;
 
 #[derive(Clone)]
 pub struct Lane {
@@ -77,7 +80,13 @@ fn is_filter(step: &EegStep) -> bool {
 }
 
 /// The chain of each segment of `recording`.
-pub fn build<'a>(recording: &'a Recording, steps: &'a [EegStep], designs: &'a Designs) -> Result<Vec<Chain<'a>>> {
+pub fn build<'a>(
+    recording: &'a Recording,
+    steps: &'a [EegStep],
+    designs: &'a Designs,
+    montage: &Montage,
+    note: &mut Note,
+) -> Result<Vec<Chain<'a>>> {
     let picked = steps.iter().flat_map(|step| if let EegStep::Pick(names) = step { &names[..] } else { &[] });
     let picked: Vec<String> = picked.map(|name| electrodes::canonical(name)).collect();
     let wanted =
@@ -88,19 +97,32 @@ pub fn build<'a>(recording: &'a Recording, steps: &'a [EegStep], designs: &'a De
     }
     let mut chains: Vec<Chain> =
         (0..recording.segments.len()).map(|segment| Chain::source(recording, segment, channels.clone())).collect();
+    let (end_s, mut top_hz) = (recording.segments.last().map_or(0.0, |last| last.start_s + last.duration_s), f64::INFINITY);
     for run in steps.chunk_by(|a, b| is_filter(a) && is_filter(b)) {
+        top_hz = run
+            .iter()
+            .fold(top_hz, |top_hz, step| if let EegStep::Bandpass([_, Some(high)]) = step { top_hz.min(*high) } else { top_hz });
+        let mut removed = Arc::new(Vec::new());
+        if let (EegStep::Ica(ica), Some(first)) = (&run[0], chains.first()) {
+            first.common_rate(&(0..first.lanes.len()).collect::<Vec<_>>())?;
+            let (components, rows): (_, Vec<_>) = ica.fit(&chains, montage, top_hz, &mut note.findings)?.into_iter().unzip();
+            removed = Arc::new(components);
+            note.removed.extend(rows);
+        }
         let moments = match run[0] {
             EegStep::Normalize(Scope::Recording) => Arc::new(moments(&chains)?),
             _ => Arc::default(),
         };
         let step = |chain: Chain<'a>| match &run[0] {
             EegStep::Pick(names) => chain.pick(names),
-            EegStep::Crop([start, end]) => {
-                Ok(chain.crop(start.map_or(0.0, |start| start.0), end.map_or(f64::INFINITY, |end| end.0)))
-            }
+            EegStep::Crop([start, end]) => Ok(chain.crop(
+                start.map_or(0.0, |start| start.0),
+                end.map_or(f64::INFINITY, |end| if end.0 < 0.0 { end_s + end.0 } else { end.0 }),
+            )),
             EegStep::Bandpass(_) | EegStep::Notch(_) => Ok(chain.filter(run, designs)),
             EegStep::Resample(rate_hz) => chain.resample(*rate_hz, designs),
             EegStep::Reference(names) => chain.reference(names),
+            EegStep::Ica(_) => Ok(chain.without(removed.clone())),
             EegStep::Normalize(Scope::Recording) => Ok(chain.standardise(moments.clone())),
             _ => Ok(chain),
         };
@@ -200,7 +222,7 @@ impl<'a> Chain<'a> {
             .lanes
             .iter()
             .zip(&skipped)
-            .map(|(lane, skipped)| Lane { length: index(lane, to_s) - skipped, ..lane.clone() })
+            .map(|(lane, skipped)| Lane { length: index(lane, to_s).saturating_sub(*skipped), ..lane.clone() })
             .collect();
         let start_s = self.start_s + skipped[0] as f64 / self.lanes[0].rate_hz;
         let read = move |lanes: &[usize], range: Range<usize>| {
@@ -276,6 +298,16 @@ impl<'a> Chain<'a> {
         Ok(Self { read: Box::new(read), ..self })
     }
 
+    fn without(self, components: Arc<Vec<Component>>) -> Self {
+        let all: Vec<usize> = (0..self.lanes.len()).collect();
+        let read = move |wanted: &[usize], range| {
+            let mut signals = (self.read)(&all, range)?;
+            components.iter().for_each(|component| component.subtract(&mut signals));
+            Ok(if wanted == all { signals } else { wanted.iter().map(|&lane| signals[lane].clone()).collect() })
+        };
+        Self { read: Box::new(read), ..self }
+    }
+
     fn standardise(self, moments: Arc<Vec<Moments>>) -> Self {
         let read = move |wanted: &[usize], range| {
             let mut signals = (self.read)(wanted, range)?;
@@ -311,7 +343,7 @@ mod tests {
         };
         let steps: Vec<EegStep> = crate::settings::node::Node::from_yaml(steps).unwrap().parse().unwrap();
         let designs = Designs::default();
-        let chain = build(&recording, &steps, &designs).unwrap().remove(0);
+        let chain = build(&recording, &steps, &designs, &Montage::default(), &mut Note::default()).unwrap().remove(0);
         pieces(chain.lanes[0].length, block).flat_map(|range| (chain.read)(&[0], range).unwrap().remove(0)).collect()
     }
 

@@ -11,6 +11,7 @@ use crate::dsp::clock::Fit;
 use crate::error::{Error, Kind, Result, Within};
 use crate::lake::rows::Names;
 use crate::recording::eye::{CHANNELS, Screen};
+use crate::recording::positions::Montage;
 use crate::recording::{BLOCK_SAMPLES, Event, Finding, Modality, Recording};
 use crate::stages::catalog::sources::{Found, Opener};
 use crate::stages::work::{Emit, Note, Site, UNREADABLE, Worker};
@@ -35,6 +36,7 @@ pub struct Cutter {
     pub settings: Windows,
     pub opener: Opener,
     pub screen: Screen,
+    pub montage: Montage,
     #[serde(skip)]
     pub designs: Designs,
 }
@@ -207,7 +209,9 @@ impl Worker for Cutter {
             Rows { template, track: track.as_ref(), rows: Vec::new(), signals: Default::default(), emit, cut: 0, kept: 0 };
         let mut artefacts = Artefacts::default();
         if found.modality == Modality::Eeg {
-            for chain in chain::build(&main, self.settings.eeg.as_deref().unwrap_or_default(), &self.designs)? {
+            for chain in
+                chain::build(&main, self.settings.eeg.as_deref().unwrap_or_default(), &self.designs, &self.montage, &mut note)?
+            {
                 self.cut_eeg(&chain, &blocks, &mut rows, &mut artefacts)?;
             }
         } else {

@@ -1,5 +1,6 @@
 //! `kind: windows`: recordings to cleaned windows of equal length.
 
+pub mod artefacts;
 mod blocks;
 mod chain;
 pub(super) mod cut;
@@ -11,6 +12,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use self::artefacts::RemovedRow;
 use self::blocks::Blocks;
 use self::cut::{Cutter, Sitting};
 use self::eye::Align;
@@ -20,7 +22,9 @@ use super::catalog::sources::Opener;
 use super::context::{Context, Settings, Target};
 use super::{Graph, Kind, work};
 use crate::error::Result;
+use crate::lake::rows::Row;
 use crate::recording::eye::Screen;
+use crate::recording::positions::Montage;
 use crate::recording::{Finding, Modality};
 use crate::settings::{Check, Pattern, Seconds, require, under};
 
@@ -110,6 +114,27 @@ impl Windows {
         pairs.into_iter().map(|pair| (pair.0.0.id.as_str(), pair)).collect()
     }
 
+    fn has_ica(&self) -> bool {
+        self.eeg.iter().flatten().any(|step| matches!(step, EegStep::Ica(_)))
+    }
+
+    /// The source's positions, if a step needs them.
+    fn montage(&self, graph: &Graph) -> Result<Montage> {
+        if self.has_ica() { graph.sources.montage() } else { Ok(Montage::default()) }
+    }
+
+    /// Writes what `ica` removed, from the notes of the stage's table.
+    fn record_removed(name: &str, context: &Context, target: &Target) -> Result<()> {
+        let (subject_of, mut rows) = (context.cohort.subject_of(), Vec::new());
+        for unit in context.tables.get(name)?.borrow().units() {
+            let named =
+                |row| RemovedRow { recording_id: unit.key.clone(), subject: subject_of[unit.key.as_str()].to_owned(), ..row };
+            rows.extend(work::Note::of(unit).removed.into_iter().map(named));
+        }
+        rows.sort_by(|a, b| a.recording_id.cmp(&b.recording_id));
+        context.tables.get(&target.table)?.borrow_mut().put(name, &target.units[name], &RemovedRow::batch(&rows), &|_| true)
+    }
+
     fn screen(&self, graph: &Graph) -> Screen {
         graph
             .sources
@@ -174,13 +199,19 @@ impl Kind for Windows {
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
-        let settings = Settings::new(ALGORITHM, &(self, self.screen(context.graph)));
+        let (own, montage) = ((self, self.screen(context.graph)), self.montage(context.graph)?);
+        let settings =
+            if montage.is_empty() { Settings::new(ALGORITHM, &own) } else { Settings::new(ALGORITHM, &(own, montage)) };
         let unit = |(id, (main, eye, unpaired)): (&str, Pair)| {
             let identity =
                 [Some(main), eye].map(|usable| usable.map(|(found, scan)| (&found.id, &scan.content_hash, &scan.layout_hash)));
             (id.to_owned(), settings.on(&(identity, main.0.sitting(), unpaired)))
         };
-        Ok(vec![Target::whole(name, self.pairs(context).into_iter().map(unit).collect())])
+        let windows = Target::whole(name, self.pairs(context).into_iter().map(unit).collect());
+        let removed = self
+            .has_ica()
+            .then(|| Target::whole(&format!("{name}_ica"), [(name.to_owned(), settings.on(&windows.units))].into()));
+        Ok([windows].into_iter().chain(removed).collect())
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
@@ -188,6 +219,7 @@ impl Kind for Windows {
             settings: self.clone(),
             opener: Opener::new(&context.graph.sources)?,
             screen: self.screen(context.graph),
+            montage: self.montage(context.graph)?,
             designs: Default::default(),
         };
         let pairs = self.pairs(context);
@@ -197,7 +229,12 @@ impl Kind for Windows {
                 Sitting { main: (*main).clone(), eye: eye.map(|(found, _)| found.clone()), unpaired: unpaired.clone() },
                 main.size + eye.map_or(0, |(found, _)| found.size),
             )
-        })
+        })?;
+        targets.get(1).map_or(Ok(()), |removed| Self::record_removed(name, context, removed))
+    }
+
+    fn side_tables(&self) -> Vec<&'static str> {
+        Vec::from_iter(self.has_ica().then_some("ica"))
     }
 
     fn size(&self, context: &Context) -> String {

@@ -3,6 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::artefacts::Ica;
 use crate::dsp::stats::Moments;
 use crate::recording::electrodes;
 use crate::settings::{Check, Seconds, require};
@@ -13,7 +14,8 @@ use crate::settings::{Check, Seconds, require};
 pub enum EegStep {
     /// Keeps these electrodes, in this order and under these names, whatever the file's spelling.
     Pick(Vec<String>),
-    /// Keeps the time from the first value up to the second, counted from the first sample. Either may be null.
+    /// Keeps the time from the first value up to the second, counted from the first sample. Either may be null, and a
+    /// negative end counts back from the last sample.
     Crop([Option<Seconds>; 2]),
     /// MNE's default zero-phase FIR filter, in Hz. Either edge may be null.
     Bandpass([Option<f64>; 2]),
@@ -24,6 +26,8 @@ pub enum EegStep {
     /// Subtracts the mean of these electrodes, or with `average` of all.
     #[serde(alias = "rereference")]
     Reference(Vec<String>),
+    /// Removes ocular and muscular components. The table `<stage>_ica` lists them.
+    Ica(Ica),
     /// Gives each channel zero mean and unit variance, over the `recording` or in each `window`.
     #[serde(alias = "normalise")]
     Normalize(Scope),
@@ -77,9 +81,15 @@ impl EegStep {
                 require(!names.is_empty(), "pick", "name at least one electrode")?;
                 twice.map_or(Ok(()), |at| require(false, format!("pick.{at}"), format!("`{}` is picked twice", names[at])))
             }
-            Self::Crop(span) => {
-                require(ordered(span, f64::INFINITY), "crop", "the start must be 0s or later, and before the end")
+            Self::Crop([start, end]) => {
+                let span = [*start, end.filter(|end| end.0 >= 0.0)];
+                require(ordered(&span, f64::INFINITY), "crop", "the start must be 0s or later, and before the end")
             }
+            Self::Ica(ica) => require(!ica.remove.is_empty(), "ica.remove", "name at least one").and(require(
+                (2..=256).contains(&ica.components),
+                "ica.components",
+                "must be from 2 to 256",
+            )),
             Self::Bandpass([low, high]) => {
                 let (low, high) = (low.unwrap_or(0.0), high.unwrap_or(f64::INFINITY));
                 require(

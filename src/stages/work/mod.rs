@@ -23,6 +23,7 @@ use self::job::{Assignment, Host, Job, Order};
 use self::plan::{RecordingsExec, Written};
 use super::catalog::scan::Scan;
 use super::context::{Tables, Target};
+use super::windows::artefacts::RemovedRow;
 use super::windows::eye::Alignment;
 use crate::error::{Error, Result, Within};
 use crate::lake::block_on;
@@ -52,6 +53,8 @@ pub struct Note {
     pub scan: Option<Scan>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub alignment: Option<Alignment>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub removed: Vec<RemovedRow>,
 }
 
 impl Note {

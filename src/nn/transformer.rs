@@ -1,0 +1,48 @@
+//! A plain transformer block.
+
+use burn::module::Module;
+use burn::tensor::Tensor;
+
+use super::kernels::Kernel;
+use super::kernels::activation::Activation;
+use super::kernels::attention::Attend;
+use super::layers::{Init, LayerNorm, Linear};
+
+/// Applied to each branch before it joins the residual stream.
+pub type Dropout<'a> = &'a mut dyn FnMut(Tensor<2>) -> Tensor<2>;
+
+/// Self-attention and two linear layers, each after a norm and beside a residual path.
+#[derive(Module, Debug)]
+pub struct Block {
+    attention_norm: LayerNorm,
+    qkv: Linear,
+    out: Linear,
+    norm: LayerNorm,
+    up: Linear,
+    down: Linear,
+    heads: usize,
+    #[module(skip)]
+    activation: Activation,
+}
+
+impl Block {
+    pub fn new(width: usize, hidden: usize, heads: usize, activation: Activation, init: &mut Init) -> Self {
+        Self {
+            attention_norm: LayerNorm::new(width, init),
+            qkv: Linear::scaled(width, 3 * width, init),
+            out: Linear::scaled(width, width, init),
+            norm: LayerNorm::new(width, init),
+            up: Linear::scaled(width, hidden, init),
+            down: Linear::scaled(hidden, width, init),
+            heads,
+            activation,
+        }
+    }
+
+    /// `x` is `[sequences * tokens, width]`.
+    pub fn forward(&self, x: Tensor<2>, tokens: usize, dropout: Dropout) -> Tensor<2> {
+        let mixed = Attend { tokens, heads: self.heads }.apply([self.qkv.forward(self.attention_norm.forward(x.clone()))]);
+        let x = x + dropout(self.out.forward(mixed));
+        x.clone() + dropout(self.down.forward(self.up.activated(self.norm.forward(x), self.activation)))
+    }
+}

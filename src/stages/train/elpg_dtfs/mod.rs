@@ -1,0 +1,313 @@
+//! `model: elpg_dtfs`.
+
+pub mod learned;
+mod sequences;
+
+use std::sync::Arc;
+
+use burn::tensor::{Device, Tensor};
+use indexmap::IndexMap;
+use rayon::prelude::*;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use self::sequences::{Layout, Reading};
+use super::cap::Cap;
+use super::classes::{Classes, probabilities};
+use super::{Fitter, Identity, Model, Preset, Scored, Scorer, SideTable};
+use crate::dsp::stats::Moments;
+use crate::error::{Error, Result};
+use crate::features::{Bands, Family};
+use crate::hash::{Random, random};
+use crate::lake::store::Store;
+use crate::lake::table::Span;
+use crate::matrix::add_to;
+use crate::models::elpg_dtfs::priors::Priors;
+use crate::models::elpg_dtfs::{self, Config, Input, Part};
+use crate::models::{Step, Tally};
+use crate::nn::layers::Init;
+use crate::nn::peers::Shard;
+use crate::nn::weights::Weights;
+use crate::recording::positions::Montage;
+use crate::settings::{Check, require, under};
+use crate::stages::context::{Context, Settings};
+use crate::stages::work::Site;
+use crate::stages::{Graph, Stage, fitted, network};
+use crate::train::fit::Task;
+use crate::train::recipe::{Recipe, Training};
+use crate::train::spool::{Spool, Ticket};
+
+const ALGORITHM: u32 = 1;
+const DEFAULTS: Recipe = Recipe {
+    epochs: 80,
+    learning_rate: 1e-3,
+    betas: [0.9, 0.999],
+    weight_decay: 1e-4,
+    patience: 10,
+    warmup: 0.0,
+    ..Recipe::SMALL_COHORT
+};
+
+/// ELPG-DTFS: a BiLSTM and a graph network, on sequences of windows. It writes the tables `<stage>_weights`
+/// and `<stage>_adjacency`, and its predictions name each sequence's first window.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ElpgDtfs {
+    /// A `features` stage with `differential_entropy`, `mutual_information` and `correlation`.
+    pub input: String,
+    /// Gives the next two their defaults.
+    #[serde(default)]
+    pub size: Preset,
+    /// The windows in a sequence. Default: 16, or 139 for `paper`.
+    pub sequence: Option<usize>,
+    /// The width of each LSTM direction and of the graph layers. Default: 32, or 64 for `paper`.
+    pub hidden: Option<usize>,
+    /// The windows from one sequence's start to the next. Default: `sequence`.
+    pub hop: Option<usize>,
+    /// The weight of the mask's KL term. Default: 0.01.
+    pub sparsity: Option<f32>,
+    /// Before the classifier. Default: 0.
+    pub dropout: Option<f32>,
+    /// Each region's electrodes. Default: nine regions, by position.
+    pub regions: Option<IndexMap<String, Vec<String>>>,
+    /// Modules to leave out.
+    #[serde(default)]
+    pub without: Vec<Part>,
+    /// Gives both classes the same total weight.
+    #[serde(default = "super::yes")]
+    pub balance: bool,
+    /// Default: 80 epochs, patience 10, learning rate 0.001 without warm-up, betas 0.9 and 0.999, weight decay 0.0001.
+    #[serde(default)]
+    pub training: Training,
+}
+
+/// A sequence whose values wait in the spool.
+struct Sample<'a> {
+    subject: &'a str,
+    channels: Arc<Vec<String>>,
+    steps: usize,
+    ticket: Ticket,
+}
+
+impl ElpgDtfs {
+    fn bands<'a>(&self, graph: &'a Graph) -> &'a Bands {
+        let Stage::Features(features) = &graph.stages[&self.input] else { unreachable!("`check` lets only features be read") };
+        &features.bands
+    }
+
+    fn families(&self) -> Vec<Family> {
+        let coupled = !self.without.contains(&Part::MutualInformation);
+        [Family::DifferentialEntropy, Family::Correlation]
+            .into_iter()
+            .chain(coupled.then_some(Family::MutualInformation))
+            .collect()
+    }
+
+    fn reading(&self, graph: &Graph) -> Reading {
+        let length = self.sequence.unwrap_or(self.size.pick(16, 139));
+        Reading {
+            columns: self.families().iter().flat_map(|family| family.columns(self.bands(graph))).collect(),
+            length,
+            hop: self.hop.unwrap_or(length),
+        }
+    }
+
+    fn config(&self, graph: &Graph, channels: usize, priors: Option<Priors>) -> Config {
+        Config {
+            hidden: self.hidden.unwrap_or(self.size.pick(32, 64)),
+            sparsity: self.sparsity.unwrap_or(0.01),
+            dropout: self.dropout.unwrap_or(0.0),
+            without: self.without.clone(),
+            channels,
+            bands: self.bands(graph).len(),
+            priors,
+        }
+    }
+
+    fn priors(&self, cap: &Cap, montage: &Montage) -> Result<Priors> {
+        let unplaced = |name| {
+            Error::failed(format!(
+                "`{name}` has no known place; set the source's `positions`, `pick` other channels, or train `without: prior`"
+            ))
+        };
+        let mut priors =
+            Priors::new(cap.0.iter().map(|name| montage.position(name).ok_or_else(|| unplaced(name))).collect::<Result<_>>()?);
+        if let Some(regions) = &self.regions {
+            let members = |names: &Vec<String>| Cap(names.clone()).places(&cap.0).into_iter().flatten().collect::<Vec<_>>();
+            priors.regions = regions.iter().map(|(region, names)| (region.clone(), members(names))).collect();
+            if let Some((region, _)) = priors.regions.iter().find(|(_, members)| members.is_empty()) {
+                return Err(Error::failed(format!("the region `{region}` has none of the electrodes {}", cap.0.join(", "))));
+            }
+        }
+        Ok(priors)
+    }
+
+    /// Reads the labelled people's sequences once, for all folds and epochs.
+    fn spool<'a>(&self, context: &Context<'a>, spool: &Spool) -> Result<Vec<Sample<'a>>> {
+        let (store, reading) = (&context.tables.lake.store, self.reading(context.graph));
+        let of_recording = |(subject, span): &(&'a str, Span)| {
+            let recording = reading.read(store, span)?;
+            let channels = Arc::new(recording.channels.clone());
+            let sample = |windows: std::ops::Range<usize>| {
+                Ok(Sample {
+                    subject,
+                    channels: channels.clone(),
+                    steps: windows.len(),
+                    ticket: spool.push(&recording.sequence(windows))?,
+                })
+            };
+            reading.sequences(&recording).into_iter().map(sample).collect::<Result<Vec<_>>>()
+        };
+        Ok(super::labelled_rows(context, &self.input)?
+            .par_iter()
+            .map(of_recording)
+            .collect::<Result<Vec<_>>>()?
+            .into_iter()
+            .flatten()
+            .collect())
+    }
+}
+
+/// Gives `layout` the scales and the mean adjacency of the training samples.
+fn measure<'a>(layout: &mut Layout, train: impl ExactSizeIterator<Item = &'a Sample<'a>>, spool: &Spool) -> Result<()> {
+    let (channels, width, count) = (layout.cap.0.len(), layout.reading.columns.len(), train.len() as f32);
+    let (mut moments, mut sums) = (vec![Moments::default(); channels * width], vec![0.0; channels * channels]);
+    for sample in train {
+        let [features, edges] = layout.arrange(&sample.channels, &spool.get(sample.ticket)?);
+        for (at, moments) in moments.iter_mut().enumerate() {
+            moments.add(&Vec::from_iter(
+                features[at / width * sample.steps * width + at % width..].iter().step_by(width).take(sample.steps).copied(),
+            ));
+        }
+        add_to(&mut sums, &edges);
+    }
+    (layout.scales, layout.correlations) =
+        (moments.into_iter().map(network::scale).collect(), sums.into_iter().map(|sum| sum / count).collect());
+    Ok(())
+}
+
+struct Classification<'a> {
+    samples: &'a [Sample<'a>],
+    spool: &'a Spool,
+    layout: &'a Layout,
+    classes: Classes<'a>,
+    device: &'a Device,
+}
+
+impl Task for Classification<'_> {
+    type Network = elpg_dtfs::ElpgDtfs;
+    type Batch = (Input, Vec<u32>);
+
+    fn load(&self, samples: &[usize], shard: &Shard, _: bool, _: &mut Random) -> Result<Self::Batch> {
+        let own = || shard.own(samples).iter().map(|&at| &self.samples[at]);
+        let arranged: Vec<_> = own()
+            .map(|sample| Ok(self.layout.arrange(&sample.channels, &self.spool.get(sample.ticket)?)))
+            .collect::<Result<_>>()?;
+        Ok((self.layout.input(arranged.into_iter(), self.device), self.classes.labels(own().map(|sample| sample.subject))))
+    }
+
+    fn loss(&self, network: &mut Self::Network, (input, labels): Self::Batch, step: &mut Step) -> Result<Option<Tensor<2>>> {
+        let loss = self.classes.loss(network.logits(input, step), labels, step);
+        Ok(Some(step.learning.then(|| network.penalty(step)).flatten().into_iter().fold(loss, |sum, term| sum + term)))
+    }
+}
+
+impl Model for ElpgDtfs {
+    fn input(&self) -> &str {
+        &self.input
+    }
+
+    fn check(&self, graph: &Graph) -> Check {
+        let Stage::Features(features) = graph.expect("input", &self.input, &["features"])? else { return Ok(()) };
+        for family in self.families() {
+            let name = serde_json::to_string(&family).unwrap_or_default().replace('"', "`");
+            require(features.compute.contains(&family), "input", format!("add {name} to what `{}` computes", self.input))?;
+        }
+        let (reading, config) = (self.reading(graph), self.config(graph, 0, None));
+        super::check_sizes(
+            &[("sequence", reading.length, 100_000), ("hop", reading.hop, 100_000), ("hidden", config.hidden, 1024)],
+            config.dropout,
+        )?;
+        require(config.sparsity >= 0.0, "sparsity", "must not be negative")?;
+        require(self.regions.as_ref().is_none_or(|regions| !regions.is_empty()), "regions", "name at least one")?;
+        under("training", self.training.check())
+    }
+
+    fn identity(&self, Context { graph, .. }: &Context) -> Result<Identity> {
+        let network = (self.reading(graph), self.config(graph, 0, None), &self.regions, graph.sources.montage()?);
+        Ok((Settings::new(ALGORITHM, &("elpg_dtfs", network, self.balance, self.training.or(&DEFAULTS))), None))
+    }
+
+    fn epochs(&self) -> Option<usize> {
+        Some(self.training.or(&DEFAULTS).epochs)
+    }
+
+    fn fitter<'a>(&'a self, name: &'a str, context: &'a Context) -> Result<Fitter<'a>> {
+        let (spool, graph, montage) = (Spool::new()?, context.graph, context.graph.sources.montage()?);
+        let samples = self.spool(context, &spool)?;
+        Ok(Box::new(move |people, checkpoint| {
+            let by_role = people.by_role(|wanted| (0..samples.len()).filter(|&at| wanted(samples[at].subject)).collect());
+            let describe = Box::new(|at: usize| ([samples[at].steps, 0], samples[at].subject));
+            let mut fit = people.fit(name, context, self.training.or(&DEFAULTS), describe, by_role, checkpoint);
+            let classes = Classes::new(people, &mut fit, self.balance, &self.input)?;
+            let cap = people.cap(Cap::shared(fit.train.iter().map(|&at| &samples[at].channels[..]))?)?;
+            let priors = (!self.without.contains(&Part::Prior)).then(|| self.priors(&cap, &montage)).transpose()?;
+            let (config, bands) = (self.config(graph, cap.0.len(), priors), self.bands(graph).keys().cloned().collect());
+            let mut layout = Layout { reading: self.reading(graph), cap, bands, scales: Vec::new(), correlations: Vec::new() };
+            measure(&mut layout, fit.train.iter().map(|&at| &samples[at]), &spool)?;
+            let task =
+                Classification { samples: &samples, spool: &spool, layout: &layout, classes, device: &context.tables.device };
+            let model = elpg_dtfs::ElpgDtfs::new(&config, &mut fitted::init(&fit, context));
+            Ok(fit.run(&task, model)?.with("config", &config).with("layout", &layout))
+        }))
+    }
+
+    fn scorer(&self, Site { store, device }: &Site, folds: &[Weights]) -> Result<Box<dyn Scorer>> {
+        let folds = folds.iter().map(|weights| restore(weights, device)).collect::<Result<_>>()?;
+        Ok(Box::new(Stored { store: store.clone(), device: device.clone(), folds }))
+    }
+
+    fn side_tables(&self) -> Vec<SideTable> {
+        vec![("weights", learned::weights), ("adjacency", learned::adjacency)]
+    }
+}
+
+fn restore(weights: &Weights, device: &Device) -> Result<(Layout, elpg_dtfs::ElpgDtfs)> {
+    let network = elpg_dtfs::ElpgDtfs::new(&weights.fact("config")?, &mut Init { random: random(&0), device: device.clone() });
+    Ok((weights.fact("layout")?, weights.load("", network)?))
+}
+
+struct Stored {
+    store: Store,
+    device: Device,
+    folds: Vec<(Layout, elpg_dtfs::ElpgDtfs)>,
+}
+
+impl Scorer for Stored {
+    fn score(&self, rows: &Span, folds: &[usize]) -> Result<Vec<Scored>> {
+        // A grid may give folds sequences of their own, so the means are taken by first window.
+        let mut found = std::collections::BTreeMap::<i32, (Scored, f64)>::new();
+        for (layout, network) in folds.iter().map(|&fold| &self.folds[fold]) {
+            let recording = layout.reading.read(&self.store, rows)?;
+            for some in
+                layout.reading.sequences(&recording).chunk_by(|a, b| a.len() == b.len()).flat_map(|alike| alike.chunks(16))
+            {
+                let flags = layout.cap.flags(&recording.channels)?;
+                let input = layout.input(
+                    some.iter().map(|windows| layout.arrange(&recording.channels, &recording.sequence(windows.clone()))),
+                    &self.device,
+                );
+                for (windows, probability) in
+                    some.iter().zip(probabilities(network.logits(input, &mut Step::scoring(&mut Tally::default(), some.len()))))
+                {
+                    let window = recording.windows[windows.start].clone();
+                    let (sum, count) = found
+                        .entry(window.window_index)
+                        .or_insert((Scored { window, probability: 0.0, flags: flags.clone() }, 0.0));
+                    (sum.probability, *count) = (sum.probability + f64::from(probability), *count + 1.0);
+                }
+            }
+        }
+        Ok(found.into_values().map(|(sum, count)| Scored { probability: sum.probability / count, ..sum }).collect())
+    }
+}
