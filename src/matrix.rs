@@ -41,6 +41,11 @@ impl<'a> Matrix<'a> {
         Self { values, rows: values.len() / columns, columns, row_step: columns, column_step: 1 }
     }
 
+    /// Rows that begin `step` apart, and so may share values.
+    pub fn overlapping(values: &'a [f32], rows: usize, columns: usize, step: usize) -> Self {
+        Self { values, rows, columns, row_step: step, column_step: 1 }
+    }
+
     pub fn t(self) -> Self {
         Self { rows: self.columns, columns: self.rows, row_step: self.column_step, column_step: self.row_step, ..self }
     }

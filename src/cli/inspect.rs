@@ -5,7 +5,7 @@ use serde_json::json;
 use super::output::{aligned, say};
 use crate::error::{Result, Within};
 use crate::formats::{Hints, Voltage};
-use crate::recording::Finding;
+use crate::recording::{Finding, Modality};
 use crate::stages::catalog::{scan, sources};
 
 const SHOWN_EVENTS: usize = 10;
@@ -17,6 +17,9 @@ pub struct Inspect {
     /// Print JSON, with every event
     #[arg(long)]
     json: bool,
+    /// Read it as eeg, eye, audio or transcript [default: by its name and content]
+    #[arg(long, value_parser = |name: &str| Modality::ALL.into_iter().find(|modality| modality.name() == name).ok_or("not a modality"))]
+    modality: Option<Modality>,
     /// The unit of EEG signals whose own is blank or garbled: V, mV, uV or nV
     #[arg(long, value_parser = |unit: &str| Voltage::parse(unit).ok_or("not a unit of voltage"))]
     unit: Option<Voltage>,
@@ -24,7 +27,8 @@ pub struct Inspect {
 
 impl Inspect {
     pub fn run(&self) -> Result<()> {
-        let mut recording = sources::open_file(&self.file, &Hints { unit: self.unit, ..Hints::default() }).within(&self.file)?;
+        let mut recording =
+            sources::open_file(&self.file, self.modality, &Hints { unit: self.unit, ..Hints::default() }).within(&self.file)?;
         let (scan, moments) = scan::examine(&mut recording).within(&self.file)?;
         for channel in recording.channels.iter().filter(|channel| channel.primary && channel.unit.is_empty()) {
             let message =

@@ -26,10 +26,12 @@ impl Moments {
                 self.merge(block.len() as u64, mean, squares);
                 continue;
             }
-            for &sample in block {
-                if sample.is_finite() { self.merge(1, f64::from(sample), 0.0) } else { self.missing += 1 }
-            }
+            block.iter().for_each(|&sample| self.add_one(sample));
         }
+    }
+
+    pub fn add_one(&mut self, sample: f32) {
+        if sample.is_finite() { self.merge(1, f64::from(sample), 0.0) } else { self.missing += 1 }
     }
 
     fn merge(&mut self, count: u64, mean: f64, squares: f64) {

@@ -6,6 +6,7 @@ mod entropy;
 pub mod eye_events;
 pub mod eye_movements;
 mod hjorth;
+pub mod speech;
 
 use std::ops::Range;
 
@@ -47,6 +48,8 @@ pub enum Family {
     Correlation,
     /// The 31 features of pupils, fixations, saccades and blinks, in rows whose channel is `eye`.
     EyeMovements,
+    /// Pitch, loudness, spectral centroid, pauses and speech rate, in rows whose channel is `audio`.
+    Speech,
 }
 
 /// One EEG channel of one window.
@@ -74,11 +77,16 @@ impl Family {
             Self::MutualInformation => (&["mi_*_*"], Some(coupling::mutual_information)),
             Self::Correlation => (&[], Some(|_, _| {})),
             Self::EyeMovements => (&eye_movements::NAMES, None),
+            Self::Speech => (&speech::NAMES, None),
         }
     }
 
     pub fn modality(self) -> Modality {
-        if self.parts().1.is_some() { Modality::Eeg } else { Modality::Eye }
+        match self {
+            Self::EyeMovements => Modality::Eye,
+            Self::Speech => Modality::Audio,
+            _ => Modality::Eeg,
+        }
     }
 
     pub fn columns(self, bands: &Bands) -> Vec<String> {

@@ -1,5 +1,7 @@
 //! Readers: bytes to a recording. A new format is a file here and a line in [`FORMATS`].
 
+pub mod audio;
+mod binary;
 pub mod edf;
 mod eye_samples;
 mod eye_table;
@@ -7,6 +9,8 @@ mod eyelink;
 pub mod montage;
 pub mod sheet;
 pub mod text;
+pub mod torch;
+pub mod transcript;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -79,6 +83,8 @@ impl Voltage {
 pub struct Hints {
     pub unit: Option<Voltage>,
     pub columns: Option<ColumnMap>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub speaker: Option<String>,
 }
 
 struct Format {
@@ -92,6 +98,8 @@ const FORMATS: &[Format] = &[
     Format { modality: Modality::Eeg, extensions: &["edf", "bdf", "rec"], read: edf::read },
     Format { modality: Modality::Eye, extensions: &["tsv", "csv", "txt"], read: eye_table::read },
     Format { modality: Modality::Eye, extensions: &["asc"], read: eyelink::read },
+    Format { modality: Modality::Audio, extensions: &["wav", "flac", "mp3"], read: audio::read },
+    Format { modality: Modality::Transcript, extensions: &["srt", "vtt", "json", "txt", "csv", "tsv"], read: transcript::read },
 ];
 
 fn candidates(modality: Option<Modality>) -> impl Iterator<Item = &'static Format> {

@@ -32,6 +32,12 @@ pub fn column(values: Vec<f32>, lengths: &[usize]) -> ArrayRef {
     Arc::new(ListArray::new(element(DataType::Float32), offsets, Arc::new(Float32Array::from(values)), Some(nulls)))
 }
 
+/// A column of `rows` equal pieces of `values`; all null without any.
+pub fn even_column(values: Vec<f32>, rows: usize) -> ArrayRef {
+    let lengths = vec![values.len() / rows.max(1); rows];
+    column(values, &lengths)
+}
+
 fn varint(out: &mut Vec<u8>, mut value: usize) {
     while value >= 0x80 {
         out.push(value as u8 | 0x80);

@@ -4,10 +4,12 @@ pub mod e2mo;
 pub mod eeg;
 pub mod eegnet;
 pub mod elpg_dtfs;
+pub mod interview_transformer;
 pub mod logistic;
 pub mod mddnet;
+pub mod spectrogram_fusion;
 #[cfg(test)]
-mod testing;
+pub mod testing;
 
 use std::collections::BTreeMap;
 

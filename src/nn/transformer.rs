@@ -1,11 +1,11 @@
-//! A plain transformer block.
+//! A plain transformer block, and cross-attention.
 
 use burn::module::Module;
 use burn::tensor::Tensor;
 
 use super::kernels::Kernel;
 use super::kernels::activation::Activation;
-use super::kernels::attention::Attend;
+use super::kernels::attention::{Attend, AttendTo};
 use super::layers::{Init, LayerNorm, Linear};
 
 /// Applied to each branch before it joins the residual stream.
@@ -44,5 +44,28 @@ impl Block {
         let mixed = Attend { tokens, heads: self.heads }.apply([self.qkv.forward(self.attention_norm.forward(x.clone()))]);
         let x = x + dropout(self.out.forward(mixed));
         x.clone() + dropout(self.down.forward(self.up.activated(self.norm.forward(x), self.activation)))
+    }
+}
+
+/// Attention to other tokens, after a norm of each and beside a residual path.
+#[derive(Module, Debug)]
+pub struct CrossAttention {
+    norm: LayerNorm,
+    other_norm: LayerNorm,
+    queries: Linear,
+    others: Linear,
+    out: Linear,
+    heads: usize,
+}
+
+impl CrossAttention {
+    pub fn new(width: usize, heads: usize, init: &mut Init) -> Self {
+        let [queries, others, out] = [width, 2 * width, width].map(|outputs| Linear::scaled(width, outputs, init));
+        Self { norm: LayerNorm::new(width, init), other_norm: LayerNorm::new(width, init), queries, others, out, heads }
+    }
+
+    pub fn forward(&self, x: Tensor<2>, other: Tensor<2>, sequences: usize, dropout: Dropout) -> Tensor<2> {
+        let inputs = [self.queries.forward(self.norm.forward(x.clone())), self.others.forward(self.other_norm.forward(other))];
+        x + dropout(self.out.forward(AttendTo { sequences, heads: self.heads }.apply(inputs)))
     }
 }

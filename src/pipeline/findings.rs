@@ -26,7 +26,8 @@ pub fn record(context: &Context) -> Result<Vec<ProblemRow>> {
     let mut alignments = Vec::new();
     let paths: HashMap<&str, &str> = cohort.usable().map(|(found, _)| (found.id.as_str(), found.path.as_str())).collect();
     let per_recording = graph.stages.iter().filter(|(_, stage)| stage.has_table() && !matches!(stage, Stage::Sql(_)));
-    for name in per_recording.map(|(name, _)| name.as_str()).chain([PREDICTIONS]) {
+    let sides: Vec<String> = graph.side_tables().map(|(table, _)| table).collect();
+    for name in per_recording.map(|(name, _)| name).chain(&sides).map(String::as_str).chain([PREDICTIONS]) {
         for unit in tables.get(name)?.borrow().units().filter(|unit| !unit.note.is_null()) {
             let (stage, id) = if name == PREDICTIONS { split_key(&unit.key) } else { (name, unit.key.as_str()) };
             let Some(path) = paths.get(id) else { continue };

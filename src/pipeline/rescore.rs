@@ -27,7 +27,17 @@ pub fn stored_graph(graph: &Graph, tables: &Tables) -> Result<(Graph, Vec<String
                 if serde_json::to_value(stored.stages.get(&name))? == serde_json::to_value(&settings)? {
                     continue;
                 }
-                if needed.contains(&name) {
+                let recogniser = |stage: Option<&Stage>| {
+                    if let Some(Stage::Windows(windows)) = stage { windows.transcribe.clone() } else { None }
+                };
+                // Whoever can write to a lake must not get to choose the programs that scoring starts.
+                if recogniser(Some(&settings))
+                    .is_some_and(|own| recogniser(graph.stages.get(&name)).is_none_or(|asked| asked.command != own.command))
+                {
+                    return Err(Error::failed(format!(
+                        "`{model}` was trained with another `transcribe` command in `{name}`; `neurolake run` trains it anew"
+                    )));
+                } else if needed.contains(&name) {
                     return Err(Error::failed(format!(
                         "the stored models were trained with different settings of `{name}`; `neurolake run` brings them in line"
                     )));

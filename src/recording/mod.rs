@@ -4,6 +4,7 @@
 pub mod electrodes;
 pub mod eye;
 pub mod positions;
+pub mod words;
 
 use std::ops::Range;
 
@@ -21,16 +22,18 @@ pub const MICROVOLTS: &str = "µV";
 pub enum Modality {
     Eeg,
     Eye,
+    Audio,
+    #[serde(alias = "text")]
+    Transcript,
 }
 
 impl Modality {
-    pub const ALL: [Self; 2] = [Self::Eeg, Self::Eye];
+    pub const ALL: [Self; 4] = [Self::Eeg, Self::Eye, Self::Audio, Self::Transcript];
+    /// The two that a [`Window`] holds.
+    pub const PAIR: [Self; 2] = [Self::Eeg, Self::Eye];
 
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Eeg => "eeg",
-            Self::Eye => "eye",
-        }
+        ["eeg", "eye", "audio", "transcript"][self as usize]
     }
 }
 
@@ -160,6 +163,28 @@ pub fn group_by_rate(rates: impl IntoIterator<Item = f64>) -> Vec<(f64, Vec<usiz
 }
 
 impl Recording {
+    /// One segment, without events.
+    pub fn new(
+        format: &'static str,
+        modality: Modality,
+        channels: Vec<Channel>,
+        duration_s: f64,
+        samples: Box<dyn Samples>,
+    ) -> Self {
+        let segments = vec![Segment { start_s: 0.0, duration_s }];
+        Self {
+            format,
+            modality,
+            channels,
+            segments,
+            events: Vec::new(),
+            findings: Vec::new(),
+            started: None,
+            screen: eye::Screen::default(),
+            samples,
+        }
+    }
+
     /// The recorded time, without gaps.
     pub fn duration_s(&self) -> f64 {
         self.segments.iter().fold(0.0, |total, segment| total + segment.duration_s)
@@ -201,5 +226,5 @@ impl Signal {
     }
 }
 
-/// The signals of one window, indexed by [`Modality`].
+/// The EEG and the eye data of one window, indexed by [`Modality`].
 pub type Window = [Option<Signal>; 2];

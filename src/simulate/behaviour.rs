@@ -82,6 +82,11 @@ impl Session {
         before + (after - before) * position.fract()
     }
 
+    /// When the first blink after this time begins.
+    pub fn next_blink_s(&self, time_s: f64) -> f64 {
+        self.blinks.get(self.blinks.partition_point(|(start_s, _)| *start_s <= time_s)).map_or(f64::INFINITY, |blink| blink.0)
+    }
+
     /// Degrees right of and below the centre.
     pub fn gaze(&self, time_s: f64) -> [f64; 2] {
         let saccade = &self.saccades[self.saccades.partition_point(|saccade| saccade.start_s <= time_s).saturating_sub(1)];

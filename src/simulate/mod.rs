@@ -3,6 +3,7 @@
 mod behaviour;
 mod eeg;
 mod person;
+mod speech;
 mod tobii;
 
 use std::fmt::Write;
@@ -58,7 +59,7 @@ impl Cohort {
         })
     }
 
-    /// Writes `eeg/`, `eye/`, `participants.tsv` and a `pipeline.yaml` that runs on them.
+    /// Writes `eeg/`, `eye/`, `speech/`, `participants.tsv` and a `pipeline.yaml` that runs on them.
     pub fn write(&self, folder: &Path) -> Result<()> {
         self.check()?;
         let write = |name: &str, content: &[u8]| std::fs::write(folder.join(name), content).within(folder.join(name).display());
@@ -80,6 +81,9 @@ impl Cohort {
             let session = Session::draw(person, (60.0 * self.minutes).round() as usize);
             write(&format!("eeg/{}_eeg.edf", person.id), &eeg::record(person, &session))?;
             write(&format!("eye/{}_eye.tsv", person.id), tobii::export(person, &session).as_bytes())?;
+            let (sound, words) = speech::record(person, &session);
+            write(&format!("speech/{}_speech.wav", person.id), &sound)?;
+            write(&format!("speech/{}_speech.vtt", person.id), words.as_bytes())?;
             progress.advance(1);
             Ok(())
         })
@@ -89,16 +93,22 @@ impl Cohort {
 /// Makes the folders, and removes the recordings of an earlier simulation.
 fn prepare(folder: &Path) -> Result<()> {
     let earlier = std::fs::read_to_string(folder.join(TRUTH));
-    let in_the_way = ["eeg", "eye", "participants.tsv", "pipeline.yaml"].into_iter().find(|name| folder.join(name).exists());
+    let in_the_way =
+        ["eeg", "eye", "speech", "participants.tsv", "pipeline.yaml"].into_iter().find(|name| folder.join(name).exists());
     if let Some(name) = in_the_way.filter(|_| earlier.is_err()) {
         return Err(Error::failed(format!("it has a `{name}` that `simulate` did not write; choose another folder")));
     }
     for id in
         earlier.iter().flat_map(|truth| truth.lines()).filter_map(|line| line.split('\t').next()).filter(|id| !id.contains('/'))
     {
-        for name in [format!("eeg/{id}_eeg.edf"), format!("eye/{id}_eye.tsv")] {
+        for name in [
+            format!("eeg/{id}_eeg.edf"),
+            format!("eye/{id}_eye.tsv"),
+            format!("speech/{id}_speech.wav"),
+            format!("speech/{id}_speech.vtt"),
+        ] {
             let _ = std::fs::remove_file(folder.join(name));
         }
     }
-    Ok(["eeg", "eye"].into_iter().try_for_each(|name| std::fs::create_dir_all(folder.join(name)))?)
+    Ok(["eeg", "eye", "speech"].into_iter().try_for_each(|name| std::fs::create_dir_all(folder.join(name)))?)
 }

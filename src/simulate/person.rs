@@ -18,6 +18,8 @@ pub struct Person {
     pub group: &'static str,
     pub age: u32,
     pub sex: char,
+    /// The cohort's effect if the person is depressed, else 0.
+    pub shift: f64,
     /// When the EEG's clock reads t, the tracker's reads `offset_s + (1 + drift) t`.
     pub offset_s: f64,
     pub drift: f64,
@@ -74,6 +76,7 @@ impl Person {
             blink_interval_s: around(3.5, 0.3, 0.0),
             id: format!("sub-{:03}", index + 1),
             key,
+            shift,
             group: if index >= labelled { "undiagnosed" } else { ["control", "depressed"][usize::from(depressed)] },
             age: random.random_range(18..65),
             sex: if random.random() { 'F' } else { 'M' },

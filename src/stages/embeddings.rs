@@ -96,10 +96,7 @@ pub struct Embedder {
 }
 
 fn batch(keys: &[WindowKey], fold: usize, role: &str, vectors: [Vec<f32>; 2]) -> Result<RecordBatch> {
-    let [eeg, eye] = vectors.map(|values| {
-        let lengths = vec![values.len() / keys.len().max(1); keys.len()];
-        signals::column(values, &lengths)
-    });
+    let [eeg, eye] = vectors.map(|values| signals::even_column(values, keys.len()));
     let (fold, role): (ArrayRef, ArrayRef) =
         (Arc::new(Int32Array::from(vec![fold as i32; keys.len()])), Arc::new(StringArray::from(vec![role; keys.len()])));
     let columns = [("fold", fold), ("role", role), ("eeg_embedding", eeg), ("eye_embedding", eye)]

@@ -13,7 +13,7 @@ use crate::features::eye_events;
 use crate::lake::rows::{Row, row};
 use crate::lake::table::Span;
 use crate::recording::Modality;
-use crate::settings::{Check, require};
+use crate::settings::Check;
 use crate::train::windows::{self, Indexer};
 
 const ALGORITHM: u32 = 1;
@@ -48,11 +48,7 @@ impl Kind for EyeEvents {
 
     fn check(&self, graph: &Graph) -> Check {
         graph.expect("input", &self.input, &["windows"])?;
-        require(
-            graph.windows(&self.input).modalities(graph).contains(&Modality::Eye),
-            "input",
-            format!("`{}` has no eye data", self.input),
-        )
+        graph.require_modality("input", &self.input, Modality::Eye)
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {

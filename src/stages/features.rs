@@ -12,18 +12,18 @@ use super::tables::WindowKey;
 use super::work::{self, Emit, Note, Site, Worker};
 use super::{Graph, Kind};
 use crate::error::Result;
-use crate::features::{Bands, Extractor, Family, coupling, default_bands, eye_movements};
+use crate::features::{Bands, Extractor, Family, coupling, default_bands, eye_movements, speech};
 use crate::lake::rows::{Cell, Names};
 use crate::lake::signals;
 use crate::lake::table::Span;
 use crate::recording::Modality;
 use crate::settings::{Check, is_plain_name, require};
-use crate::train::windows::{self, Ends, Indexer, WindowRow};
+use crate::train::windows::{self, AUDIO_CHANNEL, Ends, Indexer, WindowRow};
 
 const ALGORITHM: u32 = 1;
 const BATCH_WINDOWS: usize = 512;
 /// The `channel` of the row that holds a window's eye features.
-const EYE_CHANNEL: &str = "eye";
+pub const EYE_CHANNEL: &str = "eye";
 pub const PEARSON: &str = "pearson";
 pub const PEARSON_CHANNELS: &str = "pearson_channels";
 
@@ -63,14 +63,10 @@ impl Kind for Features {
     fn check(&self, graph: &Graph) -> Check {
         graph.expect("input", &self.input, &["windows"])?;
         require(!self.compute.is_empty(), "compute", "name at least one family")?;
-        let modalities = graph.windows(&self.input).modalities(graph);
+
         for (at, family) in self.compute.iter().enumerate() {
             require(!self.compute[..at].contains(family), format!("compute.{at}"), "is named twice")?;
-            require(
-                modalities.contains(&family.modality()),
-                format!("compute.{at}"),
-                format!("`{}` has no {} data", self.input, family.modality().name()),
-            )?;
+            graph.require_modality(&format!("compute.{at}"), &self.input, family.modality())?;
         }
         require(!self.bands.is_empty(), "bands", "name at least one band")?;
         let columns = self.columns();
@@ -138,6 +134,15 @@ impl Measurer {
                 values.resize(values.len() + eeg_width, f32::NAN);
                 values.extend(eye_movements::extract(&eye));
                 channels.push(EYE_CHANNEL);
+                values.resize(channels.len() * names.len(), f32::NAN);
+            }
+            let heard = compute
+                .contains(&Family::Speech)
+                .then(|| windows::read_one(&self.indexer.store, file, row, *ends, Modality::Audio));
+            if let Some(sound) = heard.transpose()?.flatten() {
+                values.resize(values.len() + names.len() - speech::NAMES.len(), f32::NAN);
+                values.extend(speech::extract(&sound.values, sound.rate_hz));
+                channels.push(AUDIO_CHANNEL);
             }
             of.resize(channels.len(), index);
             partners.resize(channels.len(), None);

@@ -19,6 +19,7 @@ use crate::lake::rows::{Names, Row};
 use crate::lake::store::Store;
 use crate::nn::layers::Init;
 use crate::nn::weights::Weights;
+use crate::recording::Modality;
 use crate::train::batches::Describe;
 use crate::train::fit::{Fit, Measure};
 use crate::train::recipe::Recipe;
@@ -28,6 +29,8 @@ pub const WEIGHTS_FOLDER: &str = "_weights";
 /// Who does what in one fold. Every choice of rows to fit on goes through here.
 pub struct People<'a> {
     pub fold: usize,
+    /// The only electrodes to use, if a ranking has chosen them.
+    pub channels: Option<Cap>,
     cohort: &'a Cohort,
     roles: &'a Fold,
     supervised: bool,
@@ -37,6 +40,10 @@ impl People<'_> {
     /// Unlabelled people train whatever needs no label, and have no role otherwise.
     pub fn role(&self, subject: &str) -> Option<Role> {
         self.roles.get(&self.cohort.subjects.get(subject)?.person).copied().or((!self.supervised).then_some(Role::Train))
+    }
+
+    pub fn with_channels(&self, channels: Option<Cap>) -> Self {
+        Self { channels, ..*self }
     }
 
     pub fn label(&self, subject: &str) -> bool {
@@ -67,9 +74,15 @@ impl People<'_> {
         (numbers, persons.len())
     }
 
-    /// The electrodes of `cap` that the model may use.
-    pub fn cap(&self, cap: Cap) -> Result<Cap> {
-        Ok(cap)
+    /// The electrodes that the training subjects among `caps` all have, and that the model may use. None, unless `modalities` has EEG.
+    pub fn training_cap<'c>(&self, modalities: &[Modality], caps: impl Iterator<Item = (&'c str, &'c [String])>) -> Result<Cap> {
+        let caps =
+            caps.filter(|(subject, names)| !names.is_empty() && self.role(subject) == Some(Role::Train)).map(|(_, names)| names);
+        if modalities.contains(&Modality::Eeg) {
+            Cap::shared(caps.chain(self.channels.as_ref().map(|chosen| &chosen.0[..])))
+        } else {
+            Ok(Cap(Vec::new()))
+        }
     }
 
     /// The training of one network. `samples` are those of the training, validation and test people.
@@ -137,7 +150,11 @@ impl<'a> Fitted<'a> {
             Err(_) if !self.supervised && cohort.subjects.values().all(|subject| subject.label.is_none()) => &EVERYONE,
             Err(why) => return Err(Error::failed(why)),
         };
-        Ok(folds.iter().enumerate().map(|(fold, roles)| People { fold, cohort, roles, supervised: self.supervised }).collect())
+        Ok(folds
+            .iter()
+            .enumerate()
+            .map(|(fold, roles)| People { fold, channels: None, cohort, roles, supervised: self.supervised })
+            .collect())
     }
 
     /// The version follows from the settings, the split, the labels, the rows of the people who

@@ -4,13 +4,16 @@
 pub mod catalog;
 pub mod compare;
 pub mod context;
+mod densenet;
 mod embeddings;
 pub mod eye_events;
 mod features;
 pub mod fitted;
+pub mod ftsm;
 mod network;
 mod pretrain;
 pub mod score;
+pub mod spectrogram;
 pub mod sql;
 pub mod tables;
 mod tokenizer;
@@ -24,6 +27,7 @@ use self::catalog::sources::Sources;
 use self::context::{Context, Target};
 use self::work::job::{Job, Order};
 use crate::error::{Result, suggest};
+use crate::recording::Modality;
 use crate::settings::node::{Mistake, Node};
 use crate::settings::{Check, Invalid, require};
 
@@ -72,7 +76,10 @@ kinds! {
         "windows" => Windows(windows::Windows),
         "features" => Features(features::Features),
         "eye_events" => EyeEvents(eye_events::EyeEvents),
+        "spectrogram" => Spectrogram(spectrogram::Spectrogram),
+        "densenet" => Densenet(densenet::Densenet),
         "sql" => Sql(sql::Sql),
+        "ftsm" => Ftsm(ftsm::Ftsm),
         "tokenizer" => Tokenizer(tokenizer::Tokenizer),
         "pretrain" => Pretrain(pretrain::Pretrain),
         "train" => Train(train::Train),
@@ -89,6 +96,9 @@ fn start(order: &Order, site: &work::Site) -> Result<Job> {
         Order::start::<windows::cut::Cutter>,
         Order::start::<features::Measurer>,
         Order::start::<eye_events::Detector>,
+        Order::start::<spectrogram::Analyser>,
+        Order::start::<densenet::Viewer>,
+        Order::start::<ftsm::Warper>,
         Order::start::<embeddings::Embedder>,
         Order::start::<score::Predictor>,
     ];
@@ -117,8 +127,8 @@ pub trait Kind {
     /// Brings the tables to their targets.
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()>;
 
-    /// The endings of the further tables that the stage writes, each named `<stage>_<ending>`.
-    fn side_tables(&self) -> Vec<&'static str> {
+    /// The further tables that the stage writes. Their names begin with a stage's, so that no release adds a name that a user has taken.
+    fn side_tables(&self, _name: &str, _graph: &Graph) -> Vec<String> {
         Vec::new()
     }
 
@@ -129,7 +139,7 @@ pub trait Kind {
 impl Stage {
     /// Whether the stage fits something, and so has a model and no table.
     pub fn is_fitted(&self) -> bool {
-        matches!(self, Self::Tokenizer(_) | Self::Pretrain(_) | Self::Train(_))
+        matches!(self, Self::Tokenizer(_) | Self::Pretrain(_) | Self::Ftsm(_) | Self::Train(_))
     }
 
     /// Whether the lake has a table of the stage's name.
@@ -148,10 +158,18 @@ pub struct Graph {
 impl Graph {
     /// Each stage's side tables, and the stage.
     pub fn side_tables(&self) -> impl Iterator<Item = (String, &String)> {
-        let own = |(name, stage): (&'_ String, &Stage)| {
-            stage.get().side_tables().into_iter().map(|ending| format!("{name}_{ending}")).collect::<Vec<_>>()
-        };
-        self.stages.iter().flat_map(move |stage| own(stage).into_iter().map(move |table| (table, stage.0)))
+        self.stages
+            .iter()
+            .flat_map(|(name, stage)| stage.get().side_tables(name, self).into_iter().map(move |table| (table, name)))
+    }
+
+    /// Fails at the setting `key` unless the windows behind a checked stage have this modality.
+    fn require_modality(&self, key: &str, stage: &str, modality: Modality) -> Check {
+        require(
+            self.windows(stage).modalities(self).contains(&modality),
+            key,
+            format!("`{stage}` has no {} data", modality.name()),
+        )
     }
 
     /// The stage that the setting `key` names, which must be of one of these kinds.

@@ -80,11 +80,8 @@ impl Network<'_> {
         )?;
         require(!self.modalities.is_empty(), "modalities", "name at least one")?;
         for &modality in &self.modalities {
-            require(
-                windows.modalities(graph).contains(&modality),
-                "input",
-                format!("`{}` has no {} data", self.input, modality.name()),
-            )?;
+            require(Modality::PAIR.contains(&modality), "input", "E²Mo reads `eeg` and `eye` data")?;
+            graph.require_modality("input", self.input, modality)?;
             let needed = RATES_HZ[modality as usize];
             let fits = windows.stated_rate_hz(modality).is_none_or(|rate_hz| rate_hz == needed as f64);
             require(
@@ -211,6 +208,11 @@ pub fn scale(moments: Moments) -> [f32; 2] {
     if moments.sd() > 0.0 { [moments.mean() as f32, moments.sd() as f32] } else { [0.0, 1.0] }
 }
 
+/// A value in spreads from its mean. One that is missing counts as the mean, and one far out is cut off, so that it cannot dominate a batch.
+pub fn standardised(value: f32, [mean, sd]: [f32; 2]) -> f32 {
+    if value.is_nan() { 0.0 } else { ((value - mean) / sd).clamp(-5.0, 5.0) }
+}
+
 /// Shows `visit` the eye data of an even sample of `windows`.
 pub fn each_eye_window(data: &Dataset, windows: &[usize], mut visit: impl FnMut(&crate::recording::Signal)) -> Result<()> {
     let with_eye: Vec<usize> = windows.iter().copied().filter(|&window| data.shape(window, &[Modality::Eye]) != [0; 2]).collect();
@@ -264,7 +266,7 @@ pub fn inference_batches<'a>(
         return Err(Error::input("unlike_training", why));
     }
     let shape = |window: &WindowRow| {
-        Modality::ALL.map(|modality| architecture.modalities.contains(&modality) && window.layout(modality).is_some())
+        Modality::PAIR.map(|modality| architecture.modalities.contains(&modality) && window.layout(modality).is_some())
     };
     windows.retain(|(window, _)| shape(window) != [false; 2]);
     windows.sort_by_key(|(window, _)| shape(window));

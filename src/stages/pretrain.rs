@@ -79,14 +79,14 @@ impl Pretrain {
     /// The tokenizer of each modality whose patches are predicted.
     fn tokenizer_of(&self, graph: &Graph) -> [Option<&String>; 2] {
         let is_for = |name: &String, modality| matches!(graph.stages.get(name), Some(Stage::Tokenizer(stage)) if stage.modality(graph) == modality);
-        Modality::ALL.map(|modality| {
+        Modality::PAIR.map(|modality| {
             self.tokenizers.iter().find(|name| is_for(name, modality) && self.objectives().contains(&Objective::Masked))
         })
     }
 
     pub fn modalities(&self, graph: &Graph) -> Vec<Modality> {
         let paired = self.objectives().contains(&Objective::Contrast);
-        Modality::ALL.into_iter().filter(|&modality| paired || self.tokenizer_of(graph)[modality as usize].is_some()).collect()
+        Modality::PAIR.into_iter().filter(|&modality| paired || self.tokenizer_of(graph)[modality as usize].is_some()).collect()
     }
 
     fn network(&self, modalities: Vec<Modality>) -> Network<'_> {
@@ -239,7 +239,7 @@ struct Pretraining<'a> {
 impl Pretraining<'_> {
     /// A random window of the same recording that has what `window` has; itself if none turns up.
     fn other_window(&self, window: usize, random: &mut Random) -> usize {
-        let has = |window: usize| (self.data.shape(window, &Modality::ALL), self.codes.tickets[1].contains_key(&window));
+        let has = |window: usize| (self.data.shape(window, &Modality::PAIR), self.codes.tickets[1].contains_key(&window));
         (0..16)
             .map(|_| random.random_range(self.data.source(window).windows.clone()))
             .find(|&other| has(other) == has(window))

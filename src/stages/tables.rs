@@ -13,7 +13,7 @@ row! {
         subject: String,
         session: Option<String>,
         task: Option<String>,
-        /// `eeg` or `eye`.
+        /// `eeg`, `eye`, `audio` or `transcript`.
         modality: String,
         /// Below the source's root.
         path: String,
@@ -51,7 +51,7 @@ row! {
 }
 
 row! {
-    /// One row per annotation, trigger or message.
+    /// One row per annotation, trigger or message, and per turn of a transcript.
     pub struct EventRow {
         recording_id: String,
         /// From the recording's first sample.
@@ -112,7 +112,7 @@ row! {
         /// The fingerprint of its settings and of all that it was fitted on.
         version: String,
         fold: i32,
-        /// `tokenizer`, `pretrain` or `train`.
+        /// `tokenizer`, `pretrain`, `ftsm` or `train`.
         kind: String,
         /// The safetensors file, relative to the lake.
         weights: String,

@@ -47,7 +47,7 @@ impl Dataset {
 
     /// The number of channels of each of `modalities`; zero for one that the window lacks.
     pub fn shape(&self, window: usize, modalities: &[Modality]) -> [usize; 2] {
-        Modality::ALL.map(|modality| {
+        Modality::PAIR.map(|modality| {
             let present = modalities.contains(&modality) && self.windows[window].1[modality as usize] > 0;
             self.source(window).layout.layout(modality).filter(|_| present).map_or(0, |(channels, _)| channels.len())
         })

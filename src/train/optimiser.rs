@@ -1,11 +1,11 @@
-//! AdamW over a whole network, with gradient accumulation, clipping and layer-wise decay.
+//! AdamW or Adamax over a whole network, with gradient accumulation, clipping and layer-wise decay.
 
 use std::collections::BTreeMap;
 
 use burn::module::Module;
 use burn::tensor::Tensor;
 
-use super::recipe::Recipe;
+use super::recipe::{Recipe, Rule};
 use crate::error::{Error, Result};
 use crate::nn::kernels::adamw::{AdamW, squared_norm};
 use crate::nn::peers::Peers;
@@ -87,7 +87,8 @@ impl Optimiser {
                 step: updates + 1,
                 gradient_scale: (clipping / batches) as f32,
             };
-            let [value, mean, square] = rule.update([value, mean, square], gradient);
+            let update = if recipe.optimiser == Rule::Adamax { AdamW::adamax } else { AdamW::update };
+            let [value, mean, square] = update(&rule, [value, mean, square], gradient);
             self.moments.insert(name.to_owned(), (rule.step, [mean, square]));
             value
         }))

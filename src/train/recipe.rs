@@ -7,8 +7,8 @@ use crate::settings::{Check, require};
 
 /// Declares each option once: as a setting that may be absent, and as a value of a [`Recipe`].
 macro_rules! options {
-    ($($(#[doc = $doc:literal])+ $name:ident: $type:ty,)+) => {
-        /// AdamW with a linear warm-up and a cosine decay. Each kind of stage has its own defaults.
+    ($($(#[doc = $doc:literal])+ $name:ident: $type:ty $(= $unsaid:literal)?,)+) => {
+        /// By default AdamW with a linear warm-up and a cosine decay. Each kind of stage has its own defaults.
         #[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
         #[serde(default, deny_unknown_fields)]
         pub struct Training {
@@ -18,7 +18,7 @@ macro_rules! options {
         /// Every option of [`Training`], with a value.
         #[derive(Debug, Clone, Serialize)]
         pub struct Recipe {
-            $(pub $name: $type,)+
+            $($(#[serde(skip_serializing_if = $unsaid)])? pub $name: $type,)+
         }
 
         impl Training {
@@ -44,7 +44,7 @@ options! {
     learning_rate: f64,
     /// The share of all updates over which the learning rate rises.
     warmup: f64,
-    /// AdamW's two decay rates.
+    /// The optimiser's two decay rates.
     betas: [f64; 2],
     /// Applied to weight matrices, and not to biases, norms or embeddings.
     weight_decay: f64,
@@ -55,6 +55,31 @@ options! {
     /// Keeps the epoch with the lowest loss on validation people, and stops after this many without
     /// a better one; 0 keeps the last epoch.
     patience: usize,
+    /// The rule of the updates.
+    optimiser: Rule = "is_default",
+    /// What the learning rate does after the warm-up.
+    decay: Decay = "is_default",
+}
+
+/// An option that is left out of fingerprints at its default keeps those of older lakes valid.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Rule {
+    #[default]
+    AdamW,
+    Adamax,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Decay {
+    #[default]
+    Cosine,
+    None,
 }
 
 impl Recipe {
@@ -72,13 +97,22 @@ impl Recipe {
         clip: 3.0,
         layer_decay: 1.0,
         patience: 0,
+        optimiser: Rule::AdamW,
+        decay: Decay::Cosine,
     };
 
     /// The learning rate for update `index` of `total`.
     pub fn learning_rate_at(&self, index: usize, total: usize) -> f64 {
         let (done, rising) = (index as f64, (self.warmup * total as f64).round());
         let cosine = || (1.0 + (std::f64::consts::PI * (done - rising) / (total as f64 - rising)).cos()) / 2.0;
-        self.learning_rate * if done < rising { (done + 1.0) / rising } else { cosine() }
+        self.learning_rate
+            * if done < rising {
+                (done + 1.0) / rising
+            } else if self.decay == Decay::Cosine {
+                cosine()
+            } else {
+                1.0
+            }
     }
 }
 

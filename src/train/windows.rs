@@ -1,7 +1,7 @@
 //! The layout of a windows table, and random access to its signals.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
 use arrow::array::RecordBatch;
 
@@ -13,15 +13,17 @@ use crate::lake::store::Store;
 use crate::lake::table::Span;
 use crate::recording::{Modality, Signal, Window};
 
-/// The signal columns. `audio` is always null so far.
+/// The signal columns, in the order of [`Modality`].
 pub const SIGNALS: [&str; 3] = ["eeg", "eye", "audio"];
+pub const AUDIO_CHANNEL: &str = "audio";
+static MONO: LazyLock<Names> = LazyLock::new(|| [AUDIO_CHANNEL.to_owned()].into());
 const CACHED_FILES: usize = 16;
 
 row! {
     /// A `windows` stage: one row per window. The signals `eeg` (µV), `eye` (pupils as recorded, gaze in
-    /// degrees, NaN where missing) and `audio` are channel-major lists, and null where absent.
+    /// degrees, NaN where missing) and `audio` (one channel, 1 at full scale) are channel-major lists, and null where absent.
     pub struct WindowRow {
-        /// The EEG recording, or the eye recording if there is no EEG.
+        /// The recording that gives the clock: the first there is of EEG, eye data, sound and transcript.
         recording_id: String,
         subject: String,
         session: Option<String>,
@@ -38,6 +40,9 @@ row! {
         eye_rate_hz: Option<f64>,
         /// The share of samples in which the tracker saw an eye, before any filling.
         eye_valid: Option<f32>,
+        audio_rate_hz: Option<f64>,
+        /// The words spoken in the window; null without a transcript.
+        text: Option<String>,
     }
 }
 
@@ -47,6 +52,8 @@ impl WindowRow {
         match modality {
             Modality::Eeg => self.eeg_channels.as_ref().zip(self.eeg_rate_hz),
             Modality::Eye => self.eye_channels.as_ref().zip(self.eye_rate_hz),
+            Modality::Audio => Some(&*MONO).zip(self.audio_rate_hz),
+            Modality::Transcript => None,
         }
     }
 
@@ -56,30 +63,31 @@ impl WindowRow {
     }
 
     /// A batch of the table, given each modality's signals end to end.
-    pub fn with_signals(rows: &[Self], [eeg, eye]: [Vec<f32>; 2]) -> Result<RecordBatch> {
-        let lengths = |modality| rows.iter().map(|row| row.length(modality)).collect::<Vec<_>>();
-        let arrays = [(eeg, lengths(Modality::Eeg)), (eye, lengths(Modality::Eye)), (Vec::new(), vec![0; rows.len()])];
-        let arrays = arrays.map(|(values, lengths)| signals::column(values, &lengths));
+    pub fn with_signals(rows: &[Self], signals: [Vec<f32>; 3]) -> Result<RecordBatch> {
+        let column =
+            |(values, modality)| signals::column(values, &rows.iter().map(|row| row.length(modality)).collect::<Vec<_>>());
+        let arrays = signals.into_iter().zip(Modality::ALL).map(column);
         batch_of(Self::columns(rows).into_iter().chain(SIGNALS.map(str::to_owned).into_iter().zip(arrays)))
     }
 }
 
 /// Where in its data file each modality of a window ends; 0 where the window lacks it.
-pub type Ends = [u64; 2];
+pub type Ends = [u64; 3];
 
-/// Reads the `wanted` modalities of a window. `like` is any window with its channels and length.
+/// Reads one modality of a window. `like` is any window with its channels and length.
+pub fn read_one(store: &Store, file: &Span, like: &WindowRow, ends: Ends, modality: Modality) -> Result<Option<Signal>> {
+    let Some((channels, rate_hz)) = like.layout(modality).filter(|_| ends[modality as usize] > 0) else { return Ok(None) };
+    let values = store
+        .reader(&file.path, Some(file.size))
+        .and_then(|reader| signals::read_row(&reader, ends[modality as usize], like.length(modality)));
+    Ok(Some(Signal { channels: channels.clone(), rate_hz, values: values.within(&file.path)? }))
+}
+
+/// Reads the `wanted` ones of a window's EEG and eye data.
 pub fn read(store: &Store, file: &Span, like: &WindowRow, ends: Ends, wanted: &[Modality]) -> Result<Window> {
-    let reader = store.reader(&file.path, Some(file.size)).within(&file.path)?;
-    let [eeg, eye] = Modality::ALL.map(|modality| {
-        let end = ends[modality as usize];
-        let (channels, rate_hz) = like.layout(modality).filter(|_| end > 0 && wanted.contains(&modality))?;
-        Some(signals::read_row(&reader, end, like.length(modality)).map(|values| Signal {
-            channels: channels.clone(),
-            rate_hz,
-            values,
-        }))
-    });
-    Ok([eeg.transpose().within(&file.path)?, eye.transpose().within(&file.path)?])
+    let [eeg, eye] = Modality::PAIR
+        .map(|modality| if wanted.contains(&modality) { read_one(store, file, like, ends, modality) } else { Ok(None) });
+    Ok([eeg?, eye?])
 }
 
 /// Everything about a data file's windows but their signals.
@@ -114,7 +122,7 @@ impl Indexer {
 
     fn index(&self, span: &Span) -> Result<Index> {
         let file = FileReader::open(&self.store, &span.path, span.size)?;
-        let ends = [signals::row_ends(&file, SIGNALS[0])?, signals::row_ends(&file, SIGNALS[1])?];
+        let ends: Vec<Vec<u64>> = SIGNALS.iter().map(|column| signals::row_ends(&file, column)).collect::<Result<_>>()?;
         let mut index: Vec<(WindowRow, Ends)> = Vec::with_capacity(ends[0].len());
         for batch in file.read(std::iter::once(0..ends[0].len()).collect(), |field| !signals::is_signal(field.data_type()))? {
             for mut row in WindowRow::read(&batch?)? {
@@ -122,7 +130,7 @@ impl Indexer {
                     row.eeg_channels.clone_from(&previous.eeg_channels);
                 }
                 let end = |modality: Modality| row.layout(modality).map_or(0, |_| ends[modality as usize][index.len()]);
-                let ends = Modality::ALL.map(end);
+                let ends = [Modality::Eeg, Modality::Eye, Modality::Audio].map(end);
                 index.push((row, ends));
             }
         }

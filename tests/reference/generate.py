@@ -1,6 +1,6 @@
 """Writes the expected values that `make test` compares with. Run it with `make references`.
 
-Every input is generated here. MNE, SciPy, scikit-learn and PyTorch give the outputs.
+Every input is generated here. MNE, SciPy, scikit-learn, PyTorch, librosa, Praat and dtaidistance give the outputs.
 """
 
 import itertools
@@ -8,9 +8,13 @@ import json
 import sys
 from pathlib import Path
 
+import librosa
 import mne
 import numpy as np
+import parselmouth
 import torch
+import torchvision
+from dtaidistance import dtw
 from safetensors.numpy import save_file
 from scipy import signal, stats
 from sklearn import metrics
@@ -22,6 +26,7 @@ HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE.parents[1] / "benches"))
 import torch_e2mo  # noqa: E402
 import torch_eeg  # noqa: E402
+import torch_interview  # noqa: E402
 
 BANDS = [(0.5, 4), (4, 8), (8, 13), (13, 30), (30, 45)]
 
@@ -224,6 +229,62 @@ def eeg_networks():
     return values
 
 
+def voice():
+    random, time = np.random.default_rng(3), np.arange(9600) / 8000
+    phase = 2 * np.pi * np.cumsum(110 + 100 * time) / 8000
+    x = sum(np.sin(harmonic * phase) / harmonic for harmonic in range(1, 9)) * (np.abs(time - 0.6) > 0.12)
+    x = (0.2 * x + 0.002 * random.normal(size=len(time))).astype(np.float32).astype(float)
+    pitch = parselmouth.Sound(x, 8000).to_pitch(0.01)
+    return {
+        "voice": x,
+        "stft": np.abs(librosa.stft(x[:3000], n_fft=400, hop_length=170)).T,
+        "mel": librosa.feature.melspectrogram(y=x[:3000], sr=8000, n_fft=400, hop_length=170, n_mels=40).T,
+        "pitch": pitch.selected_array["frequency"],
+        "pitch_times": pitch.xs(),
+    }
+
+
+def warping():
+    x = np.random.default_rng(4).normal(size=(7, 90)).cumsum(1).astype(np.float32).astype(float)
+    values = {"warp_input": x}
+    for case, window in [("free", None), ("band", 5)]:
+        settings = {"window": window, "inner_dist": "euclidean"}
+        values[f"warp_{case}"] = [dtw.distance(a, b, **settings) for a, b in itertools.combinations(x, 2)]
+        values[f"path_{case}"] = dtw.warping_path(x[0], x[1], **settings)
+    return values
+
+
+def fusion():
+    network = torchvision.models.densenet121().double().eval()
+    for name, value in network.state_dict().items():
+        if value.dim() > 1:
+            value.copy_((6 / value[0].numel()) ** 0.5 * pattern(name, *value.shape))
+        elif value.dim() == 1:
+            centre, spread = (1, 0.5) if name.endswith(("weight", "running_var")) else (0, 0.3)
+            value.copy_(centre + spread * pattern(name, len(value)))
+    normalise = torchvision.transforms.Normalize([0.485, 0.456, 0.406], [0.229, 0.224, 0.225])
+    features = network.features(normalise(pattern("image", 224, 224).abs().expand(1, 3, -1, -1))).relu().mean((2, 3))
+
+    model, labels, losses = torch_eeg.Network(parameter), torch.tensor([0, 1, 1, 0, 1]), []
+    model.linear("classifier", pattern("features", 5, 2048), 2)
+    optimiser = torch.optim.Adamax(list(model.parameters.values()), 1e-3)
+    for _ in range(6):
+        optimiser.zero_grad()
+        losses.append(torch.nn.functional.cross_entropy(model.linear("classifier", pattern("features", 5, 2048), 2), labels))
+        losses[-1].backward()
+        optimiser.step()
+    return {"densenet": features.detach(), "adamax": [loss.item() for loss in losses]}
+
+
+def speech():
+    eeg, audio, text = pattern("eeg", 5, 4, 6, 5), pattern("audio", 5, 6, 30), (3.5 * (pattern("text", 5, 4) + 1)).long()
+    values, labels, planted = voice() | warping() | fusion(), torch.tensor([0, 1, 1, 0, 1]), torch.tensor([0, 2, 4, 1, 3])
+    for case, inputs in [("interview", [eeg, audio]), ("interview_speech", [None, audio]), ("interview_mute", [eeg, None])]:
+        model = torch_interview.Interview(parameter)
+        values |= summary(case, model, model.losses(*inputs, text, labels, planted))
+    return values
+
+
 if __name__ == "__main__":
     files = {
         "signals": signals,
@@ -231,6 +292,7 @@ if __name__ == "__main__":
         "logistic": logistic,
         "e2mo": e2mo,
         "eeg_networks": eeg_networks,
+        "speech": speech,
     }
     for name in sys.argv[1:] or files:
         save(name, files[name]())

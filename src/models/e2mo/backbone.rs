@@ -78,7 +78,7 @@ impl Encoder {
     fn new(architecture: &Architecture, modality: Modality, init: &mut Init) -> Self {
         let groups: &[_] = match modality {
             Modality::Eeg => &[(EEG_TIME, EEG_SPECTRUM, Branch::EegSpectrum)],
-            Modality::Eye => &[(EYE_TIME, PUPIL_SPECTRUM, Branch::PupilSpectrum), (EYE_TIME, EYE_TIME, Branch::GazeVelocity)],
+            _ => &[(EYE_TIME, PUPIL_SPECTRUM, Branch::PupilSpectrum), (EYE_TIME, EYE_TIME, Branch::GazeVelocity)],
         };
         let group = |&(signal, second, branch): &(_, _, Branch)| Branches {
             signal: PatchEncoder::new(signal, init),
@@ -136,14 +136,14 @@ impl Encoded<'_> {
 
 impl Backbone {
     pub fn new(architecture: &Architecture, init: &mut Init) -> Self {
-        let [eeg, eye] = Modality::ALL
+        let [eeg, eye] = Modality::PAIR
             .map(|modality| architecture.modalities.contains(&modality).then(|| Encoder::new(architecture, modality, init)));
         let size = architecture.size.dimensions();
         Self { eeg, eye, transformer: Transformer::new(&size, size.blocks, &architecture.modalities, init) }
     }
 
     pub(super) fn encode<'a>(&'a self, input: &'a Input) -> [Option<Encoded<'a>>; 2] {
-        Modality::ALL.map(|modality| {
+        Modality::PAIR.map(|modality| {
             let (encoder, patches) = ([&self.eeg, &self.eye][modality as usize].as_ref()?, input[modality as usize].as_ref()?);
             Some(Encoded { modality, patches, embeddings: &encoder.embeddings, values: encoder.encode(patches) })
         })
@@ -151,7 +151,7 @@ impl Backbone {
 
     /// The final CLS vectors of each modality in `tokens`, a row per sequence.
     pub(super) fn summaries(&self, tokens: &Tokens, drop_path: DropPath) -> [Option<Tensor<2>>; 2] {
-        let present = Modality::ALL.into_iter().filter(|&modality| tokens.counts[modality as usize] > 0);
+        let present = Modality::PAIR.into_iter().filter(|&modality| tokens.counts[modality as usize] > 0);
         let rows: Vec<usize> = present.flat_map(|modality| tokens.cls_rows(modality)).collect();
         let (states, sequences) = (self.transformer.forward(tokens, &rows, drop_path), tokens.sequences());
         let starts = [0, rows.len() - sequences];

@@ -23,8 +23,8 @@ pub struct Classifier {
 impl Classifier {
     pub fn new(architecture: &Architecture, init: &mut Init) -> Self {
         let (backbone, width) = (Backbone::new(architecture, init), architecture.size.dimensions().width);
-        let [eeg_head, eye_head] =
-            Modality::ALL.map(|modality| architecture.modalities.contains(&modality).then(|| Linear::new(width, 2, 0.002, init)));
+        let [eeg_head, eye_head] = Modality::PAIR
+            .map(|modality| architecture.modalities.contains(&modality).then(|| Linear::new(width, 2, 0.002, init)));
         Self { backbone, eeg_head, eye_head }
     }
 

@@ -62,7 +62,7 @@ fn spectra(patches: &[f32], transform: &mut Transform, bins: usize, out: &mut Ve
 impl Architecture {
     /// The modalities that this network reads and `windows` have. The windows share one shape.
     pub fn input(&self, windows: &[Window], device: &Device) -> Input {
-        Modality::ALL.map(|modality| {
+        Modality::PAIR.map(|modality| {
             let signals: Vec<&Signal> = windows.iter().map(|window| window[modality as usize].as_ref()).collect::<Option<_>>()?;
             let prepare = if modality == Modality::Eeg { Self::eeg_patches } else { Self::eye_patches };
             self.modalities.contains(&modality).then(|| prepare(self, &signals, device))

@@ -162,7 +162,7 @@ impl Pretrainer {
         masks: &[Vec<bool>; 2],
         step: &mut Step,
     ) -> Vec<Tensor<2>> {
-        let parts = Modality::ALL.into_iter().zip([&self.eeg_codes, &self.eye_codes]).filter_map(|(modality, head)| {
+        let parts = Modality::PAIR.into_iter().zip([&self.eeg_codes, &self.eye_codes]).filter_map(|(modality, head)| {
             let mask = masks[modality as usize].iter().enumerate();
             let hidden: Vec<usize> = mask.filter(|(_, hidden)| **hidden).map(|(patch, _)| patch).collect();
             Some((modality, head.as_ref().filter(|_| !hidden.is_empty())?, hidden))

@@ -77,7 +77,7 @@ fn all_three_objectives_match_pytorch() {
     for (case, size, sides, objectives) in
         [("eeg_only", Size::Tiny, 1, &all[..1]), ("tiny", Size::Tiny, 2, &all), ("base", Size::Base, 2, &all)]
     {
-        let architecture = architecture(size, &Modality::ALL[..sides]);
+        let architecture = architecture(size, &Modality::PAIR[..sides]);
         let of_patches =
             |what: &str| [("eeg", 6), ("eye", 8)].map(|(name, count)| pattern(&format!("{name} {what}"), WINDOWS * count));
         let codes = of_patches("codes").map(|values| values.into_iter().map(|value| (8.0 * (value + 1.0)) as u32).collect());
@@ -95,7 +95,7 @@ fn all_three_objectives_match_pytorch() {
 
 #[test]
 fn fine_tuning_matches_pytorch_through_its_updates() {
-    let architecture = architecture(Size::Tiny, &Modality::ALL);
+    let architecture = architecture(Size::Tiny, &Modality::PAIR);
     let loss =
         |classifier: &Classifier| CrossEntropy::new([0, 1, 1, 0, 1]).apply([classifier.logits(&input(&architecture), None)]);
     let mut classifier = network(|init| Classifier::new(&architecture, init));
@@ -114,7 +114,7 @@ fn fine_tuning_matches_pytorch_through_its_updates() {
 
 #[test]
 fn the_base_backbone_has_the_papers_size() {
-    let architecture = architecture(Size::Base, &Modality::ALL);
+    let architecture = architecture(Size::Base, &Modality::PAIR);
     let millions = network(|init| Classifier::new(&architecture, init)).num_params() as f64 / 1e6;
     assert!((10.0..10.5).contains(&millions), "{millions}");
 }
@@ -151,7 +151,7 @@ fn assert_ranks_agree<M: Module>(make: impl Fn() -> M + Sync, loss: impl Fn(&mut
 
 #[test]
 fn ranks_together_find_the_gradient_of_the_whole_batch() {
-    let (architecture, device) = (architecture(Size::Tiny, &Modality::ALL), Device::flex());
+    let (architecture, device) = (architecture(Size::Tiny, &Modality::PAIR), Device::flex());
     let objectives = [Objective::Masked, Objective::Contrast, Objective::Matching];
     let fetch = |modality: Modality, rows: &[usize]| {
         let mut input = architecture.input(&rows.iter().map(|&row| windows().remove(row)).collect::<Vec<_>>(), &device);

@@ -38,6 +38,18 @@ impl AdamW {
         [value, mean, square]
     }
 
+    /// Adamax, which keeps the largest recent gradient in place of the second moment.
+    pub fn adamax(&self, [value, mean, largest]: [Tensor<2>; 3], gradient: &Tensor<2>) -> [Tensor<2>; 3] {
+        let ([beta1, beta2], gradient) = (self.betas, gradient.clone() * self.gradient_scale);
+        let (mean, largest) =
+            (mean * beta1 + gradient.clone() * (1.0 - beta1), (largest * beta2).max_pair(gradient.abs() + EPSILON));
+        [
+            value * (1.0 - self.learning_rate * self.weight_decay) - mean.clone() * self.corrections().0 / largest.clone(),
+            mean,
+            largest,
+        ]
+    }
+
     /// Takes and returns the parameter and its two moments, none of them tracked. On the CPU they
     /// are changed in place.
     pub fn update(&self, state: [Tensor<2>; 3], gradient: &Tensor<2>) -> [Tensor<2>; 3] {

@@ -1,7 +1,9 @@
-//! Multi-head self-attention.
+//! Multi-head attention, within sequences and across.
 //!
 //! Scores are held with one key per row and the queries across the lanes, so the softmax needs no
 //! sums within a register. The backward pass computes them again, which is cheaper than storing them.
+
+use std::ops::Range;
 
 use burn::tensor::{Tensor, activation};
 
@@ -71,60 +73,132 @@ fn outer(rows: Matrix, columns: Matrix, factor: &mut Panel, out: &mut Panel) {
     factor.multiply(rows, &mut out.values, out.step, false);
 }
 
-impl Attend {
+/// One head's columns.
+fn head(all: Matrix, head: usize, heads: usize) -> Matrix {
+    all.column_range(head * all.columns / heads..(head + 1) * all.columns / heads)
+}
+
+/// One sequence's queries, keys and values.
+#[derive(Clone, Copy)]
+struct Sequence<'a> {
+    parts: [Matrix<'a>; 3],
+    heads: usize,
+}
+
+impl<'a> Sequence<'a> {
     /// One head's queries, keys and values. Its attention weights are left in `scratch`.
-    fn head<'a>(&self, sequence: Matrix<'a>, head: usize, scratch: &mut Scratch) -> [Matrix<'a>; 3] {
-        let size = sequence.columns / 3 / self.heads;
-        let [queries, keys, values] =
-            [0, 1, 2].map(|part| (part * self.heads + head) * size).map(|start| sequence.column_range(start..start + size));
+    fn head(self, at: usize, scratch: &mut Scratch) -> [Matrix<'a>; 3] {
+        let [queries, keys, values] = self.parts.map(|part| head(part, at, self.heads));
         outer(keys, queries, &mut scratch.factor, &mut scratch.weights);
-        dispatch!(s => softmax_columns(s, &mut scratch.weights, (size as f32).sqrt().recip()));
+        dispatch!(s => softmax_columns(s, &mut scratch.weights, (keys.columns as f32).sqrt().recip()));
         [queries, keys, values]
+    }
+
+    fn forward(self, out: &mut [f32]) {
+        let scratch = &mut Scratch::default();
+        for at in 0..self.heads {
+            let [.., values] = self.head(at, scratch);
+            scratch.factor.fill(values);
+            scratch.factor.multiply(scratch.weights.matrix().t(), &mut out[at * values.columns..], self.parts[0].columns, false);
+        }
+    }
+
+    /// `places` has, for each of the three gradients, where it begins in `out` and how far apart its rows are.
+    fn backward(self, gradient: Matrix, out: &mut [f32], places: [(usize, usize); 3]) {
+        let scratch = &mut Scratch::default();
+        for at in 0..self.heads {
+            let ([queries, keys, values], gradient) = (self.head(at, scratch), head(gradient, at, self.heads));
+            let Scratch { factor, weights, slopes } = scratch;
+            outer(values, gradient, factor, slopes);
+            dispatch!(s => softmax_backward(s, weights, slopes, (keys.columns as f32).sqrt().recip()));
+            let products = [(slopes.matrix().t(), keys), (slopes.matrix(), queries), (weights.matrix(), gradient)];
+            for ((left, right), (start, step)) in products.into_iter().zip(places) {
+                factor.fill(right);
+                factor.multiply(left, &mut out[start + at * keys.columns..], step, false);
+            }
+        }
+    }
+}
+
+fn plain(parts: [Tensor<2>; 3], sequences: usize, heads: usize) -> Tensor<2> {
+    let [rows, width] = parts[0].dims();
+    let [queries, keys, values] =
+        parts.map(|part| part.reshape([sequences as i32, -1, heads as i32, (width / heads) as i32]).swap_dims(1, 2));
+    let weights = activation::softmax(queries.matmul(keys.transpose()) / ((width / heads) as f32).sqrt(), 3);
+    weights.matmul(values).swap_dims(1, 2).reshape([rows, width])
+}
+
+impl Attend {
+    fn sequence<'a>(&self, x: Matrix<'a>, rows: Range<usize>) -> Sequence<'a> {
+        Sequence { parts: [0, 1, 2].map(|part| head(x.row_range(rows.clone()), part, 3)), heads: self.heads }
     }
 }
 
 impl Kernel<1> for Attend {
     fn plain(&self, [x]: [Tensor<2>; 1]) -> Tensor<2> {
         let [rows, columns] = x.dims();
-        let (width, size) = (columns / 3, columns / 3 / self.heads);
-        let part = |part: usize| {
-            x.clone().narrow(1, part * width, width).reshape([rows / self.tokens, self.tokens, self.heads, size]).swap_dims(1, 2)
-        };
-        let weights = activation::softmax(part(0).matmul(part(1).transpose()) / (size as f32).sqrt(), 3);
-        weights.matmul(part(2)).swap_dims(1, 2).reshape([rows, width])
+        plain([0, 1, 2].map(|part| x.clone().narrow(1, part * columns / 3, columns / 3)), rows / self.tokens, self.heads)
     }
 
     fn forward(&self, [x]: [Matrix; 1], _: bool) -> Output {
-        let width = x.columns / 3;
-        let out = by_rows(x.rows, width, self.tokens, |rows, out| {
-            let (sequence, scratch) = (x.slice(rows), &mut Scratch::default());
-            for head in 0..self.heads {
-                let [.., values] = self.head(Matrix::new(sequence, x.columns), head, scratch);
-                scratch.factor.fill(values);
-                scratch.factor.multiply(scratch.weights.matrix().t(), &mut out[head * values.columns..], width, false);
-            }
-        });
-        Output { values: out, columns: width, saved: Vec::new() }
+        let columns = x.columns / 3;
+        Output {
+            values: by_rows(x.rows, columns, self.tokens, |rows, out| self.sequence(x, rows).forward(out)),
+            columns,
+            saved: Vec::new(),
+        }
     }
 
     fn backward(&self, [x]: [Matrix; 1], _: &[f32], gradient: Matrix, _: [bool; 1]) -> [Gradient; 1] {
-        let width = gradient.columns;
-        let out = by_rows(x.rows, x.columns, self.tokens, |rows, out| {
-            let (sequence, gradient, scratch) = (x.slice(rows.clone()), gradient.slice(rows), &mut Scratch::default());
-            for head in 0..self.heads {
-                let [queries, keys, values] = self.head(Matrix::new(sequence, x.columns), head, scratch);
-                let Scratch { factor, weights, slopes } = scratch;
-                let size = values.columns;
-                let gradient = Matrix::new(gradient, width).column_range(head * size..(head + 1) * size);
-                outer(values, gradient, factor, slopes);
-                dispatch!(s => softmax_backward(s, weights, slopes, (size as f32).sqrt().recip()));
-                let products = [(slopes.matrix().t(), keys), (slopes.matrix(), queries), (weights.matrix(), gradient)];
-                for (part, (left, right)) in products.into_iter().enumerate() {
-                    factor.fill(right);
-                    factor.multiply(left, &mut out[part * width + head * size..], x.columns, false);
-                }
-            }
+        let places = [0, 1, 2].map(|part| (part * gradient.columns, x.columns));
+        [Gradient::Values(by_rows(x.rows, x.columns, self.tokens, |rows, out| {
+            self.sequence(x, rows.clone()).backward(gradient.row_range(rows), out, places)
+        }))]
+    }
+}
+
+/// Attention from each sequence to one of other tokens.
+///
+/// # Shapes
+/// Queries `[sequences * tokens, width]`, and keys beside values `[sequences * other tokens, 2 * width]`.
+#[derive(Debug, Clone)]
+pub struct AttendTo {
+    pub sequences: usize,
+    pub heads: usize,
+}
+
+impl AttendTo {
+    fn rows<'a>(&self, all: Matrix<'a>, sequence: usize) -> Matrix<'a> {
+        all.row_range(sequence * all.rows / self.sequences..(sequence + 1) * all.rows / self.sequences)
+    }
+
+    fn sequence<'a>(&self, inputs: [Matrix<'a>; 2], sequence: usize) -> Sequence<'a> {
+        let [queries, others] = inputs.map(|all| self.rows(all, sequence));
+        Sequence { parts: [queries, head(others, 0, 2), head(others, 1, 2)], heads: self.heads }
+    }
+}
+
+impl Kernel<2> for AttendTo {
+    fn plain(&self, [queries, others]: [Tensor<2>; 2]) -> Tensor<2> {
+        let width = queries.dims()[1];
+        plain([queries, others.clone().narrow(1, 0, width), others.narrow(1, width, width)], self.sequences, self.heads)
+    }
+
+    fn forward(&self, inputs @ [queries, _]: [Matrix; 2], _: bool) -> Output {
+        let values = by_rows(self.sequences, queries.values.len() / self.sequences, 1, |one, out| {
+            self.sequence(inputs, one.start).forward(out)
         });
-        [Gradient::Values(out)]
+        Output { values, columns: queries.columns, saved: Vec::new() }
+    }
+
+    fn backward(&self, inputs: [Matrix; 2], _: &[f32], gradient: Matrix, _: [bool; 2]) -> [Gradient; 2] {
+        let ([first, second], width) = (inputs.map(|all| all.values.len() / self.sequences), gradient.columns);
+        let places = [(0, width), (first, 2 * width), (first + width, 2 * width)];
+        let both = by_rows(self.sequences, first + second, 1, |one, out| {
+            self.sequence(inputs, one.start).backward(self.rows(gradient, one.start), out, places)
+        });
+        [0..first, first..first + second].map(|part| {
+            Gradient::Values(both.chunks_exact(first + second).map(|own| &own[part.clone()]).collect::<Vec<_>>().concat())
+        })
     }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::sources::{Found, Opener, Sources};
 use crate::error::{Kind, Result};
-use crate::recording::{Finding, Severity};
+use crate::recording::{Finding, Modality, Severity};
 use crate::settings::{Check, Seconds, require};
 
 /// How `score` treats files that are still arriving. `run` takes files as they are.
@@ -17,7 +17,7 @@ use crate::settings::{Check, Seconds, require};
 pub struct Arrivals {
     /// A new file must stay unchanged for this long. A pass waits that long itself.
     pub settle: Seconds,
-    /// How long a file that is cut short, or that lacks its second modality, is left for later passes.
+    /// How long a file that is cut short, or that lacks another modality, is left for later passes.
     pub wait: Seconds,
 }
 
@@ -38,11 +38,11 @@ impl Arrivals {
     }
 
     /// Why each file that must wait does, by id. `fresh` are the new and changed ones among `files`.
-    pub fn waiting(
+    pub fn waiting<'a>(
         &self,
         sources: &Sources,
-        files: &[Found],
-        fresh: &[&Found],
+        files: &'a [Found],
+        fresh: &[&'a Found],
         opener: &Opener,
     ) -> Result<HashMap<String, Finding>> {
         let (settle, wait) = (Duration::from_secs_f64(self.settle.0), Duration::from_secs_f64(self.wait.0));
@@ -66,14 +66,21 @@ impl Arrivals {
             Err(error) => matches!(error.kind, Kind::Input("truncated" | "empty")),
         };
         waiting.extend(young().filter(|found| cut_short(found)).map(|found| (found.id.clone(), copying())));
-        let present: HashSet<_> = files
-            .iter()
-            .filter(|found| !waiting.contains_key(&found.id))
-            .map(|found| (found.modality, found.sitting()))
-            .collect();
-        for found in young().filter(|found| {
-            sources.iter().any(|(modality, _)| modality != found.modality && !present.contains(&(modality, found.sitting())))
-        }) {
+        // EEG and eye data pair by sitting, and speech may pair by person.
+        let meeting = |found: &'a Found, other: Modality| {
+            if [found.modality, other].iter().all(|modality| Modality::PAIR.contains(modality)) {
+                found.sitting()
+            } else {
+                (found.subject.as_str(), None, None)
+            }
+        };
+        let ready = files.iter().filter(|found| !waiting.contains_key(&found.id));
+        let present: HashSet<_> =
+            ready.flat_map(|found| Modality::ALL.map(|other| (found.modality, other, meeting(found, other)))).collect();
+        let lacks = |found: &'a Found, other: Modality| {
+            other != found.modality && !present.contains(&(other, found.modality, meeting(found, other)))
+        };
+        for found in young().filter(|found| sources.iter().any(|(other, _)| lacks(found, other))) {
             waiting
                 .entry(found.id.clone())
                 .or_insert_with(|| why("awaiting_pair", "its other modality has not arrived, so it is left for the next pass"));

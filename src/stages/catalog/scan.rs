@@ -10,12 +10,15 @@ use crate::dsp::stats::{Moments, median};
 use crate::error::{Error, Result};
 use crate::hash::fingerprint;
 use crate::lake::rows::{Names, Row};
-use crate::recording::{Finding, MICROVOLTS, Recording, group_by_rate};
+use crate::recording::{Finding, MICROVOLTS, Modality, Recording, group_by_rate};
 use crate::stages::tables::EventRow;
 use crate::stages::work::{Emit, Note, Site, Worker};
 
 /// Scalp EEG has a standard deviation of about 5 to 100 µV. A slip of the unit makes it 1,000 times that.
 const PLAUSIBLE_UV: std::ops::Range<f64> = 0.2..3000.0;
+
+/// Of full scale: the last bit of 16.
+const SILENCE: f64 = 4e-5;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Scan {
@@ -99,12 +102,18 @@ impl Worker for Scanner {
 
     fn process(&self, found: &Found, emit: Emit) -> Result<Note> {
         let mut recording = self.opener.open(found)?;
-        let (scan, moments) = examine(&mut recording)?;
+        let (mut scan, moments) = examine(&mut recording)?;
+        if found.modality == Modality::Transcript {
+            // People who read out the same text are not one person.
+            scan.content_hash = fingerprint(&(&found.path, &scan.layout_hash));
+        }
         if self.forgotten.contains(&scan.content_hash) {
             return Ok(Note::default());
         }
         // Two files without signal would also have the same samples, and join two people.
-        if !moments.iter().any(|moments| moments.sd() > 0.0) {
+        if found.modality == Modality::Audio && moments.iter().all(|moments| moments.sd() < SILENCE) {
+            return Err(Error::input("no_signal", "the file is silent"));
+        } else if !moments.is_empty() && !moments.iter().any(|moments| moments.sd() > 0.0) {
             return Err(Error::input("no_signal", "the file has no signal that varies"));
         }
         let row = |event: crate::recording::Event| EventRow {

@@ -24,6 +24,10 @@ pub struct Sources {
     pub eeg: Option<Source>,
     /// Tobii exports, EyeLink ASC files and other delimited tables, gzipped or not.
     pub eye: Option<Source>,
+    /// WAV, FLAC and MP3 files.
+    pub audio: Option<Source>,
+    /// Plain text, tables of turns as DAIC-WOZ has them, SRT, WebVTT, and Whisper's JSON.
+    pub transcript: Option<Source>,
 }
 
 /// A folder of recordings.
@@ -43,6 +47,8 @@ pub struct Source {
     pub positions: Option<String>,
     /// The columns of an eye table that is no Tobii export.
     pub columns: Option<ColumnMap>,
+    /// Whose turns of a transcript to keep, where it names its speakers. Default: `Participant`, or the only one.
+    pub speaker: Option<String>,
     /// The display, for turning gaze into degrees.
     #[serde(default)]
     pub screen: Screen,
@@ -64,7 +70,7 @@ pub struct Found {
 }
 
 impl Found {
-    /// What the EEG and eye recordings of one sitting share.
+    /// What the recordings of one sitting share.
     pub fn sitting(&self) -> (&str, Option<&str>, Option<&str>) {
         (&self.subject, self.session.as_deref(), self.task.as_deref())
     }
@@ -72,7 +78,7 @@ impl Found {
 
 impl Sources {
     pub fn get(&self, modality: Modality) -> Option<&Source> {
-        [&self.eeg, &self.eye][modality as usize].as_ref()
+        [&self.eeg, &self.eye, &self.audio, &self.transcript][modality as usize].as_ref()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Modality, &Source)> {
@@ -80,7 +86,7 @@ impl Sources {
     }
 
     pub fn check(&self) -> Check {
-        require(self.iter().next().is_some(), "", "name an `eeg` or an `eye` source")?;
+        require(self.iter().next().is_some(), "", "name an `eeg`, `eye`, `audio` or `transcript` source")?;
         self.iter().try_for_each(|(modality, source)| under(modality.name(), source.check(modality)))
     }
 
@@ -138,22 +144,20 @@ impl Source {
             "screen",
             "sizes must be above 0",
         )?;
-        match modality {
-            Modality::Eeg => require(
-                self.columns.is_none() && self.screen == Screen::default(),
-                "",
-                "`columns` and `screen` are for an `eye` source",
-            ),
-            Modality::Eye => require(self.unit.is_none(), "unit", "is for an `eeg` source").and(require(
-                self.positions.is_none(),
-                "positions",
-                "is for an `eeg` source",
-            )),
-        }
+        let own_keys = [
+            ("unit", self.unit.is_some(), Modality::Eeg),
+            ("positions", self.positions.is_some(), Modality::Eeg),
+            ("columns", self.columns.is_some(), Modality::Eye),
+            ("screen", self.screen != Screen::default(), Modality::Eye),
+            ("speaker", self.speaker.is_some(), Modality::Transcript),
+        ];
+        own_keys.into_iter().try_for_each(|(key, given, owner)| {
+            require(!given || owner == modality, key, format!("is for the `{}` source", owner.name()))
+        })
     }
 
     pub fn hints(&self) -> Hints {
-        Hints { unit: self.unit, columns: self.columns.clone() }
+        Hints { unit: self.unit, columns: self.columns.clone(), speaker: self.speaker.clone() }
     }
 
     fn list(&self, modality: Modality, problems: &mut Vec<Problem>) -> Result<Vec<Found>> {
@@ -220,20 +224,19 @@ impl formats::File for SourceFile {
 }
 
 /// Opens any one recording.
-pub fn open_file(location: &str, hints: &Hints) -> Result<Recording> {
+pub fn open_file(location: &str, modality: Option<Modality>, hints: &Hints) -> Result<Recording> {
     let (store, name) = Store::of_file(location)?;
-    formats::open(name, Arc::new(SourceFile(store.reader(name, None)?)), None, hints)
+    formats::open(name, Arc::new(SourceFile(store.reader(name, None)?)), modality, hints)
 }
 
 /// Opens the files that the sources matched.
 #[derive(Serialize, Deserialize)]
-pub struct Opener([Option<(Store, Hints)>; 2]);
+pub struct Opener(Vec<Option<(Store, Hints)>>);
 
 impl Opener {
     pub fn new(sources: &Sources) -> Result<Self> {
-        let [eeg, eye] = Modality::ALL
-            .map(|modality| sources.get(modality).map(|source| Store::open(&source.root).map(|store| (store, source.hints()))));
-        Ok(Self([eeg.transpose()?, eye.transpose()?]))
+        let open = |source: &Source| Store::open(&source.root).map(|store| (store, source.hints()));
+        Modality::ALL.into_iter().map(|modality| sources.get(modality).map(open).transpose()).collect::<Result<_>>().map(Self)
     }
 
     /// A worker without the sources' folders would call every file unreadable.

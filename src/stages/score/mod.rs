@@ -1,16 +1,18 @@
 //! `kind: score`: predictions for every window, subject predictions, and metrics.
 
+pub mod explanations;
 pub mod profile;
 pub mod roles;
 pub mod summary;
 
 use std::cell::OnceCell;
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use arrow::datatypes::SchemaRef;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use self::explanations::{ExplanationRow, Sums};
 use self::profile::Profile;
 use self::roles::Roles;
 use super::context::{Context, Settings, Target, Units};
@@ -60,6 +62,21 @@ fn shared(graph: &Graph, table: &str, own: &[String], units: Units) -> Target {
     Target { table: table.to_owned(), units, others: Box::new(move |key| others.contains(split_key(key).0)) }
 }
 
+/// For each subject, the units of the model's input that it may pair up; none for a model that does not.
+fn pairable<'a>(name: &str, context: &Context<'a>) -> HashMap<&'a str, Units> {
+    let (model, subject_of, mut units) =
+        (model(context.graph, name).get(), context.cohort.subject_of(), HashMap::<_, Units>::new());
+    for (id, fingerprint) in model.pairs_by_person().then(|| context.tables.planned(model.input())).into_iter().flatten() {
+        units.entry(subject_of[id.as_str()]).or_default().insert(id, fingerprint);
+    }
+    units
+}
+
+fn explanation_tables(name: &str, graph: &Graph) -> Vec<String> {
+    let Some(Stage::Train(train)) = graph.stages.get(name) else { return Vec::new() };
+    train.model.get().explanations().iter().map(|ending| format!("{name}_{ending}")).collect()
+}
+
 impl Score {
     /// What one model's three tables should hold.
     fn units(name: &str, context: &Context) -> Result<[Units; 3]> {
@@ -68,11 +85,12 @@ impl Score {
         let mut rows: Vec<ModelRow> = context.tables.get(MODELS)?.borrow().rows(|key| key == name)?;
         rows.retain(|row| row.version == version);
         let (roles, subject_of, settings) = (Roles::new(&rows, cohort), cohort.subject_of(), Settings::new(ALGORITHM, &()));
-        let (mut predictions, mut all, mut tested) = (Units::new(), Vec::new(), Vec::new());
+        let (mut predictions, mut all, mut tested, pairable) = (Units::new(), Vec::new(), Vec::new(), pairable(name, context));
         for (id, input) in context.tables.planned(model(context.graph, name).get().input()) {
             let subject = &cohort.subjects[subject_of[id.as_str()]];
             let role = roles.for_scoring(&subject.subject);
-            let fingerprint = settings.on(&(&version, input, &role));
+            let own = settings.on(&(&version, input, &role));
+            let fingerprint = pairable.get(subject.subject.as_str()).map_or(own.clone(), |all| settings.on(&(own, all)));
             if role.0 == "test" {
                 tested.push((fingerprint.clone(), subject));
             }
@@ -96,17 +114,20 @@ impl Score {
         let (roles, pairs) = (Roles::new(&rows, context.cohort), context.graph.windows(model.input()).pairs(context));
         let input = context.tables.get(model.input())?;
         let input = input.borrow();
-        let spans = input.spans();
+        let (spans, pairable) = (input.spans(), pairable(name, context));
         work::run::<Predictor>(context.tables, name, target, brief, |key| {
             let id = split_key(key).1;
-            let (main, eye, _) = &pairs[id];
+            let (pair, main) = (&pairs[id], pairs[id].main);
             let (role, folds) = roles.for_scoring(&main.0.subject);
             // With several folds, a recording is as usual as the kindest of them finds it.
-            let flags = folds
-                .iter()
-                .map(|&fold| [*main].into_iter().chain(*eye).flat_map(|usable| profiles[fold].flags(usable)).collect::<Vec<_>>());
+            let flags =
+                folds.iter().map(|&fold| pair.recordings().flat_map(|usable| profiles[fold].flags(usable)).collect::<Vec<_>>());
+            let others = pairable.get(main.0.subject.as_str()).into_iter().flat_map(Units::keys).filter(|other| *other != id);
             let item = Item {
                 rows: spans[id].clone(),
+                others: others
+                    .filter_map(|other| spans.get(other.as_str()).filter(|span| !span.rows.is_empty()).cloned())
+                    .collect(),
                 role: role.to_owned(),
                 flags: flags.min_by_key(Vec::len).unwrap_or_default(),
                 folds,
@@ -136,19 +157,20 @@ impl Kind for Score {
     fn targets(&self, _: &str, context: &Context) -> Result<Vec<Target>> {
         let mut targets = Vec::new();
         for name in &self.models {
-            let own = std::slice::from_ref(name);
-            targets.extend(
-                [PREDICTIONS, SUBJECT_PREDICTIONS, METRICS]
-                    .into_iter()
-                    .zip(Self::units(name, context)?)
-                    .map(|(table, units)| shared(context.graph, table, own, units)),
+            let (own, units) = (std::slice::from_ref(name), Self::units(name, context)?);
+            let explaining = Vec::from_iter(
+                explanation_tables(name, context.graph).iter().map(|table| Target::whole(table, units[1].clone())),
             );
+            let tables = [PREDICTIONS, SUBJECT_PREDICTIONS, METRICS].into_iter().zip(units);
+            targets.extend(tables.map(|(table, units)| shared(context.graph, table, own, units)).chain(explaining));
         }
         Ok(targets)
     }
 
-    fn run(&self, _: &str, context: &Context, targets: &[Target]) -> Result<()> {
-        for (name, [windows, subjects, metrics]) in self.models.iter().zip(targets.as_chunks().0) {
+    fn run(&self, _: &str, context: &Context, mut targets: &[Target]) -> Result<()> {
+        for name in &self.models {
+            let endings = model(context.graph, name).get().explanations();
+            let Some([windows, subjects, metrics, explaining @ ..]) = targets.split_off(..3 + endings.len()) else { break };
             if !context.tables.change(windows)?.is_empty() {
                 Self::predict(name, context, windows).within(format!("model `{name}`"))?;
             }
@@ -168,8 +190,20 @@ impl Kind for Score {
             context
                 .tables
                 .put(metrics, name, || Ok(MetricRow::batch(&summary::metrics(predictions()?, context.cohort, context.seed))))?;
+            for (target, ending) in explaining.iter().zip(endings) {
+                context.tables.put(target, name, || {
+                    let table = context.tables.get(PREDICTIONS)?;
+                    let table = table.borrow();
+                    let units = table.units().filter(|unit| split_key(&unit.key).0 == name);
+                    Ok(ExplanationRow::batch(&explanations::rows(ending, units, predictions()?)))
+                })?;
+            }
         }
         Ok(())
+    }
+
+    fn side_tables(&self, _: &str, graph: &Graph) -> Vec<String> {
+        self.models.iter().flat_map(|name| explanation_tables(name, graph)).collect()
     }
 
     fn size(&self, context: &Context) -> String {
@@ -180,6 +214,7 @@ impl Kind for Score {
 #[derive(Serialize, Deserialize)]
 pub struct Item {
     rows: Span,
+    others: Vec<Span>,
     role: String,
     folds: Vec<usize>,
     flags: Vec<String>,
@@ -219,7 +254,7 @@ impl Worker for Predictor {
         if item.rows.rows.is_empty() {
             return Ok(note);
         }
-        let scored = self.scorer.score(&item.rows, &item.folds)?;
+        let scored = self.scorer.score(&item.rows, &item.others, &item.folds)?;
         if scored.iter().any(|scored| !scored.probability.is_finite()) {
             return Err(Error::input("unlike_training", "its values are too large for the model"));
         }
@@ -233,8 +268,9 @@ impl Worker for Predictor {
                 format!("its scores are flagged: {}", Vec::from_iter(all_flags).join("; ")),
             ));
         }
+        note.explained = Sums::of(&scored);
         let scored_at = chrono::Utc::now();
-        let row = |Scored { window, probability, flags }| PredictionRow {
+        let row = |Scored { window, probability, flags, .. }| PredictionRow {
             model: self.model.clone(),
             model_version: self.version.clone(),
             recording_id: window.recording_id,

@@ -35,6 +35,10 @@ impl Cap {
         self.0.iter().map(|name| place(name, &canonical_names, names)).collect()
     }
 
+    pub fn has(&self, name: &str) -> bool {
+        self.places(&[name.to_owned()]).iter().any(Option::is_some)
+    }
+
     /// The flag of a recording that lacks some electrodes. One that lacks them all cannot be scored.
     pub fn flags(&self, names: &[String]) -> Result<Vec<String>> {
         let absent: Vec<&str> =

@@ -5,6 +5,7 @@ use rand::RngExt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::cap::Cap;
 use super::classes::{Classes, probabilities};
 use super::{Fitter, Identity, Model, Scored, Scorer};
 use crate::error::Result;
@@ -16,7 +17,7 @@ use crate::models::e2mo::input::Input;
 use crate::models::e2mo::{Architecture, Branch, Size};
 use crate::nn::peers::Shard;
 use crate::nn::weights::Weights;
-use crate::recording::{Modality, electrodes};
+use crate::recording::{Modality, Window, electrodes};
 use crate::settings::{Check, require, under};
 use crate::stages::context::{Context, Settings};
 use crate::stages::network::{self, Network};
@@ -69,9 +70,9 @@ pub struct E2mo {
 impl E2mo {
     fn modalities(&self, graph: &Graph) -> Vec<Modality> {
         match (&self.modalities, self.from.as_ref().and_then(|from| graph.stages.get(from))) {
-            (Some(listed), _) => Modality::ALL.into_iter().filter(|modality| listed.contains(modality)).collect(),
+            (Some(listed), _) => Modality::PAIR.into_iter().filter(|modality| listed.contains(modality)).collect(),
             (None, Some(Stage::Pretrain(pretrain))) => pretrain.modalities(graph),
-            _ => graph.windows(&self.input).modalities(graph),
+            _ => super::modalities_among(&Modality::PAIR, None, graph, &self.input),
         }
     }
 
@@ -130,20 +131,37 @@ impl Model for E2mo {
             let classes = Classes::new(people, &mut prepared.fit, self.balance, &self.input)?;
             let model = Classifier::new(&prepared.architecture, &mut prepared.init);
             let (architecture, device) = (&prepared.architecture, &context.tables.device);
-            prepared.train(&Classification { settings: self, data: &data, classes, architecture, device }, model)
+            let channels = people.channels.as_ref();
+            let weights = prepared
+                .train(&Classification { settings: self, data: &data, classes, channels, architecture, device }, model)?;
+            Ok(channels.iter().fold(weights, |weights, channels| weights.with("channels", channels)))
         }))
     }
 
     fn scorer(&self, Site { store, device }: &Site, folds: &[Weights]) -> Result<Box<dyn Scorer>> {
-        let folds = folds.iter().map(|weights| network::restore(weights, "", device, Classifier::new)).collect::<Result<_>>()?;
+        let restore =
+            |weights: &Weights| Ok((network::restore(weights, "", device, Classifier::new)?, weights.fact("channels").ok()));
+        let folds = folds.iter().map(restore).collect::<Result<_>>()?;
         Ok(Box::new(Stored { indexer: Indexer::new(store.clone()), device: device.clone(), folds }))
     }
+}
+
+/// The windows with only the chosen channels' EEG. An absent channel is zero.
+fn narrowed(mut windows: Vec<Window>, chosen: Option<&Cap>) -> Vec<Window> {
+    for (eeg, chosen) in windows.iter_mut().filter_map(|[eeg, _]| eeg.as_mut().zip(chosen)) {
+        let (rows, absent) = (Vec::from_iter(eeg.rows()), vec![0.0; eeg.samples()]);
+        let chosen_rows =
+            chosen.places(&eeg.channels).into_iter().flat_map(|place| place.map_or(&absent[..], |place| rows[place]));
+        (eeg.values, eeg.channels) = (chosen_rows.copied().collect(), chosen.0.clone().into());
+    }
+    windows
 }
 
 struct Classification<'a> {
     settings: &'a E2mo,
     data: &'a Dataset,
     classes: Classes<'a>,
+    channels: Option<&'a Cap>,
     architecture: &'a Architecture,
     device: &'a Device,
 }
@@ -159,7 +177,7 @@ impl Task for Classification<'_> {
             modalities.remove(withheld as usize);
         }
         let labels = self.classes.labels(windows.iter().map(|&window| self.data.subject(window)));
-        Ok((self.architecture.input(&self.data.read(windows, &modalities)?, self.device), labels))
+        Ok((self.architecture.input(&narrowed(self.data.read(windows, &modalities)?, self.channels), self.device), labels))
     }
 
     fn loss(&self, network: &mut Classifier, (input, labels): Self::Batch, step: &mut Step) -> Result<Option<Tensor<2>>> {
@@ -176,12 +194,12 @@ impl Task for Classification<'_> {
 struct Stored {
     indexer: Indexer,
     device: Device,
-    folds: Vec<(Architecture, Classifier)>,
+    folds: Vec<((Architecture, Classifier), Option<Cap>)>,
 }
 
 impl Scorer for Stored {
-    fn score(&self, rows: &Span, folds: &[usize]) -> Result<Vec<Scored>> {
-        let (first, mut scored) = (&self.folds[folds[0]].0, Vec::new());
+    fn score(&self, rows: &Span, _: &[Span], folds: &[usize]) -> Result<Vec<Scored>> {
+        let (first, mut scored) = (&self.folds[folds[0]].0.0, Vec::new());
         for batch in network::inference_batches(&self.indexer, rows, first)? {
             let (keys, signals) = batch?;
             let lacking = first.modalities.iter().filter(|&&modality| signals[0][modality as usize].is_none());
@@ -190,12 +208,12 @@ impl Scorer for Stored {
             let unknown: Vec<&str> =
                 channels.filter(|name| !first.electrodes.contains(&electrodes::canonical(name))).map(String::as_str).collect();
             flags.extend((!unknown.is_empty()).then(|| format!("not trained on {}", unknown.join(", "))));
-            let each_fold = folds.iter().map(|&fold| &self.folds[fold]).map(|(architecture, classifier)| {
-                Ok((probabilities(classifier.logits(&architecture.input(&signals, &self.device), None)), flags.clone()))
-            });
-            scored.extend(Scored::mean(keys.into_iter(), each_fold)?);
+            for ((architecture, classifier), channels) in folds.iter().map(|&fold| &self.folds[fold]) {
+                let input = architecture.input(&narrowed(signals.clone(), channels.as_ref()), &self.device);
+                let found = probabilities(classifier.logits(&input, None));
+                scored.extend(keys.iter().zip(found).map(|(key, probability)| Scored::new(key.clone(), probability, &flags)));
+            }
         }
-        scored.sort_by_key(|scored| scored.window.window_index);
-        Ok(scored)
+        Ok(Scored::merged(scored))
     }
 }

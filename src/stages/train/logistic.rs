@@ -155,6 +155,7 @@ impl Logistic {
             .flat_map(|recording| recording.cells.iter())
             .collect::<BTreeSet<_>>()
             .into_iter()
+            .filter(|(channel, _)| people.channels.as_ref().is_none_or(|chosen| chosen.has(channel)))
             .cloned()
             .collect();
         if layout.len() > MAX_INPUTS {
@@ -241,7 +242,7 @@ struct Stored {
 }
 
 impl Scorer for Stored {
-    fn score(&self, rows: &Span, folds: &[usize]) -> Result<Vec<Scored>> {
+    fn score(&self, rows: &Span, _: &[Span], folds: &[usize]) -> Result<Vec<Scored>> {
         let (windows, wide) = Wide::read(&self.store, rows, &self.columns)?;
         let (mut sums, mut absent) = (vec![0.0; windows.len()], BTreeSet::new());
         let present: BTreeSet<&String> = wide.cells.iter().map(|(channel, _)| channel).collect();
@@ -259,7 +260,12 @@ impl Scorer for Stored {
         Ok(windows
             .into_iter()
             .zip(sums)
-            .map(|(window, sum)| Scored { window, probability: sum / folds.len() as f64, flags: flags.clone() })
+            .map(|(window, sum)| Scored {
+                window,
+                probability: sum / folds.len() as f64,
+                flags: flags.clone(),
+                explained: Vec::new(),
+            })
             .collect())
     }
 }

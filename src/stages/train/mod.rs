@@ -5,10 +5,14 @@ mod classes;
 mod e2mo;
 mod eegnet;
 pub mod elpg_dtfs;
+mod fusion;
 pub mod grid;
+mod interview;
 mod logistic;
 mod mddnet;
+mod partners;
 mod raw_eeg;
+mod scored;
 
 use std::collections::BTreeMap;
 
@@ -18,16 +22,20 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use self::grid::{Candidate, GridRow};
+use self::scored::lacking;
+pub use self::scored::{Scored, Scorer};
 use super::context::{Context, Settings, Target};
 use super::fitted::{self, Fitted, People};
-use super::tables::WindowKey;
+
+use super::tables::MODELS;
 use super::work::Site;
-use super::{Graph, Kind, kinds};
+use super::{Graph, Kind, ftsm, kinds};
 use crate::error::Result;
 use crate::lake::rows::Row;
 use crate::lake::table::Span;
 use crate::nn::peers::Alone;
 use crate::nn::weights::Weights;
+use crate::recording::Modality;
 use crate::settings::node::{Mistake, Node};
 use crate::settings::{Check, Invalid, require};
 
@@ -39,6 +47,8 @@ kinds! {
         "mddnet" => Mddnet(mddnet::Mddnet),
         "elpg_dtfs" => ElpgDtfs(elpg_dtfs::ElpgDtfs),
         "eegnet" => Eegnet(eegnet::Eegnet),
+        "spectrogram_fusion" => SpectrogramFusion(fusion::SpectrogramFusion),
+        "interview_transformer" => Interview(interview::Interview),
     }
 }
 
@@ -59,9 +69,20 @@ pub struct Train {
     /// `compare`, the stage's name stands for them all.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub seeds: Vec<u64>,
+    /// Trains on the best EEG channels of each fold's ranking, as in `{from: ranking, top: 8}`. Default: all.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    channels: Option<Channels>,
 }
 
-pub const SHARED_KEYS: [&str; 3] = ["grid", "seed", "seeds"];
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Channels {
+    /// An `ftsm` stage.
+    from: String,
+    top: usize,
+}
+
+pub const SHARED_KEYS: [&str; 4] = ["grid", "seed", "seeds", "channels"];
 
 /// A model's settings, and the versions of whatever weights it starts from.
 pub type Identity = (Settings, Option<Vec<String>>);
@@ -96,6 +117,16 @@ pub trait Model {
     /// `folds` are the stored weights, in order. With a grid their settings differ, so each must carry its own.
     fn scorer(&self, site: &Site, folds: &[Weights]) -> Result<Box<dyn Scorer>>;
 
+    /// Whether a recording's scores depend on its subject's other recordings.
+    fn pairs_by_person(&self) -> bool {
+        false
+    }
+
+    /// The endings of the tables that `score` fills from [`Scored::explained`].
+    fn explanations(&self) -> &'static [&'static str] {
+        &[]
+    }
+
     /// The tables that show what it has learned.
     fn side_tables(&self) -> Vec<SideTable> {
         Vec::new()
@@ -104,39 +135,6 @@ pub trait Model {
 
 /// The ending of a table's name, and what makes its rows from each fold's weights.
 pub type SideTable = (&'static str, fn(&[Weights]) -> Result<RecordBatch>);
-
-/// One window's score.
-pub struct Scored {
-    pub window: WindowKey,
-    pub probability: f64,
-    /// What the model found amiss in its input.
-    pub flags: Vec<String>,
-}
-
-impl Scored {
-    /// The mean of each fold's probabilities for the same windows, with all their flags.
-    fn mean(
-        windows: impl Iterator<Item = WindowKey>,
-        folds: impl ExactSizeIterator<Item = Result<(Vec<f32>, Vec<String>)>>,
-    ) -> Result<Vec<Self>> {
-        let (count, mut scored) =
-            (folds.len() as f64, Vec::from_iter(windows.map(|window| Self { window, probability: 0.0, flags: Vec::new() })));
-        for fold in folds {
-            let (probabilities, flags) = fold?;
-            for (scored, probability) in scored.iter_mut().zip(probabilities) {
-                scored.probability += f64::from(probability);
-                scored.flags.extend(Vec::from_iter(flags.iter().filter(|flag| !scored.flags.contains(flag)).cloned()));
-            }
-        }
-        scored.iter_mut().for_each(|scored| scored.probability /= count);
-        Ok(scored)
-    }
-}
-
-pub trait Scorer: Send + Sync {
-    /// Scores one recording's rows with the mean of `folds`.
-    fn score(&self, rows: &Span, folds: &[usize]) -> Result<Vec<Scored>>;
-}
 
 impl Train {
     fn candidates(&self) -> Vec<&dyn Model> {
@@ -170,17 +168,18 @@ impl Train {
 
 impl Kind for Train {
     fn from_node(mut node: Node) -> Result<Self, Mistake> {
-        let [grid, seed, seeds] = SHARED_KEYS.map(|key| node.take(key));
+        let [grid, seed, seeds, channels] = SHARED_KEYS.map(|key| node.take(key));
         Ok(Self {
             model: Classifier::parse(node.clone())?,
             grid: grid.map(|grid| grid::candidates(&node, &grid)).transpose()?.unwrap_or_default(),
             seed: seed.map(|seed| seed.parse()).transpose()?,
             seeds: seeds.map(|seeds| seeds.parse()).transpose()?.unwrap_or_default(),
+            channels: channels.map(|channels| channels.parse()).transpose()?,
         })
     }
 
     fn inputs(&self, _: &Graph) -> Vec<String> {
-        self.model.get().inputs()
+        self.model.get().inputs().into_iter().chain(self.channels.iter().map(|channels| channels.from.clone())).collect()
     }
 
     fn check(&self, graph: &Graph) -> Check {
@@ -190,6 +189,11 @@ impl Kind for Train {
                 |Invalid { key, message }| Invalid { key: "grid".to_owned(), message: format!("with {label}, {key}: {message}") };
             model.get().check(graph).map_err(in_grid)?;
             require(model.get().inputs() == self.model.get().inputs(), "grid", "its combinations must read the same stages")?;
+        }
+        if let Some(Channels { from, top }) = &self.channels {
+            graph.expect("channels.from", from, &["ftsm"])?;
+            graph.require_modality("channels", self.model.get().input(), Modality::Eeg)?;
+            require(*top > 0, "channels.top", "must be at least 1")?;
         }
         require(self.seed.is_none() || self.seeds.is_empty(), "seeds", "give `seed` or `seeds`, not both")?;
         require((1..self.seeds.len()).all(|at| !self.seeds[..at].contains(&self.seeds[at])), "seeds", "one is named twice")
@@ -203,9 +207,12 @@ impl Kind for Train {
             identities =
                 vec![(Settings::new(1, &all), Some(identities.into_iter().filter_map(|(_, start)| start).flatten().collect()))];
         }
+        if let Some(Channels { from, top }) = &self.channels {
+            identities[0].1.get_or_insert_default().push(format!("{top} of {:?}", context.tables.planned(MODELS).get(from)));
+        }
         let mut targets = self.fitted(name, &context).targets(&identities[0].0, &identities[0].1)?;
         let units = targets[0].units.clone();
-        targets.extend(self.side_tables().iter().map(|ending| Target::whole(&format!("{name}_{ending}"), units.clone())));
+        targets.extend(self.side_tables(name, context.graph).iter().map(|table| Target::whole(table, units.clone())));
         Ok(targets)
     }
 
@@ -214,19 +221,16 @@ impl Kind for Train {
         let mut fitters: BTreeMap<usize, Fitter> = BTreeMap::new();
         self.fitted(name, &context).run_candidates(targets, candidates.len(), |people, candidate, checkpoint| {
             let fitter = fitters.remove(&candidate).map_or_else(|| candidates[candidate].fitter(name, &context), Ok)?;
-            fitters.entry(candidate).or_insert(fitter)(people, checkpoint)
+            let chosen =
+                self.channels.as_ref().map(|Channels { from, top }| ftsm::top_channels(&context, from, people.fold, *top));
+            fitters.entry(candidate).or_insert(fitter)(&people.with_channels(chosen.transpose()?), checkpoint)
         })?;
         targets.get(2..).filter(|sides| !sides.is_empty()).map_or(Ok(()), |sides| self.write_side_tables(name, &context, sides))
     }
 
-    fn side_tables(&self) -> Vec<&'static str> {
-        self.model
-            .get()
-            .side_tables()
-            .into_iter()
-            .map(|(ending, _)| ending)
-            .chain((!self.grid.is_empty()).then_some("grid"))
-            .collect()
+    fn side_tables(&self, name: &str, _: &Graph) -> Vec<String> {
+        let endings = self.model.get().side_tables().into_iter().map(|(ending, _)| ending);
+        endings.chain((!self.grid.is_empty()).then_some("grid")).map(|ending| format!("{name}_{ending}")).collect()
     }
 
     fn size(&self, context: &Context) -> String {
@@ -263,6 +267,24 @@ fn check_sizes(sizes: &[(&str, usize, usize)], dropout: f32) -> Check {
         .iter()
         .try_for_each(|&(key, size, most)| require((1..=most).contains(&size), key, format!("must be from 1 to {most}")))?;
     require((0.0..1.0).contains(&dropout), "dropout", "must be from 0 to below 1")
+}
+
+/// Those of `readable` that are `listed`, or else that the input has.
+fn modalities_among(readable: &[Modality], listed: Option<&[Modality]>, graph: &Graph, input: &str) -> Vec<Modality> {
+    let present = graph.windows(input).modalities(graph);
+    readable.iter().copied().filter(|modality| listed.unwrap_or(&present).contains(modality)).collect()
+}
+
+fn check_modalities(readable: &[Modality], listed: Option<&[Modality]>, graph: &Graph, input: &str) -> Check {
+    for modality in listed.unwrap_or_default() {
+        require(readable.contains(modality), "modalities", format!("this model does not read {} data", modality.name()))?;
+        graph.require_modality("modalities", input, *modality)?;
+    }
+    require(
+        !modalities_among(readable, listed, graph, input).is_empty(),
+        "modalities",
+        format!("none is left of what `{input}` has"),
+    )
 }
 
 /// The labelled subjects' recordings that have rows in a table.

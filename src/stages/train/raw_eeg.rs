@@ -20,7 +20,7 @@ use crate::nn::peers::Shard;
 use crate::nn::values;
 use crate::nn::weights::Weights;
 use crate::recording::{Modality, Window};
-use crate::settings::{Check, require};
+use crate::settings::Check;
 use crate::stages::context::Context;
 use crate::stages::fitted::{self, People};
 use crate::stages::work::Site;
@@ -50,13 +50,14 @@ struct Layout {
 
 pub fn check_input(input: &str, graph: &Graph) -> Check {
     graph.expect("input", input, &["windows"])?;
-    require(graph.windows(input).modalities(graph).contains(&Modality::Eeg), "input", format!("`{input}` has no eeg data"))
+    graph.require_modality("input", input, Modality::Eeg)
 }
 
 impl Layout {
     fn of(data: &Dataset, train: &[usize], people: &People, persons: usize) -> Result<Self> {
-        let cap =
-            people.cap(Cap::shared(train.iter().filter_map(|&window| data.source(window).layout.eeg_channels.as_deref()))?)?;
+        let caps =
+            train.iter().filter_map(|&window| Some((data.subject(window), data.source(window).layout.eeg_channels.as_deref()?)));
+        let cap = people.training_cap(EEG, caps)?;
         let first = &data.source(train[0]).layout;
         let rate_hz = first.eeg_rate_hz.unwrap_or_default();
         let shape =
@@ -206,7 +207,7 @@ pub fn scorer<N: EegNetwork>(site: &Site, folds: &[Weights]) -> Result<Box<dyn S
 }
 
 impl<N: EegNetwork> Scorer for Stored<N> {
-    fn score(&self, rows: &Span, folds: &[usize]) -> Result<Vec<Scored>> {
+    fn score(&self, rows: &Span, _: &[Span], folds: &[usize]) -> Result<Vec<Scored>> {
         let (mut all, mut scored) = (self.indexer.windows(rows)?, Vec::new());
         all.retain(|(window, _)| window.eeg_channels.is_some());
         for some in all.chunks(INFERENCE_BATCH) {
@@ -214,17 +215,19 @@ impl<N: EegNetwork> Scorer for Stored<N> {
                 .iter()
                 .map(|(window, ends)| windows::read(&self.indexer.store, rows, window, *ends, EEG))
                 .collect::<Result<_>>()?;
-            let each_fold = folds.iter().map(|&fold| {
+            for &fold in folds {
                 let (layout, mut network) = (&self.folds[fold].0, self.folds[fold].1.clone());
                 layout.unfit(&some[0].0).map_or(Ok(()), |why| Err(Error::input("unlike_training", why)))?;
                 let (flags, mut tally) =
                     (layout.cap.flags(some[0].0.eeg_channels.as_deref().unwrap_or_default())?, Tally::default());
                 let step = &mut Step::scoring(&mut tally, some.len());
                 let features = network.features(network.input(&layout.arrange(&signals)), step);
-                Ok((probabilities(network.logits(features, step)), flags))
-            });
-            scored.extend(Scored::mean(some.iter().map(|(window, _)| window.into()), each_fold)?);
+                let found = probabilities(network.logits(features, step));
+                scored.extend(
+                    some.iter().zip(found).map(|((window, _), probability)| Scored::new(window.into(), probability, &flags)),
+                );
+            }
         }
-        Ok(scored)
+        Ok(Scored::merged(scored))
     }
 }

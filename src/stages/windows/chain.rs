@@ -68,7 +68,7 @@ impl Designs {
         })
     }
 
-    fn resampler(&self, from_hz: f64, to_hz: f64) -> Result<Option<Arc<Resampler>>> {
+    pub fn resampler(&self, from_hz: f64, to_hz: f64) -> Result<Option<Arc<Resampler>>> {
         (from_hz != to_hz)
             .then(|| cached(&self.resamplers, format!("{from_hz} {to_hz}"), || Resampler::new(from_hz, to_hz)))
             .transpose()

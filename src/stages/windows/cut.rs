@@ -7,9 +7,13 @@ use super::Windows;
 use super::blocks::Block;
 use super::chain::{self, Chain, Designs};
 use super::eye::{Alignment, Artefacts, Track};
+use super::speech::{Speech, Turns};
+use super::transcribe;
 use crate::dsp::clock::Fit;
 use crate::error::{Error, Kind, Result, Within};
 use crate::lake::rows::Names;
+use crate::lake::store::Store;
+use crate::lake::table::Span;
 use crate::recording::eye::{CHANNELS, Screen};
 use crate::recording::positions::Montage;
 use crate::recording::{BLOCK_SAMPLES, Event, Finding, Modality, Recording};
@@ -22,11 +26,12 @@ const MIN_BLOCK_S: f64 = 60.0;
 /// Values in one batch of rows.
 const BATCH_VALUES: usize = 1 << 20;
 
-/// The recording that gives the windows their clock, and the eye recording that goes with it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Sitting {
-    pub main: Found,
-    pub eye: Option<Found>,
+    /// The recording that gives the windows their clock, and then those that go with it.
+    pub recordings: Vec<Found>,
+    /// What `transcribe` made of its sound, and whether that failed.
+    pub recognised: Option<(Span, bool)>,
     /// Why it has no partner, where it should.
     pub unpaired: Option<Finding>,
 }
@@ -35,6 +40,7 @@ pub struct Sitting {
 pub struct Cutter {
     pub settings: Windows,
     pub opener: Opener,
+    pub lake: Store,
     pub screen: Screen,
     pub montage: Montage,
     #[serde(skip)]
@@ -45,8 +51,10 @@ pub struct Cutter {
 struct Rows<'a> {
     template: WindowRow,
     track: Option<&'a Track>,
+    /// Speech, and how far its clock is ahead of the windows'.
+    speech: Option<(&'a Speech, f64)>,
     rows: Vec<WindowRow>,
-    signals: [Vec<f32>; 2],
+    signals: [Vec<f32>; 3],
     emit: Emit<'a>,
     /// Windows that were cut, and those of them that were kept.
     cut: usize,
@@ -67,9 +75,17 @@ impl Rows<'_> {
                 None => (row.eye_channels, row.eye_rate_hz) = (None, None),
             }
         }
+        if let Some((speech, offset_s)) = self.speech {
+            let sound = speech.sound(start_s + offset_s, row.duration_s);
+            self.signals[2].extend(sound.unwrap_or_default());
+            (row.audio_rate_hz, row.text) = (sound.and(speech.rate_hz), speech.text(start_s + offset_s, row.duration_s));
+            if row.eeg_channels.is_none() && self.track.is_none() {
+                row.start_s = speech.recorded_at(start_s);
+            }
+        }
         self.kept += 1;
         self.rows.push(row);
-        if self.signals[0].len() + self.signals[1].len() >= BATCH_VALUES { self.flush() } else { Ok(()) }
+        if self.signals.iter().map(Vec::len).sum::<usize>() >= BATCH_VALUES { self.flush() } else { Ok(()) }
     }
 
     fn flush(&mut self) -> Result<()> {
@@ -133,9 +149,33 @@ impl Cutter {
         Ok(())
     }
 
+    /// A recording that goes with the main one. It was sound when it was catalogued, so a failure may pass.
+    fn open_partner(&self, found: &Found) -> Result<Recording> {
+        self.opener.open(found).map_err(|error| Error::new(Kind::Input(UNREADABLE), error)).within(&found.path)
+    }
+
+    fn speech(&self, sitting: &Sitting, main: &Recording, note: &mut Note) -> Result<Option<Speech>> {
+        let open = |modality| {
+            sitting.recordings.iter().find(|found| found.modality == modality).map(|found| self.open_partner(found)).transpose()
+        };
+        let partner = if main.modality == Modality::Audio { None } else { open(Modality::Audio)? };
+        let (audio, mut turns) = (
+            partner.as_ref().or((main.modality == Modality::Audio).then_some(main)),
+            open(Modality::Transcript)?.map(Turns::from),
+        );
+        if let Some((span, failed)) = &sitting.recognised {
+            (turns, note.incomplete) = (transcribe::stored(&self.lake, span)?, *failed);
+        }
+        if audio.is_none() && turns.is_none() {
+            return Ok(None);
+        }
+        let speech = Speech::new(audio, turns, Modality::PAIR.contains(&main.modality), &mut note.findings)?;
+        speech.take(self.settings.audio.as_deref().unwrap_or_default(), &self.designs).map(Some)
+    }
+
     /// The partner's recording and its clock, or nothing and a finding that says why.
     fn partner(&self, main: &Recording, found: &Found, note: &mut Note) -> Result<Option<(Recording, Fit)>> {
-        let eye = self.opener.open(found).map_err(|error| Error::new(Kind::Input(UNREADABLE), error)).within(&found.path)?;
+        let eye = self.open_partner(found)?;
         let align = self.settings.align.as_ref().expect("pairs are made only with `align`");
         match align.fit(main, &eye, self.settings.markers.as_ref()) {
             Ok(fit) => {
@@ -162,7 +202,7 @@ impl Cutter {
     }
 
     fn blocks(&self, found: &Found, main: &Recording, partner: Option<&(Recording, Fit)>) -> Result<Vec<Block>> {
-        let Some(patterns) = &self.settings.blocks else {
+        let Some(patterns) = self.settings.blocks.as_ref().filter(|_| Modality::PAIR.contains(&found.modality)) else {
             return Ok(vec![Block { start_s: 0.0, end_s: f64::INFINITY, task: found.task.clone() }]);
         };
         let mut blocks = patterns.find(&main.events);
@@ -188,9 +228,14 @@ impl Worker for Cutter {
     }
 
     fn process(&self, sitting: &Sitting, emit: Emit) -> Result<Note> {
-        let (found, mut note) = (&sitting.main, Note { findings: sitting.unpaired.iter().cloned().collect(), ..Note::default() });
+        let (found, mut note) =
+            (&sitting.recordings[0], Note { findings: sitting.unpaired.iter().cloned().collect(), ..Note::default() });
         let main = self.opener.open(found)?;
-        let partner = sitting.eye.as_ref().map(|eye| self.partner(&main, eye, &mut note)).transpose()?.flatten();
+        let partner = sitting.recordings[1..].iter().find(|other| other.modality == Modality::Eye);
+        let partner = partner.map(|eye| self.partner(&main, eye, &mut note)).transpose()?.flatten();
+        let (speech, [length_s, stride_s]) = (self.speech(sitting, &main, &mut note)?, self.settings.spacing_s(found.modality));
+        let offset_s =
+            self.settings.audio_offset.filter(|_| Modality::PAIR.contains(&found.modality)).map_or(0.0, |offset| offset.0);
         let blocks = self.blocks(found, &main, partner.as_ref())?;
         let eye =
             partner.as_ref().map(|(eye, fit)| (eye, *fit)).or((found.modality == Modality::Eye).then(|| (&main, Fit::default())));
@@ -200,19 +245,34 @@ impl Worker for Cutter {
             recording_id: found.id.clone(),
             subject: found.subject.clone(),
             session: found.session.clone(),
-            duration_s: self.settings.length.0,
+            duration_s: length_s,
             eye_channels: track.as_ref().map(|_| CHANNELS.map(str::to_owned).into()),
             eye_rate_hz: track.as_ref().map(|track| track.rate_hz),
             ..WindowRow::default()
         };
-        let mut rows =
-            Rows { template, track: track.as_ref(), rows: Vec::new(), signals: Default::default(), emit, cut: 0, kept: 0 };
+        let mut rows = Rows {
+            template,
+            track: track.as_ref(),
+            speech: speech.as_ref().zip(Some(offset_s)),
+            rows: Vec::new(),
+            signals: Default::default(),
+            emit,
+            cut: 0,
+            kept: 0,
+        };
         let mut artefacts = Artefacts::default();
         if found.modality == Modality::Eeg {
             for chain in
                 chain::build(&main, self.settings.eeg.as_deref().unwrap_or_default(), &self.designs, &self.montage, &mut note)?
             {
                 self.cut_eeg(&chain, &blocks, &mut rows, &mut artefacts)?;
+            }
+        } else if let Some(speech) = speech.as_ref().filter(|_| found.modality != Modality::Eye) {
+            // Words alone have no length to fill, so their last window may be short.
+            let last_s =
+                if found.modality == Modality::Audio { speech.duration_s() - length_s } else { speech.duration_s() - 1e-6 };
+            for start_s in (0..).map(|index| f64::from(index) * stride_s).take_while(|&start_s| start_s <= last_s + 1e-9) {
+                rows.push(start_s, &blocks[0])?;
             }
         } else {
             let rate_hz = main.channels[0].rate_hz;
@@ -227,7 +287,7 @@ impl Worker for Cutter {
             alignment.artefact_lag_s = artefacts.lag_s(track, &mut note.findings);
         }
         match (rows.cut, rows.kept) {
-            (0, _) => return Err(Error::input("too_short", format!("no window of {} fits in it", self.settings.length))),
+            (0, _) => return Err(Error::input("too_short", format!("no window of {length_s}s fits in it"))),
             (cut, 0) => return Err(Error::input("all_rejected", format!("all its {cut} windows are rejected"))),
             (cut, kept) if kept < cut => {
                 note.findings.push(Finding::new(

@@ -5,9 +5,12 @@ mod blocks;
 mod chain;
 pub(super) mod cut;
 pub mod eye;
+mod pairs;
+mod speech;
 mod steps;
+pub mod transcribe;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -16,16 +19,19 @@ use self::artefacts::RemovedRow;
 use self::blocks::Blocks;
 use self::cut::{Cutter, Sitting};
 use self::eye::Align;
-use self::steps::{EegStep, EyeStep};
+use self::pairs::Pair;
+use self::steps::{AudioStep, EegStep, EyeStep};
+use self::transcribe::{Transcribe, Transcriber};
 use super::catalog::Usable;
 use super::catalog::sources::Opener;
 use super::context::{Context, Settings, Target};
 use super::{Graph, Kind, work};
 use crate::error::Result;
 use crate::lake::rows::Row;
+use crate::lake::table::Span;
+use crate::recording::Modality;
 use crate::recording::eye::Screen;
 use crate::recording::positions::Montage;
-use crate::recording::{Finding, Modality};
 use crate::settings::{Check, Pattern, Seconds, require, under};
 
 const ALGORITHM: u32 = 1;
@@ -49,10 +55,23 @@ pub struct Windows {
     pub markers: Option<Pattern>,
     /// Cuts windows inside task blocks.
     pub blocks: Option<Blocks>,
+    /// The steps on the sound, in order.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub audio: Option<Vec<AudioStep>>,
+    /// Whether to read the `transcript` source. Default: wherever sound is read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transcript: Option<bool>,
+    /// For sound without a transcript.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transcribe: Option<Transcribe>,
+    /// For speech that was recorded together with the EEG: how long before the EEG it starts. Both then share
+    /// their windows. Without it speech has windows of its own, which models pair with the EEG by person.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub audio_offset: Option<Seconds>,
+    /// The length and the stride of speech's own windows. Default: `length` and `stride`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub audio_length: Option<Seconds>,
 }
-
-/// A main recording, its eye partner, and why it has none where it should.
-pub type Pair<'a> = (Usable<'a>, Option<Usable<'a>>, Option<Finding>);
 
 impl Windows {
     fn stride_s(&self) -> f64 {
@@ -63,14 +82,31 @@ impl Windows {
         (self.length.0 * rate_hz).round() as usize
     }
 
+    fn listed(&self) -> [bool; 4] {
+        [self.eeg.is_some(), self.eye.is_some(), self.audio.is_some(), self.transcript == Some(true)]
+    }
+
+    /// The modalities whose sources it reads.
+    fn sources(&self, graph: &Graph) -> Vec<Modality> {
+        let mut read = if self.listed() == [false; 4] { [true; 4] } else { self.listed() };
+        read[Modality::Transcript as usize] = self.transcript.unwrap_or(read[Modality::Audio as usize]);
+        graph.sources.iter().map(|(modality, _)| modality).filter(|&modality| read[modality as usize]).collect()
+    }
+
+    /// The modalities that its windows may have.
     pub fn modalities(&self, graph: &Graph) -> Vec<Modality> {
-        let listed = [self.eeg.is_some(), self.eye.is_some()];
-        graph
-            .sources
-            .iter()
-            .map(|(modality, _)| modality)
-            .filter(|&modality| listed[modality as usize] || listed == [false; 2])
+        let read = self.sources(graph);
+        Modality::ALL
+            .into_iter()
+            .filter(|modality| read.contains(modality) || *modality == Modality::Transcript && self.transcribe.is_some())
             .collect()
+    }
+
+    /// The length and the stride of the windows on a recording's own clock.
+    fn spacing_s(&self, main: Modality) -> [f64; 2] {
+        self.audio_length
+            .filter(|_| !Modality::PAIR.contains(&main))
+            .map_or([self.length.0, self.stride_s()], |length| [length.0; 2])
     }
 
     /// The rate that a step sets for one modality.
@@ -88,30 +124,51 @@ impl Windows {
                 .flatten()
                 .rev()
                 .find_map(|step| if let EyeStep::Resample(rate_hz) = step { Some(*rate_hz) } else { None }),
+            Modality::Audio => self
+                .audio
+                .iter()
+                .flatten()
+                .rev()
+                .find_map(|step| if let AudioStep::Resample(rate_hz) = step { Some(*rate_hz) } else { None }),
+            Modality::Transcript => None,
         }
     }
 
     /// The units of the table, by the id of their main recording.
     pub fn pairs<'a>(&self, context: &Context<'a>) -> BTreeMap<&'a str, Pair<'a>> {
-        let modalities = self.modalities(context.graph);
-        let mut sittings: BTreeMap<_, [Vec<Usable>; 2]> = BTreeMap::new();
-        for usable in context.cohort.usable().filter(|(found, _)| modalities.contains(&found.modality)) {
-            sittings.entry(usable.0.sitting()).or_default()[usable.0.modality as usize].push(usable);
-        }
-        let mut pairs = Vec::new();
-        for [eeg, eye] in sittings.into_values() {
-            let why = match (&eeg[..], &eye[..]) {
-                ([eeg], [eye]) => {
-                    pairs.push((*eeg, Some(*eye), None));
-                    continue;
-                }
-                ([], _) | (_, []) => "no recording of the other modality has its subject, session and task",
-                _ => "several recordings have its subject, session and task, so none is paired; tell them apart in `match`",
-            };
-            let finding = (modalities.len() > 1).then(|| Finding::warning("unpaired", why));
-            pairs.extend(eeg.into_iter().chain(eye).map(|usable| (usable, None, finding.clone())));
-        }
-        pairs.into_iter().map(|pair| (pair.0.0.id.as_str(), pair)).collect()
+        pairs::find(context.cohort.usable(), &self.sources(context.graph), self.audio_offset.is_some(), self.transcribe.is_some())
+    }
+
+    /// What `transcribe` should have stored. Other settings and the time limit do not change it.
+    fn transcripts(&self, name: &str, context: &Context) -> Option<Target> {
+        let (settings, pairs) = (Settings::new(ALGORITHM, &self.transcribe.as_ref()?.command), self.pairs(context));
+        let units = pairs
+            .values()
+            .filter_map(Pair::untranscribed)
+            .map(|(found, scan)| (found.id.clone(), settings.on(&(&scan.content_hash, &found.subject))));
+        Some(Target::whole(&format!("{name}_transcripts"), units.collect()))
+    }
+
+    /// Brings `target` up to date, and returns each recording's turns, with whether its recogniser failed.
+    fn recognise(&self, context: &Context, target: &Target) -> Result<BTreeMap<String, (Span, bool)>> {
+        let (Some(settings), files) = (
+            self.transcribe.clone(),
+            HashMap::<_, _>::from_iter(context.cohort.usable().map(|(found, _)| (found.id.as_str(), found))),
+        ) else {
+            return Ok(BTreeMap::new());
+        };
+        // The recogniser is slow, so each recording is a partition of its own.
+        let transcriber = Transcriber { settings, opener: Opener::new(&context.graph.sources)? };
+        work::run::<Transcriber>(context.tables, &target.table, target, transcriber, |id| (files[id].clone(), 1 << 28))?;
+        let table = context.tables.get(&target.table)?;
+        let (table, mut found) = (table.borrow(), BTreeMap::new());
+        let spans = table.spans();
+        found.extend(
+            table
+                .units()
+                .map(|unit| (unit.key.clone(), (spans[unit.key.as_str()].clone(), unit.fingerprint == work::UNREADABLE))),
+        );
+        Ok(found)
     }
 
     fn has_ica(&self) -> bool {
@@ -154,13 +211,17 @@ impl Windows {
             .rev()
             .find_map(|step| if let EegStep::Pick(names) = step { Some(names.len()) } else { None });
         let mut totals = [0; 3];
-        for (main, eye, _) in self.pairs(context).into_values() {
-            let windows = ((main.1.duration_s - self.length.0) / self.stride_s() + 1.0 + 1e-9) as usize;
+        for pair in self.pairs(context).into_values() {
+            let [length_s, stride_s] = self.spacing_s(pair.main.0.modality);
+            let windows = ((pair.main.1.duration_s - length_s) / stride_s + 1.0 + 1e-9) as usize;
             totals[0] += windows;
-            for (found, scan) in [main].into_iter().chain(eye) {
+            for (found, scan) in pair.recordings().filter(|(found, _)| found.modality != Modality::Transcript) {
                 let channels = picked.filter(|_| found.modality == Modality::Eeg).unwrap_or(scan.channels.len());
                 totals[1] += windows * if found.modality == Modality::Eeg { channels } else { 1 };
-                totals[2] += 4 * windows * channels * self.samples(self.stated_rate_hz(found.modality).unwrap_or(scan.rate_hz));
+                totals[2] += 4
+                    * windows
+                    * channels
+                    * (length_s * self.stated_rate_hz(found.modality).unwrap_or(scan.rate_hz)).round() as usize;
             }
         }
         totals
@@ -175,7 +236,7 @@ impl Kind for Windows {
     fn check(&self, graph: &Graph) -> Check {
         require((0.01..=3600.0).contains(&self.length.0), "length", "must be from 10ms to 1h")?;
         require(self.stride_s() >= 0.001, "stride", "must be at least 1ms")?;
-        for (modality, listed) in Modality::ALL.into_iter().zip([self.eeg.is_some(), self.eye.is_some()]) {
+        for (modality, listed) in Modality::ALL.into_iter().zip(self.listed()) {
             require(
                 !listed || graph.sources.get(modality).is_some(),
                 modality.name(),
@@ -195,46 +256,75 @@ impl Kind for Windows {
         self.eye.iter().flatten().enumerate().try_for_each(|(at, step)| under(format!("eye.{at}"), step.check()))?;
         require(self.markers.is_none() || matches!(self.align, Some(Align::Markers)), "markers", "is for `align: markers`")?;
         let how = "EEG and eye tracker have a clock each; say how they relate: `markers`, `start` or `{offset: 0s}`";
-        require(self.align.is_some() || self.modalities(graph).len() < 2, "align", how)
+        let read = self.sources(graph);
+        require(self.align.is_some() || !Modality::PAIR.iter().all(|modality| read.contains(modality)), "align", how)?;
+        require(!read.is_empty(), "transcript", "leaves nothing to read")?;
+        self.audio.iter().flatten().enumerate().try_for_each(|(at, step)| under(format!("audio.{at}"), step.check()))?;
+        self.transcribe.iter().try_for_each(|transcribe| under("transcribe", transcribe.check()))?;
+        require(
+            self.transcribe.is_none() || read.contains(&Modality::Audio),
+            "transcribe",
+            "needs an `audio` source, and this stage to read it",
+        )?;
+        require(
+            self.audio_length.is_none_or(|length| (0.01..=3600.0).contains(&length.0)),
+            "audio_length",
+            "must be from 10ms to 1h",
+        )?;
+        let both = [true, false].map(|sensed| read.iter().any(|modality| Modality::PAIR.contains(modality) == sensed));
+        require(
+            self.audio_offset.is_none() || both == [true; 2],
+            "audio_offset",
+            "is for a stage that reads speech beside EEG or eye data",
+        )
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
         let (own, montage) = ((self, self.screen(context.graph)), self.montage(context.graph)?);
         let settings =
             if montage.is_empty() { Settings::new(ALGORITHM, &own) } else { Settings::new(ALGORITHM, &(own, montage)) };
-        let unit = |(id, (main, eye, unpaired)): (&str, Pair)| {
-            let identity =
-                [Some(main), eye].map(|usable| usable.map(|(found, scan)| (&found.id, &scan.content_hash, &scan.layout_hash)));
-            (id.to_owned(), settings.on(&(identity, main.0.sitting(), unpaired)))
+        let unit = |(id, pair): (&str, Pair)| {
+            let identity = |usable: Option<Usable>| {
+                usable.map(|(found, scan)| (found.id.clone(), scan.content_hash.clone(), scan.layout_hash.clone()))
+            };
+            let sensed = ([Some(pair.main), pair.eye].map(identity), pair.main.0.sitting(), &pair.unpaired);
+            let spoken = [pair.audio, pair.transcript].map(identity);
+            (id.to_owned(), if spoken == [None, None] { settings.on(&sensed) } else { settings.on(&(sensed, spoken)) })
         };
         let windows = Target::whole(name, self.pairs(context).into_iter().map(unit).collect());
         let removed = self
             .has_ica()
             .then(|| Target::whole(&format!("{name}_ica"), [(name.to_owned(), settings.on(&windows.units))].into()));
-        Ok([windows].into_iter().chain(removed).collect())
+        Ok([windows].into_iter().chain(removed).chain(self.transcripts(name, context)).collect())
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
         let cutter = Cutter {
+            lake: context.tables.lake.store.clone(),
             settings: self.clone(),
             opener: Opener::new(&context.graph.sources)?,
             screen: self.screen(context.graph),
             montage: self.montage(context.graph)?,
             designs: Default::default(),
         };
-        let pairs = self.pairs(context);
+        let (pairs, side) =
+            (self.pairs(context), |ending: &str| targets[1..].iter().find(|target| target.table.ends_with(ending)));
+        let recognised = side("_transcripts").map(|target| self.recognise(context, target)).transpose()?.unwrap_or_default();
         work::run::<Cutter>(context.tables, name, &targets[0], cutter, |id| {
-            let ((main, _), eye, unpaired) = &pairs[id];
-            (
-                Sitting { main: (*main).clone(), eye: eye.map(|(found, _)| found.clone()), unpaired: unpaired.clone() },
-                main.size + eye.map_or(0, |(found, _)| found.size),
-            )
+            let pair = &pairs[id];
+            let sitting = Sitting {
+                recordings: pair.recordings().map(|(found, _)| found.clone()).collect(),
+                recognised: pair.untranscribed().and_then(|(found, _)| recognised.get(&found.id).cloned()),
+                unpaired: pair.unpaired.clone(),
+            };
+            (sitting, pair.recordings().map(|(found, _)| found.size).sum())
         })?;
-        targets.get(1).map_or(Ok(()), |removed| Self::record_removed(name, context, removed))
+        side("_ica").map_or(Ok(()), |removed| Self::record_removed(name, context, removed))
     }
 
-    fn side_tables(&self) -> Vec<&'static str> {
-        Vec::from_iter(self.has_ica().then_some("ica"))
+    fn side_tables(&self, name: &str, _: &Graph) -> Vec<String> {
+        let endings = [("ica", self.has_ica()), ("transcripts", self.transcribe.is_some())];
+        endings.into_iter().filter(|(_, written)| *written).map(|(ending, _)| format!("{name}_{ending}")).collect()
     }
 
     fn size(&self, context: &Context) -> String {

@@ -59,6 +59,27 @@ pub enum EyeStep {
     MinValid(f32),
 }
 
+/// A step on the sound, which is first mixed down to one channel.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum AudioStep {
+    /// SciPy's `resample_poly` to this rate, in Hz.
+    Resample(f64),
+    /// Scales the recording so that, apart from its pauses, its mean square is this many decibels from full scale, like -26.
+    Loudness(f32),
+}
+
+impl AudioStep {
+    pub fn check(&self) -> Check {
+        match self {
+            Self::Resample(rate_hz) => {
+                require((1e3..=192e3).contains(rate_hz), "resample", "the rate must be from 1,000 to 192,000 Hz")
+            }
+            Self::Loudness(level_db) => require((-80.0..=0.0).contains(level_db), "loudness", "must be from -80 to 0 dB"),
+        }
+    }
+}
+
 fn rate_in_range(rate_hz: f64) -> Check {
     require((1.0..=1e5).contains(&rate_hz), "resample", "the rate must be from 1 to 100,000 Hz")
 }

@@ -108,6 +108,7 @@ impl Job {
                 };
                 let outcome = failures[at].clone().map_or_else(|| guarded(|| (self.process)(&assignment.item, &mut emit)), Err);
                 let (fingerprint, note) = match outcome {
+                    Ok(note) if note.incomplete => (UNREADABLE, note),
                     Ok(note) => (assignment.fingerprint.as_str(), note),
                     Err(error) if !matches!(error.kind, Kind::Input(_)) => return Err(error),
                     Err(error) if wrote => {

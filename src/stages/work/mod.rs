@@ -23,6 +23,7 @@ use self::job::{Assignment, Host, Job, Order};
 use self::plan::{RecordingsExec, Written};
 use super::catalog::scan::Scan;
 use super::context::{Tables, Target};
+use super::score::explanations::Sums;
 use super::windows::artefacts::RemovedRow;
 use super::windows::eye::Alignment;
 use crate::error::{Error, Result, Within};
@@ -55,6 +56,11 @@ pub struct Note {
     pub alignment: Option<Alignment>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub removed: Vec<RemovedRow>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub explained: Option<Sums>,
+    /// The rows lack something that the next run may get.
+    #[serde(skip)]
+    pub incomplete: bool,
 }
 
 impl Note {
@@ -79,6 +85,8 @@ pub struct Site {
 /// The work of one stage on one recording. A new worker needs a line in [`super::start`].
 pub trait Worker: Sized + Send + Sync + 'static {
     const NAME: &str;
+    /// Whether it may run on a cluster.
+    const TRAVELS: bool = true;
     /// All that the worker is made from, on whichever machine.
     type Brief: Serialize + DeserializeOwned;
     /// All that the work needs to know of a recording.
@@ -134,7 +142,7 @@ pub fn run<W: Worker>(
         brief: serde_json::to_string(&brief)?,
     });
     let job = Arc::new(Job::new(W::new(brief, &site)?, site.store.clone(), &target.table)?);
-    let cluster = tables.lake.cluster.as_ref().filter(|_| !change.missing.is_empty());
+    let cluster = tables.lake.cluster.as_ref().filter(|_| W::TRAVELS && !change.missing.is_empty());
     let threads = cluster.map_or(Ok(rayon::current_num_threads()), |cluster| cluster.threads())?;
     let partitions = divide(target, change.missing.iter().map(|key| (key, item(key))).collect(), threads)?;
 

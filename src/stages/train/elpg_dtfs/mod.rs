@@ -28,6 +28,7 @@ use crate::models::{Step, Tally};
 use crate::nn::layers::Init;
 use crate::nn::peers::Shard;
 use crate::nn::weights::Weights;
+use crate::recording::Modality;
 use crate::recording::positions::Montage;
 use crate::settings::{Check, require, under};
 use crate::stages::context::{Context, Settings};
@@ -250,7 +251,8 @@ impl Model for ElpgDtfs {
             let describe = Box::new(|at: usize| ([samples[at].steps, 0], samples[at].subject));
             let mut fit = people.fit(name, context, self.training.or(&DEFAULTS), describe, by_role, checkpoint);
             let classes = Classes::new(people, &mut fit, self.balance, &self.input)?;
-            let cap = people.cap(Cap::shared(fit.train.iter().map(|&at| &samples[at].channels[..]))?)?;
+            let cap =
+                people.training_cap(&[Modality::Eeg], samples.iter().map(|sample| (sample.subject, &sample.channels[..])))?;
             let priors = (!self.without.contains(&Part::Prior)).then(|| self.priors(&cap, &montage)).transpose()?;
             let (config, bands) = (self.config(graph, cap.0.len(), priors), self.bands(graph).keys().cloned().collect());
             let mut layout = Layout { reading: self.reading(graph), cap, bands, scales: Vec::new(), correlations: Vec::new() };
@@ -284,9 +286,8 @@ struct Stored {
 }
 
 impl Scorer for Stored {
-    fn score(&self, rows: &Span, folds: &[usize]) -> Result<Vec<Scored>> {
-        // A grid may give folds sequences of their own, so the means are taken by first window.
-        let mut found = std::collections::BTreeMap::<i32, (Scored, f64)>::new();
+    fn score(&self, rows: &Span, _: &[Span], folds: &[usize]) -> Result<Vec<Scored>> {
+        let mut scored = Vec::new();
         for (layout, network) in folds.iter().map(|&fold| &self.folds[fold]) {
             let recording = layout.reading.read(&self.store, rows)?;
             for some in
@@ -297,17 +298,14 @@ impl Scorer for Stored {
                     some.iter().map(|windows| layout.arrange(&recording.channels, &recording.sequence(windows.clone()))),
                     &self.device,
                 );
-                for (windows, probability) in
-                    some.iter().zip(probabilities(network.logits(input, &mut Step::scoring(&mut Tally::default(), some.len()))))
-                {
-                    let window = recording.windows[windows.start].clone();
-                    let (sum, count) = found
-                        .entry(window.window_index)
-                        .or_insert((Scored { window, probability: 0.0, flags: flags.clone() }, 0.0));
-                    (sum.probability, *count) = (sum.probability + f64::from(probability), *count + 1.0);
-                }
+                let found = probabilities(network.logits(input, &mut Step::scoring(&mut Tally::default(), some.len())));
+                scored.extend(
+                    some.iter()
+                        .zip(found)
+                        .map(|(windows, probability)| Scored::new(recording.windows[windows.start].clone(), probability, &flags)),
+                );
             }
         }
-        Ok(found.into_values().map(|(sum, count)| Scored { probability: sum.probability / count, ..sum }).collect())
+        Ok(Scored::merged(scored))
     }
 }

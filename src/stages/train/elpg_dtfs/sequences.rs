@@ -19,9 +19,6 @@ use crate::stages::features::{PEARSON, PEARSON_CHANNELS};
 use crate::stages::tables::WindowKey;
 use crate::stages::train::cap::Cap;
 
-/// A standardised feature is cut off here, so that one odd window cannot dominate a sequence.
-const LIMIT: f32 = 5.0;
-
 /// What is read, and how it is cut.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Reading {
@@ -129,8 +126,8 @@ impl Layout {
         for [mut own, edges] in sequences {
             let each = own.len() / channels;
             for (channel, scales) in own.chunks_exact_mut(each).zip(self.scales.chunks_exact(width)) {
-                for (value, [mean, sd]) in channel.iter_mut().zip(scales.iter().cycle()) {
-                    *value = if value.is_nan() { 0.0 } else { ((*value - mean) / sd).clamp(-LIMIT, LIMIT) };
+                for (value, &scale) in channel.iter_mut().zip(scales.iter().cycle()) {
+                    *value = crate::stages::network::standardised(*value, scale);
                 }
             }
             features.extend(own);

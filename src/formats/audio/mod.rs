@@ -1,0 +1,102 @@
+//! Sound: WAV, FLAC and MP3. Samples are shares of full scale.
+
+mod wav;
+
+use std::sync::Arc;
+
+use symphonia::core::errors::Error as DecodeError;
+use symphonia::core::formats::TrackType;
+use symphonia::core::io::MediaSourceStream;
+
+pub use self::wav::to_bytes as wav_bytes;
+use super::binary::corrupt;
+use super::{File, Hints};
+use crate::error::{Error, Result};
+use crate::recording::{Channel, Finding, Modality, Recording, Samples};
+
+pub const FULL_SCALE: &str = "FS";
+/// Compressed sound is decoded whole. This is 2 GiB, or three hours of one channel at 48 kHz.
+const MAX_DECODED_SAMPLES: usize = 1 << 29;
+
+/// What a reader finds.
+struct Sound {
+    format: &'static str,
+    rate_hz: u32,
+    channels: usize,
+    frames: usize,
+    /// What the header says there are, if it says.
+    stated_frames: Option<u64>,
+    samples: Box<dyn Samples>,
+}
+
+fn decode(file: &dyn File) -> Result<Sound> {
+    let unreadable = |error: DecodeError| corrupt(format!("it is no WAV, FLAC or MP3 file, or a damaged one: {error}"));
+    let stream = MediaSourceStream::new(Box::new(std::io::Cursor::new(file.read_one(0..file.size())?)), Default::default());
+    let mut reader = symphonia::default::get_probe()
+        .probe(&Default::default(), stream, Default::default(), Default::default())
+        .map_err(unreadable)?;
+    let track = reader.default_track(TrackType::Audio).ok_or_else(|| corrupt("it has no sound"))?;
+    let codec = track.codec_params.as_ref().and_then(|codec| codec.audio()).ok_or_else(|| corrupt("it has no sound"))?;
+    let mut decoder = symphonia::default::get_codecs().make_audio_decoder(codec, &Default::default()).map_err(unreadable)?;
+    let (stated_frames, rate_hz, mut channels, mut planes) =
+        (track.num_frames, codec.sample_rate.unwrap_or(0), Vec::<Vec<f32>>::new(), Vec::<Vec<f32>>::new());
+    loop {
+        let packet = match reader.next_packet() {
+            Ok(Some(packet)) => packet,
+            Ok(None) | Err(DecodeError::IoError(_)) => break,
+            Err(error) => return Err(unreadable(error)),
+        };
+        decoder.decode(&packet).map_err(unreadable)?.copy_to_vecs_planar(&mut planes);
+        if !channels.is_empty() && channels.len() != planes.len() {
+            return Err(corrupt("its number of channels changes on the way"));
+        }
+        channels.resize(planes.len(), Vec::new());
+        channels.iter_mut().zip(&planes).for_each(|(samples, more)| samples.extend(more));
+        if channels.iter().map(Vec::len).sum::<usize>() > MAX_DECODED_SAMPLES {
+            return Err(Error::input(
+                "too_large",
+                format!("it decodes to more than {MAX_DECODED_SAMPLES} samples; convert it to WAV"),
+            ));
+        }
+    }
+    let format = match reader.format_info().short_name {
+        "wave" => "wav",
+        other => other,
+    };
+    Ok(Sound {
+        format,
+        rate_hz,
+        channels: channels.len(),
+        frames: channels.first().map_or(0, Vec::len),
+        stated_frames,
+        samples: Box::new(vec![channels]),
+    })
+}
+
+pub fn read(file: Arc<dyn File>, _: &Hints) -> Result<Recording> {
+    let Sound { format, rate_hz, channels, frames, stated_frames, samples } =
+        wav::read(&file)?.map_or_else(|| decode(&*file), Ok)?;
+    if frames == 0 {
+        return Err(Error::input("empty", "the file has no samples"));
+    } else if !(1000..=768_000).contains(&rate_hz) {
+        return Err(corrupt(format!("it states a rate of {rate_hz} Hz")));
+    }
+    let name = |at: usize| if channels == 1 { "audio".to_owned() } else { format!("audio_{}", at + 1) };
+    let channel = |at| Channel { name: name(at), unit: FULL_SCALE.to_owned(), rate_hz: rate_hz.into(), primary: true };
+    let mut recording = Recording::new(
+        format,
+        Modality::Audio,
+        (0..channels).map(channel).collect(),
+        frames as f64 / f64::from(rate_hz),
+        samples,
+    );
+    // An MP3 header's count is an estimate.
+    if let Some(stated) =
+        stated_frames.filter(|&stated| stated > frames as u64 + if format == "mp3" { u64::from(rate_hz) } else { 0 })
+    {
+        recording
+            .findings
+            .push(Finding::warning("truncated", format!("its header states {stated} samples, and it has {frames}")));
+    }
+    Ok(recording)
+}
