@@ -1,4 +1,4 @@
-"""The experiments on simulated cohorts that docs/results.md reports: `experiments.py [null] [ablation] [control]`."""
+"""The experiments on simulated cohorts that docs/results.md reports: `experiments.py [null] [ablation] [control] [speech]`."""
 
 import statistics
 import sys
@@ -8,6 +8,7 @@ from pathlib import Path
 
 from harness import clear, neurolake, query
 
+PIPELINES = Path(__file__).parents[1] / "pipelines"
 AUROC = "SELECT model || ' ' || level AS name, value FROM metrics WHERE metric = 'auroc' AND task IS NULL"
 TUNING = "kind: train, model: e2mo, input: windows, training: {epochs: 6, batch_size: 16}"
 JOINT = "kind: pretrain, input: windows, from: eeg_pretrained, training: {epochs: 7, batch_size: 16, windows_per_subject: 8}"
@@ -104,8 +105,24 @@ def control(folder: Path) -> None:
     show(results)
 
 
+def speech(folder: Path) -> None:
+    """Both speech pipelines, with the planted effect on one cohort and without it on five."""
+    offsets = "SELECT measure AS name, avg(value) AS value FROM training_log WHERE measure LIKE 'test_sync%accuracy' GROUP BY 1"
+    for effect, seeds in [(1, 1), (0, 5)]:
+        results: dict[str, list[float]] = defaultdict(list)
+        for seed in range(seeds):
+            simulate(folder, seed, "--effect", effect, "--minutes", 1, "--subjects", 40, "--unlabelled", 0)
+            for name, settings in [("interview-transformer", []), ("spectrogram-fusion", ["weights=random", "channels=[F3, F4]"])]:
+                options = [f"--set={setting}" for setting in [f"data={folder}", "folds=2", *settings]]
+                run(folder, (PIPELINES / f"{name}.yaml").read_text(), seed, "--lake", str(folder / "lake"), *options)
+                collect(results, folder, f"{AUROC} AND level = 'subject' UNION ALL {offsets}")
+                clear(folder / "lake")
+        print(f"effect {effect}")
+        show(results)
+
+
 if __name__ == "__main__":
-    experiments = {experiment.__name__: experiment for experiment in [null, ablation, control]}
+    experiments = {experiment.__name__: experiment for experiment in [null, ablation, control, speech]}
     with tempfile.TemporaryDirectory() as work:
         for chosen in sys.argv[1:] or experiments:
             experiments[chosen](Path(work))

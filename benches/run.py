@@ -12,6 +12,7 @@ from cohorts import FILES, PIPELINE, cohort, on, prepared
 from eeg_models import eeg_networks
 from harness import Measured, clear, compare, growth, helper, in_turn, neurolake, query
 from machines import ranks, workers
+from speech import speech
 
 
 def prepare(work: Path) -> None:
@@ -130,7 +131,8 @@ def passes(work: Path) -> None:
 
 
 if __name__ == "__main__":
-    benchmarks = {run.__name__: run for run in [prepare, epoch, sql, extremes, networks, eeg_networks, passes, workers, ranks]}
+    known = [prepare, epoch, sql, extremes, networks, eeg_networks, speech, passes, workers, ranks]
+    benchmarks = {run.__name__: run for run in known}
     with tempfile.TemporaryDirectory() as folder:
         for name in sys.argv[1:] or benchmarks:
             benchmarks[name](Path(folder))

@@ -12,4 +12,5 @@ mod networks;
 mod real_data;
 mod reuse;
 mod scoring;
+mod speech;
 mod study;

@@ -36,7 +36,7 @@ class Interview(Network):
     def similarities(self, eeg, audio):
         def encode(tokens):
             hidden = F.gelu(self.linear("synchroniser.hidden", tokens.mean(2), self.width))
-            frames = self.linear("synchroniser.out", hidden, self.width)
+            frames = hidden @ self.get("synchroniser.out", self.width, self.width)
             return F.normalize(frames - frames.mean(1, keepdim=True), dim=2)
 
         cosines = encode(eeg) @ encode(audio).transpose(1, 2)

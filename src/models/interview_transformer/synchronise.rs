@@ -7,7 +7,7 @@ use burn::tensor::activation::log_softmax;
 use crate::nn::kernels::Kernel;
 use crate::nn::kernels::activation::Activation::Gelu;
 use crate::nn::kernels::pool::Pool;
-use crate::nn::layers::{Init, Linear, unit_rows};
+use crate::nn::layers::{Init, Linear, Parameter, unit_rows};
 use crate::nn::tensor;
 
 /// ε, which the true offset's two neighbours share.
@@ -19,7 +19,8 @@ const SHARPNESS: f32 = 10.0;
 #[derive(Module, Debug)]
 pub struct Synchroniser {
     hidden: Linear,
-    out: Linear,
+    /// A bias would cancel in [`Self::encode`].
+out: Parameter,
     frames: usize,
     /// Offsets go from `-reach` to `reach` frames.
     reach: usize,
@@ -27,13 +28,13 @@ pub struct Synchroniser {
 
 impl Synchroniser {
     pub fn new(width: usize, frames: usize, reach: usize, init: &mut Init) -> Self {
-        Self { hidden: Linear::scaled(width, width, init), out: Linear::scaled(width, width, init), frames, reach }
+        Self { hidden: Linear::scaled(width, width, init), out: init.normal([width, width], (width as f32).sqrt().recip()), frames, reach }
     }
 
     /// A unit vector for each frame, without what all frames of its window share.
     fn encode(&self, tokens: Tensor<2>, windows: usize) -> Tensor<3> {
         let [rows, width] = tokens.dims();
-        let frames = self.out.forward(self.hidden.activated(Pool(rows / windows / self.frames).apply([tokens]), Gelu));
+        let frames = self.hidden.activated(Pool(rows / windows / self.frames).apply([tokens]), Gelu).matmul(self.out.val());
         let frames = frames.reshape([windows, self.frames, width]);
         unit_rows((frames.clone() - frames.mean_dim(1)).reshape([windows * self.frames, width])).reshape([
             windows,

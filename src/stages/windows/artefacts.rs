@@ -256,7 +256,7 @@ mod tests {
         let removed = Ica::default().fit(&[chain], &Montage::default(), f64::INFINITY, &mut Vec::new()).unwrap();
         assert_eq!(
             removed.iter().map(|(_, row)| (row.artefact.as_str(), row.components)).collect::<Vec<_>>(),
-            [("ocular", 14), ("muscular", 14)]
+            [("muscular", 14), ("ocular", 14)]
         );
         let cleaned = |mut channels: Vec<Vec<f32>>| {
             removed.iter().for_each(|(component, _)| component.subtract(&mut channels));
