@@ -8,7 +8,7 @@ PYTHON := $(VENV)/bin/python
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 apt = { $(SUDO) apt-get update -qq && $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq $(1); }
 
-.PHONY: build build-mpi mpi-library install demo test test-services test-gpu check-cuda lint bench experiments references schemas
+.PHONY: build build-mpi mpi-library install demo test test-services test-gpu check-cuda fuzz lint bench experiments references schemas
 
 build:
 	cargo build --release --locked
@@ -48,6 +48,17 @@ test-gpu: $(VENV)/tests.installed
 check-cuda:
 	DOCS_RS=1 cargo clippy --release --locked --features cuda,wgpu -- -D warnings
 
+# libFuzzer on each parser in turn, with overflow checks and 1 GiB. What it finds lands in $(CACHE)/fuzz. Needs a C++ compiler.
+PARSERS ?= edf brainvision matlab_5 matlab_7_3 egi mff fif xdf eeg_table bids eye_table eyelink audio transcript sheet montage yaml
+SECONDS ?= 600
+fuzz:
+	cargo rustc --release --locked --features fuzz --example fuzz -- --cfg fuzzing -Coverflow-checks -Cpasses=sancov-module \
+	  $(addprefix -Cllvm-args=-sanitizer-coverage-,level=4 inline-8bit-counters pc-table trace-compares)
+	for parser in $(PARSERS); do \
+	  export PARSER=$$parser CORPUS="$(CACHE)/fuzz/$$parser"; mkdir -p "$$CORPUS"; \
+	  "$(dir $(NEUROLAKE))examples/fuzz" "$$CORPUS" -max_total_time=$(SECONDS) -timeout=10 -rss_limit_mb=1024 -artifact_prefix="$$CORPUS-" || exit; \
+	done
+
 lint: mpi-library $(VENV)/tests.installed
 	cargo fmt --check
 	cargo clippy --release --locked --all-targets -- -D warnings
@@ -65,6 +76,7 @@ experiments: build $(VENV)/benches.installed
 
 references: $(VENV)/benches.installed
 	"$(PYTHON)" tests/reference/generate.py
+	"$(PYTHON)" tests/reference/formats.py
 
 schemas: build
 	"$(NEUROLAKE)" schema --write .

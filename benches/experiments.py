@@ -107,7 +107,8 @@ def control(folder: Path) -> None:
 
 def speech(folder: Path) -> None:
     """Both speech pipelines, with the planted effect on one cohort and without it on five."""
-    offsets = "SELECT measure AS name, avg(value) AS value FROM training_log WHERE measure LIKE 'test_sync%accuracy' GROUP BY 1"
+    offsets = """SELECT measure AS name, avg(value) AS value FROM training_log
+                 WHERE measure = 'validation_synchronisation_accuracy' AND epoch = 20 GROUP BY 1"""
     for effect, seeds in [(1, 1), (0, 5)]:
         results: dict[str, list[float]] = defaultdict(list)
         for seed in range(seeds):

@@ -11,6 +11,7 @@ mod eval;
 mod features;
 mod formats;
 mod hash;
+mod init;
 mod interrupt;
 mod lake;
 mod matrix;

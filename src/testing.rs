@@ -1,7 +1,5 @@
 //! Helpers of the unit tests.
 
-use std::sync::Arc;
-
 use proptest::test_runner::{Config, RngSeed};
 use rand::RngExt;
 
@@ -31,7 +29,7 @@ pub fn assert_close(actual: &[f32], expected: &[f32], tolerance: f32) {
 }
 
 pub fn open_text(path: &str, content: &str) -> Result<Recording> {
-    formats::open(path, Arc::new(bytes::Bytes::from(content.to_owned())), None, &Hints::default())
+    formats::open_bytes(path, content.to_owned(), None, &Hints::default())
 }
 
 /// Each channel's samples as text, with `-` for a missing one.

@@ -6,7 +6,7 @@ use super::output::{aligned, say};
 use crate::error::{Result, Within};
 use crate::formats::{Hints, Voltage};
 use crate::recording::{Finding, Modality};
-use crate::stages::catalog::{scan, sources};
+use crate::stages::catalog::{opener, scan};
 
 const SHOWN_EVENTS: usize = 10;
 
@@ -23,12 +23,28 @@ pub struct Inspect {
     /// The unit of EEG signals whose own is blank or garbled: V, mV, uV or nV
     #[arg(long, value_parser = |unit: &str| Voltage::parse(unit).ok_or("not a unit of voltage"))]
     unit: Option<Voltage>,
+    /// The sampling rate of an EEG file that states none
+    #[arg(long, value_name = "HZ")]
+    rate: Option<f64>,
+    /// The array of a MATLAB file
+    #[arg(long, value_name = "NAME")]
+    variable: Option<String>,
+    /// The stream of an XDF file
+    #[arg(long, value_name = "NAME")]
+    stream: Option<String>,
 }
 
 impl Inspect {
     pub fn run(&self) -> Result<()> {
-        let mut recording =
-            sources::open_file(&self.file, self.modality, &Hints { unit: self.unit, ..Hints::default() }).within(&self.file)?;
+        let hints = Hints {
+            unit: self.unit,
+            rate_hz: self.rate,
+            variable: self.variable.clone(),
+            stream: self.stream.clone(),
+            ..Hints::default()
+        };
+        let modality = self.modality.or(self.rate.map(|_| Modality::Eeg));
+        let mut recording = opener::open_file(&self.file, modality, &hints).within(&self.file)?;
         let (scan, moments) = scan::examine(&mut recording).within(&self.file)?;
         for channel in recording.channels.iter().filter(|channel| channel.primary && channel.unit.is_empty()) {
             let message =
@@ -40,7 +56,7 @@ impl Inspect {
             let channels = channels.map(|(channel, moments)| {
                 json!({
                     "name": channel.name, "unit": channel.unit, "rate_hz": channel.rate_hz, "samples": moments.count + moments.missing,
-                    "missing": moments.missing, "mean": moments.mean(), "sd": moments.sd(),
+                    "missing": moments.missing, "mean": moments.mean(), "sd": moments.sd(), "used": channel.primary,
                 })
             });
             return say(serde_json::to_string_pretty(&json!({

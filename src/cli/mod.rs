@@ -1,5 +1,6 @@
 //! The command line. Results go to standard output, and progress to standard error.
 
+mod init;
 mod inspect;
 mod machines;
 mod output;
@@ -47,6 +48,8 @@ enum Command {
     Sql(shell::Sql),
     /// Show what is in a recording
     Inspect(inspect::Inspect),
+    /// Look at a folder of recordings, and write a pipeline for it
+    Init(init::Init),
     /// Write a simulated cohort, and a pipeline that runs on it
     Simulate {
         /// The folder to write
@@ -86,6 +89,7 @@ impl Arguments {
             Command::Score(command) => command.run(),
             Command::Sql(command) => command.run(),
             Command::Inspect(command) => command.run(),
+            Command::Init(command) => command.run(),
             Command::Vacuum(command) => command.run(),
             Command::Forget(command) => command.run(),
             Command::Scheduler(command) => command.run(),

@@ -8,6 +8,7 @@ use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_
 use burn::tensor::Device;
 use datafusion::execution::object_store::{DefaultObjectStoreRegistry, ObjectStoreRegistry};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::prelude::SessionContext;
 use object_store::ObjectStore;
 use url::Url;
 
@@ -84,6 +85,8 @@ pub fn run(scheduler: &Address, bind: SocketAddr, advertise: Option<String>, dev
         override_runtime_producer: Some(Arc::new(move |_| {
             RuntimeEnvBuilder::new().with_temp_file_path(&spill).with_object_store_registry(stores.clone()).build_arc()
         })),
+        // The default lacks the functions on lists and maps.
+        override_function_registry: Some(Arc::new((&SessionContext::new().state()).into())),
         override_logical_codec: Some(codec.clone()),
         override_physical_codec: Some(codec),
         override_create_grpc_client_endpoint: Some(introduce()),

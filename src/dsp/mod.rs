@@ -9,6 +9,7 @@ pub mod image;
 pub mod pitch;
 pub mod resample;
 pub mod spectrum;
+pub mod spline;
 pub mod stats;
 pub mod stft;
 pub mod warp;

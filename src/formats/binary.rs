@@ -1,36 +1,39 @@
-//! Samples that lie in a file as plain numbers, and headers that are read field by field.
+//! Plain numbers, and headers that are read field by field.
 
-use std::ops::Range;
-use std::sync::Arc;
-
-use super::File;
 use crate::error::{Error, Result};
-use crate::recording::Samples;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Number {
+    I8,
     U8,
     I16,
+    U16,
     I24,
     I32,
+    U32,
+    I64,
+    U64,
     F32,
     F64,
+    /// G.711's two companded bytes, as 16-bit integers.
+    MuLaw,
+    ALaw,
 }
 
 impl Number {
     pub fn bytes(self) -> usize {
         match self {
-            Self::U8 => 1,
-            Self::I16 => 2,
+            Self::I8 | Self::U8 | Self::MuLaw | Self::ALaw => 1,
+            Self::I16 | Self::U16 => 2,
             Self::I24 => 3,
-            Self::I32 | Self::F32 => 4,
-            Self::F64 => 8,
+            Self::I32 | Self::U32 | Self::F32 => 4,
+            Self::I64 | Self::U64 | Self::F64 => 8,
         }
     }
 
     /// The numbers at every `step` bytes, each passed through `scale`.
-    pub fn decode(self, bytes: &[u8], step: usize, big_endian: bool, scale: impl Fn(f64) -> f32) -> Vec<f32> {
-        fn each<const N: usize>(bytes: &[u8], step: usize, reverse: bool, value: impl Fn([u8; N]) -> f32) -> Vec<f32> {
+    pub fn decode<T>(self, bytes: &[u8], step: usize, big_endian: bool, scale: impl Fn(f64) -> T) -> Vec<T> {
+        fn each<const N: usize, T>(bytes: &[u8], step: usize, reverse: bool, value: impl Fn([u8; N]) -> T) -> Vec<T> {
             let number = |mut number: [u8; N]| {
                 if reverse {
                     number.reverse();
@@ -42,36 +45,26 @@ impl Number {
         match self {
             Self::U8 => each(bytes, step, big_endian, |[byte]| scale(byte.into())),
             Self::I16 => each(bytes, step, big_endian, |bytes| scale(i16::from_le_bytes(bytes).into())),
+            Self::I8 => each(bytes, step, big_endian, |bytes| scale(i8::from_le_bytes(bytes).into())),
+            Self::U16 => each(bytes, step, big_endian, |bytes| scale(u16::from_le_bytes(bytes).into())),
+            Self::U32 => each(bytes, step, big_endian, |bytes| scale(u32::from_le_bytes(bytes).into())),
+            Self::I64 => each(bytes, step, big_endian, |bytes| scale(i64::from_le_bytes(bytes) as f64)),
+            Self::U64 => each(bytes, step, big_endian, |bytes| scale(u64::from_le_bytes(bytes) as f64)),
+            Self::MuLaw | Self::ALaw => each(bytes, step, false, |[byte]| {
+                let code = byte ^ if self == Self::MuLaw { 0x7f } else { 0x55 };
+                let (exponent, mantissa) = (code >> 4 & 7, i32::from(code & 15));
+                let size = match (self, exponent) {
+                    (Self::MuLaw, _) => ((8 * mantissa + 132) << exponent) - 132,
+                    (_, 0) => 16 * mantissa + 8,
+                    _ => (16 * mantissa + 264) << (exponent - 1),
+                };
+                scale(if code & 0x80 > 0 { size } else { -size }.into())
+            }),
             Self::I24 => each(bytes, step, big_endian, |[a, b, c]| scale((i32::from_le_bytes([0, a, b, c]) >> 8).into())),
             Self::I32 => each(bytes, step, big_endian, |bytes| scale(i32::from_le_bytes(bytes).into())),
             Self::F32 => each(bytes, step, big_endian, |bytes| scale(f32::from_le_bytes(bytes).into())),
             Self::F64 => each(bytes, step, big_endian, |bytes| scale(f64::from_le_bytes(bytes))),
         }
-    }
-}
-
-/// Channels of one rate, sample after sample.
-pub struct Interleaved {
-    pub file: Arc<dyn File>,
-    pub number: Number,
-    pub big_endian: bool,
-    /// Where each segment begins in the file.
-    pub starts: Vec<u64>,
-    /// What each channel's numbers are multiplied by, after `zero` is taken from them.
-    pub gains: Vec<f64>,
-    pub zero: f64,
-}
-
-impl Samples for Interleaved {
-    fn read(&self, segment: usize, channels: &[usize], range: Range<usize>) -> Result<Vec<Vec<f32>>> {
-        let frame = self.number.bytes() * self.gains.len();
-        let [start, end] = [range.start, range.end].map(|sample| self.starts[segment] + (sample * frame) as u64);
-        let bytes = self.file.read_one(start..end)?;
-        let decode = |&channel: &usize| {
-            let own = bytes.get(channel * self.number.bytes()..).unwrap_or_default();
-            self.number.decode(own, frame, self.big_endian, |value| finite((value - self.zero) * self.gains[channel]))
-        };
-        Ok(channels.iter().map(decode).collect())
     }
 }
 

@@ -7,6 +7,8 @@ use crate::recording::{Channel, Event, Finding, Modality, Recording, Segment};
 
 /// Eleven hours at 2 kHz.
 const MAX_SAMPLES: f64 = 8e7;
+/// A longer pause between samples starts a new segment.
+const MAX_GAP_S: f64 = 2.0;
 
 /// What the tracker saw of one eye.
 #[derive(Clone, Copy)]
@@ -26,6 +28,7 @@ impl Eye {
     }
 }
 
+#[derive(Clone)]
 pub struct Sample {
     pub time_s: f64,
     values: [f32; 4],
@@ -67,6 +70,11 @@ pub struct Track {
 }
 
 impl Track {
+    /// Sorted samples, divided at their pauses.
+    pub fn blocks(samples: Vec<Sample>) -> Vec<Vec<Sample>> {
+        samples.chunk_by(|a, b| b.time_s - a.time_s <= MAX_GAP_S).map(<[_]>::to_vec).collect()
+    }
+
     pub fn into_recording(mut self) -> Result<Recording> {
         self.blocks.retain(|block| !block.is_empty());
         let Some(first_s) = self.blocks.first().map(|block| block[0].time_s) else {
@@ -121,6 +129,7 @@ impl Track {
             findings: self.findings,
             started: self.clock_zero.map(|time| time + chrono::Duration::microseconds((first_s % 86_400.0 * 1e6) as i64)),
             screen: self.screen,
+            facts: Default::default(),
             samples: Box::new(grids),
         })
     }

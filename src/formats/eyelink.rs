@@ -22,7 +22,7 @@ struct State {
 }
 
 pub fn read(file: Arc<dyn File>, _: &Hints) -> Result<Recording> {
-    let content = text::decode(&file.read_one(0..file.size())?);
+    let content = text::decode(&file.whole("a text file", super::limits::WHOLE_BYTES)?);
     let mut state = State::default();
     for (number, line) in (1..).zip(content.lines()) {
         state.take(number, line)?;

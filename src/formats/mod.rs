@@ -1,132 +1,173 @@
-//! Readers: bytes to a recording. A new format is a file here and a line in [`FORMATS`].
+//! Readers: bytes to a recording. A new format is a file here, a line in [`FORMATS`], and a sample in `tests/reference/formats`.
 
 pub mod audio;
+pub mod bids;
 mod binary;
+mod brainvision;
+pub mod companions;
 pub mod edf;
+mod eeg_table;
+mod egi;
 mod eye_samples;
 mod eye_table;
 mod eyelink;
+mod fif;
+mod grid;
+mod input;
+pub mod limits;
+mod matlab;
 pub mod montage;
+mod raster;
+#[cfg(any(test, fuzzing))]
+pub mod samples;
+mod settle;
 pub mod sheet;
+mod signals;
+#[cfg(test)]
+mod tests;
 pub mod text;
 pub mod torch;
 pub mod transcript;
+mod voltage;
+mod xdf;
+mod xml;
 
-use std::ops::Range;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 
-pub use eye_table::ColumnMap;
-
+pub use self::eye_table::ColumnMap;
+pub use self::input::{File, Folder, Hints, Input, parts};
+pub use self::voltage::Voltage;
 use crate::error::{Error, Result};
+use crate::recording::Modality::{Audio, Eeg, Eye, Transcript};
 use crate::recording::{Modality, Recording};
 
-/// A file that can be read in pieces, wherever it is.
-pub trait File: Send + Sync {
-    fn size(&self) -> u64;
-
-    fn read(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>>;
-
-    fn read_one(&self, range: Range<u64>) -> Result<Bytes> {
-        Ok(self.read(&[range])?.remove(0))
-    }
-}
-
-impl File for Bytes {
-    fn size(&self) -> u64 {
-        self.len() as u64
-    }
-
-    fn read(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
-        Ok(ranges.iter().map(|range| self.slice(range.start as usize..range.end as usize)).collect())
-    }
-}
-
-/// A unit of voltage.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub enum Voltage {
-    V,
-    #[serde(rename = "mV")]
-    Millivolts,
-    #[serde(rename = "uV", alias = "µV", alias = "μV")]
-    Microvolts,
-    #[serde(rename = "nV")]
-    Nanovolts,
-}
-
-impl Voltage {
-    pub fn parse(unit: &str) -> Option<Self> {
-        match unit.to_lowercase().trim_end_matches('s') {
-            "v" | "volt" => Some(Self::V),
-            "mv" | "millivolt" => Some(Self::Millivolts),
-            "uv" | "µv" | "μv" | "microv" | "microvolt" | "uvolt" => Some(Self::Microvolts),
-            "nv" | "nanovolt" => Some(Self::Nanovolts),
-            _ => None,
-        }
-    }
-
-    pub fn in_microvolts(self) -> f64 {
-        match self {
-            Self::V => 1e6,
-            Self::Millivolts => 1e3,
-            Self::Microvolts => 1.0,
-            Self::Nanovolts => 1e-3,
-        }
-    }
-}
-
-/// What the user has said about files that do not say it themselves.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Hints {
-    pub unit: Option<Voltage>,
-    pub columns: Option<ColumnMap>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub speaker: Option<String>,
-}
+pub const NO_CONTENT: &str = "it is a git-annex link whose content is not here; `datalad get` or `git annex get` fetches it";
 
 struct Format {
     modality: Modality,
     extensions: &'static [&'static str],
-    read: fn(Arc<dyn File>, &Hints) -> Result<Recording>,
+    read: fn(&Input) -> Result<Recording>,
 }
+
+const EDF: &Format = &FORMATS[0];
+const EEG_TABLE: &Format = &Format { modality: Eeg, extensions: &["csv", "tsv", "txt", "dat"], read: eeg_table::read };
+const PHYSIO: &Format = &Format { modality: Eye, extensions: &[], read: bids::eyetrack::read };
 
 /// The first format of a modality also takes the files whose extension no format lists.
 const FORMATS: &[Format] = &[
-    Format { modality: Modality::Eeg, extensions: &["edf", "bdf", "rec"], read: edf::read },
-    Format { modality: Modality::Eye, extensions: &["tsv", "csv", "txt"], read: eye_table::read },
-    Format { modality: Modality::Eye, extensions: &["asc"], read: eyelink::read },
-    Format { modality: Modality::Audio, extensions: &["wav", "flac", "mp3"], read: audio::read },
-    Format { modality: Modality::Transcript, extensions: &["srt", "vtt", "json", "txt", "csv", "tsv"], read: transcript::read },
+    Format { modality: Eeg, extensions: &["edf", "bdf", "rec"], read: |input| edf::read(input.file.clone(), input.hints) },
+    Format { modality: Eeg, extensions: &["vhdr"], read: brainvision::read },
+    Format { modality: Eeg, extensions: &["set", "mat"], read: matlab::read },
+    Format { modality: Eeg, extensions: &["raw"], read: egi::simple::read },
+    Format { modality: Eeg, extensions: &["mff"], read: egi::mff::read },
+    Format { modality: Eeg, extensions: &["fif"], read: fif::read },
+    Format { modality: Eeg, extensions: &["xdf", "xdfz"], read: xdf::read_eeg },
+    Format { modality: Eye, extensions: &["tsv", "csv", "txt"], read: |input| eye_table::read(input.file.clone(), input.hints) },
+    Format { modality: Eye, extensions: &["asc"], read: |input| eyelink::read(input.file.clone(), input.hints) },
+    Format { modality: Eye, extensions: &["xdf", "xdfz"], read: xdf::read_eye },
+    Format { modality: Audio, extensions: &["wav", "flac", "mp3"], read: |input| audio::read(input.file.clone(), input.hints) },
+    Format {
+        modality: Transcript,
+        extensions: &["srt", "vtt", "json", "txt", "csv", "tsv"],
+        read: |input| transcript::read(input.file.clone(), input.hints),
+    },
 ];
+
+fn extension(path: &str) -> String {
+    parts(path.to_lowercase().trim_end_matches(".gz")).2
+}
 
 fn candidates(modality: Option<Modality>) -> impl Iterator<Item = &'static Format> {
     FORMATS.iter().filter(move |format| modality.is_none_or(|modality| format.modality == modality))
 }
 
 fn by_extension(path: &str, modality: Option<Modality>) -> Option<&'static Format> {
-    let path = path.to_lowercase();
-    let (_, extension) = path.trim_end_matches(".gz").rsplit_once('.')?;
-    candidates(modality).find(|format| format.extensions.contains(&extension))
+    let extension = extension(path);
+    candidates(modality).find(|format| format.extensions.contains(&extension.as_str()))
 }
 
-/// Whether a file is named like a recording of this modality.
+/// Whether a file is named like a recording of this modality. Text is not taken for EEG, since most text is none.
 pub fn looks_like(path: &str, modality: Modality) -> bool {
     by_extension(path, Some(modality)).is_some()
 }
 
-/// Opens a recording. `path` only chooses the reader; errors leave naming the file to the caller.
-pub fn open(path: &str, mut file: Arc<dyn File>, modality: Option<Modality>, hints: &Hints) -> Result<Recording> {
-    if file.size() >= 2 && file.read_one(0..2)?[..] == [0x1f, 0x8b] {
-        file = Arc::new(text::gunzip(&file.read_one(0..file.size())?)?);
+fn choose(path: &str, head: &[u8], modality: Option<Modality>, hints: &Hints) -> &'static Format {
+    let may_be_eeg = modality.is_none_or(|modality| modality == Eeg);
+    match by_extension(path, modality) {
+        _ if may_be_eeg
+            && (head.starts_with(b"0       ") && !head[..head.len().min(256)].contains(&b'\n')
+                || head.starts_with(b"\xffBIOSEMI")) =>
+        {
+            EDF
+        }
+        _ if may_be_eeg
+            && EEG_TABLE.extensions.contains(&extension(path).as_str())
+            && (modality.is_some() || eeg_table::recognises(head)) =>
+        {
+            EEG_TABLE
+        }
+        _ if hints.bids && path.ends_with(bids::names::PHYSIO) => PHYSIO,
+        Some(format) => format,
+        None => candidates(modality).next().unwrap_or(EDF),
     }
+}
+
+/// A file's content, whether it is gzipped or not.
+fn unpacked(file: Arc<dyn File>) -> Result<Arc<dyn File>> {
+    if file.read_one(0..file.size().min(3))?[..] != [0x1f, 0x8b, 8] {
+        return Ok(file);
+    }
+    let packed = file.whole("a gzipped file", limits::WHOLE_BYTES)?;
+    Ok(Arc::new(text::unpack(flate2::read::MultiGzDecoder::new(&packed[..]), limits::WHOLE_BYTES)?))
+}
+
+/// Gives files as they are, and refuses the stand-ins that version control leaves for large ones.
+struct Fetched<'a>(&'a dyn Folder);
+
+impl Folder for Fetched<'_> {
+    fn file(&self, path: &str) -> Result<Option<Arc<dyn File>>> {
+        let file = self.0.file(path)?;
+        let start = file
+            .as_ref()
+            .filter(|file| file.size() < 1024)
+            .map(|file| file.read_one(0..file.size()))
+            .transpose()?
+            .unwrap_or_default();
+        let why = match String::from_utf8_lossy(&start).trim_start_matches(['.', '/']) {
+            start if start.starts_with("annex/objects/") || start.starts_with("git/annex/objects/") => NO_CONTENT,
+            start if start.starts_with("version https://git-lfs") => {
+                "it is a Git LFS pointer whose content is not here; `git lfs pull` fetches it"
+            }
+            _ => return Ok(file),
+        };
+        Err(Error::input("no_content", format!("`{}`: {why}", &path[parts(path).0.len()..])))
+    }
+}
+
+/// Opens the recording at a path of a folder. Errors leave naming it to the caller.
+pub fn open(
+    recording: &str,
+    folder: &dyn Folder,
+    companions: &[String],
+    modality: Option<Modality>,
+    hints: &Hints,
+) -> Result<Recording> {
+    let (path, folder) = (&companions::main_file(recording), &Fetched(folder));
+    let file = unpacked(folder.file(path)?.ok_or_else(|| Error::input("unreadable", "no such file"))?)?;
     if file.size() == 0 {
         return Err(Error::input("empty", "the file is empty"));
     }
-    let format = by_extension(path, modality).or_else(|| candidates(modality).next());
-    let mut recording = (format.expect("every modality has a format").read)(file, hints)?;
-    recording.events.sort_by(|a, b| a.onset_s.total_cmp(&b.onset_s));
-    Ok(recording)
+    let format = choose(recording, &file.read_one(0..file.size().min(2048))?, modality, hints);
+    // A sidecar's unit comes before the source's.
+    let own_hints = Hints { unit: hints.unit.filter(|_| !hints.bids), ..hints.clone() };
+    let input = Input { path, file, folder, companions, hints: &own_hints };
+    settle::settled((format.read)(&input)?, &Input { hints, ..input })
+}
+
+/// Opens a recording that is one file in memory. `name` only chooses the reader.
+pub fn open_bytes(name: &str, content: impl Into<Bytes>, modality: Option<Modality>, hints: &Hints) -> Result<Recording> {
+    open(name, &BTreeMap::from([(name.to_owned(), content.into())]), &[], modality, hints)
 }

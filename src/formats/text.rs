@@ -8,18 +8,14 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use crate::error::{Error, Result};
 
-const MAX_INFLATED_BYTES: u64 = 4 << 30;
-
-pub fn gunzip(packed: &[u8]) -> Result<Bytes> {
+/// What a decoder gives, up to `limit` bytes.
+pub fn unpack(decoder: impl Read, limit: u64) -> Result<Bytes> {
     let mut plain = Vec::new();
-    let mut decoder = flate2::read::MultiGzDecoder::new(packed).take(MAX_INFLATED_BYTES + 1);
-    decoder
-        .read_to_end(&mut plain)
-        .map_err(|error| Error::input("corrupt", format!("the gzip data is damaged or cut short: {error}")))?;
-    if plain.len() as u64 > MAX_INFLATED_BYTES {
-        return Err(Error::input("too_large", "the file unpacks to more than 4 GiB"));
-    }
-    Ok(plain.into())
+    decoder.take(limit + 1).read_to_end(&mut plain).map_err(|error| match error.kind() {
+        std::io::ErrorKind::OutOfMemory => Error::input("too_large", "it unpacks to more than there is memory for"),
+        _ => Error::input("corrupt", format!("its compressed data is damaged or cut short: {error}")),
+    })?;
+    super::limits::require_bytes("the unpacked file", plain.len() as u64, limit).map(|()| plain.into())
 }
 
 fn encoding(bytes: &[u8]) -> &'static Encoding {

@@ -16,7 +16,7 @@ use crate::recording::{Event, Finding, Modality, Recording, Severity, words};
 pub const UNTIMED: &str = "text";
 /// The pace that such a transcript is given when it has no sound beside it.
 const WORDS_PER_S: f64 = 2.5;
-const MAX_BYTES: u64 = 64 << 20;
+
 const MAX_SECONDS: f64 = 1e6;
 /// Whose turns are kept unless the source names someone.
 const PARTICIPANT: &str = "Participant";
@@ -111,10 +111,7 @@ fn select(turns: &mut Vec<Turn>, wanted: Option<&str>) -> Result<Option<Finding>
 pub const OTHER_SPEAKERS: &str = "other_speakers";
 
 pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
-    if file.size() > MAX_BYTES {
-        return Err(Error::input("too_large", "a transcript has at most 64 MiB"));
-    }
-    let bytes = file.read_one(0..file.size())?;
+    let bytes = file.whole("a transcript", super::limits::HEADER_BYTES)?;
     let content = text::decode(&bytes);
     let (format, mut turns) = match content.trim_start() {
         _ if content.contains('\0') => return Err(corrupt("it is not text")),

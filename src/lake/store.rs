@@ -237,6 +237,46 @@ impl Store {
         Ok(Reader { size, source: Source::Object(self.objects.clone(), key) })
     }
 
+    /// [`Self::reader`], or `None` if there is no such file.
+    pub fn reader_if_there(&self, path: &str, size: Option<u64>) -> Result<Option<Reader>> {
+        let size = match (&self.folder, size) {
+            (Some(folder), _) if !folder.join(path).try_exists()? => return Ok(None),
+            (None, None) => match block_on(self.objects.head(&self.key(path)?)) {
+                Err(object_store::Error::NotFound { .. }) => return Ok(None),
+                found => Some(found?.size),
+            },
+            _ => size,
+        };
+        self.reader(path, size).map(Some)
+    }
+
+    /// Whether a path is a link into git-annex's objects that leads nowhere.
+    pub fn is_annex_link(&self, path: &str) -> bool {
+        let leads_nowhere = |path: PathBuf| {
+            path.read_link().is_ok_and(|target| target.to_string_lossy().contains("annex/objects/")) && !path.exists()
+        };
+        self.folder.as_ref().is_some_and(|folder| leads_nowhere(folder.join(path)))
+    }
+
+    /// The paths directly inside a folder, which is empty or ends in a slash. One that cannot be listed has none.
+    pub fn files_in(&self, inner: &str) -> Result<Vec<String>> {
+        let mut names: Vec<String> = match &self.folder {
+            Some(folder) => std::fs::read_dir(folder.join(inner))
+                .into_iter()
+                .flatten()
+                .flatten()
+                .map(|entry| entry.file_name().to_string_lossy().into_owned())
+                .collect(),
+            None => block_on(self.objects.list_with_delimiter(Some(&self.key(inner)?)))?
+                .objects
+                .iter()
+                .filter_map(|meta| meta.location.filename().map(str::to_owned))
+                .collect(),
+        };
+        names.sort();
+        Ok(names.into_iter().map(|name| format!("{inner}{name}")).collect())
+    }
+
     /// Starts a new file. Until it is finished it may be incomplete, so nothing may name it before.
     pub fn create(&self, path: &str) -> Result<Sink> {
         let Some(folder) = &self.folder else {

@@ -83,6 +83,14 @@ impl Linear {
         self.activated(x, Activation::Identity)
     }
 
+    /// Queries, keys and values side by side. A bias on the keys changes no attention, so its gradient is rounding error,
+    /// which Adam would turn into full steps. It is left out.
+    pub fn for_attention(&self, x: Tensor<2>) -> Tensor<2> {
+        let outputs = self.bias.val().dims()[1];
+        let kept = super::tensor((0..outputs).map(|at| f32::from(3 * at / outputs != 1)).collect(), outputs, &x.device());
+        Dense(Activation::Identity).apply([x, self.weight.val(), self.bias.val() * kept])
+    }
+
     pub fn activated(&self, x: Tensor<2>, activation: Activation) -> Tensor<2> {
         Dense(activation).apply([x, self.weight.val(), self.bias.val()])
     }

@@ -41,7 +41,7 @@ impl Block {
 
     /// `x` is `[sequences * tokens, width]`.
     pub fn forward(&self, x: Tensor<2>, tokens: usize, dropout: Dropout) -> Tensor<2> {
-        let mixed = Attend { tokens, heads: self.heads }.apply([self.qkv.forward(self.attention_norm.forward(x.clone()))]);
+        let mixed = Attend { tokens, heads: self.heads }.apply([self.qkv.for_attention(self.attention_norm.forward(x.clone()))]);
         let x = x + dropout(self.out.forward(mixed));
         x.clone() + dropout(self.down.forward(self.up.activated(self.norm.forward(x), self.activation)))
     }

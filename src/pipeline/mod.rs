@@ -106,7 +106,7 @@ impl Pipeline {
             lake: file.lake.unwrap_or_else(|| format!("lake/{}", name.replace(|c: char| !c.is_alphanumeric() && c != '-', "_"))),
             name,
             seed: file.seed,
-            labels: file.labels,
+            labels: file.labels.map(|labels| labels.among(&file.sources)),
             split: file.split,
             arrivals: file.arrivals,
             graph: Graph { sources: file.sources, stages },

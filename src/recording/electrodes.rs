@@ -63,7 +63,7 @@ pub fn find<'a>(wanted: &str, labels: impl Iterator<Item = &'a str> + Clone) -> 
 pub fn is_auxiliary(label: &str) -> bool {
     static AUXILIARY: LazyLock<Regex> = LazyLock::new(|| {
         let anywhere = "EOG|ECG|EKG|EMG|TRIG|STATUS|MARKER|EVENT|RESP|SAO2|SPO2|PHOTIC|PULSE|PLETH";
-        Regex::new(&format!(r"(?i){anywhere}|^(EXG|GSR|ERG|TEMP|STI|DIG|AUX|ACC|GYRO|MISC|DC\d|CM$)"))
+        Regex::new(&format!(r"(?i){anywhere}|^(EXG|GSR|ERG|TEMP|STI|DIG|AUX|ACC|GYRO|MISC|DC\d|CM$)|^(EEG )?(CM|X\d)(:|-Pz)"))
             .expect("the pattern is valid")
     });
     AUXILIARY.is_match(label)

@@ -126,6 +126,17 @@ impl Samples for Vec<Vec<Vec<f32>>> {
     }
 }
 
+/// What a file or its sidecars say about how it was recorded.
+#[derive(Debug, Default)]
+pub struct Facts {
+    /// The channels that are marked as bad.
+    pub bad: Vec<String>,
+    pub mains_hz: Option<f64>,
+    pub device: Option<String>,
+    /// Only its month is stored, for the audit.
+    pub day: Option<chrono::NaiveDate>,
+}
+
 pub struct Recording {
     pub format: &'static str,
     pub modality: Modality,
@@ -138,6 +149,7 @@ pub struct Recording {
     pub started: Option<chrono::NaiveTime>,
     /// What the file says about the screen that gaze refers to.
     pub screen: eye::Screen,
+    pub facts: Facts,
     pub samples: Box<dyn Samples>,
 }
 
@@ -181,8 +193,14 @@ impl Recording {
             findings: Vec::new(),
             started: None,
             screen: eye::Screen::default(),
+            facts: Facts::default(),
             samples,
         }
+    }
+
+    pub fn begun(mut self, when: Option<chrono::NaiveDateTime>) -> Self {
+        (self.started, self.facts.day) = when.map(|when| (when.time(), when.date())).unzip();
+        self
     }
 
     /// The recorded time, without gaps.

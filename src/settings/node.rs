@@ -65,8 +65,8 @@ impl de::Error for Mistake {
 
 impl Node {
     pub fn from_yaml(text: &str) -> Result<Self, Mistake> {
-        let options =
-            serde_saphyr::options! { strict_booleans: true, leading_zero_numbers_as_strings: true, with_snippet: false };
+        let budget = serde_saphyr::budget! { max_depth: 64, max_nodes: 1_000_000 };
+        let options = serde_saphyr::options! { budget: budget, strict_booleans: true, leading_zero_numbers_as_strings: true, with_snippet: false };
         serde_saphyr::from_str_with_options(text, options).map_err(|error| Mistake {
             message: error.render_with_formatter(&serde_saphyr::UserMessageFormatter),
             place: error.location().map(|location| (location.line(), location.column())),

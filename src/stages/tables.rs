@@ -6,7 +6,7 @@ use chrono::{DateTime, Utc};
 use crate::lake::rows::{Names, Row, row};
 
 row! {
-    /// One row per file that a source matched.
+    /// One row per recording that a source matched.
     pub struct RecordingRow {
         /// Follows from the modality and the path, so it outlasts a change to the file.
         recording_id: String,
@@ -35,6 +35,17 @@ row! {
         status: String,
         /// The `recording_id` of the copy that is used.
         duplicate_of: Option<String>,
+        /// The `run` entity of a BIDS file.
+        run: Option<String>,
+        /// The channels that the file or its sidecar marks as bad.
+        bad_channels: Option<Names>,
+        /// Those that were found [flat, noisy or clipped](inputs.md#bad-channels).
+        flat_channels: Option<Names>,
+        noisy_channels: Option<Names>,
+        clipped_channels: Option<Names>,
+        /// As the file or its sidecar states it, like `device`.
+        mains_hz: Option<f64>,
+        device: Option<String>,
     }
 }
 

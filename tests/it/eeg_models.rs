@@ -34,7 +34,7 @@ fn each_network_finds_a_strong_effect_and_scores_a_recording_that_lacks_a_channe
     study.write("eeg/sub-050_eeg.edf", bytes);
     assert!(!study.pass("score", &[]).contains("heaviest"));
     assert_eq!(
-        study.sql("SELECT count(*) FROM subject_predictions WHERE subject = 'sub-050' AND flags LIKE '%no values for Fp1%'"),
+        study.sql("SELECT count(*) FROM subject_predictions WHERE subject = 'sub-050' AND flags ILIKE '%no values for Fp1%'"),
         "4"
     );
 }

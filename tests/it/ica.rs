@@ -21,7 +21,7 @@ fn blinks_go_to_the_table_and_occipital_alpha_stays() {
         let kept = |column: &str, channel: &str| {
             let ratios = format!(
                 "SELECT sum(c.{column}) / sum(r.{column}) AS kept FROM raw_power r JOIN clean_power c USING (recording_id, window_index, channel) \
-                 WHERE channel = '{channel}' GROUP BY recording_id"
+                 WHERE r.channel = '{channel}' GROUP BY recording_id"
             );
             ["min", "max"].map(|extreme| study.number(&format!("SELECT {extreme}(kept) FROM ({ratios})")))
         };
@@ -50,5 +50,5 @@ fn electrodes_without_standard_names_need_their_positions() {
     study.write("net.sfp", format!("E0 -0.3 0.9 0.3\nE1 0.3 0.9 0.3\n{others}"));
     study.edit("p.yaml", "root: eeg,", "root: eeg, positions: net.sfp,");
     assert_eq!(study.pass("run", &[]), "clean 1, clean_power 1");
-    assert!(["E0", "E1"].contains(&study.sql("SELECT channel FROM clean_ica WHERE component = 0").as_str()));
+    assert!(["E0", "E1"].contains(&study.sql("SELECT channel FROM clean_ica WHERE artefact = 'ocular'").as_str()));
 }

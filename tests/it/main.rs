@@ -5,6 +5,7 @@ mod cluster;
 mod crashes;
 mod eeg_models;
 mod eyes;
+mod formats;
 mod ica;
 mod lake;
 mod leaks;

@@ -10,7 +10,7 @@ sources:
   transcript: {root: speech, match: '(?<subject>sub-\d+)_.*\.(vtt|csv|txt)$'}
 labels: {file: participants.tsv, subject: participant_id, column: group, positive: depressed, negative: control}
 split: {folds: 2}
-arrivals: {settle: 0s}
+arrivals: {settle: 0s, wait: 0s}
 stages:
   windows:
     kind: windows
@@ -39,7 +39,7 @@ fn a_damaged_file_costs_a_problem_and_its_person_is_scored_from_the_rest() {
     study.pass("run", &[]);
     assert_eq!(
         study.sql("SELECT path, code FROM problems WHERE severity = 'error' ORDER BY 1"),
-        "sub-001_speech.wav,corrupt\nsub-002_speech.wav,no_signal\nsub-003_speech.vtt,empty"
+        "sub-001_speech.wav,truncated\nsub-002_speech.wav,no_signal\nsub-003_speech.vtt,empty"
     );
     let flags = "SELECT model, subject, flags LIKE '%no audio data%', flags LIKE '%no transcript data%' FROM subject_predictions";
     assert_eq!(
@@ -56,7 +56,8 @@ fn speech_that_arrives_later_pairs_by_person_and_the_explanations_add_up() {
     study.pass("run", &[]);
     study.write("eeg/sub-050_eeg.edf", study.stranger(0));
     study.pass("score", &[]);
-    let of_eeg = "SELECT avg(probability) FROM predictions JOIN recordings USING (recording_id) WHERE path = 'sub-050_eeg.edf' AND model";
+    let of_eeg =
+        "SELECT avg(probability) FROM predictions JOIN recordings USING (recording_id) WHERE path = 'sub-050_eeg.edf' AND model";
     let scores = || ["fusion", "interview"].map(|model| study.number(&format!("{of_eeg} = '{model}'")));
     let alone = scores();
     for name in ["wav", "vtt"] {
@@ -72,7 +73,9 @@ fn speech_that_arrives_later_pairs_by_person_and_the_explanations_add_up() {
     assert_eq!(study.sql("SELECT count(*), round(sum(value), 4) FROM interview_attention WHERE subject = 'sub-050'"), "18,1.0");
     assert_eq!(study.pass("score", &[]), "");
 
-    ["eeg/sub-050_eeg.edf", "speech/sub-050_speech.wav", "speech/sub-050_speech.vtt"].into_iter().for_each(|name| study.remove(name));
+    ["eeg/sub-050_eeg.edf", "speech/sub-050_speech.wav", "speech/sub-050_speech.vtt"]
+        .into_iter()
+        .for_each(|name| study.remove(name));
     study.ok(&["forget", "sub-050", "--lake", "lake"]);
     assert_eq!(study.files_with("lake", "sub-050"), Vec::<std::path::PathBuf>::new());
 }
@@ -86,13 +89,15 @@ fn an_interview_keeps_the_participants_turns_and_chinese_words_reach_the_model()
     for person in 1..=12 {
         let answer = ["我很累", "我很好"][person % 2];
         study.remove(&format!("speech/sub-{person:03}_speech.vtt"));
-        let turns = format!("0\t3\tEllie\thello\n3\t6\tParticipant\t{answer}\n6\t8\tEllie\tand\n8\t12\tParticipant\t{person}号\n");
+        let turns =
+            format!("0\t3\tEllie\thello\n3\t6\tParticipant\t{answer}\n6\t8\tEllie\tand\n8\t12\tParticipant\t{person}号\n");
         study.write(&format!("speech/sub-{person:03}_turns.csv"), format!("start_time\tstop_time\tspeaker\tvalue\n{turns}"));
     }
     study.pass("run", &[]);
-    assert_eq!(study.sql("SELECT start_s, text FROM windows WHERE subject = 'sub-001' AND text IS NOT NULL"), "3.0,我很好 1 号");
+    assert_eq!(study.sql("SELECT start_s, text FROM windows WHERE subject = 'sub-001' AND text IS NOT NULL"), "3.0,我很好 1");
     assert_eq!(study.sql("SELECT value FROM metrics WHERE level = 'subject' AND metric = 'auroc'"), "1.0");
-    let pitch = |sex| study.number(&format!("SELECT avg(pitch_hz) FROM features JOIN subjects USING (subject) WHERE sex = '{sex}'"));
+    let pitch =
+        |sex| study.number(&format!("SELECT avg(pitch_hz) FROM features JOIN subjects USING (subject) WHERE sex = '{sex}'"));
     assert!(pitch('F') > 1.4 * pitch('M'));
 
     // This tokenizer knows no Chinese, so all people say the same.
@@ -107,18 +112,35 @@ fn an_interview_keeps_the_participants_turns_and_chinese_words_reach_the_model()
 #[test]
 fn the_synchronisation_module_finds_planted_offsets_and_every_ablation_runs() {
     let study = Study::simulated(&["--subjects", "12", "--minutes", "1.5", "--unlabelled", "0"]);
-    let cases = ["without: synchronisation", "without: cross_attention", "without: self_attention", "modalities: [eeg]", "modalities: [audio, transcript]"];
+    let cases = [
+        "without: synchronisation",
+        "without: cross_attention",
+        "without: self_attention",
+        "modalities: [eeg]",
+        "modalities: [audio, transcript]",
+    ];
     let mut stages = "    stride: 3s\n    audio_offset: 0s\n  whole: {kind: train, model: interview_transformer, input: windows, training: {epochs: 8, patience: 0}}\n".to_owned();
     for (at, case) in cases.iter().enumerate() {
-        stages += &format!("  m{at}: {{kind: train, model: interview_transformer, input: windows, {case}, training: {{epochs: 1, max_batches: 2}}}}\n");
+        stages += &format!(
+            "  m{at}: {{kind: train, model: interview_transformer, input: windows, {case}, training: {{epochs: 1, max_batches: 2}}}}\n"
+        );
     }
-    study.write("p.yaml", format!("{SOURCES}{stages}  scores: {{kind: score, models: [whole, m0, m1, m2, m3, m4]}}").replace("6s", "12s"));
+    study.write(
+        "p.yaml",
+        format!("{SOURCES}{stages}  scores: {{kind: score, models: [whole, m0, m1, m2, m3, m4]}}").replace("6s", "12s"),
+    );
     study.pass("run", &[]);
     // One of nine offsets is right.
-    assert!(study.number("SELECT min(value) FROM training_log WHERE model = 'whole' AND measure = 'test_synchronisation_accuracy'") > 0.4);
+    assert!(
+        study.number("SELECT min(value) FROM training_log WHERE model = 'whole' AND epoch = 8 AND measure = 'validation_synchronisation_accuracy'")
+            > 0.4
+    );
     assert_eq!(study.sql("SELECT name FROM whole_offsets GROUP BY 1 ORDER BY avg(value) DESC LIMIT 1"), "+0.00s");
     assert_eq!(study.sql("SELECT count(DISTINCT probability) FROM subject_predictions WHERE subject = 'sub-001'"), "6");
-    assert_eq!(study.sql("SELECT DISTINCT model FROM training_log WHERE measure = 'synchronisation_loss' ORDER BY 1"), "m2\nwhole");
+    assert_eq!(
+        study.sql("SELECT DISTINCT model FROM training_log WHERE measure = 'synchronisation_loss' ORDER BY 1"),
+        "m2\nwhole"
+    );
 }
 
 #[test]
@@ -154,26 +176,37 @@ fn channels_are_ranked_without_test_people_and_every_eeg_model_reads_only_the_be
   graph: {kind: features, input: windows, compute: [differential_entropy, mutual_information, correlation]}
   top: {kind: train, model: logistic, input: features, channels: {from: ranking, top: 2}}\n"
         .to_owned();
-    for (model, input) in [("e2mo", "windows"), ("eegnet", "windows"), ("elpg_dtfs", "graph"), ("interview_transformer", "windows")] {
-        stages += &format!("  {model}: {{kind: train, model: {model}, input: {input}, channels: {{from: ranking, top: 2}}, training: {{epochs: 1}}}}\n");
+    for (model, input) in
+        [("e2mo", "windows"), ("eegnet", "windows"), ("elpg_dtfs", "graph"), ("interview_transformer", "windows")]
+    {
+        stages += &format!(
+            "  {model}: {{kind: train, model: {model}, input: {input}, channels: {{from: ranking, top: 2}}, training: {{epochs: 1}}}}\n"
+        );
     }
-    study.write("p.yaml", format!("{BASELINE}{stages}  more: {{kind: score, models: [top, e2mo, eegnet, elpg_dtfs, interview_transformer]}}"));
+    study.write(
+        "p.yaml",
+        format!("{BASELINE}{stages}  more: {{kind: score, models: [top, e2mo, eegnet, elpg_dtfs, interview_transformer]}}"),
+    );
     study.pass("run", &["--set", "folds=2"]);
     let subject = study.sql("SELECT min(subject) FROM splits WHERE fold = 0 AND role = 'test'");
     let ranking = || study.sql("SELECT * FROM ranking_ranking WHERE fold = 0 ORDER BY rank");
-    let scores = || study.sql(&format!("SELECT model, probability FROM subject_predictions WHERE subject = '{subject}' ORDER BY 1"));
+    let scores =
+        || study.sql(&format!("SELECT model, probability FROM subject_predictions WHERE subject = '{subject}' ORDER BY 1"));
     let (ranked, before) = (ranking(), scores());
     assert_eq!(ranked.lines().count(), 5);
 
     // The worst channel of a test person swaps its name with one that is not picked.
-    let (name, worst) = (format!("eeg/{subject}_eeg.edf"), study.sql("SELECT channel FROM ranking_ranking WHERE fold = 0 AND rank = 5"));
+    let (name, worst) =
+        (format!("eeg/{subject}_eeg.edf"), study.sql("SELECT channel FROM ranking_ranking WHERE fold = 0 AND rank = 5"));
     let mut bytes = study.read(&name);
-    let place = |label: &str| (256..).step_by(16).find(|&at| String::from_utf8_lossy(&bytes[at..at + 16]).contains(label)).unwrap();
+    let place =
+        |label: &str| (256..).step_by(16).find(|&at| String::from_utf8_lossy(&bytes[at..at + 16]).contains(label)).unwrap();
     let [a, b] = [place(&worst), place("O2")];
     (0..16).for_each(|at| bytes.swap(a + at, b + at));
     study.write(&name, bytes);
     study.pass("run", &["--set", "folds=2"]);
     let after = scores();
-    let changed: Vec<&str> = before.lines().zip(after.lines()).filter(|(a, b)| a != b).map(|(a, _)| a.split(',').next().unwrap()).collect();
+    let changed: Vec<&str> =
+        before.lines().zip(after.lines()).filter(|(a, b)| a != b).map(|(a, _)| a.split(',').next().unwrap()).collect();
     assert_eq!((ranking(), changed), (ranked, vec!["baseline"]));
 }

@@ -15,6 +15,7 @@ import parselmouth
 import torch
 import torchvision
 from dtaidistance import dtw
+from mne.channels.interpolation import _make_interpolation_matrix
 from safetensors.numpy import save_file
 from scipy import signal, stats
 from sklearn import metrics
@@ -70,7 +71,11 @@ def signals():
         return mne.filter.notch_filter(x, 256, hz, verbose="error")
 
     cropped = band((x[1] - x.mean(0))[2 * 256 : 10 * 256], 4, 30)
+    places = random.normal(size=(15, 3))
+    places = (places / np.linalg.norm(places, axis=1, keepdims=True)).astype(np.float32).astype(float)
     return {
+        "spline_places": places,
+        "spline_weights": _make_interpolation_matrix(places[:12], places[12:]),
         "input": x,
         "baseline": signal.resample_poly(notch(band(x[0], 0.1, 70), 50), 200, 256),
         "short": signal.resample_poly(notch(band(x[0, : 6 * 256], 0.1, 70), 50), 200, 256),

@@ -81,10 +81,10 @@ def test_pocketsphinx_transcribes_real_speech(neurolake, real_data):
 
 def test_audio_files_agree_with_soundfile(neurolake, real_data):
     x, rate = soundfile.read(next((real_data / "speech").glob("*/*.WAV")))
-    kinds = [("wav", subtype) for subtype in ["PCM_U8", "PCM_24", "PCM_32", "FLOAT", "DOUBLE"]] + [("flac", "PCM_16"), ("mp3", None)]
+    kinds = [("wav", subtype) for subtype in ["PCM_U8", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ALAW", "ULAW"]] + [("flac", "PCM_16"), ("mp3", None)]
     for at, (extension, subtype) in enumerate(kinds):
         soundfile.write(neurolake.folder / f"{at}.{extension}", np.c_[x, -x / 2], rate, subtype)
     for path in [*neurolake.folder.iterdir(), *(real_data / "formats").glob("wav/*"), *(real_data / "formats").glob("flac/*")]:
         expected = soundfile.read(path, always_2d=True)[0].T
-        found = [[channel["samples"], channel["sd"]] for channel in json.loads(neurolake("inspect", path, "--json"))["channels"]]
-        assert np.array(found) == pytest.approx(np.array([[len(own), own.std()] for own in expected]), rel=1e-4), path
+        found = [[channel["samples"], channel["sd"], channel["mean"]] for channel in json.loads(neurolake("inspect", path, "--json"))["channels"]]
+        assert np.array(found) == pytest.approx(np.array([[len(own), own.std(), own.mean()] for own in expected]), rel=1e-4, abs=1e-6), path

@@ -31,7 +31,10 @@ struct Sound {
 
 fn decode(file: &dyn File) -> Result<Sound> {
     let unreadable = |error: DecodeError| corrupt(format!("it is no WAV, FLAC or MP3 file, or a damaged one: {error}"));
-    let stream = MediaSourceStream::new(Box::new(std::io::Cursor::new(file.read_one(0..file.size())?)), Default::default());
+    let stream = MediaSourceStream::new(
+        Box::new(std::io::Cursor::new(file.whole("compressed sound", super::limits::WHOLE_BYTES)?)),
+        Default::default(),
+    );
     let mut reader = symphonia::default::get_probe()
         .probe(&Default::default(), stream, Default::default(), Default::default())
         .map_err(unreadable)?;

@@ -1,4 +1,4 @@
-//! WAV files of plain integers or floats. They are read in pieces, and also as RIFX and RF64, neither
+//! WAV files of integers, floats or G.711 bytes. They are read in pieces, and also as RIFX and RF64, neither
 //! of which the decoder crate does.
 
 use std::sync::Arc;
@@ -6,10 +6,13 @@ use std::sync::Arc;
 use super::Sound;
 use crate::error::{Error, Result};
 use crate::formats::File;
-use crate::formats::binary::{Fields, Interleaved, Number, corrupt};
+use crate::formats::binary::{Fields, Number, corrupt};
+use crate::formats::raster::Raster;
 
 const INTEGERS: u16 = 1;
 const FLOATS: u16 = 3;
+const A_LAW: u16 = 6;
+const MU_LAW: u16 = 7;
 const EXTENSIBLE: u16 = 0xfffe;
 const MAX_CHUNKS: usize = 1000;
 
@@ -26,6 +29,8 @@ fn format(mut fields: Fields) -> Result<Option<(u32, usize, Number)>> {
     }
     let number = match (encoding, frame_bytes / channels) {
         (INTEGERS, width @ 1..=4) => [Number::U8, Number::I16, Number::I24, Number::I32][usize::from(width) - 1],
+        (A_LAW, 1) => Number::ALaw,
+        (MU_LAW, 1) => Number::MuLaw,
         (FLOATS, 4) => Number::F32,
         (FLOATS, 8) => Number::F64,
         _ => return Ok(None),
@@ -56,18 +61,15 @@ pub(super) fn read(file: &Arc<dyn File>) -> Result<Option<Sound>> {
                 // A recorder that was stopped, or that wrote to a pipe, leaves the size at 0 or at its largest.
                 let stated = if size == u32::MAX { long_size } else { Some(u64::from(size)).filter(|&size| size > 0) };
                 let (frame, held) = ((channels * number.bytes()) as u64, file.size() - start);
-                let gain =
-                    if matches!(number, Number::F32 | Number::F64) { 1.0 } else { 0.5_f64.powi(8 * number.bytes() as i32 - 1) };
-                let zero = if number == Number::U8 { 128.0 } else { 0.0 };
-                let samples = Interleaved {
-                    file: file.clone(),
-                    number,
-                    big_endian,
-                    starts: vec![start],
-                    gains: vec![gain; channels],
-                    zero,
+                let gain = match number {
+                    Number::F32 | Number::F64 => 1.0,
+                    Number::ALaw | Number::MuLaw => 0.5_f64.powi(15),
+                    _ => 0.5_f64.powi(8 * number.bytes() as i32 - 1),
                 };
+                let mut samples = Raster::new(file.clone(), number, vec![gain; channels]).laid_out(big_endian, false);
+                samples.zero = if number == Number::U8 { 128.0 } else { 0.0 };
                 let frames = (stated.map_or(held, |stated| stated.min(held)) / frame) as usize;
+                samples.add(start, Some(frames as u64), &mut Vec::new())?;
                 return Ok(Some(Sound {
                     format: "wav",
                     rate_hz,

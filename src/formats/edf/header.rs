@@ -33,6 +33,7 @@ pub struct Header {
     pub format: &'static str,
     pub discontinuous: bool,
     pub started: Option<NaiveTime>,
+    pub day: Option<chrono::NaiveDate>,
     /// Bytes per sample.
     pub width: usize,
     /// The whole records that are read.
@@ -123,6 +124,7 @@ impl Header {
             format: [["edf", "edf+"], ["bdf", "bdf+"]][width - 2][usize::from(plus)],
             discontinuous: plus && fixed[196] == b'D',
             started: NaiveTime::parse_from_str(&field_text(&fixed[176..184]).replace(':', "."), "%H.%M.%S").ok(),
+            day: chrono::NaiveDate::parse_from_str(&field_text(&fixed[168..176]), "%d.%m.%y").ok(),
             width,
             records: whole_records(stated, ((file.size() - header_bytes) / record_bytes as u64) as usize, findings)?,
             record_s,

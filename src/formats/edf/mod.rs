@@ -8,18 +8,16 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use self::header::{Header, Signal};
+use super::signals::{Names, is_other_unit};
 use super::{File, Hints, Voltage};
 use crate::error::Result;
 use crate::recording::{
-    Channel, Finding, MICROVOLTS, Modality, Recording, Samples, Segment, Severity, electrodes, eye::Screen, pieces,
+    Channel, Facts, Finding, MICROVOLTS, Modality, Recording, Samples, Segment, Severity, electrodes, eye::Screen, pieces,
 };
 use crate::simd::vectorised;
 
 /// Records are fetched in runs of about this size.
 const READ_BYTES: usize = 4 << 20;
-/// Units that are known not to be voltages. Any other is taken for a garbled one.
-const OTHER_UNITS: [&str; 16] =
-    ["boolean", "%", "degc", "°c", "bpm", "mmhg", "cmh2o", "ohm", "kohm", "g", "mg", "s", "ms", "hz", "mm", "l/min"];
 
 /// How one signal's integers become values: `(digital - zero) * gain + offset`.
 struct Scaled {
@@ -41,12 +39,12 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
     let mut findings = Vec::new();
     let header = Header::read(file.as_ref(), &mut findings)?;
     let timeline = timeline::read(file.as_ref(), &header, &mut findings)?;
-    let (mut channels, mut scaled) = (Vec::<Channel>::new(), Vec::new());
+    let (mut channels, mut scaled, mut names) = (Vec::<Channel>::new(), Vec::new(), Names::default());
     for signal in header.signals.iter().filter(|signal| !signal.is_annotations() && signal.samples > 0) {
         let auxiliary = electrodes::is_auxiliary(&signal.label);
-        let other_unit = OTHER_UNITS.contains(&signal.unit.to_lowercase().as_str());
+        let other_unit = is_other_unit(&signal.unit);
         let voltage = Voltage::parse(&signal.unit).or(hints.unit.filter(|_| !auxiliary && !other_unit));
-        let name = unique_name(&signal.label, &channels, &mut findings);
+        let name = names.unique(&signal.label, &mut findings);
         let ([digital_min, digital_max], [physical_min, physical_max]) = (signal.digital, signal.physical);
         let dummy = digital_min == digital_max || physical_min == physical_max;
         if dummy {
@@ -85,6 +83,7 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
         findings,
         started: header.started.map(|time| time + chrono::Duration::microseconds((timeline.first_s * 1e6) as i64)),
         screen: Screen::default(),
+        facts: Facts { day: header.day, ..Facts::default() },
         samples: Box::new(Records {
             file,
             header,
@@ -92,20 +91,6 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
             first_records: timeline.runs.iter().map(|(_, records)| records.start).collect(),
         }),
     })
-}
-
-fn unique_name(label: &str, taken: &[Channel], findings: &mut Vec<Finding>) -> String {
-    let label = if label.is_empty() { "unnamed" } else { label };
-    let mut name = label.to_owned();
-    let mut count = 1;
-    while taken.iter().any(|channel| channel.name == name) {
-        count += 1;
-        name = format!("{label} #{count}");
-    }
-    if count > 1 {
-        findings.push(Finding::warning("repeated_label", format!("a further signal labelled `{label}` is named `{name}`")));
-    }
-    name
 }
 
 fn sample_24(bytes: &[u8]) -> i32 {

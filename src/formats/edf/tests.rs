@@ -1,6 +1,3 @@
-use std::sync::Arc;
-
-use bytes::Bytes;
 use proptest::prelude::*;
 
 use super::writer::{Edf, Trace};
@@ -23,7 +20,7 @@ fn one_channel(width: usize) -> Vec<u8> {
 }
 
 fn open(bytes: Vec<u8>, hints: &Hints) -> Result<Recording> {
-    formats::open("A.EDF", Arc::new(Bytes::from(bytes)), None, hints)
+    formats::open_bytes("A.EDF", bytes, None, hints)
 }
 
 fn read(bytes: Vec<u8>) -> Recording {

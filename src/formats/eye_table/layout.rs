@@ -7,11 +7,16 @@ use crate::error::{Error, Result, suggest};
 use crate::formats::text;
 use crate::recording::eye::GazeUnit;
 
-/// The headings of an eye table that is no Tobii export. The time's unit follows from its steps.
+fn time() -> String {
+    "time".to_owned()
+}
+
+/// The headings of an eye table that is no Tobii export, or the channels of an XDF stream. The time's unit follows from its steps.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ColumnMap {
-    /// Time stamps, in seconds, milliseconds, microseconds or nanoseconds.
+    /// Time stamps, in seconds, milliseconds, microseconds or nanoseconds. XDF has its own. Default: `time`.
+    #[serde(default = "time")]
     pub time: String,
     pub pupil_left: Option<String>,
     pub pupil_right: Option<String>,

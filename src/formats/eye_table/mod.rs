@@ -15,9 +15,6 @@ use crate::error::{Error, Result};
 use crate::recording::eye::{GazeUnit, Screen};
 use crate::recording::{Event, Finding, Recording};
 
-/// A longer pause between samples starts a new segment.
-const MAX_GAP_S: f64 = 2.0;
-
 /// Where the table starts in the file, and how it is written.
 struct Header<'a> {
     layout: Layout,
@@ -107,7 +104,7 @@ impl Cells<'_> {
 }
 
 pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
-    let content = text::decode(&file.read_one(0..file.size())?);
+    let content = text::decode(&file.whole("a text file", super::limits::WHOLE_BYTES)?);
     let mut header = find_header(&content, hints.columns.as_ref())?;
     let mut findings = Vec::new();
     let cell_count = |row: &str| text::rows(row, header.separator).flatten().next().map_or(0, |cells| cells.len());
@@ -185,14 +182,7 @@ fn track(cells: &Cells, mut findings: Vec<Finding>) -> Result<Track> {
         per_second.ok_or_else(|| Error::input("corrupt", "the time stamps fit no sampling rate from 10 to 4,000 Hz"))?;
     let measured_hz = per_second / step;
     let drift_samples = (measured_hz.round() / measured_hz - 1.0).abs() * samples.len() as f64;
-    let mut blocks: Vec<Vec<Sample>> = Vec::new();
-    for mut sample in samples {
-        sample.time_s /= per_second;
-        match blocks.last_mut() {
-            Some(block) if sample.time_s - block[block.len() - 1].time_s <= MAX_GAP_S => block.push(sample),
-            _ => blocks.push(vec![sample]),
-        }
-    }
+    samples.iter_mut().for_each(|sample| sample.time_s /= per_second);
     events.iter_mut().for_each(|event| event.onset_s /= per_second);
     let size_px = layout
         .resolution
@@ -203,7 +193,7 @@ fn track(cells: &Cells, mut findings: Vec<Finding>) -> Result<Track> {
         rate_hz: if drift_samples < 0.25 { measured_hz.round() } else { measured_hz },
         pupil_unit: if layout.format == "eye_table" { "as recorded" } else { "mm" },
         gaze_unit: layout.gaze_unit.unwrap_or(GazeUnit::Deg),
-        blocks,
+        blocks: Track::blocks(samples),
         events,
         findings,
         clock_zero: start_time.and_then(|time| chrono::NaiveTime::parse_from_str(&time.replace(',', "."), "%H:%M:%S%.f").ok()),

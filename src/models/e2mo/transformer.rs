@@ -155,7 +155,7 @@ impl Transformer {
         let all: Vec<usize> = (0..x.dims()[0]).collect();
         for (depth, block) in self.blocks.iter().enumerate() {
             let mut mixed =
-                Attend { tokens: length, heads: self.heads }.apply([block.qkv.forward(block.norm.forward(x.clone()))]);
+                Attend { tokens: length, heads: self.heads }.apply([block.qkv.for_attention(block.norm.forward(x.clone()))]);
             let mut rows = &all[..];
             if depth + 1 == self.blocks.len() {
                 [mixed, x] = [mixed, x].map(|states| select(states, wanted.iter().copied()));

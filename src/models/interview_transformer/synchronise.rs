@@ -20,7 +20,7 @@ const SHARPNESS: f32 = 10.0;
 pub struct Synchroniser {
     hidden: Linear,
     /// A bias would cancel in [`Self::encode`].
-out: Parameter,
+    out: Parameter,
     frames: usize,
     /// Offsets go from `-reach` to `reach` frames.
     reach: usize,
@@ -28,7 +28,12 @@ out: Parameter,
 
 impl Synchroniser {
     pub fn new(width: usize, frames: usize, reach: usize, init: &mut Init) -> Self {
-        Self { hidden: Linear::scaled(width, width, init), out: init.normal([width, width], (width as f32).sqrt().recip()), frames, reach }
+        Self {
+            hidden: Linear::scaled(width, width, init),
+            out: init.normal([width, width], (width as f32).sqrt().recip()),
+            frames,
+            reach,
+        }
     }
 
     /// A unit vector for each frame, without what all frames of its window share.

@@ -6,7 +6,8 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::sources::{Found, Opener, Sources};
+use super::opener::Opener;
+use super::sources::{Found, Sources};
 use crate::error::{Kind, Result};
 use crate::recording::{Finding, Modality, Severity};
 use crate::settings::{Check, Seconds, require};

@@ -18,9 +18,10 @@ use crate::settings::{Check, require};
 #[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Labels {
-    /// A participants sheet: delimited text or a workbook. Its other columns are covariates.
-    pub file: Option<String>,
-    /// The sheet's column of subject ids. Default: `subject`.
+    /// A participants sheet: delimited text or a workbook. Its other columns are covariates. Of several, each one's name is the
+    /// covariate `sheet`. Default with a `column`: a BIDS source's `participants.tsv`.
+    pub file: Vec<String>,
+    /// The sheet's column of subject ids. Default: `subject`, or `participant_id` for BIDS.
     pub subject: Option<String>,
     /// The sheet's column of labels or scores. Default: `label`.
     pub column: Option<String>,
@@ -43,7 +44,7 @@ pub struct Statements {
 }
 
 /// Values are the same if they read the same, or are the same number: a spreadsheet drops leading zeros.
-fn comparable(value: &str) -> String {
+pub fn comparable(value: &str) -> String {
     let value = text::fold(value);
     let (whole, fraction) = value.split_once(['.', ',']).unwrap_or((&value, ""));
     // Compared as text, since a long id has more digits than a float.
@@ -54,18 +55,53 @@ fn comparable(value: &str) -> String {
 }
 
 impl Labels {
+    /// With a BIDS source's sheet, where a column is named and no file.
+    pub fn among(mut self, sources: &Sources) -> Self {
+        if let Some((_, source)) = sources.iter().find(|(_, source)| source.bids && self.file.is_empty() && self.column.is_some())
+        {
+            self.file.push(format!("{}/participants.tsv", source.root.trim_end_matches('/')));
+            self.subject.get_or_insert("participant_id".to_owned());
+        }
+        self
+    }
+
+    /// The rows of all files, with the id and the label first and then the covariates of the header.
+    fn sheet(&self, wanted: [&str; 2]) -> Result<(Vec<String>, Vec<Vec<String>>)> {
+        let (mut header, mut rows) = (Vec::from_iter((self.file.len() > 1).then(|| "sheet".to_owned())), Vec::new());
+        for file in &self.file {
+            let (sheet, earlier) = (sheet::read(&Store::read_file(file)?, &wanted).within(file)?, header.len());
+            let mut places = vec![(0, sheet.columns[0]), (1, sheet.columns[1])];
+            for (column, heading) in
+                sheet.header.iter().enumerate().filter(|(column, heading)| !sheet.columns.contains(column) && !heading.is_empty())
+            {
+                let known = header[..earlier].iter().position(|other| text::fold(other) == text::fold(heading));
+                places.push((2 + known.unwrap_or(header.len()), column));
+                header.extend(known.is_none().then(|| heading.clone()));
+            }
+            for (_, cells) in sheet.rows {
+                let mut row = vec![String::new(), String::new(), crate::formats::parts(file).1.to_owned()];
+                row.truncate(2 + usize::from(self.file.len() > 1));
+                row.resize(2 + header.len(), String::new());
+                places.iter().for_each(|&(place, column)| row[place].clone_from(&cells[column]));
+                rows.push(row);
+            }
+        }
+        rows.iter_mut().for_each(|row| row.resize(2 + header.len(), String::new()));
+        Ok((header, rows))
+    }
+
     pub fn check(&self, sources: &Sources) -> Check {
         let lists = [&self.positive, &self.negative].map(|list| !list.is_empty());
         require(lists == [self.threshold.is_none(); 2], "", "give both `positive` and `negative`, or a `threshold`")?;
         let in_both = self.positive.iter().find(|value| self.negative.iter().any(|other| comparable(other) == comparable(value)));
         require(in_both.is_none(), "negative", format!("`{}` is positive too", in_both.map_or("", |value| value)))?;
         require(
-            self.file.is_some() || self.subject.is_none() && self.column.is_none(),
+            !self.file.is_empty() || self.subject.is_none() && self.column.is_none(),
             "",
             "`subject` and `column` need a `file`",
         )?;
         require(
-            self.file.is_some() || sources.iter().any(|(_, source)| source.has_group("label")),
+            !self.file.is_empty() || sources.iter().any(|(_, source)| source.has_group("label")),
             "",
             "name a `file`, or give a source's `match` a group `(?<label>...)`",
         )
@@ -79,9 +115,10 @@ impl Labels {
         }
     }
 
-    pub fn read(&self, files: &[&Found], problems: &mut Vec<Problem>) -> Result<Statements> {
+    /// Once anyone is forgotten, the ids without a recording are only counted: theirs would be among them.
+    pub fn read(&self, files: &[&Found], anyone_forgotten: bool, problems: &mut Vec<Problem>) -> Result<Statements> {
         let mut statements = Statements::default();
-        let Some(file) = &self.file else {
+        let Some(file) = self.file.first() else {
             for found in files {
                 statements
                     .labels
@@ -92,14 +129,11 @@ impl Labels {
             return Ok(statements);
         };
         let wanted = [self.subject.as_deref().unwrap_or("subject"), self.column.as_deref().unwrap_or("label")];
-        let sheet = sheet::read(&Store::read_file(file)?, &wanted).within(file)?;
-        let others: Vec<usize> = (0..sheet.header.len())
-            .filter(|column| !sheet.columns.contains(column) && !sheet.header[*column].is_empty())
-            .collect();
-        statements.covariates = others.iter().map(|&column| sheet.header[column].clone()).collect();
+        let all;
+        (statements.covariates, all) = self.sheet(wanted)?;
         let mut rows: BTreeMap<String, Vec<&Vec<String>>> = BTreeMap::new();
-        for (_, cells) in &sheet.rows {
-            rows.entry(comparable(&cells[sheet.columns[0]])).or_default().push(cells);
+        for cells in all.iter().filter(|cells| !cells[0].is_empty()) {
+            rows.entry(comparable(&cells[0])).or_default().push(cells);
         }
         let mut spellings: BTreeMap<String, std::collections::BTreeSet<&str>> = BTreeMap::new();
         for found in files {
@@ -109,18 +143,18 @@ impl Labels {
         for (id, subjects) in &spellings {
             for &subject in subjects {
                 // Where two subjects differ only in spelling, each takes only the rows that spell it so.
-                let own = |cells: &&&Vec<String>| subjects.len() == 1 || cells[sheet.columns[0]] == subject;
+                let own = |cells: &&&Vec<String>| subjects.len() == 1 || cells[0] == subject;
                 let own: Vec<&Vec<String>> = rows.get(id).into_iter().flatten().filter(own).copied().collect();
                 let Some(first) = own.first() else {
                     absent.push(subject);
                     continue;
                 };
-                let values = own.iter().map(|cells| cells[sheet.columns[1]].as_str());
+                let values = own.iter().map(|cells| cells[1].as_str());
                 unknown.extend(values.clone().filter(|value| self.classify(value).is_none() && !text::is_blank(value)));
                 statements.labels.insert(subject.to_owned(), values.filter_map(|value| self.classify(value)).collect());
                 statements.values.insert(
                     subject.to_owned(),
-                    others.iter().map(|&column| Some(first[column].clone()).filter(|cell| !text::is_blank(cell))).collect(),
+                    first[2..].iter().map(|cell| Some(cell.clone()).filter(|cell| !text::is_blank(cell))).collect(),
                 );
             }
         }
@@ -142,9 +176,11 @@ impl Labels {
                 format!("these values of `{}` mean unlabelled: {}", wanted[1], Vec::from_iter(unknown).join(", ")),
             );
         }
-        let unused = rows.keys().filter(|id| !spellings.contains_key(*id)).count();
-        if unused > 0 {
-            report(Severity::Info, "no_recording", format!("{unused} ids in the sheet have no usable recording"));
+        let unused =
+            Vec::from_iter(rows.iter().filter(|(id, _)| !spellings.contains_key(*id)).map(|(_, own)| own[0][0].as_str()));
+        if !unused.is_empty() {
+            let listed = if anyone_forgotten { String::new() } else { format!(": {}", unused.join(", ")) };
+            report(Severity::Info, "no_recording", format!("{} ids in the sheet have no usable recording{listed}", unused.len()));
         }
         Ok(statements)
     }

@@ -2,7 +2,9 @@
 
 pub mod arrivals;
 pub mod labels;
+pub mod opener;
 mod people;
+pub mod quality;
 pub mod scan;
 pub mod sources;
 
@@ -13,8 +15,10 @@ use serde::{Deserialize, Serialize};
 
 use self::arrivals::Arrivals;
 use self::labels::Labels;
+use self::opener::Opener;
+use self::quality::Fault;
 use self::scan::{Scan, Scanner};
-use self::sources::{Found, Opener, Sources};
+use self::sources::{Found, Sources};
 use super::context::{Settings, Tables, Target};
 use super::tables::{EVENTS, FORGOTTEN, ForgottenRow, RECORDINGS, RecordingRow, SPLITS, SUBJECTS, SplitRow, SubjectRow};
 use super::work::{self, Note, Worker};
@@ -24,7 +28,7 @@ use crate::hash::fingerprint;
 use crate::lake::rows::Row;
 use crate::recording::{Finding, Modality};
 
-const ALGORITHM: u32 = 1;
+const ALGORITHM: u32 = 2;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Problem {
@@ -84,7 +88,9 @@ impl Catalog<'_> {
         let (recordings, changes) = self.scan(tables, purpose, &mut problems)?;
         let readable: Vec<&Found> =
             recordings.iter().filter(|recording| recording.scan.is_some()).map(|recording| &recording.found).collect();
-        let statements = self.labels.map(|labels| labels.read(&readable, &mut problems)).transpose()?.unwrap_or_default();
+        let anyone_forgotten = tables.get(FORGOTTEN)?.borrow().units().next().is_some();
+        let statements =
+            self.labels.map(|labels| labels.read(&readable, anyone_forgotten, &mut problems)).transpose()?.unwrap_or_default();
         let subjects = people::subjects(&recordings, &statements, &mut problems);
         let labels = subjects.values().filter_map(|row| Some((row.person.clone(), row.label? == 1))).collect();
         let cohort = Cohort { folds: self.split.assign(&labels, self.seed), recordings, subjects, problems, changes };
@@ -213,6 +219,7 @@ impl Cohort {
             subject: found.subject.clone(),
             session: found.session.clone(),
             task: found.task.clone(),
+            run: found.run.clone(),
             modality: found.modality.name().to_owned(),
             path: found.path.clone(),
             format: scan.as_ref().map(|scan| scan.format.clone()),
@@ -225,6 +232,12 @@ impl Cohort {
             missing: scan.as_ref().map(|scan| scan.missing),
             status: if scan.is_none() { "failed" } else { duplicate_of.map_or("ok", |_| "duplicate") }.to_owned(),
             duplicate_of: duplicate_of.map(|first| self.recordings[first].found.id.clone()),
+            bad_channels: scan.as_ref().map(|scan| scan.with(Fault::Marked)),
+            flat_channels: scan.as_ref().map(|scan| scan.with(Fault::Flat)),
+            noisy_channels: scan.as_ref().map(|scan| scan.with(Fault::Noisy)),
+            clipped_channels: scan.as_ref().map(|scan| scan.with(Fault::Clipped)),
+            mains_hz: scan.as_ref().and_then(|scan| scan.mains_hz),
+            device: scan.as_ref().and_then(|scan| scan.device.clone()),
         };
         self.recordings.iter().map(row).collect()
     }

@@ -3,9 +3,12 @@
 use std::collections::HashSet;
 
 use arrow::datatypes::SchemaRef;
+use chrono::Datelike;
 use serde::{Deserialize, Serialize};
 
-use super::sources::{Found, Opener};
+use super::opener::Opener;
+use super::quality::{self, Fault, Steps};
+use super::sources::Found;
 use crate::dsp::stats::{Moments, median};
 use crate::error::{Error, Result};
 use crate::hash::fingerprint;
@@ -31,16 +34,35 @@ pub struct Scan {
     pub duration_s: f64,
     pub amplitude_uv: Option<f64>,
     pub missing: f64,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub faults: Vec<(String, Fault)>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mains_hz: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub device: Option<String>,
+    /// When it was recorded, in months since the year 0.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub month: Option<i32>,
+}
+
+impl Scan {
+    /// The channels with a fault.
+    pub fn with(&self, fault: Fault) -> Names {
+        self.faults.iter().filter(|(_, own)| *own == fault).map(|(name, _)| name.clone()).collect()
+    }
 }
 
 /// Reads a recording through. Returns its description and each channel's moments, and adds to its findings.
 pub fn examine(recording: &mut Recording) -> Result<(Scan, Vec<Moments>)> {
-    let channels = &recording.channels;
-    let (mut hashers, mut moments) = (vec![blake3::Hasher::new(); channels.len()], vec![Moments::default(); channels.len()]);
+    let count = recording.channels.len();
+    let (mut hashers, mut moments, mut steps) =
+        (vec![blake3::Hasher::new(); count], vec![Moments::default(); count], vec![Steps::default(); count]);
     recording.read_through(|channel, samples| {
         hashers[channel].update(bytemuck::cast_slice(samples));
         moments[channel].add(samples);
+        steps[channel].add(samples);
     })?;
+    let (faults, channels) = (quality::faults(recording, &moments, &steps), &recording.channels);
     let mut hashes: Vec<[u8; 32]> = hashers.iter().map(|hasher| hasher.finalize().into()).collect();
     hashes.sort_unstable();
 
@@ -54,28 +76,39 @@ pub fn examine(recording: &mut Recording) -> Result<(Scan, Vec<Moments>)> {
         );
         recording.findings.push(Finding::warning("implausible_amplitude", message));
     }
-    let flat: Vec<&str> =
-        voltages().filter(|(_, moments)| moments.sd() == 0.0).map(|(channel, _)| channel.name.as_str()).collect();
-    if !flat.is_empty() {
-        recording.findings.push(Finding::warning("flat_channel", format!("these channels are constant: {}", flat.join(", "))));
+    let constant = voltages().filter(|(_, moments)| moments.sd() == 0.0).count();
+    let flat = constant.saturating_sub(quality::reference(recording, &moments).iter().len());
+    let gapped = Vec::from_iter(voltages().filter(|(_, moments)| moments.missing > 0).map(|(channel, _)| channel.name.as_str()));
+    if !gapped.is_empty() {
+        let message = format!("these channels have samples that are not numbers, which windows bridge: {}", gapped.join(", "));
+        recording.findings.push(Finding::warning("missing_samples", message));
     }
     let lost: f64 = primary().map(|(_, moments)| moments.missing as f64 / (moments.count + moments.missing).max(1) as f64).sum();
     let rates = group_by_rate(channels.iter().map(|channel| channel.rate_hz));
+    let mut layout_hash = fingerprint(&(
+        channels,
+        &recording.segments,
+        &recording.events,
+        recording.started.map(|time| time.to_string()),
+        recording.screen,
+    ));
+    let facts = &recording.facts;
+    if !facts.bad.is_empty() || facts.mains_hz.is_some() {
+        layout_hash = fingerprint(&(layout_hash, &facts.bad, facts.mains_hz));
+    }
     let scan = Scan {
         format: recording.format.to_owned(),
         content_hash: blake3::hash(hashes.as_flattened()).to_hex()[..32].to_owned(),
-        layout_hash: fingerprint(&(
-            channels,
-            &recording.segments,
-            &recording.events,
-            recording.started.map(|time| time.to_string()),
-            recording.screen,
-        )),
+        layout_hash,
         channels: channels.iter().map(|channel| channel.name.clone()).collect(),
         rate_hz: rates.iter().rev().max_by_key(|(_, members)| members.len()).map_or(0.0, |(rate_hz, _)| *rate_hz),
         duration_s: recording.duration_s(),
         amplitude_uv,
-        missing: (lost + flat.len() as f64) / primary().count().max(1) as f64,
+        missing: (lost + flat as f64) / primary().count().max(1) as f64,
+        faults,
+        mains_hz: facts.mains_hz,
+        device: facts.device.clone(),
+        month: facts.day.map(|day| 12 * day.year() + day.month0() as i32),
     };
     Ok((scan, moments))
 }

@@ -1,18 +1,20 @@
 //! Where recordings are, and what their paths say about them.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Problem;
 use crate::error::{Error, Result, Within, suggest};
+use crate::formats::bids::names::{self, Name};
+use crate::formats::companions::{self, Index};
 use crate::formats::{self, ColumnMap, Hints, Voltage};
 use crate::hash::fingerprint;
-use crate::lake::store::{Entry, Reader, Store};
+use crate::lake::store::Store;
 use crate::recording::eye::Screen;
 use crate::recording::positions::Montage;
-use crate::recording::{Finding, Modality, Recording, Severity};
+use crate::recording::{Finding, Modality, Severity};
 use crate::settings::{Check, Pattern, require, under};
 use crate::stages::work::UNREADABLE;
 
@@ -20,9 +22,9 @@ use crate::stages::work::UNREADABLE;
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Sources {
-    /// EDF, EDF+ and BDF files.
+    /// EDF, BDF, BrainVision, EEGLAB, MATLAB arrays, EGI `.raw` and `.mff`, FIF, XDF, DSI-24, OpenBCI and delimited text.
     pub eeg: Option<Source>,
-    /// Tobii exports, EyeLink ASC files and other delimited tables, gzipped or not.
+    /// Tobii exports, EyeLink ASC files, BIDS physio files, XDF and delimited tables, gzipped or not.
     pub eye: Option<Source>,
     /// WAV, FLAC and MP3 files.
     pub audio: Option<Source>,
@@ -31,18 +33,30 @@ pub struct Sources {
 }
 
 /// A folder of recordings.
-#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Source {
     /// A folder, or an `s3://` prefix.
     pub root: String,
     /// Searched in each path below `root`. The groups `subject`, `session`, `task` and `label` have their plain meaning.
     #[serde(rename = "match")]
-    pub pattern: Pattern,
+    pub pattern: Option<Pattern>,
+    /// Reads `root` as a BIDS dataset, with its entities and sidecars. A `match` then only narrows the files down.
+    #[serde(default)]
+    pub bids: bool,
     /// Builds the subject id from groups, as in `{site}-{id}`. Default: `{subject}`.
     pub subject: Option<String>,
     /// The unit of EEG signals whose own is blank or garbled.
     pub unit: Option<Voltage>,
+    /// In Hz, for EEG files that state none.
+    pub rate: Option<f64>,
+    /// New names for EEG channels, as in `{E22: Fp1}`. Channels without a name are `E1`, `E2` and so on.
+    #[serde(default)]
+    pub rename: BTreeMap<String, String>,
+    /// The array of a MATLAB file, as `name` or `name.field`. Default: the one that is far larger than all others.
+    pub variable: Option<String>,
+    /// The stream of an XDF file. Default: the only one of the source's type.
+    pub stream: Option<String>,
     /// A `.sfp` or `electrodes.tsv` file with the places of electrodes that have no 10-20, 10-10 or 10-5 name.
     pub positions: Option<String>,
     /// The columns of an eye table that is no Tobii export.
@@ -60,12 +74,16 @@ pub struct Found {
     pub id: String,
     pub modality: Modality,
     pub path: String,
+    /// The path, size and stamp of its main file, and then of those that belong to it.
+    pub files: Vec<(String, u64, String)>,
+    /// Of all its files, like the next two.
     pub size: u64,
     pub stamp: String,
     pub changed: std::time::SystemTime,
     pub subject: String,
     pub session: Option<String>,
     pub task: Option<String>,
+    pub run: Option<String>,
     pub label: Option<String>,
 }
 
@@ -107,7 +125,11 @@ impl Sources {
 
 impl Source {
     pub fn has_group(&self, name: &str) -> bool {
-        self.pattern.0.capture_names().flatten().any(|group| group == name)
+        self.groups().any(|group| group == name)
+    }
+
+    fn groups(&self) -> impl Iterator<Item = &str> {
+        self.pattern.iter().flat_map(|pattern| pattern.0.capture_names().flatten()).chain(self.bids.then_some("subject"))
     }
 
     /// The subject template, as pairs of literal text and the group that follows it.
@@ -120,6 +142,13 @@ impl Source {
     }
 
     fn check(&self, modality: Modality) -> Check {
+        require(self.pattern.is_some() || self.bids, "", "needs a `match`, or `bids: true`")?;
+        require(self.rate.is_none_or(|rate_hz| formats::limits::RATE_HZ.contains(&rate_hz)), "rate", "is not a sampling rate")?;
+        require(
+            Modality::PAIR.contains(&modality) || !self.bids && self.stream.is_none(),
+            "",
+            "`bids` and `stream` are for the `eeg` and `eye` sources",
+        )?;
         let groups = || self.template().filter_map(|(_, group)| group);
         require(
             self.subject.is_some() || self.has_group("subject"),
@@ -135,7 +164,7 @@ impl Source {
             require(
                 self.has_group(group),
                 "subject",
-                format!("`match` has no group `{group}`{}", suggest(group, self.pattern.0.capture_names().flatten())),
+                format!("`match` has no group `{group}`{}", suggest(group, self.groups())),
             )?;
         }
         let Screen { size_px, size_mm, distance_mm } = self.screen;
@@ -146,6 +175,9 @@ impl Source {
         )?;
         let own_keys = [
             ("unit", self.unit.is_some(), Modality::Eeg),
+            ("rate", self.rate.is_some(), Modality::Eeg),
+            ("rename", !self.rename.is_empty(), Modality::Eeg),
+            ("variable", self.variable.is_some(), Modality::Eeg),
             ("positions", self.positions.is_some(), Modality::Eeg),
             ("columns", self.columns.is_some(), Modality::Eye),
             ("screen", self.screen != Screen::default(), Modality::Eye),
@@ -157,102 +189,94 @@ impl Source {
     }
 
     pub fn hints(&self) -> Hints {
-        Hints { unit: self.unit, columns: self.columns.clone(), speaker: self.speaker.clone() }
+        let Self { unit, columns, speaker, rate, variable, stream, rename, bids, .. } = self.clone();
+        Hints { unit, columns, speaker, rate_hz: rate, variable, stream, rename, bids }
     }
 
-    fn list(&self, modality: Modality, problems: &mut Vec<Problem>) -> Result<Vec<Found>> {
-        let listing = Store::open(&self.root)?.list("")?;
+    /// The value of each group or entity; `None` unless the source takes the path.
+    fn takes<'a>(&'a self, path: &'a str, modality: Modality) -> Option<impl Fn(&str) -> Option<String> + 'a> {
+        let groups =
+            self.pattern.as_ref().map(|pattern| pattern.0.captures(path)).map_or(Some(None), |groups| groups.map(Some))?;
+        let name = self.bids.then(|| Name::of(path));
+        let group = move |group: &str| match (groups.as_ref().and_then(|groups| groups.name(group)), group) {
+            (_, "run") if name.is_some() => name.as_ref()?.get("run").map(str::to_owned),
+            (Some(found), _) => Some(found.as_str().to_owned()),
+            (None, "subject") => Some(format!("sub-{}", name.as_ref()?.get("sub")?)),
+            (None, "session") => name.as_ref()?.get("ses").map(str::to_owned),
+            (None, other) => name.as_ref()?.get(other).filter(|_| other == "task").map(str::to_owned),
+        };
+        (!self.bids || names::is_recording(path, modality)).then_some(group)
+    }
+
+    pub fn list(&self, modality: Modality, problems: &mut Vec<Problem>) -> Result<Vec<Found>> {
+        let store = Store::open(&self.root)?;
+        let (listing, mut found, mut unfetched) = (store.list("")?, Vec::new(), 0);
         for (path, why) in listing.unreadable {
-            problems.push(Problem { path, finding: Finding::new(Severity::Error, UNREADABLE, why) });
+            if !store.is_annex_link(&path) {
+                problems.push(Problem { path, finding: Finding::new(Severity::Error, UNREADABLE, why) });
+            } else if let Some(path) = companions::recording_path(&path).filter(|path| self.takes(path, modality).is_some()) {
+                unfetched += 1;
+                problems.push(Problem {
+                    path: path.to_owned(),
+                    finding: Finding::new(Severity::Error, "no_content", formats::NO_CONTENT),
+                });
+            }
         }
-        let (total, example) = (listing.files.len(), listing.files.first().map(|entry| entry.path.clone()));
-        let mut found = Vec::new();
-        for Entry { path, size, stamp, modified } in listing.files {
-            let groups = self.pattern.0.captures(&path);
-            let group = |name: &str| Some(groups.as_ref()?.name(name)?.as_str().to_owned());
-            let subject: String =
-                self.template().map(|(text, name)| text.to_owned() + &name.and_then(group).unwrap_or_default()).collect();
-            let skipped = match groups {
-                // Copying tools, version control and macOS keep their own files under such names.
-                Some(_) if path.split('/').any(|part| part.starts_with('.')) => {
-                    Finding::new(Severity::Info, "hidden", "a hidden file is not read")
-                }
-                Some(_) if subject.trim().is_empty() => {
-                    Finding::new(Severity::Error, "no_subject", "`match` gives this file an empty subject")
-                }
-                Some(_) => {
-                    let (id, session, task, label) =
-                        (fingerprint(&(modality, &path)), group("session"), group("task"), group("label"));
-                    found.push(Found { id, modality, path, size, stamp, changed: modified, subject, session, task, label });
-                    continue;
-                }
-                None if formats::looks_like(&path, modality) => Finding::new(
-                    Severity::Info,
-                    "unmatched",
-                    format!("the `{}` source's `match` does not take it", modality.name()),
-                ),
-                None => continue,
+        let index = Index::new(listing.files.iter().map(|entry| entry.path.as_str()));
+        for (main, path) in listing.files.iter().filter_map(|entry| Some((entry, companions::recording_path(&entry.path)?))) {
+            let mut skip = |severity, code, message: &str| {
+                problems.push(Problem { path: path.to_owned(), finding: Finding::new(severity, code, message) })
             };
-            problems.push(Problem { path, finding: skipped });
+            let Some(group) = self.takes(path, modality) else {
+                if !self.bids && formats::looks_like(path, modality) {
+                    skip(Severity::Info, "unmatched", &format!("the `{}` source's `match` does not take it", modality.name()));
+                }
+                continue;
+            };
+            let subject: String =
+                self.template().map(|(text, name)| text.to_owned() + &name.and_then(&group).unwrap_or_default()).collect();
+            let files = Vec::from_iter(
+                [main].into_iter().chain(index.companions(path, self.bids).into_iter().map(|at| &listing.files[at])),
+            );
+            // Copying tools, version control and macOS keep their own files under such names.
+            if path.split('/').any(|part| part.starts_with('.')) {
+                skip(Severity::Info, "hidden", "a hidden file is not read");
+            } else if subject.trim().is_empty() {
+                skip(Severity::Error, "no_subject", "`match` gives this file an empty subject");
+            // The first of two eyes stands for both.
+            } else if files.iter().all(|file| !file.path.ends_with(names::PHYSIO) || file.path >= main.path) {
+                found.push(Found {
+                    id: fingerprint(&(modality, path)),
+                    modality,
+                    path: path.to_owned(),
+                    files: files.iter().map(|file| (file.path.clone(), file.size, file.stamp.clone())).collect(),
+                    size: files.iter().map(|file| file.size).sum(),
+                    stamp: Vec::from_iter(files.iter().map(|file| file.stamp.as_str())).join(" "),
+                    changed: files.iter().fold(main.modified, |latest, file| latest.max(file.modified)),
+                    subject,
+                    session: group("session"),
+                    task: group("task"),
+                    run: group("run").filter(|_| self.bids),
+                    label: group("label"),
+                });
+            }
         }
+        let (total, example) = (listing.files.len(), listing.files.first().map(|entry| &entry.path));
         // An unmounted share looks like an empty folder, and must not pass for the removal of every file.
         match example {
             _ if !found.is_empty() => Ok(found),
+            _ if unfetched > 0 => {
+                Err(Error::failed(format!("{} has {unfetched} recordings, and of each: {}", self.root, formats::NO_CONTENT)))
+            }
+            Some(example) if self.bids => Err(Error::failed(format!(
+                "none of the {total} files in {}, such as `{example}`, is a BIDS {} recording that the source takes",
+                self.root,
+                modality.name()
+            ))),
             Some(example) => {
                 Err(Error::failed(format!("`match` takes none of the {total} files in {}, such as `{example}`", self.root)))
             }
             None => Err(Error::failed(format!("{} is empty", self.root))),
         }
-    }
-}
-
-/// A source's files as the readers want them. Any failure to read may pass, and is tried again.
-struct SourceFile(Reader);
-
-fn unreadable(error: Error) -> Error {
-    Error::input(UNREADABLE, error)
-}
-
-impl formats::File for SourceFile {
-    fn size(&self) -> u64 {
-        self.0.size
-    }
-
-    fn read(&self, ranges: &[std::ops::Range<u64>]) -> Result<Vec<bytes::Bytes>> {
-        self.0.read_ranges(ranges).map_err(unreadable)
-    }
-}
-
-/// Opens any one recording.
-pub fn open_file(location: &str, modality: Option<Modality>, hints: &Hints) -> Result<Recording> {
-    let (store, name) = Store::of_file(location)?;
-    formats::open(name, Arc::new(SourceFile(store.reader(name, None)?)), modality, hints)
-}
-
-/// Opens the files that the sources matched.
-#[derive(Serialize, Deserialize)]
-pub struct Opener(Vec<Option<(Store, Hints)>>);
-
-impl Opener {
-    pub fn new(sources: &Sources) -> Result<Self> {
-        let open = |source: &Source| Store::open(&source.root).map(|store| (store, source.hints()));
-        Modality::ALL.into_iter().map(|modality| sources.get(modality).map(open).transpose()).collect::<Result<_>>().map(Self)
-    }
-
-    /// A worker without the sources' folders would call every file unreadable.
-    pub fn require_roots(&self) -> Result<()> {
-        match self.0.iter().flatten().find(|(store, _)| store.lacks_folder("")) {
-            Some((store, _)) => Err(Error::failed(format!("there is no folder {store}"))),
-            None => Ok(()),
-        }
-    }
-
-    pub fn open(&self, found: &Found) -> Result<Recording> {
-        let (store, hints) = self.0[found.modality as usize].as_ref().expect("a file is found in a source");
-        let reader = store.reader(&found.path, Some(found.size)).map_err(unreadable)?;
-        if reader.changed_since(&found.stamp) {
-            return Err(Error::input(UNREADABLE, "the file changed during the run; the next one reads it again"));
-        }
-        formats::open(&found.path, Arc::new(SourceFile(reader)), Some(found.modality), hints)
     }
 }

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::recording::Event;
-use crate::settings::Pattern;
+use crate::settings::{Pattern, Seconds};
 
 /// Windows are cut only inside blocks, and take their block's task. A block lasts for its event's
 /// duration, or else until the next start or end.
@@ -15,6 +15,9 @@ pub struct Blocks {
     pub start: Pattern,
     /// The events that end a block.
     pub end: Option<Pattern>,
+    /// For markers that repeat all through a block: starts of one task at most this far apart are one block, up to the last of them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub join: Option<Seconds>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -40,7 +43,9 @@ impl Blocks {
                 blocks.push(Block { start_s: event.onset_s, end_s, task: Some(task.to_owned()) });
             }
         }
-        blocks
+        let Some(join) = self.join else { return blocks };
+        let runs = blocks.chunk_by(|a, b| a.task == b.task && b.start_s - a.start_s <= join.0);
+        runs.map(|run| Block { start_s: run[0].start_s, end_s: run[run.len() - 1].start_s, task: run[0].task.clone() }).collect()
     }
 }
 
@@ -59,7 +64,7 @@ mod tests {
             (40.0, 0.0, "go rest"),
         ];
         let events = events.map(|(onset_s, duration_s, text)| Event { onset_s, duration_s, description: text.into() });
-        let blocks = Blocks { start: "^go (?<task>.+)".parse().unwrap(), end: "^stop".parse().ok() }.find(&events);
+        let blocks = Blocks { join: None, start: "^go (?<task>.+)".parse().unwrap(), end: "^stop".parse().ok() }.find(&events);
         let spans: Vec<_> = blocks.iter().map(|block| (block.start_s, block.end_s, block.task.as_deref().unwrap())).collect();
         assert_eq!(spans, [(0.0, 10.0, "rest"), (10.0, 20.0, "film"), (30.0, 34.0, "faces"), (40.0, f64::INFINITY, "rest")]);
     }

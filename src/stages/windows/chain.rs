@@ -9,16 +9,18 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use rayon::prelude::*;
 
+use super::repair::{self, Repair};
 use super::steps::{EegStep, Scope};
 use crate::dsp::filter::Filter;
 use crate::dsp::fir;
-use crate::dsp::ica::Component;
+
 use crate::dsp::resample::Resampler;
 use crate::dsp::stats::Moments;
 use crate::error::{Error, Result};
 use crate::matrix::add_to;
 use crate::recording::positions::Montage;
 use crate::recording::{BLOCK_SAMPLES, MICROVOLTS, Recording, electrodes, group_by_rate, pieces};
+use crate::stages::catalog::quality::Fault;
 use crate::stages::work::Note;
 
 #[derive(Clone)]
@@ -60,7 +62,10 @@ impl Designs {
             for step in steps {
                 match step {
                     EegStep::Bandpass([low, high]) => taps = fir::cascade(&fir::bandpass(rate_hz, *low, *high)?, &taps),
-                    EegStep::Notch(frequencies) => taps = fir::cascade(&taps, &fir::notch(rate_hz, frequencies)?),
+                    EegStep::Notch(frequencies) => {
+                        taps =
+                            fir::cascade(&taps, &fir::notch(rate_hz, &Vec::from_iter(frequencies.iter().filter_map(|hz| hz.0)))?)
+                    }
                     _ => {}
                 }
             }
@@ -85,6 +90,7 @@ pub fn build<'a>(
     steps: &'a [EegStep],
     designs: &'a Designs,
     montage: &Montage,
+    faults: &[(String, Fault)],
     note: &mut Note,
 ) -> Result<Vec<Chain<'a>>> {
     let picked = steps.iter().flat_map(|step| if let EegStep::Pick(names) = step { &names[..] } else { &[] });
@@ -113,6 +119,12 @@ pub fn build<'a>(
             EegStep::Normalize(Scope::Recording) => Arc::new(moments(&chains)?),
             _ => Arc::default(),
         };
+        let repair = match (&run[0], chains.first()) {
+            (EegStep::Interpolate(wanted), Some(first)) => {
+                Arc::new(Repair::new(&first.lanes, faults, wanted, montage, &mut note.findings)?)
+            }
+            _ => Arc::default(),
+        };
         let step = |chain: Chain<'a>| match &run[0] {
             EegStep::Pick(names) => chain.pick(names),
             EegStep::Crop([start, end]) => Ok(chain.crop(
@@ -122,7 +134,14 @@ pub fn build<'a>(
             EegStep::Bandpass(_) | EegStep::Notch(_) => Ok(chain.filter(run, designs)),
             EegStep::Resample(rate_hz) => chain.resample(*rate_hz, designs),
             EegStep::Reference(names) => chain.reference(names),
-            EegStep::Ica(_) => Ok(chain.without(removed.clone())),
+            EegStep::Ica(_) => {
+                let removed = removed.clone();
+                chain.mixed(move |signals| removed.iter().for_each(|component| component.subtract(signals)))
+            }
+            EegStep::Interpolate(_) => {
+                let repair = repair.clone();
+                chain.mixed(move |signals| repair.apply(signals))
+            }
             EegStep::Normalize(Scope::Recording) => Ok(chain.standardise(moments.clone())),
             _ => Ok(chain),
         };
@@ -172,7 +191,10 @@ impl<'a> Chain<'a> {
                     "unknown_unit",
                     format!("the unit of `{}` is not a voltage; set the source's `unit`, or `pick` other channels", channel.name),
                 )),
-                None => recording.samples.read(index, &channels, range),
+                None => recording
+                    .samples
+                    .read(index, &channels, range)
+                    .map(|signals| signals.into_iter().map(repair::bridged).collect()),
             }
         };
         Self { lanes, start_s: segment.start_s, read: Box::new(read) }
@@ -298,14 +320,16 @@ impl<'a> Chain<'a> {
         Ok(Self { read: Box::new(read), ..self })
     }
 
-    fn without(self, components: Arc<Vec<Component>>) -> Self {
+    /// A step that needs all lanes at once.
+    fn mixed(self, change: impl Fn(&mut Vec<Vec<f32>>) + Sync + 'a) -> Result<Self> {
         let all: Vec<usize> = (0..self.lanes.len()).collect();
+        self.common_rate(&all)?;
         let read = move |wanted: &[usize], range| {
             let mut signals = (self.read)(&all, range)?;
-            components.iter().for_each(|component| component.subtract(&mut signals));
+            change(&mut signals);
             Ok(if wanted == all { signals } else { wanted.iter().map(|&lane| signals[lane].clone()).collect() })
         };
-        Self { read: Box::new(read), ..self }
+        Ok(Self { read: Box::new(read), ..self })
     }
 
     fn standardise(self, moments: Arc<Vec<Moments>>) -> Self {
@@ -339,11 +363,12 @@ mod tests {
             findings: Vec::new(),
             started: None,
             screen: Default::default(),
+            facts: Default::default(),
             samples: Box::new(vec![samples]),
         };
         let steps: Vec<EegStep> = crate::settings::node::Node::from_yaml(steps).unwrap().parse().unwrap();
         let designs = Designs::default();
-        let chain = build(&recording, &steps, &designs, &Montage::default(), &mut Note::default()).unwrap().remove(0);
+        let chain = build(&recording, &steps, &designs, &Montage::default(), &[], &mut Note::default()).unwrap().remove(0);
         pieces(chain.lanes[0].length, block).flat_map(|range| (chain.read)(&[0], range).unwrap().remove(0)).collect()
     }
 

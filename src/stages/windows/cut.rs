@@ -17,7 +17,9 @@ use crate::lake::table::Span;
 use crate::recording::eye::{CHANNELS, Screen};
 use crate::recording::positions::Montage;
 use crate::recording::{BLOCK_SAMPLES, Event, Finding, Modality, Recording};
-use crate::stages::catalog::sources::{Found, Opener};
+use crate::stages::catalog::opener::Opener;
+use crate::stages::catalog::quality::Fault;
+use crate::stages::catalog::sources::Found;
 use crate::stages::work::{Emit, Note, Site, UNREADABLE, Worker};
 use crate::train::windows::WindowRow;
 
@@ -34,6 +36,8 @@ pub struct Sitting {
     pub recognised: Option<(Span, bool)>,
     /// Why it has no partner, where it should.
     pub unpaired: Option<Finding>,
+    /// The first recording's bad channels.
+    pub faults: Vec<(String, Fault)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -262,9 +266,9 @@ impl Worker for Cutter {
         };
         let mut artefacts = Artefacts::default();
         if found.modality == Modality::Eeg {
-            for chain in
-                chain::build(&main, self.settings.eeg.as_deref().unwrap_or_default(), &self.designs, &self.montage, &mut note)?
-            {
+            let steps: Vec<_> =
+                self.settings.eeg.iter().flatten().map(|step| step.at_mains(main.facts.mains_hz)).collect::<Result<_>>()?;
+            for chain in chain::build(&main, &steps, &self.designs, &self.montage, &sitting.faults, &mut note)? {
                 self.cut_eeg(&chain, &blocks, &mut rows, &mut artefacts)?;
             }
         } else if let Some(speech) = speech.as_ref().filter(|_| found.modality != Modality::Eye) {

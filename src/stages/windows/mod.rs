@@ -6,6 +6,7 @@ mod chain;
 pub(super) mod cut;
 pub mod eye;
 mod pairs;
+mod repair;
 mod speech;
 mod steps;
 pub mod transcribe;
@@ -23,7 +24,7 @@ use self::pairs::Pair;
 use self::steps::{AudioStep, EegStep, EyeStep};
 use self::transcribe::{Transcribe, Transcriber};
 use super::catalog::Usable;
-use super::catalog::sources::Opener;
+use super::catalog::opener::Opener;
 use super::context::{Context, Settings, Target};
 use super::{Graph, Kind, work};
 use crate::error::Result;
@@ -177,7 +178,8 @@ impl Windows {
 
     /// The source's positions, if a step needs them.
     fn montage(&self, graph: &Graph) -> Result<Montage> {
-        if self.has_ica() { graph.sources.montage() } else { Ok(Montage::default()) }
+        let interpolates = self.eeg.iter().flatten().any(|step| matches!(step, EegStep::Interpolate(_)));
+        if self.has_ica() || interpolates { graph.sources.montage() } else { Ok(Montage::default()) }
     }
 
     /// Writes what `ica` removed, from the notes of the stage's table.
@@ -316,6 +318,7 @@ impl Kind for Windows {
                 recordings: pair.recordings().map(|(found, _)| found.clone()).collect(),
                 recognised: pair.untranscribed().and_then(|(found, _)| recognised.get(&found.id).cloned()),
                 unpaired: pair.unpaired.clone(),
+                faults: pair.main.1.faults.clone(),
             };
             (sitting, pair.recordings().map(|(found, _)| found.size).sum())
         })?;

@@ -64,7 +64,7 @@ pub fn find<'a>(
 ) -> BTreeMap<&'a str, Pair<'a>> {
     let mut sittings: BTreeMap<_, [Vec<Usable>; 4]> = BTreeMap::new();
     for usable in usable.filter(|(found, _)| read.contains(&found.modality)) {
-        sittings.entry(usable.0.sitting()).or_default()[usable.0.modality as usize].push(usable);
+        sittings.entry((usable.0.sitting(), &usable.0.run)).or_default()[usable.0.modality as usize].push(usable);
     }
     let mut pairs = Vec::new();
     for [eeg, eye, audio, transcripts] in sittings.into_values() {

@@ -7,6 +7,7 @@ use super::artefacts::Ica;
 use crate::dsp::stats::Moments;
 use crate::recording::electrodes;
 use crate::settings::{Check, Seconds, require};
+use crate::stages::catalog::quality::Fault;
 
 /// A step on the EEG. Steps on a continuous segment come first, and steps on each window after them.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
@@ -19,8 +20,10 @@ pub enum EegStep {
     Crop([Option<Seconds>; 2]),
     /// MNE's default zero-phase FIR filter, in Hz. Either edge may be null.
     Bandpass([Option<f64>; 2]),
-    /// MNE's default notch filter, at one frequency or several, in Hz.
-    Notch(Vec<f64>),
+    /// MNE's default notch filter, at one frequency or several, in Hz. `mains` is the one that the file or its sidecar states.
+    Notch(Vec<Frequency>),
+    /// Replaces the channels with these faults by a spherical spline through the others, as MNE's `interpolate_bads` does.
+    Interpolate(Vec<Fault>),
     /// SciPy's `resample_poly` to this rate, in Hz.
     Resample(f64),
     /// Subtracts the mean of these electrodes, or with `average` of all.
@@ -35,6 +38,42 @@ pub enum EegStep {
     Baseline([Option<Seconds>; 2]),
     /// Drops each window in which a channel's peak-to-peak amplitude is above this, in µV.
     Reject(f64),
+}
+
+/// A number in Hz, or `mains`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(try_from = "Written", into = "Written")]
+pub struct Frequency(pub Option<f64>);
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(untagged)]
+#[schemars(inline)]
+enum Written {
+    Number(f64),
+    Word(String),
+}
+
+impl TryFrom<Written> for Frequency {
+    type Error = &'static str;
+
+    fn try_from(written: Written) -> Result<Self, Self::Error> {
+        match written {
+            Written::Number(hz) => Ok(Self(Some(hz))),
+            Written::Word(word) if word == "mains" => Ok(Self(None)),
+            Written::Word(word) => word
+                .parse()
+                .ok()
+                .filter(|hz: &f64| hz.is_finite())
+                .map(|hz| Self(Some(hz)))
+                .ok_or("expected a number, or `mains`"),
+        }
+    }
+}
+
+impl From<Frequency> for Written {
+    fn from(frequency: Frequency) -> Self {
+        frequency.0.map_or_else(|| Self::Word("mains".to_owned()), Self::Number)
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -85,6 +124,18 @@ fn rate_in_range(rate_hz: f64) -> Check {
 }
 
 impl EegStep {
+    /// The step for a recording with this mains frequency.
+    pub fn at_mains(&self, mains_hz: Option<f64>) -> crate::error::Result<Self> {
+        match self {
+            Self::Notch(frequencies) if frequencies.contains(&Frequency(None)) => {
+                mains_hz.map(|_| Self::Notch(vec![Frequency(mains_hz)])).ok_or_else(|| {
+                    crate::error::Error::input("unknown_mains", "it states no mains frequency; give `notch` a number")
+                })
+            }
+            other => Ok(other.clone()),
+        }
+    }
+
     pub fn is_per_window(&self) -> bool {
         matches!(self, Self::Normalize(Scope::Window) | Self::Baseline(_) | Self::Reject(_))
     }
@@ -119,7 +170,14 @@ impl EegStep {
                     "give a low edge, a high edge or both, the low one below the high one",
                 )
             }
+            Self::Interpolate(faults) => {
+                require(!faults.is_empty(), "interpolate", "name at least one of `marked`, `flat`, `noisy` and `clipped`")
+            }
+            Self::Notch(frequencies) if frequencies.contains(&Frequency(None)) => {
+                require(frequencies.len() == 1, "notch", "`mains` stands alone")
+            }
             Self::Notch(frequencies) => {
+                let frequencies = Vec::from_iter(frequencies.iter().filter_map(|frequency| frequency.0));
                 let apart = |at: usize| {
                     frequencies[..at]
                         .iter()

@@ -3,7 +3,7 @@
 use std::io::{Read, Seek};
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
-use std::sync::Arc;
+
 use std::time::{Duration, Instant};
 
 use arrow::datatypes::SchemaRef;
@@ -21,7 +21,8 @@ use crate::lake::store::Store;
 use crate::lake::table::Span;
 use crate::recording::{Event, Modality};
 use crate::settings::{Check, Seconds, require};
-use crate::stages::catalog::sources::{Found, Opener};
+use crate::stages::catalog::opener::Opener;
+use crate::stages::catalog::sources::Found;
 use crate::stages::work::{Emit, Note, Site, UNREADABLE, Worker};
 
 const PLACEHOLDER: &str = "{audio}";
@@ -142,10 +143,7 @@ impl Worker for Transcriber {
         let whole_s = (speech.duration_s() * f64::from(RATE_HZ)).floor() / f64::from(RATE_HZ);
         let printed = self.settings.call(&formats::audio::wav_bytes(speech.sound(0.0, whole_s).unwrap_or_default(), RATE_HZ))?;
         let reword = |error: Error| Error::new(Kind::Input("no_transcript"), format!("in what the recogniser printed, {error}"));
-        let turns = Turns::from(
-            formats::open("", Arc::new(bytes::Bytes::from(printed)), Some(Modality::Transcript), &Hints::default())
-                .map_err(reword)?,
-        );
+        let turns = Turns::from(formats::open_bytes("", printed, Some(Modality::Transcript), &Hints::default()).map_err(reword)?);
         let row = |turn: Event| TurnRow {
             recording_id: found.id.clone(),
             subject: found.subject.clone(),

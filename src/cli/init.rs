@@ -1,0 +1,31 @@
+//! `init`: writes a starter pipeline.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use super::output::say;
+use crate::error::{Error, Result, Within};
+use crate::init::Draft;
+
+#[derive(clap::Args)]
+pub struct Init {
+    /// A folder of recordings, or an s3:// address
+    dir: String,
+    /// The file to write, which must not exist
+    #[arg(long, short, value_name = "FILE", default_value = "pipeline.yaml")]
+    output: PathBuf,
+}
+
+impl Init {
+    pub fn run(&self) -> Result<()> {
+        let name = self.output.display();
+        if self.output.exists() {
+            return Err(Error::failed(format!("{name} exists; name another file with --output")));
+        }
+        let draft = Draft::of(&self.dir)?;
+        std::fs::File::create_new(&self.output).and_then(|mut file| file.write_all(draft.text.as_bytes())).within(&name)?;
+        draft.summary.iter().try_for_each(|line| say(format!("Found {line}.")))?;
+        draft.to_do.iter().try_for_each(|line| say(format!("To do: {line}.")))?;
+        say(format!("Wrote {name}. Read it, and then: neurolake run {name}"))
+    }
+}

@@ -1,0 +1,115 @@
+//! BIDS: what names say, which sidecars apply, and what those add to a recording.
+
+pub mod eyetrack;
+pub mod names;
+
+use serde_json::{Map, Value};
+
+use self::names::Name;
+use super::binary::corrupt;
+use super::signals::is_eeg;
+use super::{Input, Voltage, limits, sheet, text};
+use crate::error::{Result, Within};
+use crate::recording::{Event, Finding, Recording, electrodes};
+
+impl Input<'_> {
+    /// The companions with this ending that apply to the file at `path`, the most general first.
+    fn sidecars(&self, path: &str, ending: &str) -> Vec<&String> {
+        let own = Name::of(path);
+        let mut found: Vec<&String> =
+            self.companions.iter().filter(|other| Name::of(other).ending == ending && Name::of(other).applies_to(&own)).collect();
+        found.sort_by_key(|other| (other.matches('/').count(), Name::of(other).entities.len()));
+        found
+    }
+
+    fn sidecar(&self, path: &str) -> Result<bytes::Bytes> {
+        self.folder
+            .file(path)
+            .and_then(|file| file.ok_or_else(|| corrupt("it is gone"))?.whole("a sidecar", limits::HEADER_BYTES))
+            .within(path)
+    }
+
+    /// A nearer file's keys replace a farther one's.
+    fn metadata(&self, path: &str, ending: &str) -> Result<Value> {
+        let mut merged = Map::new();
+        for path in self.sidecars(path, ending) {
+            let keys: Map<String, Value> =
+                serde_json::from_str(&text::decode(&self.sidecar(path)?)).map_err(corrupt).within(path)?;
+            merged.extend(keys);
+        }
+        Ok(merged.into())
+    }
+
+    /// The cells under these headings in the nearest table, which must have the first. Others are empty if absent.
+    fn table<const N: usize>(&self, ending: &str, headings: [&str; N]) -> Result<Option<Vec<[String; N]>>> {
+        let Some(path) = self.sidecars(self.path, ending).pop() else { return Ok(None) };
+        let sheet = sheet::read(&self.sidecar(path)?, &headings[..1]).map_err(corrupt).within(path)?;
+        let columns = headings.map(|wanted| sheet.header.iter().position(|heading| text::fold(heading) == wanted));
+        Ok(Some(
+            sheet
+                .rows
+                .iter()
+                .map(|(_, cells)| columns.map(|column| column.map(|at| cells[at].clone()).unwrap_or_default()))
+                .collect(),
+        ))
+    }
+
+    fn events(&self) -> Result<Option<Vec<Event>>> {
+        let event = |[onset, duration, kind, value]: [String; 4]| match text::number(&onset) {
+            None if text::is_blank(&onset) => None,
+            None => Some(Err(corrupt("an onset in its events.tsv is not a number"))),
+            Some(onset_s) => {
+                let description = if text::is_blank(&kind) && !value.is_empty() { value } else { kind };
+                Some(Ok(Event { onset_s, duration_s: text::number(&duration).unwrap_or(0.0), description }))
+            }
+        };
+        self.table("events.tsv", ["onset", "duration", "trial_type", "value"])?
+            .map(|rows| rows.into_iter().filter_map(event).collect())
+            .transpose()
+    }
+}
+
+fn number(value: &Value) -> Option<f64> {
+    value.as_f64().or_else(|| text::number(value.as_str()?))
+}
+
+/// Adds what its sidecars say to an EEG recording, and returns the unit that they give each channel.
+pub fn describe(recording: &mut Recording, input: &Input) -> Result<Vec<Option<Voltage>>> {
+    let (metadata, mut units) = (input.metadata(input.path, "eeg.json")?, vec![None; recording.channels.len()]);
+    let named = ["Manufacturer", "ManufacturersModelName"]
+        .into_iter()
+        .filter_map(|key| metadata[key].as_str())
+        .filter(|name| !text::is_blank(name));
+    let facts = &mut recording.facts;
+    facts.device = Some(Vec::from_iter(named).join(" ")).filter(|device| !device.is_empty()).or(facts.device.take());
+    facts.mains_hz = number(&metadata["PowerLineFrequency"]).or(facts.mains_hz);
+    let differs = |stated_hz: &f64| recording.channels.iter().all(|channel| (channel.rate_hz / stated_hz - 1.0).abs() > 1e-3);
+    if let Some(stated_hz) = number(&metadata["SamplingFrequency"]).filter(differs) {
+        recording
+            .findings
+            .push(Finding::warning("rate_differs", format!("its sidecar states {stated_hz} Hz; it is read at its own rate")));
+    }
+    let (mut absent, names) = (Vec::new(), Vec::from_iter(recording.channels.iter().map(|channel| channel.name.clone())));
+    let rows = input.table("channels.tsv", ["name", "type", "units", "status"])?.unwrap_or_default();
+    limits::channels(rows.len().max(1))?;
+    for [name, kind, unit, status] in rows {
+        let Ok(Some(at)) = electrodes::find(&name, names.iter().map(String::as_str)) else {
+            absent.push(name);
+            continue;
+        };
+        // Converters call every channel EEG unless they are told otherwise, so the type only takes channels away.
+        recording.channels[at].primary &= is_eeg(&kind) != Some(false);
+        facts.bad.extend(status.eq_ignore_ascii_case("bad").then(|| names[at].clone()));
+        units[at] = Voltage::parse(&unit);
+    }
+    if !absent.is_empty() {
+        recording.findings.push(Finding::warning(
+            "missing_channel",
+            format!("its channels.tsv has signals that it lacks: {}", absent.join(", ")),
+        ));
+    }
+    recording.events = input.events()?.unwrap_or(std::mem::take(&mut recording.events));
+    // Other recordings state their `StartTime` from this one's first sample.
+    recording.started = Some(chrono::NaiveTime::MIN);
+    Ok(units)
+}

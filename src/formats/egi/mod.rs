@@ -1,0 +1,4 @@
+//! EGI's two formats.
+
+pub mod mff;
+pub mod simple;

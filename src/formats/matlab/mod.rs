@@ -1,0 +1,101 @@
+//! MATLAB files, of version 5 or 7.3: an EEGLAB dataset, or a plain array.
+
+mod array;
+mod eeglab;
+mod version_5;
+mod version_7_3;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+pub use self::eeglab::DATA;
+use super::binary::Number;
+use super::raster::Raster;
+use super::{Input, limits};
+use crate::error::{Error, Result};
+use crate::recording::Recording;
+
+/// What lies deeper in structures and cells is not read. EEGLAB needs three levels.
+const MAX_DEPTH: usize = 4;
+
+/// Numbers, with the first dimension running fastest. The bytes are exactly as many as `dims` call for.
+struct Array {
+    dims: Vec<usize>,
+    number: Number,
+    big_endian: bool,
+    bytes: Bytes,
+}
+
+/// The variables of a file, or the fields of one structure.
+#[derive(Default)]
+struct Record(Vec<(String, Value)>);
+
+enum Value {
+    Numbers(Array),
+    /// A text for each row of characters, or each text among cells.
+    Texts(Vec<String>),
+    Records(Vec<Record>),
+    Other,
+}
+
+impl Array {
+    fn raster(&self, gains: Vec<f64>, planar: bool) -> Result<Raster> {
+        let mut raster = Raster::new(Arc::new(self.bytes.clone()), self.number, gains).laid_out(self.big_endian, planar);
+        raster.add(0, None, &mut Vec::new()).map(|()| raster)
+    }
+}
+
+impl Value {
+    fn characters(dims: &[usize], units: &[u16]) -> Self {
+        let rows = dims.first().copied().unwrap_or(1).clamp(1, units.len().max(1));
+        let row = |row: usize| {
+            String::from_utf16_lossy(&Vec::from_iter(units.iter().skip(row).step_by(rows).copied()))
+                .trim_matches([' ', '\0'])
+                .to_owned()
+        };
+        Self::Texts((0..rows).map(row).collect())
+    }
+
+    fn cells(cells: Vec<Self>) -> Self {
+        cells.iter().map(Self::text).collect::<Option<_>>().map_or(Self::Other, Self::Texts)
+    }
+
+    fn number(&self) -> Option<f64> {
+        let Self::Numbers(Array { number, big_endian, bytes, .. }) = self else { return None };
+        (bytes.len() == number.bytes())
+            .then(|| number.decode(bytes, bytes.len(), *big_endian, |value| value)[0])
+            .filter(|value| value.is_finite())
+    }
+
+    fn text(&self) -> Option<String> {
+        if let Self::Texts(texts) = self { texts.first().cloned() } else { self.number().map(|number| number.to_string()) }
+    }
+}
+
+impl Record {
+    fn get(&self, name: &str) -> &Value {
+        self.0.iter().find(|(own, _)| own == name).map_or(&Value::Other, |(_, value)| value)
+    }
+
+    fn records(&self, name: &str) -> &[Self] {
+        if let Value::Records(records) = self.get(name) { records } else { &[] }
+    }
+}
+
+pub fn read(input: &Input) -> Result<Recording> {
+    let bytes = input.file.whole("a MATLAB file", limits::WHOLE_BYTES)?;
+    let variables = match bytes.get(124..128) {
+        Some(b"\x00\x01IM" | b"\x01\x00MI") => version_5::read(&bytes)?,
+        _ if hdf5_pure::is_hdf5_bytes(&bytes) => version_7_3::read(bytes.into())?,
+        _ => return Err(Error::input("unknown_format", "it is no MATLAB file of version 5 or later")),
+    };
+    let nested = variables.0.iter().flat_map(|(name, _)| variables.records(name).first());
+    let dataset = [&variables]
+        .into_iter()
+        .chain(nested)
+        .find(|record| ["srate", "nbchan"].iter().all(|name| record.get(name).number().is_some()));
+    dataset
+        .filter(|_| input.hints.variable.is_none())
+        .map_or_else(|| array::read(&variables, input.hints), |dataset| eeglab::read(dataset, input))
+}

@@ -1,0 +1,231 @@
+use proptest::prelude::*;
+
+use super::samples::{Files, SAMPLES, files, members, open, require_contract};
+use super::*;
+use crate::recording::MICROVOLTS;
+use crate::testing::{assert_close, columns, quick};
+
+const BIDS: &str = "sub-01/eeg/sub-01_task-a";
+
+fn all() -> impl Iterator<Item = (&'static str, Modality)> {
+    SAMPLES.iter().flat_map(|(_, modality, paths)| paths.iter().map(|path| (*path, *modality)))
+}
+
+/// As in `tests/reference/formats.py`.
+fn planted(channel: usize) -> Vec<f32> {
+    (0..500).map(|at| (at * [3, 7, 11][channel] % 101) as f32 - 50.0).collect()
+}
+
+#[track_caller]
+fn assert_planted(recording: &Recording, path: &str) {
+    let eeg = Vec::from_iter((0..recording.channels.len()).filter(|&at| recording.channels[at].primary));
+    assert_eq!(eeg.len(), 3, "{path}");
+    for (at, &channel) in eeg.iter().enumerate() {
+        assert_eq!(
+            (recording.channels[channel].unit.as_str(), recording.channels[channel].rate_hz),
+            (MICROVOLTS, 250.0),
+            "{path}"
+        );
+        let ranges =
+            recording.segments.iter().enumerate().flat_map(|(index, segment)| {
+                crate::recording::pieces(segment.samples(250.0), 77).map(move |range| (index, range))
+            });
+        let samples =
+            ranges.flat_map(|(index, range)| recording.samples.read(index, &[eeg[2], channel], range).unwrap().remove(1));
+        assert_close(&samples.collect::<Vec<_>>(), &planted(at), 1e-4);
+    }
+}
+
+fn codes(recording: &Recording) -> Vec<&str> {
+    recording.findings.iter().map(|finding| finding.code.as_str()).collect()
+}
+
+#[track_caller]
+fn edited(mut files: Files, path: &str, from: &str, to: &str) -> Files {
+    let content = String::from_utf8(files[path].to_vec()).unwrap();
+    assert!(content.contains(from), "{path} has no `{from}`");
+    files.insert(path.to_owned(), content.replace(from, to).into());
+    files
+}
+
+#[track_caller]
+fn refusal(opened: Result<Recording>) -> String {
+    opened.err().unwrap().to_string()
+}
+
+#[test]
+fn every_reader_gives_the_planted_recording() {
+    let files = files();
+    for format in FORMATS {
+        assert!(
+            all().any(|(path, modality)| modality == format.modality && format.extensions.contains(&extension(path).as_str())),
+            "{:?}",
+            format.extensions
+        );
+    }
+    for (path, modality) in all() {
+        let recording = open(&files, path, modality).unwrap_or_else(|error| panic!("{path}: {error}"));
+        assert_eq!(codes(&recording), Vec::from_iter((path == "unsigned.txt").then_some("unsigned_numbers")), "{path}");
+        if modality == Eeg {
+            assert_planted(&recording, path);
+            let names =
+                Vec::from_iter(recording.channels.iter().filter(|channel| channel.primary).map(|channel| channel.name.as_str()));
+            let unnamed = ["big_endian.mat", "simple.raw", "folder.mff", "unsigned.txt"].contains(&path);
+            assert!(
+                names == if unnamed { ["E1", "E2", "E3"] } else { ["Fp1", "Cz", "O1"] } || path == "openbci.txt",
+                "{path}: {names:?}"
+            );
+            let onset_s = recording.events.first().map(|event| (event.onset_s * 1e4).round() / 1e4);
+            assert_eq!(onset_s, (!path.ends_with(".mat") && path != "unsigned.txt").then_some(0.4), "{path}");
+            assert_eq!(recording.segments.len(), 1 + usize::from(path.ends_with(".set")), "{path}");
+        }
+        require_contract(Ok(recording));
+    }
+}
+
+#[test]
+fn brainvision_may_be_renamed_lack_its_markers_and_be_vectorised_latin_1_or_text() {
+    let files = files();
+    let renamed = Files::from_iter(
+        ["vhdr", "eeg"].map(|extension| (format!("new.{extension}"), files[&format!("header.{extension}")].clone())),
+    );
+    let recording = open(&renamed, "new.vhdr", Eeg).unwrap();
+    assert_planted(&recording, "renamed");
+    assert_eq!(codes(&recording), ["guessed_file", "missing_file"]);
+
+    let header = |rest: &str| {
+        format!(
+            "[Common Infos]\r\nDataFile=C:\\old\\$b.dat\r\nNumberOfChannels=3\r\nSamplingInterval=4000\r\n{rest}\r\n[Channel Infos]\r\nCh1=Fp1,,0.5,\u{b5}V\r\nCh2=Cz,,500,nV\r\nCh3=O1,,0.5\r\n"
+        )
+    };
+    let doubled = || (0..3).map(|channel| planted(channel).into_iter().map(|value| 2 * value as i16));
+    let rows = doubled().map(|row| format!("name {}\n", Vec::from_iter(row.map(|value| format!("{value},0"))).join(" ")));
+    for (keys, data) in [
+        (
+            "DataOrientation=VECTORIZED\r\n[Binary Infos]\r\nUseBigEndianOrder=YES",
+            doubled().flatten().flat_map(i16::to_be_bytes).collect(),
+        ),
+        (
+            "DataOrientation=VECTORIZED\r\nDataFormat=ASCII\r\n[ASCII Infos]\r\nSkipColumns=1",
+            rows.collect::<String>().into_bytes(),
+        ),
+    ] {
+        let latin = encoding_rs::WINDOWS_1252.encode(&header(keys)).0.into_owned();
+        assert_planted(
+            &open(&[("a.vhdr".to_owned(), latin.into()), ("a.dat".to_owned(), data.into())].into(), "a.vhdr", Eeg).unwrap(),
+            keys,
+        );
+    }
+    let mut alone = edited(files, "header.vhdr", "DataFile=header.eeg", "DataFile=../plain.edf");
+    alone.extend([("in/header.vhdr".to_owned(), alone["header.vhdr"].clone())]);
+    assert!(refusal(open(&alone, "in/header.vhdr", Eeg)).contains("is not beside it"));
+}
+
+#[test]
+fn a_cut_file_gives_its_whole_samples_and_says_so() {
+    for path in ["header.vhdr", "flat.set", "simple.raw", "folder.mff", "mne_raw.fif", "dsi.csv"] {
+        let mut files = files();
+        let data = members(&files, path).into_iter().max_by_key(|member| files[member].len()).unwrap();
+        let cut = files[&data].slice(..files[&data].len() - if path.ends_with("fif") { 999 } else { 13 });
+        files.insert(data, cut);
+        let recording = open(&files, path, Eeg).unwrap();
+        assert!(codes(&recording) == ["truncated"] && (1.0..2.0).contains(&recording.duration_s()), "{path}");
+    }
+}
+
+#[test]
+fn a_table_is_the_same_however_it_is_saved_and_a_pause_divides_it() {
+    let plain = String::from_utf8(files()["table.csv"].to_vec()).unwrap();
+    let read = |content: String| open_bytes("a.csv", content, Some(Eeg), &Hints::default());
+    for content in [
+        format!("\u{feff}Rest, eyes closed\r\n\r\n{}\r\n,,,,\r\n", plain.to_uppercase().replace('\n', "\r\n")),
+        plain.replace(',', ";").replace('.', ","),
+        plain.lines().map(|line| format!("\"{}\"\n", line.replace(',', "\",\"").replace('.', ","))).collect(),
+    ] {
+        assert_planted(&read(content).unwrap(), "table");
+    }
+    let paused: String =
+        plain.lines().enumerate().filter(|(at, _)| !(51..76).contains(at)).map(|(_, line)| format!("{line}\n")).collect();
+    let recording = read(paused).unwrap();
+    assert_eq!((recording.segments[1].start_s, recording.duration_s(), recording.events[0].onset_s), (0.3, 1.9, 0.4));
+    assert!(refusal(read(plain.replace('.', ","))).contains("decimal commas"));
+    assert!(refusal(read(plain.replace("\n40,", "\n40,x"))).contains("line 12: cell 2"));
+    assert!(refusal(read("a,b\n1,2\n".to_owned())).contains("`rate`"));
+}
+
+#[test]
+fn a_matlab_array_or_an_xdf_stream_is_never_guessed() {
+    let files = files();
+    let with = |path: &str, hints: Hints| super::open(path, &files, &[], Some(Eeg), &hints);
+    assert_eq!(with("array.mat", Hints::default()).unwrap().channels[0].unit, "");
+    assert!(refusal(with("array.mat", Hints { variable: Some("y".into()), ..Hints::default() })).contains("no array `y`"));
+    assert_eq!(with("streams.xdf", Hints { stream: Some("gaze".into()), ..Hints::default() }).unwrap().channels[2].name, "size");
+    let twice = files["big_endian.mat"].iter().chain(&files["big_endian.mat"][128..]).copied().collect::<Vec<_>>();
+    assert!(refusal(open_bytes("a.mat", twice, None, &Hints::default())).contains("set the source's `variable`"));
+    // Each stream has a clock of its own, seconds apart.
+    let [eeg, eye] = [Eeg, Eye].map(|modality| open(&files, "streams.xdf", modality).unwrap());
+    assert!(
+        ((eye.started.unwrap() - eeg.started.unwrap()).as_seconds_f64() - 0.2).abs() < 1e-4
+            && (eye.events[0].onset_s - 0.2).abs() < 1e-6
+    );
+}
+
+#[test]
+fn bids_sidecars_are_inherited_and_give_types_bad_channels_and_blank_units() {
+    let mut files = edited(files(), &format!("{BIDS}_channels.tsv"), "Cz\tEEG\tuV\tgood\nO1\tEEG", "CZ\tEEG\tmV\tbad\nO1\tEOG");
+    files.insert("task-a_eeg.json".to_owned(), r#"{"PowerLineFrequency": 60, "Manufacturer": "Acme"}"#.into());
+    files.insert("sub-01/sub-01_task-b_eeg.json".to_owned(), r#"{"Manufacturer": "Other"}"#.into());
+    let mut bytes = files["plain.edf"].to_vec();
+    // The second of four signals' unit.
+    bytes[256 + 4 * 96 + 8..][..8].fill(b' ');
+    files.insert(format!("{BIDS}_eeg.edf"), bytes.into());
+    let recording = open(&files, &format!("{BIDS}_eeg.edf"), Eeg).unwrap();
+    assert_eq!(
+        (&recording.facts.bad[..], recording.facts.mains_hz, recording.facts.device.as_deref()),
+        (&["Cz".to_owned()][..], Some(50.0), Some("Acme"))
+    );
+    assert_close(&recording.samples.read(0, &[1], 0..2).unwrap()[0], &[-50e3, -43e3], 1e-4);
+    assert!(!recording.channels[2].primary);
+
+    let eyes = open(&files, &format!("{BIDS}_recording-eye1_physio.tsv.gz"), Eye).unwrap();
+    let starts = Vec::from_iter(columns(&eyes).iter().map(|column| Vec::from_iter(column.split(' ').take(7)).join(" ")));
+    assert_eq!(starts, ["1 - 1 1 1 - 1", "2 2 - 2 2 - 2", "15 15 15 15 15 - 15", "0 1 2 3 4 - 6"]);
+    assert_eq!((eyes.started.unwrap() - recording.started.unwrap()).num_milliseconds(), 200);
+}
+
+#[test]
+fn a_stand_in_for_a_large_file_is_named() {
+    let mut files = files();
+    files.insert("flat.fdt".to_owned(), "/annex/objects/MD5E-s6000--0123.fdt\n".into());
+    assert!(refusal(open(&files, "flat.set", Eeg)).starts_with("`flat.fdt`: it is a git-annex link"));
+}
+
+#[test]
+fn a_workbook_has_a_title_remarks_and_a_stray_cell() {
+    let sheet = sheet::read(&files()["sheet.xlsx"], &["Subject ID", "type"]).unwrap();
+    assert_eq!(
+        Vec::from_iter(sheet.rows.iter().map(|(line, cells)| format!("{line} {}", cells[..3].join("|")))),
+        ["4 1|HC|12", "5 2|mdd|9.5"]
+    );
+}
+
+proptest! {
+    #![proptest_config(quick())]
+
+    #[test]
+    fn damage_gives_an_error_or_a_sound_recording(member: prop::sample::Index, end: prop::sample::Index, cut: bool, changes: [(prop::sample::Index, u8); 4]) {
+        let whole = files();
+        for (path, modality) in all() {
+            let (mut files, member) = (whole.clone(), member.get(&members(&whole, path)).clone());
+            let mut bytes = files[&member].to_vec();
+            // Half the changes fall where headers are.
+            for (at, (place, byte)) in changes.iter().enumerate() {
+                let place = place.index(bytes.len().min([400, usize::MAX][at % 2]));
+                bytes[place] = *byte;
+            }
+            bytes.truncate(if cut { end.index(bytes.len()) } else { usize::MAX });
+            files.insert(member, bytes.into());
+            require_contract(open(&files, path, modality));
+        }
+    }
+}

@@ -1,0 +1,159 @@
+"""Writes one small recording in every format into `formats/`, with other tools' writers where there are any.
+
+Each has the channels Fp1, Cz and O1 at 250 Hz for 2 s, and most have an event at 0.4 s. `src/formats/tests.rs` knows the samples.
+"""
+
+import datetime
+import gzip
+import json
+import shutil
+import struct
+from pathlib import Path
+
+import h5py
+import mffpy
+import mne
+import numpy as np
+import openpyxl
+import pybv
+import soundfile
+from scipy import io
+
+NAMES, RATE, TIMES = ["Fp1", "Cz", "O1"], 250, np.arange(500) / 250
+SAMPLES = np.array([(np.arange(500) * step) % 101 - 50.0 for step in (3, 7, 11)])
+BEGUN = datetime.datetime(2020, 2, 3, 4, 5, 6, tzinfo=datetime.UTC)
+PULSE = (np.arange(500) == 100).astype(int)
+
+
+def text(path, head, rows, separator=","):
+    path.write_text(head + "".join(separator.join(f"{cell}" for cell in row) + "\n" for row in rows))
+
+
+def eeglab(folder):
+    channels = np.array([(name, "") for name in NAMES], [("labels", object), ("type", object)])
+    event = np.array([("go", 101.0), ("boundary", 250.5)], [("type", object), ("latency", object)])
+    dataset = {"srate": RATE, "nbchan": 3, "pnts": 500, "trials": 1, "chanlocs": channels, "event": event}
+    io.savemat(folder / "nested.set", {"EEG": dataset | {"data": SAMPLES.astype("f4")}}, appendmat=False, do_compression=True)
+    io.savemat(folder / "flat.set", dataset | {"data": "flat.fdt"}, appendmat=False)
+    SAMPLES.T.astype("<f4").tofile(folder / "flat.fdt")
+
+    def put(group, name, value):
+        array = np.array([[ord(c)] for c in value], "u2") if isinstance(value, str) else np.atleast_2d(value).T.astype(float)
+        stored = group.create_dataset(name, data=array, compression="gzip" if array.size > 99 else None)
+        stored.attrs["MATLAB_class"] = np.bytes_("char" if isinstance(value, str) else "double")
+        return stored
+
+    with h5py.File(folder / "hdf5.set", "w", userblock_size=512) as file:
+        references, own = file.create_group("#refs#"), file.create_group("EEG")
+        for name, value in (dataset | {"data": SAMPLES}).items():
+            if name in ["chanlocs", "event"]:
+                for field in value.dtype.names[: 1 if name == "chanlocs" else 2]:
+                    cells = [[put(references, f"{field}{at}", cell).ref] for at, cell in enumerate(value[field])]
+                    own.require_group(name).create_dataset(field, data=cells, dtype=h5py.ref_dtype)
+            else:
+                put(own, name, value)
+    with (folder / "hdf5.set").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+def matlab(folder):
+    io.savemat(folder / "array.mat", {"x": SAMPLES.T.astype("i2"), "fs": RATE, "labels": np.array(NAMES, object)})
+
+    def element(kind, content):
+        return struct.pack(">II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    def variable(name, values):
+        parts = [(6, struct.pack(">II", 6, 0)), (5, struct.pack(">II", *values.shape)), (1, name), (9, values.T.astype(">f8").tobytes())]
+        return element(14, b"".join(element(*part) for part in parts))
+
+    variables = [(b"a02010002rest", SAMPLES), (b"Impedances_0", np.ones((3, 1))), (b"samplingRate", np.array([[RATE]]))]
+    (folder / "big_endian.mat").write_bytes(b"MATLAB 5.0".ljust(124) + b"\1\0MI" + b"".join(variable(*own) for own in variables))
+
+
+def egi(folder):
+    head = struct.pack(">i6hi5hih4s", 2, 2020, 2, 3, 4, 5, 6, 0, RATE, 3, 1, 12, 2048, 500, 1, b"stim")
+    (folder / "simple.raw").write_bytes(head + np.r_[2 * SAMPLES, [PULSE]].T.astype(">i2").tobytes())
+    writer, signal = mffpy.Writer(str(folder / "folder.mff")), mffpy.bin_writer.BinWriter(RATE)
+    for part in np.split(SAMPLES.astype("f4"), 2, 1):
+        signal.add_block(part)
+    writer.addbin(signal)
+    writer.addxml("fileInfo", recordTime=BEGUN)
+    event = {"beginTime": BEGUN + datetime.timedelta(seconds=0.4), "duration": 1000, "code": "stim"}
+    writer.addxml("eventTrack", name="a", trackType="STIM", events=[event], filename="Events_a.xml")
+    writer.write()
+
+
+def xdf(folder):
+    def chunk(tag, stream, content):
+        return struct.pack("<BIHI", 4, 6 + len(content), tag, stream) + content
+
+    def stream(number, kind, rate, numbers, labels, ahead, times, rows):
+        channels = "".join(f"<channel><label>{label}</label><unit>microvolts</unit></channel>" for label in labels)
+        fields = {"name": kind, "type": kind, "channel_count": len(labels), "nominal_srate": rate, "channel_format": numbers}
+        info = "".join(f"<{key}>{value}</{key}>" for key, value in fields.items())
+        samples = b"".join(struct.pack("<Bd", 8, 100 + ahead + time) + row for time, row in zip(times, rows, strict=True))
+        parts = [(2, f"<info>{info}<desc><channels>{channels}</channels></desc></info>".encode())]
+        parts += [(3, struct.pack("<BI", 4, len(rows)) + samples)] + [(4, struct.pack("<dd", at + ahead, -ahead)) for at in (99, 104)]
+        return b"".join(chunk(tag, number, content) for tag, content in parts)
+
+    eeg = stream(1, "EEG", RATE, "int16", NAMES, 7, TIMES, [row.tobytes() for row in SAMPLES.T.astype("<i2")])
+    gaze = stream(2, "Gaze", 50, "float32", ["x", "y", "size"], -3, 0.2 + TIMES[:100:5], [struct.pack("<3f", 1, 2, 3)] * 20)
+    (folder / "streams.xdf").write_bytes(b"XDF:" + eeg + gaze + stream(3, "Markers", 0, "string", ["m"], 50, [0.4], [b"\1\2go"]))
+
+
+def tables(folder):
+    head = "# Mains_Frequency_(Hz) =,60,,,\n# Sample_Frequency_(Hz) =,250,,,\n# Sensor_Data_Units =,uV\n# Reference location:,Pz\n"
+    head += "Time,Fp1,Cz,CM,O1,X1:LEOG,Trigger,Time_Offset,ADC_Status,ADC_Sequence,Event,Comments\n"
+    text(folder / "dsi.csv", head, [[round(at / RATE, 2), a, b, 1, c, 2, PULSE[at], 0, 0, at % 256, "", ""] for at, (a, b, c) in enumerate(SAMPLES.T)])
+    head = "%OpenBCI Raw EXG Data\n%Number of channels = 3\n%Sample Rate = 250 Hz\nSample Index, EXG Channel 0, EXG Channel 1, "
+    head += "EXG Channel 2, Accel Channel 0, Timestamp, Marker Channel, Timestamp (Formatted)\n"
+    text(folder / "openbci.txt", head, [[at % 256, *row, 0.04, 9 * (at // 3), PULSE[at], "12:00:53"] for at, row in enumerate(SAMPLES.T)], ", ")
+    rows = [[4 * at, *row / 1e3, "go" * PULSE[at]] for at, row in enumerate(SAMPLES.T)]
+    text(folder / "table.csv", "time (ms),Fp1 (mV),Cz [mV],O1 (mV),marker\n", rows)
+    text(folder / "unsigned.txt", "", SAMPLES.T.astype("i4").view("u4"), "\t")
+
+
+def others(folder):
+    for name in ["sound.wav", "sound.flac", "sound.mp3"]:
+        soundfile.write(folder / name, np.tile(SAMPLES[0], 4) / 128, 8000)
+    (folder / "words.vtt").write_text("WEBVTT\n\n00:00.400 --> 00:01.000\n<v Participant>go\n")
+    head = "Recording timestamp\tSensor\tEvent\tGaze point X\tGaze point Y\tPupil diameter left\tPupil diameter right\n"
+    text(folder / "tobii.tsv", head, [[4000 * at, "Eye Tracker", "", 5, 6 + at, 3.1, 3.2] for at in range(40)], "\t")
+    head = "START\t0\tLEFT\tSAMPLES\nSAMPLES\tGAZE\tLEFT\tRATE\t250.00\nMSG\t40 go\n"
+    text(folder / "eyelink.asc", head, [[4 * at, 5.0, 6 + at, 900.0, "..."] for at in range(40)], "\t")
+    (folder / "places.sfp").write_text("Fp1 -3 9 0\nCz 0 0 9\nO1 -3 -9 0\nE4 9 0 0\nE5 3 9 1\n")
+    workbook = openpyxl.Workbook()
+    for row in [["Participants"], [], ["subject id", "type", "education（years）"], [1, "HC", 12], [2, " mdd ", 9.5, None, "remark"]]:
+        workbook.active.append(row)
+    workbook.active["XFD1048576"] = "stray"
+    workbook.save(folder / "sheet.xlsx")
+
+
+def bids(folder):
+    own = folder / "sub-01/eeg"
+    own.mkdir(parents=True)
+    shutil.copy(folder / "plain.edf", own / "sub-01_task-a_eeg.edf")
+    text(own / "sub-01_task-a_channels.tsv", "name\ttype\tunits\tstatus\n", [[name, "EEG", "uV", "good"] for name in NAMES], "\t")
+    (own / "sub-01_task-a_events.tsv").write_text("onset\tduration\ttrial_type\n0.4\tn/a\tgo\n")
+    (own / "sub-01_task-a_eeg.json").write_text('{"PowerLineFrequency": 50}')
+    shared = {"SamplingFrequency": 50, "StartTime": 0.2, "Columns": ["timestamp", "x_coordinate", "y_coordinate", "pupil_size"]}
+    (own / "sub-01_physio.json").write_text(json.dumps(shared | {"x_coordinate": {"Units": "pixel"}}))
+    for eye, side in enumerate(["left", "right"], 1):
+        rows = "".join(f"{20 * at}\t{10 * eye}\t{at}\t{'n/a' if at == eye else eye}\n" for at in range(20) if at != 5)
+        (own / f"sub-01_task-a_recording-eye{eye}_physio.tsv.gz").write_bytes(gzip.compress(rows.encode(), mtime=0))
+        (own / f"sub-01_task-a_recording-eye{eye}_physio.json").write_text(json.dumps({"RecordedEye": side}))
+
+
+def write(folder):
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    raw = mne.io.RawArray(SAMPLES * 1e-6, mne.create_info(NAMES, RATE, "eeg"), first_samp=50)
+    raw.set_meas_date(BEGUN).set_annotations(mne.Annotations([0.4], [0], ["go"])).save(folder / "mne_raw.fif")
+    mne.io.RawArray(SAMPLES * 1e-6, raw.info).set_annotations(mne.Annotations([0.4], [0], ["go"])).export(folder / "plain.edf")
+    pybv.write_brainvision(data=SAMPLES * 1e-6, sfreq=RATE, ch_names=NAMES, fname_base="header", folder_out=folder, events=np.array([[100, 1]]))
+    for writer in [eeglab, matlab, egi, xdf, tables, others, bids]:
+        writer(folder)
+
+
+if __name__ == "__main__":
+    write(Path(__file__).with_name("formats"))

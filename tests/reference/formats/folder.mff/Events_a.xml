@@ -1,0 +1,2 @@
+<?xml version='1.0' encoding='UTF-8'?>
+<eventTrack xmlns="http://www.egi.com/event_mff" xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance"><name>a</name><trackType>STIM</trackType><event><beginTime>2020-02-03T04:05:06.400000+00:00</beginTime><duration>1000</duration><code>stim</code></event></eventTrack>

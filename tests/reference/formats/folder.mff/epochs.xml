@@ -1,0 +1,2 @@
+<?xml version='1.0' encoding='UTF-8'?>
+<epochs xmlns="http://www.egi.com/epochs_mff" xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance"><epoch><beginTime>0</beginTime><endTime>2000000</endTime><firstBlock>1</firstBlock><lastBlock>2</lastBlock></epoch></epochs>

@@ -1,0 +1,2 @@
+<?xml version='1.0' encoding='UTF-8'?>
+<fileInfo xmlns="http://www.egi.com/info_mff" xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance"><mffVersion>3</mffVersion><recordTime>2020-02-03T04:05:06.000000+00:00</recordTime></fileInfo>

@@ -1,0 +1,2 @@
+<?xml version='1.0' encoding='UTF-8'?>
+<dataInfo xmlns="http://www.egi.com/info_n_mff" xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance"><generalInformation><fileDataType><EEG /></fileDataType></generalInformation><filters /><calibrations /></dataInfo>

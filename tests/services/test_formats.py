@@ -1,0 +1,131 @@
+"""Real files of every EEG format, and copies of a real recording that MNE exports, against MNE, SciPy and pyxdf."""
+
+import json
+
+import mne
+import mne_bids
+import numpy as np
+import pytest
+import pyxdf
+from deltalake import DeltaTable
+from scipy import io
+
+mne.set_log_level("error")
+
+
+def inspect(neurolake, path, *options):
+    return json.loads(neurolake("inspect", path, "--json", *options))
+
+
+def samples(neurolake, path, found, keys="", steps="[]"):
+    """The first segment's used channels, as one window."""
+    source = f"{{root: {json.dumps(str(path.parent))}, match: '^(?<subject>{path.name})$', {keys}}}"
+    stage = f"{{kind: windows, length: {found['segments'][0]['duration_s']}s, eeg: {steps}}}"
+    (neurolake.folder / "p.yaml").write_text(f"sources: {{eeg: {source}}}\nstages: {{windows: {stage}}}")
+    neurolake("run", "p.yaml", "--lake", "lake")
+    row = DeltaTable(neurolake.folder / "lake/windows").to_pyarrow_table().sort_by("start_s").slice(0, 1).to_pylist()[0]
+    return np.reshape(row["eeg"], (len(row["eeg_channels"]), -1))
+
+
+def assert_close(found, expected):
+    assert found.shape == expected.shape and np.abs(found - expected).max() <= 1e-6 * np.abs(expected).max()
+
+
+def assert_events(found, expected):
+    assert [event["description"] for event in found["events"]] == [name for _, name in expected]
+    assert [event["onset_s"] for event in found["events"]] == pytest.approx([onset for onset, _ in expected], abs=1e-3)
+
+
+def assert_agrees(neurolake, path, raw, events=True):
+    found = inspect(neurolake, path)
+    used = [channel for channel in found["channels"] if channel["used"]]
+    expected = raw.get_data([channel["name"] for channel in used]) * 1e6
+    assert {(channel["unit"], channel["rate_hz"], channel["samples"]) for channel in used} == {("µV", raw.info["sfreq"], raw.n_times)}
+    assert len(used) >= len(raw.copy().pick("eeg").ch_names)
+    if len(found["segments"]) == 1:
+        assert_close(samples(neurolake, path, found), expected)
+    assert [channel["sd"] for channel in used] == pytest.approx(expected.std(1), rel=1e-5)
+    if events:
+        marks = [(own["onset"] - raw.first_time, own["description"]) for own in raw.annotations]
+        assert_events(found, [mark for mark in marks if not mark[1].startswith("New Segment")])
+    return found
+
+
+def test_brainvision_fif_and_egi_agree_with_mne(neurolake, real_data):
+    folder = real_data / "formats"
+    for path in sorted(folder.glob("brainvision/*.vhdr")):
+        assert_agrees(neurolake, path, mne.io.read_raw_brainvision(path, eog=[]))
+    raw = mne.io.read_raw_fif(folder / "fif/test_bin_raw.fif")
+    found = assert_agrees(neurolake, folder / "fif/test_bin_raw.fif", raw, events=False)
+    triggers = mne.find_events(raw, consecutive=True, shortest_event=1, initial_event=True) if "stim" in raw else []
+    assert_events(found, [((at - raw.first_samp) / raw.info["sfreq"], str(code)) for at, _, code in triggers])
+    raw = mne.io.read_raw_egi(folder / "egi/test_egi.raw")
+    assert len(assert_agrees(neurolake, folder / "egi/test_egi.raw", raw)["events"]) == 2
+    raw = mne.io.read_raw_egi(folder / "egi/example_3.mff")
+    found = assert_agrees(neurolake, folder / "egi/example_3.mff", raw)
+    assert [channel["name"] for channel in found["channels"]] == raw.ch_names
+    assert found["channels"][-1]["sd"] == pytest.approx(raw.get_data()[-1].std() * 1e6, rel=1e-5)
+
+
+def test_matlab_arrays_and_openbci_agree_with_scipy_and_numpy(neurolake, real_data):
+    for path in (real_data / "formats/mat").iterdir():
+        found = inspect(neurolake, path, "--rate", 512)
+        assert_close(samples(neurolake, path, found, "rate: 512, unit: uV"), io.loadmat(path)["data"])
+    path = next((real_data / "formats/openbci").iterdir())
+    found = inspect(neurolake, path)
+    assert (found["format"], found["channels"][1]["rate_hz"], found["channels"][1]["unit"]) == ("openbci", 250, "µV")
+    assert_close(samples(neurolake, path, found), np.loadtxt(path, delimiter=",", skiprows=5, usecols=range(1, 9)).T)
+
+
+def test_xdf_agrees_with_pyxdf(neurolake, real_data):
+    for path in (real_data / "formats/xdf").iterdir():
+        found, streams = inspect(neurolake, path), [own for own in pyxdf.load_xdf(path)[0] if len(own["time_stamps"])]
+        (signal,) = [own for own in streams if own["info"]["channel_format"] != ["string"]]
+        rate, times, segments = float(signal["info"]["nominal_srate"][0]), signal["time_stamps"], signal["info"]["segments"]
+        assert [round(own["duration_s"] * rate) for own in found["segments"]] == [last + 1 - first for first, last in segments]
+        assert [own["start_s"] for own in found["segments"]] == pytest.approx([times[at] - times[0] for at, _ in segments], abs=1e-3)
+        first = samples(neurolake, path, found, "unit: uV", "[pick: [%s]]" % ", ".join(f"'{own['name']}'" for own in found["channels"]))if found["channels"][0]["used"] else None
+        if first is not None:
+            assert_close(first, signal["time_series"][: segments[0][1] + 1].T)
+        assert [own["mean"] for own in found["channels"]] == pytest.approx(signal["time_series"].astype(float).mean(0))
+        # An event keeps its place among the samples, which count at the stated rate.
+        ours = np.concatenate([own["start_s"] + np.arange(round(own["duration_s"] * rate)) / rate for own in found["segments"]])
+        marks = sorted((time, text[0]) for own in streams if own is not signal for time, text in zip(own["time_stamps"], own["time_series"], strict=True))
+        assert [event["description"] for event in found["events"]] == [text for _, text in marks]
+        inside = [(event["onset_s"], time) for event, (time, _) in zip(found["events"], marks, strict=True) if np.abs(times - time).min() < 0.5 / rate]
+        assert all(abs(onset - np.interp(time, times, ours)) < 1e-3 for onset, time in inside)
+
+
+@pytest.fixture
+def raw(real_data):
+    raw = mne.io.read_raw_edf(real_data / "mumtaz/H S1 EC.edf", preload=True).crop(0, 20, include_tmax=False)
+    raw.rename_channels(lambda name: name.removeprefix("EEG ").removesuffix("-LE")).pick(range(19))
+    return raw.set_annotations(mne.Annotations([1.5, 7], [0, 2], ["go", "stop"]))
+
+
+def test_exported_copies_agree_with_mne(neurolake, raw):
+    for name in ["copy.set", "copy.vhdr", "copy_raw.fif", "copy_raw.fif.gz"]:
+        path = neurolake.folder / name
+        raw.save(path) if ".fif" in name else raw.export(path)
+        assert len(assert_agrees(neurolake, path, mne.io.read_raw(path))["events"]) == 2
+
+
+@pytest.mark.parametrize("form", ["BrainVision", "EEGLAB", "EDF"])
+def test_a_bids_copy_agrees_with_mne_bids_and_so_does_its_interpolated_channel(neurolake, raw, form):
+    raw.info["bads"], raw.info["line_freq"] = ["C3"], 50
+    raw.set_channel_types({"O2": "eog"})
+    path = mne_bids.BIDSPath("01", "a", "rest", run=2, root=neurolake.folder / "bids", datatype="eeg")
+    expected = mne_bids.read_raw_bids(mne_bids.write_raw_bids(raw, path, allow_preload=True, format=form, event_id={"go": 1, "stop": 2})).load_data()
+    expected.pick("eeg").set_montage("standard_1020")
+    centre, places = mne.bem.fit_sphere_to_headshape(expected.info, units="m")[1], expected.get_montage().get_positions()["ch_pos"]
+    (neurolake.folder / "places.sfp").write_text("".join("{} {} {} {}\n".format(name, *place - centre) for name, place in places.items()))
+    (neurolake.folder / "p.yaml").write_text("""
+sources: {eeg: {root: bids, bids: true, positions: places.sfp}}
+stages: {windows: {kind: windows, length: 20s, eeg: [notch: mains, interpolate: marked]}}""")
+    neurolake("run", "p.yaml", "--lake", "lake")
+    row = neurolake.sql("lake", "SELECT subject, session, task, run, mains_hz, bad_channels FROM recordings")
+    assert [list(own.values()) for own in row] == [["sub-01", "a", "rest", "2", 50, ["C3"]]]
+    assert_events({"events": neurolake.sql("lake", "SELECT * FROM events")}, [(1.5, "go"), (7, "stop")])
+    found = np.reshape(neurolake.sql("lake", "SELECT eeg FROM windows")[0]["eeg"], (18, -1))
+    expected = expected.notch_filter(50).interpolate_bads(origin=centre).get_data() * 1e6
+    assert np.abs(found - expected).max() < 5e-3 * expected.std()
