@@ -29,13 +29,15 @@ demo: build
 	"$(NEUROLAKE)" run demo/pipeline.yaml
 	"$(NEUROLAKE)" sql demo/lake "SELECT label, count(DISTINCT subject) AS people, round(avg(power_theta), 1) AS theta_uv2, \
 	  round(avg(saccade_amplitude_mean_deg), 2) AS saccade_deg FROM features JOIN subjects USING (subject) GROUP BY label ORDER BY label"
-	@echo "Every figure above is from simulated people. Explore them with: $(NEUROLAKE) sql demo/lake"
+	@echo "Every figure here is from simulated people. Explore them with: $(NEUROLAKE) sql demo/lake"
+	"$(NEUROLAKE)" report demo/lake --output demo/report.html
 
 test:
 	cargo test --release --locked
 
-# Tests with other programs, all on loopback: S3, Open MPI, a scheduler and its workers, deltalake, MNE, scikit-learn.
+# Tests with other programs, all on loopback: S3, Open MPI, a scheduler and its workers, deltalake, MNE, Chromium.
 test-services: build-mpi $(VENV)/tests.installed
+	command -v chromium >/dev/null && command -v chromedriver >/dev/null || $(call apt,chromium chromium-driver)
 	"$(PYTHON)" -m pytest -q -p no:cacheprovider tests/services
 
 # Trains and scores through wgpu on Mesa's software Vulkan, and compares with the CPU. It is slow, and not part of CI.

@@ -113,7 +113,10 @@ def speech(folder: Path) -> None:
         results: dict[str, list[float]] = defaultdict(list)
         for seed in range(seeds):
             simulate(folder, seed, "--effect", effect, "--minutes", 1, "--subjects", 40, "--unlabelled", 0)
-            for name, settings in [("interview-transformer", []), ("spectrogram-fusion", ["weights=random", "channels=[F3, F4]"])]:
+            for name, settings in [
+                ("interview-transformer", []),
+                ("spectrogram-fusion", ["weights=random", "channels=[F3, F4]"]),
+            ]:
                 options = [f"--set={setting}" for setting in [f"data={folder}", "folds=2", *settings]]
                 run(folder, (PIPELINES / f"{name}.yaml").read_text(), seed, "--lake", str(folder / "lake"), *options)
                 collect(results, folder, f"{AUROC} AND level = 'subject' UNION ALL {offsets}")

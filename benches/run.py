@@ -130,8 +130,16 @@ def passes(work: Path) -> None:
         print(f"{name}, after 10 and 1,000 passes: {early:.3g} s to {late:.3g} s ({late / early:.2f} times)", flush=True)
 
 
+def report(work: Path) -> None:
+    data, lake, page = cohort(work, 5000, 8), work / "lake", work / "report.html"
+    clear(lake)
+    whole, writing = on("run", data, lake).seconds, neurolake("report", lake, "--output", page).seconds
+    people = query(lake, "SELECT count(DISTINCT person) AS n FROM subjects")[0]["n"]
+    print(f"{people} people: run and audit {whole:.3g} s; report {writing:.3g} s, {page.stat().st_size / 1e6:.2f} MB", flush=True)
+
+
 if __name__ == "__main__":
-    known = [prepare, epoch, sql, extremes, networks, eeg_networks, speech, passes, workers, ranks]
+    known = [prepare, epoch, sql, extremes, networks, eeg_networks, speech, passes, report, workers, ranks]
     benchmarks = {run.__name__: run for run in known}
     with tempfile.TemporaryDirectory() as folder:
         for name in sys.argv[1:] or benchmarks:

@@ -58,3 +58,6 @@ stages:
   scores:
     kind: score
     models: [baseline, e2mo, e2mo_scratch]
+  decisions:
+    kind: calibrate
+    models: [baseline, e2mo]

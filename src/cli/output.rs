@@ -103,18 +103,7 @@ pub fn write(answer: Answer, format: Format, out: &mut dyn Write) -> Result<()> 
             }
             Ok(())
         }
-        Format::Json => {
-            let mut writer = arrow::json::WriterBuilder::new()
-                .with_explicit_nulls(true)
-                .build::<_, arrow::json::writer::JsonArray>(Vec::new());
-            for batch in answer {
-                writer.write(&batch?)?;
-                put(writer.get_mut())?;
-            }
-            writer.finish()?;
-            writer.get_mut().push(b'\n');
-            put(writer.get_mut())
-        }
+        Format::Json => answer.write_json(put),
         Format::Parquet => {
             let options = parquet::arrow::arrow_writer::ArrowWriterOptions::new().with_skip_arrow_metadata(true);
             let mut writer = parquet::arrow::ArrowWriter::try_new_with_options(Vec::new(), answer.schema(), options)?;

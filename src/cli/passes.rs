@@ -8,6 +8,7 @@ use chrono::Local;
 
 use super::machines::{ClusterChoice, DeviceChoice};
 use super::output::{aligned, say};
+use crate::audit::AuditRow;
 use crate::cluster::ranks;
 use crate::error::{Error, Kind, Result};
 use crate::interrupt;
@@ -212,6 +213,16 @@ fn metrics_table(metrics: &[MetricRow]) -> String {
     aligned(&rows)
 }
 
+fn audit_lines(audit: &[AuditRow]) -> String {
+    let findings = Vec::from_iter(audit.iter().filter(|row| row.severity != "info"));
+    let shown: String = findings
+        .iter()
+        .take(SHOWN_PROBLEMS)
+        .map(|row| format!("\n  {} ({}): {:.300}", row.severity, row.kind, row.message))
+        .collect();
+    format!("audit: {} of {} checks call for attention (all are in the `audit` table){shown}", findings.len(), audit.len())
+}
+
 fn report(outcome: &Outcome, strict: bool) -> Result<()> {
     let mut rows = vec![["stage", "outcome", "computed", "seconds", "why"].map(str::to_owned).to_vec()];
     rows.extend(outcome.stages.iter().map(|row| {
@@ -226,6 +237,9 @@ fn report(outcome: &Outcome, strict: bool) -> Result<()> {
     say(format!("{}\n\n{}\n{}", aligned(&rows), cohort_line(outcome), problem_lines(outcome)))?;
     if !outcome.metrics.is_empty() {
         say(format!("\n{}", metrics_table(&outcome.metrics)))?;
+    }
+    if !outcome.audit.is_empty() {
+        say(format!("\n{}", audit_lines(&outcome.audit)))?;
     }
     strictly(outcome, strict)
 }

@@ -6,6 +6,7 @@ pub mod fir;
 pub mod gaps;
 pub mod ica;
 pub mod image;
+pub mod landmarks;
 pub mod pitch;
 pub mod resample;
 pub mod spectrum;

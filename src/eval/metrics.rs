@@ -8,7 +8,8 @@ use rayon::prelude::*;
 use crate::dsp::stats::quantile;
 use crate::hash::random;
 
-pub const NAMES: [&str; 8] = ["balanced_accuracy", "auroc", "auc_pr", "accuracy", "precision", "recall", "specificity", "f1"];
+pub const NAMES: [&str; 9] =
+    ["balanced_accuracy", "auroc", "auc_pr", "accuracy", "precision", "recall", "specificity", "f1", "brier"];
 const RESAMPLES: usize = 1000;
 /// Probabilities from here up are called positive.
 const THRESHOLD: f64 = 0.5;
@@ -30,6 +31,13 @@ pub struct Estimate {
     pub high: f64,
 }
 
+impl Estimate {
+    /// The value and the interval's ends, as a table holds them.
+    pub fn defined(self) -> [Option<f64>; 3] {
+        [self.value, self.low, self.high].map(|value| value.is_finite().then_some(value))
+    }
+}
+
 fn ranked(items: &[Scored]) -> Vec<Scored> {
     let mut items = items.to_vec();
     items.sort_by(|a, b| b.probability.total_cmp(&a.probability));
@@ -37,14 +45,15 @@ fn ranked(items: &[Scored]) -> Vec<Scored> {
 }
 
 /// The values of [`NAMES`] when each person counts `weight(person)` times.
-fn weighted(ranked: &[Scored], weight: impl Fn(usize) -> f64) -> [f64; 8] {
+fn weighted(ranked: &[Scored], weight: impl Fn(usize) -> f64) -> [f64; NAMES.len()] {
     let (mut positives, mut negatives, mut ordered_pairs, mut precision_sum) = (0.0, 0.0, 0.0, 0.0);
-    let (mut hits, mut false_alarms) = (0.0, 0.0);
+    let (mut hits, mut false_alarms, mut squares) = (0.0, 0.0, 0.0);
     for tied in ranked.chunk_by(|a, b| a.probability == b.probability) {
         let mut counts = [0.0; 2];
         for item in tied {
             counts[usize::from(item.label)] += weight(item.person);
         }
+        squares += counts[0] * tied[0].probability.powi(2) + counts[1] * (1.0 - tied[0].probability).powi(2);
         ordered_pairs += counts[0] * (positives + counts[1] / 2.0);
         (negatives, positives) = (negatives + counts[0], positives + counts[1]);
         if counts[1] > 0.0 {
@@ -64,12 +73,17 @@ fn weighted(ranked: &[Scored], weight: impl Fn(usize) -> f64) -> [f64; 8] {
         recall,
         specificity,
         2.0 * hits / (hits + false_alarms + positives),
+        squares / (positives + negatives),
     ]
 }
 
 /// The values of [`NAMES`].
-pub fn values(items: &[Scored]) -> [f64; 8] {
+pub fn values(items: &[Scored]) -> [f64; NAMES.len()] {
     weighted(&ranked(items), |_| 1.0)
+}
+
+pub fn auroc(items: &[Scored]) -> f64 {
+    values(items)[1]
 }
 
 /// The mean over both classes of the mean of `-ln p(label)`; NaN unless there are both.
@@ -84,7 +98,7 @@ pub fn balanced_log_loss(items: &[Scored]) -> f64 {
 
 /// The values of [`NAMES`] with percentile intervals. People are drawn with replacement within
 /// their class, each with all their predictions.
-pub fn estimates(items: &[Scored], seed: u64) -> [Estimate; 8] {
+pub fn estimates(items: &[Scored], seed: u64) -> [Estimate; NAMES.len()] {
     let ranked = ranked(items);
     let classes = [false, true].map(|class| {
         let people: BTreeSet<usize> = items.iter().filter(|item| item.label == class).map(|item| item.person).collect();
@@ -98,7 +112,7 @@ pub fn estimates(items: &[Scored], seed: u64) -> [Estimate; 8] {
         }
         weighted(&ranked, |person| counts[person])
     };
-    let resamples: Vec<[f64; 8]> = (0..RESAMPLES).into_par_iter().map(resample).collect();
+    let resamples: Vec<[f64; NAMES.len()]> = (0..RESAMPLES).into_par_iter().map(resample).collect();
     let values = weighted(&ranked, |_| 1.0);
     std::array::from_fn(|metric| {
         let [low, high] = [0.025, 0.975].map(|share| quantile(resamples.iter().map(|values| values[metric]), share));

@@ -1,5 +1,7 @@
 //! Splits by person, and metrics with intervals.
 
+pub mod calibration;
+pub mod confounds;
 pub mod metrics;
 pub mod probe;
 pub mod split;

@@ -1,11 +1,12 @@
 //! Who trains, validates and tests. Only people can be split: nothing here knows of windows.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rand::seq::SliceRandom;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::error::suggest;
 use crate::hash::random;
 use crate::settings::{Check, require};
 
@@ -38,8 +39,18 @@ pub struct Split {
     pub folds: Option<usize>,
     /// One fold with these shares of training, validation and test people.
     pub holdout: Option<[f64; 3]>,
-    /// With `folds`, the share of each fold's training people that validates. Default: 0.2.
+    /// With `folds` or `by`, the share of each fold's training people that validates. Default: 0.2.
     pub validation: Option<f64>,
+    /// A column of the participants sheet, like `site`. Each of its values is left out in turn, unless there is a `test`.
+    pub by: Option<String>,
+    /// With `by`, the values that are tested, in one fold.
+    pub test: Vec<String>,
+    /// With `test`, the values that validate. Default: a share of the rest.
+    pub validate: Vec<String>,
+}
+
+fn share_of(share: f64, count: usize) -> usize {
+    if share > 0.0 { ((share * count as f64).round() as usize).max(1).min(count) } else { 0 }
 }
 
 impl Split {
@@ -48,6 +59,17 @@ impl Split {
             self.holdout.is_none() || self.folds.is_none() && self.validation.is_none(),
             "holdout",
             "`holdout` excludes `folds` and `validation`",
+        )?;
+        require(
+            self.by.is_none() || self.folds.is_none() && self.holdout.is_none(),
+            "by",
+            "`by` excludes `folds` and `holdout`",
+        )?;
+        require(self.by.is_some() || self.test.is_empty(), "test", "needs `by`")?;
+        require(
+            self.validate.is_empty() || !self.test.is_empty() && self.validation.is_none(),
+            "validate",
+            "needs `test`, and excludes `validation`",
         )?;
         require(self.folds.is_none_or(|folds| folds >= 2), "folds", "there must be at least 2 folds")?;
         require(
@@ -63,6 +85,55 @@ impl Split {
             "holdout",
             "the three shares must add up to 1, and leave people to train and to test",
         )
+    }
+
+    /// The folds that follow each person's group, which is in lower case; or why there are none.
+    pub fn follow(
+        &self,
+        labels: &BTreeMap<String, bool>,
+        groups: &BTreeMap<String, String>,
+        seed: u64,
+    ) -> Result<Vec<Fold>, String> {
+        let (values, [test, validate]) = (
+            BTreeSet::from_iter(groups.values()),
+            [&self.test, &self.validate].map(|own| Vec::from_iter(own.iter().map(|value| value.trim().to_lowercase()))),
+        );
+        if let Some(absent) = test.iter().chain(&validate).find(|value| !values.contains(value)) {
+            return Err(format!("`split` names `{absent}`, which no labelled person has{}", suggest(absent, values)));
+        } else if values.len() < 2 {
+            return Err(format!("`split.by` needs two values among the labelled people, and finds {}", values.len()));
+        }
+        let fold = |tested: &[String]| {
+            let role = |group: &String| {
+                [(tested, Role::Test), (&validate, Role::Validation)]
+                    .into_iter()
+                    .find(|(own, _)| own.contains(group))
+                    .map_or(Role::Train, |(_, role)| role)
+            };
+            let mut roles = Fold::from_iter(groups.iter().map(|(person, group)| (person.clone(), role(group))));
+            for class in [false, true] {
+                let mut rest = Vec::from_iter(
+                    roles
+                        .iter_mut()
+                        .filter(|(person, role)| **role == Role::Train && labels[*person] == class)
+                        .map(|(_, role)| role),
+                );
+                let most = rest
+                    .len()
+                    .checked_sub(1)
+                    .ok_or_else(|| format!("without `{}`, only one class is left to train on", tested.join("` and `")))?;
+                rest.shuffle(&mut random(&(seed, "validation", tested, class)));
+                let validating =
+                    if validate.is_empty() { share_of(self.validation.unwrap_or(0.2), rest.len()).min(most) } else { 0 };
+                rest.into_iter().take(validating).for_each(|role| *role = Role::Validation);
+            }
+            Ok(roles)
+        };
+        if test.is_empty() {
+            values.into_iter().map(|value| fold(std::slice::from_ref(value))).collect()
+        } else {
+            fold(&test).map(|only| vec![only])
+        }
     }
 
     /// The folds, or why these people cannot be split.
@@ -85,8 +156,6 @@ impl Split {
         } else if negative.min(positive) < 2 {
             return Err(format!("each class needs a person to train on and another to test, and there are {counts}"));
         }
-        let share_of =
-            |share: f64, count: usize| if share > 0.0 { ((share * count as f64).round() as usize).clamp(1, count) } else { 0 };
         let fold = |index: usize| {
             let mut roles = Fold::new();
             // The deal goes on from one class to the next, so that folds differ in size by one at most.

@@ -6,7 +6,7 @@ use regex::Regex;
 
 use super::binary::Number;
 use super::grid::{self, Grid};
-use super::raster::Raster;
+use super::raster::{Breaks, Raster};
 use super::signals::{Signals, add_triggers, numbered};
 use super::{Input, Voltage, limits, text};
 use crate::dsp::stats::median;
@@ -46,7 +46,7 @@ fn stated<'a>(preamble: &'a str, keys: &[&str]) -> Option<&'a str> {
 }
 
 /// The rate that time stamps give, and the rows after their pauses. EEG has 20 to 20,000 Hz, so only one unit fits.
-fn timing(times: &[f64]) -> Option<(f64, Vec<(usize, Option<f64>)>)> {
+fn timing(times: &[f64]) -> Option<(f64, Breaks)> {
     let steps = || times.array_windows().map(|[before, after]| after - before);
     let limit = 4.0 * median(steps().filter(|&step| step > 0.0));
     let (total, count) =

@@ -51,7 +51,8 @@ fn filled(line: &str, separator: u8) -> Vec<String> {
 }
 
 fn is_remark(line: &str) -> bool {
-    line.trim_start_matches(['"', ' ']).starts_with(['#', '%']) || line.trim_matches([' ', '\t', ',', ';', '|', '"']).is_empty()
+    line.trim_start_matches(['"', ' ']).starts_with(['#', '%'])
+        || line.trim_matches([' ', '\n', '\t', ',', ';', '|', '"']).is_empty()
 }
 
 impl<'a> Grid<'a> {

@@ -19,7 +19,7 @@ pub fn require_bytes(what: &str, bytes: u64, limit: u64) -> Result<()> {
 pub fn channels(count: usize) -> Result<usize> {
     match count {
         0 => Err(Error::input("empty", "it has no channels")),
-        ..=CHANNELS => Ok(count),
+        1..=CHANNELS => Ok(count),
         _ => Err(Error::input("too_large", format!("it has {count} channels, and at most {CHANNELS} are read"))),
     }
 }

@@ -8,6 +8,9 @@ use super::binary::{Number, finite};
 use crate::error::{Error, Result};
 use crate::recording::{Finding, Samples, Segment};
 
+/// The frames that begin a segment, each with its time if that is known.
+pub type Breaks = Vec<(usize, Option<f64>)>;
+
 /// Some frames in one place. A frame is one sample of every channel.
 #[derive(Clone, Copy)]
 struct Block {
@@ -71,7 +74,7 @@ impl Raster {
     }
 
     /// Begins a segment at each of these frames. It starts at its given time, or else when the one before ends.
-    pub fn divide(&mut self, rate_hz: f64, mut breaks: Vec<(usize, Option<f64>)>) -> Vec<Segment> {
+    pub fn divide(&mut self, rate_hz: f64, mut breaks: Breaks) -> Vec<Segment> {
         breaks.insert(0, (0, None));
         breaks.retain(|(frame, _)| *frame < self.frames());
         breaks.sort_by_key(|(frame, _)| *frame);

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::raster::Raster;
+use super::raster::{Breaks, Raster};
 use super::{Voltage, limits};
 use crate::error::{Error, Result};
 use crate::recording::{BLOCK_SAMPLES, Channel, Event, Finding, MICROVOLTS, Modality, Recording, electrodes, pieces};
@@ -76,7 +76,7 @@ impl Signals {
     }
 
     /// The recording of a raster's frames, with a segment from each of `breaks`.
-    pub fn of_raster(self, format: &'static str, mut raster: Raster, breaks: Vec<(usize, Option<f64>)>) -> Result<Recording> {
+    pub fn of_raster(self, format: &'static str, mut raster: Raster, breaks: Breaks) -> Result<Recording> {
         let segments = raster.divide(self.channels[0].rate_hz, breaks);
         if segments.is_empty() {
             return Err(Error::input("empty", "it holds no samples"));

@@ -29,6 +29,28 @@ impl Answer {
     pub fn schema(&self) -> SchemaRef {
         self.0.schema()
     }
+
+    /// Writes the rows as a JSON array of objects, and hands `put` the text so far after each batch.
+    pub fn write_json(self, mut put: impl FnMut(&mut Vec<u8>) -> Result<()>) -> Result<()> {
+        let mut writer =
+            arrow::json::WriterBuilder::new().with_explicit_nulls(true).build::<_, arrow::json::writer::JsonArray>(Vec::new());
+        for batch in self {
+            writer.write(&batch?)?;
+            put(writer.get_mut())?;
+        }
+        writer.finish()?;
+        writer.get_mut().push(b'\n');
+        put(writer.get_mut())
+    }
+
+    pub fn into_json(self) -> Result<Vec<serde_json::Value>> {
+        let mut text = Vec::new();
+        self.write_json(|more| {
+            text.append(more);
+            Ok(())
+        })?;
+        Ok(serde_json::from_slice(&text)?)
+    }
 }
 
 impl Iterator for Answer {

@@ -2,6 +2,7 @@
 
 mod findings;
 pub mod follow;
+pub mod outline;
 pub mod reference;
 mod repeats;
 mod rescore;
@@ -16,6 +17,7 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use crate::audit::Audit;
 use crate::error::{Error, Result};
 use crate::eval::split::Split;
 use crate::formats::text;
@@ -52,6 +54,8 @@ struct File {
     split: Split,
     #[serde(default)]
     arrivals: Arrivals,
+    #[serde(default)]
+    audit: Audit,
     /// The stages by name, in any order.
     #[serde(default)]
     #[schemars(with = "BTreeMap<String, Stage>")]
@@ -67,6 +71,7 @@ pub struct Pipeline {
     pub labels: Option<Labels>,
     pub split: Split,
     pub arrivals: Arrivals,
+    pub audit: Audit,
     pub graph: Graph,
 }
 
@@ -109,6 +114,7 @@ impl Pipeline {
             labels: file.labels.map(|labels| labels.among(&file.sources)),
             split: file.split,
             arrivals: file.arrivals,
+            audit: file.audit,
             graph: Graph { sources: file.sources, stages },
         };
         // The first check points at the stages as they are written.

@@ -162,6 +162,10 @@ pub fn files() -> Result<Vec<(String, String)>> {
     described.push(("windows", WindowRow::with_signals(&[], Default::default())?.schema(), WindowRow::DOCS));
     described.extend([
         of::<EyeEventRow>("eye_events"),
+        of::<crate::audit::AuditRow>("audit"),
+        of::<crate::audit::SubgroupRow>("subgroup_metrics"),
+        of::<stages::calibrate::DecisionRow>("calibrate"),
+        of::<stages::calibrate::CurveRow>("folds"),
         of::<stages::compare::ComparisonRow>("compare"),
         of::<stages::windows::artefacts::RemovedRow>("ica"),
         of::<stages::windows::transcribe::TurnRow>("transcripts"),

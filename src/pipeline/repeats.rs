@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 
 use crate::settings::{Check, require};
+use crate::stages::calibrate::Calibrate;
+use crate::stages::score::Score;
 use crate::stages::{Graph, Stage};
 
 pub fn expand(graph: &mut Graph) -> Check {
@@ -27,12 +29,9 @@ pub fn expand(graph: &mut Graph) -> Check {
     }
     for stage in graph.stages.values_mut() {
         match stage {
-            Stage::Score(score) => {
-                score.models = score
-                    .models
-                    .iter()
-                    .flat_map(|model| repeats.get(model).cloned().unwrap_or_else(|| vec![model.clone()]))
-                    .collect();
+            Stage::Score(Score { models }) | Stage::Calibrate(Calibrate { models }) => {
+                *models =
+                    models.iter().flat_map(|model| repeats.get(model).cloned().unwrap_or_else(|| vec![model.clone()])).collect();
             }
             Stage::Compare(compare) => {
                 compare.repeats = repeats.clone();

@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 use burn::tensor::Device;
 use chrono::Utc;
 
+use super::outline::Outline;
 use super::{Pipeline, findings, rescore};
+use crate::audit::AuditRow;
 use crate::error::{Error, Kind, Result, Within, suggest};
 use crate::interrupt;
 use crate::lake::rows::Row;
@@ -46,6 +48,7 @@ pub struct Outcome {
     pub people: usize,
     pub problems: Vec<ProblemRow>,
     pub metrics: Vec<MetricRow>,
+    pub audit: Vec<AuditRow>,
 }
 
 fn reason(changes: &[Change]) -> String {
@@ -115,7 +118,13 @@ impl Pipeline {
             _ if matches!(command, Command::Plan { .. }) => {}
             // After a failure the lake may not take these either, and the first error matters more.
             Err(_) => drop(pass.finish()),
-            Ok(()) => pass.finish()?,
+            Ok(()) => {
+                pass.finish()?;
+                pass.outcome.audit = self.audit.record(&context, command == Command::Score)?;
+                if command != Command::Score {
+                    Outline::store(self, &tables.lake)?;
+                }
+            }
         }
         result.map(|()| pass.outcome)
     }

@@ -42,6 +42,9 @@ pub struct Cohort {
     /// How much faster the tracker's clock runs [default: -100 to 100, by person]
     #[arg(long, value_name = "PPM", allow_negative_numbers = true)]
     pub drift_ppm: Option<f64>,
+    /// Ties a column of the sheet to the label, for the audit to find
+    #[arg(long, value_name = "COLUMN", value_parser = ["site", "age"])]
+    pub confound: Option<String>,
 }
 
 impl Cohort {
@@ -66,9 +69,9 @@ impl Cohort {
         prepare(folder).within(folder.display())?;
         let people: Vec<Person> = (0..self.subjects).map(|index| Person::draw(self, index)).collect();
         let (mut sheet, mut truth) =
-            ("participant_id\tgroup\tage\tsex\n".to_owned(), "participant_id\toffset_s\tdrift_ppm\n".to_owned());
+            ("participant_id\tgroup\tage\tsex\tsite\n".to_owned(), "participant_id\toffset_s\tdrift_ppm\n".to_owned());
         for person in &people {
-            let _ = writeln!(sheet, "{}\t{}\t{}\t{}", person.id, person.group, person.age, person.sex);
+            let _ = writeln!(sheet, "{}\t{}\t{}\t{}\t{}", person.id, person.group, person.age, person.sex, person.site);
             let _ = writeln!(truth, "{}\t{}\t{}", person.id, person.offset_s, person.drift * 1e6);
         }
         write(TRUTH, truth.as_bytes())?;

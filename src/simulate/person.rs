@@ -18,6 +18,7 @@ pub struct Person {
     pub group: &'static str,
     pub age: u32,
     pub sex: char,
+    pub site: char,
     /// The cohort's effect if the person is depressed, else 0.
     pub shift: f64,
     /// When the EEG's clock reads t, the tracker's reads `offset_s + (1 + drift) t`.
@@ -52,7 +53,8 @@ pub fn normal(random: &mut Random) -> f64 {
 impl Person {
     pub fn draw(cohort: &Cohort, index: u32) -> Self {
         let key = (cohort.seed, index);
-        let random = &mut random(&(key, "person"));
+        let (random, other) = (&mut random(&(key, "person")), &mut random(&(key, "confound")));
+        let is_tied = |column: &str| cohort.confound.as_deref() == Some(column);
         let labelled = cohort.subjects - (f64::from(cohort.subjects) * cohort.unlabelled) as u32;
         let depressed = index % 2 == 1;
         let shift = if depressed { cohort.effect } else { 0.0 };
@@ -78,7 +80,24 @@ impl Person {
             key,
             shift,
             group: if index >= labelled { "undiagnosed" } else { ["control", "depressed"][usize::from(depressed)] },
-            age: random.random_range(18..65),
+            age: random.random_range(if !is_tied("age") {
+                18..65
+            } else if depressed {
+                36..65
+            } else {
+                18..44
+            }),
+            site: if other.random_bool(if !is_tied("site") {
+                0.5
+            } else if depressed {
+                0.85
+            } else {
+                0.15
+            }) {
+                'A'
+            } else {
+                'B'
+            },
             sex: if random.random() { 'F' } else { 'M' },
             offset_s: cohort.offset_ms.unwrap_or(f64::from(random.random_range(200..2000))) / 1e3,
             drift: cohort.drift_ppm.unwrap_or(f64::from(random.random_range(-100..=100))) / 1e6,

@@ -111,12 +111,22 @@ impl Compare {
     }
 }
 
-fn scorer_of<'a>(graph: &'a Graph, model: &String) -> Option<&'a String> {
+pub(super) fn scorer_of<'a>(graph: &'a Graph, model: &String) -> Option<&'a String> {
     graph
         .stages
         .iter()
         .find(|(_, stage)| matches!(stage, Stage::Score(score) if score.models.contains(model)))
         .map(|(name, _)| name)
+}
+
+/// Checks that `models` are distinct and scored. `stage` gives a `train` stage that stands for each.
+pub(super) fn check_scored<'a>(models: &'a [String], graph: &Graph, stage: impl Fn(&'a String) -> &'a String) -> Check {
+    models.iter().enumerate().try_for_each(|(at, model)| {
+        let key = format!("models.{at}");
+        graph.expect(&key, stage(model), &["train"])?;
+        require(!models[..at].contains(model), &key, "is named twice")?;
+        require(scorer_of(graph, stage(model)).is_some(), &key, format!("no `score` stage names `{model}`"))
+    })
 }
 
 impl Kind for Compare {
@@ -126,12 +136,7 @@ impl Kind for Compare {
 
     fn check(&self, graph: &Graph) -> Check {
         require(self.models.len() >= 2, "models", "name at least two")?;
-        self.models.iter().enumerate().try_for_each(|(at, model)| {
-            let (key, first) = (format!("models.{at}"), &self.members(model)[0]);
-            graph.expect(&key, first, &["train"])?;
-            require(!self.models[..at].contains(model), &key, "is named twice")?;
-            require(scorer_of(graph, first).is_some(), &key, format!("no `score` stage names `{model}`"))
-        })
+        check_scored(&self.models, graph, |model| &self.members(model)[0])
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {

@@ -1,6 +1,7 @@
 //! One file per kind of stage: its settings, and tables in to tables out.
 //! A new kind is a file here and a line in [`Stage`].
 
+pub mod calibrate;
 pub mod catalog;
 pub mod compare;
 pub mod context;
@@ -85,6 +86,7 @@ kinds! {
         "train" => Train(train::Train),
         "embeddings" => Embeddings(embeddings::Embeddings),
         "score" => Score(score::Score),
+        "calibrate" => Calibrate(calibrate::Calibrate),
         "compare" => Compare(compare::Compare),
     }
 }

@@ -8,7 +8,10 @@ use crate::study::{BASELINE, Study, finish};
 fn samples(pipeline: &str) -> Study {
     let (study, root) = (Study::empty(), std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/reference/formats"));
     for entry in walkdir::WalkDir::new(&root).into_iter().flatten().filter(|entry| entry.file_type().is_file()) {
-        study.write(&format!("data/{}", entry.path().strip_prefix(&root).unwrap().display()), std::fs::read(entry.path()).unwrap());
+        study.write(
+            &format!("data/{}", entry.path().strip_prefix(&root).unwrap().display()),
+            std::fs::read(entry.path()).unwrap(),
+        );
     }
     study.write("p.yaml", format!("lake: lake\n{pipeline}"));
     study
@@ -22,7 +25,10 @@ fn a_change_to_any_file_of_a_recording_is_read_and_copies_in_other_formats_are_o
     study.edit("data/header.vmrk", "S  1,101", "S  7,126");
     study.edit("data/folder.mff/Events_a.xml", "stim", "mits");
     assert_eq!(study.pass("run", &[]), "catalog 2");
-    assert_eq!(study.sql("SELECT onset_s, description FROM events WHERE description ~ '7|mits' ORDER BY 1"), "0.4,mits\n0.5,Stimulus/S  7");
+    assert_eq!(
+        study.sql("SELECT onset_s, description FROM events WHERE description ~ '7|mits' ORDER BY 1"),
+        "0.4,mits\n0.5,Stimulus/S  7"
+    );
     study.remove("data/flat.fdt");
     std::os::unix::fs::symlink("../.git/annex/objects/x/y.fdt", study.path("data/flat.fdt")).unwrap();
     study.pass("run", &[]);
@@ -31,12 +37,17 @@ fn a_change_to_any_file_of_a_recording_is_read_and_copies_in_other_formats_are_o
 
 #[test]
 fn bids_runs_pair_with_their_eyes_and_an_unfetched_link_is_named() {
-    let study = samples("sources: {eeg: {root: data, bids: true}, eye: {root: data, bids: true}}\nstages: {windows: {kind: windows, length: 200ms, align: start}}");
+    let study = samples(
+        "sources: {eeg: {root: data, bids: true}, eye: {root: data, bids: true}}\nstages: {windows: {kind: windows, length: 200ms, align: start}}",
+    );
     study.write("data/derivatives/sub-01/eeg/sub-01_task-a_eeg.edf", "not raw");
     study.write("data/sub-01/eeg/sub-01_task-a_run-2_eeg.edf", study.stranger(0));
     std::os::unix::fs::symlink("../../.git/annex/objects/x/y.edf", study.path("data/sub-01/eeg/sub-01_task-b_eeg.edf")).unwrap();
     study.pass("run", &[]);
-    assert_eq!(study.sql("SELECT modality, subject, task, run FROM recordings ORDER BY path"), "eeg,sub-01,a,\neye,sub-01,a,\neeg,sub-01,a,2");
+    assert_eq!(
+        study.sql("SELECT modality, subject, task, run FROM recordings ORDER BY path"),
+        "eeg,sub-01,a,\neye,sub-01,a,\neeg,sub-01,a,2"
+    );
     assert_eq!(study.sql("SELECT code FROM problems WHERE severity = 'error'"), "no_content");
     assert_eq!(study.sql("SELECT round(offset_s, 6) FROM alignments"), "-0.2");
     study.write("data/task-a_eeg.json", r#"{"Manufacturer": "Acme"}"#);
@@ -48,7 +59,10 @@ fn bids_runs_pair_with_their_eyes_and_an_unfetched_link_is_named() {
 #[test]
 fn flat_noisy_and_clipped_channels_are_found_and_interpolated_and_a_missing_sample_spreads_nowhere() {
     let (study, names) = (Study::empty(), ["Fp1", "Fp2", "F3", "F4", "C3", "C4", "P3", "P4", "O1", "O2", "Fz", "Cz", "Pz"]);
-    let cell = |at: usize, channel: usize| match (names[channel], 20.0 * (at as f64 * 0.25).sin() + ((at * (channel + 3)) % 7) as f64 / 9.0) {
+    let cell = |at: usize, channel: usize| match (
+        names[channel],
+        20.0 * (at as f64 * 0.25).sin() + ((at * (channel + 3)) % 7) as f64 / 9.0,
+    ) {
         ("F3", _) => "0".to_owned(),
         ("C4", value) => (value + (at * at % 199) as f64).to_string(),
         ("P3", value) => value.min(12.0).to_string(),
@@ -58,7 +72,10 @@ fn flat_noisy_and_clipped_channels_are_found_and_interpolated_and_a_missing_samp
     let rows = (0..2000).map(|at| Vec::from_iter((0..names.len()).map(|channel| cell(at, channel))).join(",") + "\n");
     study.write("eeg/a.csv", names.join(",") + "\n" + &rows.collect::<String>());
     let stages = "windows: {kind: windows, length: 8s, eeg: [bandpass: [1, 40], interpolate: [flat, noisy, clipped]]}, power: {kind: features, input: windows, compute: band_power}";
-    study.write("p.yaml", format!("lake: lake\nsources: {{eeg: {{root: eeg, match: '(?<subject>a)', rate: 250, unit: uV}}}}\nstages: {{{stages}}}"));
+    study.write(
+        "p.yaml",
+        format!("lake: lake\nsources: {{eeg: {{root: eeg, match: '(?<subject>a)', rate: 250, unit: uV}}}}\nstages: {{{stages}}}"),
+    );
     study.pass("run", &[]);
     assert_eq!(study.sql("SELECT flat_channels, noisy_channels, clipped_channels FROM recordings"), "[F3],[C4],[P3]");
     assert_eq!(study.sql("SELECT count(*) FROM power WHERE abs(power_alpha - 200) < 3"), "13");
@@ -70,10 +87,17 @@ fn the_reference_of_a_net_is_no_bad_channel_and_gives_no_nan() {
     let study = Study::empty();
     let row = |at: usize| (1..33).map(|channel| format!("{} ", at * channel * 7 % 101)).collect::<String>() + "0\n";
     study.write("eeg/a.txt", (0..500).map(row).collect::<String>());
-    let stages = "windows: {kind: windows, length: 2s}, f: {kind: features, input: windows, compute: [differential_entropy, correlation]}";
-    study.write("p.yaml", format!("lake: lake\nsources: {{eeg: {{root: eeg, match: '(?<subject>a)', rate: 250, unit: uV}}}}\nstages: {{{stages}}}"));
+    let stages =
+        "windows: {kind: windows, length: 2s}, f: {kind: features, input: windows, compute: [differential_entropy, correlation]}";
+    study.write(
+        "p.yaml",
+        format!("lake: lake\nsources: {{eeg: {{root: eeg, match: '(?<subject>a)', rate: 250, unit: uV}}}}\nstages: {{{stages}}}"),
+    );
     study.pass("run", &[]);
-    assert_eq!(study.sql("SELECT code, missing, de_alpha FROM problems, recordings, f WHERE channel = 'E33'"), "reference_channel,0.0,");
+    assert_eq!(
+        study.sql("SELECT code, missing, de_alpha FROM problems, recordings, f WHERE channel = 'E33'"),
+        "reference_channel,0.0,"
+    );
     assert_eq!(study.sql("SELECT count(*) FROM (SELECT unnest(pearson) AS r FROM f) WHERE isnan(r)"), "0");
 }
 
@@ -96,10 +120,27 @@ fn a_header_that_claims_terabytes_is_refused_within_a_gibibyte() {
     patch("data/mne_raw.fif", 8, &[0x7f; 4]);
     patch("data/streams.xdf", 4, &[8, 0, 0, 0, 0, 0, 1, 0, 0]);
     patch("data/sound.wav", 22, &[0xff; 2]);
-    for name in ["plain.edf", "header.vhdr", "big_endian.mat", "hdf5.set", "simple.raw", "folder.mff", "mne_raw.fif", "streams.xdf", "sound.wav"] {
-        let (mut command, limit) = (study.command(&["inspect", &format!("data/{name}"), "--threads", "2"]), libc::rlimit { rlim_cur: 1 << 30, rlim_max: 1 << 30 });
+    for name in [
+        "plain.edf",
+        "header.vhdr",
+        "big_endian.mat",
+        "hdf5.set",
+        "simple.raw",
+        "folder.mff",
+        "mne_raw.fif",
+        "streams.xdf",
+        "sound.wav",
+    ] {
+        let (mut command, limit) = (
+            study.command(&["inspect", &format!("data/{name}"), "--threads", "2"]),
+            libc::rlimit { rlim_cur: 1 << 30, rlim_max: 1 << 30 },
+        );
         // SAFETY: `setrlimit` is safe between fork and exec, and reads only `limit`.
-        unsafe { command.pre_exec(move || if libc::setrlimit(libc::RLIMIT_DATA, &limit) == 0 { Ok(()) } else { Err(std::io::Error::last_os_error()) }) };
+        unsafe {
+            command.pre_exec(move || {
+                if libc::setrlimit(libc::RLIMIT_DATA, &limit) == 0 { Ok(()) } else { Err(std::io::Error::last_os_error()) }
+            })
+        };
         let output = finish(command.spawn().unwrap());
         assert!(output.code == Some(1) && output.err.contains(name), "{name}: {}", output.err);
     }
@@ -110,7 +151,7 @@ fn a_header_that_claims_terabytes_is_refused_within_a_gibibyte() {
 #[test]
 fn ids_without_a_recording_are_listed_until_someone_is_forgotten() {
     let study = Study::new(8);
-    study.write("participants.tsv", study.text("participants.tsv") + "sub-900\tcontrol\t30\tF\n");
+    study.write("participants.tsv", study.text("participants.tsv") + "sub-900\tcontrol\t30\tF\tA\n");
     study.write("p.yaml", BASELINE.split("stages:").next().unwrap());
     let message = || (study.pass("run", &[]), study.sql("SELECT message FROM problems WHERE code = 'no_recording'")).1;
     assert_eq!(message(), "1 ids in the sheet have no usable recording: sub-900");
@@ -123,7 +164,10 @@ fn init_writes_a_pipeline_that_runs_or_says_what_it_lacks() {
     let study = Study::empty();
     study.ok(&["simulate", "it's ${here}", "--subjects", "8", "--minutes", "0.2"]);
     let said = study.ok(&["init", "it's ${here}", "--output", "p.yaml"]);
-    assert!(said.contains("8 eye recordings of 8 subjects") && said.contains("3 positive and 4 negative") && !said.contains("To do"), "{said}");
+    assert!(
+        said.contains("8 eye recordings of 8 subjects") && said.contains("3 positive and 4 negative") && !said.contains("To do"),
+        "{said}"
+    );
     study.pass("run", &["--lake", "lake"]);
     assert_eq!(study.sql("SELECT DISTINCT model FROM metrics ORDER BY 1"), "audio_baseline\neeg_baseline\neye_baseline");
     study.fails(&["init", ".", "--output", "p.yaml"], 1, "p.yaml exists");

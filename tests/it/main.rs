@@ -1,5 +1,6 @@
 //! The product as its users meet it: the binary, files, and SQL.
 
+mod audit;
 mod bad_input;
 mod cluster;
 mod crashes;
@@ -11,6 +12,7 @@ mod lake;
 mod leaks;
 mod networks;
 mod real_data;
+mod report;
 mod reuse;
 mod scoring;
 mod speech;

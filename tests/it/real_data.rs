@@ -16,6 +16,7 @@ fn the_mumtaz_baseline_reaches_the_reference() {
     assert_eq!(study.sql("SELECT count(*), min(cardinality(eeg)), max(eeg_channels[7]) FROM windows"), "2430,15200,T3");
     assert_eq!(study.sql("SELECT count(*), sum(label) FROM subjects WHERE subject = person"), "54,29");
     assert!(study.number("SELECT value FROM metrics WHERE level = 'subject' AND metric = 'auroc' AND task IS NULL") >= 0.92);
+    assert_eq!(study.sql("SELECT severity FROM audit WHERE kind = 'acquisition' AND name = 'channel set'"), "warning");
     assert_eq!(study.pass("run", &["--set", &data, "--lake", "lake"]), "");
 }
 

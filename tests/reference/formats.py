@@ -63,7 +63,12 @@ def matlab(folder):
         return struct.pack(">II", kind, len(content)) + content + bytes(-len(content) % 8)
 
     def variable(name, values):
-        parts = [(6, struct.pack(">II", 6, 0)), (5, struct.pack(">II", *values.shape)), (1, name), (9, values.T.astype(">f8").tobytes())]
+        parts = [
+            (6, struct.pack(">II", 6, 0)),
+            (5, struct.pack(">II", *values.shape)),
+            (1, name),
+            (9, values.T.astype(">f8").tobytes()),
+        ]
         return element(14, b"".join(element(*part) for part in parts))
 
     variables = [(b"a02010002rest", SAMPLES), (b"Impedances_0", np.ones((3, 1))), (b"samplingRate", np.array([[RATE]]))]
@@ -93,7 +98,9 @@ def xdf(folder):
         info = "".join(f"<{key}>{value}</{key}>" for key, value in fields.items())
         samples = b"".join(struct.pack("<Bd", 8, 100 + ahead + time) + row for time, row in zip(times, rows, strict=True))
         parts = [(2, f"<info>{info}<desc><channels>{channels}</channels></desc></info>".encode())]
-        parts += [(3, struct.pack("<BI", 4, len(rows)) + samples)] + [(4, struct.pack("<dd", at + ahead, -ahead)) for at in (99, 104)]
+        parts += [(3, struct.pack("<BI", 4, len(rows)) + samples)] + [
+            (4, struct.pack("<dd", at + ahead, -ahead)) for at in (99, 104)
+        ]
         return b"".join(chunk(tag, number, content) for tag, content in parts)
 
     eeg = stream(1, "EEG", RATE, "int16", NAMES, 7, TIMES, [row.tobytes() for row in SAMPLES.T.astype("<i2")])
@@ -102,12 +109,23 @@ def xdf(folder):
 
 
 def tables(folder):
-    head = "# Mains_Frequency_(Hz) =,60,,,\n# Sample_Frequency_(Hz) =,250,,,\n# Sensor_Data_Units =,uV\n# Reference location:,Pz\n"
+    head = (
+        "# Mains_Frequency_(Hz) =,60,,,\n# Sample_Frequency_(Hz) =,250,,,\n# Sensor_Data_Units =,uV\n# Reference location:,Pz\n"
+    )
     head += "Time,Fp1,Cz,CM,O1,X1:LEOG,Trigger,Time_Offset,ADC_Status,ADC_Sequence,Event,Comments\n"
-    text(folder / "dsi.csv", head, [[round(at / RATE, 2), a, b, 1, c, 2, PULSE[at], 0, 0, at % 256, "", ""] for at, (a, b, c) in enumerate(SAMPLES.T)])
+    text(
+        folder / "dsi.csv",
+        head,
+        [[round(at / RATE, 2), a, b, 1, c, 2, PULSE[at], 0, 0, at % 256, "", ""] for at, (a, b, c) in enumerate(SAMPLES.T)],
+    )
     head = "%OpenBCI Raw EXG Data\n%Number of channels = 3\n%Sample Rate = 250 Hz\nSample Index, EXG Channel 0, EXG Channel 1, "
     head += "EXG Channel 2, Accel Channel 0, Timestamp, Marker Channel, Timestamp (Formatted)\n"
-    text(folder / "openbci.txt", head, [[at % 256, *row, 0.04, 9 * (at // 3), PULSE[at], "12:00:53"] for at, row in enumerate(SAMPLES.T)], ", ")
+    text(
+        folder / "openbci.txt",
+        head,
+        [[at % 256, *row, 0.04, 9 * (at // 3), PULSE[at], "12:00:53"] for at, row in enumerate(SAMPLES.T)],
+        ", ",
+    )
     rows = [[4 * at, *row / 1e3, "go" * PULSE[at]] for at, row in enumerate(SAMPLES.T)]
     text(folder / "table.csv", "time (ms),Fp1 (mV),Cz [mV],O1 (mV),marker\n", rows)
     text(folder / "unsigned.txt", "", SAMPLES.T.astype("i4").view("u4"), "\t")
@@ -123,7 +141,13 @@ def others(folder):
     text(folder / "eyelink.asc", head, [[4 * at, 5.0, 6 + at, 900.0, "..."] for at in range(40)], "\t")
     (folder / "places.sfp").write_text("Fp1 -3 9 0\nCz 0 0 9\nO1 -3 -9 0\nE4 9 0 0\nE5 3 9 1\n")
     workbook = openpyxl.Workbook()
-    for row in [["Participants"], [], ["subject id", "type", "education（years）"], [1, "HC", 12], [2, " mdd ", 9.5, None, "remark"]]:
+    for row in [
+        ["Participants"],
+        [],
+        ["subject id", "type", "education（years）"],
+        [1, "HC", 12],
+        [2, " mdd ", 9.5, None, "remark"],
+    ]:
         workbook.active.append(row)
     workbook.active["XFD1048576"] = "stray"
     workbook.save(folder / "sheet.xlsx")
@@ -150,7 +174,9 @@ def write(folder):
     raw = mne.io.RawArray(SAMPLES * 1e-6, mne.create_info(NAMES, RATE, "eeg"), first_samp=50)
     raw.set_meas_date(BEGUN).set_annotations(mne.Annotations([0.4], [0], ["go"])).save(folder / "mne_raw.fif")
     mne.io.RawArray(SAMPLES * 1e-6, raw.info).set_annotations(mne.Annotations([0.4], [0], ["go"])).export(folder / "plain.edf")
-    pybv.write_brainvision(data=SAMPLES * 1e-6, sfreq=RATE, ch_names=NAMES, fname_base="header", folder_out=folder, events=np.array([[100, 1]]))
+    pybv.write_brainvision(
+        data=SAMPLES * 1e-6, sfreq=RATE, ch_names=NAMES, fname_base="header", folder_out=folder, events=np.array([[100, 1]])
+    )
     for writer in [eeglab, matlab, egi, xdf, tables, others, bids]:
         writer(folder)
 

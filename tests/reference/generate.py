@@ -17,8 +17,9 @@ import torchvision
 from dtaidistance import dtw
 from mne.channels.interpolation import _make_interpolation_matrix
 from safetensors.numpy import save_file
-from scipy import signal, stats
+from scipy import signal, special, stats
 from sklearn import metrics
+from sklearn.calibration import _sigmoid_calibration
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -106,7 +107,11 @@ def classification_metrics():
         "recall": metrics.recall_score(labels, called),
         "specificity": metrics.recall_score(~labels, ~called),
         "f1": metrics.f1_score(labels, called),
+        "brier": metrics.brier_score_loss(labels, probabilities),
     }
+    false_alarms, hits, cuts = metrics.roc_curve(labels, probabilities, drop_intermediate=False)
+    best, curve = np.argmax(hits - false_alarms), _sigmoid_calibration(special.logit(probabilities.clip(1e-6, 1 - 1e-6)), labels)
+    values["platt"] = [-curve[0], -curve[1], cuts[best : best + 2].mean()]
     distinct, tied = random.normal(0.3, size=25), np.array([2, -1, 0, 3, 1, 1, -2, 4, 2, 0, 5]) / 8
     for name, differences in [("wilcoxon_distinct", distinct), ("wilcoxon_tied", tied)]:
         values |= {f"{name}_input": differences, name: list(stats.wilcoxon(differences))}

@@ -52,7 +52,8 @@ def same_tables(neurolake, lake):
 def test_two_workers_give_the_embedded_tables(neurolake, s3, cluster, run, store):
     two, lake = cluster(), "shared" if store == "folder" else f"{s3.url}/lake"
     neurolake(*run, "--lake", lake, "--cluster", two.address)
-    query = "SELECT label, count(*) AS n, round(avg(de_alpha), 5) AS de FROM features JOIN subjects USING (subject) GROUP BY 1 ORDER BY 1"
+    query = "SELECT label, count(*) AS n, round(avg(de_alpha), 5) AS de FROM features JOIN subjects USING (subject) "
+    query += "GROUP BY 1 ORDER BY 1"
     assert neurolake("sql", lake, query, "--cluster", two.address) == neurolake("sql", "embedded", query)
     assert all("windows: wrote" in log for log in two.stop())
     assert same_tables(neurolake, lake)

@@ -24,7 +24,9 @@ def voice(person, rate, seconds):
 
 def run(neurolake, name, labelled=10):
     neurolake("run", ROOT / f"pipelines/{name}.yaml", "--set", "data=.", "--lake", ".lake")
-    assert neurolake.sql(".lake", "SELECT count(label) AS n, sum(label) AS positive FROM subjects") == [{"n": labelled, "positive": 5}]
+    assert neurolake.sql(".lake", "SELECT count(label) AS n, sum(label) AS positive FROM subjects") == [
+        {"n": labelled, "positive": 5}
+    ]
     assert neurolake.sql(".lake", "SELECT count(value) > 0 AS scored FROM metrics") == [{"scored": True}]
     return lambda query: [tuple(row.values()) for row in neurolake.sql(".lake", query)]
 
@@ -34,7 +36,9 @@ def modma_sheet(folder, name):
     workbook.active.append(["subject id", "type", "age", "gender", "education（years）", "PHQ-9"])
     for person in [*PEOPLE, 77]:
         workbook.active.append([2010000 + person, ["HC", "MDD"][person % 2], 30, "F", 12, 3, None, "junk"])
-    workbook.save(folder / yaml.safe_load((ROOT / f"pipelines/{name}.yaml").read_text())["vars"]["sheet"].removeprefix("${data}/"))
+    workbook.save(
+        folder / yaml.safe_load((ROOT / f"pipelines/{name}.yaml").read_text())["vars"]["sheet"].removeprefix("${data}/")
+    )
 
 
 def test_modma_128(neurolake):
@@ -53,7 +57,9 @@ def test_modma_128(neurolake):
 def test_modma_3(neurolake):
     modma_sheet(neurolake.folder, "modma-3")
     for person in PEOPLE:
-        np.savetxt(neurolake.folder / f"0201000{person}_still.txt", (1000 * noise(person, 2000, 3)).astype("i4").view("u4"), "%d", " ")
+        np.savetxt(
+            neurolake.folder / f"0201000{person}_still.txt", (1000 * noise(person, 2000, 3)).astype("i4").view("u4"), "%d", " "
+        )
     assert run(neurolake, "modma-3")("SELECT DISTINCT round(amplitude_uv), channel_names[2] FROM recordings") == [(20, "Fpz")]
 
 
@@ -73,7 +79,9 @@ def test_tdbrain(neurolake):
     names, rows = [*names, "VPVA", "VNVB", "HPHL", "HNHR", "Erbs", "OrbOcc", "Mass"], "participants_ID\tindication\tsessID\tage\n"
     for person, session in [(person, session) for person in range(11) for session in (1, 2)]:
         folder, name = neurolake.folder / f"sub-19{person}/ses-{session}/eeg", f"sub-19{person}_ses-{session}_task-restEC_eeg"
-        pybv.write_brainvision(data=noise(2 * person + session, 33, 2000) * 1e-6, sfreq=500, ch_names=names, fname_base=name, folder_out=folder)
+        pybv.write_brainvision(
+            data=noise(2 * person + session, 33, 2000) * 1e-6, sfreq=500, ch_names=names, fname_base=name, folder_out=folder
+        )
         rows += f"sub-19{person}\t{'UNKNOWN' if person == 10 else ['HEALTHY', 'MDD'][person % 2]}\t{session}\t41,5\n"
     (neurolake.folder / "participants.tsv").write_text(rows)
     sql = run(neurolake, "tdbrain")
@@ -89,7 +97,9 @@ def test_daic_woz(neurolake):
         (folder / f"30{person}_TRANSCRIPT.csv").write_text(turns)
     for name, people in [("train", PEOPLE[:6]), ("dev", PEOPLE[6:])]:
         rows = "".join(f"30{person},{person % 2},{9 + person % 2},1\n" for person in people)
-        (neurolake.folder / f"{name}_split_Depression_AVEC2017.csv").write_text("Participant_ID,PHQ8_Binary,PHQ8_Score,Gender\n" + rows)
+        (neurolake.folder / f"{name}_split_Depression_AVEC2017.csv").write_text(
+            "Participant_ID,PHQ8_Binary,PHQ8_Score,Gender\n" + rows
+        )
     sql = run(neurolake, "daic-woz")
     assert sql("SELECT DISTINCT text FROM windows") == [("i do",)]
     assert sql("SELECT min(subject), count(*) FROM splits WHERE role = 'test'") == [("306", 4)]
@@ -107,7 +117,14 @@ def test_ds003478_with_its_real_sidecars(neurolake, real_data):
         for sidecar in real.rglob("*run-01*"):
             shutil.copy(sidecar, folder / sidecar.name.replace("sub-001", subject))
         stem, channels = f"{subject}_task-Rest_run-01_eeg", np.array([(name,) for name in names], [("labels", object)])
-        dataset = {"srate": 500, "nbchan": len(names), "pnts": 55000, "trials": 1, "chanlocs": channels, "data": "507_Depression_REST.fdt"}
+        dataset = {
+            "srate": 500,
+            "nbchan": len(names),
+            "pnts": 55000,
+            "trials": 1,
+            "chanlocs": channels,
+            "data": "507_Depression_REST.fdt",
+        }
         io.savemat(folder / f"{stem}.set", {"EEG": dataset}, appendmat=False)
         noise(person, 55000, len(names)).astype("<f4").tofile(folder / f"{stem}.fdt")
     sql = run(neurolake, "ds003478")

@@ -17,10 +17,10 @@ def inspect(neurolake, path, *options):
     return json.loads(neurolake("inspect", path, "--json", *options))
 
 
-def samples(neurolake, path, found, keys="", steps="[]"):
+def samples(neurolake, path, found, keys=""):
     """The first segment's used channels, as one window."""
     source = f"{{root: {json.dumps(str(path.parent))}, match: '^(?<subject>{path.name})$', {keys}}}"
-    stage = f"{{kind: windows, length: {found['segments'][0]['duration_s']}s, eeg: {steps}}}"
+    stage = f"{{kind: windows, length: {found['segments'][0]['duration_s']}s}}"
     (neurolake.folder / "p.yaml").write_text(f"sources: {{eeg: {source}}}\nstages: {{windows: {stage}}}")
     neurolake("run", "p.yaml", "--lake", "lake")
     row = DeltaTable(neurolake.folder / "lake/windows").to_pyarrow_table().sort_by("start_s").slice(0, 1).to_pylist()[0]
@@ -40,7 +40,9 @@ def assert_agrees(neurolake, path, raw, events=True):
     found = inspect(neurolake, path)
     used = [channel for channel in found["channels"] if channel["used"]]
     expected = raw.get_data([channel["name"] for channel in used]) * 1e6
-    assert {(channel["unit"], channel["rate_hz"], channel["samples"]) for channel in used} == {("µV", raw.info["sfreq"], raw.n_times)}
+    assert {(channel["unit"], channel["rate_hz"], channel["samples"]) for channel in used} == {
+        ("µV", raw.info["sfreq"], raw.n_times)
+    }
     assert len(used) >= len(raw.copy().pick("eeg").ch_names)
     if len(found["segments"]) == 1:
         assert_close(samples(neurolake, path, found), expected)
@@ -83,16 +85,27 @@ def test_xdf_agrees_with_pyxdf(neurolake, real_data):
         (signal,) = [own for own in streams if own["info"]["channel_format"] != ["string"]]
         rate, times, segments = float(signal["info"]["nominal_srate"][0]), signal["time_stamps"], signal["info"]["segments"]
         assert [round(own["duration_s"] * rate) for own in found["segments"]] == [last + 1 - first for first, last in segments]
-        assert [own["start_s"] for own in found["segments"]] == pytest.approx([times[at] - times[0] for at, _ in segments], abs=1e-3)
-        first = samples(neurolake, path, found, "unit: uV", "[pick: [%s]]" % ", ".join(f"'{own['name']}'" for own in found["channels"]))if found["channels"][0]["used"] else None
-        if first is not None:
+        assert [own["start_s"] for own in found["segments"]] == pytest.approx(
+            [times[at] - times[0] for at, _ in segments], abs=1e-3
+        )
+        if found["channels"][0]["used"]:
+            first = samples(neurolake, path, found, "unit: uV")
             assert_close(first, signal["time_series"][: segments[0][1] + 1].T)
         assert [own["mean"] for own in found["channels"]] == pytest.approx(signal["time_series"].astype(float).mean(0))
         # An event keeps its place among the samples, which count at the stated rate.
         ours = np.concatenate([own["start_s"] + np.arange(round(own["duration_s"] * rate)) / rate for own in found["segments"]])
-        marks = sorted((time, text[0]) for own in streams if own is not signal for time, text in zip(own["time_stamps"], own["time_series"], strict=True))
+        marks = sorted(
+            (time, text[0])
+            for own in streams
+            if own is not signal
+            for time, text in zip(own["time_stamps"], own["time_series"], strict=True)
+        )
         assert [event["description"] for event in found["events"]] == [text for _, text in marks]
-        inside = [(event["onset_s"], time) for event, (time, _) in zip(found["events"], marks, strict=True) if np.abs(times - time).min() < 0.5 / rate]
+        inside = [
+            (event["onset_s"], time)
+            for event, (time, _) in zip(found["events"], marks, strict=True)
+            if np.abs(times - time).min() < 0.5 / rate
+        ]
         assert all(abs(onset - np.interp(time, times, ours)) < 1e-3 for onset, time in inside)
 
 
@@ -115,10 +128,17 @@ def test_a_bids_copy_agrees_with_mne_bids_and_so_does_its_interpolated_channel(n
     raw.info["bads"], raw.info["line_freq"] = ["C3"], 50
     raw.set_channel_types({"O2": "eog"})
     path = mne_bids.BIDSPath("01", "a", "rest", run=2, root=neurolake.folder / "bids", datatype="eeg")
-    expected = mne_bids.read_raw_bids(mne_bids.write_raw_bids(raw, path, allow_preload=True, format=form, event_id={"go": 1, "stop": 2})).load_data()
+    expected = mne_bids.read_raw_bids(
+        mne_bids.write_raw_bids(raw, path, allow_preload=True, format=form, event_id={"go": 1, "stop": 2})
+    ).load_data()
     expected.pick("eeg").set_montage("standard_1020")
-    centre, places = mne.bem.fit_sphere_to_headshape(expected.info, units="m")[1], expected.get_montage().get_positions()["ch_pos"]
-    (neurolake.folder / "places.sfp").write_text("".join("{} {} {} {}\n".format(name, *place - centre) for name, place in places.items()))
+    centre, places = (
+        mne.bem.fit_sphere_to_headshape(expected.info, units="m")[1],
+        expected.get_montage().get_positions()["ch_pos"],
+    )
+    (neurolake.folder / "places.sfp").write_text(
+        "".join("{} {} {} {}\n".format(name, *place - centre) for name, place in places.items())
+    )
     (neurolake.folder / "p.yaml").write_text("""
 sources: {eeg: {root: bids, bids: true, positions: places.sfp}}
 stages: {windows: {kind: windows, length: 20s, eeg: [notch: mains, interpolate: marked]}}""")

@@ -1,6 +1,9 @@
 """Other programs read what neurolake writes."""
 
 import json
+import re
+import subprocess
+import sys
 
 import jsonschema
 import mne
@@ -25,7 +28,7 @@ def test_deltalake_and_polars_read_every_table(neurolake, demo):
     neurolake("forget", "sub-001", "--lake", "lake")
     neurolake("score", demo)
     folders = [path.parent for path in (neurolake.folder / "lake").glob("*/_delta_log")]
-    assert len(folders) == 18
+    assert len(folders) == 20
     for folder in folders:
         rows = neurolake.sql("lake", f"SELECT count(*) AS n FROM {folder.name}")[0]["n"]
         assert DeltaTable(folder).to_pyarrow_table().num_rows == len(polars.read_delta(str(folder))) == rows > 0, folder.name
@@ -61,3 +64,10 @@ def test_the_json_schema_takes_the_pipelines_and_refuses_a_typo(demo):
     for right, wrong in [("length:", "lenght:"), ("columns:", "colums:"), ("notch:", "noch:")]:
         with pytest.raises(jsonschema.ValidationError):
             jsonschema.validate(yaml.safe_load(demo.read_text().replace(right, wrong)), schema)
+
+
+def test_the_examples_for_python_polars_and_duckdb_run(neurolake, demo):
+    neurolake("run", demo, "--lake", "demo/lake")
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/reading.md").read_text(), re.DOTALL)
+    for example, shown in zip(examples, ["(18, 800)", "power_theta", "baseline"], strict=True):
+        assert shown in subprocess.check_output([sys.executable, "-c", example], cwd=neurolake.folder, text=True)

@@ -45,6 +45,7 @@ def test_windows_powers_and_metrics_of_the_mumtaz_cohort(neurolake, real_data):
             "auroc": metrics.roc_auc_score(labels, scores),
             "auc_pr": metrics.average_precision_score(labels, scores),
             "specificity": metrics.recall_score(1 - labels, scores < 0.5),
+            "brier": metrics.brier_score_loss(labels, scores),
         } | {
             name: getattr(metrics, f"{name}_score")(labels, scores >= 0.5)
             for name in ["balanced_accuracy", "accuracy", "precision", "recall", "f1"]

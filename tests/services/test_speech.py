@@ -39,7 +39,9 @@ def test_spectra_agree_with_librosa_and_pitch_with_praat(neurolake, real_data):
         own = table.filter((ids == window["recording_id"]) & (starts == window["start_s"]))
         x, rate = soundfile.read(real_data / "speech" / window["path"], 32000, round(16000 * window["start_s"]))
         magnitude = np.abs(librosa.stft(x, n_fft=1024, hop_length=160))
-        for at, (name, expected) in enumerate([("magnitude", magnitude), ("mel", librosa.feature.melspectrogram(S=magnitude**2, sr=rate))]):
+        for at, (name, expected) in enumerate(
+            [("magnitude", magnitude), ("mel", librosa.feature.melspectrogram(S=magnitude**2, sr=rate))]
+        ):
             # Each value is measured against itself, down to 80 dB below the strongest.
             floor = expected.max() * [1e-4, 1e-8][at]
             worst[at] = max(worst[at], (np.abs(np.stack(own[name].to_numpy()).T - expected) / np.maximum(expected, floor)).max())
@@ -51,7 +53,8 @@ def test_spectra_agree_with_librosa_and_pitch_with_praat(neurolake, real_data):
 
 
 def test_the_audio_path_tells_the_speakers_sex(neurolake, real_data):
-    rest = f"""labels: {{file: {json.dumps(str(real_data / "speech/speakers.csv"))}, subject: speaker, column: sex, positive: f, negative: m}}
+    sheet = json.dumps(str(real_data / "speech/speakers.csv"))
+    rest = f"""labels: {{file: {sheet}, subject: speaker, column: sex, positive: f, negative: m}}
 split: {{folds: 4}}
 stages:
   windows: {{kind: windows, length: 2s, audio: [loudness: -26]}}
@@ -81,10 +84,18 @@ def test_pocketsphinx_transcribes_real_speech(neurolake, real_data):
 
 def test_audio_files_agree_with_soundfile(neurolake, real_data):
     x, rate = soundfile.read(next((real_data / "speech").glob("*/*.WAV")))
-    kinds = [("wav", subtype) for subtype in ["PCM_U8", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ALAW", "ULAW"]] + [("flac", "PCM_16"), ("mp3", None)]
+    kinds = [("wav", subtype) for subtype in ["PCM_U8", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ALAW", "ULAW"]] + [
+        ("flac", "PCM_16"),
+        ("mp3", None),
+    ]
     for at, (extension, subtype) in enumerate(kinds):
         soundfile.write(neurolake.folder / f"{at}.{extension}", np.c_[x, -x / 2], rate, subtype)
     for path in [*neurolake.folder.iterdir(), *(real_data / "formats").glob("wav/*"), *(real_data / "formats").glob("flac/*")]:
         expected = soundfile.read(path, always_2d=True)[0].T
-        found = [[channel["samples"], channel["sd"], channel["mean"]] for channel in json.loads(neurolake("inspect", path, "--json"))["channels"]]
-        assert np.array(found) == pytest.approx(np.array([[len(own), own.std(), own.mean()] for own in expected]), rel=1e-4, abs=1e-6), path
+        found = [
+            [channel["samples"], channel["sd"], channel["mean"]]
+            for channel in json.loads(neurolake("inspect", path, "--json"))["channels"]
+        ]
+        assert np.array(found) == pytest.approx(
+            np.array([[len(own), own.std(), own.mean()] for own in expected]), rel=1e-4, abs=1e-6
+        ), path

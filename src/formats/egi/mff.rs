@@ -7,7 +7,7 @@ use chrono::DateTime;
 
 use crate::error::{Error, Result, Within};
 use crate::formats::binary::{Fields, Number, corrupt};
-use crate::formats::raster::Raster;
+use crate::formats::raster::{Breaks, Raster};
 use crate::formats::signals::{Signals, numbered};
 use crate::formats::{File, Input, limits, text, xml};
 use crate::recording::{Event, Finding, Recording, Samples};
@@ -103,7 +103,7 @@ pub fn read(input: &Input) -> Result<Recording> {
         let name = names.get(at).map(|[name, _]| name.clone()).filter(|name| !name.is_empty() && name != "None");
         signals.add(&name.unwrap_or_else(|| numbered(at)), "µV", rate_hz, Some(true))?;
     }
-    let breaks: Vec<(usize, Option<f64>)> = from_xml(input, "epochs.xml", |epochs| {
+    let breaks: Breaks = from_xml(input, "epochs.xml", |epochs| {
         let epoch = |epoch| {
             let first = firsts.get((xml::number(epoch, "firstBlock")? as usize).saturating_sub(1));
             Ok((first.copied().unwrap_or(usize::MAX), Some(xml::number(epoch, "beginTime")? / per_second)))

@@ -8,7 +8,7 @@ pub mod quality;
 pub mod scan;
 pub mod sources;
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -16,14 +16,16 @@ use serde::{Deserialize, Serialize};
 use self::arrivals::Arrivals;
 use self::labels::Labels;
 use self::opener::Opener;
+pub use self::people::column_name;
 use self::quality::Fault;
 use self::scan::{Scan, Scanner};
 use self::sources::{Found, Sources};
 use super::context::{Settings, Tables, Target};
 use super::tables::{EVENTS, FORGOTTEN, ForgottenRow, RECORDINGS, RecordingRow, SPLITS, SUBJECTS, SplitRow, SubjectRow};
 use super::work::{self, Note, Worker};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, suggest};
 use crate::eval::split::{Fold, Split};
+use crate::formats::text;
 use crate::hash::fingerprint;
 use crate::lake::rows::Row;
 use crate::recording::{Finding, Modality};
@@ -53,6 +55,8 @@ pub struct Cohort {
     /// By modality and path.
     pub recordings: Vec<Catalogued>,
     pub subjects: BTreeMap<String, SubjectRow>,
+    /// Each covariate by its column name, with the value of each subject that has one.
+    pub covariates: BTreeMap<String, BTreeMap<String, String>>,
     /// The folds, or why there are none.
     pub folds: Result<Vec<Fold>, String>,
     pub problems: Vec<Problem>,
@@ -93,7 +97,15 @@ impl Catalog<'_> {
             self.labels.map(|labels| labels.read(&readable, anyone_forgotten, &mut problems)).transpose()?.unwrap_or_default();
         let subjects = people::subjects(&recordings, &statements, &mut problems);
         let labels = subjects.values().filter_map(|row| Some((row.person.clone(), row.label? == 1))).collect();
-        let cohort = Cohort { folds: self.split.assign(&labels, self.seed), recordings, subjects, problems, changes };
+        let of_subjects =
+            |at: usize| statements.values.iter().filter_map(|(subject, own)| Some((subject.clone(), own[at].clone()?))).collect();
+        let covariates =
+            statements.covariates.iter().enumerate().rev().map(|(at, heading)| (column_name(heading), of_subjects(at))).collect();
+        let mut cohort = Cohort { folds: Ok(Vec::new()), recordings, subjects, covariates, problems, changes };
+        cohort.folds = match &self.split.by {
+            Some(column) => cohort.groups(column, &labels).and_then(|groups| self.split.follow(&labels, &groups, self.seed)),
+            None => self.split.assign(&labels, self.seed),
+        };
 
         let write = !matches!(purpose, Purpose::Plan);
         let rows = cohort.recording_rows();
@@ -201,6 +213,26 @@ fn catalogue(files: Vec<Found>, mut notes: HashMap<String, Note>, problems: &mut
 }
 
 impl Cohort {
+    /// Each person's values of a covariate, in lower case.
+    pub fn of_persons<'a>(&'a self, of_subjects: &BTreeMap<String, String>) -> BTreeMap<&'a str, BTreeSet<String>> {
+        let mut values = BTreeMap::<_, BTreeSet<_>>::new();
+        for (subject, value) in of_subjects.iter().filter_map(|(subject, value)| Some((self.subjects.get(subject)?, value))) {
+            values.entry(subject.person.as_str()).or_default().insert(text::fold(value));
+        }
+        values
+    }
+
+    /// Each labelled person's one value of a covariate.
+    fn groups(&self, column: &str, labels: &BTreeMap<String, bool>) -> Result<BTreeMap<String, String>, String> {
+        let unknown = || format!("`split.by`: the sheet has no column `{column}`{}", suggest(column, self.covariates.keys()));
+        let values = self.of_persons(self.covariates.get(&column_name(column)).ok_or_else(unknown)?);
+        let group = |person: &String| match Vec::from_iter(values.get(person.as_str()).into_iter().flatten())[..] {
+            [value] => Ok((person.clone(), value.clone())),
+            ref own => Err(format!("`split.by` needs one `{column}` for each labelled person, and `{person}` has {}", own.len())),
+        };
+        labels.keys().map(group).collect()
+    }
+
     pub fn usable(&self) -> impl Iterator<Item = Usable<'_>> {
         self.recordings
             .iter()

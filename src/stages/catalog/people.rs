@@ -62,7 +62,7 @@ pub fn subjects(recordings: &[Catalogued], statements: &Statements, problems: &m
 }
 
 /// A heading as a column name that SQL takes without quotes.
-fn column_name(heading: &str) -> String {
+pub fn column_name(heading: &str) -> String {
     heading.to_lowercase().split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).collect::<Vec<_>>().join("_")
 }
 

@@ -1,6 +1,6 @@
 //! The first reading of a file: its content hash, its events, and whether it looks sound.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use arrow::datatypes::SchemaRef;
 use chrono::Datelike;
@@ -9,11 +9,12 @@ use serde::{Deserialize, Serialize};
 use super::opener::Opener;
 use super::quality::{self, Fault, Steps};
 use super::sources::Found;
+use crate::dsp::landmarks::{KEPT, Landmarks, Mark};
 use crate::dsp::stats::{Moments, median};
 use crate::error::{Error, Result};
 use crate::hash::fingerprint;
 use crate::lake::rows::{Names, Row};
-use crate::recording::{Finding, MICROVOLTS, Modality, Recording, group_by_rate};
+use crate::recording::{Finding, MICROVOLTS, Modality, Recording, electrodes, group_by_rate};
 use crate::stages::tables::EventRow;
 use crate::stages::work::{Emit, Note, Site, Worker};
 
@@ -43,9 +44,18 @@ pub struct Scan {
     /// When it was recorded, in months since the year 0.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub month: Option<i32>,
+    /// Of [`Landmarks`], each as 16 hexadecimal digits.
+    #[serde(default)]
+    marks: String,
 }
 
 impl Scan {
+    pub fn marks(&self) -> impl Iterator<Item = Mark> {
+        let marks =
+            self.marks.as_bytes().chunks(16).filter_map(|digits| u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok());
+        marks.map(|mark| ((mark >> 32) as u32, mark as u32))
+    }
+
     /// The channels with a fault.
     pub fn with(&self, fault: Fault) -> Names {
         self.faults.iter().filter(|(_, own)| *own == fault).map(|(name, _)| name.clone()).collect()
@@ -57,7 +67,13 @@ pub fn examine(recording: &mut Recording) -> Result<(Scan, Vec<Moments>)> {
     let count = recording.channels.len();
     let (mut hashers, mut moments, mut steps) =
         (vec![blake3::Hasher::new(); count], vec![Moments::default(); count], vec![Steps::default(); count]);
+    // A copy may have its channels in another order, or under other names.
+    let in_order = Vec::from_iter((0..count).filter(|&at| recording.channels[at].primary));
+    let by_name = BTreeSet::from_iter(in_order.iter().map(|&at| (electrodes::canonical(&recording.channels[at].name), at)));
+    let marked = in_order.iter().copied().take(2).chain(by_name.into_iter().take(2).map(|(_, at)| at));
+    let mut landmarks = BTreeMap::from_iter(marked.map(|at| (at, Landmarks::default())));
     recording.read_through(|channel, samples| {
+        landmarks.get_mut(&channel).into_iter().for_each(|own| own.add(samples));
         hashers[channel].update(bytemuck::cast_slice(samples));
         moments[channel].add(samples);
         steps[channel].add(samples);
@@ -96,6 +112,7 @@ pub fn examine(recording: &mut Recording) -> Result<(Scan, Vec<Moments>)> {
     if !facts.bad.is_empty() || facts.mains_hz.is_some() {
         layout_hash = fingerprint(&(layout_hash, &facts.bad, facts.mains_hz));
     }
+    let marks = BTreeSet::from_iter(landmarks.into_values().flat_map(|own| own.marks));
     let scan = Scan {
         format: recording.format.to_owned(),
         content_hash: blake3::hash(hashes.as_flattened()).to_hex()[..32].to_owned(),
@@ -109,6 +126,7 @@ pub fn examine(recording: &mut Recording) -> Result<(Scan, Vec<Moments>)> {
         mains_hz: facts.mains_hz,
         device: facts.device.clone(),
         month: facts.day.map(|day| 12 * day.year() + day.month0() as i32),
+        marks: marks.into_iter().take(KEPT).map(|(hash, place)| format!("{hash:08x}{place:08x}")).collect(),
     };
     Ok((scan, moments))
 }

@@ -23,6 +23,7 @@ use super::train::{Classifier, Scored, Scorer};
 use super::work::{self, Emit, Note, Site, Worker};
 use super::{Graph, Kind, Stage, fitted};
 use crate::error::{Error, Result, Within};
+use crate::eval::metrics;
 use crate::lake::rows::Row;
 use crate::lake::table::Span;
 use crate::recording::Finding;
@@ -97,44 +98,45 @@ impl Score {
             all.push((fingerprint.clone(), subject));
             predictions.insert(format!("{name}/{id}"), fingerprint);
         }
-        let whole = |rows: &[_]| [(name.to_owned(), settings.on(&(context.seed, &version, rows)))].into();
-        Ok([predictions, whole(&all), whole(&tested)])
+        let whole = |rows: &[_]| -> Units { [(name.to_owned(), settings.on(&(context.seed, &version, rows)))].into() };
+        Ok([predictions, whole(&all), [(name.to_owned(), settings.on(&(whole(&tested), metrics::NAMES)))].into()])
     }
+}
 
-    fn predict(name: &str, context: &Context, target: &Target) -> Result<()> {
-        let (rows, model) = (fitted::stored(context.tables, name)?, model(context.graph, name));
-        let brief = Brief {
-            name: name.to_owned(),
-            version: rows[0].version.clone(),
-            model: model.clone(),
-            weights: rows.iter().map(|row| row.weights.clone()).collect(),
+type Folds = (&'static str, Vec<usize>);
+
+/// Brings a table of predictions to its target. `choose` gives a unit's role and folds, from its key and its subject's own.
+pub(super) fn predict(name: &str, context: &Context, target: &Target, choose: impl Fn(&str, Folds) -> Folds) -> Result<()> {
+    let (rows, model) = (fitted::stored(context.tables, name)?, model(context.graph, name));
+    let brief = Brief {
+        name: name.to_owned(),
+        version: rows[0].version.clone(),
+        model: model.clone(),
+        weights: rows.iter().map(|row| row.weights.clone()).collect(),
+    };
+    let model = model.get();
+    let profiles: Vec<Profile> = rows.iter().map(|row| serde_json::from_str(&row.profile)).collect::<Result<_, _>>()?;
+    let (roles, pairs) = (Roles::new(&rows, context.cohort), context.graph.windows(model.input()).pairs(context));
+    let input = context.tables.get(model.input())?;
+    let input = input.borrow();
+    let (spans, pairable) = (input.spans(), pairable(name, context));
+    work::run::<Predictor>(context.tables, name, target, brief, |key| {
+        let id = split_key(key).1;
+        let (pair, main) = (&pairs[id], pairs[id].main);
+        let (role, folds) = choose(key, roles.for_scoring(&main.0.subject));
+        // With several folds, a recording is as usual as the kindest of them finds it.
+        let flags =
+            folds.iter().map(|&fold| pair.recordings().flat_map(|usable| profiles[fold].flags(usable)).collect::<Vec<_>>());
+        let others = pairable.get(main.0.subject.as_str()).into_iter().flat_map(Units::keys).filter(|other| *other != id);
+        let item = Item {
+            rows: spans[id].clone(),
+            others: others.filter_map(|other| spans.get(other.as_str()).filter(|span| !span.rows.is_empty()).cloned()).collect(),
+            role: role.to_owned(),
+            flags: flags.min_by_key(Vec::len).unwrap_or_default(),
+            folds,
         };
-        let model = model.get();
-        let profiles: Vec<Profile> = rows.iter().map(|row| serde_json::from_str(&row.profile)).collect::<Result<_, _>>()?;
-        let (roles, pairs) = (Roles::new(&rows, context.cohort), context.graph.windows(model.input()).pairs(context));
-        let input = context.tables.get(model.input())?;
-        let input = input.borrow();
-        let (spans, pairable) = (input.spans(), pairable(name, context));
-        work::run::<Predictor>(context.tables, name, target, brief, |key| {
-            let id = split_key(key).1;
-            let (pair, main) = (&pairs[id], pairs[id].main);
-            let (role, folds) = roles.for_scoring(&main.0.subject);
-            // With several folds, a recording is as usual as the kindest of them finds it.
-            let flags =
-                folds.iter().map(|&fold| pair.recordings().flat_map(|usable| profiles[fold].flags(usable)).collect::<Vec<_>>());
-            let others = pairable.get(main.0.subject.as_str()).into_iter().flat_map(Units::keys).filter(|other| *other != id);
-            let item = Item {
-                rows: spans[id].clone(),
-                others: others
-                    .filter_map(|other| spans.get(other.as_str()).filter(|span| !span.rows.is_empty()).cloned())
-                    .collect(),
-                role: role.to_owned(),
-                flags: flags.min_by_key(Vec::len).unwrap_or_default(),
-                folds,
-            };
-            (item, spans[id].bytes.max(main.0.size))
-        })
-    }
+        (item, spans[id].bytes.max(main.0.size))
+    })
 }
 
 impl Kind for Score {
@@ -172,7 +174,7 @@ impl Kind for Score {
             let endings = model(context.graph, name).get().explanations();
             let Some([windows, subjects, metrics, explaining @ ..]) = targets.split_off(..3 + endings.len()) else { break };
             if !context.tables.change(windows)?.is_empty() {
-                Self::predict(name, context, windows).within(format!("model `{name}`"))?;
+                predict(name, context, windows, |_, own| own).within(format!("model `{name}`"))?;
             }
             let read = OnceCell::new();
             let predictions = || {

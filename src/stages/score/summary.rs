@@ -64,8 +64,7 @@ pub fn metrics(predictions: &[PredictionRow], cohort: &Cohort, seed: u64) -> Vec
         let people = levels[0].1.iter().map(|scored| scored.person).collect::<BTreeSet<_>>().len() as i32;
         for (level, items) in levels {
             for (metric, estimate) in metrics::NAMES.iter().zip(metrics::estimates(&items, seed)) {
-                let [value, ci_low, ci_high] =
-                    [estimate.value, estimate.low, estimate.high].map(|value| value.is_finite().then_some(value));
+                let [value, ci_low, ci_high] = estimate.defined();
                 rows.push(MetricRow {
                     model: predictions[0].model.clone(),
                     level: level.to_owned(),
