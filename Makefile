@@ -54,7 +54,8 @@ check-cuda:
 PARSERS ?= edf brainvision matlab_5 matlab_7_3 egi mff fif xdf eeg_table bids eye_table eyelink audio transcript sheet montage yaml
 SECONDS ?= 600
 fuzz:
-	cargo rustc --release --locked --features fuzz --example fuzz -- --cfg fuzzing -Coverflow-checks -Cpasses=sancov-module \
+	cargo rustc --release --locked --features fuzz --example fuzz --config profile.release.package.neurolake.opt-level=0 -- \
+	  --cfg fuzzing -Copt-level=2 -Coverflow-checks -Cpasses=sancov-module \
 	  $(addprefix -Cllvm-args=-sanitizer-coverage-,level=4 inline-8bit-counters pc-table trace-compares)
 	for parser in $(PARSERS); do \
 	  export PARSER=$$parser CORPUS="$(CACHE)/fuzz/$$parser"; mkdir -p "$$CORPUS"; \

@@ -20,7 +20,7 @@ static HEADINGS: LazyLock<[Regex; 5]> = LazyLock::new(|| {
         r"(?i)^(trigger|markers?|marker channel|events?|stim|comments?|annotations?)$",
         r"(?i)^(sample[ _]?index|sample|samples|index|counter|unnamed: 0|)$",
         r"(?i)^(time|adc|accel|analog|digital|not used|other|battery|label|class|subject)",
-        r"^(.*?) *[(\[](.*)[)\]]$",
+        r"^(.*?) *[(\[（](.*)[)\]）]$",
     ]
     .map(|pattern| Regex::new(pattern).expect("the pattern is valid"))
 });
@@ -64,11 +64,11 @@ fn timing(times: &[f64]) -> Option<(f64, Breaks)> {
 
 /// Each column's label and unit.
 fn columns(grid: &Grid, format: &str) -> Vec<(String, String)> {
-    let split = |heading: &String| match HEADINGS[4].captures(heading) {
+    let split = |(at, heading): (usize, String)| match HEADINGS[4].captures(&heading) {
         Some(parts) if HEADINGS[0].is_match(&parts[1]) || Voltage::parse(&parts[2]).is_some() => {
             (parts[1].to_owned(), parts[2].to_owned())
         }
-        _ => (heading.clone(), String::new()),
+        _ => (heading.clone(), grid.units.get(at).map_or("", |unit| unit.trim_matches(['(', ')', '[', ']'])).to_owned()),
     };
     // Older OpenBCI files have no header: an index, the channels, three accelerations and the time.
     let older = |count: usize| {
@@ -89,7 +89,7 @@ fn columns(grid: &Grid, format: &str) -> Vec<(String, String)> {
         ([], _) => (0..grid.first.len()).map(numbered).collect(),
         (headings, _) => headings.to_vec(),
     };
-    headings.iter().map(split).collect()
+    headings.iter().map(|heading| Vec::from_iter(heading.split_whitespace()).join(" ")).enumerate().map(split).collect()
 }
 
 pub fn read(input: &Input) -> Result<Recording> {
@@ -98,11 +98,20 @@ pub fn read(input: &Input) -> Result<Recording> {
     let format = format(grid.preamble).unwrap_or("eeg_table");
     let (columns, [is_time, is_marker, is_counter, is_other, _]) = (columns(&grid, format), &*HEADINGS);
     let matching = |pattern: &Regex| Vec::from_iter((0..columns.len()).filter(|&at| pattern.is_match(&columns[at].0)));
-    let numeric = |at: usize| grid.first.get(at).is_some_and(|cell| text::number(cell).is_some());
-    let (markers, time) = (matching(is_marker), matching(is_time).into_iter().find(|&at| numeric(at)));
-    // A channel may begin with a missing sample; a column of text is none.
-    let is_signal =
-        |at: usize| numeric(at) || !markers.contains(&at) && grid.first.get(at).is_some_and(|cell| text::is_blank(cell));
+    let numeric = grid.numeric();
+    let (markers, time) = (matching(is_marker), matching(is_time).into_iter().find(|&at| numeric[at]));
+    // A marker column that is mostly blank is read as text.
+    let is_signal = |at: usize| {
+        numeric[at] && (!markers.contains(&at) || grid.first.get(at).is_some_and(|cell| text::number(cell).is_some()))
+    };
+    let unread = (0..columns.len())
+        .filter(|&at| !numeric[at] && !markers.contains(&at) && !is_other.is_match(&columns[at].0) && format != "openbci");
+    let unread = Vec::from_iter(unread.map(|at| columns[at].0.as_str())).join(", ");
+    signals
+        .findings
+        .extend((!unread.is_empty()).then(|| {
+            Finding::warning("left_out", format!("these columns begin without any number, and are left out: {unread}"))
+        }));
     let read: Vec<usize> = (0..columns.len()).filter(|&at| is_signal(at) && Some(at) != time).collect();
     let needed = read.iter().chain(&time).max().map_or(0, |last| last + 1);
     limits::channels(read.len())?;

@@ -13,6 +13,8 @@ pub struct Grid<'a> {
     pub preamble: &'a str,
     /// Empty without a header.
     pub headings: Vec<String>,
+    /// The cells of a row between the header and the samples.
+    pub units: Vec<String>,
     /// The first row's cells.
     pub first: Vec<String>,
     separator: u8,
@@ -51,13 +53,15 @@ fn filled(line: &str, separator: u8) -> Vec<String> {
 }
 
 fn is_remark(line: &str) -> bool {
-    line.trim_start_matches(['"', ' ']).starts_with(['#', '%'])
-        || line.trim_matches([' ', '\n', '\t', ',', ';', '|', '"']).is_empty()
+    let start = line.trim_start_matches(['"', ' ']);
+    // A spreadsheet's error is a damaged sample.
+    let is_error = ["#N/A", "#VALUE!", "#DIV/0!", "#NUM!", "#REF!", "#NAME?"].iter().any(|error| start.starts_with(error));
+    start.starts_with(['#', '%']) && !is_error || line.trim_matches([' ', '\n', '\t', ',', ';', '|', '"']).is_empty()
 }
 
 impl<'a> Grid<'a> {
     pub fn find(content: &'a str) -> Result<Self> {
-        let (mut start, mut above) = (0, "");
+        let (mut start, mut above) = (0, Vec::new());
         for line in content.split_inclusive('\n').take(MAX_PREAMBLE) {
             let (separator, first) = (separator(line), filled(line, separator(line)));
             let numbers = first.iter().filter(|cell| text::number(cell).is_some()).count();
@@ -66,7 +70,10 @@ impl<'a> Grid<'a> {
                 && first.len() > 2
                 && first.iter().filter(|cell| !cell.is_empty()).zip(0..).all(|(cell, at)| *cell == at.to_string());
             if !is_remark(line) && !counted && 2 * numbers > first.iter().filter(|cell| !text::is_blank(cell)).count() {
-                let (headings, width) = (filled(above, separator), limits::channels(first.len())?);
+                let (mut above, width) =
+                    (Vec::from_iter(above.into_iter().map(|line| filled(line, separator))), limits::channels(first.len())?);
+                let second_header = above.len() > 1 && above[above.len() - 2].len() >= width.max(2);
+                let (units, headings) = (above.pop_if(|_| second_header).unwrap_or_default(), above.pop().unwrap_or_default());
                 if headings.len() > 1 && headings.len() < width {
                     return Err(corrupt(format!(
                         "its header has {} cells and its first row {width}; are there decimal commas between commas?",
@@ -74,14 +81,27 @@ impl<'a> Grid<'a> {
                     )));
                 }
                 let headings = if (width..=limits::CHANNELS).contains(&headings.len()) { headings } else { Vec::new() };
-                return Ok(Self { preamble: &content[..start], headings, first, separator, body: &content[start..] });
+                return Ok(Self { preamble: &content[..start], headings, units, first, separator, body: &content[start..] });
             }
-            (start, above) = (start + line.len(), if is_remark(line) { above } else { line });
+            start += line.len();
+            above.extend((!is_remark(line)).then_some(line));
         }
         Err(Error::input(
             "unknown_format",
             format!("it is of no known format, and has no row of numbers in its first {MAX_PREAMBLE} lines"),
         ))
+    }
+
+    /// Whether each column has a number in one of the first rows.
+    pub fn numeric(&self) -> Vec<bool> {
+        let mut numeric = vec![false; self.headings.len().max(self.first.len())];
+        for line in self.body.lines().filter(|line| !is_remark(line)).take(MAX_PREAMBLE) {
+            numeric
+                .iter_mut()
+                .zip(cells(line, self.separator))
+                .for_each(|(numeric, cell)| *numeric |= text::number(&cell).is_some());
+        }
+        numeric
     }
 
     /// Shows `visit` each row's line number and cells. It has at least `needed` of them.

@@ -140,6 +140,7 @@ fn a_table_is_the_same_however_it_is_saved_and_a_pause_divides_it() {
     for content in [
         format!("\u{feff}Rest, eyes closed\r\n\r\n{}\r\n,,,,\r\n", plain.to_uppercase().replace('\n', "\r\n")),
         plain.replace(',', ";").replace('.', ","),
+        plain.replace(plain.lines().next().unwrap(), "time,Fp1,Cz,O1,marker\nms,mV,[mV],mV"),
         plain.lines().map(|line| format!("\"{}\"\n", line.replace(',', "\",\"").replace('.', ","))).collect(),
     ] {
         assert_planted(&read(content).unwrap(), "table");
@@ -150,6 +151,7 @@ fn a_table_is_the_same_however_it_is_saved_and_a_pause_divides_it() {
     assert_eq!((recording.segments[1].start_s, recording.duration_s(), recording.events[0].onset_s), (0.3, 1.9, 0.4));
     assert!(refusal(read(plain.replace('.', ","))).contains("decimal commas"));
     assert!(refusal(read(plain.replace("\n40,", "\n40,x"))).contains("line 12: cell 2"));
+    assert!(refusal(read(plain.replace("\n0,-0.05,", "\n0,#VALUE!,"))).contains("line 2: cell 2"));
     assert!(refusal(read("a,b\n1,2\n".to_owned())).contains("`rate`"));
 }
 

@@ -91,9 +91,10 @@ fn table(bytes: &[u8], content: &str) -> Result<Option<Vec<Turn>>> {
 
 /// Keeps one speaker's turns, where turns name their speakers.
 fn select(turns: &mut Vec<Turn>, wanted: Option<&str>) -> Result<Option<Finding>> {
-    let name = |turn: &Turn| turn.speaker.as_deref().map(text::fold);
+    let plain = |speaker: &str| text::fold(speaker.trim_end_matches(['.', ':', ' ']));
+    let name = |turn: &Turn| turn.speaker.as_deref().map(plain);
     let (speakers, before) = (turns.iter().filter_map(name).collect::<BTreeSet<_>>(), turns.len());
-    let kept = text::fold(wanted.unwrap_or(PARTICIPANT));
+    let kept = plain(wanted.unwrap_or(PARTICIPANT));
     if !speakers.contains(&kept) {
         // Speakers may go by their names, which must reach no table.
         let why =

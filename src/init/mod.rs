@@ -77,12 +77,13 @@ impl<'a> Group<'a> {
         };
         let endings = BTreeSet::from_iter(paths.iter().copied().filter(fits).map(naming::extension));
         let group = |ending: &String| {
-            Self::of(
-                root,
-                modality,
-                paths.iter().copied().filter(fits).filter(|path| naming::extension(path) == *ending).collect(),
-                false,
-            )
+            let mut own = Vec::from_iter(paths.iter().copied().filter(fits).filter(|path| naming::extension(path) == *ending));
+            // Among numbered text files, one without a number is a note or a sheet.
+            let is_numbered = |path: &&str| path.contains(|c: char| c.is_ascii_digit());
+            if is_text(own[0]) && own.iter().any(is_numbered) {
+                own.retain(is_numbered);
+            }
+            Self::of(root, modality, own, false)
         };
         endings.iter().filter_map(group).max_by_key(|group| (!is_text(group.paths[0]), group.paths.len()))
     }

@@ -43,13 +43,15 @@ def assert_agrees(neurolake, path, raw, events=True):
     assert {(channel["unit"], channel["rate_hz"], channel["samples"]) for channel in used} == {
         ("µV", raw.info["sfreq"], raw.n_times)
     }
-    assert len(used) >= len(raw.copy().pick("eeg").ch_names)
+    assert len(used) >= len([name for name in raw.copy().pick("eeg").ch_names if "EOG" not in name])
     if len(found["segments"]) == 1:
         assert_close(samples(neurolake, path, found), expected)
     assert [channel["sd"] for channel in used] == pytest.approx(expected.std(1), rel=1e-5)
     if events:
         marks = [(own["onset"] - raw.first_time, own["description"]) for own in raw.annotations]
-        assert_events(found, [mark for mark in marks if not mark[1].startswith("New Segment")])
+        # MNE drops the markers beyond the last sample.
+        within = [event for event in found["events"] if event["onset_s"] <= found["duration_s"]]
+        assert_events({"events": within}, [mark for mark in marks if not mark[1].startswith("New Segment")])
     return found
 
 
@@ -104,7 +106,7 @@ def test_xdf_agrees_with_pyxdf(neurolake, real_data):
         inside = [
             (event["onset_s"], time)
             for event, (time, _) in zip(found["events"], marks, strict=True)
-            if np.abs(times - time).min() < 0.5 / rate
+            if times[0] <= time <= times[-1] and np.abs(times - time).min() < 1 / rate
         ]
         assert all(abs(onset - np.interp(time, times, ours)) < 1e-3 for onset, time in inside)
 

@@ -85,7 +85,22 @@ fn from_xml<T: Default>(input: &Input, name: &str, visit: impl FnOnce(roxmltree:
 
 pub fn read(input: &Input) -> Result<Recording> {
     let mut signals = Signals::default();
-    let Signal { raster, rate_hz, firsts } = signal(input.file.clone(), &mut signals.findings)?;
+    let Signal { mut raster, rate_hz, firsts } = signal(input.file.clone(), &mut signals.findings)?;
+    from_xml(input, "info1.xml", |info| {
+        let gains = xml::all(info, "calibration")
+            .filter(|own| xml::field(*own, "type") == "GCAL")
+            .take(1)
+            .flat_map(|own| xml::all(own, "ch"));
+        gains.into_iter().try_for_each(|channel| {
+            let at = channel.attribute("n").and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
+            let (gain, value) = at
+                .and_then(|at| raster.gains.get_mut(at))
+                .zip(channel.text().and_then(text::number))
+                .ok_or_else(|| corrupt("a gain is not a channel's, or no number"))?;
+            *gain = value;
+            Ok(())
+        })
+    })?;
     let time = |stamp: &str| DateTime::parse_from_rfc3339(stamp).ok();
     let (begun, device, in_nanoseconds) = from_xml(input, "info.xml", |info| {
         Ok((time(xml::field(info, "recordTime")), xml::field(info, "ampType").to_owned(), xml::field(info, "mffVersion") == "0"))
