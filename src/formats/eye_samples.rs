@@ -42,7 +42,7 @@ impl Sample {
             (one, other) | (other, one) if other.is_nan() => one,
             (left, right) => (left + right) / 2.0,
         };
-        Self { time_s, values: [left.pupil, right.pupil, gaze(0), gaze(1)].map(|value| value as f32) }
+        Self { time_s, values: [left.pupil, right.pupil, gaze(0), gaze(1)].map(super::binary::finite) }
     }
 }
 

@@ -211,6 +211,12 @@ fn a_workbook_has_a_title_remarks_and_a_stray_cell() {
     );
 }
 
+#[test]
+fn a_gaze_beyond_32_bits_is_missing() {
+    let files = edited(files(), "eyelink.asc", "\n4\t5.0", "\n4\t5e55");
+    assert!(columns(&open(&files, "eyelink.asc", Eye).unwrap())[2].starts_with("5 - 5"));
+}
+
 proptest! {
     #![proptest_config(quick())]
 
