@@ -47,7 +47,8 @@ def picture(sound: np.ndarray) -> torch.Tensor:
 def densenet(lake: str, file: str) -> None:
     """Only the network is timed, in the faster of PyTorch's two memory layouts."""
     network = torchvision.models.densenet121().eval()
-    network.load_state_dict({re.sub(r"(norm|conv)\.([12])\.", r"\1\2.", name): value for name, value in torch.load(file).items()})
+    named = torch.load(file, weights_only=False)
+    network.load_state_dict({re.sub(r"(norm|conv)\.([12])\.", r"\1\2.", name): value for name, value in named.items()})
     images, times = torch.stack([picture(sound) for sound in column(lake, "windows", "audio", "window_index")]), []
     for layout in [torch.contiguous_format, torch.channels_last]:
         network, images = network.to(memory_format=layout), images.contiguous(memory_format=layout)

@@ -9,6 +9,8 @@ pub enum Number {
     I16,
     U16,
     I24,
+    /// In the three lower bytes of four.
+    PaddedI24,
     I32,
     U32,
     I64,
@@ -26,7 +28,7 @@ impl Number {
             Self::I8 | Self::U8 | Self::MuLaw | Self::ALaw => 1,
             Self::I16 | Self::U16 => 2,
             Self::I24 => 3,
-            Self::I32 | Self::U32 | Self::F32 => 4,
+            Self::PaddedI24 | Self::I32 | Self::U32 | Self::F32 => 4,
             Self::I64 | Self::U64 | Self::F64 => 8,
         }
     }
@@ -60,6 +62,7 @@ impl Number {
                 };
                 scale(if code & 0x80 > 0 { size } else { -size }.into())
             }),
+            Self::PaddedI24 => each(bytes, step, big_endian, |bytes| scale((i32::from_le_bytes(bytes) << 8).into())),
             Self::I24 => each(bytes, step, big_endian, |[a, b, c]| scale((i32::from_le_bytes([0, a, b, c]) >> 8).into())),
             Self::I32 => each(bytes, step, big_endian, |bytes| scale(i32::from_le_bytes(bytes).into())),
             Self::F32 => each(bytes, step, big_endian, |bytes| scale(f32::from_le_bytes(bytes).into())),

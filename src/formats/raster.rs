@@ -24,9 +24,9 @@ struct Block {
 pub struct Raster {
     file: Arc<dyn File>,
     number: Number,
-    pub big_endian: bool,
+    big_endian: bool,
     /// Whether a block holds one channel after another, and not one frame after another.
-    pub planar: bool,
+    planar: bool,
     /// What each channel's numbers are multiplied by, after `zero` is taken from them.
     pub gains: Vec<f64>,
     pub zero: f64,

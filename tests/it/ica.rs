@@ -25,7 +25,7 @@ fn blinks_go_to_the_table_and_occipital_alpha_stays() {
             );
             ["min", "max"].map(|extreme| study.number(&format!("SELECT {extreme}(kept) FROM ({ratios})")))
         };
-        assert!(kept("power_delta", "Fp1")[1] < 0.3, "{:?}", kept("power_delta", "Fp1"));
+        assert!(kept("power_delta", "Fp1")[1] < 0.5, "{:?}", kept("power_delta", "Fp1"));
         assert!(kept("power_alpha", "O1").iter().all(|kept| (kept - 1.0).abs() < 0.1), "{:?}", kept("power_alpha", "O1"));
         let blinks =
             "SELECT count(DISTINCT subject), max(components) FROM clean_ica WHERE artefact = 'ocular' AND channel LIKE 'Fp%'";

@@ -135,7 +135,7 @@ fn the_synchronisation_module_finds_planted_offsets_and_every_ablation_runs() {
         study.number("SELECT min(value) FROM training_log WHERE model = 'whole' AND epoch = 8 AND measure = 'validation_synchronisation_accuracy'")
             > 0.4
     );
-    assert_eq!(study.sql("SELECT name FROM whole_offsets GROUP BY 1 ORDER BY avg(value) DESC LIMIT 1"), "+0.00s");
+    assert_eq!(study.sql("SELECT name = '+0.00s' FROM whole_offsets GROUP BY name ORDER BY avg(value) DESC LIMIT 1"), "true");
     assert_eq!(study.sql("SELECT count(DISTINCT probability) FROM subject_predictions WHERE subject = 'sub-001'"), "6");
     assert_eq!(
         study.sql("SELECT DISTINCT model FROM training_log WHERE measure = 'synchronisation_loss' ORDER BY 1"),
@@ -209,4 +209,34 @@ fn channels_are_ranked_without_test_people_and_every_eeg_model_reads_only_the_be
     let changed: Vec<&str> =
         before.lines().zip(after.lines()).filter(|(a, b)| a != b).map(|(a, _)| a.split(',').next().unwrap()).collect();
     assert_eq!((ranking(), changed), (ranked, vec!["baseline"]));
+}
+
+#[test]
+fn quiet_stereo_of_any_width_becomes_mono_at_the_asked_rate_and_level() {
+    let study = Study::empty();
+    for (bits, frames) in [(8, 22_050), (16, 22_050), (24, 22_050), (32, 22_050), (16, 0)] {
+        let width = bits as usize / 8;
+        // A tone of three steps of 8 bits, or 60 dB below full scale; the right channel is silent.
+        let sample = |at: usize| {
+            ((at / 2) as f64 * (160.0 + bits as f64) / 11_025.0 * std::f64::consts::TAU).sin()
+                * f64::from(1 - at as u8 % 2)
+                * if bits == 8 { 5e7 } else { 2e6 }
+        };
+        let data = (0..2 * frames)
+            .flat_map(|at| (sample(at) as i32 ^ if bits == 8 { i32::MIN } else { 0 }).to_le_bytes().into_iter().skip(4 - width));
+        let fields = [16, 1 | 2 << 16, 11_025, 11_025 * bits / 4, (bits / 4) | bits << 16].map(u32::to_le_bytes).concat();
+        let head =
+            [&b"RIFF\xff\xff\xff\xffWAVEfmt "[..], &fields, b"data", &((2 * frames * width) as u32).to_le_bytes()].concat();
+        study.write(&format!("a/{bits}-{frames}.wav"), head.into_iter().chain(data).collect::<Vec<_>>());
+    }
+    let stages =
+        "w: {kind: windows, length: 2s, audio: [resample: 8000, loudness: -20]}, f: {kind: features, input: w, compute: speech}";
+    study.write(
+        "p.yaml",
+        format!("lake: lake\nsources: {{audio: {{root: a, match: '(?<subject>.*).wav'}}}}\nstages: {{{stages}}}"),
+    );
+    study.pass("run", &[]);
+    let found = "SELECT round(pitch_hz), round(loudness_db), cardinality(audio) FROM w JOIN f USING (subject) ORDER BY 1";
+    assert_eq!(study.sql(found), [168, 176, 184, 192].map(|hz| format!("{hz}.0,-20.0,16000")).join("\n"));
+    assert_eq!(study.sql("SELECT path, code FROM problems"), "16-0.wav,empty");
 }

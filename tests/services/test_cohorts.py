@@ -129,6 +129,6 @@ def test_ds003478_with_its_real_sidecars(neurolake, real_data):
         noise(person, 55000, len(names)).astype("<f4").tofile(folder / f"{stem}.fdt")
     sql = run(neurolake, "ds003478")
     assert sql("SELECT DISTINCT mains_hz, device FROM recordings") == [(60, "Neuroscan Synamps2")]
-    # The first block of the real events is one minute with open eyes.
-    assert sql("SELECT count(DISTINCT start_s), round(min(start_s), 1) FROM windows WHERE task = 'Open'") == [(15, 20.7)]
+    # The first block of the real events has open eyes from 20.7 s to 87.5 s.
+    assert sql("SELECT count(DISTINCT start_s), round(min(start_s), 1) FROM windows WHERE task = 'Open'") == [(16, 20.7)]
     assert sql("SELECT DISTINCT task FROM windows WHERE start_s > 85") == [("Closed",)]

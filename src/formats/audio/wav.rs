@@ -20,14 +20,16 @@ const MAX_CHUNKS: usize = 1000;
 fn format(mut fields: Fields) -> Result<Option<(u32, usize, Number)>> {
     let (mut encoding, channels, rate_hz, _, frame_bytes) =
         (fields.u16()?, fields.u16()?, fields.u32()?, fields.u32()?, fields.u16()?);
+    let bits = fields.u16().ok().filter(|_| encoding != EXTENSIBLE);
     if encoding == EXTENSIBLE {
-        fields.take(10)?;
+        fields.take(8)?;
         encoding = fields.u32()? as u16;
     }
     if channels == 0 || frame_bytes % channels != 0 {
         return Err(corrupt(format!("it states {channels} channels in {frame_bytes} bytes")));
     }
     let number = match (encoding, frame_bytes / channels) {
+        (INTEGERS, 4) if bits == Some(24) => Number::PaddedI24,
         (INTEGERS, width @ 1..=4) => [Number::U8, Number::I16, Number::I24, Number::I32][usize::from(width) - 1],
         (A_LAW, 1) => Number::ALaw,
         (MU_LAW, 1) => Number::MuLaw,
@@ -58,6 +60,10 @@ pub(super) fn read(file: &Arc<dyn File>) -> Result<Option<Sound>> {
                 plain => layout = plain,
             },
             (b"data", Some((rate_hz, channels, number))) => {
+                // The format pads 24 bits with a lowest byte of zero, and ALSA's recorder with a highest one.
+                let as_specified =
+                    || bytes_at(start, 1 << 20).map(|bytes| big_endian || bytes.iter().step_by(4).all(|&lowest| lowest == 0));
+                let number = if number == Number::PaddedI24 && as_specified()? { Number::I32 } else { number };
                 // A recorder that was stopped, or that wrote to a pipe, leaves the size at 0 or at its largest.
                 let stated = if size == u32::MAX { long_size } else { Some(u64::from(size)).filter(|&size| size > 0) };
                 let (frame, held) = ((channels * number.bytes()) as u64, file.size() - start);
