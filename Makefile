@@ -32,8 +32,9 @@ demo: build
 	@echo "Every figure here is from simulated people. Explore them with: $(NEUROLAKE) sql demo/lake"
 	"$(NEUROLAKE)" report demo/lake --output demo/report.html
 
+# With FEATURES=mpi, its build also serves test-services.
 test:
-	cargo test --release --locked
+	cargo test --release --locked $(addprefix --features=,$(FEATURES))
 
 # Tests with other programs, all on loopback: S3, Open MPI, a scheduler and its workers, deltalake, MNE, Chromium.
 test-services: build-mpi $(VENV)/tests.installed

@@ -11,6 +11,9 @@ use super::{Gradient, Kernel, Output};
 use crate::matrix::{Matrix, Panel, by_rows};
 use crate::simd::{Simd, V, dispatch};
 
+const WHOLE_SCORES: usize = 256 * 256;
+const BLOCK_QUERIES: usize = 64;
+
 /// `softmax(q · kᵀ / √d) · v` within each sequence and head.
 ///
 /// # Shapes
@@ -86,35 +89,55 @@ struct Sequence<'a> {
 }
 
 impl<'a> Sequence<'a> {
-    /// One head's queries, keys and values. Its attention weights are left in `scratch`.
-    fn head(self, at: usize, scratch: &mut Scratch) -> [Matrix<'a>; 3] {
-        let [queries, keys, values] = self.parts.map(|part| head(part, at, self.heads));
+    /// Each head with each block of queries. The scores of a long sequence would not fit in the cache all at once.
+    fn blocks(self) -> impl Iterator<Item = (usize, Range<usize>)> {
+        let [queries, keys, _] = self.parts.map(|part| part.rows);
+        let size = if queries * keys > WHOLE_SCORES { BLOCK_QUERIES } else { queries.max(1) };
+        (0..self.heads).flat_map(move |at| (0..queries).step_by(size).map(move |first| (at, first..queries.min(first + size))))
+    }
+
+    /// One head's queries of a block, keys and values. Their attention weights are left in `scratch`.
+    fn head(self, at: usize, block: Range<usize>, scratch: &mut Scratch) -> [Matrix<'a>; 3] {
+        let [queries, keys, values] =
+            [self.parts[0].row_range(block), self.parts[1], self.parts[2]].map(|part| head(part, at, self.heads));
         outer(keys, queries, &mut scratch.factor, &mut scratch.weights);
         dispatch!(s => softmax_columns(s, &mut scratch.weights, (keys.columns as f32).sqrt().recip()));
         [queries, keys, values]
     }
 
     fn forward(self, out: &mut [f32]) {
-        let scratch = &mut Scratch::default();
-        for at in 0..self.heads {
-            let [.., values] = self.head(at, scratch);
+        let (scratch, step) = (&mut Scratch::default(), self.parts[0].columns);
+        for (at, block) in self.blocks() {
+            let [.., values] = self.head(at, block.clone(), scratch);
             scratch.factor.fill(values);
-            scratch.factor.multiply(scratch.weights.matrix().t(), &mut out[at * values.columns..], self.parts[0].columns, false);
+            scratch.factor.multiply(
+                scratch.weights.matrix().t(),
+                &mut out[block.start * step + at * values.columns..],
+                step,
+                false,
+            );
         }
     }
 
     /// `places` has, for each of the three gradients, where it begins in `out` and how far apart its rows are.
     fn backward(self, gradient: Matrix, out: &mut [f32], places: [(usize, usize); 3]) {
         let scratch = &mut Scratch::default();
-        for at in 0..self.heads {
-            let ([queries, keys, values], gradient) = (self.head(at, scratch), head(gradient, at, self.heads));
+        for (at, block) in self.blocks() {
+            let ([queries, keys, values], gradient) =
+                (self.head(at, block.clone(), scratch), head(gradient.row_range(block.clone()), at, self.heads));
             let Scratch { factor, weights, slopes } = scratch;
             outer(values, gradient, factor, slopes);
             dispatch!(s => softmax_backward(s, weights, slopes, (keys.columns as f32).sqrt().recip()));
-            let products = [(slopes.matrix().t(), keys), (slopes.matrix(), queries), (weights.matrix(), gradient)];
-            for ((left, right), (start, step)) in products.into_iter().zip(places) {
+            // A block has its own queries, and adds to the gradients of all keys and values.
+            let later = block.start > 0;
+            let products = [
+                (slopes.matrix().t(), keys, block.start, false),
+                (slopes.matrix(), queries, 0, later),
+                (weights.matrix(), gradient, 0, later),
+            ];
+            for ((left, right, row, add), (start, step)) in products.into_iter().zip(places) {
                 factor.fill(right);
-                factor.multiply(left, &mut out[start + at * keys.columns..], step, false);
+                factor.multiply(left, &mut out[start + row * step + at * keys.columns..], step, add);
             }
         }
     }

@@ -83,6 +83,7 @@ fn layer_norm() {
 fn attention() {
     agree(&attention::Attend { tokens: 77, heads: 3 }, [[3 * 77, 180]]);
     agree(&attention::Attend { tokens: 5, heads: 1 }, [[10, 9]]);
+    agree(&attention::Attend { tokens: 270, heads: 2 }, [[2 * 270, 24]]);
     agree(&attention::AttendTo { sequences: 3, heads: 2 }, [[3 * 21, 10], [3 * 37, 20]]);
 }
 
