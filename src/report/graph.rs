@@ -1,5 +1,7 @@
 //! The stages as boxes, each in the row below its deepest input.
 
+use std::collections::{HashMap, HashSet};
+
 use serde::Serialize;
 
 use crate::pipeline::outline::Outlined;
@@ -17,9 +19,14 @@ pub struct Layout<'a> {
 
 pub fn layout(stages: &[Outlined]) -> Layout<'_> {
     let (mut layout, mut filled) = (Layout::default(), Vec::<usize>::new());
+    let mut behind = HashMap::<&String, HashSet<&String>>::new();
     for stage in stages {
+        // An input that another input rests on gets no edge of its own.
+        let indirect: HashSet<&String> = stage.inputs.iter().filter_map(|input| behind.get(input)).flatten().copied().collect();
+        let direct = Vec::from_iter(stage.inputs.iter().filter(|input| !indirect.contains(input)));
+        behind.insert(&stage.name, indirect.into_iter().chain(&stage.inputs).collect());
         let inputs = Vec::from_iter(
-            layout.boxes.iter().filter(|(_, name, _)| stage.inputs.iter().any(|input| input == name)).map(|(centre, ..)| *centre),
+            layout.boxes.iter().filter(|(_, name, _)| direct.iter().any(|input| input == name)).map(|(centre, ..)| *centre),
         );
         let row = inputs.iter().map(|centre| centre[1] / PITCH[1] + 1).max().unwrap_or(0);
         filled.resize(filled.len().max(row + 1), 0);
