@@ -120,13 +120,13 @@ def test_ds003478_with_its_real_sidecars(neurolake, real_data):
         dataset = {
             "srate": 500,
             "nbchan": len(names),
-            "pnts": 55000,
+            "pnts": 58000,
             "trials": 1,
             "chanlocs": channels,
             "data": "507_Depression_REST.fdt",
         }
         io.savemat(folder / f"{stem}.set", {"EEG": dataset}, appendmat=False)
-        noise(person, 55000, len(names)).astype("<f4").tofile(folder / f"{stem}.fdt")
+        noise(person, 58000, len(names)).astype("<f4").tofile(folder / f"{stem}.fdt")
     sql = run(neurolake, "ds003478")
     assert sql("SELECT DISTINCT mains_hz, device FROM recordings") == [(60, "Neuroscan Synamps2")]
     # The first block of the real events has open eyes from 20.7 s to 87.5 s.

@@ -91,7 +91,10 @@ def test_audio_files_agree_with_soundfile(neurolake, real_data):
     for at, (extension, subtype) in enumerate(kinds):
         soundfile.write(neurolake.folder / f"{at}.{extension}", np.c_[x, -x / 2], rate, subtype)
     for path in [*neurolake.folder.iterdir(), *(real_data / "formats").glob("wav/*"), *(real_data / "formats").glob("flac/*")]:
-        expected = soundfile.read(path, always_2d=True)[0].T
+        with soundfile.SoundFile(path) as file:
+            # One FLAC file does not state its length, and so can only be read straight through.
+            file.seekable = lambda: False
+            expected = file.read(10**7, always_2d=True).T
         if path.name.startswith("pcmwaveformat-24bit-4byte"):
             # soundfile takes these four bytes for three. They are 24-bit numbers, padded as by ALSA's recorder.
             expected = (np.fromfile(path, "<i4", offset=44) << 8).reshape(-1, 2).T / 2**31

@@ -11,7 +11,7 @@ use crate::dsp::stats::{Moments, median};
 use crate::error::{Error, Result};
 use crate::lake::rows::row;
 use crate::recording::positions::{Montage, Position};
-use crate::recording::{Finding, pieces};
+use crate::recording::{Finding, electrodes, pieces};
 
 use super::chain::Chain;
 
@@ -133,7 +133,7 @@ impl View<'_> {
             slope.is_some_and(|slope| slope > -0.3) && focus >= 0.6 && self.positions[order[0]].is_some_and(|[.., z]| z < 0.6);
         let (artefact, name) =
             if ocular { (Artefact::Ocular, "ocular") } else { muscular.then_some((Artefact::Muscular, "muscular"))? };
-        let channel = self.names[order[0]].to_owned();
+        let channel = electrodes::display(self.names[order[0]]);
         Some((
             artefact,
             RemovedRow { artefact: name.to_owned(), channel, eye_share, slow_share, kurtosis, slope, ..RemovedRow::default() },
