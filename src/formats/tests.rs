@@ -177,6 +177,7 @@ fn bids_sidecars_are_inherited_and_give_types_bad_channels_and_blank_units() {
     let mut files = edited(files(), &format!("{BIDS}_channels.tsv"), "Cz\tEEG\tuV\tgood\nO1\tEEG", "CZ\tEEG\tmV\tbad\nO1\tEOG");
     files.insert("task-a_eeg.json".to_owned(), r#"{"PowerLineFrequency": 60, "Manufacturer": "Acme"}"#.into());
     files.insert("sub-01/sub-01_task-b_eeg.json".to_owned(), r#"{"Manufacturer": "Other"}"#.into());
+    files = edited(files, &format!("{BIDS}_events.tsv"), "trial_type", "Trial Type");
     let mut bytes = files["plain.edf"].to_vec();
     // The second of four signals' unit.
     bytes[256 + 4 * 96 + 8..][..8].fill(b' ');
@@ -187,7 +188,7 @@ fn bids_sidecars_are_inherited_and_give_types_bad_channels_and_blank_units() {
         (&["Cz".to_owned()][..], Some(50.0), Some("Acme"))
     );
     assert_close(&recording.samples.read(0, &[1], 0..2).unwrap()[0], &[-50e3, -43e3], 1e-4);
-    assert!(!recording.channels[2].primary);
+    assert!(!recording.channels[2].primary && recording.events[0].description == "go");
 
     let eyes = open(&files, &format!("{BIDS}_recording-eye1_physio.tsv.gz"), Eye).unwrap();
     let starts = Vec::from_iter(columns(&eyes).iter().map(|column| Vec::from_iter(column.split(' ').take(7)).join(" ")));

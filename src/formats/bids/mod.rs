@@ -44,7 +44,8 @@ impl Input<'_> {
     fn table<const N: usize>(&self, ending: &str, headings: [&str; N]) -> Result<Option<Vec<[String; N]>>> {
         let Some(path) = self.sidecars(self.path, ending).pop() else { return Ok(None) };
         let sheet = sheet::read(&self.sidecar(path)?, &headings[..1]).map_err(corrupt).within(path)?;
-        let columns = headings.map(|wanted| sheet.header.iter().position(|heading| text::fold(heading) == wanted));
+        let columns =
+            headings.map(|wanted| sheet.header.iter().position(|heading| text::fold(heading).replace(' ', "_") == wanted));
         Ok(Some(
             sheet
                 .rows
