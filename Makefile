@@ -8,7 +8,7 @@ PYTHON := $(VENV)/bin/python
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 apt = { $(SUDO) apt-get update -qq && $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq $(1); }
 
-.PHONY: build build-mpi mpi-library install demo test test-services test-gpu check-cuda fuzz lint bench experiments references schemas
+.PHONY: build build-mpi mpi-library install demo test test-services test-gpu check-cuda fuzz fuzzer lint bench experiments references schemas
 
 build:
 	cargo build --release --locked
@@ -51,17 +51,23 @@ test-gpu: $(VENV)/tests.installed
 check-cuda:
 	DOCS_RS=1 cargo clippy --release --locked --features cuda,wgpu -- -D warnings
 
-# libFuzzer on each parser in turn, with overflow checks and 1 GiB. What it finds lands in $(CACHE)/fuzz. Needs a C++ compiler.
-PARSERS ?= edf brainvision matlab_5 matlab_7_3 egi mff fif xdf eeg_table bids eye_table eyelink audio transcript sheet montage yaml
+# libFuzzer on each parser, with overflow checks and 1 GiB. `make -k -j2 fuzz` runs two at a time, and goes on after a finding.
+# Findings land in $(CACHE)/fuzz. Needs a C++ compiler.
+PARSERS ?= edf brainvision matlab_5 matlab_7_3 egi mff fif xdf eeg_table bids eye_table eyelink audio transcript sheet workbook montage yaml
 SECONDS ?= 600
-fuzz:
-	cargo rustc --release --locked --features fuzz --example fuzz --config profile.release.package.neurolake.opt-level=0 -- \
-	  --cfg fuzzing -Copt-level=2 -Coverflow-checks -Cpasses=sancov-module \
-	  $(addprefix -Cllvm-args=-sanitizer-coverage-,level=4 inline-8bit-counters pc-table trace-compares)
-	for parser in $(PARSERS); do \
-	  export PARSER=$$parser CORPUS="$(CACHE)/fuzz/$$parser"; mkdir -p "$$CORPUS"; \
-	  "$(dir $(NEUROLAKE))examples/fuzz" "$$CORPUS" -max_total_time=$(SECONDS) -timeout=10 -rss_limit_mb=1024 -artifact_prefix="$$CORPUS-" || exit; \
-	done
+WATCHED := calamine granit-parser hdf5-pure roxmltree serde-saphyr symphonia-bundle-flac symphonia-bundle-mp3 symphonia-core \
+  symphonia-format-riff symphonia-metadata
+fuzz: $(addprefix fuzz-,$(PARSERS))
+
+fuzz-%: fuzzer
+	mkdir -p "$(CACHE)/fuzz/$*"
+	PARSER=$* CORPUS="$(CACHE)/fuzz/$*" "$(dir $(NEUROLAKE))examples/fuzz" "$(CACHE)/fuzz/$*" -max_total_time=$(SECONDS) -timeout=10 \
+	  -rss_limit_mb=1024 -artifact_prefix="$(CACHE)/fuzz/$*-"
+
+fuzzer:
+	RUSTC_WRAPPER="$(CURDIR)/fuzz/instrument" cargo rustc --release --locked --features fuzz --example fuzz \
+	  $(patsubst %,--config profile.release.package.%.opt-level=2,$(WATCHED)) --config profile.release.package.neurolake.opt-level=0 -- \
+	  --cfg fuzzing -Copt-level=2 -Coverflow-checks
 
 lint: mpi-library $(VENV)/tests.installed
 	cargo fmt --check

@@ -22,9 +22,10 @@ mod settings;
 #[path = "../src/simd.rs"]
 mod simd;
 
+use std::io::{Cursor, Read, Write};
 use std::sync::LazyLock;
 
-use self::formats::samples::{self, Files, SAMPLES};
+use self::formats::samples::{self, Files, SAMPLES, SHEETS};
 use self::recording::Modality;
 
 static PARSER: LazyLock<String> = LazyLock::new(|| std::env::var("PARSER").expect("PARSER names a parser"));
@@ -34,13 +35,51 @@ static RECORDINGS: LazyLock<Vec<(&str, Modality, Vec<String>)>> = LazyLock::new(
     own.flat_map(|(_, modality, paths)| paths.iter().map(|path| (*path, *modality, samples::members(&FILES, path)))).collect()
 });
 
+/// The files inside each zipped workbook. Changed one by one, they get past the archive's checksums.
+static WORKBOOKS: LazyLock<Vec<Vec<(String, Vec<u8>)>>> = LazyLock::new(|| {
+    let parts = |mut archive: zip::ZipArchive<_>| {
+        let count = archive.len();
+        let part = |at| {
+            let file = archive.by_index(at).unwrap();
+            (file.name().unwrap().to_string(), plain(file))
+        };
+        (0..count).map(part).collect()
+    };
+    SHEETS.iter().filter_map(|name| zip::ZipArchive::new(Cursor::new(&FILES[*name][..])).ok()).map(parts).collect()
+});
+
+fn plain(mut packed: impl Read) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    packed.read_to_end(&mut bytes).unwrap();
+    bytes
+}
+
+fn workbook(parts: &[(String, Vec<u8>)], changed: usize, content: &[u8]) -> Vec<u8> {
+    let mut archive = zip::ZipWriter::new(Cursor::new(Vec::new()));
+    for (at, (name, own)) in parts.iter().enumerate() {
+        archive
+            .start_file(name, zip::write::SimpleFileOptions::default().compression_method(zip::CompressionMethod::Stored))
+            .unwrap();
+        archive.write_all(if at == changed % parts.len() { content } else { own }).unwrap();
+    }
+    archive.finish().unwrap().into_inner()
+}
+
 fn write_seeds(folder: &str) {
     let mut seeds = Vec::new();
     for (at, (.., members)) in (0..).zip(RECORDINGS.iter()) {
-        seeds.extend((0..).zip(members).map(|(member, path)| [&[at, member], &FILES[path][..]].concat()));
+        let content = |path: &String| {
+            if path.ends_with(".gz") { plain(flate2::read::GzDecoder::new(&FILES[path][..])) } else { FILES[path].to_vec() }
+        };
+        seeds.extend((0..).zip(members).map(|(member, path)| [vec![at, member], content(path)].concat()));
     }
     match PARSER.as_str() {
-        "sheet" => seeds.extend([FILES["sheet.xlsx"].to_vec(), b"subject id;type\n1;\"a\"\n".to_vec()]),
+        "sheet" => seeds.extend(SHEETS.iter().map(|name| FILES[*name].to_vec()).chain([b"subject id;type\n1;\"a\"\n".to_vec()])),
+        "workbook" => {
+            for (at, parts) in (0..).zip(WORKBOOKS.iter()) {
+                seeds.extend((0..).zip(parts).map(|(part, (_, content))| [&[at, part], &content[..]].concat()));
+            }
+        }
         "montage" => seeds.push(FILES["places.sfp"].to_vec()),
         "yaml" => seeds.push(include_bytes!("../pipelines/mumtaz.yaml").to_vec()),
         _ => {}
@@ -51,9 +90,16 @@ fn write_seeds(folder: &str) {
         .for_each(|(at, seed)| std::fs::write(format!("{folder}/seed-{at}"), seed).expect("the folder is there"));
 }
 
+fn read_sheet(bytes: &[u8]) {
+    drop(formats::sheet::read(bytes, &["subject id", "type"], &["抑郁"]));
+}
+
 libfuzzer_sys::fuzz_target!(init: write_seeds(&std::env::var("CORPUS").expect("CORPUS names a folder")), |input: &[u8]| {
     match (PARSER.as_str(), input) {
-        ("sheet", _) => drop(formats::sheet::read(input, &["subject id", "type"])),
+        ("sheet", _) => read_sheet(input),
+        ("workbook", [at, part, content @ ..]) => {
+            read_sheet(&workbook(&WORKBOOKS[usize::from(*at) % WORKBOOKS.len()], usize::from(*part), content))
+        }
         ("montage", _) => drop(formats::montage::read(input)),
         ("yaml", _) => drop(settings::node::Node::from_yaml(&formats::text::decode(input)).map(|node| node.parse::<serde_json::Value>())),
         (_, [recording, member, content @ ..]) => {

@@ -22,12 +22,8 @@ struct Keys {
 }
 
 impl Keys {
-    fn read(file: &dyn File) -> Result<Self> {
-        let bytes = file.whole("a header", limits::HEADER_BYTES)?;
-        // The format knows two code pages, and a lone µ is too little to tell others by.
-        let ansi = std::str::from_utf8(&bytes).is_err() && !bytes.contains(&0) && !bytes.starts_with(b"\xef\xbb\xbf");
-        let content =
-            if ansi { text::decode(encoding_rs::WINDOWS_1252.decode(&bytes).0.as_bytes()) } else { text::decode(&bytes) };
+    fn read(file: &dyn File, findings: &mut Vec<Finding>) -> Result<Self> {
+        let content = text::read(&file.whole("a header", limits::HEADER_BYTES)?, &[], findings);
         let (mut keys, mut section) = (Self { values: HashMap::new(), markers: Vec::new() }, String::new());
         for line in content.lines().map(str::trim).filter(|line| !line.starts_with(';')) {
             match line.split_once('=') {
@@ -81,7 +77,8 @@ fn fields(entry: &str) -> [String; 6] {
 }
 
 pub fn read(input: &Input) -> Result<Recording> {
-    let (header, mut signals, mut gains) = (Keys::read(input.file.as_ref())?, Signals::default(), Vec::new());
+    let mut signals = Signals::default();
+    let (header, mut gains) = (Keys::read(input.file.as_ref(), &mut signals.findings)?, Vec::new());
     if header.text("DataType").to_uppercase().contains("FREQUENCY") {
         return Err(Error::input("unknown_format", "it holds spectra, and no signals"));
     }
@@ -122,7 +119,7 @@ pub fn read(input: &Input) -> Result<Recording> {
         signals.findings.push(Finding::warning("missing_file", "it has no marker file, and so no events"));
     }
     let (mut events, mut breaks, mut first) = (Vec::new(), Vec::new(), None);
-    let markers = markers.map(|file| Keys::read(file.as_ref())).transpose().within("its marker file")?;
+    let markers = markers.map(|file| Keys::read(file.as_ref(), &mut signals.findings)).transpose().within("its marker file")?;
     for (count, [kind, description, position, size, _, date]) in
         (1..).zip(markers.iter().flat_map(|keys| &keys.markers).map(|entry| fields(entry)))
     {

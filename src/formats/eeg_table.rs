@@ -93,8 +93,9 @@ fn columns(grid: &Grid, format: &str) -> Vec<(String, String)> {
 }
 
 pub fn read(input: &Input) -> Result<Recording> {
-    let content = text::decode(&input.file.whole("a text file", limits::WHOLE_BYTES)?);
-    let (grid, mut signals) = (Grid::find(&content)?, Signals::default());
+    let mut signals = Signals::default();
+    let content = text::read_file(input.file.as_ref(), &mut signals.findings)?;
+    let grid = Grid::find(&content)?;
     let format = format(grid.preamble).unwrap_or("eeg_table");
     let (columns, [is_time, is_marker, is_counter, is_other, _]) = (columns(&grid, format), &*HEADINGS);
     let matching = |pattern: &Regex| Vec::from_iter((0..columns.len()).filter(|&at| pattern.is_match(&columns[at].0)));

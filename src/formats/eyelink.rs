@@ -22,15 +22,15 @@ struct State {
 }
 
 pub fn read(file: Arc<dyn File>, _: &Hints) -> Result<Recording> {
-    let content = text::decode(&file.whole("a text file", super::limits::WHOLE_BYTES)?);
-    let mut state = State::default();
+    let (mut state, mut findings) = (State::default(), Vec::new());
+    let content = text::read_file(file.as_ref(), &mut findings)?;
     for (number, line) in (1..).zip(content.lines()) {
         state.take(number, line)?;
     }
     if state.blocks.is_empty() {
         return Err(Error::input("unknown_format", "not an EyeLink ASC file: it has no START line"));
     }
-    let mut findings = Vec::new();
+
     if let Some(first) = state.damaged.first() {
         let message =
             format!("{} sample lines are incomplete, the first at line {first}; they are read as missing", state.damaged.len());

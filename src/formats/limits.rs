@@ -11,6 +11,16 @@ pub const SECONDS: f64 = 1e7;
 pub const HEADER_BYTES: u64 = 64 << 20;
 /// A file that is read whole, and what a compressed one unpacks to.
 pub const WHOLE_BYTES: u64 = 4 << 30;
+/// Of a sheet, with the empty ones between the others.
+const CELLS: usize = 1 << 25;
+
+pub fn cells(count: usize) -> Result<usize> {
+    if count > CELLS {
+        Err(Error::input("too_large", format!("it has {count} cells, and at most {CELLS} are read")))
+    } else {
+        Ok(count)
+    }
+}
 
 pub fn require_bytes(what: &str, bytes: u64, limit: u64) -> Result<()> {
     if bytes > limit { Err(Error::input("too_large", format!("{what} has more than {} MiB", limit >> 20))) } else { Ok(()) }

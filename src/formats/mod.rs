@@ -8,6 +8,7 @@ pub mod companions;
 pub mod edf;
 mod eeg_table;
 mod egi;
+mod encoding;
 mod eye_samples;
 mod eye_table;
 mod eyelink;
@@ -29,6 +30,7 @@ pub mod text;
 pub mod torch;
 pub mod transcript;
 mod voltage;
+mod workbook;
 mod xdf;
 mod xml;
 

@@ -26,11 +26,13 @@ pub const SAMPLES: &[(&str, Modality, &[&str])] = &[
     ("bids", Modality::Eeg, &["sub-01/eeg/sub-01_task-a_eeg.edf"]),
     ("bids", Modality::Eye, &["sub-01/eeg/sub-01_task-a_recording-eye1_physio.tsv.gz"]),
     ("xdf", Modality::Eye, &["streams.xdf"]),
-    ("eye_table", Modality::Eye, &["tobii.tsv"]),
+    ("eye_table", Modality::Eye, &["tobii.tsv", "tobii_sdk.csv"]),
     ("eyelink", Modality::Eye, &["eyelink.asc"]),
     ("audio", Modality::Audio, &["sound.wav", "sound.flac", "sound.mp3"]),
-    ("transcript", Modality::Transcript, &["words.vtt"]),
+    ("transcript", Modality::Transcript, &["words.vtt", "words.srt", "words.json", "words.csv"]),
 ];
+
+pub const SHEETS: [&str; 3] = ["sheet.xlsx", "sheet.xls", "sheet.ods"];
 
 pub fn files() -> Files {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/reference/formats");

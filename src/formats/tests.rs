@@ -1,6 +1,6 @@
 use proptest::prelude::*;
 
-use super::samples::{Files, SAMPLES, files, members, open, require_contract};
+use super::samples::{Files, SAMPLES, SHEETS, files, members, open, require_contract};
 use super::*;
 use crate::recording::MICROVOLTS;
 use crate::testing::{assert_close, columns, quick};
@@ -205,11 +205,39 @@ fn a_stand_in_for_a_large_file_is_named() {
 
 #[test]
 fn a_workbook_has_a_title_remarks_and_a_stray_cell() {
-    let sheet = sheet::read(&files()["sheet.xlsx"], &["Subject ID", "type"]).unwrap();
-    assert_eq!(
-        Vec::from_iter(sheet.rows.iter().map(|(line, cells)| format!("{line} {}", cells[..3].join("|")))),
-        ["4 1|HC|12", "5 2|mdd|9.5"]
-    );
+    for name in SHEETS {
+        let sheet = sheet::read(&files()[name], &["Subject ID", "type"], &[]).unwrap();
+        let rows = Vec::from_iter(sheet.rows.iter().map(|(line, cells)| format!("{line} {}", cells.join("|"))));
+        assert_eq!(rows, ["4 1|HC|12", "5 2|mdd|9.5"], "{name}");
+    }
+}
+
+#[test]
+fn a_guessed_code_page_is_reported_and_a_stray_byte_costs_no_unit() {
+    let gbk = |text: &str| encoding_rs::GBK.encode(text).0.into_owned();
+    let sheet = sheet::read(&gbk("id,type\n1,是\n2,否\n"), &["id", "type"], &["是", "否"]).unwrap();
+    assert!(sheet.rows[1].1 == ["2", "否"] && sheet.findings.is_empty());
+    assert_eq!(codes(&open_bytes("a.txt", gbk("好累"), Some(Transcript), &Hints::default()).unwrap()), ["guessed_encoding"]);
+
+    let mut files = files();
+    files.insert("header.vhdr".to_owned(), [&files["header.vhdr"][..], b"caf\xe9\n"].concat().into());
+    let recording = super::open("header.vhdr", &files, &[], Some(Eeg), &Hints::default()).unwrap();
+    assert_planted(&recording, "stray byte");
+    assert_eq!(codes(&recording), ["guessed_encoding"]);
+}
+
+#[test]
+fn a_trackers_messages_are_events_once_and_on_the_samples_clock() {
+    let path = format!("{BIDS}_recording-eye1_physio.tsv.gz");
+    let events = |recording: &Recording| {
+        Vec::from_iter(
+            recording.events.iter().map(|event| format!("{:.3} {} {}", event.onset_s, event.duration_s, event.description)),
+        )
+    };
+    // Both eyes' files have these messages, `go` is in events.tsv too, and a sample is lost before `cue`.
+    assert_eq!(events(&open(&files(), &path, Eye).unwrap()), ["-0.040 0 ready", "0.130 0.5 cue", "0.200 0 go"]);
+    let other = open(&edited(files(), "sub-01/eeg/sub-01_physioevents.json", "timestamp", "n/a"), &path, Eye).unwrap();
+    assert!(events(&other) == ["0.200 0 go"] && codes(&other) == ["left_out"; 2]);
 }
 
 #[test]

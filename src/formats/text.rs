@@ -3,10 +3,10 @@
 use std::io::Read;
 
 use bytes::Bytes;
-use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
+use super::{File, encoding, limits};
 use crate::error::{Error, Result};
+use crate::recording::Finding;
 
 /// What a decoder gives, up to `limit` bytes.
 pub fn unpack(decoder: impl Read, limit: u64) -> Result<Bytes> {
@@ -15,31 +15,30 @@ pub fn unpack(decoder: impl Read, limit: u64) -> Result<Bytes> {
         std::io::ErrorKind::OutOfMemory => Error::input("too_large", "it unpacks to more than there is memory for"),
         _ => Error::input("corrupt", format!("its compressed data is damaged or cut short: {error}")),
     })?;
-    super::limits::require_bytes("the unpacked file", plain.len() as u64, limit).map(|()| plain.into())
+    limits::require_bytes("the unpacked file", plain.len() as u64, limit).map(|()| plain.into())
 }
 
-fn encoding(bytes: &[u8]) -> &'static Encoding {
-    let start = &bytes[..bytes.len().min(512)];
-    let mostly_zero = |parity: usize| start.iter().skip(parity).step_by(2).filter(|&&byte| byte == 0).count() > start.len() / 4;
-    match (mostly_zero(0), mostly_zero(1)) {
-        (false, true) => UTF_16LE,
-        (true, false) => UTF_16BE,
-        _ if std::str::from_utf8(bytes).is_ok() => UTF_8,
-        _ => {
-            let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
-            detector.feed(bytes, true);
-            detector.guess(None, Utf8Detection::Deny)
-        }
-    }
-}
-
-/// The text of a file, with `\n` as its line end. A byte-order mark decides the encoding; without
-/// one it is UTF-8 or UTF-16 if it fits, else the likeliest legacy code page.
-pub fn decode(bytes: &[u8]) -> String {
-    let marked = Encoding::for_bom(bytes).map(|(encoding, _)| encoding);
-    let (text, ..) = marked.unwrap_or_else(|| encoding(bytes)).decode(bytes);
+/// The text of a file, with `\n` as its line end. `known` words help to tell its code page, and a guess is a finding.
+pub fn read(bytes: &[u8], known: &[&str], findings: &mut Vec<Finding>) -> String {
+    let (encoding, guessed) = encoding::detect(bytes, known);
+    let guess = Finding::warning(
+        "guessed_encoding",
+        format!("its encoding is unclear, and is taken as {}; if its words look wrong, save it as UTF-8", encoding.name()),
+    );
+    findings.extend((guessed && !findings.contains(&guess)).then_some(guess));
+    let (text, ..) = encoding.decode(bytes);
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
     if text.contains('\r') { text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n") } else { text.to_owned() }
+}
+
+/// A file of samples as text.
+pub fn read_file(file: &dyn File, findings: &mut Vec<Finding>) -> Result<String> {
+    Ok(read(&file.whole("a text file", limits::WHOLE_BYTES)?, &[], findings))
+}
+
+/// For text whose words reach no table.
+pub fn decode(bytes: &[u8]) -> String {
+    read(bytes, &[], &mut Vec::new())
 }
 
 /// Whether a cell is one of the usual ways to write "no value".

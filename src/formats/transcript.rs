@@ -71,7 +71,7 @@ fn cues(content: &str) -> Result<Vec<Turn>> {
 }
 
 /// `None` if it has no such header.
-fn table(bytes: &[u8], content: &str) -> Result<Option<Vec<Turn>>> {
+fn table(content: &str) -> Result<Option<Vec<Turn>>> {
     let head = text::fold(&content.lines().take(50).collect::<Vec<_>>().join(" ").replace('_', " "));
     let Some(wanted) = [["start_time", "stop_time", "value"], ["start_time", "end_time", "text"]]
         .into_iter()
@@ -79,7 +79,7 @@ fn table(bytes: &[u8], content: &str) -> Result<Option<Vec<Turn>>> {
     else {
         return Ok(None);
     };
-    let sheet = sheet::read(bytes, &wanted).map_err(corrupt)?;
+    let sheet = sheet::read(content.as_bytes(), &wanted, &[]).map_err(corrupt)?;
     let speaker = sheet.header.iter().position(|heading| text::fold(heading) == "speaker");
     let turn = |(line, cells): &(usize, Vec<String>)| {
         let [start, end] = [0, 1].map(|at| text::number(&cells[sheet.columns[at]]));
@@ -113,7 +113,8 @@ pub const OTHER_SPEAKERS: &str = "other_speakers";
 
 pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
     let bytes = file.whole("a transcript", super::limits::HEADER_BYTES)?;
-    let content = text::decode(&bytes);
+    let mut findings = Vec::new();
+    let content = text::read(&bytes, hints.speaker.as_deref().as_slice(), &mut findings);
     let (format, mut turns) = match content.trim_start() {
         _ if content.contains('\0') => return Err(corrupt("it is not text")),
         start if start.starts_with('{') => ("whisper", whisper(start)?),
@@ -126,7 +127,7 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
         {
             ("srt", cues(&content)?)
         }
-        _ => match table(&bytes, &content)? {
+        _ => match table(&content)? {
             Some(turns) => ("turns", turns),
             None => (
                 UNTIMED,
@@ -139,7 +140,7 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
             ),
         },
     };
-    let finding = select(&mut turns, hints.speaker.as_deref())?;
+    findings.extend(select(&mut turns, hints.speaker.as_deref())?);
     turns.retain(|turn| turn.text.chars().any(char::is_alphanumeric));
     if let Some(turn) = turns.iter().find(|turn| !(0.0 <= turn.start && turn.start <= turn.end && turn.end <= MAX_SECONDS)) {
         return Err(corrupt(format!("a turn lasts from {} s to {} s", turn.start, turn.end)));
@@ -152,7 +153,7 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
         description: words::join(words::split(&turn.text)),
     };
     let recording = Recording::new(format, Modality::Transcript, Vec::new(), end_s, Box::new(Vec::<Vec<Vec<f32>>>::new()));
-    Ok(Recording { events: turns.into_iter().map(event).collect(), findings: finding.into_iter().collect(), ..recording })
+    Ok(Recording { events: turns.into_iter().map(event).collect(), findings, ..recording })
 }
 
 #[cfg(test)]

@@ -68,7 +68,7 @@ fn inferred(
 
 fn from_sheet(root: &str, path: &str, subjects: &BTreeSet<String>) -> Option<Inferred> {
     let bytes = Store::read_file(&format!("{root}/{path}")).ok()?;
-    let sheet = IDS.iter().find_map(|id| sheet::read(&bytes, &[id]).ok())?;
+    let sheet = IDS.iter().find_map(|id| sheet::read(&bytes, &[id], &[]).ok())?;
     let (id, columns) = (
         sheet.columns[0],
         CLASSES.map(|name| (name, None)).into_iter().chain(SCORES.map(|(name, threshold)| (name, Some(threshold)))),

@@ -160,6 +160,21 @@ fn ids_without_a_recording_are_listed_until_someone_is_forgotten() {
 }
 
 #[test]
+fn labels_in_a_code_page_are_found_by_the_pipelines_words_and_a_guess_is_reported() {
+    const LABELS: &str = "SELECT subject, label FROM subjects ORDER BY 1";
+    const GUESSES: &str = "SELECT path FROM problems WHERE code = 'guessed_encoding'";
+    let study = Study::new(6);
+    study.pass("run", &["--until", "windows"]);
+    let (expected, sheet) = (study.sql(LABELS), study.text("participants.tsv"));
+    study.write("participants.tsv", encoding_rs::GBK.encode(&sheet.replace("depressed", "是").replace("control", "否")).0);
+    study.pass("run", &["--until", "windows"]);
+    assert_eq!(study.sql(GUESSES), "participants.tsv");
+    study.edit("p.yaml", "positive: depressed, negative: control", "positive: 是, negative: 否");
+    study.pass("run", &["--until", "windows"]);
+    assert_eq!((study.sql(LABELS), study.sql(GUESSES)), (expected, String::new()));
+}
+
+#[test]
 fn init_writes_a_pipeline_that_runs_or_says_what_it_lacks() {
     let study = Study::empty();
     study.ok(&["simulate", "it's ${here}", "--subjects", "8", "--minutes", "0.2"]);

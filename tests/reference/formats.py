@@ -8,6 +8,7 @@ import gzip
 import json
 import shutil
 import struct
+import zipfile
 from pathlib import Path
 
 import h5py
@@ -17,6 +18,7 @@ import numpy as np
 import openpyxl
 import pybv
 import soundfile
+import xlwt
 from scipy import io
 
 NAMES, RATE, TIMES = ["Fp1", "Cz", "O1"], 250, np.arange(500) / 250
@@ -140,17 +142,35 @@ def others(folder):
     head = "START\t0\tLEFT\tSAMPLES\nSAMPLES\tGAZE\tLEFT\tRATE\t250.00\nMSG\t40 go\n"
     text(folder / "eyelink.asc", head, [[4 * at, 5.0, 6 + at, 900.0, "..."] for at in range(40)], "\t")
     (folder / "places.sfp").write_text("Fp1 -3 9 0\nCz 0 0 9\nO1 -3 -9 0\nE4 9 0 0\nE5 3 9 1\n")
-    workbook = openpyxl.Workbook()
-    for row in [
-        ["Participants"],
-        [],
-        ["subject id", "type", "education（years）"],
-        [1, "HC", 12],
-        [2, " mdd ", 9.5, None, "remark"],
-    ]:
+    (folder / "words.srt").write_text("1\n00:00:00,400 --> 00:00:01,000\n<i>go</i>\n")
+    (folder / "words.json").write_text(json.dumps({"segments": [{"start": 0.4, "end": 1, "text": "go"}]}))
+    (folder / "words.csv").write_text("start_time\tstop_time\tspeaker\tvalue\n0.4\t1\tParticipant\tgo\n")
+    head = "device_time_stamp,left_gaze_point_on_display_area,left_pupil_diameter\n"
+    text(folder / "tobii_sdk.csv", head, [[4000 * at, '"(0.25, 0.5)"', 3.1] for at in range(20)])
+
+
+def sheets(folder):
+    rows = [["Participants"], [], ["subject id", "type", "education（years）"], [1, "HC", 12], [2, " mdd ", 9.5, None, "remark"]]
+    workbook, older = openpyxl.Workbook(), xlwt.Workbook()
+    sheet = older.add_sheet("a")
+    for at, row in enumerate(rows):
         workbook.active.append(row)
+        for column, cell in enumerate(row):
+            sheet.write(at, column, cell)
     workbook.active["XFD1048576"] = "stray"
     workbook.save(folder / "sheet.xlsx")
+    older.save(folder / "sheet.xls")
+
+    def cell(value):
+        kind = '"string"' if isinstance(value, str) else f'"float" office:value="{value}"'
+        filled = f"<table:table-cell office:value-type={kind}><text:p>{value}</text:p></table:table-cell>"
+        return filled if value else '<table:table-cell table:number-columns-repeated="1"/>'
+
+    table = "".join(f"<table:table-row>{''.join(map(cell, row or [None]))}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(folder / "sheet.ods", "w") as file:
+        file.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        file.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        file.writestr("content.xml", f'<office:spreadsheet><table:table table:name="a">{table}</table:table></office:spreadsheet>')
 
 
 def bids(folder):
@@ -162,7 +182,11 @@ def bids(folder):
     (own / "sub-01_task-a_eeg.json").write_text('{"PowerLineFrequency": 50}')
     shared = {"SamplingFrequency": 50, "StartTime": 0.2, "Columns": ["timestamp", "x_coordinate", "y_coordinate", "pupil_size"]}
     (own / "sub-01_physio.json").write_text(json.dumps(shared | {"x_coordinate": {"Units": "pixel"}}))
+    columns = {"Columns": ["onset", "duration", "trial_type", "message"], "OnsetSource": "timestamp"}
+    (own / "sub-01_physioevents.json").write_text(json.dumps(columns))
+    messages = b"-40\tn/a\tn/a\tready\n20\t0.1\tfixation\tn/a\n130\t0.5\tcue\tn/a\n200\tn/a\tn/a\tgo\n"
     for eye, side in enumerate(["left", "right"], 1):
+        (own / f"sub-01_task-a_recording-eye{eye}_physioevents.tsv.gz").write_bytes(gzip.compress(messages, mtime=0))
         rows = "".join(f"{20 * at}\t{10 * eye}\t{at}\t{'n/a' if at == eye else eye}\n" for at in range(20) if at != 5)
         (own / f"sub-01_task-a_recording-eye{eye}_physio.tsv.gz").write_bytes(gzip.compress(rows.encode(), mtime=0))
         (own / f"sub-01_task-a_recording-eye{eye}_physio.json").write_text(json.dumps({"RecordedEye": side}))
@@ -177,7 +201,7 @@ def write(folder):
     pybv.write_brainvision(
         data=SAMPLES * 1e-6, sfreq=RATE, ch_names=NAMES, fname_base="header", folder_out=folder, events=np.array([[100, 1]])
     )
-    for writer in [eeglab, matlab, egi, xdf, tables, others, bids]:
+    for writer in [eeglab, matlab, egi, xdf, tables, others, sheets, bids]:
         writer(folder)
 
 

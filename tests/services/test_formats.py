@@ -151,3 +151,24 @@ stages: {windows: {kind: windows, length: 20s, eeg: [notch: mains, interpolate: 
     found = np.reshape(neurolake.sql("lake", "SELECT eeg FROM windows")[0]["eeg"], (18, -1))
     expected = expected.notch_filter(50).interpolate_bads(origin=centre).get_data() * 1e6
     assert np.abs(found - expected).max() < 5e-3 * expected.std()
+
+
+def test_eye_data_that_mne_bids_writes_is_read_with_its_markers(neurolake, raw):
+    times = raw.times
+    eye = np.array([900 + 100 * np.sin(times), 500 + 50 * np.cos(times), 0.003 + 0.0001 * times])
+    eyes = mne.io.RawArray(eye, mne.create_info(["x", "y", "size"], raw.info["sfreq"], "misc"))
+    kinds = {"x": ("eyegaze", "px", "right", "x"), "y": ("eyegaze", "px", "right", "y"), "size": ("pupil", "m", "right")}
+    raw.add_channels([mne.preprocessing.eyetracking.set_channel_types_eyetrack(eyes, kinds)], force_update_info=True)
+    raw.annotations.append([3, 4], [0.25, 0.5], ["fixation", "target"], ch_names=[["x"], ["x"]])
+    screen = {"screen_size": (0.53, 0.3), "screen_distance": 0.6, "screen_resolution": (1920, 1080)}
+    measured = dict.fromkeys(["onset", "avg_error", "max_error"], 0.0) | dict.fromkeys(["positions", "offsets", "gaze"])
+    calibration = mne.preprocessing.eyetracking.Calibration(model="HV3", eye="right", **measured, **screen)
+    calibration["screen_origin"] = ["top", "left"]
+    path = mne_bids.BIDSPath("01", task="rest", root=neurolake.folder / "bids", datatype="eeg")
+    mne_bids.write_raw_bids(raw, path, allow_preload=True, format="EDF", eyetrack_calibration=calibration)
+    found = inspect(neurolake, next(path.root.rglob("*_physio.tsv.gz")))
+    channels = {own["name"]: own for own in found["channels"]}
+    assert channels["pupil_left"]["missing"] == len(times) and channels["gaze_x"]["rate_hz"] == raw.info["sfreq"]
+    for measure, expected in [("mean", eye.mean(1)), ("sd", eye.std(1))]:
+        assert [channels[name][measure] for name in ["gaze_x", "gaze_y", "pupil_right"]] == pytest.approx(expected, rel=1e-4)
+    assert_events(found, [(1.5, "go"), (4, "target"), (7, "stop")])

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use super::names::{Name, PHYSIO};
-use super::number;
+use super::{column, messages, number};
 use crate::error::{Error, Result, Within};
 use crate::formats::binary::corrupt;
 use crate::formats::eye_samples::{Eye, Sample, Track, usual_step};
@@ -17,9 +17,8 @@ use crate::recording::{Finding, Recording};
 /// One file's rows: the time stamp, x, y and the pupil.
 fn rows(input: &Input, path: &str, metadata: &Value, findings: &mut Vec<Finding>) -> Result<Vec<[f64; 4]>> {
     let file = super::super::unpacked(input.folder.file(path)?.ok_or_else(|| corrupt("it is gone"))?)?;
-    let (content, mut rows) = (text::decode(&file.whole("a text file", limits::WHOLE_BYTES)?), Vec::new());
-    let columns = ["timestamp", "x_coordinate", "y_coordinate", "pupil_size"]
-        .map(|name| metadata["Columns"].as_array()?.iter().position(|column| column == name));
+    let (content, mut rows) = (text::read_file(file.as_ref(), findings)?, Vec::new());
+    let columns = ["timestamp", "x_coordinate", "y_coordinate", "pupil_size"].map(|name| column(metadata, name));
     if columns[1..3].contains(&None) {
         return Err(Error::input("missing_column", "no physio.json gives it the `Columns` `x_coordinate` and `y_coordinate`"));
     }
@@ -77,16 +76,17 @@ pub fn read(input: &Input) -> Result<Recording> {
     };
     let (screen, placed) = screen(&input.metadata(input.path, "events.json")?["StimulusPresentation"], gaze_unit)?;
     let (mut slots, mut findings) = (BTreeMap::<i64, [Eye; 2]>::new(), Vec::new());
+    let mut events = input.events(&mut findings)?.unwrap_or_default();
     let others = input.companions.iter().map(String::as_str).filter(|other| Name::of(other).ending == PHYSIO);
     for path in [input.path].into_iter().chain(others) {
         let own = input.metadata(path, "physio.json")?;
         let (rows, side) = (
             rows(input, path, &own, &mut findings).within(Name::of(path).get("recording").unwrap_or_default())?,
-            usize::from(own["RecordedEye"] == "right"),
+            usize::from(own["RecordedEye"].as_str().is_some_and(|eye| text::fold(eye) == "right")),
         );
         // The stamps' unit is the device's, so only their steps count.
         let (step, start) = (usual_step(rows.iter().map(|row| row[0])), number(&own["StartTime"]).unwrap_or(0.0) * rate_hz);
-        let mut slot = start.round() - 1.0;
+        let (mut slot, mut stamps) = (start.round() - 1.0, Vec::new());
         for (at, [time, x, y, pupil]) in rows.iter().enumerate() {
             slot += at
                 .checked_sub(1)
@@ -95,10 +95,16 @@ pub fn read(input: &Input) -> Result<Recording> {
                 .unwrap_or(1.0);
             slots.entry(slot as i64).or_insert([Eye::LOST; 2])[side] =
                 Eye { pupil: *pupil, gaze: placed([factor * x, factor * y]) };
+            stamps.extend(time.is_finite().then_some((*time, slot)));
         }
+        let seconds = |stamp: f64| {
+            let before = stamps.get(stamps.partition_point(|(time, _)| *time <= stamp).saturating_sub(1));
+            before.map_or(f64::NAN, |(time, slot)| (slot + (stamp - time) / step) / rate_hz)
+        };
+        messages::merge(&mut events, messages::read(input, path, seconds, &mut findings)?, rate_hz.recip());
     }
     let blocks = Track::blocks(slots.into_iter().map(|(slot, eyes)| Sample::new(slot as f64 / rate_hz, eyes)).collect());
-    let (events, clock_zero) = (input.events()?.unwrap_or_default(), Some(chrono::NaiveTime::MIN));
+    let clock_zero = Some(chrono::NaiveTime::MIN);
     Track { format: "bids_physio", rate_hz, pupil_unit: "as recorded", gaze_unit, blocks, events, findings, clock_zero, screen }
         .into_recording()
 }

@@ -1,6 +1,7 @@
 //! BIDS: what names say, which sidecars apply, and what those add to a recording.
 
 pub mod eyetrack;
+mod messages;
 pub mod names;
 
 use serde_json::{Map, Value};
@@ -41,9 +42,17 @@ impl Input<'_> {
     }
 
     /// The cells under these headings in the nearest table, which must have the first. Others are empty if absent.
-    fn table<const N: usize>(&self, ending: &str, headings: [&str; N]) -> Result<Option<Vec<[String; N]>>> {
+    fn table<const N: usize>(
+        &self,
+        ending: &str,
+        headings: [&str; N],
+        findings: &mut Vec<Finding>,
+    ) -> Result<Option<Vec<[String; N]>>> {
         let Some(path) = self.sidecars(self.path, ending).pop() else { return Ok(None) };
-        let sheet = sheet::read(&self.sidecar(path)?, &headings[..1]).map_err(corrupt).within(path)?;
+        let sheet = sheet::read(&self.sidecar(path)?, &headings[..1], &[]).map_err(corrupt).within(path)?;
+        findings.extend(
+            sheet.findings.into_iter().map(|finding| Finding { message: format!("{path}: {}", finding.message), ..finding }),
+        );
         let columns =
             headings.map(|wanted| sheet.header.iter().position(|heading| text::fold(heading).replace(' ', "_") == wanted));
         Ok(Some(
@@ -55,7 +64,7 @@ impl Input<'_> {
         ))
     }
 
-    fn events(&self) -> Result<Option<Vec<Event>>> {
+    fn events(&self, findings: &mut Vec<Finding>) -> Result<Option<Vec<Event>>> {
         let event = |[onset, duration, kind, value]: [String; 4]| match text::number(&onset) {
             None if text::is_blank(&onset) => None,
             None => Some(Err(corrupt("an onset in its events.tsv is not a number"))),
@@ -64,7 +73,7 @@ impl Input<'_> {
                 Some(Ok(Event { onset_s, duration_s: text::number(&duration).unwrap_or(0.0), description }))
             }
         };
-        self.table("events.tsv", ["onset", "duration", "trial_type", "value"])?
+        self.table("events.tsv", ["onset", "duration", "trial_type", "value"], findings)?
             .map(|rows| rows.into_iter().filter_map(event).collect())
             .transpose()
     }
@@ -72,6 +81,11 @@ impl Input<'_> {
 
 fn number(value: &Value) -> Option<f64> {
     value.as_f64().or_else(|| text::number(value.as_str()?))
+}
+
+/// A column's position in a table without a header.
+fn column(metadata: &Value, name: &str) -> Option<usize> {
+    metadata["Columns"].as_array()?.iter().position(|column| column.as_str().is_some_and(|column| text::fold(column) == name))
 }
 
 /// Adds what its sidecars say to an EEG recording, and returns the unit that they give each channel.
@@ -91,7 +105,7 @@ pub fn describe(recording: &mut Recording, input: &Input) -> Result<Vec<Option<V
             .push(Finding::warning("rate_differs", format!("its sidecar states {stated_hz} Hz; it is read at its own rate")));
     }
     let (mut absent, names) = (Vec::new(), Vec::from_iter(recording.channels.iter().map(|channel| channel.name.clone())));
-    let rows = input.table("channels.tsv", ["name", "type", "units", "status"])?.unwrap_or_default();
+    let rows = input.table("channels.tsv", ["name", "type", "units", "status"], &mut recording.findings)?.unwrap_or_default();
     limits::channels(rows.len().max(1))?;
     for [name, kind, unit, status] in rows {
         let Ok(Some(at)) = electrodes::find(&name, names.iter().map(String::as_str)) else {
@@ -109,7 +123,7 @@ pub fn describe(recording: &mut Recording, input: &Input) -> Result<Vec<Option<V
             format!("its channels.tsv has signals that it lacks: {}", absent.join(", ")),
         ));
     }
-    recording.events = input.events()?.unwrap_or(std::mem::take(&mut recording.events));
+    recording.events = input.events(&mut recording.findings)?.unwrap_or(std::mem::take(&mut recording.events));
     // Other recordings state their `StartTime` from this one's first sample.
     recording.started = Some(chrono::NaiveTime::MIN);
     Ok(units)

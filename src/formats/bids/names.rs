@@ -4,6 +4,7 @@ use crate::recording::Modality;
 
 /// The endings of what describes a recording.
 const SIDECARS: [&str; 5] = ["eeg.json", "channels.tsv", "events.tsv", "events.json", "physio.json"];
+pub const MESSAGES: &str = "physioevents.tsv.gz";
 pub const PHYSIO: &str = "physio.tsv.gz";
 
 pub struct Name<'a> {
@@ -63,5 +64,6 @@ pub fn goes_with(recording: &str, other: &str) -> bool {
         return own.pairs_with(&other);
     }
     other.entities.retain(|(key, _)| *key != "recording");
-    SIDECARS.contains(&other.ending) && other.applies_to(&own)
+    let describes = SIDECARS.contains(&other.ending) || own.is_eye() && [MESSAGES, "physioevents.json"].contains(&other.ending);
+    describes && other.applies_to(&own)
 }

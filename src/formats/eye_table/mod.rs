@@ -104,9 +104,9 @@ impl Cells<'_> {
 }
 
 pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
-    let content = text::decode(&file.whole("a text file", super::limits::WHOLE_BYTES)?);
-    let mut header = find_header(&content, hints.columns.as_ref())?;
     let mut findings = Vec::new();
+    let content = text::read_file(file.as_ref(), &mut findings)?;
+    let mut header = find_header(&content, hints.columns.as_ref())?;
     let cell_count = |row: &str| text::rows(row, header.separator).flatten().next().map_or(0, |cells| cells.len());
     let positions = header.layout.columns();
     let needed = positions.last().map_or(0, |last| last + 1);

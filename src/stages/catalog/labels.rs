@@ -54,6 +54,10 @@ pub fn comparable(value: &str) -> String {
     value
 }
 
+fn problem(file: &str, finding: Finding) -> Problem {
+    Problem { path: file.rsplit('/').next().unwrap_or(file).to_owned(), finding }
+}
+
 impl Labels {
     /// With a BIDS source's sheet, where a column is named and no file.
     pub fn among(mut self, sources: &Sources) -> Self {
@@ -66,10 +70,12 @@ impl Labels {
     }
 
     /// The rows of all files, with the id and the label first and then the covariates of the header.
-    fn sheet(&self, wanted: [&str; 2]) -> Result<(Vec<String>, Vec<Vec<String>>)> {
+    fn sheet(&self, wanted: [&str; 2], problems: &mut Vec<Problem>) -> Result<(Vec<String>, Vec<Vec<String>>)> {
         let (mut header, mut rows) = (Vec::from_iter((self.file.len() > 1).then(|| "sheet".to_owned())), Vec::new());
+        let values = Vec::from_iter(self.positive.iter().chain(&self.negative).map(String::as_str));
         for file in &self.file {
-            let (sheet, earlier) = (sheet::read(&Store::read_file(file)?, &wanted).within(file)?, header.len());
+            let (sheet, earlier) = (sheet::read(&Store::read_file(file)?, &wanted, &values).within(file)?, header.len());
+            problems.extend(sheet.findings.into_iter().map(|finding| problem(file, finding)));
             let mut places = vec![(0, sheet.columns[0]), (1, sheet.columns[1])];
             for (column, heading) in
                 sheet.header.iter().enumerate().filter(|(column, heading)| !sheet.columns.contains(column) && !heading.is_empty())
@@ -130,7 +136,7 @@ impl Labels {
         };
         let wanted = [self.subject.as_deref().unwrap_or("subject"), self.column.as_deref().unwrap_or("label")];
         let all;
-        (statements.covariates, all) = self.sheet(wanted)?;
+        (statements.covariates, all) = self.sheet(wanted, problems)?;
         let mut rows: BTreeMap<String, Vec<&Vec<String>>> = BTreeMap::new();
         for cells in all.iter().filter(|cells| !cells[0].is_empty()) {
             rows.entry(comparable(&cells[0])).or_default().push(cells);
@@ -158,10 +164,7 @@ impl Labels {
                 );
             }
         }
-        let name = file.rsplit('/').next().unwrap_or(file);
-        let mut report = |severity, code, message: String| {
-            problems.push(Problem { path: name.to_owned(), finding: Finding::new(severity, code, message) })
-        };
+        let mut report = |severity, code, message: String| problems.push(problem(file, Finding::new(severity, code, message)));
         if !absent.is_empty() {
             report(
                 Severity::Warning,

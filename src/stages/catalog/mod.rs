@@ -30,7 +30,7 @@ use crate::hash::fingerprint;
 use crate::lake::rows::Row;
 use crate::recording::{Finding, Modality};
 
-const ALGORITHM: u32 = 2;
+const ALGORITHM: u32 = 3;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Problem {

@@ -1,0 +1,70 @@
+//! The worksheets of an xlsx, xls, xlsb or ods file, as rows of text.
+
+use std::collections::BTreeMap;
+use std::io::Cursor;
+
+use calamine::{Data, Reader};
+
+use super::limits;
+use super::sheet::{Grid, HEADER_ROWS};
+use crate::error::{Error, Result};
+
+pub fn recognises(bytes: &[u8]) -> bool {
+    bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(&[0xd0, 0xcf, 0x11, 0xe0])
+}
+
+fn unreadable(error: impl std::fmt::Display) -> Error {
+    Error::failed(format!("the workbook cannot be read: {error}"))
+}
+
+/// Only rows that have something are kept, since one stray cell in a far corner would make a whole range of billions.
+#[derive(Default)]
+struct Filled {
+    grids: Vec<Grid>,
+    rows: BTreeMap<usize, Vec<String>>,
+    cells: usize,
+}
+
+impl Filled {
+    fn put(&mut self, row: usize, column: usize, value: &Data) -> Result<()> {
+        let value = value.to_string();
+        if !value.trim().is_empty() && column < limits::CHANNELS {
+            let own = self.rows.entry(row + 1).or_default();
+            self.cells = limits::cells(self.cells + (column + 1).saturating_sub(own.len()))?;
+            own.resize(own.len().max(column + 1), String::new());
+            own[column] = value.trim().to_owned();
+        }
+        Ok(())
+    }
+
+    fn end_worksheet(&mut self) {
+        // Columns without a heading may hold remarks.
+        let width = self.rows.values().map(Vec::len).max().unwrap_or(0);
+        self.rows.values_mut().take(HEADER_ROWS).for_each(|row| row.resize(width, String::new()));
+        self.grids.push(std::mem::take(&mut self.rows).into_iter().collect());
+    }
+}
+
+pub fn grids(bytes: &[u8]) -> Result<Vec<Grid>> {
+    if let Ok(archive) = zip::ZipArchive::new(Cursor::new(bytes)) {
+        let unpacked = archive.decompressed_size().map_or(0, |bytes| bytes.try_into().unwrap_or(u64::MAX));
+        limits::require_bytes("the unpacked workbook", unpacked, 16 * limits::HEADER_BYTES)?;
+    }
+    let (mut workbook, mut filled) =
+        (calamine::open_workbook_auto_from_rs(Cursor::new(bytes)).map_err(unreadable)?, Filled::default());
+    for name in workbook.sheet_names() {
+        // A chart has a name too, and no cells.
+        if let calamine::Sheets::Xlsx(workbook) = &mut workbook {
+            let Ok(mut cells) = workbook.worksheet_cells_reader(&name) else { continue };
+            while let Some(cell) = cells.next_cell().map_err(unreadable)? {
+                let (row, column) = cell.get_position();
+                filled.put(row as usize, column as usize, &cell.get_value().clone().into())?;
+            }
+        } else if let Ok(range) = workbook.worksheet_range(&name) {
+            let first = range.start().map_or(0, |(row, _)| row as usize);
+            range.used_cells().try_for_each(|(row, column, value)| filled.put(first + row, column, value))?;
+        }
+        filled.end_worksheet();
+    }
+    Ok(filled.grids)
+}
