@@ -91,7 +91,7 @@ fn write_seeds(folder: &str) {
 }
 
 fn read_sheet(bytes: &[u8]) {
-    drop(formats::sheet::read(bytes, &["subject id", "type"], &["抑郁"]));
+    drop(formats::sheet::read(bytes, &["subject id", "type"], &[]));
 }
 
 libfuzzer_sys::fuzz_target!(init: write_seeds(&std::env::var("CORPUS").expect("CORPUS names a folder")), |input: &[u8]| {

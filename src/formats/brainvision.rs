@@ -18,17 +18,23 @@ pub const MARKERS: &[&str] = &["vmrk"];
 /// The keys of a header or a marker file, in lower case, up to its free comment.
 struct Keys {
     values: HashMap<String, String>,
-    markers: Vec<String>,
+    /// `None` without a section for them.
+    markers: Option<Vec<String>>,
 }
 
 impl Keys {
     fn read(file: &dyn File, findings: &mut Vec<Finding>) -> Result<Self> {
         let content = text::read(&file.whole("a header", limits::HEADER_BYTES)?, &[], findings);
-        let (mut keys, mut section) = (Self { values: HashMap::new(), markers: Vec::new() }, String::new());
+        let (mut keys, mut section) = (Self { values: HashMap::new(), markers: None }, String::new());
         for line in content.lines().map(str::trim).filter(|line| !line.starts_with(';')) {
-            match line.split_once('=') {
-                _ if line.starts_with('[') => section = text::fold(line),
-                Some((_, value)) if section == "[marker infos]" => keys.markers.push(value.to_owned()),
+            match line.split_once('=').map(|(key, value)| (key, text::unquoted(value))) {
+                _ if line.starts_with('[') => {
+                    section = text::fold(line);
+                    if section == "[marker infos]" {
+                        keys.markers.get_or_insert_default();
+                    }
+                }
+                Some((_, value)) if section == "[marker infos]" => keys.markers.get_or_insert_default().push(value.to_owned()),
                 Some((key, value)) if section.ends_with(" infos]") && !section.contains("user") => {
                     keys.values.insert(text::fold(key), value.trim().to_owned());
                 }
@@ -115,13 +121,17 @@ pub fn read(input: &Input) -> Result<Recording> {
     raster.add(offset.unwrap_or(0), stated, &mut signals.findings)?;
 
     let markers = input.named(header.text("MarkerFile"), MARKERS, &mut signals.findings)?;
-    if markers.is_none() {
-        signals.findings.push(Finding::warning("missing_file", "it has no marker file, and so no events"));
+    let markers = markers.map(|file| Keys::read(file.as_ref(), &mut signals.findings)).transpose().within("its marker file")?;
+    match &markers {
+        None => signals.findings.push(Finding::warning("missing_file", "it has no marker file, and so no events")),
+        Some(Keys { markers: None, .. }) => signals
+            .findings
+            .push(Finding::warning("left_out", "its marker file has no `[Marker Infos]`, and so it has no events")),
+        Some(_) => {}
     }
     let (mut events, mut breaks, mut first) = (Vec::new(), Vec::new(), None);
-    let markers = markers.map(|file| Keys::read(file.as_ref(), &mut signals.findings)).transpose().within("its marker file")?;
     for (count, [kind, description, position, size, _, date]) in
-        (1..).zip(markers.iter().flat_map(|keys| &keys.markers).map(|entry| fields(entry)))
+        (1..).zip(markers.and_then(|keys| keys.markers).iter().flatten().map(|entry| fields(entry)))
     {
         let frame = text::number(&position).ok_or_else(|| corrupt(format!("its marker {count} has no position")))?.max(1.0) - 1.0;
         if text::fold(&kind) == "new segment" {

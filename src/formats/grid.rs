@@ -22,7 +22,7 @@ pub struct Grid<'a> {
 }
 
 /// A comma that has a digit on both sides may be a decimal mark, so it separates only where nothing else does.
-fn separator(line: &str) -> u8 {
+pub fn separator(line: &str) -> u8 {
     let bare: String = line.trim().split('"').step_by(2).collect();
     let spaced = bare.contains(' ')
         && !bare.contains(", ")
@@ -35,7 +35,7 @@ fn separator(line: &str) -> u8 {
     })
 }
 
-fn cells(line: &str, separator: u8) -> Vec<std::borrow::Cow<'_, str>> {
+pub fn cells(line: &str, separator: u8) -> Vec<std::borrow::Cow<'_, str>> {
     match separator {
         b' ' => line.split_whitespace().map(Into::into).collect(),
         _ if line.contains('"') => text::rows(line, separator)

@@ -41,7 +41,7 @@ impl Names {
 
 /// Whether a type, as BIDS, EEGLAB and XDF write it, is EEG; `None` if it says nothing.
 pub fn is_eeg(kind: &str) -> Option<bool> {
-    (!super::text::is_blank(kind)).then(|| ["eeg", "ref"].contains(&kind.trim().to_lowercase().as_str()))
+    (!super::text::is_blank(kind)).then(|| ["eeg", "ref"].contains(&super::text::fold(kind).as_str()))
 }
 
 /// The name of a channel that has only a position.

@@ -241,6 +241,18 @@ fn a_trackers_messages_are_events_once_and_on_the_samples_clock() {
 }
 
 #[test]
+fn what_a_sidecar_or_a_marker_file_leaves_unclear_is_reported() {
+    let eye = format!("{BIDS}_recording-eye1_physio.tsv.gz");
+    for (path, modality, member, from, to, code) in [
+        ("header.vhdr", Eeg, "header.vmrk", "[Marker Infos]", "[Marks]", "left_out"),
+        (&format!("{BIDS}_eeg.edf"), Eeg, &format!("{BIDS}_channels.tsv"), "O1\tEEG", "O1\tEGG", "left_out"),
+        (&eye, Eye, "sub-01/eeg/sub-01_physio.json", "StartTime", "Start", "assumed_start"),
+    ] {
+        assert_eq!(codes(&open(&edited(files(), member, from, to), path, modality).unwrap()).first(), Some(&code), "{member}");
+    }
+}
+
+#[test]
 fn a_gaze_beyond_32_bits_is_missing() {
     let files = edited(files(), "eyelink.asc", "\n4\t5.0", "\n4\t5e55");
     assert!(columns(&open(&files, "eyelink.asc", Eye).unwrap())[2].starts_with("5 - 5"));

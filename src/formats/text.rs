@@ -41,6 +41,11 @@ pub fn decode(bytes: &[u8]) -> String {
     read(bytes, &[], &mut Vec::new())
 }
 
+/// A value without the quotes around it.
+pub fn unquoted(value: &str) -> &str {
+    value.trim().strip_prefix('"').and_then(|inside| inside.strip_suffix('"')).unwrap_or(value)
+}
+
 /// Whether a cell is one of the usual ways to write "no value".
 pub fn is_blank(cell: &str) -> bool {
     ["", ".", "-", "na", "n/a", "#n/a", "nan", "null", "none"].iter().any(|blank| cell.trim().eq_ignore_ascii_case(blank))

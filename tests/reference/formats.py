@@ -170,7 +170,9 @@ def sheets(folder):
     with zipfile.ZipFile(folder / "sheet.ods", "w") as file:
         file.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
         file.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
-        file.writestr("content.xml", f'<office:spreadsheet><table:table table:name="a">{table}</table:table></office:spreadsheet>')
+        file.writestr(
+            "content.xml", f'<office:spreadsheet><table:table table:name="a">{table}</table:table></office:spreadsheet>'
+        )
 
 
 def bids(folder):

@@ -84,8 +84,12 @@ pub fn read(input: &Input) -> Result<Recording> {
             rows(input, path, &own, &mut findings).within(Name::of(path).get("recording").unwrap_or_default())?,
             usize::from(own["RecordedEye"].as_str().is_some_and(|eye| text::fold(eye) == "right")),
         );
+        let start_s = number(&own["StartTime"]).unwrap_or_else(|| {
+            findings.push(Finding::warning("assumed_start", "no physio.json gives its `StartTime`, which is taken as 0"));
+            0.0
+        });
         // The stamps' unit is the device's, so only their steps count.
-        let (step, start) = (usual_step(rows.iter().map(|row| row[0])), number(&own["StartTime"]).unwrap_or(0.0) * rate_hz);
+        let (step, start) = (usual_step(rows.iter().map(|row| row[0])), start_s * rate_hz);
         let (mut slot, mut stamps) = (start.round() - 1.0, Vec::new());
         for (at, [time, x, y, pupil]) in rows.iter().enumerate() {
             slot += at

@@ -1,9 +1,11 @@
 //! A tracker's messages in `physioevents.tsv.gz`, whose onsets are on the tracker's own clock.
 
+use std::borrow::Cow;
+
 use super::names::MESSAGES;
 use crate::error::{Result, Within};
 use crate::formats::binary::corrupt;
-use crate::formats::{Input, limits, text, unpacked};
+use crate::formats::{Input, grid, limits, text, unpacked};
 use crate::recording::{Event, Finding};
 
 /// The tracker's own detections are no markers, and the `eye_events` stage makes its own.
@@ -19,26 +21,29 @@ pub fn read(input: &Input, path: &str, seconds: impl Fn(f64) -> f64, findings: &
         findings.push(Finding::warning("left_out", format!("`{table}` is left out: no physioevents.json gives it an `onset`")));
         return Ok(Vec::new());
     };
-    if metadata["OnsetSource"] != "timestamp" || !seconds(0.0).is_finite() {
+    if metadata["OnsetSource"].as_str().is_none_or(|source| text::fold(source) != "timestamp") || !seconds(0.0).is_finite() {
         findings.push(Finding::warning("left_out", format!("`{table}` is left out: its `OnsetSource` is not `timestamp`")));
         return Ok(Vec::new());
     }
     let bytes =
         unpacked(std::sync::Arc::new(input.sidecar(table)?)).and_then(|file| file.whole("a sidecar", limits::HEADER_BYTES));
     let (content, mut events) = (text::read(&bytes.within(table)?, &[], findings), Vec::new());
-    // A message may hold a lone quote, so each line is a row by itself.
-    for (number, line) in (1..).zip(content.lines()) {
-        let cells = Vec::from_iter(line.split('\t').map(str::trim));
-        let cell = |column: Option<usize>| cells.get(column?).copied().filter(|cell| !text::is_blank(cell));
-        let Some(stamp) = cell(Some(onset)).filter(|stamp| text::fold(stamp) != "onset") else { continue };
+    // Each line is a row by itself, so that a lone quote in one message swallows no other.
+    let rows = (1..).zip(content.lines().map(|line| grid::cells(line, grid::separator(line))));
+    let is_title = |cells: &[Cow<str>]| match cells.get(onset) {
+        Some(cell) if text::number(cell).is_some() => false,
+        cell => cell.is_some_and(|cell| text::fold(cell) == "onset") || cells.iter().filter(|cell| !cell.is_empty()).count() < 2,
+    };
+    for (number, cells) in rows.skip_while(|(_, cells)| is_title(cells)) {
+        let cell = |column: Option<usize>| cells.get(column?).map(Cow::as_ref).filter(|cell| !text::is_blank(cell));
+        let Some(stamp) = cell(Some(onset)) else { continue };
         let stamp =
             text::number(stamp).ok_or_else(|| corrupt(format!("line {number}: the onset is not a number"))).within(table)?;
         let description = cell(message).or(cell(kind).filter(|kind| !MOVEMENTS.contains(&text::fold(kind).as_str())));
         events.extend(description.map(|description| Event {
             onset_s: seconds(stamp),
             duration_s: cell(duration).and_then(text::number).unwrap_or(0.0),
-            description:
-                description.strip_prefix('"').and_then(|inside| inside.strip_suffix('"')).unwrap_or(description).to_owned(),
+            description: description.to_owned(),
         }));
     }
     Ok(events)

@@ -13,6 +13,9 @@ use super::{Input, Voltage, limits, sheet, text};
 use crate::error::{Result, Within};
 use crate::recording::{Event, Finding, Recording, electrodes};
 
+/// The types that BIDS has for the other channels of an EEG recording.
+const TYPES: &str = "audio ecg emg eog eyegaze gsr heog misc ppg pupil resp sysclock temp trig veog";
+
 impl Input<'_> {
     /// The companions with this ending that apply to the file at `path`, the most general first.
     fn sidecars(&self, path: &str, ending: &str) -> Vec<&String> {
@@ -34,8 +37,9 @@ impl Input<'_> {
     fn metadata(&self, path: &str, ending: &str) -> Result<Value> {
         let mut merged = Map::new();
         for path in self.sidecars(path, ending) {
-            let keys: Map<String, Value> =
-                serde_json::from_str(&text::decode(&self.sidecar(path)?)).map_err(corrupt).within(path)?;
+            let keys: Map<String, Value> = serde_json::from_str(&text::decode(&self.sidecar(path)?))
+                .map_err(|error| corrupt(format!("it is not a JSON object: {error}")))
+                .within(path)?;
             merged.extend(keys);
         }
         Ok(merged.into())
@@ -113,6 +117,13 @@ pub fn describe(recording: &mut Recording, input: &Input) -> Result<Vec<Option<V
             continue;
         };
         // Converters call every channel EEG unless they are told otherwise, so the type only takes channels away.
+        if recording.channels[at].primary
+            && is_eeg(&kind) == Some(false)
+            && !TYPES.split(' ').any(|known| known == text::fold(&kind))
+        {
+            let message = format!("its channels.tsv gives `{name}` the unknown type `{kind}`, so that one is not taken for EEG");
+            recording.findings.push(Finding::warning("left_out", message));
+        }
         recording.channels[at].primary &= is_eeg(&kind) != Some(false);
         facts.bad.extend(status.eq_ignore_ascii_case("bad").then(|| names[at].clone()));
         units[at] = Voltage::parse(&unit);
