@@ -258,6 +258,17 @@ fn a_gaze_beyond_32_bits_is_missing() {
     assert!(columns(&open(&files, "eyelink.asc", Eye).unwrap())[2].starts_with("5 - 5"));
 }
 
+#[test]
+fn infinite_sound_is_missing_also_behind_a_tag() {
+    let mut wav = audio::wav_bytes(&[0.0; 4], 8000);
+    // Floats, of four bytes.
+    (wav[20], wav[32], wav[34]) = (3, 4, 32);
+    wav[44..].copy_from_slice([0.5, f32::INFINITY].map(f32::to_le_bytes).as_flattened());
+    for tag in [&b""[..], b"ID3\x03\0\0\0\0\0\0"] {
+        assert_eq!(columns(&open_bytes("a.wav", [tag, &wav].concat(), None, &Hints::default()).unwrap()), ["0.5 -"]);
+    }
+}
+
 proptest! {
     #![proptest_config(quick())]
 

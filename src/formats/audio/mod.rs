@@ -9,7 +9,7 @@ use symphonia::core::formats::TrackType;
 use symphonia::core::io::MediaSourceStream;
 
 pub use self::wav::to_bytes as wav_bytes;
-use super::binary::corrupt;
+use super::binary::{corrupt, finite};
 use super::{File, Hints};
 use crate::error::{Error, Result};
 use crate::recording::{Channel, Finding, Modality, Recording, Samples};
@@ -54,7 +54,10 @@ fn decode(file: &dyn File) -> Result<Sound> {
             return Err(corrupt("its number of channels changes on the way"));
         }
         channels.resize(planes.len(), Vec::new());
-        channels.iter_mut().zip(&planes).for_each(|(samples, more)| samples.extend(more));
+        channels
+            .iter_mut()
+            .zip(&planes)
+            .for_each(|(samples, more)| samples.extend(more.iter().map(|&sample| finite(sample.into()))));
         if channels.iter().map(Vec::len).sum::<usize>() > MAX_DECODED_SAMPLES {
             return Err(Error::input(
                 "too_large",
