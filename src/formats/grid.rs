@@ -1,6 +1,7 @@
 //! A table of samples as text, whatever its separator, with the lines above it.
 
 use super::binary::corrupt;
+use super::thousands::Thousands;
 use super::{limits, text};
 use crate::error::{Error, Result};
 use crate::recording::Finding;
@@ -112,6 +113,7 @@ impl<'a> Grid<'a> {
         mut visit: impl FnMut(usize, &[std::borrow::Cow<str>]) -> Result<()>,
     ) -> Result<()> {
         let (lines, width) = (self.preamble.lines().count() + 1.., self.headings.len().max(self.first.len()));
+        let mut marks = vec![Thousands::default(); needed];
         for (number, line) in lines.zip(self.body.split_inclusive('\n')).filter(|(_, line)| !is_remark(line)) {
             let cells = cells(line, self.separator);
             if cells.len() < needed && !line.ends_with('\n') {
@@ -122,10 +124,11 @@ impl<'a> Grid<'a> {
             } else if cells.len() < needed || cells.iter().skip(width).any(|cell| !cell.is_empty()) {
                 return Err(corrupt(format!("line {number} has {} cells, and others have {width}", cells.len())));
             } else if self.headings.is_empty() || !cells.iter().zip(&self.headings).all(|(cell, heading)| cell == heading) {
+                marks.iter_mut().zip(&cells).for_each(|(marks, cell)| marks.see(cell, number));
                 visit(number, &cells)?;
             }
         }
-        Ok(())
+        (1..).zip(marks).try_for_each(|(cell, marks)| marks.refuse(format_args!("cell {cell}")))
     }
 }
 

@@ -27,6 +27,7 @@ mod signals;
 #[cfg(test)]
 mod tests;
 pub mod text;
+mod thousands;
 pub mod torch;
 pub mod transcript;
 mod voltage;

@@ -156,6 +156,26 @@ fn a_table_is_the_same_however_it_is_saved_and_a_pause_divides_it() {
 }
 
 #[test]
+fn a_thousands_separator_is_not_taken_for_a_decimal_mark() {
+    let read = |cells: &str| {
+        let rows = String::from_iter(cells.split(' ').map(|cell| format!("1;{cell}\n")));
+        open_bytes("a.csv", format!("Cz;Pz\n{rows}"), Some(Eeg), &Hints { rate_hz: Some(250.0), ..Hints::default() })
+    };
+    for cells in ["996 1,000 1,004 998", "-120 -1.234 -987"] {
+        assert!(refusal(read(cells)).contains("line 3: cell 2 seems to have a thousands separator"), "{cells}");
+    }
+    for cells in ["996 998 1.004 1.01", "996 998 0.004", "-999 3.456 -999"] {
+        assert_eq!(columns(&read(cells).unwrap())[1], cells);
+    }
+    let mut files = files();
+    for (y, x) in [(6, "996"), (7, "1,004"), (8, "998")] {
+        files = edited(files, "tobii.tsv", &format!("\t5\t{y}\t"), &format!("\t{x}\t{y}\t"));
+    }
+
+    assert!(refusal(open(&files, "tobii.tsv", Eye)).contains("line 3: the value under `Gaze point X` seems to have a thousands"));
+}
+
+#[test]
 fn a_matlab_array_or_an_xdf_stream_is_never_guessed() {
     let files = files();
     let with = |path: &str, hints: Hints| super::open(path, &files, &[], Some(Eeg), &hints);

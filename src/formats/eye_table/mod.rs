@@ -10,6 +10,7 @@ use polars::prelude::{CsvReadOptions, PolarsError, SerReader};
 pub use self::layout::ColumnMap;
 use self::layout::Layout;
 use super::eye_samples::{Eye, Sample, Track, usual_step};
+use super::thousands::Thousands;
 use super::{File, Hints, text};
 use crate::error::{Error, Result};
 use crate::recording::eye::{GazeUnit, Screen};
@@ -69,17 +70,17 @@ impl Cells<'_> {
 
     /// A column's numbers, NaN where blank. With `part`, cells are pairs like `(0.4, 0.6)`.
     fn numbers(&self, column: usize, part: Option<usize>) -> Result<Vec<f64>> {
+        let (heading, mut marks) = (&self.header.headings[column], Thousands::default());
         let parse = |(row, &cell): (usize, &&str)| {
             let cell = part.map_or(cell, |part| cell.trim_matches(['(', ')', '[', ']']).split(',').nth(part).unwrap_or(""));
-            let heading = &self.header.headings[column];
-            text::number(cell).or_else(|| (text::is_blank(cell) || cell == heading).then_some(f64::NAN)).ok_or_else(|| {
-                Error::input(
-                    "corrupt",
-                    format!("line {}: the value under `{heading}` is not a number", self.header.line + 1 + row),
-                )
-            })
+            let line = self.header.line + 1 + row;
+            marks.see(cell, line);
+            text::number(cell)
+                .or_else(|| (text::is_blank(cell) || cell == heading).then_some(f64::NAN))
+                .ok_or_else(|| Error::input("corrupt", format!("line {line}: the value under `{heading}` is not a number")))
         };
-        self.columns[&column].iter().enumerate().map(parse).collect()
+        let numbers = self.columns[&column].iter().enumerate().map(parse).collect::<Result<_>>()?;
+        marks.refuse(format_args!("the value under `{heading}`")).map(|()| numbers)
     }
 
     /// What the tracker saw of one eye in each row.
