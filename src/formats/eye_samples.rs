@@ -88,6 +88,14 @@ impl Track {
                 format!("the time stamps span {span_s:.0} s at {rate_hz} Hz, more than {MAX_SAMPLES} samples"),
             ));
         }
+        // A stray stamp would have a small file fill a gigabyte with missing samples.
+        let held: usize = self.blocks.iter().map(Vec::len).sum();
+        if span_s * rate_hz > 1e6 + 100.0 * held as f64 {
+            return Err(Error::input(
+                "corrupt",
+                format!("its {held} samples span {span_s:.0} s at {rate_hz} Hz; is a time stamp wrong?"),
+            ));
+        }
         let (mut segments, mut grids, mut crowded) = (Vec::new(), Vec::new(), 0);
         for block in &self.blocks {
             let mut grid = vec![Vec::new(); CHANNELS.len()];

@@ -279,6 +279,12 @@ fn a_gaze_beyond_32_bits_is_missing() {
 }
 
 #[test]
+fn a_stray_time_stamp_fills_no_memory() {
+    let files = edited(files(), "eyelink.asc", "\n4\t5.0", "\n1E8\t5.0");
+    assert!(refusal(open(&files, "eyelink.asc", Eye)).contains("is a time stamp wrong?"));
+}
+
+#[test]
 fn infinite_sound_is_missing_also_behind_a_tag() {
     let mut wav = audio::wav_bytes(&[0.0; 4], 8000);
     // Floats, of four bytes.
