@@ -5,8 +5,6 @@ mod layout;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use polars::prelude::{CsvReadOptions, PolarsError, SerReader};
-
 pub use self::layout::ColumnMap;
 use self::layout::Layout;
 use super::eye_samples::{Eye, Sample, Track, usual_step};
@@ -57,6 +55,8 @@ fn find_header<'a>(content: &'a str, map: Option<&ColumnMap>) -> Result<Header<'
 struct Cells<'a> {
     header: &'a Header<'a>,
     columns: HashMap<usize, Vec<&'a str>>,
+    /// The line in the file of each row.
+    lines: Vec<usize>,
 }
 
 impl Cells<'_> {
@@ -73,7 +73,7 @@ impl Cells<'_> {
         let (heading, mut marks) = (&self.header.headings[column], Thousands::default());
         let parse = |(row, &cell): (usize, &&str)| {
             let cell = part.map_or(cell, |part| cell.trim_matches(['(', ')', '[', ']']).split(',').nth(part).unwrap_or(""));
-            let line = self.header.line + 1 + row;
+            let line = self.lines[row];
             marks.see(cell, line);
             text::number(cell)
                 .or_else(|| (text::is_blank(cell) || cell == heading).then_some(f64::NAN))
@@ -125,25 +125,37 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
     if let Some(row) = text::rows(header.table, header.separator).flatten().take(200).position(|row| too_long(&row)) {
         return Err(Error::input("corrupt", format!("line {} has more cells than the header", header.line + row)));
     }
-    let broken = |error: PolarsError| {
-        Error::input(
-            "corrupt",
-            format!("the table cannot be parsed: {}", error.to_string().split(['`', '\n']).next().unwrap_or("")),
-        )
-    };
-    // Everything is read as text: one export may mix decimal marks, and spell "missing" in many ways.
-    let frame = CsvReadOptions::default()
-        .with_infer_schema_length(Some(0))
-        .with_projection(Some(Arc::new(positions.clone())))
-        .map_parse_options(|options| options.with_separator(header.separator).with_truncate_ragged_lines(true))
-        .into_reader_with_file_handle(std::io::Cursor::new(header.table.as_bytes()))
-        .finish()
-        .map_err(broken)?;
-    let mut columns = HashMap::new();
-    for (&position, column) in positions.iter().zip(frame.columns()) {
-        columns.insert(position, column.str().map_err(broken)?.iter().map(|cell| cell.unwrap_or("").trim()).collect());
+    let (stored, lines) = read_columns(&header, &positions)?;
+    let columns = positions.iter().zip(&stored).map(|(&position, cells)| (position, cells.iter().collect())).collect();
+    track(&Cells { header: &header, columns, lines }, findings)?.into_recording()
+}
+
+/// The cells of the columns at `positions`, and the line of each row. They stay text, since one
+/// export may mix decimal marks and spell "missing" in many ways.
+fn read_columns(header: &Header, positions: &[usize]) -> Result<(Vec<csv::StringRecord>, Vec<usize>)> {
+    let broken = |error: csv::Error| Error::input("corrupt", format!("the table cannot be parsed: {error}"));
+    let mut reader = csv::ReaderBuilder::new().flexible(true).delimiter(header.separator).from_reader(header.table.as_bytes());
+
+    let mut columns = vec![csv::StringRecord::new(); positions.len()];
+    let mut lines = Vec::new();
+    let mut row = csv::StringRecord::new();
+    let mut last_start = 0;
+    while reader.read_record(&mut row).map_err(broken)? {
+        let position = row.position().expect("a row that was read has a position");
+        last_start = position.byte() as usize;
+        let blank_lines = header.table[last_start..].bytes().take_while(|&byte| byte == b'\n').count();
+        lines.push(header.line - 1 + position.line() as usize + blank_lines);
+        for (column, &at) in columns.iter_mut().zip(positions) {
+            column.push_field(row.get(at).unwrap_or("").trim());
+        }
     }
-    track(&Cells { header: &header, columns }, findings)?.into_recording()
+
+    // A quote that is never closed makes one cell of all the rows after it.
+    let last_row = header.table[last_start..].trim();
+    if let Some(line) = lines.last().filter(|_| last_row.contains('\n') && last_row.matches('"').count() % 2 == 1) {
+        return Err(Error::input("corrupt", format!("line {line} opens a quote that is never closed")));
+    }
+    Ok((columns, lines))
 }
 
 fn track(cells: &Cells, mut findings: Vec<Finding>) -> Result<Track> {
@@ -245,5 +257,13 @@ mod tests {
     fn text_among_the_numbers_is_an_error_with_its_line() {
         let error = open_text("a.tsv", "Time\tLPupilDm\n0\t3\n4\tthree\n").err().unwrap();
         assert_eq!(error.to_string(), "line 3: the value under `LPupilDm` is not a number");
+        let error = open_text("a.tsv", "Time\tLPupilDm\n0\t3\n\n4\tthree\n").err().unwrap();
+        assert_eq!(error.to_string(), "line 4: the value under `LPupilDm` is not a number");
+    }
+
+    #[test]
+    fn an_open_quote_does_not_swallow_the_rest_of_the_file() {
+        let error = open_text("a.tsv", "Time\tLPupilDm\tNote\n0\t3\t\n4\t3\t\n8\t3\t\"look\n12\t3\t\n").err().unwrap();
+        assert_eq!(error.to_string(), "line 4 opens a quote that is never closed");
     }
 }
