@@ -170,7 +170,7 @@ mod tests {
         let components = decompose(&channels, 8);
         assert_eq!(components.len(), 4);
         for source in &sources {
-            let best = components.iter().map(|found| correlation(&found.source, source).abs()).fold(0.0, f64::max);
+            let best = crate::testing::largest(components.iter().map(|found| correlation(&found.source, source).abs()));
             assert!(best > 0.99, "{best}");
         }
         components.iter().for_each(|component| component.subtract(&mut channels));

@@ -9,7 +9,7 @@ use crate::nn::layers::Init;
 use crate::nn::peers::Shard;
 use crate::nn::weights::{map_parameters, parameters};
 use crate::nn::{tensor, values};
-use crate::testing::{Reference, assert_close};
+use crate::testing::{Reference, assert_close, largest};
 
 /// As `pattern` in `tests/reference/generate.py`.
 pub fn pattern(name: &str, count: usize) -> Vec<f32> {
@@ -60,8 +60,8 @@ pub fn compare<M: Module>(
         let dot = |other: &[f32]| gradient.iter().zip(other).map(|(a, b)| f64::from(a * b)).sum::<f64>();
         let found = [dot(&gradient).sqrt(), dot(&pattern(&format!("{name}?"), gradient.len()))];
         let wanted = expected.floats(&format!("{case}/{name}"));
-        let off = (0..2).map(|at| (found[at] as f32 - wanted[at]).abs()).fold(0.0, f32::max);
-        assert!(off <= 1e-4 * wanted[0] + 1e-8, "{case}/{name}: {found:?} is not {wanted:?}");
+        let off = largest((0..2).map(|at| (found[at] as f32 - wanted[at]).abs()));
+        assert!(off <= 1e-4 * f64::from(wanted[0]) + 1e-8, "{case}/{name}: {found:?} is not {wanted:?}");
         compared += 1;
     }
     assert_eq!(compared, expected.0.tensors.keys().filter(|name| name.starts_with(&format!("{case}/"))).count());

@@ -346,7 +346,7 @@ impl<'a> Chain<'a> {
 mod tests {
     use super::*;
     use crate::recording::{Channel, Modality, Segment};
-    use crate::testing::reference;
+    use crate::testing::{assert_within, reference};
 
     /// The reference's input at 256 Hz, cut to `seconds`, through `steps` in blocks of `block`.
     fn run(seconds: usize, steps: &str, block: usize) -> Vec<f32> {
@@ -384,11 +384,10 @@ mod tests {
             ("cropped", 12, "[crop: [2s, 10s], reference: average, pick: [cz], bandpass: [4, 30], normalize: recording]"),
         ] {
             let expected = expected.floats(name);
-            let rms = Moments::of(&expected).sd() as f32;
+            let rms = Moments::of(&expected).sd();
             for block in [777, usize::MAX / 2] {
                 let actual = run(seconds, steps, block);
-                let worst = actual.iter().zip(&expected).map(|(a, b)| (a - b).abs()).fold(0.0, f32::max);
-                assert!(actual.len() == expected.len() && worst < 1e-4 * rms, "{name}: off by {worst} of {rms}");
+                assert_within(&actual, &expected, 1e-4 * rms);
             }
         }
     }
