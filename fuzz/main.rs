@@ -28,11 +28,15 @@ use std::sync::LazyLock;
 use self::formats::samples::{self, Files, SAMPLES, SHEETS};
 use self::recording::Modality;
 
-static PARSER: LazyLock<String> = LazyLock::new(|| std::env::var("PARSER").expect("PARSER names a parser"));
+static PARSER: LazyLock<String> =
+    LazyLock::new(|| std::env::var("PARSER").expect("PARSER names a parser"));
 static FILES: LazyLock<Files> = LazyLock::new(samples::files);
 static RECORDINGS: LazyLock<Vec<(&str, Modality, Vec<String>)>> = LazyLock::new(|| {
     let own = SAMPLES.iter().filter(|(name, ..)| *name == *PARSER);
-    own.flat_map(|(_, modality, paths)| paths.iter().map(|path| (*path, *modality, samples::members(&FILES, path)))).collect()
+    own.flat_map(|(_, modality, paths)| {
+        paths.iter().map(|path| (*path, *modality, samples::members(&FILES, path)))
+    })
+    .collect()
 });
 
 /// The files inside each zipped workbook. Changed one by one, they get past the archive's checksums.
@@ -45,7 +49,11 @@ static WORKBOOKS: LazyLock<Vec<Vec<(String, Vec<u8>)>>> = LazyLock::new(|| {
         };
         (0..count).map(part).collect()
     };
-    SHEETS.iter().filter_map(|name| zip::ZipArchive::new(Cursor::new(&FILES[*name][..])).ok()).map(parts).collect()
+    SHEETS
+        .iter()
+        .filter_map(|name| zip::ZipArchive::new(Cursor::new(&FILES[*name][..])).ok())
+        .map(parts)
+        .collect()
 });
 
 fn plain(mut packed: impl Read) -> Vec<u8> {
@@ -58,7 +66,11 @@ fn workbook(parts: &[(String, Vec<u8>)], changed: usize, content: &[u8]) -> Vec<
     let mut archive = zip::ZipWriter::new(Cursor::new(Vec::new()));
     for (at, (name, own)) in parts.iter().enumerate() {
         archive
-            .start_file(name, zip::write::SimpleFileOptions::default().compression_method(zip::CompressionMethod::Stored))
+            .start_file(
+                name,
+                zip::write::SimpleFileOptions::default()
+                    .compression_method(zip::CompressionMethod::Stored),
+            )
             .unwrap();
         archive.write_all(if at == changed % parts.len() { content } else { own }).unwrap();
     }
@@ -69,25 +81,39 @@ fn write_seeds(folder: &str) {
     let mut seeds = Vec::new();
     for (at, (.., members)) in (0..).zip(RECORDINGS.iter()) {
         let content = |path: &String| {
-            if path.ends_with(".gz") { plain(flate2::read::GzDecoder::new(&FILES[path][..])) } else { FILES[path].to_vec() }
+            if path.ends_with(".gz") {
+                plain(flate2::read::GzDecoder::new(&FILES[path][..]))
+            } else {
+                FILES[path].to_vec()
+            }
         };
-        seeds.extend((0..).zip(members).map(|(member, path)| [vec![at, member], content(path)].concat()));
+        seeds.extend(
+            (0..).zip(members).map(|(member, path)| [vec![at, member], content(path)].concat()),
+        );
     }
     match PARSER.as_str() {
-        "sheet" => seeds.extend(SHEETS.iter().map(|name| FILES[*name].to_vec()).chain([b"subject id;type\n1;\"a\"\n".to_vec()])),
+        "sheet" => seeds.extend(
+            SHEETS
+                .iter()
+                .map(|name| FILES[*name].to_vec())
+                .chain([b"subject id;type\n1;\"a\"\n".to_vec()]),
+        ),
         "workbook" => {
             for (at, parts) in (0..).zip(WORKBOOKS.iter()) {
-                seeds.extend((0..).zip(parts).map(|(part, (_, content))| [&[at, part], &content[..]].concat()));
+                seeds.extend(
+                    (0..)
+                        .zip(parts)
+                        .map(|(part, (_, content))| [&[at, part], &content[..]].concat()),
+                );
             }
         }
         "montage" => seeds.push(FILES["places.sfp"].to_vec()),
         "yaml" => seeds.push(include_bytes!("../pipelines/mumtaz.yaml").to_vec()),
         _ => {}
     }
-    seeds
-        .iter()
-        .enumerate()
-        .for_each(|(at, seed)| std::fs::write(format!("{folder}/seed-{at}"), seed).expect("the folder is there"));
+    seeds.iter().enumerate().for_each(|(at, seed)| {
+        std::fs::write(format!("{folder}/seed-{at}"), seed).expect("the folder is there")
+    });
 }
 
 fn read_sheet(bytes: &[u8]) {

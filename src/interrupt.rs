@@ -22,7 +22,11 @@ pub(crate) fn listen() {
 }
 
 pub(crate) fn check() -> Result<()> {
-    if REQUESTED.load(Ordering::Relaxed) { Err(Error::new(Kind::Stopped, "stopped on request")) } else { Ok(()) }
+    if REQUESTED.load(Ordering::Relaxed) {
+        Err(Error::new(Kind::Stopped, "stopped on request"))
+    } else {
+        Ok(())
+    }
 }
 
 /// Sleeps, unless a stop is requested meanwhile.

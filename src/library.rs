@@ -17,10 +17,13 @@ pub(crate) fn start_threads(count: usize) {
 /// its lake's location. `variables` are names and values, as for `--set`. It blocks, so call it outside async code.
 pub fn run(pipeline: impl AsRef<Path>, variables: &[(&str, &str)]) -> Result<String, Error> {
     start_threads(0);
-    let variables = Vec::from_iter(variables.iter().map(|&(name, value)| (name.to_owned(), value.to_owned())));
+    let variables =
+        Vec::from_iter(variables.iter().map(|&(name, value)| (name.to_owned(), value.to_owned())));
     let pipeline = Pipeline::load(pipeline.as_ref(), &variables)?;
-    pipeline
-        .execute(Command::Run { until: None }, &Means { device: burn::tensor::Device::flex(), cluster: None, peers: &Alone })?;
+    pipeline.execute(
+        Command::Run { until: None },
+        &Means { device: burn::tensor::Device::flex(), cluster: None, peers: &Alone },
+    )?;
     Ok(pipeline.lake)
 }
 

@@ -47,7 +47,13 @@ impl<'a> Matrix<'a> {
     }
 
     pub fn t(self) -> Self {
-        Self { rows: self.columns, columns: self.rows, row_step: self.column_step, column_step: self.row_step, ..self }
+        Self {
+            rows: self.columns,
+            columns: self.rows,
+            row_step: self.column_step,
+            column_step: self.row_step,
+            ..self
+        }
     }
 
     pub fn row_range(self, rows: Range<usize>) -> Self {
@@ -112,7 +118,10 @@ impl Panel {
             return;
         }
         assert!(left.columns > 0 && self.values.len() == left.columns * self.step);
-        assert!(left.values.len() > (left.rows - 1) * left.row_step + (left.columns - 1) * left.column_step);
+        assert!(
+            left.values.len()
+                > (left.rows - 1) * left.row_step + (left.columns - 1) * left.column_step
+        );
         dispatch!(s => self.tiles(s, left, out, out_step, add));
     }
 
@@ -172,11 +181,18 @@ impl Tile<'_> {
             // SAFETY: `multiply` checked that the panel has `left.columns` rows and that `left` holds
             // its last element; the assertion above keeps these registers inside a row.
             let factors = unsafe {
-                right.values.as_ptr().add(depth * right.step + self.column).cast::<[S::f32s; WIDTH]>().read_unaligned()
+                right
+                    .values
+                    .as_ptr()
+                    .add(depth * right.step + self.column)
+                    .cast::<[S::f32s; WIDTH]>()
+                    .read_unaligned()
             };
             for (sums, start) in sums.iter_mut().zip(starts) {
                 // SAFETY: as above.
-                let scalar = V::splat(s, unsafe { *left.values.get_unchecked(start + depth * left.column_step) });
+                let scalar = V::splat(s, unsafe {
+                    *left.values.get_unchecked(start + depth * left.column_step)
+                });
                 for (sum, factor) in sums.iter_mut().zip(factors) {
                     *sum = scalar.mul_add(V(s, factor), *sum);
                 }
@@ -219,14 +235,22 @@ impl Packed {
             panel.fill(right.row_range(rows.clone()).column_range(columns.clone()));
             (columns.start, rows, panel)
         };
-        Self { columns: right.columns, panels: parts.collect::<Vec<_>>().into_par_iter().with_min_len(2).map(pack).collect() }
+        Self {
+            columns: right.columns,
+            panels: parts.collect::<Vec<_>>().into_par_iter().with_min_len(2).map(pack).collect(),
+        }
     }
 
     /// Writes to `out` the rows of `left · self` from `first` on, as many as fit.
     pub fn multiply(&self, left: Matrix, first: usize, out: &mut [f32]) {
         let left = left.row_range(first..first + out.len() / self.columns);
         for (column, rows, panel) in &self.panels {
-            panel.multiply(left.column_range(rows.clone()), &mut out[*column..], self.columns, rows.start > 0);
+            panel.multiply(
+                left.column_range(rows.clone()),
+                &mut out[*column..],
+                self.columns,
+                rows.start > 0,
+            );
         }
     }
 }
@@ -239,12 +263,20 @@ pub fn in_tasks<const N: usize, R: Send>(
     task: impl Fn(usize, [&mut [f32]; N]) -> R + Sync,
 ) -> ([Vec<f32>; N], Vec<R>) {
     let mut buffers = lengths.map(Vec::<f32>::with_capacity);
-    let mut spare: Vec<_> =
-        buffers.iter_mut().zip(lengths).map(|(buffer, length)| buffer.spare_capacity_mut()[..length].chunks_mut(piece)).collect();
+    let mut spare: Vec<_> = buffers
+        .iter_mut()
+        .zip(lengths)
+        .map(|(buffer, length)| buffer.spare_capacity_mut()[..length].chunks_mut(piece))
+        .collect();
     let count = lengths.into_iter().max().unwrap_or(0).div_ceil(piece);
-    let tasks: Vec<[&mut [MaybeUninit<f32>]; N]> =
-        (0..count).map(|_| std::array::from_fn(|at| spare[at].next().unwrap_or_default())).collect();
-    let results = tasks.into_par_iter().enumerate().map(|(number, pieces)| task(number, pieces.map(zeroed))).collect();
+    let tasks: Vec<[&mut [MaybeUninit<f32>]; N]> = (0..count)
+        .map(|_| std::array::from_fn(|at| spare[at].next().unwrap_or_default()))
+        .collect();
+    let results = tasks
+        .into_par_iter()
+        .enumerate()
+        .map(|(number, pieces)| task(number, pieces.map(zeroed)))
+        .collect();
     for (buffer, length) in buffers.iter_mut().zip(lengths) {
         // SAFETY: the pieces cover these elements, and `zeroed` has been through every piece.
         unsafe { buffer.set_len(length) };
@@ -259,7 +291,12 @@ fn zeroed(piece: &mut [MaybeUninit<f32>]) -> &mut [f32] {
 }
 
 /// [`in_tasks`] for one matrix. Each task gets a range of `task_rows` rows, and their values.
-pub fn by_rows(rows: usize, columns: usize, task_rows: usize, task: impl Fn(Range<usize>, &mut [f32]) + Sync) -> Vec<f32> {
+pub fn by_rows(
+    rows: usize,
+    columns: usize,
+    task_rows: usize,
+    task: impl Fn(Range<usize>, &mut [f32]) + Sync,
+) -> Vec<f32> {
     let ([values], _) = in_tasks([rows * columns], task_rows * columns, |number, [out]| {
         task(number * task_rows..number * task_rows + out.len() / columns, out)
     });
@@ -291,11 +328,21 @@ pub fn transposed_product(left: Matrix, right: Matrix) -> (Vec<f32>, Vec<f32>) {
         for piece in pieces(rows.len(), DEPTH) {
             let piece = rows.start + piece.start..rows.start + piece.end;
             // Tiles walk down columns, which no prefetcher follows; one pass along the rows fetches them.
-            std::hint::black_box(left.slice(piece.clone()).iter().step_by(16).fold(0, |bits, value| bits | value.to_bits()));
+            std::hint::black_box(
+                left.slice(piece.clone())
+                    .iter()
+                    .step_by(16)
+                    .fold(0, |bits, value| bits | value.to_bits()),
+            );
             for columns in *group {
                 let at = columns.start - span.start;
                 panel.fill(right.row_range(piece.clone()).column_range(columns.clone()));
-                panel.multiply(left.row_range(piece.clone()).t(), &mut out_rows[at..], span.len(), true);
+                panel.multiply(
+                    left.row_range(piece.clone()).t(),
+                    &mut out_rows[at..],
+                    span.len(),
+                    true,
+                );
                 vectorised!(for row in panel.values.chunks_exact(panel.step) {
                     add_to(&mut sums[at..at + columns.len()], row);
                 });
@@ -304,13 +351,14 @@ pub fn transposed_product(left: Matrix, right: Matrix) -> (Vec<f32>, Vec<f32>) {
         out
     };
     let partials: Vec<Vec<f32>> = tasks.par_iter().map(partial).collect();
-    let mut out = by_rows(left.columns + 1, right.columns, 1 + (1 << 14) / right.columns, |rows, out| {
-        vectorised!(for (row, out) in rows.zip(out.chunks_exact_mut(right.columns)) {
-            for ((_, columns, _), partial) in tasks.iter().zip(&partials) {
-                add_to(&mut out[columns.start..columns.end], &partial[row * columns.len()..]);
-            }
+    let mut out =
+        by_rows(left.columns + 1, right.columns, 1 + (1 << 14) / right.columns, |rows, out| {
+            vectorised!(for (row, out) in rows.zip(out.chunks_exact_mut(right.columns)) {
+                for ((_, columns, _), partial) in tasks.iter().zip(&partials) {
+                    add_to(&mut out[columns.start..columns.end], &partial[row * columns.len()..]);
+                }
+            });
         });
-    });
     let sums = out.split_off(left.columns * right.columns);
     (out, sums)
 }

@@ -29,7 +29,8 @@ pub(crate) fn log(level: &str, message: impl std::fmt::Display) {
     }
     let line = if JSON.load(Ordering::Relaxed) {
         let time = chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Millis, true);
-        serde_json::json!({ "time": time, "level": level, "message": message.to_string() }).to_string()
+        serde_json::json!({ "time": time, "level": level, "message": message.to_string() })
+            .to_string()
     } else if level == "info" {
         printable(&message.to_string())
     } else {
@@ -53,7 +54,10 @@ pub(crate) struct Progress {
 
 impl Progress {
     pub fn new(label: &str, total: usize) -> Self {
-        let bar = if std::io::stderr().is_terminal() && !JSON.load(Ordering::Relaxed) && !SILENT.load(Ordering::Relaxed) {
+        let bar = if std::io::stderr().is_terminal()
+            && !JSON.load(Ordering::Relaxed)
+            && !SILENT.load(Ordering::Relaxed)
+        {
             let template = "{prefix:.bold} [{bar:28}] {pos}/{len}, {eta} left {wide_msg}";
             let style = ProgressStyle::with_template(template).expect("the template is valid");
             ProgressBar::new(0).with_style(style.progress_chars("=> "))
@@ -77,7 +81,8 @@ impl Progress {
             && spoke.elapsed() > Duration::from_secs(10)
         {
             *spoke = Instant::now();
-            let (done, total, left) = (bar.position(), bar.length().unwrap_or(0), HumanDuration(bar.eta()));
+            let (done, total, left) =
+                (bar.position(), bar.length().unwrap_or(0), HumanDuration(bar.eta()));
             log("info", format!("{}: {done}/{total}, {left} left {}", bar.prefix(), bar.message()));
         }
     }

@@ -24,8 +24,8 @@ pub(crate) enum Arch {
 pub(crate) static ARCH: LazyLock<Arch> = LazyLock::new(|| {
     let limit = std::env::var("NEUROLAKE_SIMD").unwrap_or_default();
     #[cfg(target_arch = "x86_64")]
-    let vector =
-        (pulp::x86::V4::try_new().filter(|_| limit != "avx2").map(Arch::Avx512)).or(pulp::x86::V3::try_new().map(Arch::Avx2));
+    let vector = (pulp::x86::V4::try_new().filter(|_| limit != "avx2").map(Arch::Avx512))
+        .or(pulp::x86::V3::try_new().map(Arch::Avx2));
     #[cfg(target_arch = "aarch64")]
     let vector = pulp::aarch64::Neon::try_new().map(Arch::Neon);
     #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
@@ -166,7 +166,8 @@ impl<S: Simd> V<S> {
 
     #[inline(always)]
     pub fn sigmoid(self) -> Self {
-        let (one, small) = (Self::splat(self.0, 1.0), (Self(self.0, self.0.abs_f32s(self.1)) * -1.0).exp());
+        let (one, small) =
+            (Self::splat(self.0, 1.0), (Self(self.0, self.0.abs_f32s(self.1)) * -1.0).exp());
         self.if_positive(one, small) / (one + small)
     }
 

@@ -9,7 +9,12 @@ use crate::recording::Recording;
 
 /// Property tests that are seeded and quick.
 pub fn quick() -> Config {
-    Config { cases: 48, rng_seed: RngSeed::Fixed(0), failure_persistence: None, ..Config::default() }
+    Config {
+        cases: 48,
+        rng_seed: RngSeed::Fixed(0),
+        failure_persistence: None,
+        ..Config::default()
+    }
 }
 
 /// Uniform values from -1 to 1.
@@ -54,7 +59,9 @@ pub fn open_text(path: &str, content: &str) -> Result<Recording> {
 pub fn columns(recording: &Recording) -> Vec<String> {
     let mut columns = vec![Vec::new(); recording.channels.len()];
     let show = |value: &f32| if value.is_nan() { "-".to_owned() } else { value.to_string() };
-    recording.read_through(|channel, samples| columns[channel].extend(samples.iter().map(show))).unwrap();
+    recording
+        .read_through(|channel, samples| columns[channel].extend(samples.iter().map(show)))
+        .unwrap();
     columns.into_iter().map(|column| column.join(" ")).collect()
 }
 
@@ -68,7 +75,12 @@ pub fn reference(name: &str) -> Reference {
 
 impl Reference {
     pub fn floats(&self, name: &str) -> Vec<f32> {
-        self.0.tensors.get(name).unwrap_or_else(|| panic!("no reference value `{name}`")).values.clone()
+        self.0
+            .tensors
+            .get(name)
+            .unwrap_or_else(|| panic!("no reference value `{name}`"))
+            .values
+            .clone()
     }
 }
 
@@ -78,8 +90,12 @@ mod tests {
     #[test]
     fn comparisons_fail_on_what_is_not_a_number() {
         for odd in [f32::NAN, f32::INFINITY] {
-            for (actual, expected) in [([odd, 1.0], [1.0; 2]), ([1.0; 2], [odd, 1.0]), ([odd; 2], [odd; 2])] {
-                assert!(std::panic::catch_unwind(|| assert_close(&actual, &expected, 0.1)).is_err());
+            for (actual, expected) in
+                [([odd, 1.0], [1.0; 2]), ([1.0; 2], [odd, 1.0]), ([odd; 2], [odd; 2])]
+            {
+                assert!(
+                    std::panic::catch_unwind(|| assert_close(&actual, &expected, 0.1)).is_err()
+                );
             }
         }
         assert!(largest([0.0, f64::NAN, 1.0]).is_nan());

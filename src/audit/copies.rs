@@ -12,15 +12,21 @@ const COMMON: usize = 16;
 
 /// Each overlapping pair's positions, and by how many samples the shared part comes later in the second.
 fn overlaps(recordings: &[Usable]) -> BTreeMap<[usize; 2], i64> {
-    let (mut holders, mut shared) = (HashMap::<_, Vec<(usize, u32)>>::new(), BTreeMap::<_, usize>::new());
+    let (mut holders, mut shared) =
+        (HashMap::<_, Vec<(usize, u32)>>::new(), BTreeMap::<_, usize>::new());
     for (at, (found, scan)) in recordings.iter().enumerate() {
-        scan.marks().for_each(|(hash, place)| holders.entry((found.modality, hash)).or_default().push((at, place)));
+        scan.marks().for_each(|(hash, place)| {
+            holders.entry((found.modality, hash)).or_default().push((at, place))
+        });
     }
     for own in holders.values().filter(|own| own.len() <= COMMON) {
-        let pairs =
-            own.iter().flat_map(|first| own.iter().filter(|second| first.0 < second.0).map(move |second| (first, second)));
+        let pairs = own.iter().flat_map(|first| {
+            own.iter().filter(|second| first.0 < second.0).map(move |second| (first, second))
+        });
         pairs.for_each(|(first, second)| {
-            *shared.entry(([first.0, second.0], i64::from(second.1) - i64::from(first.1))).or_default() += 1
+            *shared
+                .entry(([first.0, second.0], i64::from(second.1) - i64::from(first.1)))
+                .or_default() += 1
         });
     }
     shared.into_iter().filter(|(_, count)| *count >= SHARED_MARKS).map(|(pair, _)| pair).collect()
@@ -28,8 +34,10 @@ fn overlaps(recordings: &[Usable]) -> BTreeMap<[usize; 2], i64> {
 
 pub fn rows(cohort: &Cohort) -> Vec<AuditRow> {
     let (mut rows, usable) = (Vec::new(), Vec::from_iter(cohort.usable()));
-    for (copy, original) in
-        cohort.recordings.iter().filter_map(|own| Some((&own.found, &cohort.recordings[own.duplicate_of?].found)))
+    for (copy, original) in cohort
+        .recordings
+        .iter()
+        .filter_map(|own| Some((&own.found, &cohort.recordings[own.duplicate_of?].found)))
     {
         let (severity, outcome) = if copy.subject == original.subject {
             ("info", "it is used once")
@@ -45,7 +53,10 @@ pub fn rows(cohort: &Cohort) -> Vec<AuditRow> {
     }
     for (pair, offset) in overlaps(&usable) {
         let [(first, scan), (second, _)] = pair.map(|at| usable[at]);
-        let one_person = BTreeSet::from([first, second].map(|found| &cohort.subjects[&found.subject].person)).len() == 1;
+        let one_person =
+            BTreeSet::from([first, second].map(|found| &cohort.subjects[&found.subject].person))
+                .len()
+                == 1;
         let outcome = if one_person {
             "that part counts twice"
         } else {
@@ -57,7 +68,12 @@ pub fn rows(cohort: &Cohort) -> Vec<AuditRow> {
             first.path,
             offset.abs() as f64 / scan.rate_hz
         );
-        rows.push(AuditRow::new("overlap", if one_person { "info" } else { "warning" }, &second.path, message));
+        rows.push(AuditRow::new(
+            "overlap",
+            if one_person { "info" } else { "warning" },
+            &second.path,
+            message,
+        ));
     }
     if rows.iter().all(|row| row.kind != "overlap") {
         rows.push(AuditRow::new(

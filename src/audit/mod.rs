@@ -57,7 +57,13 @@ row! {
 
 impl AuditRow {
     fn new(kind: &str, severity: &str, name: &str, message: String) -> Self {
-        Self { kind: kind.to_owned(), severity: severity.to_owned(), name: name.to_owned(), message, ..Self::default() }
+        Self {
+            kind: kind.to_owned(),
+            severity: severity.to_owned(),
+            name: name.to_owned(),
+            message,
+            ..Self::default()
+        }
     }
 
     fn measured(self, auroc: f64, p_value: f64, people: usize) -> Self {
@@ -69,8 +75,12 @@ impl AuditRow {
 /// The names of the audit's two tables. A stage that has one of them keeps it.
 pub fn tables(graph: &Graph) -> [String; 2] {
     ["audit", "subgroup_metrics"].map(|name| {
-        let is_free = |name: &String| !graph.stages.contains_key(name) && graph.side_tables().all(|(side, _)| side != *name);
-        std::iter::successors(Some(name.to_owned()), |name| Some(format!("{name}_2"))).find(is_free).unwrap_or_default()
+        let is_free = |name: &String| {
+            !graph.stages.contains_key(name) && graph.side_tables().all(|(side, _)| side != *name)
+        };
+        std::iter::successors(Some(name.to_owned()), |name| Some(format!("{name}_2")))
+            .find(is_free)
+            .unwrap_or_default()
     })
 }
 
@@ -84,8 +94,14 @@ impl<'a> Sample<'a> {
     fn of(model: &str, context: &Context<'a>) -> Result<Self> {
         let rows = fitted::stored(context.tables, model)?;
         let (roles, mut found) = (Roles::new(&rows, context.cohort), BTreeMap::new());
-        for subject in context.cohort.subjects.values().filter(|subject| roles.for_scoring(&subject.subject).0 != "new") {
-            let fold = (0..rows.len()).find(|&fold| roles.in_fold(&subject.subject, fold) == Some(Role::Test));
+        for subject in context
+            .cohort
+            .subjects
+            .values()
+            .filter(|subject| roles.for_scoring(&subject.subject).0 != "new")
+        {
+            let fold = (0..rows.len())
+                .find(|&fold| roles.in_fold(&subject.subject, fold) == Some(Role::Test));
             found.extend(subject.label.map(|label| (subject.person.as_str(), (label == 1, fold))));
         }
         let (labels, folds) = found.values().copied().unzip();
@@ -98,23 +114,33 @@ impl<'a> Sample<'a> {
         for kind in facts::KINDS {
             let own = Vec::from_iter((0..facts.len()).filter(|&at| facts[at].kind == kind));
             sets.extend(own.iter().map(|&at| vec![at]).chain((own.len() > 1).then(|| own.clone())));
-            rows.extend(
-                own.is_empty().then(|| AuditRow::new(kind, "info", "all", format!("no {kind} fact differs between people"))),
-            );
+            rows.extend(own.is_empty().then(|| {
+                AuditRow::new(kind, "info", "all", format!("no {kind} fact differs between people"))
+            }));
         }
-        let (strata, tested) =
-            (Vec::from_iter(facts.iter().map(|fact| &fact.strata)), self.people.folds.iter().flatten().count());
-        for (set, [auroc, p_value]) in sets.iter().zip(self.people.predicted_by(&strata, &sets, seed)) {
+        let (strata, tested) = (
+            Vec::from_iter(facts.iter().map(|fact| &fact.strata)),
+            self.people.folds.iter().flatten().count(),
+        );
+        for (set, [auroc, p_value]) in
+            sets.iter().zip(self.people.predicted_by(&strata, &sets, seed))
+        {
             let (warns, first) = (auroc >= WARNING_AUROC && p_value <= WARNING_P, &facts[set[0]]);
             let names = Vec::from_iter(set.iter().map(|&at| facts[at].name.as_str())).join(", ");
             let (name, subject, detail) = match set.len() {
-                1 => (names.as_str(), format!("the {names} alone"), format!(": {}", first.counts(&self.people.labels))),
+                1 => (
+                    names.as_str(),
+                    format!("the {names} alone"),
+                    format!(": {}", first.counts(&self.people.labels)),
+                ),
                 _ => ("all", format!("{} as a whole ({names})", first.kind), String::new()),
             };
             let verb = if warns { "predicts" } else { "is not shown to predict" };
-            let message = format!("{subject} {verb} the label (AUROC {auroc:.2}, p = {p_value:.3}){detail}");
+            let message =
+                format!("{subject} {verb} the label (AUROC {auroc:.2}, p = {p_value:.3}){detail}");
             rows.push(
-                AuditRow::new(first.kind, if warns { "warning" } else { "info" }, name, message).measured(auroc, p_value, tested),
+                AuditRow::new(first.kind, if warns { "warning" } else { "info" }, name, message)
+                    .measured(auroc, p_value, tested),
             );
         }
         rows
@@ -123,7 +149,12 @@ impl<'a> Sample<'a> {
     /// Each person's mean probability; NaN unless the model has tested them.
     fn scores(&self, model: &str, context: &Context) -> Result<Vec<f64>> {
         let mut sums = vec![[0.0; 2]; self.persons.len()];
-        for row in context.tables.get(SUBJECT_PREDICTIONS)?.borrow().rows::<SubjectPredictionRow>(|key| key == model)? {
+        for row in context
+            .tables
+            .get(SUBJECT_PREDICTIONS)?
+            .borrow()
+            .rows::<SubjectPredictionRow>(|key| key == model)?
+        {
             let person = context
                 .cohort
                 .subjects
@@ -140,18 +171,31 @@ impl<'a> Sample<'a> {
     fn permutation(&self, model: &str, scores: &[f64], seed: u64) -> AuditRow {
         let (labels, scores): (Vec<bool>, Vec<f64>) =
             self.people.labels.iter().zip(scores).filter(|(_, score)| score.is_finite()).unzip();
-        let [auroc, p_value] = People { folds: vec![Some(0); labels.len()], labels }.scored_by(&scores, seed);
-        let (severity, verdict) = if p_value <= CHANCE_P { ("info", "beats") } else { ("warning", "is not shown to beat") };
+        let [auroc, p_value] =
+            People { folds: vec![Some(0); labels.len()], labels }.scored_by(&scores, seed);
+        let (severity, verdict) = if p_value <= CHANCE_P {
+            ("info", "beats")
+        } else {
+            ("warning", "is not shown to beat")
+        };
         let message = format!("`{model}` {verdict} chance (AUROC {auroc:.2}, p = {p_value:.3})");
         AuditRow {
             model: Some(model.to_owned()),
-            ..AuditRow::new("permutation", severity, "labels", message).measured(auroc, p_value, scores.len())
+            ..AuditRow::new("permutation", severity, "labels", message).measured(
+                auroc,
+                p_value,
+                scores.len(),
+            )
         }
     }
 }
 
 impl Audit {
-    fn rows(&self, models: &[String], context: &Context) -> Result<(Vec<AuditRow>, Vec<SubgroupRow>)> {
+    fn rows(
+        &self,
+        models: &[String],
+        context: &Context,
+    ) -> Result<(Vec<AuditRow>, Vec<SubgroupRow>)> {
         let sample = Sample::of(&models[0], context)?;
         let facts = facts::gather(&sample.persons, context.cohort, self.covariates.as_deref())?;
         let (mut rows, mut subgroups) = (sample.confounds(&facts, context.seed), Vec::new());
@@ -161,28 +205,39 @@ impl Audit {
             rows.push(sample.permutation(model, &scores, context.seed));
             rows.extend(leaks::rows(model, context)?);
             facts.iter().for_each(|fact| {
-                strata::add(model, fact, &sample.people.labels, &scores, context.seed, (&mut rows, &mut subgroups))
+                strata::add(
+                    model,
+                    fact,
+                    &sample.people.labels,
+                    &scores,
+                    context.seed,
+                    (&mut rows, &mut subgroups),
+                )
             });
         }
-        rows.sort_by_key(|row| ["error", "warning"].iter().position(|severity| *severity == row.severity).unwrap_or(2));
+        rows.sort_by_key(|row| {
+            ["error", "warning"].iter().position(|severity| *severity == row.severity).unwrap_or(2)
+        });
         Ok((rows, subgroups))
     }
 
     /// Brings the tables up to date, and returns the audit. A scoring pass does so only if a metric has changed.
     pub fn record(&self, context: &Context, scoring: bool) -> Result<Vec<AuditRow>> {
-        let (Context { tables, cohort, .. }, evaluated) = (context, context.tables.planned(METRICS));
+        let (Context { tables, cohort, .. }, evaluated) =
+            (context, context.tables.planned(METRICS));
         if evaluated.is_empty() {
             return Ok(Vec::new());
         }
-        let contents = Vec::from_iter(
-            cohort
-                .recordings
-                .iter()
-                .map(|own| (&own.found.path, own.scan.as_ref().map(|scan| (&scan.content_hash, &scan.device, scan.month)))),
-        );
-        let fingerprint = Settings::new(ALGORITHM, &evaluated).on(&(self, contents, tables.planned(SUBJECTS)));
-        let [audit, subgroups] =
-            self::tables(context.graph).map(|name| Target::whole(&name, [(name.clone(), fingerprint.clone())].into()));
+        let contents = Vec::from_iter(cohort.recordings.iter().map(|own| {
+            (
+                &own.found.path,
+                own.scan.as_ref().map(|scan| (&scan.content_hash, &scan.device, scan.month)),
+            )
+        }));
+        let fingerprint =
+            Settings::new(ALGORITHM, &evaluated).on(&(self, contents, tables.planned(SUBJECTS)));
+        let [audit, subgroups] = self::tables(context.graph)
+            .map(|name| Target::whole(&name, [(name.clone(), fingerprint.clone())].into()));
         let change = tables.change(&audit)?;
         if change.first_run || change.settings_changed || !scoring && !change.is_empty() {
             let rows = self.rows(&Vec::from_iter(evaluated.into_keys()), context)?;

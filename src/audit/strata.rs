@@ -53,17 +53,46 @@ pub fn add(
         }
     };
     let pairs = |own: &[Scored]| {
-        [false, true].map(|class| own.iter().filter(|item| item.label == class).count() as f64).into_iter().product::<f64>()
+        [false, true]
+            .map(|class| own.iter().filter(|item| item.label == class).count() as f64)
+            .into_iter()
+            .product::<f64>()
     };
     let mixed = || members.iter().filter(|own| pairs(own) > 0.0);
-    let within = mixed().map(|own| pairs(own) * metrics::auroc(own)).sum::<f64>() / mixed().map(|own| pairs(own)).sum::<f64>();
-    rows.push(row(None, within, mixed().map(Vec::len).sum(), format!("among people of the same {name}")));
-    for (own, stratum) in members.iter().zip(&fact.values).filter(|(own, _)| !own.is_empty() && members.len() <= LISTED_STRATA) {
-        rows.push(row(Some(stratum), metrics::auroc(own), own.len(), format!("where the {name} is {stratum}")));
+    let within = mixed().map(|own| pairs(own) * metrics::auroc(own)).sum::<f64>()
+        / mixed().map(|own| pairs(own)).sum::<f64>();
+    rows.push(row(
+        None,
+        within,
+        mixed().map(Vec::len).sum(),
+        format!("among people of the same {name}"),
+    ));
+    for (own, stratum) in members
+        .iter()
+        .zip(&fact.values)
+        .filter(|(own, _)| !own.is_empty() && members.len() <= LISTED_STRATA)
+    {
+        rows.push(row(
+            Some(stratum),
+            metrics::auroc(own),
+            own.len(),
+            format!("where the {name} is {stratum}"),
+        ));
         for (metric, estimate) in metrics::NAMES.into_iter().zip(metrics::estimates(own, seed)) {
             let ([value, ci_low, ci_high], people) = (estimate.defined(), own.len() as i32);
-            let [model, kind, name, stratum, metric] = [model, fact.kind, name, stratum, metric].map(str::to_owned);
-            subgroups.push(SubgroupRow { model, kind, name, stratum, metric, value, ci_low, ci_high, people });
+            let [model, kind, name, stratum, metric] =
+                [model, fact.kind, name, stratum, metric].map(str::to_owned);
+            subgroups.push(SubgroupRow {
+                model,
+                kind,
+                name,
+                stratum,
+                metric,
+                value,
+                ci_low,
+                ci_high,
+                people,
+            });
         }
     }
 }

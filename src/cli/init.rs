@@ -23,7 +23,9 @@ impl Init {
             return Err(Error::failed(format!("{name} exists; name another file with --output")));
         }
         let draft = Draft::of(&self.dir)?;
-        std::fs::File::create_new(&self.output).and_then(|mut file| file.write_all(draft.text.as_bytes())).within(&name)?;
+        std::fs::File::create_new(&self.output)
+            .and_then(|mut file| file.write_all(draft.text.as_bytes()))
+            .within(&name)?;
         draft.summary.iter().try_for_each(|line| say(format!("Found {line}.")))?;
         draft.to_do.iter().try_for_each(|line| say(format!("To do: {line}.")))?;
         say(format!("Wrote {name}. Read it, and then: neurolake run {name}"))

@@ -46,9 +46,13 @@ impl Inspect {
         let modality = self.modality.or(self.rate.map(|_| Modality::Eeg));
         let mut recording = opener::open_file(&self.file, modality, &hints).within(&self.file)?;
         let (scan, moments) = scan::examine(&mut recording).within(&self.file)?;
-        for channel in recording.channels.iter().filter(|channel| channel.primary && channel.unit.is_empty()) {
-            let message =
-                format!("the unit of `{}` is blank or garbled; a pipeline reads it only with the source's `unit`", channel.name);
+        for channel in
+            recording.channels.iter().filter(|channel| channel.primary && channel.unit.is_empty())
+        {
+            let message = format!(
+                "the unit of `{}` is blank or garbled; a pipeline reads it only with the source's `unit`",
+                channel.name
+            );
             recording.findings.push(Finding::warning("unknown_unit", message));
         }
         let channels = recording.channels.iter().zip(&moments);
@@ -71,23 +75,40 @@ impl Inspect {
             recording.modality.name(),
             scan.duration_s
         ))?;
-        let mut rows = vec![["channel", "unit", "rate_hz", "samples", "missing", "mean", "sd"].map(str::to_owned).to_vec()];
+        let mut rows = vec![
+            ["channel", "unit", "rate_hz", "samples", "missing", "mean", "sd"]
+                .map(str::to_owned)
+                .to_vec(),
+        ];
         rows.extend(channels.map(|(channel, moments)| {
-            let counts = [moments.count + moments.missing, moments.missing].map(|count| count.to_string());
-            let [rate, mean, sd] = [channel.rate_hz, moments.mean(), moments.sd()].map(|value| format!("{value:.3}"));
-            [channel.name.clone(), channel.unit.clone(), rate].into_iter().chain(counts).chain([mean, sd]).collect()
+            let counts =
+                [moments.count + moments.missing, moments.missing].map(|count| count.to_string());
+            let [rate, mean, sd] =
+                [channel.rate_hz, moments.mean(), moments.sd()].map(|value| format!("{value:.3}"));
+            [channel.name.clone(), channel.unit.clone(), rate]
+                .into_iter()
+                .chain(counts)
+                .chain([mean, sd])
+                .collect()
         }));
         say(aligned(&rows))?;
         if events > 0 {
             let mut rows = vec![["onset_s", "duration_s", "event"].map(str::to_owned).to_vec()];
             rows.extend(recording.events.iter().take(SHOWN_EVENTS).map(|event| {
-                vec![format!("{:.3}", event.onset_s), format!("{:.3}", event.duration_s), event.description.clone()]
+                vec![
+                    format!("{:.3}", event.onset_s),
+                    format!("{:.3}", event.duration_s),
+                    event.description.clone(),
+                ]
             }));
-            say(format!("\n{}{}", aligned(&rows), if events > SHOWN_EVENTS { "\n(--json lists all events)" } else { "" }))?;
+            say(format!(
+                "\n{}{}",
+                aligned(&rows),
+                if events > SHOWN_EVENTS { "\n(--json lists all events)" } else { "" }
+            ))?;
         }
-        recording
-            .findings
-            .iter()
-            .try_for_each(|finding| say(format!("\n{} ({}): {}", finding.severity.name(), finding.code, finding.message)))
+        recording.findings.iter().try_for_each(|finding| {
+            say(format!("\n{} ({}): {}", finding.severity.name(), finding.code, finding.message))
+        })
     }
 }

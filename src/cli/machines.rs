@@ -20,7 +20,8 @@ pub struct DeviceChoice {
 }
 
 fn device(text: &str) -> Result<(String, Option<usize>), &'static str> {
-    let (kind, index) = text.split_once(':').map_or((text, None), |(kind, index)| (kind, Some(index.parse())));
+    let (kind, index) =
+        text.split_once(':').map_or((text, None), |(kind, index)| (kind, Some(index.parse())));
     match (kind, index.transpose()) {
         ("cpu", Ok(index @ None)) | ("cuda" | "wgpu", Ok(index)) => Ok((kind.to_owned(), index)),
         _ => Err("expected cpu, cuda, wgpu, cuda:N or wgpu:N"),
@@ -33,7 +34,12 @@ fn failure_of(work: impl FnOnce()) -> Option<String> {
     std::panic::set_hook(Box::new(|_| {}));
     let panic = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).err();
     std::panic::set_hook(hook);
-    panic.map(|panic| panic.downcast_ref::<String>().cloned().unwrap_or_else(|| "its driver did not start".to_owned()))
+    panic.map(|panic| {
+        panic
+            .downcast_ref::<String>()
+            .cloned()
+            .unwrap_or_else(|| "its driver did not start".to_owned())
+    })
 }
 
 impl DeviceChoice {
@@ -44,15 +50,22 @@ impl DeviceChoice {
             #[cfg(feature = "cuda")]
             "cuda" => Some(Device::cuda(self.device.1.unwrap_or(0))),
             #[cfg(feature = "wgpu")]
-            "wgpu" => Some(Device::wgpu(self.device.1.map_or_else(Default::default, burn::tensor::DeviceKind::DiscreteGpu))),
+            "wgpu" => Some(Device::wgpu(
+                self.device.1.map_or_else(Default::default, burn::tensor::DeviceKind::DiscreteGpu),
+            )),
             _ => None,
         };
-        let lacking =
-            || Error::usage(format!("--device {kind}: this build lacks it; install neurolake with `--features {kind}`"));
+        let lacking = || {
+            Error::usage(format!(
+                "--device {kind}: this build lacks it; install neurolake with `--features {kind}`"
+            ))
+        };
         let device = device.ok_or_else(lacking)?;
         // Burn starts a device at its first use, and panics if there is none.
         match failure_of(|| drop((Tensor::<1>::ones([1], &device) + 1.0).into_data())) {
-            Some(why) => Err(Error::failed(format!("--device {kind}: no such device can be used: {why:.300}"))),
+            Some(why) => Err(Error::failed(format!(
+                "--device {kind}: no such device can be used: {why:.300}"
+            ))),
             None => Ok(device),
         }
     }
@@ -74,7 +87,9 @@ impl ClusterChoice {
 /// An address to listen on. Without a port it has `PORT`.
 fn listening<const PORT: u16>(text: &str) -> Result<SocketAddr, &'static str> {
     let text = text.replacen("localhost", "127.0.0.1", 1);
-    text.parse().or_else(|_| text.parse().map(|ip: IpAddr| (ip, PORT).into())).map_err(|_| "write it as IP or IP:PORT")
+    text.parse()
+        .or_else(|_| text.parse().map(|ip: IpAddr| (ip, PORT).into()))
+        .map_err(|_| "write it as IP or IP:PORT")
 }
 
 #[derive(clap::Args)]

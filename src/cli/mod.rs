@@ -51,7 +51,9 @@ enum Command {
     #[command(after_help = "Example:\n  neurolake score study.yaml --every 5m")]
     Score(Box<passes::Score>),
     /// Run one read-only query, or start a shell
-    #[command(after_help = "Example:\n  neurolake sql lake/study 'SELECT * FROM audit' --format csv")]
+    #[command(
+        after_help = "Example:\n  neurolake sql lake/study 'SELECT * FROM audit' --format csv"
+    )]
     Sql(shell::Sql),
     /// Write a lake's cohort, results and audit as one HTML page
     #[command(after_help = "Example:\n  neurolake report lake/study --output study.html")]
@@ -63,13 +65,17 @@ enum Command {
         output: PathBuf,
     },
     /// Show what is in a recording
-    #[command(after_help = "Example:\n  neurolake inspect sub-01.vhdr\n  neurolake inspect signal.mat --rate 250 --json")]
+    #[command(
+        after_help = "Example:\n  neurolake inspect sub-01.vhdr\n  neurolake inspect signal.mat --rate 250 --json"
+    )]
     Inspect(inspect::Inspect),
     /// Look at a folder of recordings, and write a pipeline for it
     #[command(after_help = "Example:\n  neurolake init data/study --output study.yaml")]
     Init(init::Init),
     /// Write a simulated cohort, and a pipeline that runs on it
-    #[command(after_help = "Example:\n  neurolake simulate cohort --subjects 20 --minutes 1 --confound site")]
+    #[command(
+        after_help = "Example:\n  neurolake simulate cohort --subjects 20 --minutes 1 --confound site"
+    )]
     Simulate {
         /// The folder to write
         dir: PathBuf,
@@ -119,10 +125,15 @@ impl Arguments {
             Command::Worker(command) => command.run(),
             Command::Simulate { dir, cohort } => {
                 cohort.write(&dir)?;
-                say(format!("Simulated {} people. Their pipeline is {}", cohort.subjects, dir.join("pipeline.yaml").display()))
+                say(format!(
+                    "Simulated {} people. Their pipeline is {}",
+                    cohort.subjects,
+                    dir.join("pipeline.yaml").display()
+                ))
             }
             Command::Report { lake, output } => {
-                std::fs::write(&output, report::page(&Lake::open_existing(&lake)?)?).within(output.display())?;
+                std::fs::write(&output, report::page(&Lake::open_existing(&lake)?)?)
+                    .within(output.display())?;
                 say(format!("The report is {}", output.display()))
             }
             Command::Completions { shell } => {
@@ -130,13 +141,17 @@ impl Arguments {
                 clap_complete::generate(shell, &mut Self::command(), "neurolake", &mut script);
                 say(String::from_utf8_lossy(&script))
             }
-            Command::Schema { write: None } => say(serde_json::to_string_pretty(&reference::pipeline_schema())?),
-            Command::Schema { write: Some(root) } => reference::files()?.into_iter().try_for_each(|(path, content)| {
-                let path = root.join(path);
-                std::fs::create_dir_all(path.parent().unwrap_or(&root))
-                    .and_then(|()| std::fs::write(&path, content))
-                    .within(path.display())
-            }),
+            Command::Schema { write: None } => {
+                say(serde_json::to_string_pretty(&reference::pipeline_schema())?)
+            }
+            Command::Schema { write: Some(root) } => {
+                reference::files()?.into_iter().try_for_each(|(path, content)| {
+                    let path = root.join(path);
+                    std::fs::create_dir_all(path.parent().unwrap_or(&root))
+                        .and_then(|()| std::fs::write(&path, content))
+                        .within(path.display())
+                })
+            }
         }
     }
 }
@@ -160,11 +175,13 @@ mod tests {
     fn every_command_has_examples_that_parse() {
         for command in Arguments::command().get_subcommands() {
             for example in command.get_after_help().unwrap().to_string().lines().skip(1) {
-                let words = example
-                    .split('\'')
-                    .enumerate()
-                    .flat_map(|(at, part)| if at % 2 == 1 { vec![part] } else { part.split_whitespace().collect() });
-                assert_eq!(Arguments::command().try_get_matches_from(words).unwrap().subcommand_name(), Some(command.get_name()));
+                let words = example.split('\'').enumerate().flat_map(|(at, part)| {
+                    if at % 2 == 1 { vec![part] } else { part.split_whitespace().collect() }
+                });
+                assert_eq!(
+                    Arguments::command().try_get_matches_from(words).unwrap().subcommand_name(),
+                    Some(command.get_name())
+                );
             }
         }
     }

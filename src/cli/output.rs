@@ -24,7 +24,10 @@ pub enum Format {
 
 /// A reader that has seen enough, like `head`, is no failure.
 pub fn unless_closed(error: io::Error) -> Error {
-    Error::new(if error.kind() == io::ErrorKind::BrokenPipe { Kind::Stopped } else { Kind::Failed }, error)
+    Error::new(
+        if error.kind() == io::ErrorKind::BrokenPipe { Kind::Stopped } else { Kind::Failed },
+        error,
+    )
 }
 
 pub fn say(text: impl std::fmt::Display) -> Result<()> {
@@ -34,10 +37,16 @@ pub fn say(text: impl std::fmt::Display) -> Result<()> {
 /// Columns of text, with those that hold numbers aligned right. The first row is the header.
 pub fn aligned(rows: &[Vec<String>]) -> String {
     let columns = 0..rows[0].len();
-    let widths: Vec<usize> =
-        columns.clone().map(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0)).collect();
+    let widths: Vec<usize> = columns
+        .clone()
+        .map(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0))
+        .collect();
     let numeric: Vec<bool> = columns
-        .map(|at| rows[1..].iter().all(|row| row[at].parse::<f64>().is_ok() || ["", "NULL"].contains(&row[at].as_str())))
+        .map(|at| {
+            rows[1..].iter().all(|row| {
+                row[at].parse::<f64>().is_ok() || ["", "NULL"].contains(&row[at].as_str())
+            })
+        })
         .collect();
     let line = |row: &Vec<String>| {
         let padded = row.iter().zip(&widths).zip(&numeric).map(|((cell, width), &numeric)| {
@@ -51,7 +60,11 @@ pub fn aligned(rows: &[Vec<String>]) -> String {
 }
 
 /// A batch's cells as text, each passed through `finish` with its column's type.
-fn cells(batch: &RecordBatch, null: &str, finish: impl Fn(String, &DataType) -> String) -> Result<Vec<Vec<String>>> {
+fn cells(
+    batch: &RecordBatch,
+    null: &str,
+    finish: impl Fn(String, &DataType) -> String,
+) -> Result<Vec<Vec<String>>> {
     let options = FormatOptions::new().with_null(null);
     let columns = batch
         .columns()
@@ -59,13 +72,20 @@ fn cells(batch: &RecordBatch, null: &str, finish: impl Fn(String, &DataType) -> 
         .map(|array| Ok((ArrayFormatter::try_new(array, &options)?, array.data_type())))
         .collect::<Result<Vec<_>>>()?;
     Ok((0..batch.num_rows())
-        .map(|row| columns.iter().map(|(column, data_type)| finish(column.value(row).to_string(), data_type)).collect())
+        .map(|row| {
+            columns
+                .iter()
+                .map(|(column, data_type)| finish(column.value(row).to_string(), data_type))
+                .collect()
+        })
         .collect())
 }
 
 /// A spreadsheet would run text that starts like a formula, so that gets a leading apostrophe.
 fn inert(cell: String) -> String {
-    if cell.trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r']) && text::number(&cell).is_none() {
+    if cell.trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r'])
+        && text::number(&cell).is_none()
+    {
         format!("'{cell}")
     } else {
         cell
@@ -73,8 +93,10 @@ fn inert(cell: String) -> String {
 }
 
 pub fn write(answer: Answer, format: Format, out: &mut dyn Write) -> Result<()> {
-    let header: Vec<String> = answer.schema().fields().iter().map(|field| field.name().clone()).collect();
-    let mut put = |bytes: &mut Vec<u8>| out.write_all(&std::mem::take(bytes)).map_err(unless_closed);
+    let header: Vec<String> =
+        answer.schema().fields().iter().map(|field| field.name().clone()).collect();
+    let mut put =
+        |bytes: &mut Vec<u8>| out.write_all(&std::mem::take(bytes)).map_err(unless_closed);
     match format {
         Format::Table => {
             let mut rows = vec![header];
@@ -92,7 +114,9 @@ pub fn write(answer: Answer, format: Format, out: &mut dyn Write) -> Result<()> 
             put(&mut (printable(&aligned(&rows)) + "\n").into_bytes())
         }
         Format::Csv => {
-            let finish = |cell: String, data_type: &DataType| if data_type.is_numeric() { cell } else { inert(cell) };
+            let finish = |cell: String, data_type: &DataType| {
+                if data_type.is_numeric() { cell } else { inert(cell) }
+            };
             for rows in [Ok(vec![header.into_iter().map(inert).collect()])]
                 .into_iter()
                 .chain(answer.map(|batch| cells(&batch?, "", finish)))
@@ -105,8 +129,13 @@ pub fn write(answer: Answer, format: Format, out: &mut dyn Write) -> Result<()> 
         }
         Format::Json => answer.write_json(put),
         Format::Parquet => {
-            let options = parquet::arrow::arrow_writer::ArrowWriterOptions::new().with_skip_arrow_metadata(true);
-            let mut writer = parquet::arrow::ArrowWriter::try_new_with_options(Vec::new(), answer.schema(), options)?;
+            let options = parquet::arrow::arrow_writer::ArrowWriterOptions::new()
+                .with_skip_arrow_metadata(true);
+            let mut writer = parquet::arrow::ArrowWriter::try_new_with_options(
+                Vec::new(),
+                answer.schema(),
+                options,
+            )?;
             for batch in answer {
                 writer.write(&batch?)?;
                 if writer.in_progress_size() > 64 << 20 {

@@ -39,14 +39,19 @@ struct Common {
 }
 
 fn assignment(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("write it as name=value")
+    text.split_once('=')
+        .map(|(name, value)| (name.to_owned(), value.to_owned()))
+        .ok_or("write it as name=value")
 }
 
 impl Common {
     fn load<'a>(&self, peers: &'a dyn Peers) -> Result<(Pipeline, Means<'a>)> {
         let mut pipeline = Pipeline::load(&self.pipeline, &self.overrides)?;
         pipeline.lake = self.lake.clone().unwrap_or(pipeline.lake);
-        Ok((pipeline, Means { device: self.device.open()?, cluster: self.cluster.connect()?, peers }))
+        Ok((
+            pipeline,
+            Means { device: self.device.open()?, cluster: self.cluster.connect()?, peers },
+        ))
     }
 }
 
@@ -64,10 +69,22 @@ impl Plan {
         ranks::require_one("plan")?;
         let (pipeline, means) = self.common.load(&Alone)?;
         let outcome = pipeline.execute(Command::Plan { until: self.until.as_deref() }, &means)?;
-        let mut rows = vec![["stage", "kind", "action", "why", "whole size, estimated"].map(str::to_owned).to_vec()];
+        let mut rows = vec![
+            ["stage", "kind", "action", "why", "whole size, estimated"].map(str::to_owned).to_vec(),
+        ];
         for (row, size) in outcome.stages.iter().zip(&outcome.sizes) {
-            let action = if row.outcome == "ran" { format!("run ({})", row.computed) } else { "reuse".to_owned() };
-            rows.push(vec![row.stage.clone(), row.kind.clone(), action, row.reason.clone(), size.clone()]);
+            let action = if row.outcome == "ran" {
+                format!("run ({})", row.computed)
+            } else {
+                "reuse".to_owned()
+            };
+            rows.push(vec![
+                row.stage.clone(),
+                row.kind.clone(),
+                action,
+                row.reason.clone(),
+                size.clone(),
+            ]);
         }
         say(format!("{}\n\n{}", cohort_line(&outcome), aligned(&rows)))
     }
@@ -90,7 +107,8 @@ impl Run {
                 return follow::follow(peers, &common.device.open()?);
             }
             let (pipeline, means) = common.load(peers)?;
-            outcome = Some(pipeline.execute(Command::Run { until: self.plan.until.as_deref() }, &means)?);
+            outcome =
+                Some(pipeline.execute(Command::Run { until: self.plan.until.as_deref() }, &means)?);
             follow::dismiss(peers)
         })?;
         outcome.map_or(Ok(()), |outcome| report(&outcome, self.strict))
@@ -117,14 +135,18 @@ impl Score {
         ranks::require_one("score")?;
         let (pipeline, means) = self.common.load(&Alone)?;
         let schedule = match (self.every, &self.cron) {
-            (Some(Seconds(seconds)), _) if seconds <= 0.0 => return Err(Error::usage("--every must be longer than 0s")),
+            (Some(Seconds(seconds)), _) if seconds <= 0.0 => {
+                return Err(Error::usage("--every must be longer than 0s"));
+            }
             (Some(Seconds(seconds)), _) => Some(Schedule::Every(Duration::from_secs_f64(seconds))),
             (None, cron) => cron.clone().map(|cron| Schedule::Cron(Box::new(cron))),
         };
         interrupt::listen();
         let result = match schedule {
             Some(schedule) => self.repeat(&schedule, &pipeline, &means),
-            None => pipeline.execute(Command::Score, &means).and_then(|outcome| report(&outcome, self.strict)),
+            None => pipeline
+                .execute(Command::Score, &means)
+                .and_then(|outcome| report(&outcome, self.strict)),
         };
         result.inspect_err(|error| {
             if error.kind == Kind::Stopped {
@@ -146,12 +168,18 @@ impl Score {
                     .filter(|row| row.outcome == "ran")
                     .map(|row| format!("{} {}", row.stage, row.computed))
                     .collect();
-                let work = if ran.is_empty() { "nothing new".to_owned() } else { format!("computed {}", ran.join(", ")) };
+                let work = if ran.is_empty() {
+                    "nothing new".to_owned()
+                } else {
+                    format!("computed {}", ran.join(", "))
+                };
                 log("info", format!("pass done: {work}; {} files skipped", skipped(&outcome)));
                 strictly(&outcome, self.strict)
             });
             match logged {
-                Err(error) if matches!(error.kind, Kind::Stopped | Kind::Usage) => return Err(error),
+                Err(error) if matches!(error.kind, Kind::Stopped | Kind::Usage) => {
+                    return Err(error);
+                }
                 Err(error) => log("error", error),
                 Ok(()) => {}
             }
@@ -169,22 +197,33 @@ fn cohort_line(outcome: &Outcome) -> String {
 }
 
 fn skipped(outcome: &Outcome) -> usize {
-    outcome.problems.iter().filter(|row| row.severity == "error").map(|row| &row.path).collect::<BTreeSet<_>>().len()
+    outcome
+        .problems
+        .iter()
+        .filter(|row| row.severity == "error")
+        .map(|row| &row.path)
+        .collect::<BTreeSet<_>>()
+        .len()
 }
 
 fn strictly(outcome: &Outcome, strict: bool) -> Result<()> {
     match skipped(outcome) {
-        count if strict && count > 0 => {
-            Err(Error::failed(format!("--strict: {count} files were skipped; see the `problems` table")))
-        }
+        count if strict && count > 0 => Err(Error::failed(format!(
+            "--strict: {count} files were skipped; see the `problems` table"
+        ))),
         _ => Ok(()),
     }
 }
 
 fn problem_lines(outcome: &Outcome) -> String {
-    let with = |severity: &'static str| outcome.problems.iter().filter(move |row| row.severity == severity);
-    let line = |row: &ProblemRow| format!("\n  {} ({}): {}: {:.200}", row.severity, row.code, row.path, row.message);
-    let shown: String = with("error").chain(with("warning")).take(SHOWN_PROBLEMS).map(line).collect();
+    let with = |severity: &'static str| {
+        outcome.problems.iter().filter(move |row| row.severity == severity)
+    };
+    let line = |row: &ProblemRow| {
+        format!("\n  {} ({}): {}: {:.200}", row.severity, row.code, row.path, row.message)
+    };
+    let shown: String =
+        with("error").chain(with("warning")).take(SHOWN_PROBLEMS).map(line).collect();
     format!(
         "{} files skipped, {} warnings, {} notes (all are in the `problems` table){shown}",
         skipped(outcome),
@@ -194,8 +233,11 @@ fn problem_lines(outcome: &Outcome) -> String {
 }
 
 fn metrics_table(metrics: &[MetricRow]) -> String {
-    let mut rows =
-        vec![["model", "level", "people", "AUROC (95 % CI)", "balanced accuracy (95 % CI)"].map(str::to_owned).to_vec()];
+    let mut rows = vec![
+        ["model", "level", "people", "AUROC (95 % CI)", "balanced accuracy (95 % CI)"]
+            .map(str::to_owned)
+            .to_vec(),
+    ];
     let overall: Vec<&MetricRow> = metrics.iter().filter(|row| row.task.is_none()).collect();
     for own in overall.chunk_by(|a, b| (&a.model, &a.level) == (&b.model, &b.level)) {
         let cell = |metric: &str| {
@@ -220,11 +262,16 @@ fn audit_lines(audit: &[AuditRow]) -> String {
         .take(SHOWN_PROBLEMS)
         .map(|row| format!("\n  {} ({}): {:.300}", row.severity, row.kind, row.message))
         .collect();
-    format!("audit: {} of {} checks call for attention (all are in the `audit` table){shown}", findings.len(), audit.len())
+    format!(
+        "audit: {} of {} checks call for attention (all are in the `audit` table){shown}",
+        findings.len(),
+        audit.len()
+    )
 }
 
 fn report(outcome: &Outcome, strict: bool) -> Result<()> {
-    let mut rows = vec![["stage", "outcome", "computed", "seconds", "why"].map(str::to_owned).to_vec()];
+    let mut rows =
+        vec![["stage", "outcome", "computed", "seconds", "why"].map(str::to_owned).to_vec()];
     rows.extend(outcome.stages.iter().map(|row| {
         vec![
             row.stage.clone(),

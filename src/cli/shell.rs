@@ -13,7 +13,8 @@ use crate::error::{Error, Kind, Result, Within};
 use crate::lake::{Lake, sql};
 use crate::progress::log;
 
-const HELP: &str = "End a statement with `;`. \\d lists the tables, \\d NAME describes one, and \\q leaves.";
+const HELP: &str =
+    "End a statement with `;`. \\d lists the tables, \\d NAME describes one, and \\q leaves.";
 
 #[derive(clap::Args)]
 pub struct Sql {
@@ -36,35 +37,44 @@ pub struct Sql {
 fn moment(text: &str) -> Result<DateTime<Utc>, &'static str> {
     let text = text.trim().replacen(' ', "T", 1);
     let local = || {
-        let exact =
-            ["%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%dT%H:%M"].iter().find_map(|form| NaiveDateTime::parse_from_str(&text, form).ok());
+        let exact = ["%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%dT%H:%M"]
+            .iter()
+            .find_map(|form| NaiveDateTime::parse_from_str(&text, form).ok());
         exact
             .or_else(|| text.parse::<NaiveDate>().ok().map(|date| date.and_time(NaiveTime::MIN)))?
             .and_local_timezone(Local)
             .earliest()
             .map(|time| time.to_utc())
     };
-    text.parse().ok().or_else(local).ok_or("write it like 2030-01-31, 2030-01-31T14:00 or 2030-01-31T14:00:00Z")
+    text.parse()
+        .ok()
+        .or_else(local)
+        .ok_or("write it like 2030-01-31, 2030-01-31T14:00 or 2030-01-31T14:00:00Z")
 }
 
 /// Takes the first whole statement off the front of `pending`. A `;` in quotes or a comment ends none.
 fn take_statement(pending: &mut String) -> Option<String> {
     let ends = |end: &usize| {
-        Tokenizer::new(&GenericDialect, &pending[..*end]).tokenize().is_ok_and(|tokens| tokens.last() == Some(&Token::SemiColon))
+        Tokenizer::new(&GenericDialect, &pending[..*end])
+            .tokenize()
+            .is_ok_and(|tokens| tokens.last() == Some(&Token::SemiColon))
     };
     let end = pending.match_indices(';').map(|(at, _)| at + 1).find(ends)?;
     Some(pending.drain(..end).collect())
 }
 
 fn is_blank(sql: &str) -> bool {
-    Tokenizer::new(&GenericDialect, sql)
-        .tokenize()
-        .is_ok_and(|tokens| tokens.iter().all(|token| matches!(token, Token::Whitespace(_) | Token::SemiColon)))
+    Tokenizer::new(&GenericDialect, sql).tokenize().is_ok_and(|tokens| {
+        tokens.iter().all(|token| matches!(token, Token::Whitespace(_) | Token::SemiColon))
+    })
 }
 
 impl Sql {
     pub fn run(&self) -> Result<()> {
-        if self.format == Format::Parquet && self.output.is_none() && std::io::stdout().is_terminal() {
+        if self.format == Format::Parquet
+            && self.output.is_none()
+            && std::io::stdout().is_terminal()
+        {
             return Err(Error::usage("Parquet is not text; name a file with --output"));
         }
         let mut lake = Lake::open_existing(&self.lake)?;
@@ -76,7 +86,10 @@ impl Sql {
     }
 
     fn answer(&self, lake: &Lake, query: &str) -> Result<()> {
-        let threads = lake.cluster.as_ref().map_or(Ok(rayon::current_num_threads()), |cluster| cluster.threads())?;
+        let threads = lake
+            .cluster
+            .as_ref()
+            .map_or(Ok(rayon::current_num_threads()), |cluster| cluster.threads())?;
         let answer = sql::query(lake, query, self.as_of, threads)?;
         let mut out: Box<dyn Write> = match &self.output {
             Some(path) => Box::new(std::fs::File::create(path).within(path.display())?),
@@ -89,12 +102,17 @@ impl Sql {
     /// A failed statement does not end the shell. A script that had one ends with a failure.
     fn shell(&self, lake: &Lake) -> Result<()> {
         let interactive = std::io::stdin().is_terminal();
-        let mut editor = interactive.then(rustyline::DefaultEditor::new).transpose().map_err(Error::failed)?;
+        let mut editor =
+            interactive.then(rustyline::DefaultEditor::new).transpose().map_err(Error::failed)?;
         if interactive {
             log("info", HELP);
         }
         let (mut pending, mut failures) = (String::new(), 0);
-        let mut execute = |statement: &str| match if is_blank(statement) { Ok(()) } else { self.answer(lake, statement) } {
+        let mut execute = |statement: &str| match if is_blank(statement) {
+            Ok(())
+        } else {
+            self.answer(lake, statement)
+        } {
             Err(error) if error.kind != Kind::Stopped => {
                 log("error", error);
                 failures += 1;
@@ -104,8 +122,13 @@ impl Sql {
         };
         loop {
             let line = match &mut editor {
-                Some(editor) => editor.readline(if is_blank(&pending) { "neurolake> " } else { "        -> " }),
-                None => std::io::stdin().lines().next().map_or(Err(ReadlineError::Eof), |line| Ok(line?)),
+                Some(editor) => {
+                    editor.readline(if is_blank(&pending) { "neurolake> " } else { "        -> " })
+                }
+                None => std::io::stdin()
+                    .lines()
+                    .next()
+                    .map_or(Err(ReadlineError::Eof), |line| Ok(line?)),
             };
             let line = match line {
                 Ok(line) => line,
@@ -122,7 +145,9 @@ impl Sql {
                 ["\\q" | ".quit" | ".exit" | "quit" | "exit"] => break,
                 ["\\?" | ".help" | "help"] => log("info", HELP),
                 ["\\d" | ".tables"] => output::say(lake.table_names()?.join("\n"))?,
-                ["\\d" | ".schema", table] => execute(&format!("DESCRIBE \"{}\"", table.replace('"', "\"\"")))?,
+                ["\\d" | ".schema", table] => {
+                    execute(&format!("DESCRIBE \"{}\"", table.replace('"', "\"\"")))?
+                }
                 _ => pending = line + "\n",
             }
             while let Some(statement) = take_statement(&mut pending) {
@@ -130,6 +155,10 @@ impl Sql {
             }
         }
         execute(&pending)?;
-        if failures > 0 && !interactive { Err(Error::failed(format!("{failures} of the statements failed"))) } else { Ok(()) }
+        if failures > 0 && !interactive {
+            Err(Error::failed(format!("{failures} of the statements failed")))
+        } else {
+            Ok(())
+        }
     }
 }

@@ -41,10 +41,18 @@ impl Vacuum {
             ));
         }
         let (lake, _lock) = open(&self.lake, self.dry_run)?;
-        let files = vacuum(&lake, Utc::now() - Duration::milliseconds((self.retain.0 * 1e3) as i64), self.dry_run)?;
+        let files = vacuum(
+            &lake,
+            Utc::now() - Duration::milliseconds((self.retain.0 * 1e3) as i64),
+            self.dry_run,
+        )?;
         files.iter().filter(|_| self.dry_run).try_for_each(|entry| say(&entry.path))?;
         let bytes = indicatif::DecimalBytes(files.iter().map(|entry| entry.size).sum());
-        say(format!("{} {} files, {bytes}", if self.dry_run { "Would remove" } else { "Removed" }, files.len()))
+        say(format!(
+            "{} {} files, {bytes}",
+            if self.dry_run { "Would remove" } else { "Removed" },
+            files.len()
+        ))
     }
 }
 
@@ -68,11 +76,17 @@ impl Forget {
         if self.dry_run {
             say(format!("Would forget {subjects}, and remove the history of every table."))?;
         } else {
-            say(format!("Forgot {subjects}, and removed {} old files with the history of every table.", forgotten.files))?;
+            say(format!(
+                "Forgot {subjects}, and removed {} old files with the history of every table.",
+                forgotten.files
+            ))?;
         }
         if !forgotten.recordings.is_empty() {
             say("Their recordings are still in the sources; remove these yourself:")?;
-            forgotten.recordings.iter().try_for_each(|row| say(format!("  {}: {}", row.modality, row.path)))?;
+            forgotten
+                .recordings
+                .iter()
+                .try_for_each(|row| say(format!("  {}: {}", row.modality, row.path)))?;
         }
         match Vec::from_iter(forgotten.models).join(", ").as_str() {
             "" => say("No stored model was trained on them."),

@@ -32,21 +32,35 @@ const ATTEMPTS: u32 = 4;
 
 /// Asks a scheduler how many threads its workers have. It fails unless both sides are the same build.
 pub(super) async fn greet(address: &Address, identity: &str) -> Result<usize> {
-    let unreachable =
-        |why: String| Error::failed(format!("no scheduler answers at {address}: {why}; `neurolake scheduler` starts one"));
+    let unreachable = |why: String| {
+        Error::failed(format!(
+            "no scheduler answers at {address}: {why}; `neurolake scheduler` starts one"
+        ))
+    };
     let ask = async {
-        let endpoint = Endpoint::from_shared(format!("http://{address}")).and_then(|endpoint| endpoint.user_agent(identity));
-        let channel = endpoint.map_err(Error::usage)?.connect().await.map_err(|error| unreachable(cause(&error)))?;
-        match SchedulerGrpcClient::new(channel).get_job_status(GetJobStatusParams::default()).await {
+        let endpoint = Endpoint::from_shared(format!("http://{address}"))
+            .and_then(|endpoint| endpoint.user_agent(identity));
+        let channel = endpoint
+            .map_err(Error::usage)?
+            .connect()
+            .await
+            .map_err(|error| unreachable(cause(&error)))?;
+        match SchedulerGrpcClient::new(channel).get_job_status(GetJobStatusParams::default()).await
+        {
             Err(status) if status.code() == tonic::Code::FailedPrecondition => {
                 Err(Error::failed(format!("{address} refuses this process: {}", status.message())))
             }
             Err(status) => Err(unreachable(cause(&status))),
-            Ok(answer) => (answer.metadata().get(THREADS_HEADER).and_then(|threads| threads.to_str().ok()?.parse().ok()))
-                .ok_or_else(|| Error::failed(format!("the scheduler at {address} is not neurolake's"))),
+            Ok(answer) => (answer
+                .metadata()
+                .get(THREADS_HEADER)
+                .and_then(|threads| threads.to_str().ok()?.parse().ok()))
+            .ok_or_else(|| Error::failed(format!("the scheduler at {address} is not neurolake's"))),
         }
     };
-    tokio::time::timeout(GREETING_TIME, ask).await.map_err(|_| unreachable(format!("nothing came within {GREETING_TIME:?}")))?
+    tokio::time::timeout(GREETING_TIME, ask)
+        .await
+        .map_err(|_| unreachable(format!("nothing came within {GREETING_TIME:?}")))?
 }
 
 #[derive(Debug)]
@@ -74,12 +88,24 @@ impl Client {
             .set_u64("ballista.client.grpc_http2_keepalive_interval_seconds", 10)
     }
 
-    async fn attempt(&self, plan: Arc<dyn ExecutionPlan>) -> datafusion::error::Result<Vec<RecordBatch>> {
+    async fn attempt(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+    ) -> datafusion::error::Result<Vec<RecordBatch>> {
         // A plan is cheaper to run again than to wait for.
-        let config =
-            self.config().set_u64("ballista.client.io_retries_times", 1).set_u64("ballista.client.io_retry_wait_time_ms", 100);
+        let config = self
+            .config()
+            .set_u64("ballista.client.io_retries_times", 1)
+            .set_u64("ballista.client.io_retry_wait_time_ms", 100);
         let (url, limits) = (format!("http://{}", self.address), config.ballista_config());
-        let rows = execute_physical_plan::<PhysicalPlanNode>(url, &limits, plan, &*self.codec, self.session.clone(), config);
+        let rows = execute_physical_plan::<PhysicalPlanNode>(
+            url,
+            &limits,
+            plan,
+            &*self.codec,
+            self.session.clone(),
+            config,
+        );
         rows.await?.try_collect().await
     }
 }
@@ -96,7 +122,9 @@ impl Cluster for Client {
                         "{address} has no worker; `neurolake worker --scheduler {address}` starts one"
                     )));
                 }
-                0 if std::mem::replace(&mut said, true) => interrupt::sleep(Duration::from_millis(100))?,
+                0 if std::mem::replace(&mut said, true) => {
+                    interrupt::sleep(Duration::from_millis(100))?
+                }
                 0 => log("info", format!("waiting for a worker to join {}", self.address)),
                 threads => return Ok(threads),
             }
@@ -120,10 +148,17 @@ impl Cluster for Client {
         }
     }
 
-    async fn query(&self, plan: LogicalPlan, partitions: usize) -> Result<SendableRecordBatchStream> {
-        let state =
-            SessionStateBuilder::new().with_default_features().with_config(self.config().with_target_partitions(partitions));
-        let context = SessionContext::remote_with_state(&format!("df://{}", self.address), state.build()).await?;
+    async fn query(
+        &self,
+        plan: LogicalPlan,
+        partitions: usize,
+    ) -> Result<SendableRecordBatchStream> {
+        let state = SessionStateBuilder::new()
+            .with_default_features()
+            .with_config(self.config().with_target_partitions(partitions));
+        let context =
+            SessionContext::remote_with_state(&format!("df://{}", self.address), state.build())
+                .await?;
         Ok(context.execute_logical_plan(plan).await?.execute_stream().await?)
     }
 }

@@ -31,7 +31,10 @@ pub struct Codec {
 impl Codec {
     /// `device` is where the decoded plans run their networks, if this process runs them.
     pub fn new(device: Device) -> Arc<Self> {
-        Arc::new(Self { host: Arc::new(Host::Cluster(device, Default::default())), ballista: Default::default() })
+        Arc::new(Self {
+            host: Arc::new(Host::Cluster(device, Default::default())),
+            ballista: Default::default(),
+        })
     }
 }
 
@@ -52,7 +55,11 @@ impl PhysicalExtensionCodec for Codec {
         let (Some(order), [input]) = (bytes.strip_prefix(OURS), inputs) else {
             return self.ballista.try_decode(bytes, inputs, context, converter);
         };
-        Ok(Arc::new(RecordingsExec::new(serde_json::from_slice(order).map_err(Error::from)?, self.host.clone(), input.clone())))
+        Ok(Arc::new(RecordingsExec::new(
+            serde_json::from_slice(order).map_err(Error::from)?,
+            self.host.clone(),
+            input.clone(),
+        )))
     }
 
     fn try_encode(
@@ -61,7 +68,9 @@ impl PhysicalExtensionCodec for Codec {
         bytes: &mut Vec<u8>,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
-        let Some(ours) = node.downcast_ref::<RecordingsExec>() else { return self.ballista.try_encode(node, bytes, converter) };
+        let Some(ours) = node.downcast_ref::<RecordingsExec>() else {
+            return self.ballista.try_encode(node, bytes, converter);
+        };
         bytes.extend(OURS);
         Ok(serde_json::to_writer(bytes, &ours.order).map_err(Error::from)?)
     }
@@ -83,10 +92,18 @@ impl LogicalExtensionCodec for Codec {
         schema: SchemaRef,
         _: &TaskContext,
     ) -> Result<Arc<dyn TableProvider>> {
-        Ok(Arc::new(Snapshot { schema, files: serde_json::from_slice(bytes).map_err(Error::from)? }))
+        Ok(Arc::new(Snapshot {
+            schema,
+            files: serde_json::from_slice(bytes).map_err(Error::from)?,
+        }))
     }
 
-    fn try_encode_table_provider(&self, name: &TableReference, table: Arc<dyn TableProvider>, bytes: &mut Vec<u8>) -> Result<()> {
+    fn try_encode_table_provider(
+        &self,
+        name: &TableReference,
+        table: Arc<dyn TableProvider>,
+        bytes: &mut Vec<u8>,
+    ) -> Result<()> {
         let Some(snapshot) = table.downcast_ref::<Snapshot>() else {
             return not_impl_err!("`{name}` is not a table of the lake");
         };

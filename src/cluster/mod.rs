@@ -39,11 +39,20 @@ impl FromStr for Address {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, &'static str> {
-        let bare = ["df://", "http://", "grpc://"].iter().find_map(|scheme| text.strip_prefix(scheme)).unwrap_or(text);
+        let bare = ["df://", "http://", "grpc://"]
+            .iter()
+            .find_map(|scheme| text.strip_prefix(scheme))
+            .unwrap_or(text);
         let url = url::Url::parse(&format!("df://{}", bare.trim_end_matches('/'))).ok();
-        let url = url.filter(|url| url.path().is_empty() && url.username().is_empty() && url.query().is_none());
-        let address =
-            url.and_then(|url| Some(Self { host: url.host_str()?.to_owned(), port: url.port().unwrap_or(DEFAULT_PORT) }));
+        let url = url.filter(|url| {
+            url.path().is_empty() && url.username().is_empty() && url.query().is_none()
+        });
+        let address = url.and_then(|url| {
+            Some(Self {
+                host: url.host_str()?.to_owned(),
+                port: url.port().unwrap_or(DEFAULT_PORT),
+            })
+        });
         address.ok_or("write it as HOST:PORT, or df://HOST:PORT")
     }
 }
@@ -56,14 +65,19 @@ impl Display for Address {
 
 /// The innermost cause, which says more than the transport errors around it.
 fn cause(error: &(dyn std::error::Error + 'static)) -> String {
-    std::iter::successors(Some(error), |error| error.source()).last().map(ToString::to_string).unwrap_or_default()
+    std::iter::successors(Some(error), |error| error.source())
+        .last()
+        .map(ToString::to_string)
+        .unwrap_or_default()
 }
 
 fn warn_if_open(bind: std::net::IpAddr) {
     if !bind.is_loopback() {
         crate::progress::log(
             "warning",
-            format!("whoever can reach {bind} can read and write all that the workers can; there is no login"),
+            format!(
+                "whoever can reach {bind} can read and write all that the workers can; there is no login"
+            ),
         );
     }
 }

@@ -51,9 +51,15 @@ impl Peers for World {
         self.call(|world| {
             let mut counts = vec![0_i32; self.size];
             world.all_gather_into(&(own.len() as i32), &mut counts[..]);
-            let starts: Vec<i32> = counts.iter().scan(0, |end, count| Some(std::mem::replace(end, *end + count))).collect();
+            let starts: Vec<i32> = counts
+                .iter()
+                .scan(0, |end, count| Some(std::mem::replace(end, *end + count)))
+                .collect();
             let mut all = vec![0; counts.iter().sum::<i32>() as usize];
-            world.all_gather_varcount_into(&own[..], &mut PartitionMut::new(&mut all[..], counts, starts));
+            world.all_gather_varcount_into(
+                &own[..],
+                &mut PartitionMut::new(&mut all[..], counts, starts),
+            );
             all
         })
     }
@@ -77,8 +83,8 @@ impl Peers for World {
 
 /// A rank that fails ends all ranks, since the others may be waiting for it.
 pub fn run(copies: usize, work: impl FnOnce(&dyn Peers) -> Result<()>) -> Result<()> {
-    let (universe, threading) =
-        mpi::initialize_with_threading(Threading::Serialized).ok_or_else(|| Error::failed("MPI is in use"))?;
+    let (universe, threading) = mpi::initialize_with_threading(Threading::Serialized)
+        .ok_or_else(|| Error::failed("MPI is in use"))?;
     let world = universe.world();
     let (rank, size) = (world.rank() as usize, world.size() as usize);
     if size != copies {
@@ -86,7 +92,9 @@ pub fn run(copies: usize, work: impl FnOnce(&dyn Peers) -> Result<()>) -> Result
             "{copies} ranks were started, and MPI joins {size}; give `srun` the option `--mpi=pmix`"
         )));
     } else if threading < Threading::Serialized {
-        return Err(Error::failed("this MPI library cannot be called from several threads in turn"));
+        return Err(Error::failed(
+            "this MPI library cannot be called from several threads in turn",
+        ));
     }
 
     let peers = World { rank, size, turn: Mutex::new(()) };

@@ -8,13 +8,19 @@ const SIZE_VARIABLES: [&str; 3] = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_ST
 
 /// How many copies of this process a launcher started, if more than one.
 fn launched() -> Option<usize> {
-    SIZE_VARIABLES.iter().find_map(|name| std::env::var(name).ok()?.parse().ok()).filter(|&copies| copies > 1)
+    SIZE_VARIABLES
+        .iter()
+        .find_map(|name| std::env::var(name).ok()?.parse().ok())
+        .filter(|&copies| copies > 1)
 }
 
 /// Fails for a command whose copies would each do the same work.
 pub fn require_one(command: &str) -> Result<()> {
-    let refuse =
-        |copies| Err(Error::usage(format!("{copies} copies of `{command}` were started; only `run` and `worker` share work")));
+    let refuse = |copies| {
+        Err(Error::usage(format!(
+            "{copies} copies of `{command}` were started; only `run` and `worker` share work"
+        )))
+    };
     launched().map_or(Ok(()), refuse)
 }
 

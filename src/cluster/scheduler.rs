@@ -27,12 +27,17 @@ use crate::lake::block_on;
 use crate::progress::log;
 
 fn admit(request: Request<()>) -> Result<Request<()>, Status> {
-    let agent = request.metadata().get("user-agent").and_then(|agent| agent.to_str().ok()?.split(' ').next());
+    let agent = request
+        .metadata()
+        .get("user-agent")
+        .and_then(|agent| agent.to_str().ok()?.split(' ').next());
     if agent == Some(IDENTITY) {
         return Ok(request);
     }
-    let message =
-        format!("the scheduler is {IDENTITY}, and the caller {:.80}; run one version everywhere", agent.unwrap_or("unnamed"));
+    let message = format!(
+        "the scheduler is {IDENTITY}, and the caller {:.80}; run one version everywhere",
+        agent.unwrap_or("unnamed")
+    );
     log("warning", format!("refused a caller: {message}"));
     Err(Status::failed_precondition(message))
 }
@@ -44,7 +49,13 @@ async fn watch(workers: ExecutorManager, threads: Arc<AtomicUsize>) {
         let describe = |(worker, ..): (ballista_core::serde::scheduler::ExecutorMetadata, _, _)| {
             (format!("{}:{}", worker.host, worker.port), worker.specification.vcores as usize)
         };
-        let now: BTreeMap<_, _> = workers.get_executors_state().await.unwrap_or_default().into_iter().map(describe).collect();
+        let now: BTreeMap<_, _> = workers
+            .get_executors_state()
+            .await
+            .unwrap_or_default()
+            .into_iter()
+            .map(describe)
+            .collect();
         threads.store(now.values().sum(), Ordering::Relaxed);
         for (worker, threads) in now.iter().filter(|(worker, _)| !known.contains_key(*worker)) {
             log("info", format!("worker {worker} joined with {threads} threads"));
@@ -60,7 +71,9 @@ async fn watch(workers: ExecutorManager, threads: Arc<AtomicUsize>) {
 async fn serve(incoming: TcpIncoming, host: Option<String>, silence_s: u64) -> Result<()> {
     let (bound, codec) = (incoming.local_addr()?, Codec::new(Device::flex()));
     let config = SchedulerConfig {
-        external_host: host.unwrap_or_else(|| if bound.is_ipv6() { format!("[{}]", bound.ip()) } else { bound.ip().to_string() }),
+        external_host: host.unwrap_or_else(|| {
+            if bound.is_ipv6() { format!("[{}]", bound.ip()) } else { bound.ip().to_string() }
+        }),
         bind_port: bound.port(),
         override_logical_codec: Some(codec.clone()),
         override_physical_codec: Some(codec),
@@ -73,7 +86,9 @@ async fn serve(incoming: TcpIncoming, host: Option<String>, silence_s: u64) -> R
     };
     let cluster = BallistaCluster::new_from_config(&config).await.map_err(Error::failed)?;
     let scheduler =
-        create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(cluster, Arc::new(config)).await.map_err(Error::failed)?;
+        create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(cluster, Arc::new(config))
+            .await
+            .map_err(Error::failed)?;
     let threads = Arc::new(AtomicUsize::new(0));
     tokio::spawn(watch(scheduler.state.executor_manager.clone(), threads.clone()));
     let tell = move |mut response: Response<tonic::body::Body>| {
@@ -81,9 +96,13 @@ async fn serve(incoming: TcpIncoming, host: Option<String>, silence_s: u64) -> R
         response
     };
     let limit = MAX_MESSAGE_BYTES as usize;
-    let service = SchedulerGrpcServer::new(scheduler).max_decoding_message_size(limit).max_encoding_message_size(limit);
+    let service = SchedulerGrpcServer::new(scheduler)
+        .max_decoding_message_size(limit)
+        .max_encoding_message_size(limit);
     log("info", format!("scheduler listening on {bound}"));
-    let server = Server::builder().layer(MapResponseLayer::new(tell)).add_service(InterceptedService::new(service, admit));
+    let server = Server::builder()
+        .layer(MapResponseLayer::new(tell))
+        .add_service(InterceptedService::new(service, admit));
     server.serve_with_incoming(incoming).await.map_err(|error| Error::failed(cause(&error)))
 }
 
@@ -100,10 +119,17 @@ fn host_name() -> Result<String> {
 /// Serves until a signal comes. A worker that is silent for `silence` counts as lost.
 pub fn run(bind: SocketAddr, advertise: Option<String>, silence: Duration) -> Result<()> {
     super::warn_if_open(bind.ip());
-    let host = if advertise.is_none() && bind.ip().is_unspecified() { Some(host_name()?) } else { advertise };
+    let host = if advertise.is_none() && bind.ip().is_unspecified() {
+        Some(host_name()?)
+    } else {
+        advertise
+    };
     block_on(async {
-        let incoming = TcpIncoming::bind(bind).within(format!("listening on {bind}"))?.with_nodelay(Some(true));
-        let mut terminate = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
+        let incoming = TcpIncoming::bind(bind)
+            .within(format!("listening on {bind}"))?
+            .with_nodelay(Some(true));
+        let mut terminate =
+            tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
         tokio::select! {
             result = serve(incoming, host, silence.as_secs()) => result,
             _ = tokio::signal::ctrl_c() => Ok(()),
@@ -125,7 +151,10 @@ mod tests {
             let server = tokio::spawn(serve(incoming, None, 10));
             assert_eq!(greet(&address, IDENTITY).await.unwrap(), 0);
             let refusal = greet(&address, "neurolake/0.0.1+0").await.unwrap_err().to_string();
-            assert!(refusal.contains(IDENTITY) && refusal.contains("the caller neurolake/0.0.1+0"), "{refusal}");
+            assert!(
+                refusal.contains(IDENTITY) && refusal.contains("the caller neurolake/0.0.1+0"),
+                "{refusal}"
+            );
             server.abort();
         });
     }

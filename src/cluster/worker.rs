@@ -27,7 +27,11 @@ const STARTING_TIME: Duration = Duration::from_secs(3);
 struct Stores(DefaultObjectStoreRegistry);
 
 impl ObjectStoreRegistry for Stores {
-    fn register_store(&self, url: &Url, store: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> {
+    fn register_store(
+        &self,
+        url: &Url,
+        store: Arc<dyn ObjectStore>,
+    ) -> Option<Arc<dyn ObjectStore>> {
         self.0.register_store(url, store)
     }
 
@@ -41,8 +45,10 @@ impl ObjectStoreRegistry for Stores {
 
 /// The given port and the next one; for port 0, any two that are free.
 fn ports(bind: SocketAddr) -> Result<[u16; 2]> {
-    let next = SocketAddr::new(bind.ip(), if bind.port() == 0 { 0 } else { bind.port().wrapping_add(1) });
-    let [first, second] = [bind, next].map(|address| TcpListener::bind(address).within(format!("listening on {address}")));
+    let next =
+        SocketAddr::new(bind.ip(), if bind.port() == 0 { 0 } else { bind.port().wrapping_add(1) });
+    let [first, second] = [bind, next]
+        .map(|address| TcpListener::bind(address).within(format!("listening on {address}")));
     let listeners = [first?, second?];
     Ok([listeners[0].local_addr()?.port(), listeners[1].local_addr()?.port()])
 }
@@ -52,7 +58,12 @@ fn as_host(ip: IpAddr) -> String {
 }
 
 /// Works until a signal comes.
-pub fn run(scheduler: &Address, bind: SocketAddr, advertise: Option<String>, device: Device) -> Result<()> {
+pub fn run(
+    scheduler: &Address,
+    bind: SocketAddr,
+    advertise: Option<String>,
+    device: Device,
+) -> Result<()> {
     super::warn_if_open(bind.ip());
     let start = Instant::now();
     while let Err(error) = block_on(greet(scheduler, IDENTITY)) {
@@ -62,14 +73,28 @@ pub fn run(scheduler: &Address, bind: SocketAddr, advertise: Option<String>, dev
         std::thread::sleep(Duration::from_millis(500));
     }
     // The others reach this machine the way that it reaches the scheduler.
-    let facing = TcpStream::connect(scheduler.to_string()).and_then(|stream| stream.local_addr()).within(scheduler)?.ip();
+    let facing = TcpStream::connect(scheduler.to_string())
+        .and_then(|stream| stream.local_addr())
+        .within(scheduler)?
+        .ip();
     if bind.ip().is_loopback() && !facing.is_loopback() && advertise.is_none() {
-        return Err(Error::usage(format!("{scheduler} cannot reach a worker on loopback; add `--bind {facing}`")));
+        return Err(Error::usage(format!(
+            "{scheduler} cannot reach a worker on loopback; add `--bind {facing}`"
+        )));
     }
-    let host = advertise.unwrap_or_else(|| as_host(if bind.ip().is_unspecified() { facing } else { bind.ip() }));
-    let ([port, grpc_port], scratch) = (ports(bind)?, tempfile::tempdir().within("creating a folder in TMPDIR")?);
-    let (codec, spill, stores) = (Codec::new(device), scratch.path().to_owned(), Arc::new(Stores::default()));
-    log("info", format!("worker {host}:{port} joins {scheduler} with {} threads", rayon::current_num_threads()));
+    let host = advertise
+        .unwrap_or_else(|| as_host(if bind.ip().is_unspecified() { facing } else { bind.ip() }));
+    let ([port, grpc_port], scratch) =
+        (ports(bind)?, tempfile::tempdir().within("creating a folder in TMPDIR")?);
+    let (codec, spill, stores) =
+        (Codec::new(device), scratch.path().to_owned(), Arc::new(Stores::default()));
+    log(
+        "info",
+        format!(
+            "worker {host}:{port} joins {scheduler} with {} threads",
+            rayon::current_num_threads()
+        ),
+    );
     let config = ExecutorProcessConfig {
         bind_host: as_host(bind.ip()),
         external_host: Some(host),
@@ -83,7 +108,10 @@ pub fn run(scheduler: &Address, bind: SocketAddr, advertise: Option<String>, dev
         grpc_max_decoding_message_size: MAX_MESSAGE_BYTES,
         grpc_max_encoding_message_size: MAX_MESSAGE_BYTES,
         override_runtime_producer: Some(Arc::new(move |_| {
-            RuntimeEnvBuilder::new().with_temp_file_path(&spill).with_object_store_registry(stores.clone()).build_arc()
+            RuntimeEnvBuilder::new()
+                .with_temp_file_path(&spill)
+                .with_object_store_registry(stores.clone())
+                .build_arc()
         })),
         // The default lacks the functions on lists and maps.
         override_function_registry: Some(Arc::new((&SessionContext::new().state()).into())),

@@ -28,12 +28,19 @@ impl Fit {
 
     fn through(pairs: &[(f64, f64)]) -> Self {
         let count = pairs.len() as f64;
-        let mean = |value: &dyn Fn(f64, f64) -> f64| pairs.iter().map(|&(a, b)| value(a, b)).sum::<f64>() / count;
-        let (centre, shift, spread) =
-            (mean(&|a, _| a), mean(&|a, b| b - a), pairs.iter().map(|pair| (pair.0 - pairs[0].0).abs()));
-        let slope = mean(&|a, b| (a - centre) * (b - a - shift)) / mean(&|a, _| (a - centre).powi(2));
+        let mean = |value: &dyn Fn(f64, f64) -> f64| {
+            pairs.iter().map(|&(a, b)| value(a, b)).sum::<f64>() / count
+        };
+        let (centre, shift, spread) = (
+            mean(&|a, _| a),
+            mean(&|a, b| b - a),
+            pairs.iter().map(|pair| (pair.0 - pairs[0].0).abs()),
+        );
+        let slope =
+            mean(&|a, b| (a - centre) * (b - a - shift)) / mean(&|a, _| (a - centre).powi(2));
         let drift = if spread.fold(0.0, f64::max) >= MIN_DRIFT_SPAN_S { slope } else { 0.0 };
-        let fit = Self { offset_s: shift - drift * centre, drift, residual_s: 0.0, markers: pairs.len() };
+        let fit =
+            Self { offset_s: shift - drift * centre, drift, residual_s: 0.0, markers: pairs.len() };
         Self { residual_s: mean(&|a, b| (fit.map(a) - b).powi(2)).sqrt(), ..fit }
     }
 }
@@ -45,8 +52,10 @@ pub fn fit_markers(first: &[(f64, String)], second: &[(f64, String)]) -> Result<
     for (time, name) in second {
         times.entry(name).or_default().push(*time);
     }
-    let shared: Vec<(f64, &[f64])> =
-        first.iter().filter_map(|(time, name)| Some((*time, &times.get(name.as_str())?[..]))).collect();
+    let shared: Vec<(f64, &[f64])> = first
+        .iter()
+        .filter_map(|(time, name)| Some((*time, &times.get(name.as_str())?[..])))
+        .collect();
     // Take one pair as true, and follow the markers outwards from it, correcting the offset on the way.
     let follow = |anchor: usize, partner: f64| {
         let mut pairs = vec![(shared[anchor].0, partner)];
@@ -57,9 +66,13 @@ pub fn fit_markers(first: &[(f64, String)], second: &[(f64, String)]) -> Result<
                 let expected = last.1 + time - last.0;
                 let near = candidates.partition_point(|&candidate| candidate < expected);
                 let distance = |candidate: &f64| (candidate - expected).abs();
-                let nearest =
-                    candidates[near.saturating_sub(1)..].iter().take(2).min_by(|a, b| distance(a).total_cmp(&distance(b)));
-                if let Some(&found) = nearest.filter(|found| distance(found) <= JITTER_S + MAX_DRIFT * (time - last.0).abs()) {
+                let nearest = candidates[near.saturating_sub(1)..]
+                    .iter()
+                    .take(2)
+                    .min_by(|a, b| distance(a).total_cmp(&distance(b)));
+                if let Some(&found) = nearest
+                    .filter(|found| distance(found) <= JITTER_S + MAX_DRIFT * (time - last.0).abs())
+                {
                     last = (time, found);
                     pairs.push(last);
                 }
@@ -74,14 +87,23 @@ pub fn fit_markers(first: &[(f64, String)], second: &[(f64, String)]) -> Result<
         .step_by(anchors.len() / 8 + 1)
         .flat_map(|&anchor| shared[anchor].1.iter().map(move |&partner| (anchor, partner)));
     let fits: Vec<Fit> = tries.map(|(anchor, partner)| follow(anchor, partner)).collect();
-    let best = *fits.iter().max_by_key(|fit| fit.markers).ok_or("the two recordings have no marker in common")?;
-    let in_second = second.iter().filter(|(_, name)| first.iter().any(|(_, other)| other == name)).count();
+    let best = *fits
+        .iter()
+        .max_by_key(|fit| fit.markers)
+        .ok_or("the two recordings have no marker in common")?;
+    let in_second =
+        second.iter().filter(|(_, name)| first.iter().any(|(_, other)| other == name)).count();
     let possible = shared.len().min(in_second);
     if 2 * best.markers <= possible && possible > 1 {
-        return Err(format!("only {} of {possible} shared markers agree on one offset", best.markers));
+        return Err(format!(
+            "only {} of {possible} shared markers agree on one offset",
+            best.markers
+        ));
     }
-    if fits.iter().any(|fit| fit.markers == best.markers && (fit.map(shared[0].0) - best.map(shared[0].0)).abs() > 4.0 * JITTER_S)
-    {
+    if fits.iter().any(|fit| {
+        fit.markers == best.markers
+            && (fit.map(shared[0].0) - best.map(shared[0].0)).abs() > 4.0 * JITTER_S
+    }) {
         return Err("the shared markers repeat evenly, and fit more than one offset".to_owned());
     }
     Ok(best)
@@ -100,7 +122,10 @@ pub fn lag(first: &[f32], second: &[f32], reach: usize) -> (isize, f64) {
         let pairs = first[(-shift).max(0) as usize..].iter().zip(&second[shift.max(0) as usize..]);
         pairs.map(|(a, b)| f64::from(a * b)).sum::<f64>() / first.len().max(1) as f64
     };
-    (-reach..=reach).map(|shift| (shift, correlation(shift))).max_by(|a, b| a.1.abs().total_cmp(&b.1.abs())).unwrap_or_default()
+    (-reach..=reach)
+        .map(|shift| (shift, correlation(shift)))
+        .max_by(|a, b| a.1.abs().total_cmp(&b.1.abs()))
+        .unwrap_or_default()
 }
 
 #[cfg(test)]
@@ -130,7 +155,11 @@ mod tests {
     fn markers_that_settle_nothing_are_refused() {
         let even = |count: i32| markers((0..count).map(|n| f64::from(10 * n)));
         assert!(fit_markers(&even(8), &even(6)).unwrap_err().contains("more than one offset"));
-        assert!(fit_markers(&even(8), &markers((0..8).map(|n| 1.37 * f64::from(n * n)))).unwrap_err().contains("agree"));
+        assert!(
+            fit_markers(&even(8), &markers((0..8).map(|n| 1.37 * f64::from(n * n))))
+                .unwrap_err()
+                .contains("agree")
+        );
         assert!(fit_markers(&even(8), &[]).unwrap_err().contains("no marker"));
     }
 

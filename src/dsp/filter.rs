@@ -48,7 +48,9 @@ impl Filter {
         let after = (wanted.end + self.reach()).saturating_sub(length);
         let mut padded = Vec::with_capacity(before + samples.len() + after);
         padded.resize(before.saturating_sub(samples.len() - 1), 0.0);
-        padded.extend(samples[1..samples.len().min(before + 1)].iter().rev().map(|x| 2.0 * first - x));
+        padded.extend(
+            samples[1..samples.len().min(before + 1)].iter().rev().map(|x| 2.0 * first - x),
+        );
         padded.extend_from_slice(samples);
         padded.extend(samples.iter().rev().skip(1).take(after).map(|x| 2.0 * last - x));
         padded.resize(before + samples.len() + after, 0.0);
@@ -69,13 +71,15 @@ impl Filter {
         let mut scratch = vec![Complex32::ZERO; plan.fft.get_inplace_scratch_len()];
         // One complex transform carries two consecutive blocks, as its real and imaginary parts.
         for start in (0..outputs).step_by(2 * hop) {
-            let part = |from: usize| &padded[from.min(padded.len())..(from + size).min(padded.len())];
+            let part =
+                |from: usize| &padded[from.min(padded.len())..(from + size).min(padded.len())];
             let (real, imaginary) = (part(start), part(start + hop));
             vectorised!({
                 for ((slot, re), im) in block.iter_mut().zip(real).zip(imaginary) {
                     *slot = Complex32::new(re - offset, im - offset);
                 }
-                for (slot, re) in block[imaginary.len()..].iter_mut().zip(&real[imaginary.len()..]) {
+                for (slot, re) in block[imaginary.len()..].iter_mut().zip(&real[imaginary.len()..])
+                {
                     *slot = Complex32::new(re - offset, 0.0);
                 }
             });
@@ -96,7 +100,9 @@ impl Filter {
     /// The plan of the FFT size that needs the least work for `outputs` samples.
     fn plan(&self, outputs: usize) -> Arc<Plan> {
         let overlap = 2 * self.reach();
-        let work = |&size: &usize| outputs.div_ceil(2 * (size - overlap)) * size * (size.ilog2() as usize + 4);
+        let work = |&size: &usize| {
+            outputs.div_ceil(2 * (size - overlap)) * size * (size.ilog2() as usize + 4)
+        };
         let size = (5..26)
             .flat_map(|power| [8, 9, 10, 12].map(|factor| factor << power))
             .filter(|&size| size > overlap && size <= (8 * overlap).max(4096))

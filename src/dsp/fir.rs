@@ -13,7 +13,11 @@ pub fn lowpass(taps: usize, cutoff: f64, window: impl Fn(f64) -> f64) -> Vec<f64
     let half = (taps / 2) as f64;
     let tap = |index: usize| {
         let x = index as f64 - half;
-        if x == 0.0 { 2.0 * cutoff * window(0.0) } else { (2.0 * PI * cutoff * x).sin() / (PI * x) * window(x / half) }
+        if x == 0.0 {
+            2.0 * cutoff * window(0.0)
+        } else {
+            (2.0 * PI * cutoff * x).sin() / (PI * x) * window(x / half)
+        }
     };
     let taps: Vec<f64> = (0..taps).map(tap).collect();
     let gain: f64 = taps.iter().sum();
@@ -53,11 +57,17 @@ fn below_nyquist(frequency_hz: f64, rate_hz: f64) -> Result<(), String> {
     if frequency_hz < rate_hz / 2.0 {
         return Ok(());
     }
-    Err(format!("a filter edge at {frequency_hz} Hz is not below half the sampling rate of {rate_hz} Hz"))
+    Err(format!(
+        "a filter edge at {frequency_hz} Hz is not below half the sampling rate of {rate_hz} Hz"
+    ))
 }
 
 /// The taps of `mne.filter.filter_data(x, rate_hz, low_hz, high_hz)`.
-pub fn bandpass(rate_hz: f64, low_hz: Option<f64>, high_hz: Option<f64>) -> Result<Vec<f64>, String> {
+pub fn bandpass(
+    rate_hz: f64,
+    low_hz: Option<f64>,
+    high_hz: Option<f64>,
+) -> Result<Vec<f64>, String> {
     let mut edges = Vec::new();
     if let Some(low) = low_hz.filter(|&low| low > 0.0) {
         below_nyquist(low, rate_hz)?;

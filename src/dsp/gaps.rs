@@ -18,7 +18,8 @@ pub fn runs(flags: impl IntoIterator<Item = bool>) -> Vec<Range<usize>> {
 pub fn bridge(samples: &mut [f32], longest: usize) {
     for gap in runs(samples.iter().map(|sample| sample.is_nan())) {
         if gap.len() <= longest && gap.start > 0 && gap.end < samples.len() {
-            let (before, after, steps) = (samples[gap.start - 1], samples[gap.end], gap.len() as f32 + 1.0);
+            let (before, after, steps) =
+                (samples[gap.start - 1], samples[gap.end], gap.len() as f32 + 1.0);
             for (step, sample) in (1..).zip(&mut samples[gap]) {
                 *sample = before + (after - before) * step as f32 / steps;
             }
@@ -28,7 +29,13 @@ pub fn bridge(samples: &mut [f32], longest: usize) {
 
 /// The value at a fractional index, by linear interpolation. It is missing if the nearest sample is.
 pub fn interpolate(samples: &[f32], position: f64) -> f32 {
-    let at = |index: f64| if index < 0.0 { f32::NAN } else { samples.get(index as usize).copied().unwrap_or(f32::NAN) };
+    let at = |index: f64| {
+        if index < 0.0 {
+            f32::NAN
+        } else {
+            samples.get(index as usize).copied().unwrap_or(f32::NAN)
+        }
+    };
     let (before, after) = (at(position.floor()), at(position.ceil()));
     let between = before + (after - before) * position.fract() as f32;
     if between.is_nan() { at(position.round()) } else { between }
@@ -49,7 +56,8 @@ mod tests {
 
     #[test]
     fn interpolation_neither_widens_nor_closes_a_gap() {
-        let values = [-0.6, 0.25, 1.4, 1.6, 2.6, 3.6].map(|position| interpolate(&[0.0, 4.0, NAN, 8.0], position));
+        let values = [-0.6, 0.25, 1.4, 1.6, 2.6, 3.6]
+            .map(|position| interpolate(&[0.0, 4.0, NAN, 8.0], position));
         assert_eq!(format!("{values:?}"), "[NaN, 1.0, 4.0, NaN, 8.0, NaN]");
     }
 }

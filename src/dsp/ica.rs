@@ -40,7 +40,8 @@ fn times(rows: Matrix, matrix: &DMatrix<f64>) -> Vec<f32> {
 /// The nearest orthogonal matrix.
 fn orthogonal(matrix: DMatrix<f64>) -> DMatrix<f64> {
     let eigen = matrix.tr_mul(&matrix).symmetric_eigen();
-    let roots = DMatrix::from_diagonal(&eigen.eigenvalues.map(|value| value.max(1e-30).sqrt().recip()));
+    let roots =
+        DMatrix::from_diagonal(&eigen.eigenvalues.map(|value| value.max(1e-30).sqrt().recip()));
     matrix * &eigen.eigenvectors * roots * eigen.eigenvectors.transpose()
 }
 
@@ -50,7 +51,9 @@ fn squash<S: Simd>(s: S, values: &mut [f32], columns: usize) -> Vec<f32> {
     // Sixteen rows are whole registers, whatever the number of columns.
     let mut squares = vec![0.0; 16 * columns];
     for rows in values.chunks_mut(squares.len()) {
-        for (lanes, squares) in rows.chunks_mut(V::<S>::LANES).zip(squares.chunks_mut(V::<S>::LANES)) {
+        for (lanes, squares) in
+            rows.chunks_mut(V::<S>::LANES).zip(squares.chunks_mut(V::<S>::LANES))
+        {
             let value = V::load(s, lanes).tanh();
             value.store(lanes);
             value.mul_add(value, V::load(s, squares)).store(squares);
@@ -62,16 +65,25 @@ fn squash<S: Simd>(s: S, values: &mut [f32], columns: usize) -> Vec<f32> {
 /// The rotation of white signals that makes them least Gaussian.
 fn rotation(white: Matrix) -> DMatrix<f64> {
     let (count, mut random) = (white.columns, random(&"ica"));
-    let mut rotation = orthogonal(DMatrix::from_fn(count, count, |_, _| random.sample(StandardNormal)));
+    let mut rotation =
+        orthogonal(DMatrix::from_fn(count, count, |_, _| random.sample(StandardNormal)));
     for _ in 0..MAX_ROUNDS {
         let mut sources = times(white, &rotation);
         let squares = dispatch!(s => squash(s, &mut sources, count));
         let (mut next, _) = mean_product(white, Matrix::new(&sources, count));
         for (column, squares) in squares.into_iter().enumerate() {
-            next.column_mut(column).axpy(f64::from(squares) / white.rows as f64 - 1.0, &rotation.column(column), 1.0);
+            next.column_mut(column).axpy(
+                f64::from(squares) / white.rows as f64 - 1.0,
+                &rotation.column(column),
+                1.0,
+            );
         }
         let before = std::mem::replace(&mut rotation, orthogonal(next));
-        if before.column_iter().zip(rotation.column_iter()).all(|(before, now)| 1.0 - before.dot(&now).abs() < TOLERANCE) {
+        if before
+            .column_iter()
+            .zip(rotation.column_iter())
+            .all(|(before, now)| 1.0 - before.dot(&now).abs() < TOLERANCE)
+        {
             break;
         }
     }
@@ -89,7 +101,10 @@ pub fn decompose(channels: &[Vec<f32>], limit: usize) -> Vec<Component> {
     let mut centred = vec![0.0; live.len() * channels[0].len()];
     for (column, &at) in live.iter().enumerate() {
         let mean = moments[at].mean() as f32;
-        centred.chunks_exact_mut(live.len()).zip(&channels[at]).for_each(|(row, sample)| row[column] = sample - mean);
+        centred
+            .chunks_exact_mut(live.len())
+            .zip(&channels[at])
+            .for_each(|(row, sample)| row[column] = sample - mean);
     }
     let centred = Matrix::new(&centred, live.len());
     let covariance = mean_product(centred, centred).0;
@@ -97,8 +112,9 @@ pub fn decompose(channels: &[Vec<f32>], limit: usize) -> Vec<Component> {
         return Vec::new();
     }
     let eigen = covariance.clone().symmetric_eigen();
-    let mut order: Vec<usize> =
-        (0..live.len()).filter(|&at| eigen.eigenvalues[at] > LEAST_VARIANCE * eigen.eigenvalues.max()).collect();
+    let mut order: Vec<usize> = (0..live.len())
+        .filter(|&at| eigen.eigenvalues[at] > LEAST_VARIANCE * eigen.eigenvalues.max())
+        .collect();
     order.sort_by(|&a, &b| eigen.eigenvalues[b].total_cmp(&eigen.eigenvalues[a]));
     order.truncate(limit);
     if order.is_empty() {
@@ -111,7 +127,11 @@ pub fn decompose(channels: &[Vec<f32>], limit: usize) -> Vec<Component> {
     let (patterns, sources) = (covariance * &filters, times(centred, &filters));
     let component = |at: usize| {
         let spread = |weights: &DMatrix<f64>| {
-            (0..channels.len()).map(|channel| live.binary_search(&channel).map_or(0.0, |row| weights[(row, at)] as f32)).collect()
+            (0..channels.len())
+                .map(|channel| {
+                    live.binary_search(&channel).map_or(0.0, |row| weights[(row, at)] as f32)
+                })
+                .collect()
         };
         Component {
             filter: spread(&filters),
@@ -150,7 +170,8 @@ mod tests {
 
     #[test]
     fn planted_sources_are_found_beside_a_flat_channel_and_under_an_average_reference() {
-        let over_time = |value: fn(f32) -> f32| (0..8000).map(|at| value(at as f32)).collect::<Vec<f32>>();
+        let over_time =
+            |value: fn(f32) -> f32| (0..8000).map(|at| value(at as f32)).collect::<Vec<f32>>();
         let sources = [
             over_time(|time| (0.21 * time).sin()),
             over_time(|time| (0.013 * time).fract()),
@@ -159,7 +180,9 @@ mod tests {
         ];
         let weights = noise(7 * 4, 3);
         let mix = |weights: &[f32]| {
-            (0..8000).map(|at| (0..4).map(|source| 30.0 * weights[source] * sources[source][at]).sum()).collect()
+            (0..8000)
+                .map(|at| (0..4).map(|source| 30.0 * weights[source] * sources[source][at]).sum())
+                .collect()
         };
         let mut channels: Vec<Vec<f32>> = weights.chunks(4).map(mix).collect();
         for at in 0..8000 {
@@ -170,11 +193,15 @@ mod tests {
         let components = decompose(&channels, 8);
         assert_eq!(components.len(), 4);
         for source in &sources {
-            let best = crate::testing::largest(components.iter().map(|found| correlation(&found.source, source).abs()));
+            let best = crate::testing::largest(
+                components.iter().map(|found| correlation(&found.source, source).abs()),
+            );
             assert!(best > 0.99, "{best}");
         }
         components.iter().for_each(|component| component.subtract(&mut channels));
-        assert!(channels[2] == [5.0; 8000] && channels.iter().all(|rest| Moments::of(rest).sd() < 1e-2));
+        assert!(
+            channels[2] == [5.0; 8000] && channels.iter().all(|rest| Moments::of(rest).sd() < 1e-2)
+        );
         assert!(decompose(&[vec![1.0; 100], vec![0.0; 100]], 8).is_empty());
     }
 }

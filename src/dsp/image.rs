@@ -7,7 +7,9 @@ const RANGE_DB: f32 = 80.0;
 
 /// `[to, from]`: each new cell is the mean of the old ones that it covers, by area.
 pub fn stretch(from: usize, to: usize) -> Vec<f32> {
-    let overlap = |new: usize, old: usize| ((new + 1) * from).min((old + 1) * to).saturating_sub((new * from).max(old * to));
+    let overlap = |new: usize, old: usize| {
+        ((new + 1) * from).min((old + 1) * to).saturating_sub((new * from).max(old * to))
+    };
     (0..to * from).map(|at| overlap(at / from, at % from) as f32 / from as f32).collect()
 }
 
@@ -19,10 +21,15 @@ pub fn resize(image: Matrix, [height, width]: [usize; 2]) -> Vec<f32> {
 /// Power, a row of `bins` per frame, as decibels from 0 (black) to 1 (the strongest). The first `shown`
 /// bins go up the image, and time goes to the right.
 pub fn picture(power: &[f32], bins: usize, shown: usize, size: [usize; 2]) -> Vec<f32> {
-    let top = power.chunks_exact(bins).flat_map(|frame| &frame[..shown]).fold(1e-30_f32, |top, &power| top.max(power));
+    let top = power
+        .chunks_exact(bins)
+        .flat_map(|frame| &frame[..shown])
+        .fold(1e-30_f32, |top, &power| top.max(power));
     let grey = |power: f32| (1.0 + 10.0 * (power / top).log10() / RANGE_DB).max(0.0);
-    let image: Vec<f32> =
-        (0..shown).rev().flat_map(|bin| power[bin..].iter().step_by(bins).map(move |&power| grey(power))).collect();
+    let image: Vec<f32> = (0..shown)
+        .rev()
+        .flat_map(|bin| power[bin..].iter().step_by(bins).map(move |&power| grey(power)))
+        .collect();
     resize(Matrix::new(&image, power.len() / bins), size)
 }
 
@@ -35,6 +42,10 @@ mod tests {
     fn low_frequencies_are_at_the_bottom_and_cells_are_averaged_by_area() {
         let power = [1.0, 1e-4, 7.0, 1e-2, 1e-9, 7.0, 1e-6, 0.0, 7.0];
         assert_close(&picture(&power, 3, 2, [2, 3]), &[0.5, 0.0, 0.0, 1.0, 0.75, 0.25], 1e-6);
-        assert_close(&resize(Matrix::new(&[3.0, 6.0, 0.0], 3), [2, 2]), &[4.0, 2.0, 4.0, 2.0], 1e-6);
+        assert_close(
+            &resize(Matrix::new(&[3.0, 6.0, 0.0], 3), [2, 2]),
+            &[4.0, 2.0, 4.0, 2.0],
+            1e-6,
+        );
     }
 }

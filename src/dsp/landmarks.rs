@@ -41,11 +41,13 @@ impl Landmarks {
     fn found(&mut self, place: u32) {
         self.places.push(place);
         if self.places.len() > DISTANCES {
-            let distances = Vec::from_iter(self.places.array_windows().map(|[a, b]| b.wrapping_sub(*a)));
+            let distances =
+                Vec::from_iter(self.places.array_windows().map(|[a, b]| b.wrapping_sub(*a)));
             // A test signal or the mains repeats itself in every recording.
             if BTreeSet::from_iter(&distances).len() >= DISTANCES - 1 {
-                let mix =
-                    |hash: u64, &distance: &u32| (hash.rotate_left(29) ^ u64::from(distance)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+                let mix = |hash: u64, &distance: &u32| {
+                    (hash.rotate_left(29) ^ u64::from(distance)).wrapping_mul(0x9E37_79B9_7F4A_7C15)
+                };
                 self.marks.insert(((distances.iter().fold(0, mix) >> 32) as u32, place));
             }
             if self.marks.len() > KEPT {

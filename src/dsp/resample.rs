@@ -49,8 +49,9 @@ fn bessel_i0(x: f64) -> f64 {
 
 impl Resampler {
     pub fn new(from_hz: f64, to_hz: f64) -> Result<Self, String> {
-        let (up, down) = fraction(to_hz / from_hz)
-            .ok_or_else(|| format!("{from_hz} Hz and {to_hz} Hz are in no ratio of whole numbers up to {MAX_TERM}"))?;
+        let (up, down) = fraction(to_hz / from_hz).ok_or_else(|| {
+            format!("{from_hz} Hz and {to_hz} Hz are in no ratio of whole numbers up to {MAX_TERM}")
+        })?;
         let half = 10 * up.max(down);
         let kaiser = |x: f64| bessel_i0(5.0 * (1.0 - x * x).max(0.0).sqrt());
         let taps = fir::lowpass(2 * half + 1, 0.5 / up.max(down) as f64, kaiser);
@@ -59,9 +60,16 @@ impl Resampler {
         let tile = |first: usize| {
             let last = (first + MAX_LANES).min(up * repeat) - 1;
             // Output m takes input k, counted from `reach` before the period, with this tap.
-            let tap = |m: usize, k: usize| (m * down + half + reach * up).checked_sub(k * up).and_then(|at| taps.get(at));
-            let inputs = (first * down + reach * up).saturating_sub(half) / up..=(last * down + half) / up + reach;
-            let row = |k| std::array::from_fn(|lane| tap(first + lane, k).map_or(0.0, |tap| (tap * up as f64) as f32));
+            let tap = |m: usize, k: usize| {
+                (m * down + half + reach * up).checked_sub(k * up).and_then(|at| taps.get(at))
+            };
+            let inputs = (first * down + reach * up).saturating_sub(half) / up
+                ..=(last * down + half) / up + reach;
+            let row = |k| {
+                std::array::from_fn(|lane| {
+                    tap(first + lane, k).map_or(0.0, |tap| (tap * up as f64) as f32)
+                })
+            };
             Tile { first_input: *inputs.start(), weights: inputs.map(row).collect() }
         };
         let tiles = (0..up * repeat).step_by(MAX_LANES).map(tile).collect();
@@ -102,7 +110,8 @@ impl Resampler {
                 let rows = tile.weights.len();
                 let mut inputs = [&padded[..0]; PERIODS];
                 for (period, input) in inputs.iter_mut().enumerate() {
-                    *input = &padded[(group * PERIODS + period) * self.down + tile.first_input..][..rows];
+                    *input = &padded[(group * PERIODS + period) * self.down + tile.first_input..]
+                        [..rows];
                 }
                 let mut sums = [V::splat(s, 0.0); PERIODS];
                 for (row, weights) in tile.weights.iter().enumerate() {

@@ -26,11 +26,18 @@ pub struct Transform {
 impl Transform {
     pub fn new(length: usize) -> Self {
         let plan = PLANNER.with_borrow_mut(|planner| planner.plan_fft_forward(length));
-        Self { input: plan.make_input_vec(), bins: plan.make_output_vec(), scratch: plan.make_scratch_vec(), plan }
+        Self {
+            input: plan.make_input_vec(),
+            bins: plan.make_output_vec(),
+            scratch: plan.make_scratch_vec(),
+            plan,
+        }
     }
 
     pub fn run(&mut self) -> &[Complex32] {
-        self.plan.process_with_scratch(&mut self.input, &mut self.bins, &mut self.scratch).expect("the plan made the buffers");
+        self.plan
+            .process_with_scratch(&mut self.input, &mut self.bins, &mut self.scratch)
+            .expect("the plan made the buffers");
         &self.bins
     }
 }
@@ -60,7 +67,8 @@ impl Welch {
 
     /// The bins with `low_hz <= f < high_hz`.
     pub fn bins(&self, low_hz: f64, high_hz: f64) -> Range<usize> {
-        let first_from = |hz: f64| ((hz / self.bin_hz - 1e-9).ceil() as usize).min(self.power.len());
+        let first_from =
+            |hz: f64| ((hz / self.bin_hz - 1e-9).ceil() as usize).min(self.power.len());
         first_from(low_hz)..first_from(high_hz)
     }
 

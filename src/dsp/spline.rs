@@ -10,7 +10,8 @@ fn kernel(a: [f32; 3], b: [f32; 3]) -> f64 {
     let (mut legendre, mut sum) = ([1.0, cosine], 0.0);
     for n in (1..=TERMS).map(f64::from) {
         sum += (2.0 * n + 1.0) / (n * (n + 1.0)).powi(4) * legendre[1];
-        legendre = [legendre[1], ((2.0 * n + 1.0) * cosine * legendre[1] - n * legendre[0]) / (n + 1.0)];
+        legendre =
+            [legendre[1], ((2.0 * n + 1.0) * cosine * legendre[1] - n * legendre[0]) / (n + 1.0)];
     }
     sum / (4.0 * std::f64::consts::PI)
 }
@@ -18,13 +19,22 @@ fn kernel(a: [f32; 3], b: [f32; 3]) -> f64 {
 /// For each of the unit vectors `to`, the weight of the value at each of `from`. `None` if `from` is empty.
 pub fn weights(from: &[[f32; 3]], to: &[[f32; 3]]) -> Option<Vec<Vec<f32>>> {
     let count = from.len();
-    let system = DMatrix::from_fn(count + 1, count + 1, |row, column| match (from.get(row), from.get(column)) {
-        (Some(&a), Some(&b)) => kernel(a, b) + if row == column { REGULARISATION } else { 0.0 },
-        _ => f64::from(row != column),
+    let system = DMatrix::from_fn(count + 1, count + 1, |row, column| {
+        match (from.get(row), from.get(column)) {
+            (Some(&a), Some(&b)) => kernel(a, b) + if row == column { REGULARISATION } else { 0.0 },
+            _ => f64::from(row != column),
+        }
     });
-    let targets = DMatrix::from_fn(count + 1, to.len(), |row, column| from.get(row).map_or(1.0, |&a| kernel(a, to[column])));
+    let targets = DMatrix::from_fn(count + 1, to.len(), |row, column| {
+        from.get(row).map_or(1.0, |&a| kernel(a, to[column]))
+    });
     let solved = system.lu().solve(&targets)?;
-    Some(solved.column_iter().map(|column| column.iter().take(count).map(|&weight| weight as f32).collect()).collect())
+    Some(
+        solved
+            .column_iter()
+            .map(|column| column.iter().take(count).map(|&weight| weight as f32).collect())
+            .collect(),
+    )
 }
 
 #[cfg(test)]
@@ -37,6 +47,10 @@ mod tests {
         let expected = reference("signals");
         let places = expected.floats("spline_places");
         let (from, to) = places.as_chunks().0.split_at(12);
-        assert_close(&weights(from, to).unwrap().concat(), &expected.floats("spline_weights"), 1e-3);
+        assert_close(
+            &weights(from, to).unwrap().concat(),
+            &expected.floats("spline_weights"),
+            1e-3,
+        );
     }
 }

@@ -21,7 +21,8 @@ impl Moments {
     pub fn add(&mut self, samples: &[f32]) {
         let mut centred = [0.0; 512];
         for block in samples.chunks(centred.len()) {
-            let (mean, squares) = dispatch!(s => block_moments(s, block, &mut centred[..block.len()]));
+            let (mean, squares) =
+                dispatch!(s => block_moments(s, block, &mut centred[..block.len()]));
             if squares.is_finite() {
                 self.merge(block.len() as u64, mean, squares);
                 continue;
@@ -58,7 +59,8 @@ impl Moments {
 
     /// Subtracts the mean from `samples` and divides by the spread, if there is one.
     pub fn standardise(&self, samples: &mut [f32]) {
-        let (mean, factor) = (self.mean() as f32, if self.sd() > 0.0 { 1.0 / self.sd() as f32 } else { 1.0 });
+        let (mean, factor) =
+            (self.mean() as f32, if self.sd() > 0.0 { 1.0 / self.sd() as f32 } else { 1.0 });
         for sample in samples {
             *sample = (*sample - mean) * factor;
         }
@@ -80,7 +82,8 @@ fn block_moments<S: Simd>(s: S, block: &[f32], centred: &mut [f32]) -> (f64, f64
 /// Pearson's correlation; NaN if either is constant.
 pub fn correlation(a: &[f32], b: &[f32]) -> f64 {
     let (of_a, of_b) = (Moments::of(a), Moments::of(b));
-    let products = a.iter().zip(b).map(|(&a, &b)| (f64::from(a) - of_a.mean()) * (f64::from(b) - of_b.mean()));
+    let products =
+        a.iter().zip(b).map(|(&a, &b)| (f64::from(a) - of_a.mean()) * (f64::from(b) - of_b.mean()));
     products.sum::<f64>() / (a.len() as f64 * of_a.sd() * of_b.sd())
 }
 
@@ -106,7 +109,8 @@ mod tests {
 
     #[test]
     fn moments_skip_missing_samples_and_survive_a_large_offset() {
-        let mut samples: Vec<f32> = (0..2000).map(|n| 200_000.0 + if n % 2 == 0 { 1.0 } else { -1.0 }).collect();
+        let mut samples: Vec<f32> =
+            (0..2000).map(|n| 200_000.0 + if n % 2 == 0 { 1.0 } else { -1.0 }).collect();
         samples[700..702].fill(f32::NAN);
         let moments = Moments::of(&samples);
         assert_eq!((moments.count, moments.missing), (1998, 2));

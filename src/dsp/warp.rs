@@ -23,12 +23,15 @@ fn costs(x: &[Lanes], y: &[Lanes], band: usize) -> Lanes {
     for (row, x) in x.iter().enumerate() {
         let columns = within(row, band, y.len());
         let mut left = [f32::INFINITY; MAX_LANES];
-        let mut diagonal =
-            columns.start.checked_sub(1).map_or(if row == 0 { [0.0; MAX_LANES] } else { left }, |before| cells[before]);
+        let mut diagonal = columns
+            .start
+            .checked_sub(1)
+            .map_or(if row == 0 { [0.0; MAX_LANES] } else { left }, |before| cells[before]);
         for (cell, y) in cells[columns.clone()].iter_mut().zip(&y[columns]) {
             let above = *cell;
             for lane in 0..MAX_LANES {
-                left[lane] = (x[lane] - y[lane]).abs() + least(least(above[lane], diagonal[lane]), left[lane]);
+                left[lane] = (x[lane] - y[lane]).abs()
+                    + least(least(above[lane], diagonal[lane]), left[lane]);
             }
             (diagonal, *cell) = (above, left);
         }
@@ -41,7 +44,11 @@ pub fn distances(signals: &[&[f32]], pairs: &[[usize; 2]], band: usize) -> Vec<f
     let some = |pairs: &[[usize; 2]]| {
         let side = |side: usize| {
             (0..signals[0].len())
-                .map(|at| std::array::from_fn(|lane| pairs.get(lane).map_or(0.0, |pair| signals[pair[side]][at])))
+                .map(|at| {
+                    std::array::from_fn(|lane| {
+                        pairs.get(lane).map_or(0.0, |pair| signals[pair[side]][at])
+                    })
+                })
                 .collect()
         };
         let [x, y]: [Vec<Lanes>; 2] = [0, 1].map(side);
@@ -53,10 +60,17 @@ pub fn distances(signals: &[&[f32]], pairs: &[[usize; 2]], band: usize) -> Vec<f
 /// The matched samples of the cheapest alignment, from the first of both to the last.
 pub fn path(x: &[f32], y: &[f32], band: usize) -> Vec<[usize; 2]> {
     let steps = |[row, column]: [usize; 2]| {
-        [[row.wrapping_sub(1), column.wrapping_sub(1)], [row.wrapping_sub(1), column], [row, column.wrapping_sub(1)]]
+        [
+            [row.wrapping_sub(1), column.wrapping_sub(1)],
+            [row.wrapping_sub(1), column],
+            [row, column.wrapping_sub(1)],
+        ]
     };
     let cost = |rows: &[Vec<f32>], [row, column]: [usize; 2]| {
-        rows.get(row).and_then(|cells| cells.get(column.checked_sub(row.saturating_sub(band))?)).copied().unwrap_or(f32::INFINITY)
+        rows.get(row)
+            .and_then(|cells| cells.get(column.checked_sub(row.saturating_sub(band))?))
+            .copied()
+            .unwrap_or(f32::INFINITY)
     };
     let mut rows: Vec<Vec<f32>> = Vec::new();
     for (row, x) in x.iter().enumerate() {
@@ -70,9 +84,13 @@ pub fn path(x: &[f32], y: &[f32], band: usize) -> Vec<[usize; 2]> {
         }
     }
     let back = |&cell: &[usize; 2]| {
-        steps(cell).into_iter().min_by(|&a, &b| cost(&rows, a).total_cmp(&cost(&rows, b))).filter(|_| cell != [0, 0])
+        steps(cell)
+            .into_iter()
+            .min_by(|&a, &b| cost(&rows, a).total_cmp(&cost(&rows, b)))
+            .filter(|_| cell != [0, 0])
     };
-    let mut path: Vec<[usize; 2]> = std::iter::successors(Some([x.len() - 1, y.len() - 1]), back).collect();
+    let mut path: Vec<[usize; 2]> =
+        std::iter::successors(Some([x.len() - 1, y.len() - 1]), back).collect();
     path.reverse();
     path
 }
@@ -91,8 +109,16 @@ mod tests {
         let signals: Vec<&[f32]> = values.chunks(90).collect();
         let pairs: Vec<[usize; 2]> = (0..7).flat_map(|a| (a + 1..7).map(move |b| [a, b])).collect();
         for (case, band) in [("free", usize::MAX), ("band", 4)] {
-            assert_close(&distances(&signals, &pairs, band), &expected.floats(&format!("warp_{case}")), 1e-5);
-            let found: Vec<f32> = path(signals[0], signals[1], band).into_iter().flatten().map(|at| at as f32).collect();
+            assert_close(
+                &distances(&signals, &pairs, band),
+                &expected.floats(&format!("warp_{case}")),
+                1e-5,
+            );
+            let found: Vec<f32> = path(signals[0], signals[1], band)
+                .into_iter()
+                .flatten()
+                .map(|at| at as f32)
+                .collect();
             assert_eq!(found, expected.floats(&format!("path_{case}")));
         }
     }

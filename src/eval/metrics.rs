@@ -8,8 +8,17 @@ use rayon::prelude::*;
 use crate::dsp::stats::quantile;
 use crate::hash::random;
 
-pub const NAMES: [&str; 9] =
-    ["balanced_accuracy", "auroc", "auc_pr", "accuracy", "precision", "recall", "specificity", "f1", "brier"];
+pub const NAMES: [&str; 9] = [
+    "balanced_accuracy",
+    "auroc",
+    "auc_pr",
+    "accuracy",
+    "precision",
+    "recall",
+    "specificity",
+    "f1",
+    "brier",
+];
 const RESAMPLES: usize = 1000;
 /// Probabilities from here up are called positive.
 const THRESHOLD: f64 = 0.5;
@@ -53,7 +62,8 @@ fn weighted(ranked: &[Scored], weight: impl Fn(usize) -> f64) -> [f64; NAMES.len
         for item in tied {
             counts[usize::from(item.label)] += weight(item.person);
         }
-        squares += counts[0] * tied[0].probability.powi(2) + counts[1] * (1.0 - tied[0].probability).powi(2);
+        squares += counts[0] * tied[0].probability.powi(2)
+            + counts[1] * (1.0 - tied[0].probability).powi(2);
         ordered_pairs += counts[0] * (positives + counts[1] / 2.0);
         (negatives, positives) = (negatives + counts[0], positives + counts[1]);
         if counts[1] > 0.0 {
@@ -90,7 +100,9 @@ pub fn auroc(items: &[Scored]) -> f64 {
 pub fn balanced_log_loss(items: &[Scored]) -> f64 {
     let of_class = |class: bool| {
         let own = items.iter().filter(|item| item.label == class);
-        let loss = |item: &Scored| -(if class { item.probability } else { 1.0 - item.probability }).max(1e-7).ln();
+        let loss = |item: &Scored| {
+            -(if class { item.probability } else { 1.0 - item.probability }).max(1e-7).ln()
+        };
         own.clone().map(loss).sum::<f64>() / own.count() as f64
     };
     (of_class(false) + of_class(true)) / 2.0
@@ -101,21 +113,25 @@ pub fn balanced_log_loss(items: &[Scored]) -> f64 {
 pub fn estimates(items: &[Scored], seed: u64) -> [Estimate; NAMES.len()] {
     let ranked = ranked(items);
     let classes = [false, true].map(|class| {
-        let people: BTreeSet<usize> = items.iter().filter(|item| item.label == class).map(|item| item.person).collect();
+        let people: BTreeSet<usize> =
+            items.iter().filter(|item| item.label == class).map(|item| item.person).collect();
         people.into_iter().collect::<Vec<_>>()
     });
     let resample = |index: usize| {
         let mut random = random(&(seed, "bootstrap", index));
         let mut counts = vec![0.0; classes.iter().flatten().max().map_or(0, |last| last + 1)];
         for people in &classes {
-            (0..people.len()).filter_map(|_| people.choose(&mut random)).for_each(|&person| counts[person] += 1.0);
+            (0..people.len())
+                .filter_map(|_| people.choose(&mut random))
+                .for_each(|&person| counts[person] += 1.0);
         }
         weighted(&ranked, |person| counts[person])
     };
     let resamples: Vec<[f64; NAMES.len()]> = (0..RESAMPLES).into_par_iter().map(resample).collect();
     let values = weighted(&ranked, |_| 1.0);
     std::array::from_fn(|metric| {
-        let [low, high] = [0.025, 0.975].map(|share| quantile(resamples.iter().map(|values| values[metric]), share));
+        let [low, high] = [0.025, 0.975]
+            .map(|share| quantile(resamples.iter().map(|values| values[metric]), share));
         Estimate { value: values[metric], low, high }
     })
 }
@@ -129,17 +145,28 @@ mod tests {
     fn values_are_scikit_learns() {
         let expected = reference("metrics");
         let pairs = expected.floats("labels").into_iter().zip(expected.floats("probabilities"));
-        let items: Vec<Scored> =
-            pairs.map(|(label, probability)| Scored { person: 0, label: label > 0.0, probability: probability.into() }).collect();
+        let items: Vec<Scored> = pairs
+            .map(|(label, probability)| Scored {
+                person: 0,
+                label: label > 0.0,
+                probability: probability.into(),
+            })
+            .collect();
         for (name, value) in NAMES.iter().zip(values(&items)) {
-            assert!((value - f64::from(expected.floats(name)[0])).abs() < 1e-6, "{name} is {value}");
+            assert!(
+                (value - f64::from(expected.floats(name)[0])).abs() < 1e-6,
+                "{name} is {value}"
+            );
         }
     }
 
     #[test]
     fn more_windows_of_the_same_people_do_not_narrow_an_interval() {
-        let item =
-            |(person, value): (usize, f32)| Scored { person, label: person % 2 == 0, probability: f64::from(value + 1.0) / 2.0 };
+        let item = |(person, value): (usize, f32)| Scored {
+            person,
+            label: person % 2 == 0,
+            probability: f64::from(value + 1.0) / 2.0,
+        };
         let once: Vec<Scored> = noise(30, 0).into_iter().enumerate().map(item).collect();
         let (few, many) = (estimates(&once, 0)[1], estimates(&once.repeat(50), 0)[1]);
         assert!(few.low < few.value && few.value < few.high && few.high - few.low > 0.3);

@@ -12,7 +12,8 @@ pub fn accuracy(people: &[Vec<f32>], width: usize) -> Option<f64> {
         .filter(|rows| rows.len() >= 4 * width)
         .map(|rows| DMatrix::from_column_slice(width, rows.len() / width, rows).cast())
         .collect();
-    let (mut scatter, mut means) = (DMatrix::<f64>::zeros(width, width), Vec::<DVector<f64>>::new());
+    let (mut scatter, mut means) =
+        (DMatrix::<f64>::zeros(width, width), Vec::<DVector<f64>>::new());
     for rows in &people {
         let mut earlier = rows.columns(0, rows.ncols() / 2).into_owned();
         let mean = earlier.column_mean();
@@ -27,7 +28,10 @@ pub fn accuracy(people: &[Vec<f32>], width: usize) -> Option<f64> {
     for (person, rows) in people.iter().enumerate() {
         for row in (&whiten * rows).column_iter().skip(rows.ncols() / 2) {
             let distances: Vec<f64> = means.iter().map(|mean| row.metric_distance(mean)).collect();
-            right += usize::from((0..means.len()).min_by(|&a, &b| distances[a].total_cmp(&distances[b])) == Some(person));
+            right += usize::from(
+                (0..means.len()).min_by(|&a, &b| distances[a].total_cmp(&distances[b]))
+                    == Some(person),
+            );
             tried += 1;
         }
     }
@@ -43,7 +47,10 @@ mod tests {
     fn a_faint_mark_is_found_under_loud_noise_and_no_mark_is_not() {
         let people = |mark: f32| {
             let rows = |person: u64| {
-                noise(600, person).chunks(3).flat_map(|row| [3.0 * row[0], row[1], 0.1 * row[2] + mark * person as f32]).collect()
+                noise(600, person)
+                    .chunks(3)
+                    .flat_map(|row| [3.0 * row[0], row[1], 0.1 * row[2] + mark * person as f32])
+                    .collect()
             };
             (0..10).map(rows).collect::<Vec<Vec<f32>>>()
         };

@@ -71,14 +71,21 @@ impl Split {
             "validate",
             "needs `test`, and excludes `validation`",
         )?;
-        require(self.folds.is_none_or(|folds| folds >= 2), "folds", "there must be at least 2 folds")?;
+        require(
+            self.folds.is_none_or(|folds| folds >= 2),
+            "folds",
+            "there must be at least 2 folds",
+        )?;
         require(
             self.validation.is_none_or(|share| (0.0..=0.5).contains(&share)),
             "validation",
             "the share must be from 0 to 0.5",
         )?;
         let valid = |[train, validation, test]: [f64; 3]| {
-            train > 0.0 && validation >= 0.0 && test > 0.0 && (train + validation + test - 1.0).abs() < 1e-6
+            train > 0.0
+                && validation >= 0.0
+                && test > 0.0
+                && (train + validation + test - 1.0).abs() < 1e-6
         };
         require(
             self.holdout.is_none_or(valid),
@@ -96,12 +103,19 @@ impl Split {
     ) -> Result<Vec<Fold>, String> {
         let (values, [test, validate]) = (
             BTreeSet::from_iter(groups.values()),
-            [&self.test, &self.validate].map(|own| Vec::from_iter(own.iter().map(|value| value.trim().to_lowercase()))),
+            [&self.test, &self.validate]
+                .map(|own| Vec::from_iter(own.iter().map(|value| value.trim().to_lowercase()))),
         );
         if let Some(absent) = test.iter().chain(&validate).find(|value| !values.contains(value)) {
-            return Err(format!("`split` names `{absent}`, which no labelled person has{}", suggest(absent, values)));
+            return Err(format!(
+                "`split` names `{absent}`, which no labelled person has{}",
+                suggest(absent, values)
+            ));
         } else if values.len() < 2 {
-            return Err(format!("`split.by` needs two values among the labelled people, and finds {}", values.len()));
+            return Err(format!(
+                "`split.by` needs two values among the labelled people, and finds {}",
+                values.len()
+            ));
         }
         let fold = |tested: &[String]| {
             let role = |group: &String| {
@@ -110,7 +124,8 @@ impl Split {
                     .find(|(own, _)| own.contains(group))
                     .map_or(Role::Train, |(_, role)| role)
             };
-            let mut roles = Fold::from_iter(groups.iter().map(|(person, group)| (person.clone(), role(group))));
+            let mut roles =
+                Fold::from_iter(groups.iter().map(|(person, group)| (person.clone(), role(group))));
             for class in [false, true] {
                 let mut rest = Vec::from_iter(
                     roles
@@ -118,13 +133,18 @@ impl Split {
                         .filter(|(person, role)| **role == Role::Train && labels[*person] == class)
                         .map(|(_, role)| role),
                 );
-                let most = rest
-                    .len()
-                    .checked_sub(1)
-                    .ok_or_else(|| format!("without `{}`, only one class is left to train on", tested.join("` and `")))?;
+                let most = rest.len().checked_sub(1).ok_or_else(|| {
+                    format!(
+                        "without `{}`, only one class is left to train on",
+                        tested.join("` and `")
+                    )
+                })?;
                 rest.shuffle(&mut random(&(seed, "validation", tested, class)));
-                let validating =
-                    if validate.is_empty() { share_of(self.validation.unwrap_or(0.2), rest.len()).min(most) } else { 0 };
+                let validating = if validate.is_empty() {
+                    share_of(self.validation.unwrap_or(0.2), rest.len()).min(most)
+                } else {
+                    0
+                };
                 rest.into_iter().take(validating).for_each(|role| *role = Role::Validation);
             }
             Ok(roles)
@@ -139,8 +159,11 @@ impl Split {
     /// The folds, or why these people cannot be split.
     pub fn assign(&self, labels: &BTreeMap<String, bool>, seed: u64) -> Result<Vec<Fold>, String> {
         let classes = [false, true].map(|class| {
-            let mut people: Vec<&String> =
-                labels.iter().filter(|(_, label)| **label == class).map(|(person, _)| person).collect();
+            let mut people: Vec<&String> = labels
+                .iter()
+                .filter(|(_, label)| **label == class)
+                .map(|(person, _)| person)
+                .collect();
             people.shuffle(&mut random(&(seed, "split", class)));
             people
         });
@@ -152,27 +175,38 @@ impl Split {
         } else if negative.min(positive) == 0 {
             return Err(format!("the cohort has only one class ({counts}); check `labels`"));
         } else if labels.len() < folds {
-            return Err(format!("the cohort has fewer people ({}) than folds ({folds}); lower `split.folds`", labels.len()));
+            return Err(format!(
+                "the cohort has fewer people ({}) than folds ({folds}); lower `split.folds`",
+                labels.len()
+            ));
         } else if negative.min(positive) < 2 {
-            return Err(format!("each class needs a person to train on and another to test, and there are {counts}"));
+            return Err(format!(
+                "each class needs a person to train on and another to test, and there are {counts}"
+            ));
         }
         let fold = |index: usize| {
             let mut roles = Fold::new();
             // The deal goes on from one class to the next, so that folds differ in size by one at most.
             for (people, dealt) in classes.iter().zip([0, negative]) {
                 let is_test = |position: usize| match self.holdout {
-                    Some([.., test]) => position < share_of(test, people.len()).min(people.len() - 1),
+                    Some([.., test]) => {
+                        position < share_of(test, people.len()).min(people.len() - 1)
+                    }
                     None => (dealt + position) % folds == index,
                 };
-                let (test, mut rest): (Vec<usize>, Vec<usize>) = (0..people.len()).partition(|&position| is_test(position));
+                let (test, mut rest): (Vec<usize>, Vec<usize>) =
+                    (0..people.len()).partition(|&position| is_test(position));
                 rest.shuffle(&mut random(&(seed, "validation", index, dealt)));
                 let validating = match self.holdout {
                     Some([_, validation, _]) => share_of(validation, people.len()),
                     None => share_of(self.validation.unwrap_or(0.2), rest.len()),
                 };
                 let (validation, train) = rest.split_at(validating.min(rest.len() - 1));
-                for (positions, role) in [(&test[..], Role::Test), (validation, Role::Validation), (train, Role::Train)] {
-                    roles.extend(positions.iter().map(|&position| (people[position].clone(), role)));
+                for (positions, role) in
+                    [(&test[..], Role::Test), (validation, Role::Validation), (train, Role::Train)]
+                {
+                    roles
+                        .extend(positions.iter().map(|&position| (people[position].clone(), role)));
                 }
             }
             roles
@@ -213,8 +247,13 @@ mod tests {
 
     #[test]
     fn a_holdout_has_its_shares() {
-        let folds = Split { holdout: Some([0.8, 0.1, 0.1]), ..Split::default() }.assign(&people(40, 60), 0).unwrap();
+        let folds = Split { holdout: Some([0.8, 0.1, 0.1]), ..Split::default() }
+            .assign(&people(40, 60), 0)
+            .unwrap();
         let count = |role| folds[0].values().filter(|other| **other == role).count();
-        assert_eq!((folds.len(), count(Role::Train), count(Role::Validation), count(Role::Test)), (1, 80, 10, 10));
+        assert_eq!(
+            (folds.len(), count(Role::Train), count(Role::Validation), count(Role::Test)),
+            (1, 80, 10, 10)
+        );
     }
 }

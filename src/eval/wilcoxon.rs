@@ -6,8 +6,11 @@
 /// give the differences signs that are at least as extreme.
 pub fn signed_rank(differences: &[f64]) -> Option<(f64, f64)> {
     // Metrics are ratios of small counts, and equal differences must not be told apart by their rounding.
-    let mut sorted: Vec<i64> =
-        differences.iter().map(|difference| (difference * 1e9).round() as i64).filter(|&value| value != 0).collect();
+    let mut sorted: Vec<i64> = differences
+        .iter()
+        .map(|difference| (difference * 1e9).round() as i64)
+        .filter(|&value| value != 0)
+        .collect();
     sorted.sort_unstable_by_key(|value| value.abs());
     // Ranks are doubled, so that they are whole.
     let (mut ranks, mut positive) = (Vec::new(), 0);
@@ -20,11 +23,13 @@ pub fn signed_rank(differences: &[f64]) -> Option<(f64, f64)> {
     let mut chances = vec![0.0; smaller + 1];
     chances[0] = 1.0;
     for &rank in &ranks {
-        (0..=smaller)
-            .rev()
-            .for_each(|sum| chances[sum] = (chances[sum] + sum.checked_sub(rank).map_or(0.0, |rest| chances[rest])) / 2.0);
+        (0..=smaller).rev().for_each(|sum| {
+            chances[sum] =
+                (chances[sum] + sum.checked_sub(rank).map_or(0.0, |rest| chances[rest])) / 2.0
+        });
     }
-    (!ranks.is_empty()).then(|| (smaller as f64 / 2.0, f64::min(2.0 * chances.iter().sum::<f64>(), 1.0)))
+    (!ranks.is_empty())
+        .then(|| (smaller as f64 / 2.0, f64::min(2.0 * chances.iter().sum::<f64>(), 1.0)))
 }
 
 #[cfg(test)]
@@ -36,7 +41,8 @@ mod tests {
     fn it_is_scipys_with_and_without_ties() {
         let expected = reference("metrics");
         for case in ["wilcoxon_distinct", "wilcoxon_tied"] {
-            let differences: Vec<f64> = expected.floats(&format!("{case}_input")).into_iter().map(f64::from).collect();
+            let differences: Vec<f64> =
+                expected.floats(&format!("{case}_input")).into_iter().map(f64::from).collect();
             let (statistic, p) = signed_rank(&differences).unwrap();
             assert_close(&[statistic as f32], &expected.floats(case)[..1], 0.0);
             assert_close(&[p as f32], &expected.floats(case)[1..], 1e-6);

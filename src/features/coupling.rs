@@ -23,22 +23,36 @@ pub(super) struct Envelopes {
 
 impl Envelopes {
     pub fn new(bands: &Bands, rate_hz: f64, samples: usize) -> Self {
-        let bin = |hz: f64| ((hz * samples as f64 / rate_hz - 1e-9).ceil() as usize).clamp(1, samples / 2 + 1);
+        let bin = |hz: f64| {
+            ((hz * samples as f64 / rate_hz - 1e-9).ceil() as usize).clamp(1, samples / 2 + 1)
+        };
         let bins = bands.values().map(|&[low, high]| bin(low)..bin(high)).collect();
-        Self { forward: Transform::new(samples), inverse: FftPlanner::new().plan_fft_inverse(samples), bins }
+        Self {
+            forward: Transform::new(samples),
+            inverse: FftPlanner::new().plan_fft_inverse(samples),
+            bins,
+        }
     }
 
     /// A band without power has no levels.
     pub fn levels(&mut self, samples: &[f32]) -> Vec<Vec<u8>> {
-        self.forward.input.iter_mut().zip(samples).for_each(|(slot, sample)| *slot = sample - samples[0]);
+        self.forward
+            .input
+            .iter_mut()
+            .zip(samples)
+            .for_each(|(slot, sample)| *slot = sample - samples[0]);
         let spectrum = self.forward.run();
         let levels = |bins: &std::ops::Range<usize>| {
             let mut analytic = vec![Complex32::ZERO; samples.len()];
             analytic[bins.clone()].copy_from_slice(&spectrum[bins.clone()]);
             self.inverse.process(&mut analytic);
             let envelope: Vec<f32> = analytic.iter().map(|value| value.norm_sqr().sqrt()).collect();
-            let (low, high) = envelope.iter().fold((f32::MAX, 0.0_f32), |(low, high), &value| (low.min(value), high.max(value)));
-            let level = |value: &f32| (((value - low) / (high - low) * LEVELS as f32) as u8).min(LEVELS as u8 - 1);
+            let (low, high) = envelope
+                .iter()
+                .fold((f32::MAX, 0.0_f32), |(low, high), &value| (low.min(value), high.max(value)));
+            let level = |value: &f32| {
+                (((value - low) / (high - low) * LEVELS as f32) as u8).min(LEVELS as u8 - 1)
+            };
             if high - low > 1e-4 * high { envelope.iter().map(level).collect() } else { Vec::new() }
         };
         self.bins.iter().map(levels).collect()

@@ -16,5 +16,7 @@ pub(super) fn of_bands(channel: &Channel, out: &mut Vec<f32>) {
 pub(super) fn spectral(channel: &Channel, out: &mut Vec<f32>) {
     let total: f32 = channel.spectrum.iter().sum();
     let shares = channel.spectrum.iter().map(|power| power / total).filter(|&share| share != 0.0);
-    out.push(shares.map(|share| -share * share.ln()).sum::<f32>() / (channel.spectrum.len() as f32).ln());
+    out.push(
+        shares.map(|share| -share * share.ln()).sum::<f32>() / (channel.spectrum.len() as f32).ln(),
+    );
 }

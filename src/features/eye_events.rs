@@ -32,11 +32,18 @@ pub struct EyeEvents<'a> {
 /// Degrees per second; NaN near the ends and near lost samples.
 fn speed(gaze: [&[f32]; 2], half: usize, rate_hz: f64) -> Vec<f64> {
     let scale = rate_hz / (1..=half).map(|step| 2.0 * (step * step) as f64).sum::<f64>();
-    let slope =
-        |axis: &[f32], at: usize| (1..=half).map(|step| step as f64 * f64::from(axis[at + step] - axis[at - step])).sum::<f64>();
+    let slope = |axis: &[f32], at: usize| {
+        (1..=half)
+            .map(|step| step as f64 * f64::from(axis[at + step] - axis[at - step]))
+            .sum::<f64>()
+    };
     let inside = half..gaze[0].len().saturating_sub(half);
     let speed = |at| {
-        if inside.contains(&at) { (slope(gaze[0], at).powi(2) + slope(gaze[1], at).powi(2)).sqrt() * scale } else { f64::NAN }
+        if inside.contains(&at) {
+            (slope(gaze[0], at).powi(2) + slope(gaze[1], at).powi(2)).sqrt() * scale
+        } else {
+            f64::NAN
+        }
     };
     (0..gaze[0].len()).map(speed).collect()
 }
@@ -56,9 +63,18 @@ impl<'a> EyeEvents<'a> {
         let mut last_peak = 0.0;
         for run in runs(speed.iter().map(|&speed| speed > ONSET_SHARE * peak_threshold)) {
             let peak = speed[run.clone()].iter().copied().fold(0.0, f64::max);
-            let near_loss = gaze[0][run.start.saturating_sub(margin)..(run.end + margin).min(length)].iter().any(|x| x.is_nan());
-            let wobble = saccades.last().is_some_and(|last| seconds(run.start - last.end) < WOBBLE_S && peak < last_peak);
-            if peak >= peak_threshold && seconds(run.len()) >= MIN_SACCADE_S && !near_loss && !wobble {
+            let near_loss = gaze[0]
+                [run.start.saturating_sub(margin)..(run.end + margin).min(length)]
+                .iter()
+                .any(|x| x.is_nan());
+            let wobble = saccades
+                .last()
+                .is_some_and(|last| seconds(run.start - last.end) < WOBBLE_S && peak < last_peak);
+            if peak >= peak_threshold
+                && seconds(run.len()) >= MIN_SACCADE_S
+                && !near_loss
+                && !wobble
+            {
                 last_peak = peak;
                 saccades.push(run);
             }
@@ -77,7 +93,9 @@ impl<'a> EyeEvents<'a> {
 
     /// The angle from just before `samples` to just after them.
     pub fn amplitude_deg(&self, samples: &Range<usize>) -> f32 {
-        let [x, y] = self.gaze.map(|axis| axis[samples.end.min(axis.len() - 1)] - axis[samples.start.saturating_sub(1)]);
+        let [x, y] = self.gaze.map(|axis| {
+            axis[samples.end.min(axis.len() - 1)] - axis[samples.start.saturating_sub(1)]
+        });
         x.hypot(y)
     }
 

@@ -48,15 +48,25 @@ pub fn extract(eye: &Signal) -> Vec<f32> {
 
     let events = EyeEvents::detect(eye);
     let seconds = |samples: usize| (samples as f64 / eye.rate_hz) as f32;
-    let [fixation_s, saccade_s] =
-        [&events.fixations, &events.saccades].map(|runs| runs.iter().map(|run| seconds(run.len())).collect::<Vec<_>>());
-    let (x, y): (Vec<f32>, Vec<f32>) =
-        events.fixations.iter().map(|run| events.dispersion_deg(run)).map(|[x, y]| (x, y)).collect();
-    let amplitudes: Vec<f32> = events.saccades.iter().map(|run| events.amplitude_deg(run)).collect();
-    out.extend([&x, &y, &fixation_s, &saccade_s, &amplitudes].into_iter().flat_map(|values| mean_and_sd(values)));
+    let [fixation_s, saccade_s] = [&events.fixations, &events.saccades]
+        .map(|runs| runs.iter().map(|run| seconds(run.len())).collect::<Vec<_>>());
+    let (x, y): (Vec<f32>, Vec<f32>) = events
+        .fixations
+        .iter()
+        .map(|run| events.dispersion_deg(run))
+        .map(|[x, y]| (x, y))
+        .collect();
+    let amplitudes: Vec<f32> =
+        events.saccades.iter().map(|run| events.amplitude_deg(run)).collect();
+    out.extend(
+        [&x, &y, &fixation_s, &saccade_s, &amplitudes]
+            .into_iter()
+            .flat_map(|values| mean_and_sd(values)),
+    );
 
     let dispersions: Vec<f32> = x.iter().zip(&y).map(|(x, y)| x + y).collect();
-    let latencies: Vec<f32> = events.saccades.windows(2).map(|pair| seconds(pair[1].start - pair[0].end)).collect();
+    let latencies: Vec<f32> =
+        events.saccades.windows(2).map(|pair| seconds(pair[1].start - pair[0].end)).collect();
     let total = |values: &[f32]| values.iter().fold(0.0, |total, value| total + value);
     let largest = |values: &[f32]| values.iter().copied().fold(f32::NAN, f32::max);
     let window_s = seconds(eye.samples());
@@ -84,10 +94,16 @@ mod tests {
         // 250 Hz: 40 ms saccades of 5° at 1 s and 10° at 2 s, a blink at 3 s, and a pupil that swings at 0.75 Hz.
         let ramp = |n: usize, start: usize| (n.saturating_sub(start) as f32 / 10.0).min(1.0);
         let pupil = |n: usize| 3.0 + 0.2 * (std::f32::consts::TAU * 0.75 * n as f32 / 250.0).sin();
-        let channels: [&dyn Fn(usize) -> f32; 4] = [&pupil, &|_| f32::NAN, &|n| 5.0 * ramp(n, 250), &|n| 10.0 * ramp(n, 500)];
-        let values =
-            channels.iter().flat_map(|value| (0..1000).map(|n| if (750..790).contains(&n) { f32::NAN } else { value(n) }));
-        let features = extract(&Signal { channels: CHANNELS.map(String::from).into(), rate_hz: 250.0, values: values.collect() });
+        let channels: [&dyn Fn(usize) -> f32; 4] =
+            [&pupil, &|_| f32::NAN, &|n| 5.0 * ramp(n, 250), &|n| 10.0 * ramp(n, 500)];
+        let values = channels.iter().flat_map(|value| {
+            (0..1000).map(|n| if (750..790).contains(&n) { f32::NAN } else { value(n) })
+        });
+        let features = extract(&Signal {
+            channels: CHANNELS.map(String::from).into(),
+            rate_hz: 250.0,
+            values: values.collect(),
+        });
         let get = |name: &str| features[NAMES.iter().position(|other| *other == name).unwrap()];
         assert_eq!(features.len(), NAMES.len());
         for (name, expected, tolerance) in [
@@ -104,6 +120,9 @@ mod tests {
         ] {
             assert!((get(name) - expected).abs() <= tolerance, "{name} is {}", get(name));
         }
-        assert!(get("pupil_left_de_4") > get("pupil_left_de_1") + 2.0 && get("pupil_right_mean").is_nan());
+        assert!(
+            get("pupil_left_de_4") > get("pupil_left_de_1") + 2.0
+                && get("pupil_right_mean").is_nan()
+        );
     }
 }

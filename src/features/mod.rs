@@ -21,8 +21,13 @@ use crate::recording::Modality;
 pub type Bands = IndexMap<String, [f64; 2]>;
 
 pub fn default_bands() -> Bands {
-    let bands =
-        [("delta", [0.5, 4.0]), ("theta", [4.0, 8.0]), ("alpha", [8.0, 13.0]), ("beta", [13.0, 30.0]), ("gamma", [30.0, 45.0])];
+    let bands = [
+        ("delta", [0.5, 4.0]),
+        ("theta", [4.0, 8.0]),
+        ("alpha", [8.0, 13.0]),
+        ("beta", [13.0, 30.0]),
+        ("gamma", [30.0, 45.0]),
+    ];
     bands.into_iter().map(|(name, range)| (name.to_owned(), range)).collect()
 }
 
@@ -72,7 +77,10 @@ impl Family {
             Self::BandPower => (&["power_*"], Some(band_power::absolute)),
             Self::RelativePower => (&["relative_*"], Some(band_power::relative)),
             Self::DifferentialEntropy => (&["de_*"], Some(entropy::of_bands)),
-            Self::Hjorth => (&["hjorth_activity", "hjorth_mobility", "hjorth_complexity"], Some(hjorth::parameters)),
+            Self::Hjorth => (
+                &["hjorth_activity", "hjorth_mobility", "hjorth_complexity"],
+                Some(hjorth::parameters),
+            ),
             Self::SpectralEntropy => (&["spectral_entropy"], Some(entropy::spectral)),
             Self::MutualInformation => (&["mi_*_*"], Some(coupling::mutual_information)),
             Self::Correlation => (&[], Some(|_, _| {})),
@@ -92,7 +100,9 @@ impl Family {
     pub fn columns(self, bands: &Bands) -> Vec<String> {
         let expand = |name: &&str| match name.strip_suffix('*') {
             Some("mi_*_") => {
-                let pairs = |(at, first)| bands.keys().skip(at + 1).map(move |second| format!("mi_{first}_{second}"));
+                let pairs = |(at, first)| {
+                    bands.keys().skip(at + 1).map(move |second| format!("mi_{first}_{second}"))
+                };
                 bands.keys().enumerate().flat_map(pairs).collect()
             }
             Some(prefix) => bands.keys().map(|band| format!("{prefix}{band}")).collect(),
@@ -119,7 +129,9 @@ impl Extractor {
             formulas: families.iter().filter_map(|family| family.parts().1).collect(),
             bands: bands.values().map(|&[low, high]| welch.bins(low, high)).collect(),
             band_powers: vec![0.0; bands.len()],
-            envelopes: families.contains(&Family::MutualInformation).then(|| coupling::Envelopes::new(bands, rate_hz, samples)),
+            envelopes: families
+                .contains(&Family::MutualInformation)
+                .then(|| coupling::Envelopes::new(bands, rate_hz, samples)),
             welch,
         }
     }
@@ -130,9 +142,16 @@ impl Extractor {
         for (total, bins) in self.band_powers.iter_mut().zip(&self.bands) {
             *total = if bins.is_empty() { f32::NAN } else { power[bins.clone()].iter().sum() };
         }
-        let span = self.bands.iter().cloned().reduce(|a, b| a.start.min(b.start)..a.end.max(b.end)).unwrap_or_default();
-        let levels = self.envelopes.as_mut().map(|envelopes| envelopes.levels(samples)).unwrap_or_default();
-        let channel = Channel { samples, spectrum: &power[span], band_powers: &self.band_powers, levels };
+        let span = self
+            .bands
+            .iter()
+            .cloned()
+            .reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
+            .unwrap_or_default();
+        let levels =
+            self.envelopes.as_mut().map(|envelopes| envelopes.levels(samples)).unwrap_or_default();
+        let channel =
+            Channel { samples, spectrum: &power[span], band_powers: &self.band_powers, levels };
         for formula in &self.formulas {
             formula(&channel, out);
         }

@@ -41,15 +41,19 @@ impl Contours {
     pub fn at(samples: &[f32], rate_hz: f64, centres: &[usize]) -> Self {
         let length = ((FRAME_S * rate_hz / 2.0) as usize).max(2) * 2;
         let mut stft = Stft::new(length);
-        let (power, bin_hz) = (stft.power(samples, centres.iter().copied()), (rate_hz / length as f64) as f32);
+        let (power, bin_hz) =
+            (stft.power(samples, centres.iter().copied()), (rate_hz / length as f64) as f32);
         // Half the spectrum is there, and the Hann window keeps three eighths of the power.
-        let loudness =
-            |frame: &[f32]| 10.0 * (frame.iter().sum::<f32>() * 16.0 / 3.0 / (length * length) as f32).max(1e-12).log10();
+        let loudness = |frame: &[f32]| {
+            10.0 * (frame.iter().sum::<f32>() * 16.0 / 3.0 / (length * length) as f32)
+                .max(1e-12)
+                .log10()
+        };
         let centroid = |frame: &[f32]| {
-            let (moment, total) = frame
-                .iter()
-                .enumerate()
-                .fold((0.0, 0.0), |(moment, total), (bin, power)| (moment + bin as f32 * power.sqrt(), total + power.sqrt()));
+            let (moment, total) =
+                frame.iter().enumerate().fold((0.0, 0.0), |(moment, total), (bin, power)| {
+                    (moment + bin as f32 * power.sqrt(), total + power.sqrt())
+                });
             bin_hz * moment / total
         };
         let frames = || power.chunks_exact(stft.bins());
@@ -90,18 +94,28 @@ pub fn active_level_db(samples: &[f32], rate_hz: f64) -> f32 {
         .map(|frame| 10.0 * (Moments::of(frame).variance() as f32).max(1e-12).log10())
         .collect();
     let threshold = quiet_below(&levels);
-    let active: Vec<f32> = levels.into_iter().filter(|&level| level > threshold).map(|level| 10_f32.powf(level / 10.0)).collect();
+    let active: Vec<f32> = levels
+        .into_iter()
+        .filter(|&level| level > threshold)
+        .map(|level| 10_f32.powf(level / 10.0))
+        .collect();
     10.0 * (Moments::of(&active).mean() as f32).log10()
 }
 
 /// The values of [`NAMES`]; NaN where undefined.
 pub fn extract(samples: &[f32], rate_hz: f64) -> [f32; NAMES.len()] {
-    let centres: Vec<usize> = stft::centres(samples.len(), ((STEP_S * rate_hz).round() as usize).max(1)).collect();
-    let (contours, duration_s) = (Contours::at(samples, rate_hz, &centres), samples.len() as f64 / rate_hz);
+    let centres: Vec<usize> =
+        stft::centres(samples.len(), ((STEP_S * rate_hz).round() as usize).max(1)).collect();
+    let (contours, duration_s) =
+        (Contours::at(samples, rate_hz, &centres), samples.len() as f64 / rate_hz);
     let (threshold, frames) = (quiet_below(&contours.loudness_db), centres.len() as f64);
     let active = |values: &[f32]| {
         Moments::of(&Vec::from_iter(
-            values.iter().zip(&contours.loudness_db).filter(|(_, level)| **level > threshold).map(|(value, _)| *value),
+            values
+                .iter()
+                .zip(&contours.loudness_db)
+                .filter(|(_, level)| **level > threshold)
+                .map(|(value, _)| *value),
         ))
     };
     let quiet = runs(contours.loudness_db.iter().map(|&level| level <= threshold));
@@ -111,7 +125,8 @@ pub fn extract(samples: &[f32], rate_hz: f64) -> [f32; NAMES.len()] {
         .filter(|&length| length >= SHORTEST_PAUSE_S)
         .map(|length| length as f32)
         .collect();
-    let semitones = Moments::of(&Vec::from_iter(contours.pitch_hz.iter().map(|hz| 12.0 * hz.log2())));
+    let semitones =
+        Moments::of(&Vec::from_iter(contours.pitch_hz.iter().map(|hz| 12.0 * hz.log2())));
     [
         median(contours.pitch_hz.iter().map(|&hz| hz.into())),
         semitones.sd(),
@@ -144,13 +159,28 @@ mod tests {
             }
         };
         let samples: Vec<f32> = (0..32_000).map(|at| sample(at as f32 / 8000.0)).collect();
-        let [pitch, spread, voiced, loudness, _, centroid, pause_share, pause_rate, pause, pace] = extract(&samples, 8000.0);
+        let [pitch, spread, voiced, loudness, _, centroid, pause_share, pause_rate, pause, pace] =
+            extract(&samples, 8000.0);
         assert!(
-            (pitch - 200.0).abs() < 1.0 && spread < 0.2 && (voiced - 0.75).abs() < 0.06 && (200.0..260.0).contains(&centroid)
+            (pitch - 200.0).abs() < 1.0
+                && spread < 0.2
+                && (voiced - 0.75).abs() < 0.06
+                && (200.0..260.0).contains(&centroid)
         );
-        assert!((pause_share - 0.25).abs() < 0.01 && (pause - 1.0).abs() < 0.04 && [pause_rate, pace] == [0.25, 3.0]);
+        assert!(
+            (pause_share - 0.25).abs() < 0.01
+                && (pause - 1.0).abs() < 0.04
+                && [pause_rate, pace] == [0.25, 3.0]
+        );
         // The mean square of the syllables is 0.01 / π.
-        assert!((loudness + 25.6).abs() < 0.6 && (active_level_db(&samples, 8000.0) + 24.97).abs() < 0.1, "{loudness}");
-        assert!(extract(&[0.0; 8000], 8000.0)[0].is_nan() && active_level_db(&[0.0; 8000], 8000.0).is_nan());
+        assert!(
+            (loudness + 25.6).abs() < 0.6
+                && (active_level_db(&samples, 8000.0) + 24.97).abs() < 0.1,
+            "{loudness}"
+        );
+        assert!(
+            extract(&[0.0; 8000], 8000.0)[0].is_nan()
+                && active_level_db(&[0.0; 8000], 8000.0).is_nan()
+        );
     }
 }

@@ -34,24 +34,51 @@ impl Number {
     }
 
     /// The numbers at every `step` bytes, each passed through `scale`.
-    pub fn decode<T>(self, bytes: &[u8], step: usize, big_endian: bool, scale: impl Fn(f64) -> T) -> Vec<T> {
-        fn each<const N: usize, T>(bytes: &[u8], step: usize, reverse: bool, value: impl Fn([u8; N]) -> T) -> Vec<T> {
+    pub fn decode<T>(
+        self,
+        bytes: &[u8],
+        step: usize,
+        big_endian: bool,
+        scale: impl Fn(f64) -> T,
+    ) -> Vec<T> {
+        fn each<const N: usize, T>(
+            bytes: &[u8],
+            step: usize,
+            reverse: bool,
+            value: impl Fn([u8; N]) -> T,
+        ) -> Vec<T> {
             let number = |mut number: [u8; N]| {
                 if reverse {
                     number.reverse();
                 }
                 value(number)
             };
-            bytes.chunks(step).filter_map(|chunk| chunk.first_chunk().copied()).map(number).collect()
+            bytes
+                .chunks(step)
+                .filter_map(|chunk| chunk.first_chunk().copied())
+                .map(number)
+                .collect()
         }
         match self {
             Self::U8 => each(bytes, step, big_endian, |[byte]| scale(byte.into())),
-            Self::I16 => each(bytes, step, big_endian, |bytes| scale(i16::from_le_bytes(bytes).into())),
-            Self::I8 => each(bytes, step, big_endian, |bytes| scale(i8::from_le_bytes(bytes).into())),
-            Self::U16 => each(bytes, step, big_endian, |bytes| scale(u16::from_le_bytes(bytes).into())),
-            Self::U32 => each(bytes, step, big_endian, |bytes| scale(u32::from_le_bytes(bytes).into())),
-            Self::I64 => each(bytes, step, big_endian, |bytes| scale(i64::from_le_bytes(bytes) as f64)),
-            Self::U64 => each(bytes, step, big_endian, |bytes| scale(u64::from_le_bytes(bytes) as f64)),
+            Self::I16 => {
+                each(bytes, step, big_endian, |bytes| scale(i16::from_le_bytes(bytes).into()))
+            }
+            Self::I8 => {
+                each(bytes, step, big_endian, |bytes| scale(i8::from_le_bytes(bytes).into()))
+            }
+            Self::U16 => {
+                each(bytes, step, big_endian, |bytes| scale(u16::from_le_bytes(bytes).into()))
+            }
+            Self::U32 => {
+                each(bytes, step, big_endian, |bytes| scale(u32::from_le_bytes(bytes).into()))
+            }
+            Self::I64 => {
+                each(bytes, step, big_endian, |bytes| scale(i64::from_le_bytes(bytes) as f64))
+            }
+            Self::U64 => {
+                each(bytes, step, big_endian, |bytes| scale(u64::from_le_bytes(bytes) as f64))
+            }
             Self::MuLaw | Self::ALaw => each(bytes, step, false, |[byte]| {
                 let code = byte ^ if self == Self::MuLaw { 0x7f } else { 0x55 };
                 let (exponent, mantissa) = (code >> 4 & 7, i32::from(code & 15));
@@ -62,10 +89,18 @@ impl Number {
                 };
                 scale(if code & 0x80 > 0 { size } else { -size }.into())
             }),
-            Self::PaddedI24 => each(bytes, step, big_endian, |bytes| scale((i32::from_le_bytes(bytes) << 8).into())),
-            Self::I24 => each(bytes, step, big_endian, |[a, b, c]| scale((i32::from_le_bytes([0, a, b, c]) >> 8).into())),
-            Self::I32 => each(bytes, step, big_endian, |bytes| scale(i32::from_le_bytes(bytes).into())),
-            Self::F32 => each(bytes, step, big_endian, |bytes| scale(f32::from_le_bytes(bytes).into())),
+            Self::PaddedI24 => each(bytes, step, big_endian, |bytes| {
+                scale((i32::from_le_bytes(bytes) << 8).into())
+            }),
+            Self::I24 => each(bytes, step, big_endian, |[a, b, c]| {
+                scale((i32::from_le_bytes([0, a, b, c]) >> 8).into())
+            }),
+            Self::I32 => {
+                each(bytes, step, big_endian, |bytes| scale(i32::from_le_bytes(bytes).into()))
+            }
+            Self::F32 => {
+                each(bytes, step, big_endian, |bytes| scale(f32::from_le_bytes(bytes).into()))
+            }
             Self::F64 => each(bytes, step, big_endian, |bytes| scale(f64::from_le_bytes(bytes))),
         }
     }
@@ -97,7 +132,9 @@ macro_rules! fields {
 
 impl<'a> Fields<'a> {
     pub fn take(&mut self, count: usize) -> Result<&'a [u8]> {
-        self.rest.split_off(..count).ok_or_else(|| Error::input("truncated", "the file ends inside a header"))
+        self.rest
+            .split_off(..count)
+            .ok_or_else(|| Error::input("truncated", "the file ends inside a header"))
     }
 
     fields!(u16 u32 u64);

@@ -22,9 +22,13 @@ impl Eye {
 
     /// Trackers write a lost pupil as 0 or -1, and lost gaze as (-1, -1) or, with a lost pupil, (0, 0).
     fn cleaned(self) -> Self {
-        let lost =
-            self.gaze == [-1.0; 2] || self.gaze == [0.0; 2] && self.pupil <= 0.0 || self.gaze.iter().any(|value| value.is_nan());
-        Self { pupil: if self.pupil > 0.0 { self.pupil } else { f64::NAN }, gaze: if lost { Self::LOST.gaze } else { self.gaze } }
+        let lost = self.gaze == [-1.0; 2]
+            || self.gaze == [0.0; 2] && self.pupil <= 0.0
+            || self.gaze.iter().any(|value| value.is_nan());
+        Self {
+            pupil: if self.pupil > 0.0 { self.pupil } else { f64::NAN },
+            gaze: if lost { Self::LOST.gaze } else { self.gaze },
+        }
     }
 }
 
@@ -42,7 +46,10 @@ impl Sample {
             (one, other) | (other, one) if other.is_nan() => one,
             (left, right) => (left + right) / 2.0,
         };
-        Self { time_s, values: [left.pupil, right.pupil, gaze(0), gaze(1)].map(super::binary::finite) }
+        Self {
+            time_s,
+            values: [left.pupil, right.pupil, gaze(0), gaze(1)].map(super::binary::finite),
+        }
     }
 }
 
@@ -50,7 +57,9 @@ impl Sample {
 pub fn usual_step(times: impl Iterator<Item = f64> + Clone) -> f64 {
     let steps = times.clone().zip(times.skip(1)).map(|(before, after)| after - before);
     let limit = 1.6 * median(steps.clone().filter(|&step| step > 0.0));
-    let (total, count) = steps.filter(|&step| step <= limit).fold((0.0, 0.0), |(total, count), step| (total + step, count + 1.0));
+    let (total, count) = steps
+        .filter(|&step| step <= limit)
+        .fold((0.0, 0.0), |(total, count), step| (total + step, count + 1.0));
     total / count
 }
 
@@ -81,11 +90,14 @@ impl Track {
             return Err(Error::input("empty", "the file holds no gaze samples"));
         };
         let rate_hz = self.rate_hz;
-        let span_s: f64 = self.blocks.iter().map(|block| block[block.len() - 1].time_s - block[0].time_s).sum();
+        let span_s: f64 =
+            self.blocks.iter().map(|block| block[block.len() - 1].time_s - block[0].time_s).sum();
         if span_s * rate_hz > MAX_SAMPLES {
             return Err(Error::input(
                 "too_large",
-                format!("the time stamps span {span_s:.0} s at {rate_hz} Hz, more than {MAX_SAMPLES} samples"),
+                format!(
+                    "the time stamps span {span_s:.0} s at {rate_hz} Hz, more than {MAX_SAMPLES} samples"
+                ),
             ));
         }
         // A stray stamp would have a small file fill a gigabyte with missing samples.
@@ -93,7 +105,9 @@ impl Track {
         if span_s * rate_hz > 1e6 + 100.0 * held as f64 {
             return Err(Error::input(
                 "corrupt",
-                format!("its {held} samples span {span_s:.0} s at {rate_hz} Hz; is a time stamp wrong?"),
+                format!(
+                    "its {held} samples span {span_s:.0} s at {rate_hz} Hz; is a time stamp wrong?"
+                ),
             ));
         }
         let (mut segments, mut grids, mut crowded) = (Vec::new(), Vec::new(), 0);
@@ -103,7 +117,11 @@ impl Track {
                 let (next, exact) = (grid[0].len(), (sample.time_s - block[0].time_s) * rate_hz);
                 // Stamps jitter, and above 1 kHz are often whole milliseconds.
                 let slack = 0.75_f64.max(rate_hz / 1000.0 - 0.75);
-                let slot = if (exact - next as f64).abs() <= slack { next } else { exact.round() as usize };
+                let slot = if (exact - next as f64).abs() <= slack {
+                    next
+                } else {
+                    exact.round() as usize
+                };
                 if slot < next {
                     crowded += 1;
                     continue;
@@ -113,7 +131,10 @@ impl Track {
                     channel.push(value);
                 }
             }
-            segments.push(Segment { start_s: block[0].time_s - first_s, duration_s: grid[0].len() as f64 / rate_hz });
+            segments.push(Segment {
+                start_s: block[0].time_s - first_s,
+                duration_s: grid[0].len() as f64 / rate_hz,
+            });
             grids.push(grid);
         }
         if crowded > 0 {
@@ -125,9 +146,14 @@ impl Track {
         for event in &mut self.events {
             event.onset_s -= first_s;
         }
-        let units = [self.pupil_unit, self.pupil_unit, self.gaze_unit.name(), self.gaze_unit.name()];
-        let channel =
-            |(name, unit): (&str, &str)| Channel { name: name.to_owned(), unit: unit.to_owned(), rate_hz, primary: true };
+        let units =
+            [self.pupil_unit, self.pupil_unit, self.gaze_unit.name(), self.gaze_unit.name()];
+        let channel = |(name, unit): (&str, &str)| Channel {
+            name: name.to_owned(),
+            unit: unit.to_owned(),
+            rate_hz,
+            primary: true,
+        };
         Ok(Recording {
             format: self.format,
             modality: Modality::Eye,
@@ -135,7 +161,9 @@ impl Track {
             segments,
             events: self.events,
             findings: self.findings,
-            started: self.clock_zero.map(|time| time + chrono::Duration::microseconds((first_s % 86_400.0 * 1e6) as i64)),
+            started: self.clock_zero.map(|time| {
+                time + chrono::Duration::microseconds((first_s % 86_400.0 * 1e6) as i64)
+            }),
             screen: self.screen,
             facts: Default::default(),
             samples: Box::new(grids),

@@ -28,18 +28,24 @@ pub fn read(file: Arc<dyn File>, _: &Hints) -> Result<Recording> {
         state.take(number, line)?;
     }
     if state.blocks.is_empty() {
-        return Err(Error::input("unknown_format", "not an EyeLink ASC file: it has no START line"));
+        return Err(Error::input(
+            "unknown_format",
+            "not an EyeLink ASC file: it has no START line",
+        ));
     }
 
     if let Some(first) = state.damaged.first() {
-        let message =
-            format!("{} sample lines are incomplete, the first at line {first}; they are read as missing", state.damaged.len());
+        let message = format!(
+            "{} sample lines are incomplete, the first at line {first}; they are read as missing",
+            state.damaged.len()
+        );
         findings.push(Finding::warning("damaged_samples", message));
     }
     for block in &mut state.blocks {
         block.sort_by(|a, b| a.time_s.total_cmp(&b.time_s));
     }
-    let measured = || (1.0 / usual_step(state.blocks.iter().flatten().map(|sample| sample.time_s))).round();
+    let measured =
+        || (1.0 / usual_step(state.blocks.iter().flatten().map(|sample| sample.time_s))).round();
     let rate_hz = state.rate_hz.unwrap_or_else(measured);
     if !(1.0..=1e5).contains(&rate_hz) && state.blocks.iter().any(|block| !block.is_empty()) {
         return Err(Error::input("corrupt", "the file states no usable sampling rate"));
@@ -73,15 +79,24 @@ impl State {
                 if kind != "GAZE" {
                     return Err(Error::input(
                         "unsupported",
-                        format!("line {number}: the samples are not gaze positions; convert with `edf2asc -sg`"),
+                        format!(
+                            "line {number}: the samples are not gaze positions; convert with `edf2asc -sg`"
+                        ),
                     ));
                 }
                 self.eyes = self.eyes.map(|_| eyes());
-                let rate_hz = words.windows(2).find(|pair| pair[0] == "RATE").and_then(|pair| text::number(pair[1]));
-                if let Some((before, now)) = self.rate_hz.zip(rate_hz).filter(|(before, now)| before != now) {
+                let rate_hz = words
+                    .windows(2)
+                    .find(|pair| pair[0] == "RATE")
+                    .and_then(|pair| text::number(pair[1]));
+                if let Some((before, now)) =
+                    self.rate_hz.zip(rate_hz).filter(|(before, now)| before != now)
+                {
                     return Err(Error::input(
                         "unsupported",
-                        format!("line {number}: the sampling rate changes from {before} to {now} Hz; split the file there"),
+                        format!(
+                            "line {number}: the sampling rate changes from {before} to {now} Hz; split the file there"
+                        ),
                     ));
                 }
                 self.rate_hz = rate_hz.or(self.rate_hz);
@@ -98,11 +113,14 @@ impl State {
         let Some(time_ms) = text::number(time) else { return };
         // A leading whole number says how many milliseconds before the stamp the event happened.
         let (delay_ms, words) = match words {
-            [first, rest @ ..] if !rest.is_empty() => first.parse::<i32>().map_or((0, words), |delay| (delay, rest)),
+            [first, rest @ ..] if !rest.is_empty() => {
+                first.parse::<i32>().map_or((0, words), |delay| (delay, rest))
+            }
             _ => (0, words),
         };
         if let ["GAZE_COORDS" | "DISPLAY_COORDS", corners @ ..] = words
-            && let [left, top, right, bottom] = corners.iter().filter_map(|word| text::number(word)).collect::<Vec<_>>()[..]
+            && let [left, top, right, bottom] =
+                corners.iter().filter_map(|word| text::number(word)).collect::<Vec<_>>()[..]
             && right > left
             && bottom > top
         {
@@ -120,7 +138,8 @@ impl State {
 
     fn sample(&mut self, number: usize, words: &[&str]) {
         let (Some(tracked), Some(block)) = (self.eyes, self.blocks.last_mut()) else { return };
-        let mut values = words.iter().map(|word| if *word == "." { Some(f64::NAN) } else { text::number(word) });
+        let mut values =
+            words.iter().map(|word| if *word == "." { Some(f64::NAN) } else { text::number(word) });
         let mut next = || values.next().flatten();
         let mut parse = || {
             let time_s = next()? / 1e3;
@@ -151,8 +170,14 @@ mod tests {
              START 5000 RIGHT SAMPLES\nSAMPLES GAZE RIGHT RATE 500.00\n5000 30.0 40.0 500.0 ...\n",
         )
         .unwrap();
-        assert_eq!(recording.segments.iter().map(|segment| segment.start_s).collect::<Vec<_>>(), [0.0, 4.0]);
-        assert_eq!(columns(&recording), ["300 - - 301 -", "- - - - 500", "10 - - 11 30", "20 - - 21 40"]);
+        assert_eq!(
+            recording.segments.iter().map(|segment| segment.start_s).collect::<Vec<_>>(),
+            [0.0, 4.0]
+        );
+        assert_eq!(
+            columns(&recording),
+            ["300 - - 301 -", "- - - - 500", "10 - - 11 30", "20 - - 21 40"]
+        );
         assert_eq!(recording.screen.size_px, Some([1024.0, 768.0]));
         assert_eq!(recording.events[1].description, "go now");
         assert!((recording.events[1].onset_s - 0.006).abs() < 1e-9);

@@ -29,11 +29,10 @@ pub fn separator(line: &str) -> u8 {
         && !bare.contains(", ")
         && !bare.contains(" ,")
         && bare.split_whitespace().all(|cell| text::number(cell).is_some());
-    [b'\t', b';', b'|'].into_iter().find(|&separator| bare.as_bytes().contains(&separator)).unwrap_or(if spaced {
-        b' '
-    } else {
-        b','
-    })
+    [b'\t', b';', b'|']
+        .into_iter()
+        .find(|&separator| bare.as_bytes().contains(&separator))
+        .unwrap_or(if spaced { b' ' } else { b',' })
 }
 
 pub fn cells(line: &str, separator: u8) -> Vec<std::borrow::Cow<'_, str>> {
@@ -56,8 +55,11 @@ fn filled(line: &str, separator: u8) -> Vec<String> {
 fn is_remark(line: &str) -> bool {
     let start = line.trim_start_matches(['"', ' ']);
     // A spreadsheet's error is a damaged sample.
-    let is_error = ["#N/A", "#VALUE!", "#DIV/0!", "#NUM!", "#REF!", "#NAME?"].iter().any(|error| start.starts_with(error));
-    start.starts_with(['#', '%']) && !is_error || line.trim_matches([' ', '\n', '\t', ',', ';', '|', '"']).is_empty()
+    let is_error = ["#N/A", "#VALUE!", "#DIV/0!", "#NUM!", "#REF!", "#NAME?"]
+        .iter()
+        .any(|error| start.starts_with(error));
+    start.starts_with(['#', '%']) && !is_error
+        || line.trim_matches([' ', '\n', '\t', ',', ';', '|', '"']).is_empty()
 }
 
 impl<'a> Grid<'a> {
@@ -69,27 +71,52 @@ impl<'a> Grid<'a> {
             // Without names, pandas heads its columns 0, 1, 2.
             let counted = above.is_empty()
                 && first.len() > 2
-                && first.iter().filter(|cell| !cell.is_empty()).zip(0..).all(|(cell, at)| *cell == at.to_string());
-            if !is_remark(line) && !counted && 2 * numbers > first.iter().filter(|cell| !text::is_blank(cell)).count() {
-                let (mut above, width) =
-                    (Vec::from_iter(above.into_iter().map(|line| filled(line, separator))), limits::channels(first.len())?);
+                && first
+                    .iter()
+                    .filter(|cell| !cell.is_empty())
+                    .zip(0..)
+                    .all(|(cell, at)| *cell == at.to_string());
+            if !is_remark(line)
+                && !counted
+                && 2 * numbers > first.iter().filter(|cell| !text::is_blank(cell)).count()
+            {
+                let (mut above, width) = (
+                    Vec::from_iter(above.into_iter().map(|line| filled(line, separator))),
+                    limits::channels(first.len())?,
+                );
                 let second_header = above.len() > 1 && above[above.len() - 2].len() >= width.max(2);
-                let (units, headings) = (above.pop_if(|_| second_header).unwrap_or_default(), above.pop().unwrap_or_default());
+                let (units, headings) = (
+                    above.pop_if(|_| second_header).unwrap_or_default(),
+                    above.pop().unwrap_or_default(),
+                );
                 if headings.len() > 1 && headings.len() < width {
                     return Err(corrupt(format!(
                         "its header has {} cells and its first row {width}; are there decimal commas between commas?",
                         headings.len()
                     )));
                 }
-                let headings = if (width..=limits::CHANNELS).contains(&headings.len()) { headings } else { Vec::new() };
-                return Ok(Self { preamble: &content[..start], headings, units, first, separator, body: &content[start..] });
+                let headings = if (width..=limits::CHANNELS).contains(&headings.len()) {
+                    headings
+                } else {
+                    Vec::new()
+                };
+                return Ok(Self {
+                    preamble: &content[..start],
+                    headings,
+                    units,
+                    first,
+                    separator,
+                    body: &content[start..],
+                });
             }
             start += line.len();
             above.extend((!is_remark(line)).then_some(line));
         }
         Err(Error::input(
             "unknown_format",
-            format!("it is of no known format, and has no row of numbers in its first {MAX_PREAMBLE} lines"),
+            format!(
+                "it is of no known format, and has no row of numbers in its first {MAX_PREAMBLE} lines"
+            ),
         ))
     }
 
@@ -112,18 +139,27 @@ impl<'a> Grid<'a> {
         findings: &mut Vec<Finding>,
         mut visit: impl FnMut(usize, &[std::borrow::Cow<str>]) -> Result<()>,
     ) -> Result<()> {
-        let (lines, width) = (self.preamble.lines().count() + 1.., self.headings.len().max(self.first.len()));
+        let (lines, width) =
+            (self.preamble.lines().count() + 1.., self.headings.len().max(self.first.len()));
         let mut marks = vec![Thousands::default(); needed];
-        for (number, line) in lines.zip(self.body.split_inclusive('\n')).filter(|(_, line)| !is_remark(line)) {
+        for (number, line) in
+            lines.zip(self.body.split_inclusive('\n')).filter(|(_, line)| !is_remark(line))
+        {
             let cells = cells(line, self.separator);
             if cells.len() < needed && !line.ends_with('\n') {
                 findings.push(Finding::warning(
                     "truncated",
                     format!("the last line stops after {} cells, and is left out", cells.len()),
                 ));
-            } else if cells.len() < needed || cells.iter().skip(width).any(|cell| !cell.is_empty()) {
-                return Err(corrupt(format!("line {number} has {} cells, and others have {width}", cells.len())));
-            } else if self.headings.is_empty() || !cells.iter().zip(&self.headings).all(|(cell, heading)| cell == heading) {
+            } else if cells.len() < needed || cells.iter().skip(width).any(|cell| !cell.is_empty())
+            {
+                return Err(corrupt(format!(
+                    "line {number} has {} cells, and others have {width}",
+                    cells.len()
+                )));
+            } else if self.headings.is_empty()
+                || !cells.iter().zip(&self.headings).all(|(cell, heading)| cell == heading)
+            {
                 marks.iter_mut().zip(&cells).for_each(|(marks, cell)| marks.see(cell, number));
                 visit(number, &cells)?;
             }

@@ -33,7 +33,10 @@ impl File for Bytes {
     }
 
     fn read(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
-        Ok(ranges.iter().map(|range| self.slice(range.start as usize..range.end as usize)).collect())
+        Ok(ranges
+            .iter()
+            .map(|range| self.slice(range.start as usize..range.end as usize))
+            .collect())
     }
 }
 
@@ -64,13 +67,17 @@ pub struct Hints {
 impl Hints {
     /// The file's own rate, or else the user's.
     pub fn rate(&self, own_hz: Option<f64>, findings: &mut Vec<Finding>) -> Result<f64> {
-        if let Some((own_hz, asked_hz)) = own_hz.zip(self.rate_hz).filter(|(own_hz, asked_hz)| own_hz != asked_hz) {
+        if let Some((own_hz, asked_hz)) =
+            own_hz.zip(self.rate_hz).filter(|(own_hz, asked_hz)| own_hz != asked_hz)
+        {
             findings.push(Finding::warning(
                 "rate_differs",
                 format!("it is read at its own {own_hz} Hz, and not at the source's {asked_hz} Hz"),
             ));
         }
-        own_hz.or(self.rate_hz).ok_or_else(|| Error::input("unknown_rate", "it states no sampling rate; set the source's `rate`"))
+        own_hz.or(self.rate_hz).ok_or_else(|| {
+            Error::input("unknown_rate", "it states no sampling rate; set the source's `rate`")
+        })
     }
 }
 
@@ -94,32 +101,45 @@ pub fn parts(path: &str) -> (&str, &str, String) {
 impl Input<'_> {
     /// A file in the same folder. Whatever folder a header gives it is left aside, so no header reaches another file.
     pub fn beside(&self, name: &str) -> Result<Option<Arc<dyn File>>> {
-        let name = name
-            .rsplit(['/', '\\'])
-            .next()
-            .filter(|name| !["", ".", ".."].contains(name) && name.len() < 256 && !name.contains(char::is_control));
+        let name = name.rsplit(['/', '\\']).next().filter(|name| {
+            !["", ".", ".."].contains(name) && name.len() < 256 && !name.contains(char::is_control)
+        });
         name.map_or(Ok(None), |name| self.folder.file(&format!("{}{name}", parts(self.path).0)))
     }
 
     /// The file that a header names. If that is gone, the one with the header's own name and one of `extensions` stands in.
-    pub fn named(&self, name: &str, extensions: &[&str], findings: &mut Vec<Finding>) -> Result<Option<Arc<dyn File>>> {
+    pub fn named(
+        &self,
+        name: &str,
+        extensions: &[&str],
+        findings: &mut Vec<Finding>,
+    ) -> Result<Option<Arc<dyn File>>> {
         let (folder, stem, _) = parts(self.path);
-        let name = name.replace("$b", stem).rsplit(['/', '\\']).next().unwrap_or_default().to_owned();
+        let name =
+            name.replace("$b", stem).rsplit(['/', '\\']).next().unwrap_or_default().to_owned();
+        let namesake = |extension: &&str| {
+            self.companions
+                .iter()
+                .find(|other| parts(other) == (folder, stem, (*extension).to_owned()))
+        };
         let namesake =
-            |extension: &&str| self.companions.iter().find(|other| parts(other) == (folder, stem, (*extension).to_owned()));
-        let namesake = extensions
-            .iter()
-            .find_map(namesake)
-            .map(|path| &path[folder.len()..])
-            .filter(|_| parts(&name).1 != stem || !self.companions.contains(&format!("{folder}{name}")));
-        let (named, mut warn) = (self.beside(&name)?, |message: String| findings.push(Finding::warning("guessed_file", message)));
+            extensions.iter().find_map(namesake).map(|path| &path[folder.len()..]).filter(|_| {
+                parts(&name).1 != stem || !self.companions.contains(&format!("{folder}{name}"))
+            });
+        let (named, mut warn) = (self.beside(&name)?, |message: String| {
+            findings.push(Finding::warning("guessed_file", message))
+        });
         match (named, namesake) {
             (Some(file), Some(namesake)) if parts(&name).1 != stem => {
-                warn(format!("its header names another file than `{namesake}`, and that other one is read"));
+                warn(format!(
+                    "its header names another file than `{namesake}`, and that other one is read"
+                ));
                 Ok(Some(file))
             }
             (None, Some(namesake)) => {
-                warn(format!("the file that its header names is not there, so `{namesake}` is read in its place"));
+                warn(format!(
+                    "the file that its header names is not there, so `{namesake}` is read in its place"
+                ));
                 self.beside(namesake)
             }
             (named, _) => Ok(named),

@@ -16,21 +16,31 @@ const CELLS: usize = 1 << 25;
 
 pub fn cells(count: usize) -> Result<usize> {
     if count > CELLS {
-        Err(Error::input("too_large", format!("it has {count} cells, and at most {CELLS} are read")))
+        Err(Error::input(
+            "too_large",
+            format!("it has {count} cells, and at most {CELLS} are read"),
+        ))
     } else {
         Ok(count)
     }
 }
 
 pub fn require_bytes(what: &str, bytes: u64, limit: u64) -> Result<()> {
-    if bytes > limit { Err(Error::input("too_large", format!("{what} has more than {} MiB", limit >> 20))) } else { Ok(()) }
+    if bytes > limit {
+        Err(Error::input("too_large", format!("{what} has more than {} MiB", limit >> 20)))
+    } else {
+        Ok(())
+    }
 }
 
 pub fn channels(count: usize) -> Result<usize> {
     match count {
         0 => Err(Error::input("empty", "it has no channels")),
         1..=CHANNELS => Ok(count),
-        _ => Err(Error::input("too_large", format!("it has {count} channels, and at most {CHANNELS} are read"))),
+        _ => Err(Error::input(
+            "too_large",
+            format!("it has {count} channels, and at most {CHANNELS} are read"),
+        )),
     }
 }
 

@@ -47,7 +47,8 @@ use crate::error::{Error, Result};
 use crate::recording::Modality::{Audio, Eeg, Eye, Transcript};
 use crate::recording::{Modality, Recording};
 
-pub const NO_CONTENT: &str = "it is a git-annex link whose content is not here; `datalad get` or `git annex get` fetches it";
+pub const NO_CONTENT: &str =
+    "it is a git-annex link whose content is not here; `datalad get` or `git annex get` fetches it";
 
 struct Format {
     modality: Modality,
@@ -56,22 +57,39 @@ struct Format {
 }
 
 const EDF: &Format = &FORMATS[0];
-const EEG_TABLE: &Format = &Format { modality: Eeg, extensions: &["csv", "tsv", "txt", "dat"], read: eeg_table::read };
+const EEG_TABLE: &Format =
+    &Format { modality: Eeg, extensions: &["csv", "tsv", "txt", "dat"], read: eeg_table::read };
 const PHYSIO: &Format = &Format { modality: Eye, extensions: &[], read: bids::eyetrack::read };
 
 /// The first format of a modality also takes the files whose extension no format lists.
 const FORMATS: &[Format] = &[
-    Format { modality: Eeg, extensions: &["edf", "bdf", "rec"], read: |input| edf::read(input.file.clone(), input.hints) },
+    Format {
+        modality: Eeg,
+        extensions: &["edf", "bdf", "rec"],
+        read: |input| edf::read(input.file.clone(), input.hints),
+    },
     Format { modality: Eeg, extensions: &["vhdr"], read: brainvision::read },
     Format { modality: Eeg, extensions: &["set", "mat"], read: matlab::read },
     Format { modality: Eeg, extensions: &["raw"], read: egi::simple::read },
     Format { modality: Eeg, extensions: &["mff"], read: egi::mff::read },
     Format { modality: Eeg, extensions: &["fif"], read: fif::read },
     Format { modality: Eeg, extensions: &["xdf", "xdfz"], read: xdf::read_eeg },
-    Format { modality: Eye, extensions: &["tsv", "csv", "txt"], read: |input| eye_table::read(input.file.clone(), input.hints) },
-    Format { modality: Eye, extensions: &["asc"], read: |input| eyelink::read(input.file.clone(), input.hints) },
+    Format {
+        modality: Eye,
+        extensions: &["tsv", "csv", "txt"],
+        read: |input| eye_table::read(input.file.clone(), input.hints),
+    },
+    Format {
+        modality: Eye,
+        extensions: &["asc"],
+        read: |input| eyelink::read(input.file.clone(), input.hints),
+    },
     Format { modality: Eye, extensions: &["xdf", "xdfz"], read: xdf::read_eye },
-    Format { modality: Audio, extensions: &["wav", "flac", "mp3"], read: |input| audio::read(input.file.clone(), input.hints) },
+    Format {
+        modality: Audio,
+        extensions: &["wav", "flac", "mp3"],
+        read: |input| audio::read(input.file.clone(), input.hints),
+    },
     Format {
         modality: Transcript,
         extensions: &["srt", "vtt", "json", "txt", "csv", "tsv"],
@@ -140,7 +158,12 @@ impl Folder for Fetched<'_> {
             .transpose()?
             .unwrap_or_default();
         let why = match String::from_utf8_lossy(&start).trim_start_matches(['.', '/']) {
-            start if start.starts_with("annex/objects/") || start.starts_with("git/annex/objects/") => NO_CONTENT,
+            start
+                if start.starts_with("annex/objects/")
+                    || start.starts_with("git/annex/objects/") =>
+            {
+                NO_CONTENT
+            }
             start if start.starts_with("version https://git-lfs") => {
                 "it is a Git LFS pointer whose content is not here; `git lfs pull` fetches it"
             }
@@ -159,7 +182,8 @@ pub fn open(
     hints: &Hints,
 ) -> Result<Recording> {
     let (path, folder) = (&companions::main_file(recording), &Fetched(folder));
-    let file = unpacked(folder.file(path)?.ok_or_else(|| Error::input("unreadable", "no such file"))?)?;
+    let file =
+        unpacked(folder.file(path)?.ok_or_else(|| Error::input("unreadable", "no such file"))?)?;
     if file.size() == 0 {
         return Err(Error::input("empty", "the file is empty"));
     }
@@ -171,6 +195,11 @@ pub fn open(
 }
 
 /// Opens a recording that is one file in memory. `name` only chooses the reader.
-pub fn open_bytes(name: &str, content: impl Into<Bytes>, modality: Option<Modality>, hints: &Hints) -> Result<Recording> {
+pub fn open_bytes(
+    name: &str,
+    content: impl Into<Bytes>,
+    modality: Option<Modality>,
+    hints: &Hints,
+) -> Result<Recording> {
     open(name, &BTreeMap::from([(name.to_owned(), content.into())]), &[], modality, hints)
 }

@@ -11,23 +11,35 @@ pub fn read(bytes: &[u8]) -> Result<Montage> {
     let (content, mut columns, mut points) = (text::decode(bytes), [0, 1, 2, 3], Vec::new());
     for (number, line) in (1..).zip(content.lines()) {
         let separator = ['\t', ';', '|'].into_iter().find(|&separator| line.contains(separator));
-        let cells: Vec<&str> =
-            match separator.or_else(|| (line.split_whitespace().count() < 4 || line.contains(", ")).then_some(',')) {
-                Some(separator) => line.split(separator).map(|cell| cell.trim().trim_matches('"')).collect(),
-                None => line.split_whitespace().collect(),
-            };
-        let heading = |names: &[&str]| cells.iter().position(|cell| names.contains(&text::fold(cell).as_str()));
+        let cells: Vec<&str> = match separator
+            .or_else(|| (line.split_whitespace().count() < 4 || line.contains(", ")).then_some(','))
+        {
+            Some(separator) => {
+                line.split(separator).map(|cell| cell.trim().trim_matches('"')).collect()
+            }
+            None => line.split_whitespace().collect(),
+        };
+        let heading = |names: &[&str]| {
+            cells.iter().position(|cell| names.contains(&text::fold(cell).as_str()))
+        };
         if let [Some(x), Some(y), Some(z)] = ["x", "y", "z"].map(|axis| heading(&[axis])) {
             columns = [heading(&["name", "label"]).unwrap_or(0), x, y, z];
             continue;
         }
-        let [name, coordinates @ ..] = columns.map(|column| cells.get(column).copied().unwrap_or_default());
+        let [name, coordinates @ ..] =
+            columns.map(|column| cells.get(column).copied().unwrap_or_default());
         match coordinates.map(text::number) {
-            _ if text::fold(name).starts_with("fid") || FIDUCIALS.contains(&text::fold(name).as_str()) => {}
+            _ if text::fold(name).starts_with("fid")
+                || FIDUCIALS.contains(&text::fold(name).as_str()) => {}
             [Some(x), Some(y), Some(z)] => points.push((name.to_owned(), [x, y, z])),
             // A title, a blank line, or an electrode that was not measured.
-            [None, None, None] if points.is_empty() || coordinates.into_iter().all(text::is_blank) => {}
-            _ => return Err(Error::failed(format!("line {number} is not a name and three coordinates"))),
+            [None, None, None]
+                if points.is_empty() || coordinates.into_iter().all(text::is_blank) => {}
+            _ => {
+                return Err(Error::failed(format!(
+                    "line {number} is not a name and three coordinates"
+                )));
+            }
         }
     }
     if points.is_empty() {

@@ -36,22 +36,35 @@ pub const SHEETS: [&str; 3] = ["sheet.xlsx", "sheet.xls", "sheet.ods"];
 
 pub fn files() -> Files {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/reference/formats");
-    let paths =
-        walkdir::WalkDir::new(&root).into_iter().flatten().map(walkdir::DirEntry::into_path).filter(|path| path.is_file());
+    let paths = walkdir::WalkDir::new(&root)
+        .into_iter()
+        .flatten()
+        .map(walkdir::DirEntry::into_path)
+        .filter(|path| path.is_file());
     paths
-        .map(|path| (path.strip_prefix(&root).unwrap().to_str().unwrap().to_owned(), std::fs::read(&path).unwrap().into()))
+        .map(|path| {
+            (
+                path.strip_prefix(&root).unwrap().to_str().unwrap().to_owned(),
+                std::fs::read(&path).unwrap().into(),
+            )
+        })
         .collect()
 }
 
 /// The files of a recording, its main one first.
 pub fn members(files: &Files, path: &str) -> Vec<String> {
     let paths = Vec::from_iter(files.keys());
-    let others = Index::new(paths.iter().map(|path| path.as_str())).companions(path, path.starts_with("sub-"));
-    [super::companions::main_file(path)].into_iter().chain(others.into_iter().map(|at| paths[at].clone())).collect()
+    let others = Index::new(paths.iter().map(|path| path.as_str()))
+        .companions(path, path.starts_with("sub-"));
+    [super::companions::main_file(path)]
+        .into_iter()
+        .chain(others.into_iter().map(|at| paths[at].clone()))
+        .collect()
 }
 
 pub fn open(files: &Files, path: &str, modality: Modality) -> Result<Recording> {
-    let columns = serde_json::json!({"pupil_left": "size", "gaze_x": "x", "gaze_y": "y", "gaze_unit": "px"});
+    let columns =
+        serde_json::json!({"pupil_left": "size", "gaze_x": "x", "gaze_y": "y", "gaze_unit": "px"});
     let hints = Hints {
         unit: Some(Voltage::Microvolts),
         rate_hz: Some(250.0),
@@ -68,7 +81,9 @@ pub fn require_contract(opened: Result<Recording>) {
         Ok(recording) => recording,
         Err(error) => return assert!(matches!(error.kind, Kind::Input(_)), "{error}"),
     };
-    let names = std::collections::BTreeSet::from_iter(recording.channels.iter().map(|channel| &channel.name));
+    let names = std::collections::BTreeSet::from_iter(
+        recording.channels.iter().map(|channel| &channel.name),
+    );
     assert!(
         names.len() == recording.channels.len()
             && names.len() <= limits::CHANNELS
@@ -79,9 +94,8 @@ pub fn require_contract(opened: Result<Recording>) {
         assert!(!samples.iter().any(|sample| sample.is_infinite()));
         counts[channel] += samples.len();
     });
-    let stated = recording
-        .channels
-        .iter()
-        .map(|channel| recording.segments.iter().map(|segment| segment.samples(channel.rate_hz)).sum::<usize>());
+    let stated = recording.channels.iter().map(|channel| {
+        recording.segments.iter().map(|segment| segment.samples(channel.rate_hz)).sum::<usize>()
+    });
     assert!(read.is_err() || stated.eq(counts));
 }

@@ -26,7 +26,8 @@ fn grids(bytes: &[u8], known: &[&str], findings: &mut Vec<Finding>) -> Result<Ve
     }
     let decoded = text::read(bytes, known, findings);
     let grid = |separator| {
-        let line = |row: &csv::StringRecord| row.position().map_or(0, |position| position.line() as usize);
+        let line =
+            |row: &csv::StringRecord| row.position().map_or(0, |position| position.line() as usize);
         text::rows(&decoded, separator)
             .flatten()
             .map(|row| (line(&row), row.iter().map(|cell| cell.trim().to_owned()).collect()))
@@ -42,10 +43,14 @@ pub fn read(bytes: &[u8], wanted: &[&str], values: &[&str]) -> Result<Sheet> {
     let grids = grids(bytes, &[wanted, values].concat(), &mut findings)?;
     let plain = |heading: &str| text::fold(&heading.replace('_', " "));
     let position = |row: &[String], name: &str| {
-        row.iter().position(|cell| cell == name).or_else(|| row.iter().position(|cell| plain(cell) == plain(name)))
+        row.iter()
+            .position(|cell| cell == name)
+            .or_else(|| row.iter().position(|cell| plain(cell) == plain(name)))
     };
-    let found = |row: &[String]| wanted.iter().filter_map(|name| position(row, name)).collect::<Vec<_>>();
-    let candidates = grids.iter().flat_map(|grid| (0..grid.len().min(HEADER_ROWS)).map(move |at| &grid[at..]));
+    let found =
+        |row: &[String]| wanted.iter().filter_map(|name| position(row, name)).collect::<Vec<_>>();
+    let candidates =
+        grids.iter().flat_map(|grid| (0..grid.len().min(HEADER_ROWS)).map(move |at| &grid[at..]));
     // Of equally good rows, `max_by_key` takes the last: so the first comes last.
     let best = candidates.rev().max_by_key(|rows| {
         let count = found(&rows[0].1).len();
@@ -59,9 +64,17 @@ pub fn read(bytes: &[u8], wanted: &[&str], values: &[&str]) -> Result<Sheet> {
         let hint = if found(header).is_empty() { String::new() } else { suggest(name, header) };
         return Err(Error::failed(format!("no column is headed `{name}`{hint}")));
     }
-    let width =
-        header.iter().rposition(|heading| !heading.is_empty()).into_iter().chain(found(header)).max().map_or(0, |last| last + 1);
-    let body = Vec::from_iter(body.iter().filter(|(_, cells)| cells.iter().any(|cell| !cell.is_empty()) && cells != header));
+    let width = header
+        .iter()
+        .rposition(|heading| !heading.is_empty())
+        .into_iter()
+        .chain(found(header))
+        .max()
+        .map_or(0, |last| last + 1);
+    let body = Vec::from_iter(
+        body.iter()
+            .filter(|(_, cells)| cells.iter().any(|cell| !cell.is_empty()) && cells != header),
+    );
     limits::cells(body.len() * width)?;
     let mut rows = Vec::new();
     for (line, cells) in body {
@@ -83,8 +96,12 @@ mod tests {
 
     #[test]
     fn the_header_is_found_under_a_title() {
-        let sheet =
-            read(b"Study 4, all sites\r\n\r\n ID ;Age;GROUP\r\na1;31,5;MDD\r\n;;\r\na2;40\r\n", &["id", "group"], &[]).unwrap();
+        let sheet = read(
+            b"Study 4, all sites\r\n\r\n ID ;Age;GROUP\r\na1;31,5;MDD\r\n;;\r\na2;40\r\n",
+            &["id", "group"],
+            &[],
+        )
+        .unwrap();
         assert_eq!(sheet.columns, [0, 2]);
         let cells: Vec<_> = sheet.rows.into_iter().map(|(_, cells)| cells).collect();
         assert_eq!(cells, [["a1", "31,5", "MDD"], ["a2", "40", ""]]);
@@ -95,6 +112,9 @@ mod tests {
         let message = |bytes: &[u8]| read(bytes, &["id", "group"], &[]).err().unwrap().to_string();
         assert!(message(b"id,groups\n1,a\n").contains("did you mean `groups`"));
         assert!(message(b"id,age,group\n1,31,5,a\n").contains("row 2"));
-        assert!(message(format!("id{}group{}", ",".repeat(9000), "\n1".repeat(9000)).as_bytes()).contains("cells, and at most"));
+        assert!(
+            message(format!("id{}group{}", ",".repeat(9000), "\n1".repeat(9000)).as_bytes())
+                .contains("cells, and at most")
+        );
     }
 }

@@ -5,12 +5,14 @@ use std::collections::{HashMap, HashSet};
 use super::raster::{Breaks, Raster};
 use super::{Voltage, limits};
 use crate::error::{Error, Result};
-use crate::recording::{BLOCK_SAMPLES, Channel, Event, Finding, MICROVOLTS, Modality, Recording, electrodes, pieces};
+use crate::recording::{
+    BLOCK_SAMPLES, Channel, Event, Finding, MICROVOLTS, Modality, Recording, electrodes, pieces,
+};
 
 /// Units that are known not to be voltages. Any other is taken for a garbled one.
 const OTHER_UNITS: [&str; 22] = [
-    "boolean", "%", "degc", "°c", "c", "bpm", "mmhg", "cmh2o", "ohm", "kohm", "g", "mg", "s", "µs", "us", "ms", "hz", "mm",
-    "l/min", "aru", "bs", "t",
+    "boolean", "%", "degc", "°c", "c", "bpm", "mmhg", "cmh2o", "ohm", "kohm", "g", "mg", "s", "µs",
+    "us", "ms", "hz", "mm", "l/min", "aru", "bs", "t",
 ];
 
 pub fn is_other_unit(unit: &str) -> bool {
@@ -27,13 +29,17 @@ pub struct Names {
 impl Names {
     pub fn unique(&mut self, label: &str, findings: &mut Vec<Finding>) -> String {
         let label = if label.is_empty() { "unnamed" } else { label };
-        let (mut name, count) = (label.to_owned(), self.counts.entry(label.to_owned()).or_insert(1));
+        let (mut name, count) =
+            (label.to_owned(), self.counts.entry(label.to_owned()).or_insert(1));
         while !self.taken.insert(name.clone()) {
             *count += 1;
             name = format!("{label} #{count}");
         }
         if name != label {
-            findings.push(Finding::warning("repeated_label", format!("a further signal labelled `{label}` is named `{name}`")));
+            findings.push(Finding::warning(
+                "repeated_label",
+                format!("a further signal labelled `{label}` is named `{name}`"),
+            ));
         }
         name
     }
@@ -41,7 +47,8 @@ impl Names {
 
 /// Whether a type, as BIDS, EEGLAB and XDF write it, is EEG; `None` if it says nothing.
 pub fn is_eeg(kind: &str) -> Option<bool> {
-    (!super::text::is_blank(kind)).then(|| ["eeg", "ref"].contains(&super::text::fold(kind).as_str()))
+    (!super::text::is_blank(kind))
+        .then(|| ["eeg", "ref"].contains(&super::text::fold(kind).as_str()))
 }
 
 /// The name of a channel that has only a position.
@@ -71,12 +78,22 @@ impl Signals {
             unit.trim()
         };
         let name = self.names.unique(label.trim(), &mut self.findings);
-        self.channels.push(Channel { name, unit: unit.to_owned(), rate_hz: limits::rate(rate_hz)?, primary });
+        self.channels.push(Channel {
+            name,
+            unit: unit.to_owned(),
+            rate_hz: limits::rate(rate_hz)?,
+            primary,
+        });
         Ok(voltage.map_or(1.0, Voltage::in_microvolts))
     }
 
     /// The recording of a raster's frames, with a segment from each of `breaks`.
-    pub fn of_raster(self, format: &'static str, mut raster: Raster, breaks: Breaks) -> Result<Recording> {
+    pub fn of_raster(
+        self,
+        format: &'static str,
+        mut raster: Raster,
+        breaks: Breaks,
+    ) -> Result<Recording> {
         let segments = raster.divide(self.channels[0].rate_hz, breaks);
         if segments.is_empty() {
             return Err(Error::input("empty", "it holds no samples"));
@@ -90,18 +107,27 @@ impl Signals {
 }
 
 /// Adds an event at each change of one of these channels to a value that is not zero. `describe` gets the channel's name and that value.
-pub fn add_triggers(recording: &mut Recording, channels: &[usize], describe: impl Fn(&str, f32) -> String) -> Result<()> {
-    let Some(rate_hz) = channels.first().map(|&first| recording.channels[first].rate_hz) else { return Ok(()) };
+pub fn add_triggers(
+    recording: &mut Recording,
+    channels: &[usize],
+    describe: impl Fn(&str, f32) -> String,
+) -> Result<()> {
+    let Some(rate_hz) = channels.first().map(|&first| recording.channels[first].rate_hz) else {
+        return Ok(());
+    };
     let mut before = vec![0.0; channels.len()];
     for (index, segment) in recording.segments.iter().enumerate() {
         for range in pieces(segment.samples(rate_hz), BLOCK_SAMPLES / recording.channels.len()) {
-            for ((samples, before), &channel) in
-                recording.samples.read(index, channels, range.clone())?.into_iter().zip(&mut before).zip(channels)
+            for ((samples, before), &channel) in recording
+                .samples
+                .read(index, channels, range.clone())?
+                .into_iter()
+                .zip(&mut before)
+                .zip(channels)
             {
-                let changes = range
-                    .clone()
-                    .zip(samples)
-                    .filter(|(_, code)| code.is_finite() && std::mem::replace(before, *code) != *code && *code != 0.0);
+                let changes = range.clone().zip(samples).filter(|(_, code)| {
+                    code.is_finite() && std::mem::replace(before, *code) != *code && *code != 0.0
+                });
                 recording.events.extend(changes.map(|(at, code)| Event {
                     onset_s: segment.start_s + at as f64 / rate_hz,
                     duration_s: 0.0,

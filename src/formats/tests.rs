@@ -18,7 +18,8 @@ fn planted(channel: usize) -> Vec<f32> {
 
 #[track_caller]
 fn assert_planted(recording: &Recording, path: &str) {
-    let eeg = Vec::from_iter((0..recording.channels.len()).filter(|&at| recording.channels[at].primary));
+    let eeg =
+        Vec::from_iter((0..recording.channels.len()).filter(|&at| recording.channels[at].primary));
     assert_eq!(eeg.len(), 3, "{path}");
     for (at, &channel) in eeg.iter().enumerate() {
         assert_eq!(
@@ -26,12 +27,12 @@ fn assert_planted(recording: &Recording, path: &str) {
             (MICROVOLTS, 250.0),
             "{path}"
         );
-        let ranges =
-            recording.segments.iter().enumerate().flat_map(|(index, segment)| {
-                crate::recording::pieces(segment.samples(250.0), 77).map(move |range| (index, range))
-            });
-        let samples =
-            ranges.flat_map(|(index, range)| recording.samples.read(index, &[eeg[2], channel], range).unwrap().remove(1));
+        let ranges = recording.segments.iter().enumerate().flat_map(|(index, segment)| {
+            crate::recording::pieces(segment.samples(250.0), 77).map(move |range| (index, range))
+        });
+        let samples = ranges.flat_map(|(index, range)| {
+            recording.samples.read(index, &[eeg[2], channel], range).unwrap().remove(1)
+        });
         assert_close(&samples.collect::<Vec<_>>(), &planted(at), 1e-4);
     }
 }
@@ -58,25 +59,42 @@ fn every_reader_gives_the_planted_recording() {
     let files = files();
     for format in FORMATS {
         assert!(
-            all().any(|(path, modality)| modality == format.modality && format.extensions.contains(&extension(path).as_str())),
+            all().any(|(path, modality)| modality == format.modality
+                && format.extensions.contains(&extension(path).as_str())),
             "{:?}",
             format.extensions
         );
     }
     for (path, modality) in all() {
-        let recording = open(&files, path, modality).unwrap_or_else(|error| panic!("{path}: {error}"));
-        assert_eq!(codes(&recording), Vec::from_iter((path == "unsigned.txt").then_some("unsigned_numbers")), "{path}");
+        let recording =
+            open(&files, path, modality).unwrap_or_else(|error| panic!("{path}: {error}"));
+        assert_eq!(
+            codes(&recording),
+            Vec::from_iter((path == "unsigned.txt").then_some("unsigned_numbers")),
+            "{path}"
+        );
         if modality == Eeg {
             assert_planted(&recording, path);
-            let names =
-                Vec::from_iter(recording.channels.iter().filter(|channel| channel.primary).map(|channel| channel.name.as_str()));
-            let unnamed = ["big_endian.mat", "simple.raw", "folder.mff", "unsigned.txt"].contains(&path);
+            let names = Vec::from_iter(
+                recording
+                    .channels
+                    .iter()
+                    .filter(|channel| channel.primary)
+                    .map(|channel| channel.name.as_str()),
+            );
+            let unnamed =
+                ["big_endian.mat", "simple.raw", "folder.mff", "unsigned.txt"].contains(&path);
             assert!(
-                names == if unnamed { ["E1", "E2", "E3"] } else { ["Fp1", "Cz", "O1"] } || path == "openbci.txt",
+                names == if unnamed { ["E1", "E2", "E3"] } else { ["Fp1", "Cz", "O1"] }
+                    || path == "openbci.txt",
                 "{path}: {names:?}"
             );
             let onset_s = recording.events.first().map(|event| (event.onset_s * 1e4).round() / 1e4);
-            assert_eq!(onset_s, (!path.ends_with(".mat") && path != "unsigned.txt").then_some(0.4), "{path}");
+            assert_eq!(
+                onset_s,
+                (!path.ends_with(".mat") && path != "unsigned.txt").then_some(0.4),
+                "{path}"
+            );
             assert_eq!(recording.segments.len(), 1 + usize::from(path.ends_with(".set")), "{path}");
         }
         require_contract(Ok(recording));
@@ -86,9 +104,9 @@ fn every_reader_gives_the_planted_recording() {
 #[test]
 fn brainvision_may_be_renamed_lack_its_markers_and_be_vectorised_latin_1_or_text() {
     let files = files();
-    let renamed = Files::from_iter(
-        ["vhdr", "eeg"].map(|extension| (format!("new.{extension}"), files[&format!("header.{extension}")].clone())),
-    );
+    let renamed = Files::from_iter(["vhdr", "eeg"].map(|extension| {
+        (format!("new.{extension}"), files[&format!("header.{extension}")].clone())
+    }));
     let recording = open(&renamed, "new.vhdr", Eeg).unwrap();
     assert_planted(&recording, "renamed");
     assert_eq!(codes(&recording), ["guessed_file", "missing_file"]);
@@ -98,8 +116,11 @@ fn brainvision_may_be_renamed_lack_its_markers_and_be_vectorised_latin_1_or_text
             "[Common Infos]\r\nDataFile=C:\\old\\$b.dat\r\nNumberOfChannels=3\r\nSamplingInterval=4000\r\n{rest}\r\n[Channel Infos]\r\nCh1=Fp1,,0.5,\u{b5}V\r\nCh2=Cz,,500,nV\r\nCh3=O1,,0.5\r\n"
         )
     };
-    let doubled = || (0..3).map(|channel| planted(channel).into_iter().map(|value| 2 * value as i16));
-    let rows = doubled().map(|row| format!("name {}\n", Vec::from_iter(row.map(|value| format!("{value},0"))).join(" ")));
+    let doubled =
+        || (0..3).map(|channel| planted(channel).into_iter().map(|value| 2 * value as i16));
+    let rows = doubled().map(|row| {
+        format!("name {}\n", Vec::from_iter(row.map(|value| format!("{value},0"))).join(" "))
+    });
     for (keys, data) in [
         (
             "DataOrientation=VECTORIZED\r\n[Binary Infos]\r\nUseBigEndianOrder=YES",
@@ -112,7 +133,12 @@ fn brainvision_may_be_renamed_lack_its_markers_and_be_vectorised_latin_1_or_text
     ] {
         let latin = encoding_rs::WINDOWS_1252.encode(&header(keys)).0.into_owned();
         assert_planted(
-            &open(&[("a.vhdr".to_owned(), latin.into()), ("a.dat".to_owned(), data.into())].into(), "a.vhdr", Eeg).unwrap(),
+            &open(
+                &[("a.vhdr".to_owned(), latin.into()), ("a.dat".to_owned(), data.into())].into(),
+                "a.vhdr",
+                Eeg,
+            )
+            .unwrap(),
             keys,
         );
     }
@@ -125,11 +151,16 @@ fn brainvision_may_be_renamed_lack_its_markers_and_be_vectorised_latin_1_or_text
 fn a_cut_file_gives_its_whole_samples_and_says_so() {
     for path in ["header.vhdr", "flat.set", "simple.raw", "folder.mff", "mne_raw.fif", "dsi.csv"] {
         let mut files = files();
-        let data = members(&files, path).into_iter().max_by_key(|member| files[member].len()).unwrap();
-        let cut = files[&data].slice(..files[&data].len() - if path.ends_with("fif") { 999 } else { 13 });
+        let data =
+            members(&files, path).into_iter().max_by_key(|member| files[member].len()).unwrap();
+        let cut =
+            files[&data].slice(..files[&data].len() - if path.ends_with("fif") { 999 } else { 13 });
         files.insert(data, cut);
         let recording = open(&files, path, Eeg).unwrap();
-        assert!(codes(&recording) == ["truncated"] && (1.0..2.0).contains(&recording.duration_s()), "{path}");
+        assert!(
+            codes(&recording) == ["truncated"] && (1.0..2.0).contains(&recording.duration_s()),
+            "{path}"
+        );
     }
 }
 
@@ -138,17 +169,30 @@ fn a_table_is_the_same_however_it_is_saved_and_a_pause_divides_it() {
     let plain = String::from_utf8(files()["table.csv"].to_vec()).unwrap();
     let read = |content: String| open_bytes("a.csv", content, Some(Eeg), &Hints::default());
     for content in [
-        format!("\u{feff}Rest, eyes closed\r\n\r\n{}\r\n,,,,\r\n", plain.to_uppercase().replace('\n', "\r\n")),
+        format!(
+            "\u{feff}Rest, eyes closed\r\n\r\n{}\r\n,,,,\r\n",
+            plain.to_uppercase().replace('\n', "\r\n")
+        ),
         plain.replace(',', ";").replace('.', ","),
         plain.replace(plain.lines().next().unwrap(), "time,Fp1,Cz,O1,marker\nms,mV,[mV],mV"),
-        plain.lines().map(|line| format!("\"{}\"\n", line.replace(',', "\",\"").replace('.', ","))).collect(),
+        plain
+            .lines()
+            .map(|line| format!("\"{}\"\n", line.replace(',', "\",\"").replace('.', ",")))
+            .collect(),
     ] {
         assert_planted(&read(content).unwrap(), "table");
     }
-    let paused: String =
-        plain.lines().enumerate().filter(|(at, _)| !(51..76).contains(at)).map(|(_, line)| format!("{line}\n")).collect();
+    let paused: String = plain
+        .lines()
+        .enumerate()
+        .filter(|(at, _)| !(51..76).contains(at))
+        .map(|(_, line)| format!("{line}\n"))
+        .collect();
     let recording = read(paused).unwrap();
-    assert_eq!((recording.segments[1].start_s, recording.duration_s(), recording.events[0].onset_s), (0.3, 1.9, 0.4));
+    assert_eq!(
+        (recording.segments[1].start_s, recording.duration_s(), recording.events[0].onset_s),
+        (0.3, 1.9, 0.4)
+    );
     assert!(refusal(read(plain.replace('.', ","))).contains("decimal commas"));
     assert!(refusal(read(plain.replace("\n40,", "\n40,x"))).contains("line 12: cell 2"));
     assert!(refusal(read(plain.replace("\n0,-0.05,", "\n0,#VALUE!,"))).contains("line 2: cell 2"));
@@ -159,10 +203,18 @@ fn a_table_is_the_same_however_it_is_saved_and_a_pause_divides_it() {
 fn a_thousands_separator_is_not_taken_for_a_decimal_mark() {
     let read = |cells: &str| {
         let rows = String::from_iter(cells.split(' ').map(|cell| format!("1;{cell}\n")));
-        open_bytes("a.csv", format!("Cz;Pz\n{rows}"), Some(Eeg), &Hints { rate_hz: Some(250.0), ..Hints::default() })
+        open_bytes(
+            "a.csv",
+            format!("Cz;Pz\n{rows}"),
+            Some(Eeg),
+            &Hints { rate_hz: Some(250.0), ..Hints::default() },
+        )
     };
     for cells in ["996 1,000 1,004 998", "-120 -1.234 -987"] {
-        assert!(refusal(read(cells)).contains("line 3: cell 2 seems to have a thousands separator"), "{cells}");
+        assert!(
+            refusal(read(cells)).contains("line 3: cell 2 seems to have a thousands separator"),
+            "{cells}"
+        );
     }
     for cells in ["996 998 1.004 1.01", "996 998 0.004", "-999 3.456 -999"] {
         assert_eq!(columns(&read(cells).unwrap())[1], cells);
@@ -172,7 +224,10 @@ fn a_thousands_separator_is_not_taken_for_a_decimal_mark() {
         files = edited(files, "tobii.tsv", &format!("\t5\t{y}\t"), &format!("\t{x}\t{y}\t"));
     }
 
-    assert!(refusal(open(&files, "tobii.tsv", Eye)).contains("line 3: the value under `Gaze point X` seems to have a thousands"));
+    assert!(
+        refusal(open(&files, "tobii.tsv", Eye))
+            .contains("line 3: the value under `Gaze point X` seems to have a thousands")
+    );
 }
 
 #[test]
@@ -180,10 +235,26 @@ fn a_matlab_array_or_an_xdf_stream_is_never_guessed() {
     let files = files();
     let with = |path: &str, hints: Hints| super::open(path, &files, &[], Some(Eeg), &hints);
     assert_eq!(with("array.mat", Hints::default()).unwrap().channels[0].unit, "");
-    assert!(refusal(with("array.mat", Hints { variable: Some("y".into()), ..Hints::default() })).contains("no array `y`"));
-    assert_eq!(with("streams.xdf", Hints { stream: Some("gaze".into()), ..Hints::default() }).unwrap().channels[2].name, "size");
-    let twice = files["big_endian.mat"].iter().chain(&files["big_endian.mat"][128..]).copied().collect::<Vec<_>>();
-    assert!(refusal(open_bytes("a.mat", twice, None, &Hints::default())).contains("set the source's `variable`"));
+    assert!(
+        refusal(with("array.mat", Hints { variable: Some("y".into()), ..Hints::default() }))
+            .contains("no array `y`")
+    );
+    assert_eq!(
+        with("streams.xdf", Hints { stream: Some("gaze".into()), ..Hints::default() })
+            .unwrap()
+            .channels[2]
+            .name,
+        "size"
+    );
+    let twice = files["big_endian.mat"]
+        .iter()
+        .chain(&files["big_endian.mat"][128..])
+        .copied()
+        .collect::<Vec<_>>();
+    assert!(
+        refusal(open_bytes("a.mat", twice, None, &Hints::default()))
+            .contains("set the source's `variable`")
+    );
     // Each stream has a clock of its own, seconds apart.
     let [eeg, eye] = [Eeg, Eye].map(|modality| open(&files, "streams.xdf", modality).unwrap());
     assert!(
@@ -194,8 +265,16 @@ fn a_matlab_array_or_an_xdf_stream_is_never_guessed() {
 
 #[test]
 fn bids_sidecars_are_inherited_and_give_types_bad_channels_and_blank_units() {
-    let mut files = edited(files(), &format!("{BIDS}_channels.tsv"), "Cz\tEEG\tuV\tgood\nO1\tEEG", "CZ\tEEG\tmV\tbad\nO1\tEOG");
-    files.insert("task-a_eeg.json".to_owned(), r#"{"PowerLineFrequency": 60, "Manufacturer": "Acme"}"#.into());
+    let mut files = edited(
+        files(),
+        &format!("{BIDS}_channels.tsv"),
+        "Cz\tEEG\tuV\tgood\nO1\tEEG",
+        "CZ\tEEG\tmV\tbad\nO1\tEOG",
+    );
+    files.insert(
+        "task-a_eeg.json".to_owned(),
+        r#"{"PowerLineFrequency": 60, "Manufacturer": "Acme"}"#.into(),
+    );
     files.insert("sub-01/sub-01_task-b_eeg.json".to_owned(), r#"{"Manufacturer": "Other"}"#.into());
     files = edited(files, &format!("{BIDS}_events.tsv"), "trial_type", "Trial Type");
     let mut bytes = files["plain.edf"].to_vec();
@@ -211,7 +290,9 @@ fn bids_sidecars_are_inherited_and_give_types_bad_channels_and_blank_units() {
     assert!(!recording.channels[2].primary && recording.events[0].description == "go");
 
     let eyes = open(&files, &format!("{BIDS}_recording-eye1_physio.tsv.gz"), Eye).unwrap();
-    let starts = Vec::from_iter(columns(&eyes).iter().map(|column| Vec::from_iter(column.split(' ').take(7)).join(" ")));
+    let starts = Vec::from_iter(
+        columns(&eyes).iter().map(|column| Vec::from_iter(column.split(' ').take(7)).join(" ")),
+    );
     assert_eq!(starts, ["1 - 1 1 1 - 1", "2 2 - 2 2 - 2", "15 15 15 15 15 - 15", "0 1 2 3 4 - 6"]);
     assert_eq!((eyes.started.unwrap() - recording.started.unwrap()).num_milliseconds(), 200);
 }
@@ -220,14 +301,18 @@ fn bids_sidecars_are_inherited_and_give_types_bad_channels_and_blank_units() {
 fn a_stand_in_for_a_large_file_is_named() {
     let mut files = files();
     files.insert("flat.fdt".to_owned(), "/annex/objects/MD5E-s6000--0123.fdt\n".into());
-    assert!(refusal(open(&files, "flat.set", Eeg)).starts_with("`flat.fdt`: it is a git-annex link"));
+    assert!(
+        refusal(open(&files, "flat.set", Eeg)).starts_with("`flat.fdt`: it is a git-annex link")
+    );
 }
 
 #[test]
 fn a_workbook_has_a_title_remarks_and_a_stray_cell() {
     for name in SHEETS {
         let sheet = sheet::read(&files()[name], &["Subject ID", "type"], &[]).unwrap();
-        let rows = Vec::from_iter(sheet.rows.iter().map(|(line, cells)| format!("{line} {}", cells.join("|"))));
+        let rows = Vec::from_iter(
+            sheet.rows.iter().map(|(line, cells)| format!("{line} {}", cells.join("|"))),
+        );
         assert_eq!(rows, ["4 1|HC|12", "5 2|mdd|9.5"], "{name}");
     }
 }
@@ -237,10 +322,16 @@ fn a_guessed_code_page_is_reported_and_a_stray_byte_costs_no_unit() {
     let gbk = |text: &str| encoding_rs::GBK.encode(text).0.into_owned();
     let sheet = sheet::read(&gbk("id,type\n1,是\n2,否\n"), &["id", "type"], &["是", "否"]).unwrap();
     assert!(sheet.rows[1].1 == ["2", "否"] && sheet.findings.is_empty());
-    assert_eq!(codes(&open_bytes("a.txt", gbk("好累"), Some(Transcript), &Hints::default()).unwrap()), ["guessed_encoding"]);
+    assert_eq!(
+        codes(&open_bytes("a.txt", gbk("好累"), Some(Transcript), &Hints::default()).unwrap()),
+        ["guessed_encoding"]
+    );
 
     let mut files = files();
-    files.insert("header.vhdr".to_owned(), [&files["header.vhdr"][..], b"caf\xe9\n"].concat().into());
+    files.insert(
+        "header.vhdr".to_owned(),
+        [&files["header.vhdr"][..], b"caf\xe9\n"].concat().into(),
+    );
     let recording = super::open("header.vhdr", &files, &[], Some(Eeg), &Hints::default()).unwrap();
     assert_planted(&recording, "stray byte");
     assert_eq!(codes(&recording), ["guessed_encoding"]);
@@ -250,13 +341,21 @@ fn a_guessed_code_page_is_reported_and_a_stray_byte_costs_no_unit() {
 fn a_trackers_messages_are_events_once_and_on_the_samples_clock() {
     let path = format!("{BIDS}_recording-eye1_physio.tsv.gz");
     let events = |recording: &Recording| {
-        Vec::from_iter(
-            recording.events.iter().map(|event| format!("{:.3} {} {}", event.onset_s, event.duration_s, event.description)),
-        )
+        Vec::from_iter(recording.events.iter().map(|event| {
+            format!("{:.3} {} {}", event.onset_s, event.duration_s, event.description)
+        }))
     };
     // Both eyes' files have these messages, `go` is in events.tsv too, and a sample is lost before `cue`.
-    assert_eq!(events(&open(&files(), &path, Eye).unwrap()), ["-0.040 0 ready", "0.130 0.5 cue", "0.200 0 go"]);
-    let other = open(&edited(files(), "sub-01/eeg/sub-01_physioevents.json", "timestamp", "n/a"), &path, Eye).unwrap();
+    assert_eq!(
+        events(&open(&files(), &path, Eye).unwrap()),
+        ["-0.040 0 ready", "0.130 0.5 cue", "0.200 0 go"]
+    );
+    let other = open(
+        &edited(files(), "sub-01/eeg/sub-01_physioevents.json", "timestamp", "n/a"),
+        &path,
+        Eye,
+    )
+    .unwrap();
     assert!(events(&other) == ["0.200 0 go"] && codes(&other) == ["left_out"; 2]);
 }
 
@@ -265,10 +364,21 @@ fn what_a_sidecar_or_a_marker_file_leaves_unclear_is_reported() {
     let eye = format!("{BIDS}_recording-eye1_physio.tsv.gz");
     for (path, modality, member, from, to, code) in [
         ("header.vhdr", Eeg, "header.vmrk", "[Marker Infos]", "[Marks]", "left_out"),
-        (&format!("{BIDS}_eeg.edf"), Eeg, &format!("{BIDS}_channels.tsv"), "O1\tEEG", "O1\tEGG", "left_out"),
+        (
+            &format!("{BIDS}_eeg.edf"),
+            Eeg,
+            &format!("{BIDS}_channels.tsv"),
+            "O1\tEEG",
+            "O1\tEGG",
+            "left_out",
+        ),
         (&eye, Eye, "sub-01/eeg/sub-01_physio.json", "StartTime", "Start", "assumed_start"),
     ] {
-        assert_eq!(codes(&open(&edited(files(), member, from, to), path, modality).unwrap()).first(), Some(&code), "{member}");
+        assert_eq!(
+            codes(&open(&edited(files(), member, from, to), path, modality).unwrap()).first(),
+            Some(&code),
+            "{member}"
+        );
     }
 }
 
@@ -291,7 +401,10 @@ fn infinite_sound_is_missing_also_behind_a_tag() {
     (wav[20], wav[32], wav[34]) = (3, 4, 32);
     wav[44..].copy_from_slice([0.5, f32::INFINITY].map(f32::to_le_bytes).as_flattened());
     for tag in [&b""[..], b"ID3\x03\0\0\0\0\0\0"] {
-        assert_eq!(columns(&open_bytes("a.wav", [tag, &wav].concat(), None, &Hints::default()).unwrap()), ["0.5 -"]);
+        assert_eq!(
+            columns(&open_bytes("a.wav", [tag, &wav].concat(), None, &Hints::default()).unwrap()),
+            ["0.5 -"]
+        );
     }
 }
 

@@ -12,8 +12,12 @@ use crate::recording::Finding;
 pub fn unpack(decoder: impl Read, limit: u64) -> Result<Bytes> {
     let mut plain = Vec::new();
     decoder.take(limit + 1).read_to_end(&mut plain).map_err(|error| match error.kind() {
-        std::io::ErrorKind::OutOfMemory => Error::input("too_large", "it unpacks to more than there is memory for"),
-        _ => Error::input("corrupt", format!("its compressed data is damaged or cut short: {error}")),
+        std::io::ErrorKind::OutOfMemory => {
+            Error::input("too_large", "it unpacks to more than there is memory for")
+        }
+        _ => {
+            Error::input("corrupt", format!("its compressed data is damaged or cut short: {error}"))
+        }
     })?;
     limits::require_bytes("the unpacked file", plain.len() as u64, limit).map(|()| plain.into())
 }
@@ -23,12 +27,19 @@ pub fn read(bytes: &[u8], known: &[&str], findings: &mut Vec<Finding>) -> String
     let (encoding, guessed) = encoding::detect(bytes, known);
     let guess = Finding::warning(
         "guessed_encoding",
-        format!("its encoding is unclear, and is taken as {}; if its words look wrong, save it as UTF-8", encoding.name()),
+        format!(
+            "its encoding is unclear, and is taken as {}; if its words look wrong, save it as UTF-8",
+            encoding.name()
+        ),
     );
     findings.extend((guessed && !findings.contains(&guess)).then_some(guess));
     let (text, ..) = encoding.decode(bytes);
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
-    if text.contains('\r') { text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n") } else { text.to_owned() }
+    if text.contains('\r') {
+        text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
+    } else {
+        text.to_owned()
+    }
 }
 
 /// A file of samples as text.
@@ -48,13 +59,16 @@ pub fn unquoted(value: &str) -> &str {
 
 /// Whether a cell is one of the usual ways to write "no value".
 pub fn is_blank(cell: &str) -> bool {
-    ["", ".", "-", "na", "n/a", "#n/a", "nan", "null", "none"].iter().any(|blank| cell.trim().eq_ignore_ascii_case(blank))
+    ["", ".", "-", "na", "n/a", "#n/a", "nan", "null", "none"]
+        .iter()
+        .any(|blank| cell.trim().eq_ignore_ascii_case(blank))
 }
 
 /// A finite number with a decimal point or a decimal comma.
 pub fn number(cell: &str) -> Option<f64> {
     let cell = cell.trim();
-    let parsed = cell.parse().or_else(|_| cell.replacen(',', ".", 1).replace('−', "-").parse::<f64>());
+    let parsed =
+        cell.parse().or_else(|_| cell.replacen(',', ".", 1).replace('−', "-").parse::<f64>());
     parsed.ok().filter(|number| number.is_finite())
 }
 
@@ -66,7 +80,13 @@ pub fn fold(cell: &str) -> String {
         _ if c.is_control() => ' ',
         _ => c,
     };
-    cell.chars().map(narrow).collect::<String>().split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
+    cell.chars()
+        .map(narrow)
+        .collect::<String>()
+        .split_whitespace()
+        .collect::<Vec<_>>()
+        .join(" ")
+        .to_lowercase()
 }
 
 /// The separators that a delimited table may use.
@@ -74,7 +94,12 @@ pub const SEPARATORS: [u8; 4] = [b'\t', b';', b',', b'|'];
 
 /// A reader of rows of any length.
 pub fn rows(text: &str, separator: u8) -> csv::StringRecordsIntoIter<&[u8]> {
-    csv::ReaderBuilder::new().has_headers(false).flexible(true).delimiter(separator).from_reader(text.as_bytes()).into_records()
+    csv::ReaderBuilder::new()
+        .has_headers(false)
+        .flexible(true)
+        .delimiter(separator)
+        .from_reader(text.as_bytes())
+        .into_records()
 }
 
 #[cfg(test)]
@@ -87,7 +112,12 @@ mod tests {
         let windows = text.replace('\n', "\r\n");
         let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
         let latin = encoding_rs::WINDOWS_1252.encode(&windows).0;
-        for bytes in [&[&[0xff, 0xfe], &utf16[..]].concat()[..], &utf16, &latin, format!("\u{feff}{text}").as_bytes()] {
+        for bytes in [
+            &[&[0xff, 0xfe], &utf16[..]].concat()[..],
+            &utf16,
+            &latin,
+            format!("\u{feff}{text}").as_bytes(),
+        ] {
             assert_eq!(decode(bytes), text);
         }
         let chinese = "编号,类型\n1,抑郁症患者\n2,健康对照\n";

@@ -20,13 +20,18 @@ impl Thousands {
         if self.decimal {
             return;
         }
-        let has =
-            |digits: &str, counts: &[usize]| counts.contains(&digits.len()) && digits.bytes().all(|byte| byte.is_ascii_digit());
+        let has = |digits: &str, counts: &[usize]| {
+            counts.contains(&digits.len()) && digits.bytes().all(|byte| byte.is_ascii_digit())
+        };
         let cell = cell.trim().trim_start_matches('-');
         match cell.split_once(['.', ',']) {
-            None if has(cell, &[3]) => self.other_hundreds |= self.hundreds.get_or_insert_with(|| cell.to_owned()) != cell,
+            None if has(cell, &[3]) => {
+                self.other_hundreds |= self.hundreds.get_or_insert_with(|| cell.to_owned()) != cell
+            }
             None => {}
-            Some((before, after)) if has(before, &[1, 2, 3]) && before != "0" && has(after, &[3]) => {
+            Some((before, after))
+                if has(before, &[1, 2, 3]) && before != "0" && has(after, &[3]) =>
+            {
                 self.first_marked_line.get_or_insert(line);
             }
             Some(_) => self.decimal = text::number(cell).is_some(),
@@ -36,9 +41,9 @@ impl Thousands {
     /// `cell` says where in its line the column is.
     pub fn refuse(&self, cell: impl std::fmt::Display) -> Result<()> {
         match self.first_marked_line.filter(|_| self.other_hundreds && !self.decimal) {
-            Some(line) => {
-                Err(corrupt(format!("line {line}: {cell} seems to have a thousands separator; save the numbers without any")))
-            }
+            Some(line) => Err(corrupt(format!(
+                "line {line}: {cell} seems to have a thousands separator; save the numbers without any"
+            ))),
             None => Ok(()),
         }
     }

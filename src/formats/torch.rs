@@ -17,13 +17,18 @@ fn floats(bytes: &[u8]) -> Vec<f32> {
 pub fn read(bytes: &[u8]) -> Result<Tensors> {
     if let Ok(file) = SafeTensors::deserialize(bytes) {
         let own = file.iter().filter(|(_, view)| view.dtype() == safetensors::Dtype::F32);
-        return Ok(own.map(|(name, view)| (name.to_owned(), (view.shape().to_vec(), floats(view.data())))).collect());
+        return Ok(own
+            .map(|(name, view)| (name.to_owned(), (view.shape().to_vec(), floats(view.data()))))
+            .collect());
     }
     // The reader takes only a path.
     let mut copy = tempfile::NamedTempFile::new().within("creating a file in TMPDIR")?;
     copy.write_all(bytes)?;
-    let file = pytorch_reader::PytorchReader::new(copy.path())
-        .map_err(|error| Error::failed(format!("it is neither PyTorch's format nor safetensors: {error}")))?;
-    let own = file.tensors().iter().filter(|(_, tensor)| tensor.dtype() == pytorch_reader::DType::F32);
-    own.map(|(name, tensor)| Ok((name.clone(), (tensor.shape().to_vec(), floats(&tensor.read()?))))).collect()
+    let file = pytorch_reader::PytorchReader::new(copy.path()).map_err(|error| {
+        Error::failed(format!("it is neither PyTorch's format nor safetensors: {error}"))
+    })?;
+    let own =
+        file.tensors().iter().filter(|(_, tensor)| tensor.dtype() == pytorch_reader::DType::F32);
+    own.map(|(name, tensor)| Ok((name.clone(), (tensor.shape().to_vec(), floats(&tensor.read()?)))))
+        .collect()
 }

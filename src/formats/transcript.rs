@@ -34,21 +34,30 @@ fn whisper(content: &str) -> Result<Vec<Turn>> {
     struct Output {
         segments: Vec<Turn>,
     }
-    let output: Output = serde_json::from_str(content).map_err(|error| corrupt(format!("it is not Whisper's JSON: {error}")))?;
+    let output: Output = serde_json::from_str(content)
+        .map_err(|error| corrupt(format!("it is not Whisper's JSON: {error}")))?;
     Ok(output.segments)
 }
 
 fn cues(content: &str) -> Result<Vec<Turn>> {
     static MARKUP: LazyLock<[Regex; 2]> = LazyLock::new(|| {
-        [r"<v(?:\.[^ >]*)? +([^>]+)>", r"<[^>]*>|\{\\[^}]*\}"].map(|pattern| Regex::new(pattern).expect("the pattern is valid"))
+        [r"<v(?:\.[^ >]*)? +([^>]+)>", r"<[^>]*>|\{\\[^}]*\}"]
+            .map(|pattern| Regex::new(pattern).expect("the pattern is valid"))
     });
     let time = |stamp: &str| {
-        stamp.split_whitespace().next()?.split(':').try_fold(0.0, |total, part| Some(60.0 * total + text::number(part)?))
+        stamp
+            .split_whitespace()
+            .next()?
+            .split(':')
+            .try_fold(0.0, |total, part| Some(60.0 * total + text::number(part)?))
     };
     let (lines, mut turns) = (content.lines().map(str::trim).collect::<Vec<_>>(), Vec::new());
-    for (at, (start, end)) in lines.iter().enumerate().filter_map(|(at, line)| Some((at, line.split_once("-->")?))) {
-        let (start, end) =
-            time(start).zip(time(end)).ok_or_else(|| corrupt(format!("line {} does not have two times", at + 1)))?;
+    for (at, (start, end)) in
+        lines.iter().enumerate().filter_map(|(at, line)| Some((at, line.split_once("-->")?)))
+    {
+        let (start, end) = time(start)
+            .zip(time(end))
+            .ok_or_else(|| corrupt(format!("line {} does not have two times", at + 1)))?;
         let mut own: Vec<&str> = lines[at + 1..]
             .iter()
             .copied()
@@ -57,7 +66,9 @@ fn cues(content: &str) -> Result<Vec<Turn>> {
             .collect();
         // Without a blank line between, the next cue's number follows the text.
         let next = lines[at + 1..].iter().filter(|line| !line.is_empty()).nth(own.len());
-        own.pop_if(|last| last.parse::<u32>().is_ok() && next.is_some_and(|next| next.contains("-->")));
+        own.pop_if(|last| {
+            last.parse::<u32>().is_ok() && next.is_some_and(|next| next.contains("-->"))
+        });
         let marked = own.join(" ");
         let plain = MARKUP[1]
             .replace_all(&marked, "")
@@ -65,14 +76,20 @@ fn cues(content: &str) -> Result<Vec<Turn>> {
             .replace("&gt;", ">")
             .replace("&nbsp;", " ")
             .replace("&amp;", "&");
-        turns.push(Turn { start, end, text: plain, speaker: MARKUP[0].captures(&marked).map(|voice| voice[1].to_owned()) });
+        turns.push(Turn {
+            start,
+            end,
+            text: plain,
+            speaker: MARKUP[0].captures(&marked).map(|voice| voice[1].to_owned()),
+        });
     }
     Ok(turns)
 }
 
 /// `None` if it has no such header.
 fn table(content: &str) -> Result<Option<Vec<Turn>>> {
-    let head = text::fold(&content.lines().take(50).collect::<Vec<_>>().join(" ").replace('_', " "));
+    let head =
+        text::fold(&content.lines().take(50).collect::<Vec<_>>().join(" ").replace('_', " "));
     let Some(wanted) = [["start_time", "stop_time", "value"], ["start_time", "end_time", "text"]]
         .into_iter()
         .find(|names| names[..2].iter().all(|name| head.contains(&name.replace('_', " "))))
@@ -83,8 +100,14 @@ fn table(content: &str) -> Result<Option<Vec<Turn>>> {
     let speaker = sheet.header.iter().position(|heading| text::fold(heading) == "speaker");
     let turn = |(line, cells): &(usize, Vec<String>)| {
         let [start, end] = [0, 1].map(|at| text::number(&cells[sheet.columns[at]]));
-        let (start, end) = start.zip(end).ok_or_else(|| corrupt(format!("row {line} does not have two times")))?;
-        Ok(Turn { start, end, text: cells[sheet.columns[2]].clone(), speaker: speaker.map(|at| cells[at].clone()) })
+        let (start, end) =
+            start.zip(end).ok_or_else(|| corrupt(format!("row {line} does not have two times")))?;
+        Ok(Turn {
+            start,
+            end,
+            text: cells[sheet.columns[2]].clone(),
+            speaker: speaker.map(|at| cells[at].clone()),
+        })
     };
     sheet.rows.iter().map(turn).collect::<Result<_>>().map(Some)
 }
@@ -97,14 +120,22 @@ fn select(turns: &mut Vec<Turn>, wanted: Option<&str>) -> Result<Option<Finding>
     let kept = plain(wanted.unwrap_or(PARTICIPANT));
     if !speakers.contains(&kept) {
         // Speakers may go by their names, which must reach no table.
-        let why =
-            format!("none of its {} speakers is `{}`; set the source's `speaker`", speakers.len(), wanted.unwrap_or(PARTICIPANT));
-        let unambiguous = speakers.is_empty() || speakers.len() == 1 && wanted.is_none() && !speakers.contains("ellie");
+        let why = format!(
+            "none of its {} speakers is `{}`; set the source's `speaker`",
+            speakers.len(),
+            wanted.unwrap_or(PARTICIPANT)
+        );
+        let unambiguous = speakers.is_empty()
+            || speakers.len() == 1 && wanted.is_none() && !speakers.contains("ellie");
         return if unambiguous { Ok(None) } else { Err(Error::input("unknown_speaker", why)) };
     }
     turns.retain(|turn| name(turn).as_ref() == Some(&kept));
     Ok((turns.len() < before).then(|| {
-        Finding::new(Severity::Info, OTHER_SPEAKERS, format!("{} turns of other speakers are left out", before - turns.len()))
+        Finding::new(
+            Severity::Info,
+            OTHER_SPEAKERS,
+            format!("{} turns of other speakers are left out", before - turns.len()),
+        )
     }))
 }
 
@@ -120,10 +151,9 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
         start if start.starts_with('{') => ("whisper", whisper(start)?),
         start if start.starts_with("WEBVTT") => ("vtt", cues(&content)?),
         start
-            if start
-                .lines()
-                .take(8)
-                .any(|line| line.contains("-->") && line.trim_start().starts_with(|c: char| c.is_ascii_digit())) =>
+            if start.lines().take(8).any(|line| {
+                line.contains("-->") && line.trim_start().starts_with(|c: char| c.is_ascii_digit())
+            }) =>
         {
             ("srt", cues(&content)?)
         }
@@ -142,17 +172,29 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
     };
     findings.extend(select(&mut turns, hints.speaker.as_deref())?);
     turns.retain(|turn| turn.text.chars().any(char::is_alphanumeric));
-    if let Some(turn) = turns.iter().find(|turn| !(0.0 <= turn.start && turn.start <= turn.end && turn.end <= MAX_SECONDS)) {
+    if let Some(turn) = turns
+        .iter()
+        .find(|turn| !(0.0 <= turn.start && turn.start <= turn.end && turn.end <= MAX_SECONDS))
+    {
         return Err(corrupt(format!("a turn lasts from {} s to {} s", turn.start, turn.end)));
     }
-    let end_s =
-        turns.iter().map(|turn| turn.end).reduce(f64::max).ok_or_else(|| Error::input("empty", "the transcript has no words"))?;
+    let end_s = turns
+        .iter()
+        .map(|turn| turn.end)
+        .reduce(f64::max)
+        .ok_or_else(|| Error::input("empty", "the transcript has no words"))?;
     let event = |turn: Turn| Event {
         onset_s: turn.start,
         duration_s: turn.end - turn.start,
         description: words::join(words::split(&turn.text)),
     };
-    let recording = Recording::new(format, Modality::Transcript, Vec::new(), end_s, Box::new(Vec::<Vec<Vec<f32>>>::new()));
+    let recording = Recording::new(
+        format,
+        Modality::Transcript,
+        Vec::new(),
+        end_s,
+        Box::new(Vec::<Vec<Vec<f32>>>::new()),
+    );
     Ok(Recording { events: turns.into_iter().map(event).collect(), findings, ..recording })
 }
 
@@ -179,7 +221,11 @@ mod tests {
             "WEBVTT\n\nNOTE a remark\n\n00:00.000 --> 00:01.000\n<v Doctor>how are you\n\nsecond\n00:01.500 --> 00:03.000 align:start\n<v Participant>not well, &amp; tired</v>\n\n01:01.000 --> 01:02.250\n<v.loud Participant>我很累",
             r#"{"text": "", "segments": [{"id": 0, "start": 1.5, "end": 3, "text": " not well, & tired"}, {"start": 61, "end": 62.25, "text": "我很累"}]}"#,
         ] {
-            assert_eq!(turns(content, None).unwrap(), "1.5 1.5 not well, & tired|61 1.25 我很累", "{content}");
+            assert_eq!(
+                turns(content, None).unwrap(),
+                "1.5 1.5 not well, & tired|61 1.25 我很累",
+                "{content}"
+            );
         }
         assert_eq!(turns("not well,\nand 很累\n", None).unwrap(), "0 2 not well, and 很累");
     }

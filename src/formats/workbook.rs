@@ -47,11 +47,14 @@ impl Filled {
 
 pub fn grids(bytes: &[u8]) -> Result<Vec<Grid>> {
     if let Ok(archive) = zip::ZipArchive::new(Cursor::new(bytes)) {
-        let unpacked = archive.decompressed_size().map_or(0, |bytes| bytes.try_into().unwrap_or(u64::MAX));
+        let unpacked =
+            archive.decompressed_size().map_or(0, |bytes| bytes.try_into().unwrap_or(u64::MAX));
         limits::require_bytes("the unpacked workbook", unpacked, 16 * limits::HEADER_BYTES)?;
     }
-    let (mut workbook, mut filled) =
-        (calamine::open_workbook_auto_from_rs(Cursor::new(bytes)).map_err(unreadable)?, Filled::default());
+    let (mut workbook, mut filled) = (
+        calamine::open_workbook_auto_from_rs(Cursor::new(bytes)).map_err(unreadable)?,
+        Filled::default(),
+    );
     for name in workbook.sheet_names() {
         // A chart has a name too, and no cells.
         if let calamine::Sheets::Xlsx(workbook) = &mut workbook {
@@ -62,7 +65,9 @@ pub fn grids(bytes: &[u8]) -> Result<Vec<Grid>> {
             }
         } else if let Ok(range) = workbook.worksheet_range(&name) {
             let first = range.start().map_or(0, |(row, _)| row as usize);
-            range.used_cells().try_for_each(|(row, column, value)| filled.put(first + row, column, value))?;
+            range
+                .used_cells()
+                .try_for_each(|(row, column, value)| filled.put(first + row, column, value))?;
         }
         filled.end_worksheet();
     }

@@ -18,8 +18,16 @@ pub fn parse(content: &str) -> Result<Document<'_>> {
     });
     // The parser descends by recursion.
     let mut depth = 0_usize;
-    for tag in MARKUP.find_iter(content).map(|tag| &tag.as_str()[1..]).filter(|tag| !tag.starts_with(['?', '!'])) {
-        depth = if tag.starts_with('/') { depth.saturating_sub(1) } else { depth + usize::from(!tag.ends_with("/>")) };
+    for tag in MARKUP
+        .find_iter(content)
+        .map(|tag| &tag.as_str()[1..])
+        .filter(|tag| !tag.starts_with(['?', '!']))
+    {
+        depth = if tag.starts_with('/') {
+            depth.saturating_sub(1)
+        } else {
+            depth + usize::from(!tag.ends_with("/>"))
+        };
         if depth > 64 {
             return Err(corrupt("its XML is nested more than 64 deep"));
         }
@@ -34,7 +42,11 @@ pub fn all<'a>(node: Node<'a, 'a>, name: &'a str) -> impl Iterator<Item = Node<'
 
 /// The text of a child; empty if there is none.
 pub fn field<'a>(node: Node<'a, '_>, name: &str) -> &'a str {
-    node.children().find(|child| child.tag_name().name() == name).and_then(|child| child.text()).unwrap_or_default().trim()
+    node.children()
+        .find(|child| child.tag_name().name() == name)
+        .and_then(|child| child.text())
+        .unwrap_or_default()
+        .trim()
 }
 
 pub fn number(node: Node, name: &str) -> Result<f64> {
@@ -45,10 +57,14 @@ pub fn number(node: Node, name: &str) -> Result<f64> {
 mod tests {
     #[test]
     fn deep_nesting_is_refused_however_it_is_written() {
-        for open in ["<a>", "<a b='/>'>", "<a><!--</a>-->", "<a><![CDATA[</a>]]>", "<a><?b </a>?>"] {
+        for open in ["<a>", "<a b='/>'>", "<a><!--</a>-->", "<a><![CDATA[</a>]]>", "<a><?b </a>?>"]
+        {
             let nested = |depth: usize| open.repeat(depth) + &"</a>".repeat(depth);
             assert!(super::parse(&nested(64)).is_ok(), "{open}");
-            assert!(super::parse(&nested(100_000)).unwrap_err().to_string().contains("nested"), "{open}");
+            assert!(
+                super::parse(&nested(100_000)).unwrap_err().to_string().contains("nested"),
+                "{open}"
+            );
         }
     }
 }

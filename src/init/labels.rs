@@ -8,9 +8,19 @@ use crate::formats::{parts, sheet, text};
 use crate::lake::store::Store;
 use crate::stages::catalog::labels::comparable;
 
-const IDS: [&str; 7] = ["participant_id", "participants_id", "subject_id", "subject", "participant", "id", "sub"];
-const CLASSES: [&str; 9] =
-    ["group", "diagnosis", "indication", "label", "type", "class", "phq8_binary", "depressed", "depression"];
+const IDS: [&str; 7] =
+    ["participant_id", "participants_id", "subject_id", "subject", "participant", "id", "sub"];
+const CLASSES: [&str; 9] = [
+    "group",
+    "diagnosis",
+    "indication",
+    "label",
+    "type",
+    "class",
+    "phq8_binary",
+    "depressed",
+    "depression",
+];
 /// Questionnaires, each with its usual threshold.
 const SCORES: [(&str, f64); 8] = [
     ("phq-9", 10.0),
@@ -41,9 +51,19 @@ pub fn class(word: &str) -> Option<bool> {
 
 pub fn is_named_like_sheet(path: &str) -> bool {
     let name = parts(path).1.to_lowercase();
-    ["participants", "subjects", "label", "demograph", "split", "speakers", "readme", "events", "channels"]
-        .iter()
-        .any(|word| name.contains(word))
+    [
+        "participants",
+        "subjects",
+        "label",
+        "demograph",
+        "split",
+        "speakers",
+        "readme",
+        "events",
+        "channels",
+    ]
+    .iter()
+    .any(|word| name.contains(word))
 }
 
 /// `statements` are subjects with their values.
@@ -55,15 +75,24 @@ fn inferred(
     listed: bool,
 ) -> Option<Inferred> {
     let of_class = |class| {
-        statements.iter().filter(|(_, value)| classify(value) == Some(class)).copied().unzip::<_, _, BTreeSet<_>, BTreeSet<_>>()
+        statements
+            .iter()
+            .filter(|(_, value)| classify(value) == Some(class))
+            .copied()
+            .unzip::<_, _, BTreeSet<_>, BTreeSet<_>>()
     };
     let (classes, mut text) = ([true, false].map(of_class), format!("labels:\n{keys}"));
-    for (key, (_, values)) in ["positive", "negative"].into_iter().zip(&classes).filter(|_| listed) {
-        text += &format!("  {key}: [{}]\n", Vec::from_iter(values.iter().map(|value| quoted(value))).join(", "));
+    for (key, (_, values)) in ["positive", "negative"].into_iter().zip(&classes).filter(|_| listed)
+    {
+        text += &format!(
+            "  {key}: [{}]\n",
+            Vec::from_iter(values.iter().map(|value| quoted(value))).join(", ")
+        );
     }
     let [positive, negative] = classes.map(|(subjects, _)| subjects.len());
     let summary = format!("{positive} positive and {negative} negative subjects, by {source}");
-    Some(Inferred { text, summary, smaller_class: positive.min(negative) }).filter(|inferred| inferred.smaller_class >= 2)
+    Some(Inferred { text, summary, smaller_class: positive.min(negative) })
+        .filter(|inferred| inferred.smaller_class >= 2)
 }
 
 fn from_sheet(root: &str, path: &str, subjects: &BTreeSet<String>) -> Option<Inferred> {
@@ -71,7 +100,10 @@ fn from_sheet(root: &str, path: &str, subjects: &BTreeSet<String>) -> Option<Inf
     let sheet = IDS.iter().find_map(|id| sheet::read(&bytes, &[id], &[]).ok())?;
     let (id, columns) = (
         sheet.columns[0],
-        CLASSES.map(|name| (name, None)).into_iter().chain(SCORES.map(|(name, threshold)| (name, Some(threshold)))),
+        CLASSES
+            .map(|name| (name, None))
+            .into_iter()
+            .chain(SCORES.map(|(name, threshold)| (name, Some(threshold)))),
     );
     columns.into_iter().find_map(|(name, threshold)| {
         let column = sheet.header.iter().position(|heading| text::fold(heading).replace(' ', "_") == name)?;
@@ -103,9 +135,14 @@ fn from_sheet(root: &str, path: &str, subjects: &BTreeSet<String>) -> Option<Inf
 
 /// `paths` are the files that are no recordings.
 pub fn infer(root: &str, paths: &[&str], namings: &[Naming]) -> Option<Inferred> {
-    let subjects = namings.iter().flat_map(|naming| &naming.subjects).map(|subject| comparable(subject)).collect();
-    let mut sheets =
-        Vec::from_iter(paths.iter().filter(|path| ["tsv", "csv", "txt", "xlsx", "xls", "ods"].contains(&parts(path).2.as_str())));
+    let subjects = namings
+        .iter()
+        .flat_map(|naming| &naming.subjects)
+        .map(|subject| comparable(subject))
+        .collect();
+    let mut sheets = Vec::from_iter(paths.iter().filter(|path| {
+        ["tsv", "csv", "txt", "xlsx", "xls", "ods"].contains(&parts(path).2.as_str())
+    }));
     sheets.sort_by_key(|path| (path.matches('/').count(), !is_named_like_sheet(path)));
     let in_paths = || {
         inferred(

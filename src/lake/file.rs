@@ -76,30 +76,47 @@ pub struct FileWriter {
 impl FileWriter {
     pub fn create(store: &Store, table: &str, schema: SchemaRef) -> Result<Self> {
         let name = format!("part-{}.parquet", uuid::Uuid::new_v4());
-        let mut properties =
-            WriterProperties::builder().set_compression(Compression::SNAPPY).set_statistics_enabled(EnabledStatistics::Chunk);
+        let mut properties = WriterProperties::builder()
+            .set_compression(Compression::SNAPPY)
+            .set_statistics_enabled(EnabledStatistics::Chunk);
         // Measurements neither repeat nor compress.
-        for field in schema.fields().iter().filter(|field| *field.data_type() == DataType::Float32) {
+        for field in schema.fields().iter().filter(|field| *field.data_type() == DataType::Float32)
+        {
             let column = || field.name().as_str().into();
             properties = properties
                 .set_column_dictionary_enabled(column(), false)
                 .set_column_compression(column(), Compression::UNCOMPRESSED);
         }
         let sink = store.create(&format!("{table}/{name}"))?;
-        let (file, columns) = ArrowWriter::try_new(sink, schema.clone(), Some(properties.build()))?.into_serialized_writer()?;
-        Ok(Self { file, columns, schema, name, waiting: Vec::new(), waiting_bytes: 0, units: Vec::new(), rows: 0 })
+        let (file, columns) = ArrowWriter::try_new(sink, schema.clone(), Some(properties.build()))?
+            .into_serialized_writer()?;
+        Ok(Self {
+            file,
+            columns,
+            schema,
+            name,
+            waiting: Vec::new(),
+            waiting_bytes: 0,
+            units: Vec::new(),
+            rows: 0,
+        })
     }
 
     /// Adds rows to the current unit. Columns are matched by name, and absent ones are null.
     pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
-        let column = |field: &Arc<arrow::datatypes::Field>| match batch.column_by_name(field.name()) {
+        let column = |field: &Arc<arrow::datatypes::Field>| match batch.column_by_name(field.name())
+        {
             Some(array) => {
                 let exact = arrow::compute::CastOptions { safe: false, ..Default::default() };
-                arrow::compute::cast_with_options(array, field.data_type(), &exact).within(format!("column `{}`", field.name()))
+                arrow::compute::cast_with_options(array, field.data_type(), &exact)
+                    .within(format!("column `{}`", field.name()))
             }
             None => Ok(new_null_array(field.data_type(), batch.num_rows())),
         };
-        let batch = RecordBatch::try_new(self.schema.clone(), self.schema.fields().iter().map(column).collect::<Result<_>>()?)?;
+        let batch = RecordBatch::try_new(
+            self.schema.clone(),
+            self.schema.fields().iter().map(column).collect::<Result<_>>()?,
+        )?;
         self.rows += batch.num_rows();
         self.waiting_bytes += batch.get_array_memory_size();
         self.waiting.extend((batch.num_rows() > 0).then_some(batch));
@@ -128,21 +145,27 @@ impl FileWriter {
         if batches.is_empty() {
             return Ok(());
         }
-        let mut writers = self.columns.create_column_writers(self.file.flushed_row_groups().len())?.into_iter();
+        let mut writers =
+            self.columns.create_column_writers(self.file.flushed_row_groups().len())?.into_iter();
         let leaves = self.file.schema_descr().clone();
         let mut group = self.file.next_row_group()?;
         let mut leaf = 0;
         for (index, field) in self.schema.fields().iter().enumerate() {
-            let count = (leaf..leaves.num_columns()).take_while(|&leaf| leaves.get_column_root_idx(leaf) == index).count();
+            let count = (leaf..leaves.num_columns())
+                .take_while(|&leaf| leaves.get_column_root_idx(leaf) == index)
+                .count();
             let mut own: Vec<_> = writers.by_ref().take(count).collect();
             let arrays: Vec<_> = batches.iter().map(|batch| batch.column(index)).collect();
             if let Some((pages, closed)) = signals::encode(&arrays, leaves.column(leaf))? {
                 group.append_column(&pages, closed)?;
             } else {
                 for array in arrays {
-                    own.iter_mut().zip(compute_leaves(field, array)?).try_for_each(|(writer, values)| writer.write(&values))?;
+                    own.iter_mut()
+                        .zip(compute_leaves(field, array)?)
+                        .try_for_each(|(writer, values)| writer.write(&values))?;
                 }
-                own.into_iter().try_for_each(|writer| writer.close()?.append_to_row_group(&mut group))?;
+                own.into_iter()
+                    .try_for_each(|writer| writer.close()?.append_to_row_group(&mut group))?;
             }
             leaf += count;
         }
@@ -181,12 +204,16 @@ impl ChunkReader for Chunks {
 
     /// Parquet reads only footers and page headers this way.
     fn get_read(&self, start: u64) -> Result<Self::T, ParquetError> {
-        Ok(self.get_bytes(start, self.0.size.saturating_sub(start).min(16 << 10) as usize)?.reader())
+        Ok(self
+            .get_bytes(start, self.0.size.saturating_sub(start).min(16 << 10) as usize)?
+            .reader())
     }
 
     fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
         let mut bytes = vec![0; length];
-        self.0.read_into(start, &mut bytes).map_err(|error| ParquetError::General(error.to_string()))?;
+        self.0
+            .read_into(start, &mut bytes)
+            .map_err(|error| ParquetError::General(error.to_string()))?;
         Ok(bytes.into())
     }
 }
@@ -199,7 +226,10 @@ impl FileReader {
             let footer = ParquetMetaDataReader::new()
                 .with_offset_index_policy(PageIndexPolicy::Optional)
                 .parse_and_finish(&Chunks(bytes.clone()))?;
-            Ok::<_, Error>(Self { bytes, metadata: ArrowReaderMetadata::try_new(Arc::new(footer), Default::default())? })
+            Ok::<_, Error>(Self {
+                bytes,
+                metadata: ArrowReaderMetadata::try_new(Arc::new(footer), Default::default())?,
+            })
         };
         open().within(format!("{store}/{path}"))
     }
@@ -212,14 +242,21 @@ impl FileReader {
     ) -> Result<ParquetRecordBatchReader> {
         let footer = self.metadata.metadata();
         let total = footer.file_metadata().num_rows() as usize;
-        let fields = self.metadata.schema().fields().iter().enumerate().filter(|(_, field)| wanted(field));
+        let fields =
+            self.metadata.schema().fields().iter().enumerate().filter(|(_, field)| wanted(field));
         let heavy = fields.clone().any(|(_, field)| signals::is_signal(field.data_type()));
-        let columns = ProjectionMask::roots(footer.file_metadata().schema_descr(), fields.map(|(index, _)| index));
-        let batches = ParquetRecordBatchReaderBuilder::new_with_metadata(Chunks(self.bytes.clone()), self.metadata.clone())
-            .with_projection(columns)
-            .with_row_selection(RowSelection::from_consecutive_ranges(rows.into_iter(), total))
-            .with_batch_size(if heavy { 64 } else { 8192 })
-            .build()?;
+        let columns = ProjectionMask::roots(
+            footer.file_metadata().schema_descr(),
+            fields.map(|(index, _)| index),
+        );
+        let batches = ParquetRecordBatchReaderBuilder::new_with_metadata(
+            Chunks(self.bytes.clone()),
+            self.metadata.clone(),
+        )
+        .with_projection(columns)
+        .with_row_selection(RowSelection::from_consecutive_ranges(rows.into_iter(), total))
+        .with_batch_size(if heavy { 64 } else { 8192 })
+        .build()?;
         Ok(batches)
     }
 }

@@ -33,7 +33,11 @@ struct Marker {
 
 static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| {
     let mut builder = tokio::runtime::Builder::new_multi_thread();
-    builder.worker_threads(rayon::current_num_threads()).enable_all().build().expect("the system can start threads")
+    builder
+        .worker_threads(rayon::current_num_threads())
+        .enable_all()
+        .build()
+        .expect("the system can start threads")
 });
 
 /// Waits for a future. The engine is synchronous; only stores, Delta and DataFusion are not.
@@ -50,7 +54,11 @@ pub trait Cluster: std::fmt::Debug + Send + Sync {
     /// The rows of a plan that may be run more than once.
     async fn collect(&self, plan: Arc<dyn ExecutionPlan>) -> Result<Vec<RecordBatch>>;
 
-    async fn query(&self, plan: LogicalPlan, partitions: usize) -> Result<SendableRecordBatchStream>;
+    async fn query(
+        &self,
+        plan: LogicalPlan,
+        partitions: usize,
+    ) -> Result<SendableRecordBatchStream>;
 }
 
 #[derive(Debug, Clone)]
@@ -65,14 +73,17 @@ impl Lake {
     /// Opens a lake that need not exist yet. Nothing is written.
     pub fn open(location: &str) -> Result<Self> {
         let store = Store::open(location)?;
-        if regex::Regex::new("%25[[:xdigit:]]{2}").is_ok_and(|escape| escape.is_match(store.url.path())) {
+        if regex::Regex::new("%25[[:xdigit:]]{2}")
+            .is_ok_and(|escape| escape.is_match(store.url.path()))
+        {
             return Err(Error::usage(format!(
                 "{store}: Delta would read a `%` and two hexadecimal digits in a lake's path as an escape; choose another"
             )));
         }
         let marker = store.get(MARKER).within(location)?;
         if let Some(bytes) = &marker {
-            let Marker { format_version } = serde_json::from_slice(bytes).within(format!("{location}/{MARKER} is damaged"))?;
+            let Marker { format_version } =
+                serde_json::from_slice(bytes).within(format!("{location}/{MARKER} is damaged"))?;
             if format_version > FORMAT_VERSION {
                 return Err(Error::failed(format!(
                     "{location} has lake format version {format_version}, and this neurolake reads up to {FORMAT_VERSION}; upgrade neurolake"
@@ -96,7 +107,8 @@ impl Lake {
     pub fn begin_writing(&mut self) -> Result<Option<std::fs::File>> {
         let lock = self.store.lock(LOCK).within(&self.store)?;
         if !self.exists {
-            self.store.put(MARKER, serde_json::to_vec(&Marker { format_version: FORMAT_VERSION })?)?;
+            self.store
+                .put(MARKER, serde_json::to_vec(&Marker { format_version: FORMAT_VERSION })?)?;
             self.exists = true;
         }
         Ok(lock)

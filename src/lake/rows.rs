@@ -4,10 +4,12 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, AsArray, ListBuilder, PrimitiveArray, RecordBatch, StringArray, StringBuilder, TimestampMicrosecondArray,
+    Array, ArrayRef, AsArray, ListBuilder, PrimitiveArray, RecordBatch, StringArray, StringBuilder,
+    TimestampMicrosecondArray,
 };
 use arrow::datatypes::{
-    DataType, Field, Float32Type, Float64Type, Int32Type, Int64Type, Schema, SchemaRef, TimestampMicrosecondType,
+    DataType, Field, Float32Type, Float64Type, Int32Type, Int64Type, Schema, SchemaRef,
+    TimestampMicrosecondType,
 };
 use chrono::{DateTime, Utc};
 
@@ -44,17 +46,27 @@ impl Cell for String {
     }
 
     fn get(array: &dyn Array, row: usize) -> Option<Self> {
-        array.as_string_opt::<i32>().filter(|array| array.is_valid(row)).map(|array| array.value(row).to_owned())
+        array
+            .as_string_opt::<i32>()
+            .filter(|array| array.is_valid(row))
+            .map(|array| array.value(row).to_owned())
     }
 }
 
 impl Cell for DateTime<Utc> {
     fn array<'a>(cells: impl Iterator<Item = Option<&'a Self>>) -> ArrayRef {
-        Arc::new(cells.map(|time| time.map(Self::timestamp_micros)).collect::<TimestampMicrosecondArray>().with_timezone("UTC"))
+        Arc::new(
+            cells
+                .map(|time| time.map(Self::timestamp_micros))
+                .collect::<TimestampMicrosecondArray>()
+                .with_timezone("UTC"),
+        )
     }
 
     fn get(array: &dyn Array, row: usize) -> Option<Self> {
-        let array = array.as_primitive_opt::<TimestampMicrosecondType>().filter(|array| array.is_valid(row))?;
+        let array = array
+            .as_primitive_opt::<TimestampMicrosecondType>()
+            .filter(|array| array.is_valid(row))?;
         Self::from_timestamp_micros(array.value(row))
     }
 }
@@ -94,9 +106,13 @@ pub fn element(data_type: DataType) -> Arc<Field> {
 }
 
 /// A batch of named columns. All are nullable, so that a later release may add to them.
-pub fn batch_of(columns: impl IntoIterator<Item = (impl Into<String>, ArrayRef)>) -> Result<RecordBatch> {
-    let (fields, arrays): (Vec<_>, Vec<_>) =
-        columns.into_iter().map(|(name, array)| (Field::new(name, array.data_type().clone(), true), array)).unzip();
+pub fn batch_of(
+    columns: impl IntoIterator<Item = (impl Into<String>, ArrayRef)>,
+) -> Result<RecordBatch> {
+    let (fields, arrays): (Vec<_>, Vec<_>) = columns
+        .into_iter()
+        .map(|(name, array)| (Field::new(name, array.data_type().clone(), true), array))
+        .unzip();
     Ok(RecordBatch::try_new(Arc::new(Schema::new(fields)), arrays)?)
 }
 
@@ -122,7 +138,9 @@ pub fn cells<T: Cell>(batch: &RecordBatch, name: &str) -> Result<std::vec::IntoI
     let nulls = arrow::array::NullArray::new(batch.num_rows());
     let array = batch.column_by_name(name).map_or(&nulls as &dyn Array, |array| array.as_ref());
     let cells: Option<Vec<T>> = (0..batch.num_rows()).map(|row| T::get(array, row)).collect();
-    cells.map(Vec::into_iter).ok_or_else(|| Error::failed(format!("column `{name}` is missing, has nulls or has another type")))
+    cells.map(Vec::into_iter).ok_or_else(|| {
+        Error::failed(format!("column `{name}` is missing, has nulls or has another type"))
+    })
 }
 
 /// Declares a struct that is a [`Row`]. Each field is a column, and its doc comment describes it.

@@ -19,7 +19,8 @@ use super::rows::element;
 use super::store::Reader;
 use crate::error::{Error, Result};
 
-const _: () = assert!(cfg!(target_endian = "little"), "floats are copied to and from Parquet as they are");
+const _: () =
+    assert!(cfg!(target_endian = "little"), "floats are copied to and from Parquet as they are");
 
 pub fn is_signal(data_type: &DataType) -> bool {
     matches!(data_type, DataType::List(item) if *item.data_type() == DataType::Float32)
@@ -29,7 +30,12 @@ pub fn is_signal(data_type: &DataType) -> bool {
 pub fn column(values: Vec<f32>, lengths: &[usize]) -> ArrayRef {
     let nulls: NullBuffer = lengths.iter().map(|&length| length > 0).collect();
     let offsets = OffsetBuffer::from_lengths(lengths.iter().copied());
-    Arc::new(ListArray::new(element(DataType::Float32), offsets, Arc::new(Float32Array::from(values)), Some(nulls)))
+    Arc::new(ListArray::new(
+        element(DataType::Float32),
+        offsets,
+        Arc::new(Float32Array::from(values)),
+        Some(nulls),
+    ))
 }
 
 /// A column of `rows` equal pieces of `values`; all null without any.
@@ -81,22 +87,32 @@ fn page(out: &mut Vec<u8>, row: Option<&[f32]>) -> usize {
 }
 
 /// One row group's chunk of a signal column. `None` for any other column, or one without values.
-pub(super) fn encode(arrays: &[&ArrayRef], leaf: ColumnDescPtr) -> Result<Option<(Bytes, ColumnCloseResult)>> {
+pub(super) fn encode(
+    arrays: &[&ArrayRef],
+    leaf: ColumnDescPtr,
+) -> Result<Option<(Bytes, ColumnCloseResult)>> {
     if !is_signal(arrays[0].data_type()) || leaf.max_def_level() != 3 {
         return Ok(None);
     }
     let lists: Vec<&ListArray> = arrays.iter().map(|array| array.as_list()).collect();
-    if lists.iter().any(|list| list.values().null_count() > 0) || lists.iter().all(|list| list.null_count() == list.len()) {
+    if lists.iter().any(|list| list.values().null_count() > 0)
+        || lists.iter().all(|list| list.null_count() == list.len())
+    {
         return Ok(None);
     }
     let rows: usize = lists.iter().map(|list| list.len()).sum();
-    let mut pages = Vec::with_capacity(lists.iter().map(|list| 4 * list.values().len()).sum::<usize>() + 64 * rows);
+    let mut pages = Vec::with_capacity(
+        lists.iter().map(|list| 4 * list.values().len()).sum::<usize>() + 64 * rows,
+    );
     let (mut index, mut level_count) = (OffsetIndexBuilder::new(), 0);
     for list in lists {
         let values = list.values().as_primitive::<Float32Type>().values();
         for (row, ends) in list.offsets().windows(2).enumerate() {
             let start = pages.len();
-            level_count += page(&mut pages, list.is_valid(row).then(|| &values[ends[0] as usize..ends[1] as usize]));
+            level_count += page(
+                &mut pages,
+                list.is_valid(row).then(|| &values[ends[0] as usize..ends[1] as usize]),
+            );
             index.append_offset_and_size(start as i64, (pages.len() - start) as i32);
             index.append_row_count(1);
         }
@@ -122,11 +138,18 @@ pub(super) fn encode(arrays: &[&ArrayRef], leaf: ColumnDescPtr) -> Result<Option
 /// Where in the file each row of a signal column ends. The entry of a null row means nothing.
 pub fn row_ends(file: &FileReader, column: &str) -> Result<Vec<u64>> {
     let footer = file.metadata.metadata();
-    let leaf = footer.file_metadata().schema_descr().columns().iter().position(|leaf| leaf.path().parts()[0] == column);
+    let leaf = footer
+        .file_metadata()
+        .schema_descr()
+        .columns()
+        .iter()
+        .position(|leaf| leaf.path().parts()[0] == column);
     let mut ends = Vec::new();
     for (index, group) in footer.row_groups().iter().enumerate() {
         let pages = leaf.and_then(|leaf| footer.offset_index()?.get(index)?.get(leaf));
-        let pages = pages.ok_or_else(|| Error::failed(format!("a data file has no page index for `{column}`")))?.page_locations();
+        let pages = pages
+            .ok_or_else(|| Error::failed(format!("a data file has no page index for `{column}`")))?
+            .page_locations();
         let start = ends.len();
         ends.extend(pages.iter().map(|page| page.offset as u64 + page.compressed_page_size as u64));
         ends.resize(start + group.num_rows() as usize, 0);
@@ -136,8 +159,9 @@ pub fn row_ends(file: &FileReader, column: &str) -> Result<Vec<u64>> {
 
 /// The `count` floats of the row that ends at `end`.
 pub fn read_row(file: &Reader, end: u64, count: usize) -> Result<Vec<f32>> {
-    let start =
-        end.checked_sub(4 * count as u64).ok_or_else(|| Error::failed("a window's signal is not where the file's index says"))?;
+    let start = end
+        .checked_sub(4 * count as u64)
+        .ok_or_else(|| Error::failed("a window's signal is not where the file's index says"))?;
     let mut values = vec![0.0; count];
     file.read_into(start, bytemuck::cast_slice_mut(&mut values))?;
     Ok(values)

@@ -61,12 +61,17 @@ impl TableProvider for Snapshot {
         if groups.is_empty() {
             groups.push(FileGroup::default());
         }
-        let source = ParquetSource::new(self.schema.clone()).with_table_parquet_options(state.table_options().parquet.clone());
-        let scan = FileScanConfigBuilder::new(ObjectStoreUrl::parse(&self.files.store)?, Arc::new(source))
-            .with_file_groups(groups)
-            .with_statistics(Statistics::new_unknown(&self.schema).with_num_rows(Precision::Inexact(self.files.rows)))
-            .with_projection_indices(projection.cloned())?
-            .with_limit(limit);
+        let source = ParquetSource::new(self.schema.clone())
+            .with_table_parquet_options(state.table_options().parquet.clone());
+        let scan =
+            FileScanConfigBuilder::new(ObjectStoreUrl::parse(&self.files.store)?, Arc::new(source))
+                .with_file_groups(groups)
+                .with_statistics(
+                    Statistics::new_unknown(&self.schema)
+                        .with_num_rows(Precision::Inexact(self.files.rows)),
+                )
+                .with_projection_indices(projection.cloned())?
+                .with_limit(limit);
         Ok(DataSourceExec::from_data_source(scan.build()))
     }
 }

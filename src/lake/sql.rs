@@ -32,8 +32,9 @@ impl Answer {
 
     /// Writes the rows as a JSON array of objects, and hands `put` the text so far after each batch.
     pub fn write_json(self, mut put: impl FnMut(&mut Vec<u8>) -> Result<()>) -> Result<()> {
-        let mut writer =
-            arrow::json::WriterBuilder::new().with_explicit_nulls(true).build::<_, arrow::json::writer::JsonArray>(Vec::new());
+        let mut writer = arrow::json::WriterBuilder::new()
+            .with_explicit_nulls(true)
+            .build::<_, arrow::json::writer::JsonArray>(Vec::new());
         for batch in self {
             writer.write(&batch?)?;
             put(writer.get_mut())?;
@@ -63,20 +64,38 @@ impl Iterator for Answer {
 
 /// Runs one statement, on the tables as they are or as they were at `as_of`. With one partition,
 /// sums are taken in the same order every time.
-pub fn query(lake: &Lake, sql: &str, as_of: Option<DateTime<Utc>>, partitions: usize) -> Result<Answer> {
+pub fn query(
+    lake: &Lake,
+    sql: &str,
+    as_of: Option<DateTime<Utc>>,
+    partitions: usize,
+) -> Result<Answer> {
     // Ballista would send a string view's whole buffer with every piece of it.
     let views = lake.cluster.is_none();
-    let config = SessionConfig::new().with_information_schema(true).with_target_partitions(partitions);
-    let context = SessionContext::new_with_config(config.set_bool("datafusion.sql_parser.map_string_types_to_utf8view", views));
+    let config =
+        SessionConfig::new().with_information_schema(true).with_target_partitions(partitions);
+    let context = SessionContext::new_with_config(
+        config.set_bool("datafusion.sql_parser.map_string_types_to_utf8view", views),
+    );
     context.register_object_store(&lake.store.url, lake.store.objects.clone());
     let tables = Tables { store: lake.store.clone(), names: lake.table_names()?, as_of, views };
-    context.catalog("datafusion").expect("the default catalog exists").register_schema("public", Arc::new(tables))?;
+    context
+        .catalog("datafusion")
+        .expect("the default catalog exists")
+        .register_schema("public", Arc::new(tables))?;
     block_on(async {
-        let plan = context.state().create_logical_plan(sql).await.map_err(|error| explain(&context, sql, error))?;
-        let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
-        read_only
-            .verify_plan(&plan)
-            .map_err(|_| Error::failed("SQL here is read-only; a `sql` stage stores a query's result"))?;
+        let plan = context
+            .state()
+            .create_logical_plan(sql)
+            .await
+            .map_err(|error| explain(&context, sql, error))?;
+        let read_only = SQLOptions::new()
+            .with_allow_ddl(false)
+            .with_allow_dml(false)
+            .with_allow_statements(false);
+        read_only.verify_plan(&plan).map_err(|_| {
+            Error::failed("SQL here is read-only; a `sql` stage stores a query's result")
+        })?;
         Ok(Answer(match &lake.cluster {
             Some(cluster) if can_travel(&plan)? => cluster.query(plan, partitions).await?,
             _ => context.execute_logical_plan(plan).await?.execute_stream().await?,
@@ -90,10 +109,13 @@ fn can_travel(plan: &LogicalPlan) -> Result<bool> {
     let (mut ours, mut other) = (false, false);
     plan.apply_with_subqueries(|node| {
         match node {
-            LogicalPlan::TableScan(scan) if source_as_provider(&scan.source)?.is::<Snapshot>() => ours = true,
-            LogicalPlan::TableScan(_) | LogicalPlan::RecursiveQuery(_) | LogicalPlan::Explain(_) | LogicalPlan::Analyze(_) => {
-                other = true
+            LogicalPlan::TableScan(scan) if source_as_provider(&scan.source)?.is::<Snapshot>() => {
+                ours = true
             }
+            LogicalPlan::TableScan(_)
+            | LogicalPlan::RecursiveQuery(_)
+            | LogicalPlan::Explain(_)
+            | LogicalPlan::Analyze(_) => other = true,
             _ => {}
         }
         Ok(TreeNodeRecursion::Continue)
@@ -102,7 +124,11 @@ fn can_travel(plan: &LogicalPlan) -> Result<bool> {
 }
 
 /// Adds a suggestion to the error about an unknown table.
-fn explain(context: &SessionContext, sql: &str, error: datafusion::error::DataFusionError) -> Error {
+fn explain(
+    context: &SessionContext,
+    sql: &str,
+    error: datafusion::error::DataFusionError,
+) -> Error {
     let known = context
         .catalog("datafusion")
         .and_then(|catalog| catalog.schema("public"))
@@ -110,7 +136,9 @@ fn explain(context: &SessionContext, sql: &str, error: datafusion::error::DataFu
         .unwrap_or_default();
     let unknown = tables_in(sql).unwrap_or_default().into_iter().find(|name| !known.contains(name));
     match unknown.filter(|_| error.to_string().contains("not found")) {
-        Some(name) => Error::failed(format!("the lake has no table `{name}`{}", suggest(&name, &known))),
+        Some(name) => {
+            Error::failed(format!("the lake has no table `{name}`{}", suggest(&name, &known)))
+        }
         None => error.into(),
     }
 }
@@ -123,9 +151,10 @@ pub fn tables_in(sql: &str) -> Result<Vec<String>> {
     };
     let (tables, _) = datafusion::sql::resolve::resolve_table_references(statement, true)?;
     let functions = ["generate_series", "range", "unnest"];
-    let ours = tables
-        .iter()
-        .filter(|table| table.schema().is_none_or(|schema| schema == "public") && !functions.contains(&table.table()));
+    let ours = tables.iter().filter(|table| {
+        table.schema().is_none_or(|schema| schema == "public")
+            && !functions.contains(&table.table())
+    });
     Ok(ours.map(|table| table.table().to_owned()).collect())
 }
 
@@ -152,19 +181,25 @@ impl SchemaProvider for Tables {
         if !self.table_exist(name) {
             return Ok(None);
         }
-        let delta = table::load(&self.store, name, self.as_of).await.within(format!("table `{name}`"))?;
+        let delta =
+            table::load(&self.store, name, self.as_of).await.within(format!("table `{name}`"))?;
         let Some(state) = delta.state else { return Ok(None) };
         let (mut files, mut rows) = (Vec::new(), 0);
         for view in state.log_data() {
             if view.deletion_vector_descriptor().is_some() {
-                return plan_err!("table `{name}` has deletion vectors from another program, which neurolake does not read");
+                return plan_err!(
+                    "table `{name}` has deletion vectors from another program, which neurolake does not read"
+                );
             }
             rows += view.num_records().unwrap_or(0);
             let path = self.store.key(&format!("{name}/{}", view.path()))?;
             files.push((table::first_key(&view), (path.into(), view.size() as u64)));
         }
         files.sort_by(|a, b| a.0.cmp(&b.0));
-        let (store, schema) = (self.store.url[..url::Position::BeforePath].to_owned(), state.snapshot().arrow_schema());
+        let (store, schema) = (
+            self.store.url[..url::Position::BeforePath].to_owned(),
+            state.snapshot().arrow_schema(),
+        );
         Ok(Some(Arc::new(Snapshot {
             schema: if self.views { Arc::new(transform_schema_to_view(&schema)) } else { schema },
             files: Files { store, paths: files.into_iter().map(|(_, file)| file).collect(), rows },

@@ -82,39 +82,68 @@ fn absolute(path: &std::path::Path) -> io::Result<PathBuf> {
 
 fn stamp(metadata: &std::fs::Metadata) -> String {
     // The change time also moves when a copy keeps the old modification time.
-    format!("{}-{}.{}-{}.{}", metadata.len(), metadata.mtime(), metadata.mtime_nsec(), metadata.ctime(), metadata.ctime_nsec())
+    format!(
+        "{}-{}.{}-{}.{}",
+        metadata.len(),
+        metadata.mtime(),
+        metadata.mtime_nsec(),
+        metadata.ctime(),
+        metadata.ctime_nsec()
+    )
 }
 
 fn bucket(url: &Url) -> Result<Arc<dyn ObjectStore>> {
     if !url.username().is_empty() || url.password().is_some() || url.query().is_some() {
-        return Err(Error::usage("an s3:// address takes no credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"));
+        return Err(Error::usage(
+            "an s3:// address takes no credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY",
+        ));
     }
     let builder = AmazonS3Builder::from_env().with_bucket_name(url.host_str().unwrap_or_default());
     // Left alone, the client would spend minutes asking for an instance's role that most machines lack.
     use AmazonS3ConfigKey::{
-        AccessKeyId, ContainerCredentialsFullUri, ContainerCredentialsRelativeUri, MetadataEndpoint, WebIdentityTokenFile,
+        AccessKeyId, ContainerCredentialsFullUri, ContainerCredentialsRelativeUri,
+        MetadataEndpoint, WebIdentityTokenFile,
     };
-    let sources =
-        [AccessKeyId, WebIdentityTokenFile, ContainerCredentialsRelativeUri, ContainerCredentialsFullUri, MetadataEndpoint];
-    let anonymous = builder.get_config_value(&AmazonS3ConfigKey::SkipSignature).as_deref() == Some("true");
+    let sources = [
+        AccessKeyId,
+        WebIdentityTokenFile,
+        ContainerCredentialsRelativeUri,
+        ContainerCredentialsFullUri,
+        MetadataEndpoint,
+    ];
+    let anonymous =
+        builder.get_config_value(&AmazonS3ConfigKey::SkipSignature).as_deref() == Some("true");
     if !anonymous && sources.iter().all(|key| builder.get_config_value(key).is_none()) {
-        return Err(Error::usage(format!("{url}: no S3 credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")));
+        return Err(Error::usage(format!(
+            "{url}: no S3 credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+        )));
     }
-    let plain_http =
-        builder.get_config_value(&AmazonS3ConfigKey::Endpoint).is_some_and(|endpoint| endpoint.starts_with("http://"));
-    let retry = RetryConfig { max_retries: 8, retry_timeout: Duration::from_secs(60), ..RetryConfig::default() };
+    let plain_http = builder
+        .get_config_value(&AmazonS3ConfigKey::Endpoint)
+        .is_some_and(|endpoint| endpoint.starts_with("http://"));
+    let retry = RetryConfig {
+        max_retries: 8,
+        retry_timeout: Duration::from_secs(60),
+        ..RetryConfig::default()
+    };
     Ok(Arc::new(builder.with_allow_http(plain_http).with_retry(retry).build()?))
 }
 
 impl Store {
     pub fn open(location: &str) -> Result<Self> {
-        let invalid = || Error::usage("a location is a folder, or an address that starts with s3:// or file://");
+        let invalid = || {
+            Error::usage("a location is a folder, or an address that starts with s3:// or file://")
+        };
         let folder = match location.split_once("://") {
             None if location.is_empty() => return Err(invalid()),
             None => PathBuf::from(location),
-            Some(("file", _)) => Url::parse(location).ok().and_then(|url| url.to_file_path().ok()).ok_or_else(invalid)?,
+            Some(("file", _)) => Url::parse(location)
+                .ok()
+                .and_then(|url| url.to_file_path().ok())
+                .ok_or_else(invalid)?,
             Some(("s3", _)) => {
-                let url = Url::parse(&format!("{}/", location.trim_end_matches('/'))).map_err(|_| invalid())?;
+                let url = Url::parse(&format!("{}/", location.trim_end_matches('/')))
+                    .map_err(|_| invalid())?;
                 return Ok(Self {
                     objects: bucket(&url)?,
                     root: Path::from_url_path(url.path()).map_err(Error::usage)?,
@@ -139,7 +168,10 @@ impl Store {
     /// The content of one file anywhere.
     pub fn read_file(location: &str) -> Result<Bytes> {
         let (store, name) = Self::of_file(location)?;
-        store.get(name).and_then(|bytes| bytes.ok_or_else(|| Error::failed("no such file"))).within(location)
+        store
+            .get(name)
+            .and_then(|bytes| bytes.ok_or_else(|| Error::failed("no such file")))
+            .within(location)
     }
 
     /// A path in [`Self::objects`].
@@ -177,13 +209,19 @@ impl Store {
 
     /// Whether a folder is known not to exist. On S3, where folders are only names, none is.
     pub fn lacks_folder(&self, path: &str) -> bool {
-        self.folder.as_ref().is_some_and(|folder| folder.join(path).try_exists().is_ok_and(|exists| !exists))
+        self.folder
+            .as_ref()
+            .is_some_and(|folder| folder.join(path).try_exists().is_ok_and(|exists| !exists))
     }
 
     /// The names of the folders directly inside.
     pub fn folders(&self) -> Result<Vec<String>> {
         let listed = block_on(self.objects.list_with_delimiter(Some(&self.root)))?;
-        Ok(listed.common_prefixes.iter().filter_map(|folder| folder.filename().map(str::to_owned)).collect())
+        Ok(listed
+            .common_prefixes
+            .iter()
+            .filter_map(|folder| folder.filename().map(str::to_owned))
+            .collect())
     }
 
     /// Every file below `prefix`, which may be empty. Links are followed.
@@ -192,13 +230,15 @@ impl Store {
         if let Some(folder) = &self.folder {
             let start = folder.join(prefix);
             std::fs::read_dir(&start).within(start.display())?;
-            let relative = |path: &std::path::Path| path.strip_prefix(folder).unwrap_or(path).to_string_lossy().into_owned();
+            let relative = |path: &std::path::Path| {
+                path.strip_prefix(folder).unwrap_or(path).to_string_lossy().into_owned()
+            };
             for found in walkdir::WalkDir::new(start).follow_links(true) {
                 match found.and_then(|entry| Ok((entry.metadata()?, entry))) {
                     Ok((metadata, _)) if !metadata.is_file() => {}
                     Ok((metadata, entry)) => {
-                        let changed =
-                            SystemTime::UNIX_EPOCH + Duration::new(metadata.ctime() as u64, metadata.ctime_nsec() as u32);
+                        let changed = SystemTime::UNIX_EPOCH
+                            + Duration::new(metadata.ctime() as u64, metadata.ctime_nsec() as u32);
                         listing.files.push(Entry {
                             path: relative(entry.path()),
                             size: metadata.len(),
@@ -207,18 +247,32 @@ impl Store {
                         });
                     }
                     Err(error) => {
-                        let why = error.io_error().map_or("it links to a folder above itself".to_owned(), ToString::to_string);
-                        listing.unreadable.push((error.path().map(relative).unwrap_or_default(), why));
+                        let why = error.io_error().map_or(
+                            "it links to a folder above itself".to_owned(),
+                            ToString::to_string,
+                        );
+                        listing
+                            .unreadable
+                            .push((error.path().map(relative).unwrap_or_default(), why));
                     }
                 }
             }
         } else {
-            let objects: Vec<_> = block_on(self.objects.list(Some(&self.key(prefix)?)).try_collect()).within(self)?;
-            listing.files.extend(objects.into_iter().map(|meta| Entry {
-                path: meta.location.as_ref()[self.root.as_ref().len()..].trim_start_matches('/').to_owned(),
-                size: meta.size,
-                stamp: format!("{}-{}", meta.size, meta.e_tag.unwrap_or_else(|| meta.last_modified.to_string())),
-                modified: meta.last_modified.into(),
+            let objects: Vec<_> =
+                block_on(self.objects.list(Some(&self.key(prefix)?)).try_collect()).within(self)?;
+            listing.files.extend(objects.into_iter().map(|meta| {
+                Entry {
+                    path: meta.location.as_ref()[self.root.as_ref().len()..]
+                        .trim_start_matches('/')
+                        .to_owned(),
+                    size: meta.size,
+                    stamp: format!(
+                        "{}-{}",
+                        meta.size,
+                        meta.e_tag.unwrap_or_else(|| meta.last_modified.to_string())
+                    ),
+                    modified: meta.last_modified.into(),
+                }
             }));
         }
         listing.files.sort_by(|a, b| a.path.cmp(&b.path));
@@ -233,7 +287,8 @@ impl Store {
             return Ok(Reader { size: file.metadata()?.len(), source: Source::File(file) });
         }
         let key = self.key(path)?;
-        let size = size.map_or_else(|| block_on(self.objects.head(&key)).map(|meta| meta.size), Ok)?;
+        let size =
+            size.map_or_else(|| block_on(self.objects.head(&key)).map(|meta| meta.size), Ok)?;
         Ok(Reader { size, source: Source::Object(self.objects.clone(), key) })
     }
 
@@ -253,7 +308,8 @@ impl Store {
     /// Whether a path is a link into git-annex's objects that leads nowhere.
     pub fn is_annex_link(&self, path: &str) -> bool {
         let leads_nowhere = |path: PathBuf| {
-            path.read_link().is_ok_and(|target| target.to_string_lossy().contains("annex/objects/")) && !path.exists()
+            path.read_link().is_ok_and(|target| target.to_string_lossy().contains("annex/objects/"))
+                && !path.exists()
         };
         self.folder.as_ref().is_some_and(|folder| leads_nowhere(folder.join(path)))
     }
@@ -281,13 +337,17 @@ impl Store {
     pub fn create(&self, path: &str) -> Result<Sink> {
         let Some(folder) = &self.folder else {
             return Ok(Sink::Object(Box::new(
-                object_store::buffered::BufWriter::new(self.objects.clone(), self.key(path)?).with_max_concurrency(2),
+                object_store::buffered::BufWriter::new(self.objects.clone(), self.key(path)?)
+                    .with_max_concurrency(2),
             )));
         };
         let path = folder.join(path);
         let parent = path.parent().unwrap_or(folder);
         create_folder(parent).within(parent.display())?;
-        Ok(Sink::File(BufWriter::with_capacity(256 << 10, File::create_new(&path).within(path.display())?), parent.to_owned()))
+        Ok(Sink::File(
+            BufWriter::with_capacity(256 << 10, File::create_new(&path).within(path.display())?),
+            parent.to_owned(),
+        ))
     }
 
     /// Takes an exclusive lock on a file of a folder, and waits if another process has it.
@@ -296,7 +356,10 @@ impl Store {
         create_folder(folder)?;
         let file = File::options().create(true).append(true).open(folder.join(name))?;
         if let Err(std::fs::TryLockError::WouldBlock) = file.try_lock() {
-            crate::progress::log("info", format!("waiting for another process that is writing to {self}"));
+            crate::progress::log(
+                "info",
+                format!("waiting for another process that is writing to {self}"),
+            );
             file.lock()?;
         }
         Ok(Some(file))
@@ -337,7 +400,9 @@ impl Reader {
             self.read_into(range.start, &mut bytes).map(|()| bytes.into())
         };
         match &self.source {
-            Source::Object(objects, key) if ranges.len() > 1 => Ok(block_on(objects.get_ranges(key, ranges))?),
+            Source::Object(objects, key) if ranges.len() > 1 => {
+                Ok(block_on(objects.get_ranges(key, ranges))?)
+            }
             _ => ranges.iter().map(read).collect(),
         }
     }
@@ -356,14 +421,19 @@ impl Sink {
         if let Self::File(file, _) = self {
             use std::os::fd::AsRawFd;
             // SAFETY: the call takes no pointers, and the descriptor is open. It is only a hint.
-            unsafe { libc::sync_file_range(file.get_ref().as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+            unsafe {
+                libc::sync_file_range(file.get_ref().as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE)
+            };
         }
     }
 
     /// Returns once the file would outlast a power cut.
     pub fn finish(&mut self) -> io::Result<()> {
         match self {
-            Self::File(file, folder) => file.flush().and_then(|()| file.get_ref().sync_all()).and_then(|()| sync_folder(folder)),
+            Self::File(file, folder) => file
+                .flush()
+                .and_then(|()| file.get_ref().sync_all())
+                .and_then(|()| sync_folder(folder)),
             Self::Object(upload) => block_on(upload.shutdown()),
         }
     }

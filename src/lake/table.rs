@@ -12,7 +12,9 @@ use arrow::datatypes::{Schema, SchemaRef};
 use chrono::{DateTime, Utc};
 use deltalake_core::kernel::engine::arrow_conversion::{TryIntoArrow, TryIntoKernel};
 use deltalake_core::kernel::transaction::{CommitBuilder, CommitProperties, TableReference};
-use deltalake_core::kernel::{Action, Add, LogicalFileView, MetadataExt, Remove, StructType, new_metadata};
+use deltalake_core::kernel::{
+    Action, Add, LogicalFileView, MetadataExt, Remove, StructType, new_metadata,
+};
 use deltalake_core::logstore::{StorageConfig, default_logstore};
 use deltalake_core::protocol::{DeltaOperation, SaveMode};
 use deltalake_core::{DeltaTable, DeltaTableError};
@@ -54,10 +56,19 @@ pub struct Table {
 }
 
 /// A table's log, read up to now or up to `as_of`. It has no version if the table did not exist.
-pub(super) async fn load(store: &Store, name: &str, as_of: Option<DateTime<Utc>>) -> Result<DeltaTable> {
+pub(super) async fn load(
+    store: &Store,
+    name: &str,
+    as_of: Option<DateTime<Utc>>,
+) -> Result<DeltaTable> {
     let url = store.url.join(&format!("{name}/")).map_err(Error::failed)?;
     let folder = Arc::new(PrefixStore::new(store.objects.clone(), store.key(name)?));
-    let mut delta = DeltaTable::new(default_logstore(folder, store.objects.clone(), &url, &StorageConfig::default()));
+    let mut delta = DeltaTable::new(default_logstore(
+        folder,
+        store.objects.clone(),
+        &url,
+        &StorageConfig::default(),
+    ));
     if store.lacks_folder(&format!("{name}/_delta_log")) {
         return Ok(delta);
     }
@@ -71,7 +82,11 @@ pub(super) async fn load(store: &Store, name: &str, as_of: Option<DateTime<Utc>>
     }
     // For a time before its log begins, Delta gives the oldest version there is.
     if let Some((time, version)) = as_of.zip(delta.version()) {
-        let committed = store.objects.head(&store.key(&format!("{name}/_delta_log/{version:020}.json"))?).await?.last_modified;
+        let committed = store
+            .objects
+            .head(&store.key(&format!("{name}/_delta_log/{version:020}.json"))?)
+            .await?
+            .last_modified;
         if committed.timestamp_millis() > time.timestamp_millis() {
             return Err(Error::failed(format!("its history begins at {committed}, after {time}")));
         }
@@ -102,11 +117,21 @@ impl Table {
         for view in delta.state.iter().flat_map(|state| state.log_data()) {
             let units = match units_tag(&view) {
                 Some(units) => serde_json::from_str(&units)?,
-                None => vec![Unit { key: FOREIGN.to_owned(), rows: view.num_records().unwrap_or(0), ..Unit::default() }],
+                None => vec![Unit {
+                    key: FOREIGN.to_owned(),
+                    rows: view.num_records().unwrap_or(0),
+                    ..Unit::default()
+                }],
             };
-            files.push(DataFile { name: view.path().into_owned(), size: view.size() as u64, units });
+            files.push(DataFile {
+                name: view.path().into_owned(),
+                size: view.size() as u64,
+                units,
+            });
         }
-        files.sort_by(|a, b| a.units.first().map(|unit| &unit.key).cmp(&b.units.first().map(|unit| &unit.key)));
+        files.sort_by(|a, b| {
+            a.units.first().map(|unit| &unit.key).cmp(&b.units.first().map(|unit| &unit.key))
+        });
         Ok(Self { name: name.to_owned(), store: store.clone(), delta, files })
     }
 
@@ -127,9 +152,14 @@ impl Table {
     pub fn spans(&self) -> BTreeMap<&str, Span> {
         let mut spans = BTreeMap::new();
         for file in &self.files {
-            let (path, row_bytes) = (format!("{}/{}", self.name, file.name), file.size / file.rows().max(1) as u64);
-            let span =
-                |rows: Range<usize>| Span { path: path.clone(), size: file.size, bytes: row_bytes * rows.len() as u64, rows };
+            let (path, row_bytes) =
+                (format!("{}/{}", self.name, file.name), file.size / file.rows().max(1) as u64);
+            let span = |rows: Range<usize>| Span {
+                path: path.clone(),
+                size: file.size,
+                bytes: row_bytes * rows.len() as u64,
+                rows,
+            };
             spans.extend(file.spans().map(|(unit, rows)| (unit.key.as_str(), span(rows))));
         }
         spans
@@ -164,7 +194,13 @@ impl Table {
     }
 
     /// Stores one batch as the unit `key`, in place of that unit and the `obsolete` ones.
-    pub fn put(&mut self, key: &str, fingerprint: &str, batch: &RecordBatch, obsolete: &dyn Fn(&str) -> bool) -> Result<()> {
+    pub fn put(
+        &mut self,
+        key: &str,
+        fingerprint: &str,
+        batch: &RecordBatch,
+        obsolete: &dyn Fn(&str) -> bool,
+    ) -> Result<()> {
         let mut writer = self.writer(batch.schema())?;
         writer.write(batch)?;
         writer.end_unit(key, fingerprint, serde_json::Value::Null);
@@ -173,10 +209,17 @@ impl Table {
 
     /// In one commit, adds `new` files and removes the units that they replace or that are
     /// `obsolete`. Units that shared a file with those are copied, not computed again.
-    pub fn replace(&mut self, schema: &SchemaRef, mut new: Vec<DataFile>, obsolete: &dyn Fn(&str) -> bool) -> Result<()> {
-        let replaced: HashSet<String> = new.iter().flat_map(|file| &file.units).map(|unit| unit.key.clone()).collect();
+    pub fn replace(
+        &mut self,
+        schema: &SchemaRef,
+        mut new: Vec<DataFile>,
+        obsolete: &dyn Fn(&str) -> bool,
+    ) -> Result<()> {
+        let replaced: HashSet<String> =
+            new.iter().flat_map(|file| &file.units).map(|unit| unit.key.clone()).collect();
         let goes = |unit: &Unit| replaced.contains(&unit.key) || obsolete(&unit.key);
-        let old: Vec<DataFile> = self.files.iter().filter(|file| file.units.iter().any(goes)).cloned().collect();
+        let old: Vec<DataFile> =
+            self.files.iter().filter(|file| file.units.iter().any(goes)).cloned().collect();
         for file in old.iter().filter(|file| !file.units.iter().all(goes)) {
             new.push(self.copy(schema, std::slice::from_ref(file), &|unit| !goes(unit))?);
         }
@@ -201,13 +244,17 @@ impl Table {
             for (unit, rows) in file.spans().filter(|(unit, _)| !obsolete(&unit.key)) {
                 // Signals are read only for a unit that changes.
                 let mut changes = false;
-                for batch in reader.read(vec![rows.clone()], |field| !signals::is_signal(field.data_type()))? {
+                for batch in reader
+                    .read(vec![rows.clone()], |field| !signals::is_signal(field.data_type()))?
+                {
                     let batch = batch?;
                     changes |= edit(&batch)? != batch;
                 }
                 if changes {
                     let mut writer = self.writer(schema.clone())?;
-                    reader.read(vec![rows], |_| true)?.try_for_each(|batch| writer.write(&edit(&batch?)?))?;
+                    reader
+                        .read(vec![rows], |_| true)?
+                        .try_for_each(|batch| writer.write(&edit(&batch?)?))?;
                     writer.end_unit(&unit.key, &restamp(&unit.fingerprint), unit.note.clone());
                     new.push(writer.finish()?);
                 }
@@ -218,19 +265,32 @@ impl Table {
 
     /// Merges small files, so that many small passes do not slow the table down.
     pub fn compact(&mut self) -> Result<()> {
-        let ours = |file: &&DataFile| file.size < SMALL_BYTES && file.units.iter().all(|unit| unit.key != FOREIGN);
+        let ours = |file: &&DataFile| {
+            file.size < SMALL_BYTES && file.units.iter().all(|unit| unit.key != FOREIGN)
+        };
         let small: Vec<DataFile> = self.files.iter().filter(ours).cloned().collect();
-        let Some(schema) = self.schema().filter(|_| small.len() > SMALL_FILES) else { return Ok(()) };
+        let Some(schema) = self.schema().filter(|_| small.len() > SMALL_FILES) else {
+            return Ok(());
+        };
         let merged_files = small.iter().map(|file| file.size).sum::<u64>().div_ceil(MERGED_BYTES);
-        let merged = small.chunks(small.len().div_ceil(merged_files as usize)).map(|files| self.copy(&schema, files, &|_| true));
+        let merged = small
+            .chunks(small.len().div_ceil(merged_files as usize))
+            .map(|files| self.copy(&schema, files, &|_| true));
         self.commit(&schema, merged.collect::<Result<_>>()?, &small, false)
     }
 
-    fn copy(&self, schema: &SchemaRef, files: &[DataFile], keep: &dyn Fn(&Unit) -> bool) -> Result<DataFile> {
+    fn copy(
+        &self,
+        schema: &SchemaRef,
+        files: &[DataFile],
+        keep: &dyn Fn(&Unit) -> bool,
+    ) -> Result<DataFile> {
         let mut writer = self.writer(schema.clone())?;
         for file in files {
             let kept = || file.spans().filter(|(unit, _)| keep(unit));
-            for batch in self.reader(file)?.read(kept().map(|(_, rows)| rows).collect(), |_| true)? {
+            for batch in
+                self.reader(file)?.read(kept().map(|(_, rows)| rows).collect(), |_| true)?
+            {
                 writer.write(&batch?)?;
             }
             writer.end_copied_units(kept().map(|(unit, _)| unit.clone()));
@@ -239,14 +299,25 @@ impl Table {
     }
 
     /// Fails with [`Kind::Conflict`] if the table has changed since it was opened.
-    fn commit(&mut self, schema: &Schema, new: Vec<DataFile>, old: &[DataFile], data_change: bool) -> Result<()> {
+    fn commit(
+        &mut self,
+        schema: &Schema,
+        new: Vec<DataFile>,
+        old: &[DataFile],
+        data_change: bool,
+    ) -> Result<()> {
         let columns: StructType = schema.try_into_kernel()?;
         let mut actions = Vec::new();
         match &self.delta.state {
             None => {
-                actions.push(Action::Protocol(serde_json::from_str(r#"{"minReaderVersion": 1, "minWriterVersion": 2}"#)?));
+                actions.push(Action::Protocol(serde_json::from_str(
+                    r#"{"minReaderVersion": 1, "minWriterVersion": 2}"#,
+                )?));
                 // Old log entries stay, for time travel, until `vacuum` or `forget` removes them.
-                let properties = [("delta.checkpointInterval", "10"), ("delta.enableExpiredLogCleanup", "false")];
+                let properties = [
+                    ("delta.checkpointInterval", "10"),
+                    ("delta.enableExpiredLogCleanup", "false"),
+                ];
                 actions.push(Action::Metadata(new_metadata(&columns, [""; 0], properties)?));
             }
             Some(state) if *state.schema() != columns => {
@@ -255,8 +326,12 @@ impl Table {
             Some(_) => {}
         }
         let now = Utc::now().timestamp_millis();
-        let remove =
-            |file: &DataFile| Remove { path: file.name.clone(), data_change, deletion_timestamp: Some(now), ..Remove::default() };
+        let remove = |file: &DataFile| Remove {
+            path: file.name.clone(),
+            data_change,
+            deletion_timestamp: Some(now),
+            ..Remove::default()
+        };
         actions.extend(old.iter().map(remove).map(Action::Remove));
         for file in &new {
             actions.push(Action::Add(Add {
@@ -265,12 +340,17 @@ impl Table {
                 modification_time: now,
                 data_change,
                 stats: Some(format!(r#"{{"numRecords":{}}}"#, file.rows())),
-                tags: Some(HashMap::from([(UNITS_TAG.to_owned(), Some(serde_json::to_string(&file.units)?))])),
+                tags: Some(HashMap::from([(
+                    UNITS_TAG.to_owned(),
+                    Some(serde_json::to_string(&file.units)?),
+                )])),
                 ..Add::default()
             }));
         }
         let operation = match (data_change, old.is_empty()) {
-            (false, _) => DeltaOperation::Optimize { predicate: None, target_size: MERGED_BYTES as i64 },
+            (false, _) => {
+                DeltaOperation::Optimize { predicate: None, target_size: MERGED_BYTES as i64 }
+            }
             (_, appends) => DeltaOperation::Write {
                 mode: if appends { SaveMode::Append } else { SaveMode::Overwrite },
                 partition_by: None,
@@ -278,18 +358,22 @@ impl Table {
             },
         };
         let seen = self.delta.state.as_ref().map(|state| state as &dyn TableReference);
-        let commit = CommitBuilder::from(CommitProperties::default().with_max_retries(0)).with_actions(actions);
+        let commit = CommitBuilder::from(CommitProperties::default().with_max_retries(0))
+            .with_actions(actions);
         match block_on(commit.build(seen, self.delta.log_store(), operation).into_future()) {
             Ok(done) => self.delta.state = Some(done.snapshot()),
             Err(error) => {
-                let overtaken =
-                    block_on(load(&self.store, &self.name, None)).is_ok_and(|latest| latest.version() > self.version());
+                let overtaken = block_on(load(&self.store, &self.name, None))
+                    .is_ok_and(|latest| latest.version() > self.version());
                 let (kind, why) = if overtaken {
                     (Kind::Conflict, "another process committed first".to_owned())
                 } else {
                     (Kind::Failed, error.to_string())
                 };
-                return Err(Error::new(kind, format!("committing to table `{}`: {why}", self.name)));
+                return Err(Error::new(
+                    kind,
+                    format!("committing to table `{}`: {why}", self.name),
+                ));
             }
         }
         self.files.retain(|file| old.iter().all(|old| old.name != file.name));
@@ -318,13 +402,22 @@ impl Table {
         let mut removed = HashMap::new();
         let folder = format!("{}/_delta_log", self.name);
         // Checkpoints forget removals after a week, so the commits themselves are read.
-        for entry in self.store.list(&folder)?.files.iter().filter(|entry| entry.path.ends_with(".json")) {
-            for action in serde_json::Deserializer::from_slice(&self.store.get(&entry.path)?.unwrap_or_default())
-                .into_iter::<serde_json::Value>()
+        for entry in
+            self.store.list(&folder)?.files.iter().filter(|entry| entry.path.ends_with(".json"))
+        {
+            for action in serde_json::Deserializer::from_slice(
+                &self.store.get(&entry.path)?.unwrap_or_default(),
+            )
+            .into_iter::<serde_json::Value>()
             {
                 let remove = &action?["remove"];
-                let time = remove["deletionTimestamp"].as_i64().and_then(DateTime::from_timestamp_millis);
-                removed.extend(remove["path"].as_str().map(|path| (path.to_owned(), time.unwrap_or(entry.modified.into()))));
+                let time =
+                    remove["deletionTimestamp"].as_i64().and_then(DateTime::from_timestamp_millis);
+                removed.extend(
+                    remove["path"]
+                        .as_str()
+                        .map(|path| (path.to_owned(), time.unwrap_or(entry.modified.into()))),
+                );
             }
         }
         Ok(removed)
@@ -355,8 +448,14 @@ mod tests {
     }
 
     fn values(lake: &Lake) -> Vec<i32> {
-        let mut values: Vec<i32> =
-            lake.table("t").unwrap().rows::<Number>(|_| true).unwrap().iter().map(|row| row.value).collect();
+        let mut values: Vec<i32> = lake
+            .table("t")
+            .unwrap()
+            .rows::<Number>(|_| true)
+            .unwrap()
+            .iter()
+            .map(|row| row.value)
+            .collect();
         values.sort_unstable();
         values
     }
@@ -395,6 +494,10 @@ mod tests {
         table.put("k", "", &batch, &|_| false).unwrap();
         let file = table.reader(&table.files[0]).unwrap();
         assert_eq!(file.read(vec![0..2, 2..3], |_| true).unwrap().next().unwrap().unwrap(), batch);
-        assert_eq!(signals::read_row(&file.bytes, signals::row_ends(&file, "eeg").unwrap()[2], 20_000).unwrap(), values[1..]);
+        assert_eq!(
+            signals::read_row(&file.bytes, signals::row_ends(&file, "eeg").unwrap()[2], 20_000)
+                .unwrap(),
+            values[1..]
+        );
     }
 }

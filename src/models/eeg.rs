@@ -33,7 +33,12 @@ pub trait EegNetwork: Module + Send + Sync + 'static {
     fn logits(&self, features: Tensor<2>, step: &mut Step) -> Tensor<2>;
 
     /// A further term of the training loss, given each window's person.
-    fn penalty(&self, _features: Tensor<2>, _people: Vec<u32>, _step: &mut Step) -> Option<Tensor<2>> {
+    fn penalty(
+        &self,
+        _features: Tensor<2>,
+        _people: Vec<u32>,
+        _step: &mut Step,
+    ) -> Option<Tensor<2>> {
         None
     }
 
@@ -42,16 +47,24 @@ pub trait EegNetwork: Module + Send + Sync + 'static {
 }
 
 /// Each window as `steps` rows, of `patch` samples from each channel in turn. Samples beyond them are left out.
-pub fn by_time(windows: &[f32], Shape { channels, samples, .. }: Shape, steps: usize, patch: usize) -> Vec<f32> {
+pub fn by_time(
+    windows: &[f32],
+    Shape { channels, samples, .. }: Shape,
+    steps: usize,
+    patch: usize,
+) -> Vec<f32> {
     let mut out = vec![0.0; windows.len() / samples * steps * patch];
-    for (window, out) in windows.chunks_exact(channels * samples).zip(out.chunks_exact_mut(steps * channels * patch)) {
+    for (window, out) in
+        windows.chunks_exact(channels * samples).zip(out.chunks_exact_mut(steps * channels * patch))
+    {
         for (channel, signal) in window.chunks_exact(samples).enumerate() {
             let rows = out.chunks_exact_mut(channels * patch);
             if patch == 1 {
                 rows.zip(signal).for_each(|(row, &sample)| row[channel] = sample);
             } else {
-                rows.zip(signal.chunks_exact(patch))
-                    .for_each(|(row, piece)| row[channel * patch..][..patch].copy_from_slice(piece));
+                rows.zip(signal.chunks_exact(patch)).for_each(|(row, piece)| {
+                    row[channel * patch..][..patch].copy_from_slice(piece)
+                });
             }
         }
     }

@@ -34,7 +34,13 @@ pub struct Step<'a> {
 
 impl<'a> Step<'a> {
     pub fn scoring(tally: &'a mut Tally, samples: usize) -> Self {
-        Self { random: Random::seed_from_u64(0), learning: false, tally, shard: Shard::whole(samples), progress: 1.0 }
+        Self {
+            random: Random::seed_from_u64(0),
+            learning: false,
+            tally,
+            shard: Shard::whole(samples),
+            progress: 1.0,
+        }
     }
 
     /// While learning, zeroes this share of the values and scales the others up. Each sample has equally many rows.
@@ -42,14 +48,19 @@ impl<'a> Step<'a> {
         if !self.learning || rate == 0.0 {
             return x;
         }
-        let ([rows, columns], below, factor) = (x.dims(), (rate * 65_536.0) as u16, (1.0 - rate).recip());
+        let ([rows, columns], below, factor) =
+            (x.dims(), (rate * 65_536.0) as u16, (1.0 - rate).recip());
         let mut draws = vec![0_u16; rows * columns];
         let each = draws.len() / self.shard.rows.len();
-        for (draws, seed) in draws.chunks_exact_mut(each).zip(self.draw(|random| random.next_u64())) {
+        for (draws, seed) in draws.chunks_exact_mut(each).zip(self.draw(|random| random.next_u64()))
+        {
             Random::seed_from_u64(seed).fill_bytes(bytemuck::cast_slice_mut(draws));
         }
-        crate::nn::tensor(draws.into_iter().map(|draw| if draw < below { 0.0 } else { factor }).collect(), columns, &x.device())
-            * x
+        crate::nn::tensor(
+            draws.into_iter().map(|draw| if draw < below { 0.0 } else { factor }).collect(),
+            columns,
+            &x.device(),
+        ) * x
     }
 
     /// Records one term of the loss, and returns it.
@@ -93,7 +104,8 @@ impl Tally {
 
     /// Records how often two lists agree.
     pub fn add_accuracy(&mut self, name: &str, guessed: &[u32], actual: &[u32]) {
-        let right = guessed.iter().zip(actual).filter(|(guessed, actual)| guessed == actual).count();
+        let right =
+            guessed.iter().zip(actual).filter(|(guessed, actual)| guessed == actual).count();
         self.add(name, right as f64 / actual.len() as f64, actual.len());
     }
 
@@ -103,13 +115,21 @@ impl Tally {
     }
 
     pub fn measures(&self) -> BTreeMap<String, f64> {
-        let mut measures: BTreeMap<String, f64> =
-            self.means.iter().map(|(name, &(sum, weight))| (name.clone(), sum / weight as f64)).collect();
+        let mut measures: BTreeMap<String, f64> = self
+            .means
+            .iter()
+            .map(|(name, &(sum, weight))| (name.clone(), sum / weight as f64))
+            .collect();
         for (modality, counts) in &self.codes {
-            let (used, commonest) =
-                (counts.iter().filter(|&&count| count > 0).count(), counts.iter().copied().max().unwrap_or(0));
+            let (used, commonest) = (
+                counts.iter().filter(|&&count| count > 0).count(),
+                counts.iter().copied().max().unwrap_or(0),
+            );
             measures.insert(format!("{modality}_codebook_use"), used as f64 / counts.len() as f64);
-            measures.insert(format!("{modality}_commonest_code"), commonest as f64 / counts.iter().sum::<u64>() as f64);
+            measures.insert(
+                format!("{modality}_commonest_code"),
+                commonest as f64 / counts.iter().sum::<u64>() as f64,
+            );
         }
         measures
     }

@@ -25,8 +25,16 @@ pub struct Init {
 }
 
 impl Init {
-    fn filled(&mut self, [rows, columns]: [usize; 2], mut value: impl FnMut(&mut Random) -> f32) -> Parameter {
-        Param::from_tensor(super::tensor((0..rows * columns).map(|_| value(&mut self.random)).collect(), columns, &self.device))
+    fn filled(
+        &mut self,
+        [rows, columns]: [usize; 2],
+        mut value: impl FnMut(&mut Random) -> f32,
+    ) -> Parameter {
+        Param::from_tensor(super::tensor(
+            (0..rows * columns).map(|_| value(&mut self.random)).collect(),
+            columns,
+            &self.device,
+        ))
     }
 
     pub fn constant(&mut self, shape: [usize; 2], value: f32) -> Parameter {
@@ -36,7 +44,9 @@ impl Init {
     /// Normal values, cut at twice their spread.
     pub fn normal(&mut self, shape: [usize; 2], sd: f32) -> Parameter {
         self.filled(shape, |random| {
-            sd * std::iter::repeat_with(|| random.sample::<f32, _>(StandardNormal)).find(|z| z.abs() < 2.0).unwrap_or(0.0)
+            sd * std::iter::repeat_with(|| random.sample::<f32, _>(StandardNormal))
+                .find(|z| z.abs() < 2.0)
+                .unwrap_or(0.0)
         })
     }
 
@@ -52,8 +62,9 @@ impl Init {
 
 /// Gives a parameter new values of the same shape.
 pub fn assign(parameter: &mut Parameter, values: Vec<f32>) {
-    *parameter =
-        parameter.clone().map(|old| super::tensor(values, old.dims()[1], &old.device()).set_require_grad(old.is_require_grad()));
+    *parameter = parameter.clone().map(|old| {
+        super::tensor(values, old.dims()[1], &old.device()).set_require_grad(old.is_require_grad())
+    });
 }
 
 /// `x · weight + bias`.
@@ -87,7 +98,11 @@ impl Linear {
     /// which Adam would turn into full steps. It is left out.
     pub fn for_attention(&self, x: Tensor<2>) -> Tensor<2> {
         let outputs = self.bias.val().dims()[1];
-        let kept = super::tensor((0..outputs).map(|at| f32::from(3 * at / outputs != 1)).collect(), outputs, &x.device());
+        let kept = super::tensor(
+            (0..outputs).map(|at| f32::from(3 * at / outputs != 1)).collect(),
+            outputs,
+            &x.device(),
+        );
         Dense(Activation::Identity).apply([x, self.weight.val(), self.bias.val() * kept])
     }
 
@@ -96,7 +111,13 @@ impl Linear {
     }
 
     /// `skip + keep · scale ⊙ self(x)`, where `keep` has a factor for each row.
-    pub fn forward_residual(&self, x: Tensor<2>, scale: &Parameter, skip: Tensor<2>, keep: Option<Vec<f32>>) -> Tensor<2> {
+    pub fn forward_residual(
+        &self,
+        x: Tensor<2>,
+        scale: &Parameter,
+        skip: Tensor<2>,
+        keep: Option<Vec<f32>>,
+    ) -> Tensor<2> {
         Residual { keep }.apply([x, self.weight.val(), self.bias.val(), scale.val(), skip])
     }
 }
@@ -130,23 +151,41 @@ impl BatchNorm {
     const MOMENTUM: f32 = 0.1;
 
     pub fn new(width: usize, init: &mut Init) -> Self {
-        let [gain, bias, mean, variance] = [1.0, 0.0, 0.0, 1.0].map(|value| init.constant([1, width], value));
-        Self { gain, bias, mean: mean.set_require_grad(false), variance: variance.set_require_grad(false) }
+        let [gain, bias, mean, variance] =
+            [1.0, 0.0, 0.0, 1.0].map(|value| init.constant([1, width], value));
+        Self {
+            gain,
+            bias,
+            mean: mean.set_require_grad(false),
+            variance: variance.set_require_grad(false),
+        }
     }
 
     /// Each process normalises by its own shard, and the running averages take the mean over all.
     pub fn forward(&mut self, x: Tensor<2>, learning: Option<&Shard>) -> Tensor<2> {
         let [mean, variance] = [&self.mean, &self.variance].map(|running| values(running.val()));
         let Some(shard) = learning else {
-            return BatchNormalise { mean, variance, of_batch: false }.apply([x, self.gain.val(), self.bias.val()]);
+            return BatchNormalise { mean, variance, of_batch: false }.apply([
+                x,
+                self.gain.val(),
+                self.bias.val(),
+            ]);
         };
         let (batch, rows) = (BatchNormalise::of_batch(&x), x.dims()[0] as f32);
         let unbiased = rows / (rows - 1.0).max(1.0);
-        for (running, old, new, factor) in
-            [(&mut self.mean, mean, &batch.mean, 1.0), (&mut self.variance, variance, &batch.variance, unbiased)]
-        {
-            let new = shard.peers.sum(new.iter().map(|value| value * factor * shard.weight()).collect());
-            assign(running, old.into_iter().zip(new).map(|(old, new)| old + Self::MOMENTUM * (new - old)).collect());
+        for (running, old, new, factor) in [
+            (&mut self.mean, mean, &batch.mean, 1.0),
+            (&mut self.variance, variance, &batch.variance, unbiased),
+        ] {
+            let new =
+                shard.peers.sum(new.iter().map(|value| value * factor * shard.weight()).collect());
+            assign(
+                running,
+                old.into_iter()
+                    .zip(new)
+                    .map(|(old, new)| old + Self::MOMENTUM * (new - old))
+                    .collect(),
+            );
         }
         batch.apply([x, self.gain.val(), self.bias.val()])
     }
@@ -182,12 +221,24 @@ impl PatchEncoder {
                 shift: init.constant([1, CHANNELS], 0.0),
             }
         };
-        Self { layers: geometry.into_iter().zip([1, CHANNELS, CHANNELS]).map(layer).collect(), geometry }
+        Self {
+            layers: geometry.into_iter().zip([1, CHANNELS, CHANNELS]).map(layer).collect(),
+            geometry,
+        }
     }
 
     pub fn forward(&self, patches: Tensor<2>) -> Tensor<2> {
-        let mut parameters = self.layers.iter().flat_map(|layer| [&layer.weight, &layer.bias, &layer.gain, &layer.shift]);
-        let input = |at| if at == 0 { patches.clone() } else { parameters.next().expect("there are three layers").val() };
+        let mut parameters = self
+            .layers
+            .iter()
+            .flat_map(|layer| [&layer.weight, &layer.bias, &layer.gain, &layer.shift]);
+        let input = |at| {
+            if at == 0 {
+                patches.clone()
+            } else {
+                parameters.next().expect("there are three layers").val()
+            }
+        };
         Encode(self.geometry).apply(std::array::from_fn(input))
     }
 }
@@ -195,7 +246,8 @@ impl PatchEncoder {
 /// Adds the same rows to each sequence of as many rows.
 pub fn add_to_each(sequences: Tensor<2>, rows: Tensor<2>) -> Tensor<2> {
     let ([count, _], [length, _]) = (sequences.dims(), rows.dims());
-    Gather((0..count as u32).map(|row| [Some(row), Some(row % length as u32)]).collect()).apply([sequences, rows])
+    Gather((0..count as u32).map(|row| [Some(row), Some(row % length as u32)]).collect())
+        .apply([sequences, rows])
 }
 
 /// Each row divided by its length.

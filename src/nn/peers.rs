@@ -94,8 +94,14 @@ pub struct Shard<'a> {
 
 impl<'a> Shard<'a> {
     pub fn new(peers: &'a dyn Peers, total: usize) -> Self {
-        let [start, end] = [0, 1].map(|next| ((peers.rank() + next) * total).div_ceil(peers.size()));
-        Self { peers, rows: if start < end { start..end } else { 0..1 }, total, counted: end - start }
+        let [start, end] =
+            [0, 1].map(|next| ((peers.rank() + next) * total).div_ceil(peers.size()));
+        Self {
+            peers,
+            rows: if start < end { start..end } else { 0..1 },
+            total,
+            counted: end - start,
+        }
     }
 
     pub fn whole(total: usize) -> Self {
@@ -125,14 +131,20 @@ impl<'a> Shard<'a> {
             return own;
         }
         let (columns, device, all) = (own.dims()[1], own.device(), self.all(&values(own.clone())));
-        let constant = |values: &[f32]| (!values.is_empty()).then(|| tensor(values.to_vec(), columns, &device));
+        let constant = |values: &[f32]| {
+            (!values.is_empty()).then(|| tensor(values.to_vec(), columns, &device))
+        };
         if self.counted == 0 {
             return tensor(all, columns, &device);
         }
         let each = all.len() / self.total;
         // The loss will be scaled by this process's weight, which must not reach its own rows' gradient.
         let own = ScaleGradient(self.weight().recip()).apply([own]);
-        let parts = [constant(&all[..self.rows.start * each]), Some(own), constant(&all[self.rows.end * each..])];
+        let parts = [
+            constant(&all[..self.rows.start * each]),
+            Some(own),
+            constant(&all[self.rows.end * each..]),
+        ];
         Tensor::cat(parts.into_iter().flatten().collect(), 0)
     }
 }
@@ -175,10 +187,13 @@ pub mod threads {
 
     /// Each rank's result.
     pub fn run<R: Send>(size: usize, work: impl Fn(&dyn Peers) -> R + Sync) -> Vec<R> {
-        let (barrier, slots) = (Barrier::new(size), Vec::from_iter((0..size).map(|_| Mutex::default())));
+        let (barrier, slots) =
+            (Barrier::new(size), Vec::from_iter((0..size).map(|_| Mutex::default())));
         let (barrier, slots, work) = (&barrier, &slots, &work);
         std::thread::scope(|scope| {
-            let threads: Vec<_> = (0..size).map(|rank| scope.spawn(move || work(&Thread(rank, barrier, slots)))).collect();
+            let threads: Vec<_> = (0..size)
+                .map(|rank| scope.spawn(move || work(&Thread(rank, barrier, slots))))
+                .collect();
             threads.into_iter().map(|thread| thread.join().unwrap()).collect()
         })
     }

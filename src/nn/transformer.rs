@@ -26,7 +26,13 @@ pub struct Block {
 }
 
 impl Block {
-    pub fn new(width: usize, hidden: usize, heads: usize, activation: Activation, init: &mut Init) -> Self {
+    pub fn new(
+        width: usize,
+        hidden: usize,
+        heads: usize,
+        activation: Activation,
+        init: &mut Init,
+    ) -> Self {
         Self {
             attention_norm: LayerNorm::new(width, init),
             qkv: Linear::scaled(width, 3 * width, init),
@@ -41,9 +47,11 @@ impl Block {
 
     /// `x` is `[sequences * tokens, width]`.
     pub fn forward(&self, x: Tensor<2>, tokens: usize, dropout: Dropout) -> Tensor<2> {
-        let mixed = Attend { tokens, heads: self.heads }.apply([self.qkv.for_attention(self.attention_norm.forward(x.clone()))]);
+        let mixed = Attend { tokens, heads: self.heads }
+            .apply([self.qkv.for_attention(self.attention_norm.forward(x.clone()))]);
         let x = x + dropout(self.out.forward(mixed));
-        x.clone() + dropout(self.down.forward(self.up.activated(self.norm.forward(x), self.activation)))
+        x.clone()
+            + dropout(self.down.forward(self.up.activated(self.norm.forward(x), self.activation)))
     }
 }
 
@@ -60,12 +68,29 @@ pub struct CrossAttention {
 
 impl CrossAttention {
     pub fn new(width: usize, heads: usize, init: &mut Init) -> Self {
-        let [queries, others, out] = [width, 2 * width, width].map(|outputs| Linear::scaled(width, outputs, init));
-        Self { norm: LayerNorm::new(width, init), other_norm: LayerNorm::new(width, init), queries, others, out, heads }
+        let [queries, others, out] =
+            [width, 2 * width, width].map(|outputs| Linear::scaled(width, outputs, init));
+        Self {
+            norm: LayerNorm::new(width, init),
+            other_norm: LayerNorm::new(width, init),
+            queries,
+            others,
+            out,
+            heads,
+        }
     }
 
-    pub fn forward(&self, x: Tensor<2>, other: Tensor<2>, sequences: usize, dropout: Dropout) -> Tensor<2> {
-        let inputs = [self.queries.forward(self.norm.forward(x.clone())), self.others.forward(self.other_norm.forward(other))];
+    pub fn forward(
+        &self,
+        x: Tensor<2>,
+        other: Tensor<2>,
+        sequences: usize,
+        dropout: Dropout,
+    ) -> Tensor<2> {
+        let inputs = [
+            self.queries.forward(self.norm.forward(x.clone())),
+            self.others.forward(self.other_norm.forward(other)),
+        ];
         x + dropout(self.out.forward(AttendTo { sequences, heads: self.heads }.apply(inputs)))
     }
 }

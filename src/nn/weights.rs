@@ -70,9 +70,16 @@ impl ModuleMapper for Walk<&mut dyn FnMut(&str, Tensor<2>) -> Tensor<2>> {
     fn map_float<const D: usize>(&mut self, parameter: Param<Tensor<D>>) -> Param<Tensor<D>> {
         let (id, old, mapper) = parameter.consume();
         let (tracked, learns) = (old.is_autodiff(), old.is_require_grad());
-        let new = (self.act)(&self.path.join("."), Tensor::from_dispatch(old.without_autodiff().into_dispatch()));
+        let new = (self.act)(
+            &self.path.join("."),
+            Tensor::from_dispatch(old.without_autodiff().into_dispatch()),
+        );
         let new = Tensor::from_dispatch(new.into_dispatch());
-        Param::from_mapped_value(id, if tracked { new.autodiff().set_require_grad(learns) } else { new }, mapper)
+        Param::from_mapped_value(
+            id,
+            if tracked { new.autodiff().set_require_grad(learns) } else { new },
+            mapper,
+        )
     }
 }
 
@@ -85,14 +92,20 @@ pub fn parameters(network: &impl Module) -> Vec<(String, Tensor<2>)> {
 }
 
 /// Replaces every parameter. `change` takes and gives values without a history.
-pub fn map_parameters<M: Module>(network: M, change: &mut dyn FnMut(&str, Tensor<2>) -> Tensor<2>) -> M {
+pub fn map_parameters<M: Module>(
+    network: M,
+    change: &mut dyn FnMut(&str, Tensor<2>) -> Tensor<2>,
+) -> M {
     network.map(&mut Walk { path: Vec::new(), act: change })
 }
 
 impl Weights {
     pub fn of(network: &impl Module) -> Self {
         Self {
-            tensors: parameters(network).into_iter().map(|(name, tensor)| (name, Array::of(tensor))).collect(),
+            tensors: parameters(network)
+                .into_iter()
+                .map(|(name, tensor)| (name, Array::of(tensor)))
+                .collect(),
             ..Self::default()
         }
     }
@@ -104,18 +117,22 @@ impl Weights {
     }
 
     pub fn fact<T: DeserializeOwned>(&self, key: &str) -> Result<T> {
-        T::deserialize(self.facts.get(key).unwrap_or(&serde_json::Value::Null)).within(format!("the weights' `{key}` entry"))
+        T::deserialize(self.facts.get(key).unwrap_or(&serde_json::Value::Null))
+            .within(format!("the weights' `{key}` entry"))
     }
 
     /// Gives `network` all its parameters, from the names that start with `prefix`.
     pub fn load<M: Module>(&self, prefix: &str, network: M) -> Result<M> {
         let fits = |(name, tensor): &(String, Tensor<2>)| {
-            self.tensors.get(&format!("{prefix}{name}")).is_some_and(|array| array.shape == tensor.dims())
+            self.tensors
+                .get(&format!("{prefix}{name}"))
+                .is_some_and(|array| array.shape == tensor.dims())
         };
         match parameters(&network).into_iter().find(|parameter| !fits(parameter)) {
-            Some((name, tensor)) => {
-                Err(Error::failed(format!("the weights have no `{prefix}{name}` of shape {:?}", tensor.dims())))
-            }
+            Some((name, tensor)) => Err(Error::failed(format!(
+                "the weights have no `{prefix}{name}` of shape {:?}",
+                tensor.dims()
+            ))),
             None => Ok(self.load_shared(prefix, network)),
         }
     }
@@ -138,7 +155,14 @@ impl Weights {
 
     pub fn to_bytes(&self) -> Result<Vec<u8>> {
         let views = self.tensors.iter().map(|(name, array)| {
-            Ok((name, TensorView::new(Dtype::F32, array.shape.clone(), bytemuck::cast_slice(&array.values))?))
+            Ok((
+                name,
+                TensorView::new(
+                    Dtype::F32,
+                    array.shape.clone(),
+                    bytemuck::cast_slice(&array.values),
+                )?,
+            ))
         });
         let mut facts = self.facts.clone();
         facts.insert("format_version".to_owned(), FORMAT_VERSION.into());
@@ -147,10 +171,13 @@ impl Weights {
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        let (_, header) = SafeTensors::read_metadata(bytes).within("not a safetensors file, or a damaged one")?;
+        let (_, header) =
+            SafeTensors::read_metadata(bytes).within("not a safetensors file, or a damaged one")?;
         let facts = header.metadata().as_ref().and_then(|metadata| metadata.get(METADATA_KEY));
         let mut weights = Self {
-            facts: serde_json::from_str(facts.ok_or_else(|| Error::failed("these are not neurolake's weights"))?)?,
+            facts: serde_json::from_str(
+                facts.ok_or_else(|| Error::failed("these are not neurolake's weights"))?,
+            )?,
             ..Self::default()
         };
         let version: u64 = weights.fact("format_version")?;
@@ -161,9 +188,12 @@ impl Weights {
         }
         for (name, view) in SafeTensors::deserialize(bytes)?.iter() {
             if view.dtype() != Dtype::F32 {
-                return Err(Error::failed(format!("the tensor `{name}` is not 32-bit floating point")));
+                return Err(Error::failed(format!(
+                    "the tensor `{name}` is not 32-bit floating point"
+                )));
             }
-            let values = view.data().as_chunks().0.iter().map(|bytes| f32::from_le_bytes(*bytes)).collect();
+            let values =
+                view.data().as_chunks().0.iter().map(|bytes| f32::from_le_bytes(*bytes)).collect();
             weights.tensors.insert(name.to_owned(), Array { shape: view.shape().to_vec(), values });
         }
         Ok(weights)

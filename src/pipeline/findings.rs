@@ -21,18 +21,29 @@ pub fn record(context: &Context) -> Result<Vec<ProblemRow>> {
         message: finding.message,
         stage: stage.map(str::to_owned),
     };
-    let mut problems: Vec<ProblemRow> =
-        cohort.problems.iter().map(|problem| row(&problem.path, problem.finding.clone(), None)).collect();
+    let mut problems: Vec<ProblemRow> = cohort
+        .problems
+        .iter()
+        .map(|problem| row(&problem.path, problem.finding.clone(), None))
+        .collect();
     let mut alignments = Vec::new();
-    let paths: HashMap<&str, &str> = cohort.usable().map(|(found, _)| (found.id.as_str(), found.path.as_str())).collect();
-    let per_recording = graph.stages.iter().filter(|(_, stage)| stage.has_table() && !matches!(stage, Stage::Sql(_)));
+    let paths: HashMap<&str, &str> =
+        cohort.usable().map(|(found, _)| (found.id.as_str(), found.path.as_str())).collect();
+    let per_recording = graph
+        .stages
+        .iter()
+        .filter(|(_, stage)| stage.has_table() && !matches!(stage, Stage::Sql(_)));
     let sides: Vec<String> = graph.side_tables().map(|(table, _)| table).collect();
-    for name in per_recording.map(|(name, _)| name).chain(&sides).map(String::as_str).chain([PREDICTIONS]) {
+    for name in
+        per_recording.map(|(name, _)| name).chain(&sides).map(String::as_str).chain([PREDICTIONS])
+    {
         for unit in tables.get(name)?.borrow().units().filter(|unit| !unit.note.is_null()) {
-            let (stage, id) = if name == PREDICTIONS { split_key(&unit.key) } else { (name, unit.key.as_str()) };
+            let (stage, id) =
+                if name == PREDICTIONS { split_key(&unit.key) } else { (name, unit.key.as_str()) };
             let Some(path) = paths.get(id) else { continue };
             let note = Note::of(unit);
-            problems.extend(note.findings.into_iter().map(|finding| row(path, finding, Some(stage))));
+            problems
+                .extend(note.findings.into_iter().map(|finding| row(path, finding, Some(stage))));
             alignments.extend(note.alignment.map(|found| AlignmentRow {
                 stage: stage.to_owned(),
                 recording_id: id.to_owned(),

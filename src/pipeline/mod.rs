@@ -78,7 +78,8 @@ pub struct Pipeline {
 impl Pipeline {
     /// Reads and checks a pipeline file. `overrides` are variables and their values.
     pub fn load(path: &Path, overrides: &[(String, String)]) -> Result<Self> {
-        let unreadable = |why: &dyn std::fmt::Display| Error::usage(format!("{}: {why}", path.display()));
+        let unreadable =
+            |why: &dyn std::fmt::Display| Error::usage(format!("{}: {why}", path.display()));
         if std::fs::metadata(path).is_ok_and(|metadata| metadata.len() > MAX_FILE_BYTES) {
             return Err(unreadable(&"a pipeline file has at most 4 MiB"));
         }
@@ -98,17 +99,25 @@ impl Pipeline {
         })
     }
 
-    fn parse(source: &str, file_name: &str, overrides: &[(String, String)]) -> Result<Self, Mistake> {
+    fn parse(
+        source: &str,
+        file_name: &str,
+        overrides: &[(String, String)],
+    ) -> Result<Self, Mistake> {
         let mut document = Node::from_yaml(source)?;
         variables::fill(&mut document, overrides)?;
         let file: File = document.parse()?;
         let mut stages = IndexMap::new();
-        for (name, settings) in document.clone().take("stages").iter().flat_map(Node::entries).flatten() {
+        for (name, settings) in
+            document.clone().take("stages").iter().flat_map(Node::entries).flatten()
+        {
             stages.insert(name.parse()?, Stage::parse(settings.clone())?);
         }
         let name = file.name.unwrap_or_else(|| file_name.to_owned());
         let mut pipeline = Self {
-            lake: file.lake.unwrap_or_else(|| format!("lake/{}", name.replace(|c: char| !c.is_alphanumeric() && c != '-', "_"))),
+            lake: file.lake.unwrap_or_else(|| {
+                format!("lake/{}", name.replace(|c: char| !c.is_alphanumeric() && c != '-', "_"))
+            }),
             name,
             seed: file.seed,
             labels: file.labels.map(|labels| labels.among(&file.sources)),
@@ -118,7 +127,10 @@ impl Pipeline {
             graph: Graph { sources: file.sources, stages },
         };
         // The first check points at the stages as they are written.
-        let checked = pipeline.check().and_then(|()| repeats::expand(&mut pipeline.graph)).and_then(|()| pipeline.check());
+        let checked = pipeline
+            .check()
+            .and_then(|()| repeats::expand(&mut pipeline.graph))
+            .and_then(|()| pipeline.check());
         checked.map_err(|invalid| document.point_at(invalid))?;
         Ok(pipeline)
     }
@@ -145,7 +157,11 @@ impl Pipeline {
                 &key,
                 "every lake has a table of this name; choose another",
             )?;
-            require(self.labels.is_some() || !matches!(stage, Stage::Train(_)), &key, "training needs `labels`")?;
+            require(
+                self.labels.is_some() || !matches!(stage, Stage::Train(_)),
+                &key,
+                "training needs `labels`",
+            )?;
             under(&key, stage.get().check(graph))?;
         }
         for (table, owner) in graph.side_tables() {
@@ -184,12 +200,24 @@ stages:
 
     #[test]
     fn variables_keep_their_shape_and_scalars_their_text() {
-        let pipeline = Pipeline::parse(VALID, "a/b", &[("folds".into(), "4".into()), ("picks".into(), "[O1]".into())]).unwrap();
+        let pipeline = Pipeline::parse(
+            VALID,
+            "a/b",
+            &[("folds".into(), "4".into()), ("picks".into(), "[O1]".into())],
+        )
+        .unwrap();
         let labels = pipeline.labels.unwrap();
         assert_eq!((pipeline.split.folds, pipeline.lake.as_str()), (Some(4), "lake/a_b"));
         assert_eq!([labels.positive, labels.negative].concat(), ["1", "yes", "007"]);
-        assert!(serde_json::to_string(&pipeline.graph.stages["windows"]).unwrap().contains(r#"{"pick":["O1"]}"#));
-        assert_eq!(pipeline.graph.lineage(pipeline.graph.stages.keys()).unwrap(), ["windows", "features", "fit"]);
+        assert!(
+            serde_json::to_string(&pipeline.graph.stages["windows"])
+                .unwrap()
+                .contains(r#"{"pick":["O1"]}"#)
+        );
+        assert_eq!(
+            pipeline.graph.lineage(pipeline.graph.stages.keys()).unwrap(),
+            ["windows", "features", "fit"]
+        );
     }
 
     #[test]
@@ -211,7 +239,10 @@ stages:
             ("stages:", "stage:", (7, 1), "did you mean `stages`"),
         ] {
             let mistake = Pipeline::parse(&VALID.replace(right, wrong), "a", &[]).unwrap_err();
-            assert!(mistake.message.contains(says) && mistake.place == Some(place), "{wrong}: {mistake:?}");
+            assert!(
+                mistake.message.contains(says) && mistake.place == Some(place),
+                "{wrong}: {mistake:?}"
+            );
         }
     }
 }

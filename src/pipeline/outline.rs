@@ -54,16 +54,26 @@ impl Outline {
             labels: pipeline.labels.clone().map(|labels| Labels { file: Vec::new(), ..labels }),
             split: pipeline.split.clone(),
             montage: graph.sources.montage().unwrap_or_default(),
-            stages: graph.lineage(graph.stages.keys()).unwrap_or_default().into_iter().map(outlined).collect::<Result<_>>()?,
+            stages: graph
+                .lineage(graph.stages.keys())
+                .unwrap_or_default()
+                .into_iter()
+                .map(outlined)
+                .collect::<Result<_>>()?,
             audit: crate::audit::tables(graph),
         })?;
-        if lake.store.get(FILE)?.is_some_and(|stored| stored == bytes) { Ok(()) } else { lake.store.put(FILE, bytes) }
+        if lake.store.get(FILE)?.is_some_and(|stored| stored == bytes) {
+            Ok(())
+        } else {
+            lake.store.put(FILE, bytes)
+        }
     }
 
     /// Empty for a lake that has none.
     pub fn load(lake: &Lake) -> Result<Self> {
-        lake.store
-            .get(FILE)?
-            .map_or_else(|| Ok(Self::default()), |bytes| serde_json::from_slice(&bytes).within(format!("{}/{FILE}", lake.store)))
+        lake.store.get(FILE)?.map_or_else(
+            || Ok(Self::default()),
+            |bytes| serde_json::from_slice(&bytes).within(format!("{}/{FILE}", lake.store)),
+        )
     }
 }

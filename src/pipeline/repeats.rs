@@ -8,7 +8,8 @@ use crate::stages::score::Score;
 use crate::stages::{Graph, Stage};
 
 pub fn expand(graph: &mut Graph) -> Check {
-    let (written, mut repeats) = (std::mem::take(&mut graph.stages), BTreeMap::<String, Vec<String>>::new());
+    let (written, mut repeats) =
+        (std::mem::take(&mut graph.stages), BTreeMap::<String, Vec<String>>::new());
     for (name, stage) in &written {
         let Stage::Train(train) = stage else {
             graph.stages.insert(name.clone(), stage.clone());
@@ -30,8 +31,12 @@ pub fn expand(graph: &mut Graph) -> Check {
     for stage in graph.stages.values_mut() {
         match stage {
             Stage::Score(Score { models }) | Stage::Calibrate(Calibrate { models }) => {
-                *models =
-                    models.iter().flat_map(|model| repeats.get(model).cloned().unwrap_or_else(|| vec![model.clone()])).collect();
+                *models = models
+                    .iter()
+                    .flat_map(|model| {
+                        repeats.get(model).cloned().unwrap_or_else(|| vec![model.clone()])
+                    })
+                    .collect();
             }
             Stage::Compare(compare) => {
                 compare.repeats = repeats.clone();

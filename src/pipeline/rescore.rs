@@ -17,23 +17,33 @@ pub fn stored_graph(graph: &Graph, tables: &Tables) -> Result<(Graph, Vec<String
         for model in &score.models {
             let row = fitted::stored(tables, model)?.remove(0);
             let place = format!("the stored settings of `{model}`");
-            let mut stages: IndexMap<String, Stage> = serde_json::from_str(&row.preparation).within(&place)?;
+            let mut stages: IndexMap<String, Stage> =
+                serde_json::from_str(&row.preparation).within(&place)?;
             let preparation: Vec<String> = stages.keys().cloned().collect();
             stages.insert(model.clone(), serde_json::from_str(&row.settings).within(&place)?);
             if !matches!(stages[model], Stage::Train(_)) {
-                return Err(Error::failed(format!("the lake's `{model}` is not a classifier; `neurolake run` trains it")));
+                return Err(Error::failed(format!(
+                    "the lake's `{model}` is not a classifier; `neurolake run` trains it"
+                )));
             }
             for (name, settings) in stages {
-                if serde_json::to_value(stored.stages.get(&name))? == serde_json::to_value(&settings)? {
+                if serde_json::to_value(stored.stages.get(&name))?
+                    == serde_json::to_value(&settings)?
+                {
                     continue;
                 }
                 let recogniser = |stage: Option<&Stage>| {
-                    if let Some(Stage::Windows(windows)) = stage { windows.transcribe.clone() } else { None }
+                    if let Some(Stage::Windows(windows)) = stage {
+                        windows.transcribe.clone()
+                    } else {
+                        None
+                    }
                 };
                 // Whoever can write to a lake must not get to choose the programs that scoring starts.
-                if recogniser(Some(&settings))
-                    .is_some_and(|own| recogniser(graph.stages.get(&name)).is_none_or(|asked| asked.command != own.command))
-                {
+                if recogniser(Some(&settings)).is_some_and(|own| {
+                    recogniser(graph.stages.get(&name))
+                        .is_none_or(|asked| asked.command != own.command)
+                }) {
                     return Err(Error::failed(format!(
                         "`{model}` was trained with another `transcribe` command in `{name}`; `neurolake run` trains it anew"
                     )));
@@ -44,7 +54,9 @@ pub fn stored_graph(graph: &Graph, tables: &Tables) -> Result<(Graph, Vec<String
                 }
                 log(
                     "warning",
-                    format!("`{name}` has changed since `{model}` was trained; scoring uses the settings it was trained with"),
+                    format!(
+                        "`{name}` has changed since `{model}` was trained; scoring uses the settings it was trained with"
+                    ),
                 );
                 stored.stages.insert(name, settings);
             }
@@ -55,7 +67,10 @@ pub fn stored_graph(graph: &Graph, tables: &Tables) -> Result<(Graph, Vec<String
     if needed.is_empty() {
         return Err(Error::usage("the pipeline has no `score` stage"));
     }
-    let of_models = stored.side_tables().filter(|(_, owner)| stored.stages[*owner].is_fitted()).map(|(table, _)| table);
+    let of_models = stored
+        .side_tables()
+        .filter(|(_, owner)| stored.stages[*owner].is_fitted())
+        .map(|(table, _)| table);
     for table in of_models.chain([MODELS, TRAINING_LOG].map(str::to_owned)) {
         tables.plan_stored(&table, |_| true)?;
     }

@@ -52,8 +52,14 @@ pub struct Outcome {
 }
 
 fn reason(changes: &[Change]) -> String {
-    let (missing, stale) =
-        (changes[0].missing.len(), changes[0].stale.iter().filter(|key| changes[0].missing.binary_search(key).is_err()).count());
+    let (missing, stale) = (
+        changes[0].missing.len(),
+        changes[0]
+            .stale
+            .iter()
+            .filter(|key| changes[0].missing.binary_search(key).is_err())
+            .count(),
+    );
     if changes.iter().all(Change::is_empty) {
         "up to date".to_owned()
     } else if changes.iter().any(|change| change.first_run) {
@@ -76,7 +82,9 @@ impl Pipeline {
                 Err(error) if error.kind == Kind::Conflict && conflicts < MAX_CONFLICTS => {
                     conflicts += 1;
                     log("info", format!("{error}; starting over"));
-                    interrupt::sleep(Duration::from_millis(rand::random_range(0..200 * u64::from(conflicts))))?;
+                    interrupt::sleep(Duration::from_millis(rand::random_range(
+                        0..200 * u64::from(conflicts),
+                    )))?;
                 }
                 outcome => return outcome,
             }
@@ -84,15 +92,35 @@ impl Pipeline {
     }
 
     fn pass(&self, command: Command, means: &Means) -> Result<Outcome> {
-        let until = if let Command::Plan { until } | Command::Run { until } = command { until } else { None };
+        let until = if let Command::Plan { until } | Command::Run { until } = command {
+            until
+        } else {
+            None
+        };
         if let Some(name) = until.filter(|name| !self.graph.stages.contains_key(*name)) {
-            return Err(Error::usage(format!("--until: there is no stage `{name}`{}", suggest(name, self.graph.stages.keys()))));
+            return Err(Error::usage(format!(
+                "--until: there is no stage `{name}`{}",
+                suggest(name, self.graph.stages.keys())
+            )));
         }
-        let mut lake = if command == Command::Score { Lake::open_existing(&self.lake) } else { Lake::open(&self.lake) }?;
+        let mut lake = if command == Command::Score {
+            Lake::open_existing(&self.lake)
+        } else {
+            Lake::open(&self.lake)
+        }?;
         lake.cluster.clone_from(&means.cluster);
         let _lock = if let Command::Plan { .. } = command { None } else { lake.begin_writing()? };
-        let own_tables = self.graph.stages.iter().filter(|(_, stage)| stage.has_table()).map(|(name, _)| name.as_str());
-        let tables = Tables::open(lake, &means.device, &own_tables.chain(FIXED.iter().copied()).collect::<Vec<_>>())?;
+        let own_tables = self
+            .graph
+            .stages
+            .iter()
+            .filter(|(_, stage)| stage.has_table())
+            .map(|(name, _)| name.as_str());
+        let tables = Tables::open(
+            lake,
+            &means.device,
+            &own_tables.chain(FIXED.iter().copied()).collect::<Vec<_>>(),
+        )?;
         let (graph, needed, purpose) = match command {
             Command::Score => rescore::stored_graph(&self.graph, &tables)
                 .map(|(graph, needed)| (graph, Some(needed), Purpose::Score(&self.arrivals)))?,
@@ -107,9 +135,20 @@ impl Pipeline {
             ..RunRow::default()
         };
         let clock = Instant::now();
-        let cohort = Catalog { sources: &graph.sources, labels: self.labels.as_ref(), split: &self.split, seed: self.seed }
-            .build(&tables, purpose)?;
-        let context = Context { tables: &tables, graph: &graph, cohort: &cohort, seed: self.seed, peers: means.peers };
+        let cohort = Catalog {
+            sources: &graph.sources,
+            labels: self.labels.as_ref(),
+            split: &self.split,
+            seed: self.seed,
+        }
+        .build(&tables, purpose)?;
+        let context = Context {
+            tables: &tables,
+            graph: &graph,
+            cohort: &cohort,
+            seed: self.seed,
+            peers: means.peers,
+        };
         let mut pass = Pass { context: &context, command, template, outcome: Outcome::default() };
         pass.record_catalog(clock.elapsed());
         let result = pass.stages(&order(&graph, until)?, needed.as_deref());
@@ -132,9 +171,13 @@ impl Pipeline {
 
 /// The stages to take, inputs first.
 fn order(graph: &Graph, until: Option<&str>) -> Result<Vec<String>> {
-    let order = graph.lineage(graph.stages.keys().filter(|name| until.is_none_or(|until| until == *name)));
+    let order =
+        graph.lineage(graph.stages.keys().filter(|name| until.is_none_or(|until| until == *name)));
     order.map_err(|cycle| {
-        Error::failed(format!("with their stored settings, these stages need each other: {}", cycle.join(" -> ")))
+        Error::failed(format!(
+            "with their stored settings, these stages need each other: {}",
+            cycle.join(" -> ")
+        ))
     })
 }
 
@@ -148,10 +191,13 @@ struct Pass<'a> {
 impl Pass<'_> {
     fn record_catalog(&mut self, took: Duration) {
         let cohort = self.context.cohort;
-        let (used, failed) =
-            (cohort.usable().count(), cohort.recordings.iter().filter(|recording| recording.scan.is_none()).count());
+        let (used, failed) = (
+            cohort.usable().count(),
+            cohort.recordings.iter().filter(|recording| recording.scan.is_none()).count(),
+        );
         self.outcome.recordings = [used, cohort.recordings.len() - used - failed, failed];
-        self.outcome.people = cohort.subjects.values().filter(|row| row.subject == row.person).count();
+        self.outcome.people =
+            cohort.subjects.values().filter(|row| row.subject == row.person).count();
         let (outcome, reason) = match cohort.changes {
             (0, 0) => ("reused", "up to date".to_owned()),
             (read, gone) => ("ran", format!("{read} files new or changed, {gone} gone")),
@@ -177,18 +223,22 @@ impl Pass<'_> {
     fn stages(&mut self, order: &[String], needed: Option<&[String]>) -> Result<()> {
         let Context { graph, cohort, tables, .. } = self.context;
         if cohort.usable().next().is_none() {
-            let first = cohort.problems.iter().find(|problem| problem.finding.severity == crate::recording::Severity::Error);
+            let first = cohort
+                .problems
+                .iter()
+                .find(|problem| problem.finding.severity == crate::recording::Severity::Error);
             return Err(Error::failed(format!(
                 "no recording can be used{}",
-                first.map_or(String::new(), |first| format!("; {}: {}", first.path, first.finding.message))
+                first.map_or(String::new(), |first| format!(
+                    "; {}: {}",
+                    first.path, first.finding.message
+                ))
             )));
         }
-        if let Some(why) = cohort
-            .folds
-            .as_ref()
-            .err()
-            .filter(|_| needed.is_none() && order.iter().any(|name| matches!(graph.stages[name], Stage::Train(_))))
-        {
+        if let Some(why) = cohort.folds.as_ref().err().filter(|_| {
+            needed.is_none()
+                && order.iter().any(|name| matches!(graph.stages[name], Stage::Train(_)))
+        }) {
             return Err(Error::failed(format!("nothing can be trained: {why}")));
         }
         let mut left_out: Vec<&String> = Vec::new();
@@ -196,15 +246,23 @@ impl Pass<'_> {
             interrupt::check()?;
             let stage = &graph.stages[name];
             let optional = needed.is_some_and(|needed| !needed.contains(name));
-            let behind = || graph.lineage([name]).unwrap_or_default().iter().any(|input| left_out.contains(&input));
+            let behind = || {
+                graph
+                    .lineage([name])
+                    .unwrap_or_default()
+                    .iter()
+                    .any(|input| left_out.contains(&input))
+            };
             if optional && stage.is_fitted() {
                 continue;
             } else if optional && (tables.get(name)?.borrow().version().is_none() || behind()) {
                 left_out.push(name);
                 continue;
             }
-            let targets = stage.get().targets(name, self.context).within(format!("stage `{name}`"))?;
-            let changes: Vec<Change> = targets.iter().map(|target| tables.change(target)).collect::<Result<_>>()?;
+            let targets =
+                stage.get().targets(name, self.context).within(format!("stage `{name}`"))?;
+            let changes: Vec<Change> =
+                targets.iter().map(|target| tables.change(target)).collect::<Result<_>>()?;
             // An embedding's fingerprint begins with its model's version, which `score` must follow.
             if optional && changes[0].settings_changed && !matches!(stage, Stage::Embeddings(_)) {
                 left_out.push(name);
@@ -215,10 +273,20 @@ impl Pass<'_> {
         Ok(())
     }
 
-    fn stage(&mut self, name: &str, stage: &Stage, targets: Vec<Target>, changes: &[Change]) -> Result<()> {
-        let (tables, due, planning) =
-            (self.context.tables, !changes.iter().all(Change::is_empty), matches!(self.command, Command::Plan { .. }));
-        let counted = targets.iter().zip(changes).filter(|(target, _)| target.table == targets[0].table);
+    fn stage(
+        &mut self,
+        name: &str,
+        stage: &Stage,
+        targets: Vec<Target>,
+        changes: &[Change],
+    ) -> Result<()> {
+        let (tables, due, planning) = (
+            self.context.tables,
+            !changes.iter().all(Change::is_empty),
+            matches!(self.command, Command::Plan { .. }),
+        );
+        let counted =
+            targets.iter().zip(changes).filter(|(target, _)| target.table == targets[0].table);
         let mut row = RunRow {
             stage: name.to_owned(),
             kind: stage.word().to_owned(),
@@ -257,11 +325,17 @@ impl Pass<'_> {
         let (tables, rows) = (self.context.tables, &self.outcome.stages);
         self.outcome.problems = findings::record(self.context)?;
         if self.command != Command::Score || rows.iter().any(|row| row.outcome != "reused") {
-            tables.get(RUNS)?.borrow_mut().put(&self.template.run_id, "", &RunRow::batch(rows), &|_| false)?;
+            tables.get(RUNS)?.borrow_mut().put(
+                &self.template.run_id,
+                "",
+                &RunRow::batch(rows),
+                &|_| false,
+            )?;
             tables.compact()?;
         }
         let scored = tables.planned(METRICS);
-        self.outcome.metrics = tables.get(METRICS)?.borrow().rows(|model| scored.contains_key(model))?;
+        self.outcome.metrics =
+            tables.get(METRICS)?.borrow().rows(|model| scored.contains_key(model))?;
         Ok(())
     }
 }

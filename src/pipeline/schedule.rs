@@ -16,15 +16,24 @@ pub enum Schedule {
 
 impl Schedule {
     /// How long to wait at `now`, if the last pass began at `last`. Passes that were missed are not made up.
-    pub fn wait<Z: TimeZone>(&self, last: Option<&DateTime<Z>>, now: &DateTime<Z>) -> Result<Duration> {
+    pub fn wait<Z: TimeZone>(
+        &self,
+        last: Option<&DateTime<Z>>,
+        now: &DateTime<Z>,
+    ) -> Result<Duration> {
         let since = |earlier: &DateTime<Z>, later: &DateTime<Z>| {
             later.clone().signed_duration_since(earlier).to_std().unwrap_or_default()
         };
         match self {
-            Self::Every(interval) => Ok(last.map_or(Duration::ZERO, |last| interval.saturating_sub(since(last, now)))),
-            Self::Cron(cron) => {
-                Ok(since(now, &cron.find_next_occurrence(now, false).map_err(|error| Error::usage(format!("--cron: {error}")))?))
+            Self::Every(interval) => {
+                Ok(last.map_or(Duration::ZERO, |last| interval.saturating_sub(since(last, now))))
             }
+            Self::Cron(cron) => Ok(since(
+                now,
+                &cron
+                    .find_next_occurrence(now, false)
+                    .map_err(|error| Error::usage(format!("--cron: {error}")))?,
+            )),
         }
     }
 }
@@ -37,9 +46,13 @@ mod tests {
     fn waits_follow_the_interval_or_the_calendar() {
         let at = |hour, minute| chrono::Utc.with_ymd_and_hms(2030, 1, 1, hour, minute, 0).unwrap();
         let every = Schedule::Every(Duration::from_secs(300));
-        let waits = [None, Some(at(9, 58)), Some(at(9, 0))].map(|last| every.wait(last.as_ref(), &at(10, 0)).unwrap().as_secs());
+        let waits = [None, Some(at(9, 58)), Some(at(9, 0))]
+            .map(|last| every.wait(last.as_ref(), &at(10, 0)).unwrap().as_secs());
         assert_eq!(waits, [0, 180, 0]);
         let nightly = Schedule::Cron(Box::new("30 2 * * *".parse().unwrap()));
-        assert_eq!([at(2, 0), at(2, 30)].map(|now| nightly.wait(None, &now).unwrap().as_secs()), [1800, 86_400]);
+        assert_eq!(
+            [at(2, 0), at(2, 30)].map(|now| nightly.wait(None, &now).unwrap().as_secs()),
+            [1800, 86_400]
+        );
     }
 }

@@ -13,8 +13,10 @@ static STANDARD: LazyLock<Regex> = LazyLock::new(|| {
 });
 
 /// What follows the hyphen when a label names a common reference, and not a bipolar pair.
-const REFERENCES: [&str; 16] =
-    ["LE", "RE", "REF", "AR", "AV", "AVG", "CAR", "CMS", "A1", "A2", "M1", "M2", "A1A2", "M1M2", "CZ", "PZ"];
+const REFERENCES: [&str; 16] = [
+    "LE", "RE", "REF", "AR", "AV", "AVG", "CAR", "CMS", "A1", "A2", "M1", "M2", "A1A2", "M1M2",
+    "CZ", "PZ",
+];
 
 /// The spelling under which electrodes are compared: `EEG Fp1-LE`, `FP1` and `Fp1.` all give
 /// `FP1`, and the old `T3` gives `T7`. A bipolar pair such as `Fp1-F7` stays a pair.
@@ -46,16 +48,22 @@ pub fn display(label: &str) -> String {
 }
 
 /// The position in `labels` of the electrode `wanted`. The exact label wins over other spellings.
-pub fn find<'a>(wanted: &str, labels: impl Iterator<Item = &'a str> + Clone) -> Result<Option<usize>, String> {
+pub fn find<'a>(
+    wanted: &str,
+    labels: impl Iterator<Item = &'a str> + Clone,
+) -> Result<Option<usize>, String> {
     if let Some(exact) = labels.clone().position(|label| label == wanted) {
         return Ok(Some(exact));
     }
     let name = canonical(wanted);
-    let matches: Vec<(usize, &str)> = labels.enumerate().filter(|(_, label)| canonical(label) == name).collect();
+    let matches: Vec<(usize, &str)> =
+        labels.enumerate().filter(|(_, label)| canonical(label) == name).collect();
     match matches[..] {
         [] => Ok(None),
         [(position, _)] => Ok(Some(position)),
-        [(_, first), (_, second), ..] => Err(format!("`{wanted}` could be `{first}` or `{second}`; name one of them exactly")),
+        [(_, first), (_, second), ..] => {
+            Err(format!("`{wanted}` could be `{first}` or `{second}`; name one of them exactly"))
+        }
     }
 }
 

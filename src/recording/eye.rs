@@ -53,7 +53,10 @@ impl Screen {
 
     /// Whether converting from `unit` needs no default.
     pub fn is_known(&self, unit: &str) -> bool {
-        unit == "deg" || self.size_mm.is_some() && self.distance_mm.is_some() && (unit != "px" || self.size_px.is_some())
+        unit == "deg"
+            || self.size_mm.is_some()
+                && self.distance_mm.is_some()
+                && (unit != "px" || self.size_px.is_some())
     }
 
     /// Turns positions along `axis` (0 for x, 1 for y) into degrees from the centre, right and down.
@@ -67,7 +70,9 @@ impl Screen {
         };
         let distance_mm = self.distance_mm.unwrap_or(650.0);
         for position in positions {
-            *position = ((f64::from(*position) * mm_per_unit - size_mm / 2.0) / distance_mm).atan().to_degrees() as f32;
+            *position = ((f64::from(*position) * mm_per_unit - size_mm / 2.0) / distance_mm)
+                .atan()
+                .to_degrees() as f32;
         }
     }
 }
@@ -78,7 +83,11 @@ mod tests {
 
     #[test]
     fn one_point_has_one_angle_in_every_unit() {
-        let screen = Screen { size_px: Some([1000.0, 500.0]), size_mm: Some([400.0, 200.0]), distance_mm: Some(100.0) };
+        let screen = Screen {
+            size_px: Some([1000.0, 500.0]),
+            size_mm: Some([400.0, 200.0]),
+            distance_mm: Some(100.0),
+        };
         for (unit, position) in [("px", 750.0), ("mm", 300.0), ("norm", 0.75), ("deg", 45.0)] {
             let mut positions = [position];
             screen.to_degrees(unit, 0, &mut positions);

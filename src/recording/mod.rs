@@ -17,7 +17,9 @@ use crate::error::{Error, Kind, Result};
 pub const MICROVOLTS: &str = "µV";
 
 /// A kind of signal.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(rename_all = "snake_case")]
 pub enum Modality {
     Eeg,
@@ -116,12 +118,22 @@ impl From<Error> for Finding {
 /// Random access to a recording's samples. Missing samples are NaN.
 pub trait Samples: Send + Sync {
     /// Samples `range` of one segment, for `channels` that share a rate.
-    fn read(&self, segment: usize, channels: &[usize], range: Range<usize>) -> Result<Vec<Vec<f32>>>;
+    fn read(
+        &self,
+        segment: usize,
+        channels: &[usize],
+        range: Range<usize>,
+    ) -> Result<Vec<Vec<f32>>>;
 }
 
 /// Samples in memory, by segment and channel.
 impl Samples for Vec<Vec<Vec<f32>>> {
-    fn read(&self, segment: usize, channels: &[usize], range: Range<usize>) -> Result<Vec<Vec<f32>>> {
+    fn read(
+        &self,
+        segment: usize,
+        channels: &[usize],
+        range: Range<usize>,
+    ) -> Result<Vec<Vec<f32>>> {
         Ok(channels.iter().map(|&channel| self[segment][channel][range.clone()].to_vec()).collect())
     }
 }
@@ -210,12 +222,16 @@ impl Recording {
 
     /// Shows `visit` all samples as (channel, piece), each channel's in order.
     pub fn read_through(&self, mut visit: impl FnMut(usize, &[f32])) -> Result<()> {
-        for (rate_hz, channels) in group_by_rate(self.channels.iter().map(|channel| channel.rate_hz)) {
+        for (rate_hz, channels) in
+            group_by_rate(self.channels.iter().map(|channel| channel.rate_hz))
+        {
             for (index, segment) in self.segments.iter().enumerate() {
                 // Small pieces stay in the cache between decoding and visiting.
                 let step = (BLOCK_SAMPLES / 16 / channels.len()).next_multiple_of(4096);
                 for range in pieces(segment.samples(rate_hz), step) {
-                    for (&channel, piece) in channels.iter().zip(self.samples.read(index, &channels, range)?) {
+                    for (&channel, piece) in
+                        channels.iter().zip(self.samples.read(index, &channels, range)?)
+                    {
                         visit(channel, &piece);
                     }
                 }

@@ -8,14 +8,17 @@ fn stands_alone(c: char) -> bool {
 /// What lies between spaces, with each Chinese or Japanese character as a word.
 pub fn split(text: &str) -> impl Iterator<Item = &str> {
     let pieces = text.split_whitespace().flat_map(|word| word.split_inclusive(stands_alone));
-    let apart = |piece| <[&str; 2]>::from(str::split_at(piece, str::find(piece, stands_alone).unwrap_or(0)));
+    let apart = |piece| {
+        <[&str; 2]>::from(str::split_at(piece, str::find(piece, stands_alone).unwrap_or(0)))
+    };
     pieces.flat_map(apart).filter(|word| !word.is_empty())
 }
 
 /// Spaces go between words, unless both are such characters.
 pub fn join<'a>(words: impl Iterator<Item = &'a str>) -> String {
     words.fold(String::new(), |text, word| {
-        let close = text.is_empty() || text.ends_with(stands_alone) && word.starts_with(stands_alone);
+        let close =
+            text.is_empty() || text.ends_with(stands_alone) && word.starts_with(stands_alone);
         text + if close { "" } else { " " } + word
     })
 }

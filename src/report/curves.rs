@@ -8,10 +8,8 @@ use crate::error::Result;
 use crate::lake::Lake;
 use crate::stages::tables::{SUBJECT_PREDICTIONS, TRAINING_LOG};
 
-pub const TESTED: &str =
-    "SELECT model, label, probability FROM {} WHERE role = 'test' AND label IS NOT NULL ORDER BY model, probability DESC";
-const LOSSES: &str =
-    "SELECT model, measure, fold, epoch, value FROM {} WHERE measure IN ('loss', 'validation_loss') ORDER BY 1, 2, 3, 4";
+pub const TESTED: &str = "SELECT model, label, probability FROM {} WHERE role = 'test' AND label IS NOT NULL ORDER BY model, probability DESC";
+const LOSSES: &str = "SELECT model, measure, fold, epoch, value FROM {} WHERE measure IN ('loss', 'validation_loss') ORDER BY 1, 2, 3, 4";
 
 fn number(row: &Value, column: &str) -> f64 {
     row[column].as_f64().unwrap_or(f64::NAN)
@@ -35,7 +33,11 @@ fn roc(ranked: &[Value]) -> Vec<[f64; 2]> {
     let [negatives, positives] = counts[counts.len() - 1];
     [[0.0; 2]]
         .into_iter()
-        .chain(counts.into_iter().map(|[false_alarms, hits]| [false_alarms / negatives, hits / positives]))
+        .chain(
+            counts
+                .into_iter()
+                .map(|[false_alarms, hits]| [false_alarms / negatives, hits / positives]),
+        )
         .collect()
 }
 
@@ -44,7 +46,8 @@ fn precision_recall(ranked: &[Value]) -> Vec<[f64; 2]> {
     let (counts, mut recall) = (called(ranked), 0.0);
     let positives = counts[counts.len() - 1][1];
     let step = |[false_alarms, hits]: [f64; 2]| {
-        [std::mem::replace(&mut recall, hits / positives), hits / positives].map(|recall| [recall, hits / (hits + false_alarms)])
+        [std::mem::replace(&mut recall, hits / positives), hits / positives]
+            .map(|recall| [recall, hits / (hits + false_alarms)])
     };
     counts.into_iter().flat_map(step).collect()
 }
@@ -53,16 +56,26 @@ fn precision_recall(ranked: &[Value]) -> Vec<[f64; 2]> {
 fn reliability(ranked: &[Value]) -> Vec<[f64; 2]> {
     let bins = (ranked.len() / 10).clamp(2, 10).min(ranked.len());
     let means = |bin: &[Value]| {
-        ["probability", "label"].map(|column| bin.iter().map(|row| number(row, column)).sum::<f64>() / bin.len() as f64)
+        ["probability", "label"]
+            .map(|column| bin.iter().map(|row| number(row, column)).sum::<f64>() / bin.len() as f64)
     };
-    (0..bins).map(|bin| means(&ranked[bin * ranked.len() / bins..(bin + 1) * ranked.len() / bins])).collect()
+    (0..bins)
+        .map(|bin| means(&ranked[bin * ranked.len() / bins..(bin + 1) * ranked.len() / bins]))
+        .collect()
 }
 
 /// Over the tested subjects. `calibrated` are the rows of [`TESTED`] from the `calibrate` stages.
 pub fn performance(lake: &Lake, calibrated: &[Value]) -> Result<Vec<Chart>> {
     let tested = rows(lake, SUBJECT_PREDICTIONS, TESTED)?;
-    let models = Vec::from_iter(groups(&tested, "model").map(|own| own[0]["model"].as_str().unwrap_or_default()));
-    let chart = |title: &str, labels, rows: &[Value], curve: fn(&[Value]) -> Vec<[f64; 2]>, style, guide| {
+    let models = Vec::from_iter(
+        groups(&tested, "model").map(|own| own[0]["model"].as_str().unwrap_or_default()),
+    );
+    let chart = |title: &str,
+                 labels,
+                 rows: &[Value],
+                 curve: fn(&[Value]) -> Vec<[f64; 2]>,
+                 style,
+                 guide| {
         let line = |own: &[Value]| {
             let name = own[0]["model"].as_str().unwrap_or_default();
             Series {
@@ -72,14 +85,31 @@ pub fn performance(lake: &Lake, calibrated: &[Value]) -> Result<Vec<Chart>> {
                 points: curve(own),
             }
         };
-        let diagonal = Series { name: String::new(), colour: 0, style: guide, points: vec![[0.0; 2], [1.0; 2]] };
-        (!rows.is_empty())
-            .then(|| Chart::new(title, labels, [diagonal].into_iter().chain(groups(rows, "model").map(line)).collect()))
+        let diagonal = Series {
+            name: String::new(),
+            colour: 0,
+            style: guide,
+            points: vec![[0.0; 2], [1.0; 2]],
+        };
+        (!rows.is_empty()).then(|| {
+            Chart::new(
+                title,
+                labels,
+                [diagonal].into_iter().chain(groups(rows, "model").map(line)).collect(),
+            )
+        })
     };
     let predicted = ["Mean predicted probability", "Share of positives"];
     let charts = [
         chart("ROC", ["False positive rate", "True positive rate"], &tested, roc, "", "guide"),
-        chart("Precision and recall", ["Recall", "Precision"], &tested, precision_recall, "", "unseen"),
+        chart(
+            "Precision and recall",
+            ["Recall", "Precision"],
+            &tested,
+            precision_recall,
+            "",
+            "unseen",
+        ),
         chart("Calibration", predicted, &tested, reliability, "dotted", "guide"),
         chart("After calibration", predicted, calibrated, reliability, "dotted", "guide"),
     ];
@@ -89,23 +119,27 @@ pub fn performance(lake: &Lake, calibrated: &[Value]) -> Result<Vec<Chart>> {
 /// A chart for each model that is trained in epochs, with a line for each fold.
 pub fn training(lake: &Lake) -> Result<Vec<Chart>> {
     let chart = |own: &[Value]| {
-        let lines = groups(own, "measure").flat_map(|measure| groups(measure, "fold").enumerate()).map(|(at, fold)| {
-            let (validates, points) =
-                (fold[0]["measure"] != "loss", fold.iter().map(|row| ["epoch", "value"].map(|column| number(row, column))));
-            let name = if at > 0 {
-                ""
-            } else if validates {
-                "validation"
-            } else {
-                "training"
-            };
-            Series {
-                name: name.to_owned(),
-                colour: validates.into(),
-                style: if fold.len() > 1 { "thin" } else { "dotted" },
-                points: points.collect(),
-            }
-        });
+        let lines = groups(own, "measure")
+            .flat_map(|measure| groups(measure, "fold").enumerate())
+            .map(|(at, fold)| {
+                let (validates, points) = (
+                    fold[0]["measure"] != "loss",
+                    fold.iter().map(|row| ["epoch", "value"].map(|column| number(row, column))),
+                );
+                let name = if at > 0 {
+                    ""
+                } else if validates {
+                    "validation"
+                } else {
+                    "training"
+                };
+                Series {
+                    name: name.to_owned(),
+                    colour: validates.into(),
+                    style: if fold.len() > 1 { "thin" } else { "dotted" },
+                    points: points.collect(),
+                }
+            });
         Chart::new(own[0]["model"].as_str().unwrap_or_default(), ["Epoch", "Loss"], lines.collect())
     };
     Ok(groups(&rows(lake, TRAINING_LOG, LOSSES)?, "model").map(chart).collect())
@@ -119,13 +153,17 @@ mod tests {
     #[test]
     fn the_curves_have_scikit_learns_areas() {
         let expected = reference("metrics");
-        let mut pairs = Vec::from_iter(expected.floats("probabilities").into_iter().zip(expected.floats("labels")));
+        let mut pairs = Vec::from_iter(
+            expected.floats("probabilities").into_iter().zip(expected.floats("labels")),
+        );
         pairs.sort_by(|a, b| b.0.total_cmp(&a.0));
         let ranked = Vec::from_iter(
             pairs.into_iter().map(|(probability, label)| serde_json::json!({"probability": probability, "label": label as i32})),
         );
-        let area =
-            |points: Vec<[f64; 2]>| points.array_windows().map(|[a, b]| (b[0] - a[0]) * (a[1] + b[1]) / 2.0).sum::<f64>() as f32;
+        let area = |points: Vec<[f64; 2]>| {
+            points.array_windows().map(|[a, b]| (b[0] - a[0]) * (a[1] + b[1]) / 2.0).sum::<f64>()
+                as f32
+        };
         assert_close(
             &[area(roc(&ranked)), area(precision_recall(&ranked))],
             &["auroc", "auc_pr"].map(|name| expected.floats(name)[0]),

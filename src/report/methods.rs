@@ -31,15 +31,24 @@ fn step(step: &Value) -> Option<String> {
             if first.is_empty() { "its start" } else { &first },
             if second.is_empty() { "its end" } else { &second }
         ),
-        "bandpass" if first.is_empty() => format!("low-pass filtered at {second} Hz (zero-phase FIR)"),
-        "bandpass" if second.is_empty() => format!("high-pass filtered at {first} Hz (zero-phase FIR)"),
+        "bandpass" if first.is_empty() => {
+            format!("low-pass filtered at {second} Hz (zero-phase FIR)")
+        }
+        "bandpass" if second.is_empty() => {
+            format!("high-pass filtered at {first} Hz (zero-phase FIR)")
+        }
         "bandpass" => format!("band-pass filtered from {first} to {second} Hz (zero-phase FIR)"),
         "notch" if text == "mains" => "notch filtered at the mains frequency".to_owned(),
         "notch" => format!("notch filtered at {text} Hz"),
         "resample" => format!("resampled to {text} Hz"),
-        "reference" => format!("re-referenced to {}", if text == "average" { "the average" } else { &text }),
+        "reference" => {
+            format!("re-referenced to {}", if text == "average" { "the average" } else { &text })
+        }
         "ica" => format!("cleaned of {} components by ICA", said(&value["remove"])),
-        "interpolate" => format!("interpolated by spherical splines where channels were {}", text.replace(" and ", " or ")),
+        "interpolate" => format!(
+            "interpolated by spherical splines where channels were {}",
+            text.replace(" and ", " or ")
+        ),
         "normalize" => format!("standardised per {text}"),
         "baseline" => "baseline-corrected in each window".to_owned(),
         "reject" => format!("screened for windows above {text} µV peak to peak"),
@@ -51,7 +60,8 @@ fn step(step: &Value) -> Option<String> {
 }
 
 fn sentence(Outlined { name, kind, inputs, settings }: &Outlined) -> Option<String> {
-    let (key, sources) = (|key: &str| said(&settings[key]), listed(inputs.iter().map(|input| format!("`{input}`"))));
+    let (key, sources) =
+        (|key: &str| said(&settings[key]), listed(inputs.iter().map(|input| format!("`{input}`"))));
     Some(match kind.as_str() {
         "windows" => {
             let steps = |(key, words): (&str, &str)| {
@@ -90,10 +100,15 @@ fn sentence(Outlined { name, kind, inputs, settings }: &Outlined) -> Option<Stri
 pub fn paragraph(outline: &Outline, people: &Value) -> String {
     let (split, [all, positive, negative]) =
         (&outline.split, ["people", "positive", "negative"].map(|count| said(&people[count])));
-    let mut sentences =
-        vec![format!("Recordings of {all} people were processed with neurolake {} (seed {}).", outline.version, outline.seed)];
+    let mut sentences = vec![format!(
+        "Recordings of {all} people were processed with neurolake {} (seed {}).",
+        outline.version, outline.seed
+    )];
     if let Some(labels) = &outline.labels {
-        let rule = labels.threshold.map_or_else(|| labels.positive.join(" or "), |threshold| format!("at least {threshold}"));
+        let rule = labels.threshold.map_or_else(
+            || labels.positive.join(" or "),
+            |threshold| format!("at least {threshold}"),
+        );
         sentences.push(format!(
             "{positive} were positive ({} {rule}) and {negative} negative.",
             labels.column.as_deref().unwrap_or("label")
@@ -102,10 +117,14 @@ pub fn paragraph(outline: &Outline, people: &Value) -> String {
     sentences.extend(outline.stages.iter().filter_map(sentence));
     if outline.stages.iter().any(|stage| stage.kind == "score") {
         let division = match (&split.by, split.holdout) {
-            (Some(column), _) if split.test.is_empty() => format!("leaving out one {column} at a time"),
+            (Some(column), _) if split.test.is_empty() => {
+                format!("leaving out one {column} at a time")
+            }
             (Some(column), _) => format!("by {column}, testing on {}", listed(split.test.clone())),
             (None, Some([train, validation, test])) => {
-                format!("by label into shares of {train}, {validation} and {test} for training, validation and testing")
+                format!(
+                    "by label into shares of {train}, {validation} and {test} for training, validation and testing"
+                )
             }
             (None, None) => format!("into {} folds, stratified by label", split.folds.unwrap_or(5)),
         };

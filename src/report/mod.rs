@@ -16,10 +16,17 @@ use crate::stages::tables::{METRICS, PROBLEMS, RECORDINGS, SUBJECTS};
 
 /// The rows of a query; none if its table is not there.
 fn rows(lake: &Lake, table: &str, sql: &str) -> Result<Vec<Value>> {
-    if table.is_empty() || lake.store.lacks_folder(table) || lake.table(table)?.version().is_none() {
+    if table.is_empty() || lake.store.lacks_folder(table) || lake.table(table)?.version().is_none()
+    {
         return Ok(Vec::new());
     }
-    crate::lake::sql::query(lake, &sql.replace("{}", &format!("\"{}\"", table.replace('"', ""))), None, 1)?.into_json()
+    crate::lake::sql::query(
+        lake,
+        &sql.replace("{}", &format!("\"{}\"", table.replace('"', ""))),
+        None,
+        1,
+    )?
+    .into_json()
 }
 
 const COHORT: &str = "SELECT modality, label, count(DISTINCT person) AS people, count(*) AS recordings, sum(duration_s) / 3600 AS hours \
@@ -31,7 +38,8 @@ const PEOPLE: &str = "SELECT count(DISTINCT person) AS people, count(DISTINCT pe
 
 pub fn page(lake: &Lake) -> Result<String> {
     let outline = Outline::load(lake)?;
-    let of_kind = |kind: &'static str| outline.stages.iter().filter(move |stage| stage.kind == kind);
+    let of_kind =
+        |kind: &'static str| outline.stages.iter().filter(move |stage| stage.kind == kind);
     let each = |kind, ending: &str, sql: &str| {
         of_kind(kind)
             .map(|stage| rows(lake, &format!("{}{ending}", stage.name), sql))
@@ -67,5 +75,8 @@ pub fn page(lake: &Lake) -> Result<String> {
     ] {
         templates.add_template(name, source).map_err(Error::failed)?;
     }
-    templates.get_template("page.html").and_then(|page| page.render(values)).map_err(|error| Error::failed(format!("{error:#}")))
+    templates
+        .get_template("page.html")
+        .and_then(|page| page.render(values))
+        .map_err(|error| Error::failed(format!("{error:#}")))
 }

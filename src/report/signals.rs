@@ -20,7 +20,8 @@ use crate::recording::{Modality, electrodes};
 use crate::stages::tables::{RECORDINGS, RecordingRow, SUBJECTS, SubjectRow};
 use crate::train::windows::{Indexer, read_one};
 
-const GROUPS: [(Option<i32>, &str); 3] = [(Some(0), "negative"), (Some(1), "positive"), (None, "unlabelled")];
+const GROUPS: [(Option<i32>, &str); 3] =
+    [(Some(0), "negative"), (Some(1), "positive"), (None, "unlabelled")];
 const PEOPLE_PER_GROUP: usize = 100;
 const WINDOWS_PER_PERSON: usize = 16;
 /// Spectra are taken at every hertz up to this.
@@ -52,20 +53,28 @@ pub struct Summary {
 
 fn spectra(indexer: &Indexer, span: &Span) -> Result<Spectra> {
     let (windows, mut sums) = (indexer.windows(span)?, BTreeMap::<String, Vec<Moments>>::new());
-    for (window, ends) in windows.iter().step_by(windows.len().div_ceil(WINDOWS_PER_PERSON).max(1)) {
-        let Some(eeg) = read_one(&indexer.store, span, window, *ends, Modality::Eeg)? else { continue };
+    for (window, ends) in windows.iter().step_by(windows.len().div_ceil(WINDOWS_PER_PERSON).max(1))
+    {
+        let Some(eeg) = read_one(&indexer.store, span, window, *ends, Modality::Eeg)? else {
+            continue;
+        };
         let length = ((2.0 * eeg.rate_hz).round() as usize).max(2);
         let mut welch = Welch::new(eeg.rate_hz, length.min(eeg.samples()), length);
-        let bins = Vec::from_iter((1..=TOP_HZ).map(|hz| welch.bins(hz as f64 - 0.5, hz as f64 + 0.5)));
+        let bins =
+            Vec::from_iter((1..=TOP_HZ).map(|hz| welch.bins(hz as f64 - 0.5, hz as f64 + 0.5)));
         for (name, samples) in eeg.channels.iter().zip(eeg.rows()) {
             let (power, own) = (
                 welch.power(samples),
-                sums.entry(electrodes::canonical(name)).or_insert_with(|| vec![Moments::default(); TOP_HZ]),
+                sums.entry(electrodes::canonical(name))
+                    .or_insert_with(|| vec![Moments::default(); TOP_HZ]),
             );
-            own.iter_mut().zip(&bins).for_each(|(sum, bins)| sum.add_one(power[bins.clone()].iter().sum()));
+            own.iter_mut()
+                .zip(&bins)
+                .for_each(|(sum, bins)| sum.add_one(power[bins.clone()].iter().sum()));
         }
     }
-    let decibels = |sum: &Moments| if sum.mean() > 0.0 { 10.0 * sum.mean().log10() as f32 } else { f32::NAN };
+    let decibels =
+        |sum: &Moments| if sum.mean() > 0.0 { 10.0 * sum.mean().log10() as f32 } else { f32::NAN };
     Ok(sums.into_iter().map(|(name, own)| (name, own.iter().map(decibels).collect())).collect())
 }
 
@@ -88,30 +97,49 @@ fn colour(share: f32) -> String {
 
 /// `None` with fewer than four electrodes. A difference is white at zero.
 fn map(band: &str, values: Vec<(Position, f32)>, is_difference: bool) -> Option<Map> {
-    let (places, values): (Vec<Position>, Vec<f32>) = values.into_iter().filter(|(_, value)| value.is_finite()).unzip();
+    let (places, values): (Vec<Position>, Vec<f32>) =
+        values.into_iter().filter(|(_, value)| value.is_finite()).unzip();
     let point = |cell: usize| {
-        let [x, y] = [cell % CELLS, cell / CELLS].map(|at| (2 * at + 1) as f32 / CELLS as f32 - 1.0);
+        let [x, y] =
+            [cell % CELLS, cell / CELLS].map(|at| (2 * at + 1) as f32 / CELLS as f32 - 1.0);
         let (level, up) = (x.hypot(y).min(1.0) * FRAC_PI_2).sin_cos();
         [x / x.hypot(y) * level, -y / x.hypot(y) * level, up]
     };
-    let weights = spline::weights(&places, &Vec::from_iter((0..CELLS * CELLS).map(point))).filter(|_| places.len() >= 4)?;
-    let (low, high) = values.iter().fold((f32::MAX, f32::MIN), |(low, high), &value| (low.min(value), high.max(value)));
-    let range = if is_difference { [-1.0, 1.0].map(|sign| sign * high.max(-low)) } else { [low, high] };
+    let weights = spline::weights(&places, &Vec::from_iter((0..CELLS * CELLS).map(point)))
+        .filter(|_| places.len() >= 4)?;
+    let (low, high) = values
+        .iter()
+        .fold((f32::MAX, f32::MIN), |(low, high), &value| (low.min(value), high.max(value)));
+    let range =
+        if is_difference { [-1.0, 1.0].map(|sign| sign * high.max(-low)) } else { [low, high] };
     let shade = |weights: &Vec<f32>| {
         let value: f32 = weights.iter().zip(&values).map(|(weight, value)| weight * value).sum();
-        (SHADES * ((2.0 * value - range[0] - range[1]) / (range[1] - range[0])).clamp(-1.0, 1.0)).round() as i32
+        (SHADES * ((2.0 * value - range[0] - range[1]) / (range[1] - range[0])).clamp(-1.0, 1.0))
+            .round() as i32
     };
-    let (shades, mut areas) = (Vec::from_iter(weights.iter().map(shade).enumerate()), BTreeMap::<i32, String>::new());
+    let (shades, mut areas) =
+        (Vec::from_iter(weights.iter().map(shade).enumerate()), BTreeMap::<i32, String>::new());
     for run in shades.chunks(CELLS).flat_map(|row| row.chunk_by(|a, b| a.1 == b.1)) {
-        *areas.entry(run[0].1).or_default() +=
-            &format!("M{} {}h{length}v1h-{length}z", run[0].0 % CELLS, run[0].0 / CELLS, length = run.len());
+        *areas.entry(run[0].1).or_default() += &format!(
+            "M{} {}h{length}v1h-{length}z",
+            run[0].0 % CELLS,
+            run[0].0 / CELLS,
+            length = run.len()
+        );
     }
-    let areas = areas.into_iter().map(|(shade, path)| (colour(shade as f32 / SHADES), path)).collect();
-    Some(Map { band: band.to_owned(), range, areas, electrodes: places.into_iter().map(flattened).collect() })
+    let areas =
+        areas.into_iter().map(|(shade, path)| (colour(shade as f32 / SHADES), path)).collect();
+    Some(Map {
+        band: band.to_owned(),
+        range,
+        areas,
+        electrodes: places.into_iter().map(flattened).collect(),
+    })
 }
 
 fn maps(groups: &[Vec<Spectra>], montage: &Montage) -> Vec<(&'static str, Vec<Map>)> {
-    let names = std::collections::BTreeSet::from_iter(groups.iter().flatten().flat_map(Spectra::keys));
+    let names =
+        std::collections::BTreeSet::from_iter(groups.iter().flatten().flat_map(Spectra::keys));
     let row = |is_difference: bool| {
         let band = |(band, [low, high]): (String, [f64; 2])| {
             let power = |own: &Vec<f32>| {
@@ -126,28 +154,49 @@ fn maps(groups: &[Vec<Spectra>], montage: &Montage) -> Vec<(&'static str, Vec<Ma
                 mean(groups.iter().flatten().filter_map(|person| person.get(name)).map(power))
             };
             let value = |name: &String| {
-                if is_difference { level(&groups[1..2], name) - level(&groups[..1], name) } else { level(groups, name) }
+                if is_difference {
+                    level(&groups[1..2], name) - level(&groups[..1], name)
+                } else {
+                    level(groups, name)
+                }
             };
-            map(&band, names.iter().filter_map(|name| Some((montage.position(name)?, value(name)))).collect(), is_difference)
+            map(
+                &band,
+                names
+                    .iter()
+                    .filter_map(|name| Some((montage.position(name)?, value(name))))
+                    .collect(),
+                is_difference,
+            )
         };
         Vec::from_iter(default_bands().into_iter().filter_map(band))
     };
-    [("Everyone", row(false)), ("Positive less negative", row(true))].into_iter().filter(|(_, maps)| !maps.is_empty()).collect()
+    [("Everyone", row(false)), ("Positive less negative", row(true))]
+        .into_iter()
+        .filter(|(_, maps)| !maps.is_empty())
+        .collect()
 }
 
 pub fn summary(lake: &Lake, outline: &Outline) -> Result<Option<Summary>> {
     let (subjects, recordings): (Vec<SubjectRow>, Vec<RecordingRow>) =
         (lake.table(SUBJECTS)?.rows(|_| true)?, lake.table(RECORDINGS)?.rows(|_| true)?);
-    let (subjects, indexer) =
-        (HashMap::<_, _>::from_iter(subjects.iter().map(|row| (&row.subject, row))), Indexer::new(lake.store.clone()));
+    let (subjects, indexer) = (
+        HashMap::<_, _>::from_iter(subjects.iter().map(|row| (&row.subject, row))),
+        Indexer::new(lake.store.clone()),
+    );
     for stage in outline.stages.iter().filter(|stage| stage.kind == "windows") {
         let table = lake.table(&stage.name)?;
         let spans = table.spans();
         let group = |(label, _): (Option<i32>, &str)| {
-            let own = recordings.iter().filter(|row| row.modality == Modality::Eeg.name()).filter_map(|row| {
-                let (subject, span) = (subjects.get(&row.subject)?, spans.get(row.recording_id.as_str())?);
-                (subject.label == label && !span.rows.is_empty()).then_some((&subject.person, span))
-            });
+            let own = recordings
+                .iter()
+                .filter(|row| row.modality == Modality::Eeg.name())
+                .filter_map(|row| {
+                    let (subject, span) =
+                        (subjects.get(&row.subject)?, spans.get(row.recording_id.as_str())?);
+                    (subject.label == label && !span.rows.is_empty())
+                        .then_some((&subject.person, span))
+                });
             let people = Vec::from_iter(BTreeMap::from_iter(own).into_values());
             people
                 .par_iter()
@@ -155,16 +204,23 @@ pub fn summary(lake: &Lake, outline: &Outline) -> Result<Option<Summary>> {
                 .map(|span| spectra(&indexer, span))
                 .collect::<Result<Vec<_>>>()
         };
-        let (groups, mut lines) = (GROUPS.into_iter().map(group).collect::<Result<Vec<_>>>()?, Vec::new());
-        for (colour, (people, (_, name))) in groups.iter().zip(GROUPS).enumerate().filter(|(_, (people, _))| !people.is_empty()) {
-            let levels =
-                Vec::from_iter((0..TOP_HZ).map(|at| {
-                    Moments::of(&Vec::from_iter(people.iter().map(|person| mean(person.values().map(|own| own[at])))))
-                }));
+        let (groups, mut lines) =
+            (GROUPS.into_iter().map(group).collect::<Result<Vec<_>>>()?, Vec::new());
+        for (colour, (people, (_, name))) in
+            groups.iter().zip(GROUPS).enumerate().filter(|(_, (people, _))| !people.is_empty())
+        {
+            let levels = Vec::from_iter((0..TOP_HZ).map(|at| {
+                Moments::of(&Vec::from_iter(
+                    people.iter().map(|person| mean(person.values().map(|own| own[at]))),
+                ))
+            }));
             let side = |errors: f64| {
-                (1..)
-                    .zip(&levels)
-                    .map(move |(hz, level)| [f64::from(hz), level.mean() + errors * level.sd() / (level.count as f64).sqrt()])
+                (1..).zip(&levels).map(move |(hz, level)| {
+                    [
+                        f64::from(hz),
+                        level.mean() + errors * level.sd() / (level.count as f64).sqrt(),
+                    ]
+                })
             };
             lines.push(Series {
                 name: String::new(),
@@ -172,11 +228,21 @@ pub fn summary(lake: &Lake, outline: &Outline) -> Result<Option<Summary>> {
                 style: "band",
                 points: side(1.0).chain(Vec::from_iter(side(-1.0)).into_iter().rev()).collect(),
             });
-            lines.push(Series { name: format!("{name} ({})", people.len()), colour, style: "", points: side(0.0).collect() });
+            lines.push(Series {
+                name: format!("{name} ({})", people.len()),
+                colour,
+                style: "",
+                points: side(0.0).collect(),
+            });
         }
         if !lines.is_empty() {
-            let spectra = Chart::new("Mean over electrodes", ["Frequency (Hz)", "Power density (dB)"], lines);
-            return Ok(Some(Summary { stage: stage.name.clone(), spectra, rows: maps(&groups, &outline.montage) }));
+            let spectra =
+                Chart::new("Mean over electrodes", ["Frequency (Hz)", "Power density (dB)"], lines);
+            return Ok(Some(Summary {
+                stage: stage.name.clone(),
+                spectra,
+                rows: maps(&groups, &outline.montage),
+            }));
         }
     }
     Ok(None)

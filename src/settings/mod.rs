@@ -96,11 +96,15 @@ impl FromStr for Seconds {
             "d" => Some(8.64e7),
             _ => None,
         };
-        let seconds = number.trim().parse::<f64>().ok().zip(milliseconds).map(|(number, unit)| number * unit / 1e3);
-        seconds
-            .filter(|seconds| seconds.abs() < 1e10)
-            .map(Self)
-            .ok_or_else(|| format!("`{text}` is not a duration with a unit, like `4s`, `500ms` or `5min`"))
+        let seconds = number
+            .trim()
+            .parse::<f64>()
+            .ok()
+            .zip(milliseconds)
+            .map(|(number, unit)| number * unit / 1e3);
+        seconds.filter(|seconds| seconds.abs() < 1e10).map(Self).ok_or_else(|| {
+            format!("`{text}` is not a duration with a unit, like `4s`, `500ms` or `5min`")
+        })
     }
 }
 
@@ -134,7 +138,9 @@ mod tests {
 
     #[test]
     fn durations_need_their_unit() {
-        for (text, seconds) in [("4s", 4.0), ("600 ms", 0.6), ("-0.5s", -0.5), ("5m", 300.0), ("1.5h", 5400.0)] {
+        for (text, seconds) in
+            [("4s", 4.0), ("600 ms", 0.6), ("-0.5s", -0.5), ("5m", 300.0), ("1.5h", 5400.0)]
+        {
             assert_eq!(text.parse(), Ok(Seconds(seconds)));
         }
         for text in ["4", "s", "4 weeks", "NaNs", "1e99s"] {

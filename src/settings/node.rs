@@ -79,10 +79,22 @@ impl Node {
 
     /// The mistake of a mapping without `key`, which may be there misspelt.
     pub fn lacks(&self, key: &str, values: &[&str]) -> Mistake {
-        let keys = self.entries().unwrap_or_default().iter().filter_map(|(name, _)| Some((name, name.text()?)));
-        match keys.into_iter().find(|(_, text)| strsim::damerau_levenshtein(&text.to_lowercase(), key) <= 1) {
-            Some((name, text)) => name.mistake(format!("unknown key `{text}`; did you mean `{key}`?")),
-            None => self.mistake(format!("the key `{key}` is missing; it is one of: {}", values.join(", "))),
+        let keys = self
+            .entries()
+            .unwrap_or_default()
+            .iter()
+            .filter_map(|(name, _)| Some((name, name.text()?)));
+        match keys
+            .into_iter()
+            .find(|(_, text)| strsim::damerau_levenshtein(&text.to_lowercase(), key) <= 1)
+        {
+            Some((name, text)) => {
+                name.mistake(format!("unknown key `{text}`; did you mean `{key}`?"))
+            }
+            None => self.mistake(format!(
+                "the key `{key}` is missing; it is one of: {}",
+                values.join(", ")
+            )),
         }
     }
 
@@ -115,16 +127,24 @@ impl Node {
         let (mut node, mut place) = (self, self.place);
         for part in invalid.key.split('.') {
             let child = match &node.value {
-                Value::Map(entries) => {
-                    entries.iter().find(|(key, _)| key.text() == Some(part)).map(|(key, value)| (value, key.place))
-                }
-                Value::List(items) => part.parse().ok().and_then(|index: usize| items.get(index)).map(|item| (item, item.place)),
+                Value::Map(entries) => entries
+                    .iter()
+                    .find(|(key, _)| key.text() == Some(part))
+                    .map(|(key, value)| (value, key.place)),
+                Value::List(items) => part
+                    .parse()
+                    .ok()
+                    .and_then(|index: usize| items.get(index))
+                    .map(|item| (item, item.place)),
                 _ => None,
             };
             let Some(child) = child else { break };
             (node, place) = child;
         }
-        Mistake { message: format!("{}: {}", invalid.key.trim_end_matches('.'), invalid.message), place: Some(place) }
+        Mistake {
+            message: format!("{}: {}", invalid.key.trim_end_matches('.'), invalid.message),
+            place: Some(place),
+        }
     }
 
     /// Gives an error this node's place, unless a deeper node has given it one.
@@ -134,7 +154,9 @@ impl Node {
 
     fn scalar<T: std::str::FromStr>(&self, expected: &str) -> Result<T, Mistake> {
         let found = self.text().map_or(String::new(), |text| format!(", not `{text}`"));
-        self.text().and_then(|text| text.parse().ok()).ok_or_else(|| self.mistake(format!("expected {expected}{found}")))
+        self.text()
+            .and_then(|text| text.parse().ok())
+            .ok_or_else(|| self.mistake(format!("expected {expected}{found}")))
     }
 }
 
@@ -179,11 +201,15 @@ impl<'de> Visitor<'de> for AnyValue {
     }
 
     fn visit_seq<A: de::SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {
-        std::iter::from_fn(|| items.next_element().transpose()).collect::<Result<_, _>>().map(Value::List)
+        std::iter::from_fn(|| items.next_element().transpose())
+            .collect::<Result<_, _>>()
+            .map(Value::List)
     }
 
     fn visit_map<A: de::MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
-        std::iter::from_fn(|| entries.next_entry().transpose()).collect::<Result<_, _>>().map(Value::Map)
+        std::iter::from_fn(|| entries.next_entry().transpose())
+            .collect::<Result<_, _>>()
+            .map(Value::Map)
     }
 }
 
@@ -215,7 +241,11 @@ impl<'de> Deserializer<'de> for &Node {
 
     fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Mistake> {
         let number: f64 = self.scalar("a number")?;
-        if number.is_finite() { visitor.visit_f64(number) } else { Err(self.mistake("expected a finite number")) }
+        if number.is_finite() {
+            visitor.visit_f64(number)
+        } else {
+            Err(self.mistake("expected a finite number"))
+        }
     }
 
     fn deserialize_f32<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Mistake> {
@@ -232,7 +262,11 @@ impl<'de> Deserializer<'de> for &Node {
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Mistake> {
-        self.locate(if matches!(self.value, Value::Null) { visitor.visit_none() } else { visitor.visit_some(self) })
+        self.locate(if matches!(self.value, Value::Null) {
+            visitor.visit_none()
+        } else {
+            visitor.visit_some(self)
+        })
     }
 
     /// A single value stands for a list of one.
@@ -241,12 +275,18 @@ impl<'de> Deserializer<'de> for &Node {
             Value::List(items) => &items[..],
             Value::Null => &[],
             Value::Text(_) => std::slice::from_ref(self),
-            Value::Map(_) => return Err(self.mistake("expected a list, with `- ` before each item")),
+            Value::Map(_) => {
+                return Err(self.mistake("expected a list, with `- ` before each item"));
+            }
         };
         self.locate(SeqDeserializer::new(items.iter()).deserialize_any(visitor))
     }
 
-    fn deserialize_tuple<V: Visitor<'de>>(self, length: usize, visitor: V) -> Result<V::Value, Mistake> {
+    fn deserialize_tuple<V: Visitor<'de>>(
+        self,
+        length: usize,
+        visitor: V,
+    ) -> Result<V::Value, Mistake> {
         match &self.value {
             Value::List(items) if items.len() == length => self.deserialize_seq(visitor),
             _ => Err(self.mistake(format!("expected a list of {length} values"))),
@@ -254,7 +294,10 @@ impl<'de> Deserializer<'de> for &Node {
     }
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Mistake> {
-        self.locate(MapDeserializer::new(self.entries()?.iter().map(|(key, value)| (key, value))).deserialize_any(visitor))
+        self.locate(
+            MapDeserializer::new(self.entries()?.iter().map(|(key, value)| (key, value)))
+                .deserialize_any(visitor),
+        )
     }
 
     fn deserialize_struct<V: Visitor<'de>>(
@@ -266,7 +309,11 @@ impl<'de> Deserializer<'de> for &Node {
         self.deserialize_map(visitor)
     }
 
-    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &'static str, visitor: V) -> Result<V::Value, Mistake> {
+    fn deserialize_newtype_struct<V: Visitor<'de>>(
+        self,
+        _: &'static str,
+        visitor: V,
+    ) -> Result<V::Value, Mistake> {
         visitor.visit_newtype_struct(self)
     }
 
@@ -280,10 +327,15 @@ impl<'de> Deserializer<'de> for &Node {
             // A name alone stands for that name with nothing after it.
             Value::Text(_) => {
                 let nothing = Node { value: Value::Null, place: self.place };
-                visitor.visit_enum(MapAccessDeserializer::new(MapDeserializer::new([(self, &nothing)].into_iter())))
+                visitor.visit_enum(MapAccessDeserializer::new(MapDeserializer::new(
+                    [(self, &nothing)].into_iter(),
+                )))
             }
-            Value::Map(entries) if entries.len() == 1 => visitor
-                .visit_enum(MapAccessDeserializer::new(MapDeserializer::new(entries.iter().map(|(key, value)| (key, value))))),
+            Value::Map(entries) if entries.len() == 1 => {
+                visitor.visit_enum(MapAccessDeserializer::new(MapDeserializer::new(
+                    entries.iter().map(|(key, value)| (key, value)),
+                )))
+            }
             _ => Err(self.mistake(format!("expected exactly one of: {}", names.join(", ")))),
         })
     }

@@ -65,25 +65,42 @@ impl Cohort {
     /// Writes `eeg/`, `eye/`, `speech/`, `participants.tsv` and a `pipeline.yaml` that runs on them.
     pub fn write(&self, folder: &Path) -> Result<()> {
         self.check()?;
-        let write = |name: &str, content: &[u8]| std::fs::write(folder.join(name), content).within(folder.join(name).display());
+        let write = |name: &str, content: &[u8]| {
+            std::fs::write(folder.join(name), content).within(folder.join(name).display())
+        };
         prepare(folder).within(folder.display())?;
-        let people: Vec<Person> = (0..self.subjects).map(|index| Person::draw(self, index)).collect();
-        let (mut sheet, mut truth) =
-            ("participant_id\tgroup\tage\tsex\tsite\n".to_owned(), "participant_id\toffset_s\tdrift_ppm\n".to_owned());
+        let people: Vec<Person> =
+            (0..self.subjects).map(|index| Person::draw(self, index)).collect();
+        let (mut sheet, mut truth) = (
+            "participant_id\tgroup\tage\tsex\tsite\n".to_owned(),
+            "participant_id\toffset_s\tdrift_ppm\n".to_owned(),
+        );
         for person in &people {
-            let _ = writeln!(sheet, "{}\t{}\t{}\t{}\t{}", person.id, person.group, person.age, person.sex, person.site);
+            let _ = writeln!(
+                sheet,
+                "{}\t{}\t{}\t{}\t{}",
+                person.id, person.group, person.age, person.sex, person.site
+            );
             let _ = writeln!(truth, "{}\t{}\t{}", person.id, person.offset_s, person.drift * 1e6);
         }
         write(TRUTH, truth.as_bytes())?;
         write("participants.tsv", sheet.as_bytes())?;
         // JSON text is YAML text too, whatever the folder's name.
-        let data = serde_json::to_string(&std::path::absolute(folder)?.to_string_lossy().replace("${", "$${"))?;
-        write("pipeline.yaml", include_str!("pipeline.yaml").replace("DATA_FOLDER", &data).as_bytes())?;
+        let data = serde_json::to_string(
+            &std::path::absolute(folder)?.to_string_lossy().replace("${", "$${"),
+        )?;
+        write(
+            "pipeline.yaml",
+            include_str!("pipeline.yaml").replace("DATA_FOLDER", &data).as_bytes(),
+        )?;
         let progress = Progress::new("simulating", people.len());
         people.par_iter().try_for_each(|person| {
             let session = Session::draw(person, (60.0 * self.minutes).round() as usize);
             write(&format!("eeg/{}_eeg.edf", person.id), &eeg::record(person, &session))?;
-            write(&format!("eye/{}_eye.tsv", person.id), tobii::export(person, &session).as_bytes())?;
+            write(
+                &format!("eye/{}_eye.tsv", person.id),
+                tobii::export(person, &session).as_bytes(),
+            )?;
             let (sound, words) = speech::record(person, &session);
             write(&format!("speech/{}_speech.wav", person.id), &sound)?;
             write(&format!("speech/{}_speech.vtt", person.id), words.as_bytes())?;
@@ -96,13 +113,19 @@ impl Cohort {
 /// Makes the folders, and removes the recordings of an earlier simulation.
 fn prepare(folder: &Path) -> Result<()> {
     let earlier = std::fs::read_to_string(folder.join(TRUTH));
-    let in_the_way =
-        ["eeg", "eye", "speech", "participants.tsv", "pipeline.yaml"].into_iter().find(|name| folder.join(name).exists());
+    let in_the_way = ["eeg", "eye", "speech", "participants.tsv", "pipeline.yaml"]
+        .into_iter()
+        .find(|name| folder.join(name).exists());
     if let Some(name) = in_the_way.filter(|_| earlier.is_err()) {
-        return Err(Error::failed(format!("it has a `{name}` that `simulate` did not write; choose another folder")));
+        return Err(Error::failed(format!(
+            "it has a `{name}` that `simulate` did not write; choose another folder"
+        )));
     }
-    for id in
-        earlier.iter().flat_map(|truth| truth.lines()).filter_map(|line| line.split('\t').next()).filter(|id| !id.contains('/'))
+    for id in earlier
+        .iter()
+        .flat_map(|truth| truth.lines())
+        .filter_map(|line| line.split('\t').next())
+        .filter(|id| !id.contains('/'))
     {
         for name in [
             format!("eeg/{id}_eeg.edf"),
@@ -113,5 +136,7 @@ fn prepare(folder: &Path) -> Result<()> {
             let _ = std::fs::remove_file(folder.join(name));
         }
     }
-    Ok(["eeg", "eye", "speech"].into_iter().try_for_each(|name| std::fs::create_dir_all(folder.join(name)))?)
+    Ok(["eeg", "eye", "speech"]
+        .into_iter()
+        .try_for_each(|name| std::fs::create_dir_all(folder.join(name)))?)
 }

@@ -59,7 +59,8 @@ impl Person {
         let depressed = index % 2 == 1;
         let shift = if depressed { cohort.effect } else { 0.0 };
         // A log-normal trait, moved by some standard deviations.
-        let mut around = |typical: f64, sd: f64, moved: f64| typical * (sd * (normal(random) + moved)).exp();
+        let mut around =
+            |typical: f64, sd: f64, moved: f64| typical * (sd * (normal(random) + moved)).exp();
         Self {
             slope: around(1.3, 0.12, 0.0),
             background_uv: around(10.0, 0.2, 0.0),
@@ -79,7 +80,11 @@ impl Person {
             id: format!("sub-{:03}", index + 1),
             key,
             shift,
-            group: if index >= labelled { "undiagnosed" } else { ["control", "depressed"][usize::from(depressed)] },
+            group: if index >= labelled {
+                "undiagnosed"
+            } else {
+                ["control", "depressed"][usize::from(depressed)]
+            },
             age: random.random_range(if !is_tied("age") {
                 18..65
             } else if depressed {

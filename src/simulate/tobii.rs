@@ -27,7 +27,9 @@ pub fn export(person: &Person, session: &Session) -> String {
     let markers: Vec<_> = session
         .events
         .iter()
-        .map(|event| (stamp_us(event.onset_s + MARKER_JITTER_S * normal(random)), &event.description))
+        .map(|event| {
+            (stamp_us(event.onset_s + MARKER_JITTER_S * normal(random)), &event.description)
+        })
         .collect();
     let mut markers = markers.into_iter().peekable();
     for now_us in (0..stamp_us(session.seconds as f64 + 0.2)).step_by(PERIOD_US as usize) {
@@ -38,15 +40,20 @@ pub fn export(person: &Person, session: &Session) -> String {
         let _ = if session.lids(time_s) >= 0.5 {
             writeln!(text, "{now_us}\tEye Tracker\t\t\t\t\t\tInvalid\tInvalid\t{facts}")
         } else {
-            let (gaze, pupil) =
-                (session.gaze(time_s), person.pupil_mm + person.reactivity_mm * session.arousal(time_s - PUPIL_DELAY_S));
+            let (gaze, pupil) = (
+                session.gaze(time_s),
+                person.pupil_mm + person.reactivity_mm * session.arousal(time_s - PUPIL_DELAY_S),
+            );
             let [x, y] = [0, 1].map(|axis| {
-                (SIZE_PX[axis] / 2.0 + DISTANCE_PX * (gaze[axis] + GAZE_NOISE_DEG * normal(random)).to_radians().tan()).round()
-                    as i32
+                (SIZE_PX[axis] / 2.0
+                    + DISTANCE_PX
+                        * (gaze[axis] + GAZE_NOISE_DEG * normal(random)).to_radians().tan())
+                .round() as i32
             });
             // Whole micrometres print several times as fast as fractions.
-            let [left, right] =
-                [0.0, 0.06].map(|wider| (1e3 * (pupil + wider + PUPIL_NOISE_MM * normal(random)).max(1.0)) as u32);
+            let [left, right] = [0.0, 0.06].map(|wider| {
+                (1e3 * (pupil + wider + PUPIL_NOISE_MM * normal(random)).max(1.0)) as u32
+            });
             writeln!(
                 text,
                 "{now_us}\tEye Tracker\t\t{x}\t{y}\t{}.{:03}\t{}.{:03}\tValid\tValid\t{facts}",

@@ -9,7 +9,9 @@ use super::compare::scorer_of;
 use super::context::{Context, Settings, Target, Units};
 use super::score::roles::Roles;
 use super::score::{self, split_key, summary};
-use super::tables::{MODELS, MetricRow, ModelRow, PredictionRow, SUBJECT_PREDICTIONS, SubjectPredictionRow};
+use super::tables::{
+    MODELS, MetricRow, ModelRow, PredictionRow, SUBJECT_PREDICTIONS, SubjectPredictionRow,
+};
 use super::{Graph, Kind, fitted};
 use crate::error::{Error, Result};
 use crate::eval::calibration::{self, Platt};
@@ -62,7 +64,10 @@ row! {
 
 /// The fold that a unit of `<stage>_validation` is of, and its model.
 fn fold_of(key: &str) -> (usize, &str) {
-    split_key(key).0.split_once('.').map_or((0, key), |(fold, model)| (fold.parse().unwrap_or(0), model))
+    split_key(key)
+        .0
+        .split_once('.')
+        .map_or((0, key), |(fold, model)| (fold.parse().unwrap_or(0), model))
 }
 
 fn validation_units(model: &str, context: &Context) -> Result<Units> {
@@ -70,25 +75,41 @@ fn validation_units(model: &str, context: &Context) -> Result<Units> {
         context.tables.planned(MODELS).remove(model),
         context.tables.get(MODELS)?.borrow().rows::<ModelRow>(|key| key == model)?,
     );
-    let (roles, subject_of, settings) =
-        (Roles::new(&rows, context.cohort), context.cohort.subject_of(), Settings::new(ALGORITHM, &version));
+    let (roles, subject_of, settings) = (
+        Roles::new(&rows, context.cohort),
+        context.cohort.subject_of(),
+        Settings::new(ALGORITHM, &version),
+    );
     let mut units = Units::new();
-    for (key, fingerprint) in
-        context.tables.planned(super::tables::PREDICTIONS).iter().filter(|(key, _)| split_key(key).0 == model)
+    for (key, fingerprint) in context
+        .tables
+        .planned(super::tables::PREDICTIONS)
+        .iter()
+        .filter(|(key, _)| split_key(key).0 == model)
     {
         let id = split_key(key).1;
-        let folds = (0..rows.len()).filter(|&fold| roles.in_fold(subject_of[id], fold) == Some(Role::Validation));
+        let folds = (0..rows.len())
+            .filter(|&fold| roles.in_fold(subject_of[id], fold) == Some(Role::Validation));
         units.extend(folds.map(|fold| (format!("{fold}.{model}/{id}"), settings.on(fingerprint))));
     }
     Ok(units)
 }
 
-fn curves(model: &str, folds: usize, mut validated: Vec<PredictionRow>, context: &Context) -> Result<Vec<CurveRow>> {
-    validated.sort_by(|a, b| (&a.recording_id, a.window_index).cmp(&(&b.recording_id, b.window_index)));
+fn curves(
+    model: &str,
+    folds: usize,
+    mut validated: Vec<PredictionRow>,
+    context: &Context,
+) -> Result<Vec<CurveRow>> {
+    validated
+        .sort_by(|a, b| (&a.recording_id, a.window_index).cmp(&(&b.recording_id, b.window_index)));
     let curve = |fold: i32| {
-        let [(_, mut subjects), _] = summary::levels(validated.iter().filter(|row| row.fold == Some(fold)), context.cohort);
+        let [(_, mut subjects), _] =
+            summary::levels(validated.iter().filter(|row| row.fold == Some(fold)), context.cohort);
         let lacking = || {
-            Error::failed(format!("fold {fold} of `{model}` has no validation people of both classes; raise `split.validation`"))
+            Error::failed(format!(
+                "fold {fold} of `{model}` has no validation people of both classes; raise `split.validation`"
+            ))
         };
         let fit = Platt::fit(&subjects).ok_or_else(lacking)?;
         subjects.iter_mut().for_each(|item| item.probability = fit.apply(item.probability));
@@ -105,10 +126,13 @@ fn curves(model: &str, folds: usize, mut validated: Vec<PredictionRow>, context:
 }
 
 fn decide(row: SubjectPredictionRow, curves: &[CurveRow], folds: &[usize]) -> DecisionRow {
-    let mean =
-        |value: &dyn Fn(&CurveRow) -> f64| folds.iter().map(|&fold| value(&curves[fold])).sum::<f64>() / folds.len() as f64;
+    let mean = |value: &dyn Fn(&CurveRow) -> f64| {
+        folds.iter().map(|&fold| value(&curves[fold])).sum::<f64>() / folds.len() as f64
+    };
     let (probability, threshold) = (
-        mean(&|curve| Platt { slope: curve.slope, intercept: curve.intercept }.apply(row.probability)),
+        mean(&|curve| {
+            Platt { slope: curve.slope, intercept: curve.intercept }.apply(row.probability)
+        }),
         mean(&|curve| curve.threshold),
     );
     DecisionRow {
@@ -124,7 +148,8 @@ fn decide(row: SubjectPredictionRow, curves: &[CurveRow], folds: &[usize]) -> De
 
 /// Ranking and the Brier score go by the probabilities, and the rest by the decisions.
 fn measured(model: &str, decisions: &[DecisionRow], context: &Context) -> Vec<MetricRow> {
-    let tested = Vec::from_iter(decisions.iter().filter(|row| row.role == "test" && row.label.is_some()));
+    let tested =
+        Vec::from_iter(decisions.iter().filter(|row| row.role == "test" && row.label.is_some()));
     let mut persons = BTreeMap::new();
     let people = Vec::from_iter(tested.iter().map(|row| {
         let next = persons.len();
@@ -138,10 +163,12 @@ fn measured(model: &str, decisions: &[DecisionRow], context: &Context) -> Vec<Me
         });
         metrics::estimates(&Vec::from_iter(items), context.seed)
     };
-    let (graded, decided) = (estimates(|row| row.probability), estimates(|row| row.decision.into()));
+    let (graded, decided) =
+        (estimates(|row| row.probability), estimates(|row| row.decision.into()));
     let row = |(at, metric): (usize, &str)| {
         let [value, ci_low, ci_high] =
-            if ["auroc", "auc_pr", "brier"].contains(&metric) { graded[at] } else { decided[at] }.defined();
+            if ["auroc", "auc_pr", "brier"].contains(&metric) { graded[at] } else { decided[at] }
+                .defined();
         MetricRow {
             model: model.to_owned(),
             level: "subject".to_owned(),
@@ -169,26 +196,42 @@ impl Kind for Calibrate {
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
         let mut scored = context.tables.planned(SUBJECT_PREDICTIONS);
         scored.retain(|model, _| self.models.contains(model));
-        let (units, sides): (Units, _) =
-            ([(name.to_owned(), Settings::new(ALGORITHM, self).on(&scored))].into(), self.side_tables(name, context.graph));
-        let mut targets = Vec::from([name, &sides[0], &sides[1]].map(|table| Target::whole(table, units.clone())));
+        let (units, sides): (Units, _) = (
+            [(name.to_owned(), Settings::new(ALGORITHM, self).on(&scored))].into(),
+            self.side_tables(name, context.graph),
+        );
+        let mut targets = Vec::from(
+            [name, &sides[0], &sides[1]].map(|table| Target::whole(table, units.clone())),
+        );
         for model in &self.models {
-            let others = Vec::from_iter(self.models.iter().filter(|other| *other != model).cloned());
-            let others = Box::new(move |key: &str| others.iter().any(|other| other == fold_of(key).1));
-            targets.push(Target { table: sides[2].clone(), units: validation_units(model, context)?, others });
+            let others =
+                Vec::from_iter(self.models.iter().filter(|other| *other != model).cloned());
+            let others =
+                Box::new(move |key: &str| others.iter().any(|other| other == fold_of(key).1));
+            targets.push(Target {
+                table: sides[2].clone(),
+                units: validation_units(model, context)?,
+                others,
+            });
         }
         Ok(targets)
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
-        let (mut decisions, mut folds, mut metrics, tables) = (Vec::new(), Vec::new(), Vec::new(), context.tables);
+        let (mut decisions, mut folds, mut metrics, tables) =
+            (Vec::new(), Vec::new(), Vec::new(), context.tables);
         for (model, target) in self.models.iter().zip(&targets[3..]) {
-            score::predict(model, context, target, |key, _| (Role::Validation.name(), vec![fold_of(key).0]))?;
+            score::predict(model, context, target, |key, _| {
+                (Role::Validation.name(), vec![fold_of(key).0])
+            })?;
             let stored = fitted::stored(tables, model)?;
-            let (roles, validated) =
-                (Roles::new(&stored, context.cohort), tables.get(&target.table)?.borrow().rows(|key| fold_of(key).1 == model)?);
+            let (roles, validated) = (
+                Roles::new(&stored, context.cohort),
+                tables.get(&target.table)?.borrow().rows(|key| fold_of(key).1 == model)?,
+            );
             let curves = curves(model, stored.len(), validated, context)?;
-            let subjects: Vec<SubjectPredictionRow> = tables.get(SUBJECT_PREDICTIONS)?.borrow().rows(|key| key == model)?;
+            let subjects: Vec<SubjectPredictionRow> =
+                tables.get(SUBJECT_PREDICTIONS)?.borrow().rows(|key| key == model)?;
             let own = Vec::from_iter(
                 subjects
                     .into_iter()

@@ -71,27 +71,45 @@ impl Compare {
             let mut rows: Vec<PredictionRow> =
                 context.tables.get(PREDICTIONS)?.borrow().rows(|key| split_key(key).0 == member)?;
             rows.retain(|row| row.role == "test");
-            rows.sort_by(|a, b| (a.fold, &a.recording_id, a.window_index).cmp(&(b.fold, &b.recording_id, b.window_index)));
+            rows.sort_by(|a, b| {
+                (a.fold, &a.recording_id, a.window_index).cmp(&(
+                    b.fold,
+                    &b.recording_id,
+                    b.window_index,
+                ))
+            });
             for own in rows.chunk_by(|a, b| a.fold == b.fold) {
-                let (sums, levels) =
-                    (means.entry(own[0].fold.unwrap_or(0)).or_default(), summary::levels(own.iter(), context.cohort));
+                let (sums, levels) = (
+                    means.entry(own[0].fold.unwrap_or(0)).or_default(),
+                    summary::levels(own.iter(), context.cohort),
+                );
                 let values = levels.iter().flat_map(|(_, items)| metrics::values(items));
-                sums.as_flattened_mut().iter_mut().zip(values).for_each(|(sum, value)| *sum += value / members.len() as f64);
+                sums.as_flattened_mut()
+                    .iter_mut()
+                    .zip(values)
+                    .for_each(|(sum, value)| *sum += value / members.len() as f64);
             }
         }
         Ok(means)
     }
 
     fn rows(&self, context: &Context) -> Result<Vec<ComparisonRow>> {
-        let all: Vec<ByFold> = self.models.iter().map(|model| self.by_fold(model, context)).collect::<Result<_>>()?;
+        let all: Vec<ByFold> =
+            self.models.iter().map(|model| self.by_fold(model, context)).collect::<Result<_>>()?;
         let mut rows = Vec::new();
         for (a, b) in (0..all.len()).flat_map(|a| (a + 1..all.len()).map(move |b| (a, b))) {
-            for (level, metric) in (0..2).flat_map(|level| (0..metrics::NAMES.len()).map(move |metric| (level, metric))) {
-                let pairs =
-                    all[a].iter().filter_map(|(fold, first)| Some([first, all[b].get(fold)?].map(|own| own[level][metric])));
-                let pairs: Vec<[f64; 2]> = pairs.filter(|pair| pair.iter().all(|value| value.is_finite())).collect();
-                let [[mean_a, sd_a], [mean_b, sd_b]] = [0, 1].map(|side| mean_and_sd(pairs.iter().map(|pair| pair[side])));
-                let test = wilcoxon::signed_rank(&pairs.iter().map(|[a, b]| a - b).collect::<Vec<_>>());
+            for (level, metric) in (0..2)
+                .flat_map(|level| (0..metrics::NAMES.len()).map(move |metric| (level, metric)))
+            {
+                let pairs = all[a].iter().filter_map(|(fold, first)| {
+                    Some([first, all[b].get(fold)?].map(|own| own[level][metric]))
+                });
+                let pairs: Vec<[f64; 2]> =
+                    pairs.filter(|pair| pair.iter().all(|value| value.is_finite())).collect();
+                let [[mean_a, sd_a], [mean_b, sd_b]] =
+                    [0, 1].map(|side| mean_and_sd(pairs.iter().map(|pair| pair[side])));
+                let test =
+                    wilcoxon::signed_rank(&pairs.iter().map(|[a, b]| a - b).collect::<Vec<_>>());
                 rows.push(ComparisonRow {
                     model_a: self.models[a].clone(),
                     model_b: self.models[b].clone(),
@@ -120,18 +138,31 @@ pub(super) fn scorer_of<'a>(graph: &'a Graph, model: &String) -> Option<&'a Stri
 }
 
 /// Checks that `models` are distinct and scored. `stage` gives a `train` stage that stands for each.
-pub(super) fn check_scored<'a>(models: &'a [String], graph: &Graph, stage: impl Fn(&'a String) -> &'a String) -> Check {
+pub(super) fn check_scored<'a>(
+    models: &'a [String],
+    graph: &Graph,
+    stage: impl Fn(&'a String) -> &'a String,
+) -> Check {
     models.iter().enumerate().try_for_each(|(at, model)| {
         let key = format!("models.{at}");
         graph.expect(&key, stage(model), &["train"])?;
         require(!models[..at].contains(model), &key, "is named twice")?;
-        require(scorer_of(graph, stage(model)).is_some(), &key, format!("no `score` stage names `{model}`"))
+        require(
+            scorer_of(graph, stage(model)).is_some(),
+            &key,
+            format!("no `score` stage names `{model}`"),
+        )
     })
 }
 
 impl Kind for Compare {
     fn inputs(&self, graph: &Graph) -> Vec<String> {
-        self.models.iter().flat_map(|model| self.members(model)).filter_map(|model| scorer_of(graph, model)).cloned().collect()
+        self.models
+            .iter()
+            .flat_map(|model| self.members(model))
+            .filter_map(|model| scorer_of(graph, model))
+            .cloned()
+            .collect()
     }
 
     fn check(&self, graph: &Graph) -> Check {
@@ -142,7 +173,10 @@ impl Kind for Compare {
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
         let mut tested = context.tables.planned(METRICS);
         tested.retain(|model, _| self.models.iter().any(|own| self.members(own).contains(model)));
-        Ok(vec![Target::whole(name, [(name.to_owned(), Settings::new(ALGORITHM, self).on(&tested))].into())])
+        Ok(vec![Target::whole(
+            name,
+            [(name.to_owned(), Settings::new(ALGORITHM, self).on(&tested))].into(),
+        )])
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {

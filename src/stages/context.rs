@@ -68,13 +68,20 @@ impl Target {
     }
 
     pub fn change(&self, table: &Table) -> Change {
-        let stored: HashMap<&str, &str> = (table.units().filter(|unit| unit.key == FOREIGN || !(self.others)(&unit.key)))
-            .map(|unit| (unit.key.as_str(), unit.fingerprint.as_str()))
-            .collect();
-        let differs = |key: &str| stored.get(key).copied() != self.units.get(key).map(String::as_str);
-        let settings = |fingerprint: &str| fingerprint.split_once('-').map(|(settings, _)| settings.to_owned());
+        let stored: HashMap<&str, &str> =
+            (table.units().filter(|unit| unit.key == FOREIGN || !(self.others)(&unit.key)))
+                .map(|unit| (unit.key.as_str(), unit.fingerprint.as_str()))
+                .collect();
+        let differs =
+            |key: &str| stored.get(key).copied() != self.units.get(key).map(String::as_str);
+        let settings = |fingerprint: &str| {
+            fingerprint.split_once('-').map(|(settings, _)| settings.to_owned())
+        };
         let other_settings = |(key, wanted): (&String, &String)| {
-            stored.get(key.as_str()).and_then(|old| settings(old)).is_some_and(|old| Some(old) != settings(wanted))
+            stored
+                .get(key.as_str())
+                .and_then(|old| settings(old))
+                .is_some_and(|old| Some(old) != settings(wanted))
         };
         Change {
             missing: self.units.keys().filter(|key| differs(key)).cloned().collect(),
@@ -97,9 +104,18 @@ pub struct Tables {
 impl Tables {
     /// All tables are read before any source is, so no decision rests on a listing older than they are.
     pub fn open(lake: Lake, device: &Device, names: &[&str]) -> Result<Self> {
-        let tables: Vec<Table> = names.par_iter().map(|name| lake.table(name)).collect::<Result<_>>()?;
-        let open = tables.into_iter().map(|table| (table.name.clone(), Rc::new(RefCell::new(table)))).collect();
-        Ok(Self { lake, device: device.clone(), open: RefCell::new(open), planned: RefCell::default() })
+        let tables: Vec<Table> =
+            names.par_iter().map(|name| lake.table(name)).collect::<Result<_>>()?;
+        let open = tables
+            .into_iter()
+            .map(|table| (table.name.clone(), Rc::new(RefCell::new(table))))
+            .collect();
+        Ok(Self {
+            lake,
+            device: device.clone(),
+            open: RefCell::new(open),
+            planned: RefCell::default(),
+        })
     }
 
     pub fn site(&self) -> Site {
@@ -108,7 +124,9 @@ impl Tables {
 
     pub fn get(&self, name: &str) -> Result<Rc<RefCell<Table>>> {
         if !self.open.borrow().contains_key(name) {
-            self.open.borrow_mut().insert(name.to_owned(), Rc::new(RefCell::new(self.lake.table(name)?)));
+            self.open
+                .borrow_mut()
+                .insert(name.to_owned(), Rc::new(RefCell::new(self.lake.table(name)?)));
         }
         Ok(self.open.borrow()[name].clone())
     }
@@ -118,7 +136,12 @@ impl Tables {
     }
 
     /// Stores one unit of `target`, if it is not there already, and drops the unwanted ones.
-    pub fn put(&self, target: &Target, key: &str, batch: impl FnOnce() -> Result<RecordBatch>) -> Result<()> {
+    pub fn put(
+        &self,
+        target: &Target,
+        key: &str,
+        batch: impl FnOnce() -> Result<RecordBatch>,
+    ) -> Result<()> {
         let change = self.change(target)?;
         let unwanted = |key: &str| change.stale.contains(key) && !target.units.contains_key(key);
         let table = self.get(&target.table)?;
@@ -190,7 +213,11 @@ impl Context<'_> {
     pub fn follow(&self, table: &str, settings: &Settings, input: &str) -> Target {
         Target::whole(
             table,
-            self.tables.planned(input).into_iter().map(|(key, fingerprint)| (key, settings.on(&fingerprint))).collect(),
+            self.tables
+                .planned(input)
+                .into_iter()
+                .map(|(key, fingerprint)| (key, settings.on(&fingerprint)))
+                .collect(),
         )
     }
 }

@@ -55,11 +55,15 @@ impl Densenet {
     /// The weights file and its name; `None` for random weights.
     fn file(&self) -> Result<Option<(Store, String)>> {
         let path = self.weights.as_deref().filter(|&path| path != RANDOM);
-        path.map(|path| Store::of_file(path).map(|(store, name)| (store, name.to_owned()))).transpose()
+        path.map(|path| Store::of_file(path).map(|(store, name)| (store, name.to_owned())))
+            .transpose()
     }
 
     fn cap(&self) -> Cap {
-        Cap(self.channels.clone().unwrap_or_else(|| CHANNELS.split(' ').map(str::to_owned).collect()))
+        Cap(self
+            .channels
+            .clone()
+            .unwrap_or_else(|| CHANNELS.split(' ').map(str::to_owned).collect()))
     }
 }
 
@@ -87,12 +91,26 @@ impl Kind for Densenet {
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
-        let weights = self.file()?.as_ref().map(content).transpose()?.map(|bytes| blake3::hash(&bytes).to_hex().to_string());
-        Ok(vec![context.follow(name, &Settings::new(ALGORITHM, &(weights, self.cap(), &self.eeg, &self.audio)), &self.input)])
+        let weights = self
+            .file()?
+            .as_ref()
+            .map(content)
+            .transpose()?
+            .map(|bytes| blake3::hash(&bytes).to_hex().to_string());
+        Ok(vec![context.follow(
+            name,
+            &Settings::new(ALGORITHM, &(weights, self.cap(), &self.eeg, &self.audio)),
+            &self.input,
+        )])
     }
 
     fn run(&self, _: &str, context: &Context, targets: &[Target]) -> Result<()> {
-        work::run_on::<Viewer>(context.tables, &targets[0], (self.clone(), self.file()?), &self.input)
+        work::run_on::<Viewer>(
+            context.tables,
+            &targets[0],
+            (self.clone(), self.file()?),
+            &self.input,
+        )
     }
 
     fn size(&self, context: &Context) -> String {
@@ -103,9 +121,13 @@ impl Kind for Densenet {
 fn load(file: &(Store, String)) -> Result<DenseNet> {
     // The published file has `norm.1` where torchvision's code has `norm1`.
     let modern = |name: &str| {
-        ["norm", "conv"].iter().fold(name.trim_start_matches("module.").to_owned(), |name, layer| {
-            name.replace(&format!("{layer}.1."), &format!("{layer}1.")).replace(&format!("{layer}.2."), &format!("{layer}2."))
-        })
+        ["norm", "conv"].iter().fold(
+            name.trim_start_matches("module.").to_owned(),
+            |name, layer| {
+                name.replace(&format!("{layer}.1."), &format!("{layer}1."))
+                    .replace(&format!("{layer}.2."), &format!("{layer}2."))
+            },
+        )
     };
     let place = format!("{}/{}", file.0, file.1);
     let mut tensors: crate::formats::torch::Tensors = crate::formats::torch::read(&content(file)?)
@@ -114,19 +136,24 @@ fn load(file: &(Store, String)) -> Result<DenseNet> {
         .map(|(name, tensor)| (modern(&name), tensor))
         .collect();
     let mut source = |name: &str, shape: &[usize]| {
-        let found = tensors.remove(name).filter(|(own, values)| own == shape && values.len() == shape.iter().product::<usize>());
-        found
-            .map(|(_, values)| values)
-            .ok_or_else(|| format!("it has no `{name}` of 32-bit floats and shape {shape:?}, as DenseNet-121 has"))
+        let found = tensors.remove(name).filter(|(own, values)| {
+            own == shape && values.len() == shape.iter().product::<usize>()
+        });
+        found.map(|(_, values)| values).ok_or_else(|| {
+            format!("it has no `{name}` of 32-bit floats and shape {shape:?}, as DenseNet-121 has")
+        })
     };
     DenseNet::load(&mut source).map_err(Error::failed).within(place)
 }
 
 /// He's initialisation, and batch norms that change nothing.
 fn untrained(name: &str, shape: &[usize]) -> Result<Vec<f32>, String> {
-    let (mut random, bound) = (random(&name), (6.0 / shape[1..].iter().product::<usize>() as f32).sqrt());
+    let (mut random, bound) =
+        (random(&name), (6.0 / shape[1..].iter().product::<usize>() as f32).sqrt());
     let one = f32::from(name.ends_with("weight") || name.ends_with("var"));
-    Ok((0..shape.iter().product()).map(|_| if shape.len() > 1 { random.random_range(-bound..bound) } else { one }).collect())
+    Ok((0..shape.iter().product())
+        .map(|_| if shape.len() > 1 { random.random_range(-bound..bound) } else { one })
+        .collect())
 }
 
 pub struct Viewer {
@@ -135,10 +162,21 @@ pub struct Viewer {
     indexer: Indexer,
 }
 
-fn batch(windows: &[WindowKey], of: Vec<u32>, channels: Vec<String>, embeddings: Vec<f32>) -> Result<RecordBatch> {
-    let columns =
-        [("channel", Arc::new(StringArray::from(channels)) as ArrayRef), (EMBEDDING, signals::even_column(embeddings, of.len()))];
-    WindowKey::batch_with(windows, of, columns.map(|(name, array)| (name.to_owned(), array)).to_vec())
+fn batch(
+    windows: &[WindowKey],
+    of: Vec<u32>,
+    channels: Vec<String>,
+    embeddings: Vec<f32>,
+) -> Result<RecordBatch> {
+    let columns = [
+        ("channel", Arc::new(StringArray::from(channels)) as ArrayRef),
+        (EMBEDDING, signals::even_column(embeddings, of.len())),
+    ];
+    WindowKey::batch_with(
+        windows,
+        of,
+        columns.map(|(name, array)| (name.to_owned(), array)).to_vec(),
+    )
 }
 
 impl Worker for Viewer {
@@ -147,7 +185,9 @@ impl Worker for Viewer {
     type Item = Span;
 
     fn new((settings, file): Self::Brief, site: &Site) -> Result<Self> {
-        let network = file.as_ref().map_or_else(|| DenseNet::load(&mut untrained).map_err(Error::failed), load)?;
+        let network = file
+            .as_ref()
+            .map_or_else(|| DenseNet::load(&mut untrained).map_err(Error::failed), load)?;
         Ok(Self { settings, network, indexer: Indexer::new(site.store.clone()) })
     }
 
@@ -156,31 +196,49 @@ impl Worker for Viewer {
     }
 
     fn process(&self, span: &Span, emit: Emit) -> Result<Note> {
-        let (Densenet { eeg, audio, .. }, cap, mut note) = (&self.settings, self.settings.cap(), Note::default());
+        let (Densenet { eeg, audio, .. }, cap, mut note) =
+            (&self.settings, self.settings.cap(), Note::default());
         for some in self.indexer.windows(span)?.chunks(16) {
             let (mut of, mut channels, mut images) = (Vec::new(), Vec::new(), Vec::new());
             for (at, (window, ends)) in (0..).zip(some) {
-                if let Some(signal) = windows::read_one(&self.indexer.store, span, window, *ends, Modality::Eeg)? {
-                    let (rows, places, bins): (Vec<&[f32]>, Vec<usize>, _) =
-                        (signal.rows().collect(), cap.places(&signal.channels).into_iter().flatten().collect(), eeg.fft / 2 + 1);
+                if let Some(signal) =
+                    windows::read_one(&self.indexer.store, span, window, *ends, Modality::Eeg)?
+                {
+                    let (rows, places, bins): (Vec<&[f32]>, Vec<usize>, _) = (
+                        signal.rows().collect(),
+                        cap.places(&signal.channels).into_iter().flatten().collect(),
+                        eeg.fft / 2 + 1,
+                    );
                     if places.is_empty() {
-                        note.findings =
-                            vec![Finding::warning("missing_channel", "its EEG has none of `channels`, and gives no image")];
+                        note.findings = vec![Finding::warning(
+                            "missing_channel",
+                            "its EEG has none of `channels`, and gives no image",
+                        )];
                     }
                     channels.extend(places.iter().map(|&place| signal.channels[place].clone()));
                     images.extend(places.iter().map(|&place| (eeg.power(rows[place]), bins)));
                 }
-                if let Some(sound) = windows::read_one(&self.indexer.store, span, window, *ends, Modality::Audio)? {
+                if let Some(sound) =
+                    windows::read_one(&self.indexer.store, span, window, *ends, Modality::Audio)?
+                {
                     channels.push(AUDIO_CHANNEL.to_owned());
-                    images.push((audio.mel(&audio.power(&sound.values), sound.rate_hz), audio.mels));
+                    images
+                        .push((audio.mel(&audio.power(&sound.values), sound.rate_hz), audio.mels));
                 }
                 of.resize(images.len(), at);
             }
             let embeddings = images
                 .par_iter()
-                .flat_map_iter(|(power, bins)| self.network.features(&picture(power, *bins, *bins, [SIDE; 2])))
+                .flat_map_iter(|(power, bins)| {
+                    self.network.features(&picture(power, *bins, *bins, [SIDE; 2]))
+                })
                 .collect();
-            emit(batch(&some.iter().map(|(window, _)| window.into()).collect::<Vec<_>>(), of, channels, embeddings)?)?;
+            emit(batch(
+                &some.iter().map(|(window, _)| window.into()).collect::<Vec<_>>(),
+                of,
+                channels,
+                embeddings,
+            )?)?;
         }
         Ok(note)
     }

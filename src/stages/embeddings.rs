@@ -51,41 +51,64 @@ impl Kind for Embeddings {
     fn check(&self, graph: &Graph) -> Check {
         let stage = graph.expect("model", &self.model, &["pretrain", "train"])?;
         require(
-            matches!(stage, Stage::Pretrain(_) | Stage::Train(Train { model: Classifier::E2mo(_), .. })),
+            matches!(
+                stage,
+                Stage::Pretrain(_) | Stage::Train(Train { model: Classifier::E2mo(_), .. })
+            ),
             "model",
             "only E²Mo has embeddings",
         )
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
-        let settings = Settings::new(ALGORITHM, &(&self.folds, context.tables.planned(MODELS).get(&self.model)));
+        let settings = Settings::new(
+            ALGORITHM,
+            &(&self.folds, context.tables.planned(MODELS).get(&self.model)),
+        );
         Ok(vec![context.follow(name, &settings, &self.input(context.graph))])
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
         let rows = fitted::stored(context.tables, &self.model)?;
-        let folds: Vec<usize> = if self.folds.is_empty() { (0..rows.len()).collect() } else { self.folds.clone() };
+        let folds: Vec<usize> =
+            if self.folds.is_empty() { (0..rows.len()).collect() } else { self.folds.clone() };
         let mut weights = Vec::new();
         for &fold in &folds {
             let row = rows.get(fold).ok_or_else(|| {
-                Error::failed(format!("`{}` has {} folds, counted from 0, and no fold {fold}", self.model, rows.len()))
+                Error::failed(format!(
+                    "`{}` has {} folds, counted from 0, and no fold {fold}",
+                    self.model,
+                    rows.len()
+                ))
             })?;
             weights.push((fold, row.weights.clone()));
         }
-        let (roles, subject_of, input) =
-            (Roles::new(&rows, context.cohort), context.cohort.subject_of(), context.tables.get(&self.input(context.graph))?);
+        let (roles, subject_of, input) = (
+            Roles::new(&rows, context.cohort),
+            context.cohort.subject_of(),
+            context.tables.get(&self.input(context.graph))?,
+        );
         let input = input.borrow();
         let spans = input.spans();
         work::run::<Embedder>(context.tables, name, &targets[0], weights, |id| {
-            let roles = folds
-                .iter()
-                .map(|&fold| (fold, roles.in_fold(subject_of[id], fold).map_or("new", |role| role.name()).to_owned()));
+            let roles = folds.iter().map(|&fold| {
+                (
+                    fold,
+                    roles
+                        .in_fold(subject_of[id], fold)
+                        .map_or("new", |role| role.name())
+                        .to_owned(),
+                )
+            });
             ((spans[id].clone(), roles.collect()), spans[id].bytes)
         })
     }
 
     fn size(&self, context: &Context) -> String {
-        format!("the vectors of {} windows", context.graph.windows(&self.model).estimate(context)[0])
+        format!(
+            "the vectors of {} windows",
+            context.graph.windows(&self.model).estimate(context)[0]
+        )
     }
 }
 
@@ -95,10 +118,17 @@ pub struct Embedder {
     networks: HashMap<usize, (Architecture, Backbone)>,
 }
 
-fn batch(keys: &[WindowKey], fold: usize, role: &str, vectors: [Vec<f32>; 2]) -> Result<RecordBatch> {
+fn batch(
+    keys: &[WindowKey],
+    fold: usize,
+    role: &str,
+    vectors: [Vec<f32>; 2],
+) -> Result<RecordBatch> {
     let [eeg, eye] = vectors.map(|values| signals::even_column(values, keys.len()));
-    let (fold, role): (ArrayRef, ArrayRef) =
-        (Arc::new(Int32Array::from(vec![fold as i32; keys.len()])), Arc::new(StringArray::from(vec![role; keys.len()])));
+    let (fold, role): (ArrayRef, ArrayRef) = (
+        Arc::new(Int32Array::from(vec![fold as i32; keys.len()])),
+        Arc::new(StringArray::from(vec![role; keys.len()])),
+    );
     let columns = [("fold", fold), ("role", role), ("eeg_embedding", eeg), ("eye_embedding", eye)]
         .map(|(name, array)| (name.to_owned(), array));
     WindowKey::batch_with(keys, (0..keys.len() as u32).collect(), columns.to_vec())
@@ -113,7 +143,10 @@ impl Worker for Embedder {
 
     fn new(weights: Self::Brief, Site { store, device }: &Site) -> Result<Self> {
         let restore = |(fold, path): (usize, String)| {
-            Ok((fold, network::restore(&fitted::load(store, &path)?, "backbone.", device, Backbone::new)?))
+            Ok((
+                fold,
+                network::restore(&fitted::load(store, &path)?, "backbone.", device, Backbone::new)?,
+            ))
         };
         let networks = weights.into_iter().map(restore).collect::<Result<_>>()?;
         Ok(Self { indexer: Indexer::new(store.clone()), device: device.clone(), networks })
@@ -129,7 +162,12 @@ impl Worker for Embedder {
             for windows in network::inference_batches(&self.indexer, span, architecture)? {
                 let (keys, signals) = windows?;
                 let vectors = backbone.embed(&architecture.input(&signals, &self.device), None);
-                emit(batch(&keys, *fold, role, vectors.map(|vectors| vectors.map(crate::nn::values).unwrap_or_default()))?)?;
+                emit(batch(
+                    &keys,
+                    *fold,
+                    role,
+                    vectors.map(|vectors| vectors.map(crate::nn::values).unwrap_or_default()),
+                )?)?;
             }
         }
         Ok(Note::default())

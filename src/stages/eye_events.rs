@@ -82,15 +82,24 @@ impl Worker for Detector {
     fn process(&self, span: &Span, emit: Emit) -> Result<Note> {
         let (mut keys, mut of, mut rows) = (Vec::new(), Vec::new(), Vec::new());
         for (window, ends) in self.0.windows(span)? {
-            let [_, Some(eye)] = windows::read(&self.0.store, span, &window, ends, &[Modality::Eye])? else { continue };
+            let [_, Some(eye)] =
+                windows::read(&self.0.store, span, &window, ends, &[Modality::Eye])?
+            else {
+                continue;
+            };
             let (events, first) = (eye_events::EyeEvents::detect(&eye), rows.len());
-            for (event, runs) in [("fixation", &events.fixations), ("saccade", &events.saccades), ("blink", &events.blinks)] {
+            for (event, runs) in [
+                ("fixation", &events.fixations),
+                ("saccade", &events.saccades),
+                ("blink", &events.blinks),
+            ] {
                 rows.extend(runs.iter().map(|run| EyeEventRow {
                     event: event.to_owned(),
                     onset_s: window.start_s + run.start as f64 / eye.rate_hz,
                     duration_s: run.len() as f64 / eye.rate_hz,
                     amplitude_deg: (event == "saccade").then(|| events.amplitude_deg(run)),
-                    dispersion_deg: (event == "fixation").then(|| events.dispersion_deg(run).iter().sum()),
+                    dispersion_deg:
+                        (event == "fixation").then(|| events.dispersion_deg(run).iter().sum()),
                 }));
             }
             rows[first..].sort_by(|a, b| a.onset_s.total_cmp(&b.onset_s));

@@ -65,7 +65,11 @@ impl Kind for Features {
         require(!self.compute.is_empty(), "compute", "name at least one family")?;
 
         for (at, family) in self.compute.iter().enumerate() {
-            require(!self.compute[..at].contains(family), format!("compute.{at}"), "is named twice")?;
+            require(
+                !self.compute[..at].contains(family),
+                format!("compute.{at}"),
+                "is named twice",
+            )?;
             graph.require_modality(&format!("compute.{at}"), &self.input, family.modality())?;
         }
         require(!self.bands.is_empty(), "bands", "name at least one band")?;
@@ -90,7 +94,11 @@ impl Kind for Features {
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
-        Ok(vec![context.follow(name, &Settings::new(ALGORITHM, &(&self.compute, &self.bands)), &self.input)])
+        Ok(vec![context.follow(
+            name,
+            &Settings::new(ALGORITHM, &(&self.compute, &self.bands)),
+            &self.input,
+        )])
     }
 
     fn run(&self, _: &str, context: &Context, targets: &[Target]) -> Result<()> {
@@ -99,7 +107,10 @@ impl Kind for Features {
 
     fn size(&self, context: &Context) -> String {
         let [_, rows, _] = context.graph.windows(&self.input).estimate(context);
-        format!("{rows} rows, {}", indicatif::DecimalBytes((4 * rows * self.columns().len()) as u64))
+        format!(
+            "{rows} rows, {}",
+            indicatif::DecimalBytes((4 * rows * self.columns().len()) as u64)
+        )
     }
 }
 
@@ -112,14 +123,20 @@ impl Measurer {
     /// The rows of some windows of one recording.
     fn measure(&self, file: Option<&Span>, windows: &[(WindowRow, Ends)]) -> Result<RecordBatch> {
         let Features { compute, bands, .. } = &self.settings;
-        let (names, eeg_width) = (self.settings.columns(), self.settings.columns_of(Modality::Eeg).len());
+        let (names, eeg_width) =
+            (self.settings.columns(), self.settings.columns_of(Modality::Eeg).len());
         let modalities: Vec<Modality> = compute.iter().map(|family| family.modality()).collect();
-        let (mut values, mut of, mut channels, mut extractor) = (Vec::new(), Vec::new(), Vec::new(), None);
-        let (correlate, mut correlations, mut partners) = (compute.contains(&Family::Correlation), Vec::new(), Vec::new());
-        for (index, ((row, ends), file)) in (0..).zip(windows.iter().zip(file.into_iter().cycle())) {
+        let (mut values, mut of, mut channels, mut extractor) =
+            (Vec::new(), Vec::new(), Vec::new(), None);
+        let (correlate, mut correlations, mut partners) =
+            (compute.contains(&Family::Correlation), Vec::new(), Vec::new());
+        for (index, ((row, ends), file)) in (0..).zip(windows.iter().zip(file.into_iter().cycle()))
+        {
             let [eeg, eye] = windows::read(&self.indexer.store, file, row, *ends, &modalities)?;
             for (eeg, names_of_row) in eeg.iter().zip(&row.eeg_channels) {
-                let extractor = extractor.get_or_insert_with(|| Extractor::new(compute, bands, eeg.rate_hz, eeg.samples()));
+                let extractor = extractor.get_or_insert_with(|| {
+                    Extractor::new(compute, bands, eeg.rate_hz, eeg.samples())
+                });
                 for (samples, channel) in eeg.rows().zip(names_of_row.iter()) {
                     extractor.extract(samples, &mut values);
                     channels.push(channel.as_str());
@@ -147,17 +164,27 @@ impl Measurer {
             of.resize(channels.len(), index);
             partners.resize(channels.len(), None);
         }
-        let mut columns = vec![("channel".to_owned(), Arc::new(StringArray::from(channels)) as ArrayRef)];
+        let mut columns =
+            vec![("channel".to_owned(), Arc::new(StringArray::from(channels)) as ArrayRef)];
         for (at, name) in names.iter().enumerate() {
-            let cells = values.iter().skip(at).step_by(names.len()).map(|&value| value.is_finite().then_some(value));
+            let cells = values
+                .iter()
+                .skip(at)
+                .step_by(names.len())
+                .map(|&value| value.is_finite().then_some(value));
             columns.push((name.clone(), Arc::new(cells.collect::<Float32Array>())));
         }
         if correlate {
-            let lengths: Vec<usize> = partners.iter().map(|names| names.map_or(0, |names| names.len())).collect();
+            let lengths: Vec<usize> =
+                partners.iter().map(|names| names.map_or(0, |names| names.len())).collect();
             columns.push((PEARSON.to_owned(), signals::column(correlations, &lengths)));
             columns.push((PEARSON_CHANNELS.to_owned(), Names::array(partners.into_iter())));
         }
-        WindowKey::batch_with(&windows.iter().map(|(row, _)| row.into()).collect::<Vec<_>>(), of, columns)
+        WindowKey::batch_with(
+            &windows.iter().map(|(row, _)| row.into()).collect::<Vec<_>>(),
+            of,
+            columns,
+        )
     }
 }
 
@@ -175,8 +202,15 @@ impl Worker for Measurer {
     }
 
     fn process(&self, span: &Span, emit: Emit) -> Result<Note> {
-        let together = if self.settings.compute.contains(&Family::Correlation) { BATCH_WINDOWS / 16 } else { BATCH_WINDOWS };
-        self.indexer.windows(span)?.chunks(together).try_for_each(|windows| emit(self.measure(Some(span), windows)?))?;
+        let together = if self.settings.compute.contains(&Family::Correlation) {
+            BATCH_WINDOWS / 16
+        } else {
+            BATCH_WINDOWS
+        };
+        self.indexer
+            .windows(span)?
+            .chunks(together)
+            .try_for_each(|windows| emit(self.measure(Some(span), windows)?))?;
         Ok(Note::default())
     }
 }
@@ -189,16 +223,27 @@ mod tests {
     #[test]
     fn features_agree_with_scipy() {
         let expected = reference("signals");
-        let families =
-            [Family::BandPower, Family::RelativePower, Family::DifferentialEntropy, Family::Hjorth, Family::SpectralEntropy];
-        for (name, rate_hz, samples) in [("features_4s", 256.0, 1024), ("features_odd", 127.5, 700), ("features_1s", 256.0, 256)]
-        {
+        let families = [
+            Family::BandPower,
+            Family::RelativePower,
+            Family::DifferentialEntropy,
+            Family::Hjorth,
+            Family::SpectralEntropy,
+        ];
+        for (name, rate_hz, samples) in [
+            ("features_4s", 256.0, 1024),
+            ("features_odd", 127.5, 700),
+            ("features_1s", 256.0, 256),
+        ] {
             let mut values = Vec::new();
             Extractor::new(&families, &default_bands(), rate_hz, samples)
                 .extract(&expected.floats("input")[..samples], &mut values);
             assert_eq!(values.len(), 19);
             for (at, (value, expected)) in values.iter().zip(expected.floats(name)).enumerate() {
-                assert!((value / expected - 1.0).abs() < 1e-4, "{name}[{at}] is {value}, not {expected}");
+                assert!(
+                    (value / expected - 1.0).abs() < 1e-4,
+                    "{name}[{at}] is {value}, not {expected}"
+                );
             }
         }
     }
@@ -207,7 +252,8 @@ mod tests {
     fn couplings_agree_with_scikit_learn_and_numpy() {
         let (expected, mut values) = (reference("signals"), Vec::new());
         let input = expected.floats("input");
-        Extractor::new(&[Family::MutualInformation], &default_bands(), 256.0, 1024).extract(&input[..1024], &mut values);
+        Extractor::new(&[Family::MutualInformation], &default_bands(), 256.0, 1024)
+            .extract(&input[..1024], &mut values);
         assert_close(&values, &expected.floats("mutual_information"), 1e-3);
         let values = [&input[..2048], &[7.0; 1024]].concat();
         let found = coupling::correlations(&crate::recording::Signal {
@@ -222,8 +268,13 @@ mod tests {
     #[test]
     fn a_flat_channel_has_no_power_and_no_entropy() {
         let mut values = Vec::new();
-        Extractor::new(&[Family::BandPower, Family::DifferentialEntropy], &default_bands(), 200.0, 800)
-            .extract(&[123.456; 800], &mut values);
+        Extractor::new(
+            &[Family::BandPower, Family::DifferentialEntropy],
+            &default_bands(),
+            200.0,
+            800,
+        )
+        .extract(&[123.456; 800], &mut values);
         assert!(values[..5] == [0.0; 5] && !values[5..].iter().any(|value| value.is_finite()));
     }
 }

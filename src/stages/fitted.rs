@@ -39,7 +39,10 @@ pub struct People<'a> {
 impl People<'_> {
     /// Unlabelled people train whatever needs no label, and have no role otherwise.
     pub fn role(&self, subject: &str) -> Option<Role> {
-        self.roles.get(&self.cohort.subjects.get(subject)?.person).copied().or((!self.supervised).then_some(Role::Train))
+        self.roles
+            .get(&self.cohort.subjects.get(subject)?.person)
+            .copied()
+            .or((!self.supervised).then_some(Role::Train))
     }
 
     pub fn with_channels(&self, channels: Option<Cap>) -> Self {
@@ -51,33 +54,51 @@ impl People<'_> {
     }
 
     fn subjects(&self, role: Role) -> Names {
-        self.cohort.subjects.keys().filter(|subject| self.role(subject) == Some(role)).cloned().collect()
+        self.cohort
+            .subjects
+            .keys()
+            .filter(|subject| self.role(subject) == Some(role))
+            .cloned()
+            .collect()
     }
 
     /// The content hashes of the recordings of everyone with one of these roles.
     pub fn hashes(&self, roles: &[Role]) -> BTreeSet<String> {
-        let theirs =
-            self.cohort.usable().filter(|(found, _)| self.role(&found.subject).is_some_and(|role| roles.contains(&role)));
+        let theirs = self.cohort.usable().filter(|(found, _)| {
+            self.role(&found.subject).is_some_and(|role| roles.contains(&role))
+        });
         theirs.map(|(_, scan)| scan.content_hash.clone()).collect()
     }
 
     /// The samples of the training, the validation and the test people. `select` gives those of the subjects that its argument accepts.
     pub fn by_role(&self, select: impl Fn(&dyn Fn(&str) -> bool) -> Vec<usize>) -> [Vec<usize>; 3] {
-        [Role::Train, Role::Validation, Role::Test].map(|role| select(&|subject| self.role(subject) == Some(role)))
+        [Role::Train, Role::Validation, Role::Test]
+            .map(|role| select(&|subject| self.role(subject) == Some(role)))
     }
 
     /// A number for each of these subjects' persons, and how many there are.
-    pub fn numbered<'s>(&self, subjects: impl Iterator<Item = &'s str>) -> (BTreeMap<&'s str, u32>, usize) {
+    pub fn numbered<'s>(
+        &self,
+        subjects: impl Iterator<Item = &'s str>,
+    ) -> (BTreeMap<&'s str, u32>, usize) {
         let mut persons = indexmap::IndexSet::new();
-        let numbers =
-            subjects.map(|subject| (subject, persons.insert_full(&self.cohort.subjects[subject].person).0 as u32)).collect();
+        let numbers = subjects
+            .map(|subject| {
+                (subject, persons.insert_full(&self.cohort.subjects[subject].person).0 as u32)
+            })
+            .collect();
         (numbers, persons.len())
     }
 
     /// The electrodes that the training subjects among `caps` all have, and that the model may use. None, unless `modalities` has EEG.
-    pub fn training_cap<'c>(&self, modalities: &[Modality], caps: impl Iterator<Item = (&'c str, &'c [String])>) -> Result<Cap> {
-        let caps =
-            caps.filter(|(subject, names)| !names.is_empty() && self.role(subject) == Some(Role::Train)).map(|(_, names)| names);
+    pub fn training_cap<'c>(
+        &self,
+        modalities: &[Modality],
+        caps: impl Iterator<Item = (&'c str, &'c [String])>,
+    ) -> Result<Cap> {
+        let caps = caps
+            .filter(|(subject, names)| !names.is_empty() && self.role(subject) == Some(Role::Train))
+            .map(|(_, names)| names);
         if modalities.contains(&Modality::Eeg) {
             Cap::shared(caps.chain(self.channels.as_ref().map(|chosen| &chosen.0[..])))
         } else {
@@ -95,12 +116,31 @@ impl People<'_> {
         [train, validation, test]: [Vec<usize>; 3],
         checkpoint: String,
     ) -> Fit<'a> {
-        let (label, seed, store) = (format!("{name}, fold {}", self.fold), (context.seed, self.fold), &context.tables.lake.store);
-        Fit { label, recipe, describe, train, validation, test, seed, store, checkpoint, peers: context.peers }
+        let (label, seed, store) = (
+            format!("{name}, fold {}", self.fold),
+            (context.seed, self.fold),
+            &context.tables.lake.store,
+        );
+        Fit {
+            label,
+            recipe,
+            describe,
+            train,
+            validation,
+            test,
+            seed,
+            store,
+            checkpoint,
+            peers: context.peers,
+        }
     }
 
     /// Fails unless the `subjects` that have something to train on are of both classes.
-    pub fn require_both_classes<'s>(&self, subjects: impl Iterator<Item = &'s str>, input: &str) -> Result<()> {
+    pub fn require_both_classes<'s>(
+        &self,
+        subjects: impl Iterator<Item = &'s str>,
+        input: &str,
+    ) -> Result<()> {
         match subjects.map(|subject| self.label(subject)).collect::<BTreeSet<bool>>().len() {
             2 => Ok(()),
             classes => Err(Error::failed(format!(
@@ -147,13 +187,24 @@ impl<'a> Fitted<'a> {
         let cohort = self.context.cohort;
         let folds = match &cohort.folds {
             Ok(folds) => &folds[..],
-            Err(_) if !self.supervised && cohort.subjects.values().all(|subject| subject.label.is_none()) => &EVERYONE,
+            Err(_)
+                if !self.supervised
+                    && cohort.subjects.values().all(|subject| subject.label.is_none()) =>
+            {
+                &EVERYONE
+            }
             Err(why) => return Err(Error::failed(why)),
         };
         Ok(folds
             .iter()
             .enumerate()
-            .map(|(fold, roles)| People { fold, channels: None, cohort, roles, supervised: self.supervised })
+            .map(|(fold, roles)| People {
+                fold,
+                channels: None,
+                cohort,
+                roles,
+                supervised: self.supervised,
+            })
             .collect())
     }
 
@@ -162,29 +213,52 @@ impl<'a> Fitted<'a> {
     pub fn targets(&self, settings: &Settings, more: &impl Serialize) -> Result<Vec<Target>> {
         let (folds, cohort) = (self.folds()?, self.context.cohort);
         let (mut rows, subject_of) = (self.context.tables.planned(self.input), cohort.subject_of());
-        rows.retain(|id, _| subject_of.get(id.as_str()).is_some_and(|subject| folds[0].role(subject).is_some()));
-        let roles: Vec<_> =
-            folds.iter().map(|people| [Role::Train, Role::Validation, Role::Test].map(|role| people.subjects(role))).collect();
-        let positive: Vec<&String> =
-            cohort.subjects.keys().filter(|subject| self.supervised && folds[0].label(subject)).collect();
-        let units: Units = [(self.name.to_owned(), settings.on(&(self.context.seed, rows, roles, positive, more)))].into();
+        rows.retain(|id, _| {
+            subject_of.get(id.as_str()).is_some_and(|subject| folds[0].role(subject).is_some())
+        });
+        let roles: Vec<_> = folds
+            .iter()
+            .map(|people| {
+                [Role::Train, Role::Validation, Role::Test].map(|role| people.subjects(role))
+            })
+            .collect();
+        let positive: Vec<&String> = cohort
+            .subjects
+            .keys()
+            .filter(|subject| self.supervised && folds[0].label(subject))
+            .collect();
+        let units: Units = [(
+            self.name.to_owned(),
+            settings.on(&(self.context.seed, rows, roles, positive, more)),
+        )]
+        .into();
         let target = |table: &str| {
             let name = self.name.to_owned();
-            Target { table: table.to_owned(), units: units.clone(), others: Box::new(move |key| key != name) }
+            Target {
+                table: table.to_owned(),
+                units: units.clone(),
+                others: Box::new(move |key| key != name),
+            }
         };
         Ok(vec![target(MODELS), target(TRAINING_LOG)])
     }
 
     /// Fits each fold whose weights are not stored yet, and records the model. `fit` gets the path
     /// for its checkpoint, and returns weights with the fact `log`.
-    pub fn run(&self, targets: &[Target], mut fit: impl FnMut(&People, String) -> Result<Weights>) -> Result<()> {
+    pub fn run(
+        &self,
+        targets: &[Target],
+        mut fit: impl FnMut(&People, String) -> Result<Weights>,
+    ) -> Result<()> {
         self.run_candidates(targets, 1, |people, _, checkpoint| fit(people, checkpoint))
     }
 
     fn summon(&self) -> Result<()> {
         let Context { tables, graph, cohort, seed, peers } = *self.context;
-        let (lake, input) =
-            (tables.lake.store.url.to_string(), (self.input.to_owned(), tables.get(self.input)?.borrow().version()));
+        let (lake, input) = (
+            tables.lake.store.url.to_string(),
+            (self.input.to_owned(), tables.get(self.input)?.borrow().version()),
+        );
         peers.tell(&Some(Summons { lake, graph, cohort, seed, stage: self.name.to_owned(), input }))
     }
 
@@ -195,14 +269,16 @@ impl<'a> Fitted<'a> {
         candidates: usize,
         mut fit: impl FnMut(&People, usize, String) -> Result<Weights>,
     ) -> Result<()> {
-        let (folds, peers, store) = (self.folds()?, self.context.peers, &self.context.tables.lake.store);
+        let (folds, peers, store) =
+            (self.folds()?, self.context.peers, &self.context.tables.lake.store);
         if peers.rank() > 0 {
             while let Some((fold, candidate, checkpoint)) = peers.hear::<Turn>()? {
                 fit(&folds[fold], candidate, checkpoint).within(format!("fold {fold}"))?;
             }
             return Ok(());
         }
-        let (version, mut rows, mut log, mut summoned) = (&targets[0].units[self.name], Vec::new(), Vec::new(), false);
+        let (version, mut rows, mut log, mut summoned) =
+            (&targets[0].units[self.name], Vec::new(), Vec::new(), false);
         for people in folds {
             let mut train = |stem: &str, candidate: usize| {
                 let checkpoint = format!("{stem}.checkpoint.safetensors");
@@ -211,18 +287,24 @@ impl<'a> Fitted<'a> {
                         self.summon()?;
                     }
                     peers.tell(&Some((people.fold, candidate, &checkpoint)))?;
-                    fit(&people, candidate, checkpoint.clone()).within(format!("fold {}", people.fold))
+                    fit(&people, candidate, checkpoint.clone())
+                        .within(format!("fold {}", people.fold))
                 })?;
                 store.delete(&checkpoint).map(|()| weights)
             };
             let stem = format!("{WEIGHTS_FOLDER}/{}/{version}/fold-{}", self.name, people.fold);
-            let stems = (0..candidates).map(|candidate| (format!("{stem}.candidate-{candidate}"), candidate));
+            let stems = (0..candidates)
+                .map(|candidate| (format!("{stem}.candidate-{candidate}"), candidate));
             let weights = if candidates == 1 {
                 train(&stem, 0)?
             } else {
-                let best =
-                    stored_or(store, &stem, || grid::choose(stems.clone().map(|(stem, candidate)| train(&stem, candidate))))?;
-                stems.clone().try_for_each(|(stem, _)| store.delete(&format!("{stem}.safetensors"))).map(|()| best)?
+                let best = stored_or(store, &stem, || {
+                    grid::choose(stems.clone().map(|(stem, candidate)| train(&stem, candidate)))
+                })?;
+                stems
+                    .clone()
+                    .try_for_each(|(stem, _)| store.delete(&format!("{stem}.safetensors")))
+                    .map(|()| best)?
             };
             let entry = |Measure { epoch, name, value }| LogRow {
                 model: self.name.to_owned(),
@@ -245,12 +327,14 @@ impl<'a> Fitted<'a> {
     fn row(&self, people: &People, version: &str, weights: String) -> Result<ModelRow> {
         let Context { graph, tables, cohort, .. } = self.context;
         let lineage = graph.lineage([&self.input.to_owned()]).unwrap_or_default();
-        let preparation: IndexMap<&String, &Stage> = lineage.iter().map(|name| (name, &graph.stages[name])).collect();
+        let preparation: IndexMap<&String, &Stage> =
+            lineage.iter().map(|name| (name, &graph.stages[name])).collect();
         let mut versions = BTreeMap::new();
         for table in [self.input, SPLITS, SUBJECTS] {
             versions.insert(table, tables.get(table)?.borrow().version());
         }
-        let trained_on = cohort.usable().filter(|(found, _)| people.role(&found.subject) == Some(Role::Train));
+        let trained_on =
+            cohort.usable().filter(|(found, _)| people.role(&found.subject) == Some(Role::Train));
         Ok(ModelRow {
             model: self.name.to_owned(),
             version: version.to_owned(),
@@ -272,7 +356,10 @@ impl<'a> Fitted<'a> {
 
     pub fn size(&self, epochs: usize) -> String {
         let windows = self.context.graph.windows(self.input).estimate(self.context)[0];
-        format!("{} folds, up to {epochs} passes over {windows} windows", self.folds().map_or(0, |folds| folds.len()))
+        format!(
+            "{} folds, up to {epochs} passes over {windows} windows",
+            self.folds().map_or(0, |folds| folds.len())
+        )
     }
 }
 
@@ -290,13 +377,16 @@ fn stored_or(store: &Store, stem: &str, make: impl FnOnce() -> Result<Weights>) 
 pub fn stored(tables: &super::context::Tables, model: &str) -> Result<Vec<ModelRow>> {
     let rows: Vec<ModelRow> = tables.get(MODELS)?.borrow().rows(|key| key == model)?;
     if rows.is_empty() {
-        Err(Error::failed(format!("the lake has no trained model `{model}`; `neurolake run` trains it")))
+        Err(Error::failed(format!(
+            "the lake has no trained model `{model}`; `neurolake run` trains it"
+        )))
     } else {
         Ok(rows)
     }
 }
 
 pub fn load(store: &Store, path: &str) -> Result<Weights> {
-    let bytes = store.get(path).and_then(|bytes| bytes.ok_or_else(|| Error::failed("the file is gone")));
+    let bytes =
+        store.get(path).and_then(|bytes| bytes.ok_or_else(|| Error::failed("the file is gone")));
     bytes.and_then(|bytes| Weights::from_bytes(&bytes)).within(format!("{store}/{path}"))
 }

@@ -76,10 +76,16 @@ row! {
 
 /// The first `top` channels of a stored fold.
 pub fn top_channels(context: &Context, stage: &str, fold: usize, top: usize) -> Result<Cap> {
-    let ranks: Vec<RankRow> =
-        fitted::load(&context.tables.lake.store, &fitted::stored(context.tables, stage)?[fold].weights)?.fact("ranking")?;
+    let ranks: Vec<RankRow> = fitted::load(
+        &context.tables.lake.store,
+        &fitted::stored(context.tables, stage)?[fold].weights,
+    )?
+    .fact("ranking")?;
     if ranks.len() < top {
-        return Err(Error::failed(format!("`{stage}` ranks {} channels, fewer than `top`", ranks.len())));
+        return Err(Error::failed(format!(
+            "`{stage}` ranks {} channels, fewer than `top`",
+            ranks.len()
+        )));
     }
     Ok(Cap(ranks.into_iter().take(top).map(|row| row.channel).collect()))
 }
@@ -95,11 +101,16 @@ fn rank(rows: &[DistanceRow], people: &People) -> Result<Vec<RankRow>> {
     // The votes, and a weighted sum of distances with its weight.
     let mut sums = BTreeMap::<&str, [f64; 3]>::new();
     for from_one in training.iter().flat_map(|own| own.chunk_by(|a, b| a.channel == b.channel)) {
-        let weight = 1.0 / (recordings[persons[from_one[0].subject.as_str()] as usize] * count as f64);
-        let nearest = from_one.iter().min_by(|a, b| a.distance.total_cmp(&b.distance)).unwrap_or(&from_one[0]);
+        let weight =
+            1.0 / (recordings[persons[from_one[0].subject.as_str()] as usize] * count as f64);
+        let nearest = from_one
+            .iter()
+            .min_by(|a, b| a.distance.total_cmp(&b.distance))
+            .unwrap_or(&from_one[0]);
         sums.entry(&nearest.other).or_default()[0] += weight;
         let own = sums.entry(&from_one[0].channel).or_default();
-        own[1] += weight * from_one.iter().map(|row| f64::from(row.distance)).sum::<f64>() / from_one.len() as f64;
+        own[1] += weight * from_one.iter().map(|row| f64::from(row.distance)).sum::<f64>()
+            / from_one.len() as f64;
         own[2] += weight;
     }
     let row = |(channel, [votes, sum, weight]): (&str, [f64; 3])| RankRow {
@@ -112,7 +123,11 @@ fn rank(rows: &[DistanceRow], people: &People) -> Result<Vec<RankRow>> {
     let mut ranks: Vec<RankRow> = sums.into_iter().map(row).collect();
     ranks.sort_by(|a, b| b.votes.total_cmp(&a.votes).then(a.distance.total_cmp(&b.distance)));
     ranks.iter_mut().zip(1..).for_each(|(row, rank)| row.rank = rank);
-    if ranks.is_empty() { Err(Error::failed("no training recording has two channels to compare")) } else { Ok(ranks) }
+    if ranks.is_empty() {
+        Err(Error::failed("no training recording has two channels to compare"))
+    } else {
+        Ok(ranks)
+    }
 }
 
 impl Kind for Ftsm {
@@ -129,21 +144,34 @@ impl Kind for Ftsm {
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
         let settings = Settings::new(ALGORITHM, &("ftsm", self.windows, self.band));
-        let mut targets = Fitted { name, context, input: &self.input, supervised: false }.targets(&settings, &())?;
+        let mut targets = Fitted { name, context, input: &self.input, supervised: false }
+            .targets(&settings, &())?;
         let ranking = Target::whole(&format!("{name}_ranking"), targets[0].units.clone());
-        targets.extend([context.follow(&format!("{name}_distances"), &settings, &self.input), ranking]);
+        targets.extend([
+            context.follow(&format!("{name}_distances"), &settings, &self.input),
+            ranking,
+        ]);
         Ok(targets)
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
         work::run_on::<Warper>(context.tables, &targets[2], self.clone(), &self.input)?;
-        let mut rows: Vec<DistanceRow> = context.tables.get(&targets[2].table)?.borrow().rows(|_| true)?;
+        let mut rows: Vec<DistanceRow> =
+            context.tables.get(&targets[2].table)?.borrow().rows(|_| true)?;
         rows.sort_by(|a, b| a.recording_id.cmp(&b.recording_id));
-        let fitted = Fitted { name, context: &Context { peers: &Alone, ..*context }, input: &self.input, supervised: false };
+        let fitted = Fitted {
+            name,
+            context: &Context { peers: &Alone, ..*context },
+            input: &self.input,
+            supervised: false,
+        };
         fitted.run(targets, |people, _| {
-            Ok(Weights::default().with("ranking", &rank(&rows, people)?).with("log", &Vec::<Measure>::new()))
+            Ok(Weights::default()
+                .with("ranking", &rank(&rows, people)?)
+                .with("log", &Vec::<Measure>::new()))
         })?;
-        let ranks = || fitted.folds()?.iter().map(|people| rank(&rows, people)).collect::<Result<Vec<_>>>();
+        let ranks =
+            || fitted.folds()?.iter().map(|people| rank(&rows, people)).collect::<Result<Vec<_>>>();
         context.tables.put(&targets[3], name, || Ok(RankRow::batch(&ranks()?.concat())))
     }
 
@@ -152,7 +180,11 @@ impl Kind for Ftsm {
     }
 
     fn size(&self, context: &Context) -> String {
-        format!("{} windows of each of {} recordings", self.windows, context.tables.planned(&self.input).len())
+        format!(
+            "{} windows of each of {} recordings",
+            self.windows,
+            context.tables.planned(&self.input).len()
+        )
     }
 }
 
@@ -179,34 +211,58 @@ impl Worker for Warper {
         all.retain(|(window, _)| window.eeg_channels.is_some());
         let (count, mut signals) = (self.settings.windows.min(all.len()), Vec::<Signal>::new());
         for (window, ends) in (0..count).map(|at| &all[(2 * at + 1) * all.len() / (2 * count)]) {
-            signals.extend(windows::read_one(&self.indexer.store, span, window, *ends, Modality::Eeg)?);
+            signals.extend(windows::read_one(
+                &self.indexer.store,
+                span,
+                window,
+                *ends,
+                Modality::Eeg,
+            )?);
         }
-        let Some(Signal { channels, rate_hz, .. }) = signals.first().cloned() else { return Ok(Note::default()) };
-        let (length, band) =
-            (signals[0].samples(), self.settings.band.map_or(usize::MAX, |band| (band.0 * rate_hz).round() as usize));
+        let Some(Signal { channels, rate_hz, .. }) = signals.first().cloned() else {
+            return Ok(Note::default());
+        };
+        let (length, band) = (
+            signals[0].samples(),
+            self.settings.band.map_or(usize::MAX, |band| (band.0 * rate_hz).round() as usize),
+        );
         let live: Vec<usize> = (0..channels.len())
-            .filter(|&at| signals.iter().all(|signal| Moments::of(&signal.values[at * length..][..length]).sd() > 0.0))
+            .filter(|&at| {
+                signals
+                    .iter()
+                    .all(|signal| Moments::of(&signal.values[at * length..][..length]).sd() > 0.0)
+            })
             .collect();
         signals
             .iter_mut()
             .flat_map(|signal| signal.values.chunks_exact_mut(length))
             .for_each(|row| Moments::of(row).standardise(row));
-        let pairs: Vec<[usize; 2]> =
-            live.iter().flat_map(|&a| live.iter().filter(move |&&b| a < b).map(move |&b| [a, b])).collect();
+        let pairs: Vec<[usize; 2]> = live
+            .iter()
+            .flat_map(|&a| live.iter().filter(move |&&b| a < b).map(move |&b| [a, b]))
+            .collect();
         let mut sums = vec![0.0; pairs.len()];
         signals.iter().for_each(|signal| {
-            crate::matrix::add_to(&mut sums, &warp::distances(&signal.rows().collect::<Vec<_>>(), &pairs, band))
+            crate::matrix::add_to(
+                &mut sums,
+                &warp::distances(&signal.rows().collect::<Vec<_>>(), &pairs, band),
+            )
         });
         let distance = |a: usize, b: usize| {
-            pairs.binary_search(&[a.min(b), a.max(b)]).map_or(f32::NAN, |at| sums[at] / (count * length) as f32)
+            pairs
+                .binary_search(&[a.min(b), a.max(b)])
+                .map_or(f32::NAN, |at| sums[at] / (count * length) as f32)
         };
         let (first, mut rows): (Vec<&[f32]>, _) = (signals[0].rows().collect(), Vec::new());
         for &channel in &live {
             let others = || live.iter().copied().filter(|&other| other != channel);
-            let nearest = others().min_by(|&a, &b| distance(channel, a).total_cmp(&distance(channel, b)));
+            let nearest =
+                others().min_by(|&a, &b| distance(channel, a).total_cmp(&distance(channel, b)));
             let lag_s = |other: usize| {
                 let path = warp::path(first[channel], first[other], band);
-                (path.iter().map(|&[own, other]| other as f64 - own as f64).sum::<f64>() / path.len() as f64 / rate_hz) as f32
+                (path.iter().map(|&[own, other]| other as f64 - own as f64).sum::<f64>()
+                    / path.len() as f64
+                    / rate_hz) as f32
             };
             rows.extend(others().map(|other| {
                 DistanceRow {
@@ -215,7 +271,8 @@ impl Worker for Warper {
                     channel: channels[channel].clone(),
                     other: channels[other].clone(),
                     distance: distance(channel, other),
-                    lag_s: (Some(other) == nearest && length * length.min(band.saturating_mul(2)) <= MAX_PATH_CELLS)
+                    lag_s: (Some(other) == nearest
+                        && length * length.min(band.saturating_mul(2)) <= MAX_PATH_CELLS)
                         .then(|| lag_s(other)),
                 }
             }));

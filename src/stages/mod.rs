@@ -104,7 +104,8 @@ fn start(order: &Order, site: &work::Site) -> Result<Job> {
         Order::start::<embeddings::Embedder>,
         Order::start::<score::Predictor>,
     ];
-    let unknown = || Err(crate::error::Error::failed(format!("there is no worker `{}`", order.worker)));
+    let unknown =
+        || Err(crate::error::Error::failed(format!("there is no worker `{}`", order.worker)));
     workers.into_iter().find_map(|start| start(order, site)).unwrap_or_else(unknown)
 }
 
@@ -160,9 +161,9 @@ pub struct Graph {
 impl Graph {
     /// Each stage's side tables, and the stage.
     pub fn side_tables(&self) -> impl Iterator<Item = (String, &String)> {
-        self.stages
-            .iter()
-            .flat_map(|(name, stage)| stage.get().side_tables(name, self).into_iter().map(move |table| (table, name)))
+        self.stages.iter().flat_map(|(name, stage)| {
+            stage.get().side_tables(name, self).into_iter().map(move |table| (table, name))
+        })
     }
 
     /// Fails at the setting `key` unless the windows behind a checked stage have this modality.
@@ -184,7 +185,11 @@ impl Graph {
         require(
             kinds.contains(&stage.word()),
             key,
-            format!("`{name}` is a `{}` stage, and a `{}` stage is needed here", stage.word(), kinds.join("` or `")),
+            format!(
+                "`{name}` is a `{}` stage, and a `{}` stage is needed here",
+                stage.word(),
+                kinds.join("` or `")
+            ),
         )?;
         Ok(stage)
     }
@@ -198,14 +203,26 @@ impl Graph {
     }
 
     /// A stage and everything that it needs, inputs first; or the first cycle.
-    pub fn lineage<'a>(&self, names: impl IntoIterator<Item = &'a String>) -> Result<Vec<String>, Vec<String>> {
-        fn visit(graph: &Graph, name: &String, path: &mut Vec<String>, order: &mut Vec<String>) -> Result<(), Vec<String>> {
+    pub fn lineage<'a>(
+        &self,
+        names: impl IntoIterator<Item = &'a String>,
+    ) -> Result<Vec<String>, Vec<String>> {
+        fn visit(
+            graph: &Graph,
+            name: &String,
+            path: &mut Vec<String>,
+            order: &mut Vec<String>,
+        ) -> Result<(), Vec<String>> {
             if let Some(start) = path.iter().position(|other| other == name) {
                 return Err(path[start..].iter().chain([name]).cloned().collect());
             }
             if let Some(stage) = graph.stages.get(name).filter(|_| !order.contains(name)) {
                 path.push(name.clone());
-                stage.get().inputs(graph).iter().try_for_each(|input| visit(graph, input, path, order))?;
+                stage
+                    .get()
+                    .inputs(graph)
+                    .iter()
+                    .try_for_each(|input| visit(graph, input, path, order))?;
                 order.extend(path.pop());
             }
             Ok(())

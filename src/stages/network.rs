@@ -76,21 +76,37 @@ impl Network<'_> {
         require(
             whole,
             "input",
-            format!("E²Mo reads windows of whole seconds, at most {MAX_SECONDS}, and `{}` has {}", self.input, windows.length),
+            format!(
+                "E²Mo reads windows of whole seconds, at most {MAX_SECONDS}, and `{}` has {}",
+                self.input, windows.length
+            ),
         )?;
         require(!self.modalities.is_empty(), "modalities", "name at least one")?;
         for &modality in &self.modalities {
-            require(Modality::PAIR.contains(&modality), "input", "E²Mo reads `eeg` and `eye` data")?;
+            require(
+                Modality::PAIR.contains(&modality),
+                "input",
+                "E²Mo reads `eeg` and `eye` data",
+            )?;
             graph.require_modality("input", self.input, modality)?;
             let needed = RATES_HZ[modality as usize];
-            let fits = windows.stated_rate_hz(modality).is_none_or(|rate_hz| rate_hz == needed as f64);
+            let fits =
+                windows.stated_rate_hz(modality).is_none_or(|rate_hz| rate_hz == needed as f64);
             require(
                 fits,
                 "input",
-                format!("E²Mo reads {} at {needed} Hz; give `{}` the step `resample: {needed}`", modality.name(), self.input),
+                format!(
+                    "E²Mo reads {} at {needed} Hz; give `{}` the step `resample: {needed}`",
+                    modality.name(),
+                    self.input
+                ),
             )?;
         }
-        require(self.from.is_none() || self.checkpoint.is_none(), "checkpoint", "give `from` or `checkpoint`, not both")?;
+        require(
+            self.from.is_none() || self.checkpoint.is_none(),
+            "checkpoint",
+            "give `from` or `checkpoint`, not both",
+        )?;
         let Some(from) = self.from else { return Ok(()) };
         graph.expect("from", from, &["pretrain"])?;
         let inherited = self.from.and_then(|from| inherited_size(graph, from));
@@ -108,20 +124,32 @@ impl Network<'_> {
     /// What identifies the starting weights of all folds.
     pub fn start_version(&self, context: &Context) -> Result<Vec<String>> {
         let folds = context.cohort.folds.as_ref().map_or(1, Vec::len);
-        let paths: BTreeSet<String> = (0..folds).filter_map(|fold| self.checkpoint_path(fold)).collect();
-        let hashes = paths.iter().map(|path| Ok(fingerprint(blake3::hash(&Store::read_file(path)?).as_bytes())));
-        self.from.and_then(|from| context.tables.planned(MODELS).remove(from)).map(Ok).into_iter().chain(hashes).collect()
+        let paths: BTreeSet<String> =
+            (0..folds).filter_map(|fold| self.checkpoint_path(fold)).collect();
+        let hashes = paths
+            .iter()
+            .map(|path| Ok(fingerprint(blake3::hash(&Store::read_file(path)?).as_bytes())));
+        self.from
+            .and_then(|from| context.tables.planned(MODELS).remove(from))
+            .map(Ok)
+            .into_iter()
+            .chain(hashes)
+            .collect()
     }
 
     fn start(&self, context: &Context, people: &People) -> Result<Option<Weights>> {
         if let Some(from) = self.from {
-            return fitted::load(&context.tables.lake.store, &fitted::stored(context.tables, from)?[people.fold].weights)
-                .map(Some);
+            return fitted::load(
+                &context.tables.lake.store,
+                &fitted::stored(context.tables, from)?[people.fold].weights,
+            )
+            .map(Some);
         }
         let Some(path) = self.checkpoint_path(people.fold) else { return Ok(None) };
         let weights = Weights::from_bytes(&Store::read_file(&path)?).within(&path)?;
-        let seen: BTreeSet<String> =
-            weights.fact("seen").map_err(|_| Error::failed(format!("{path}: these are not the weights of an E²Mo stage")))?;
+        let seen: BTreeSet<String> = weights.fact("seen").map_err(|_| {
+            Error::failed(format!("{path}: these are not the weights of an E²Mo stage"))
+        })?;
         match seen.intersection(&people.hashes(&[Role::Test])).count() {
             0 => Ok(Some(weights)),
             leaked => Err(Error::failed(format!(
@@ -139,13 +167,21 @@ impl Network<'_> {
         recipe: Recipe,
         checkpoint: String,
     ) -> Result<Prepared<'a>> {
-        let [train, validation, test] = people.by_role(|wanted| data.select(&self.modalities, wanted));
+        let [train, validation, test] =
+            people.by_role(|wanted| data.select(&self.modalities, wanted));
         if train.is_empty() {
-            return Err(Error::failed(format!("`{}` has no window to train on; see the `problems` table", self.input)));
+            return Err(Error::failed(format!(
+                "`{}` has no window to train on; see the `problems` table",
+                self.input
+            )));
         }
         let start = self.start(context, people)?;
-        let architecture =
-            self.architecture(context, data, &train, start.as_ref().map(|weights| weights.fact("architecture")).transpose()?)?;
+        let architecture = self.architecture(
+            context,
+            data,
+            &train,
+            start.as_ref().map(|weights| weights.fact("architecture")).transpose()?,
+        )?;
         if let Some(why) = data
             .recordings
             .iter()
@@ -155,9 +191,28 @@ impl Network<'_> {
             return Err(Error::failed(why));
         }
         let mut seen = people.hashes(&[Role::Train, Role::Validation]);
-        seen.extend(start.as_ref().map(|weights| weights.fact::<Vec<String>>("seen")).transpose()?.unwrap_or_default());
-        let fit = people.fit(name, context, recipe, data.describe(&self.modalities), [train, validation, test], checkpoint);
-        Ok(Prepared { architecture, init: fitted::init(&fit, context), fit, start: start.unwrap_or_default(), seen })
+        seen.extend(
+            start
+                .as_ref()
+                .map(|weights| weights.fact::<Vec<String>>("seen"))
+                .transpose()?
+                .unwrap_or_default(),
+        );
+        let fit = people.fit(
+            name,
+            context,
+            recipe,
+            data.describe(&self.modalities),
+            [train, validation, test],
+            checkpoint,
+        );
+        Ok(Prepared {
+            architecture,
+            init: fitted::init(&fit, context),
+            fit,
+            start: start.unwrap_or_default(),
+            seen,
+        })
     }
 
     /// The inherited architecture, grown by what the training windows add.
@@ -178,24 +233,34 @@ impl Network<'_> {
         };
         let mut architecture = inherited.unwrap_or_else(fresh);
         if self.size.is_some_and(|size| size != architecture.size) {
-            return Err(Error::failed("`size` differs from that of the starting weights; leave it out"));
+            return Err(Error::failed(
+                "`size` differs from that of the starting weights; leave it out",
+            ));
         }
         architecture.modalities.clone_from(&self.modalities);
         architecture.without.extend(self.without);
-        architecture.seconds = architecture.seconds.max(context.graph.windows(self.input).length.0 as usize);
+        architecture.seconds =
+            architecture.seconds.max(context.graph.windows(self.input).length.0 as usize);
         let sources = data.recordings.iter().filter(|source| {
             train.partition_point(|&window| window < source.windows.start)
                 < train.partition_point(|&window| window < source.windows.end)
         });
-        let caps: BTreeSet<_> = sources.filter_map(|source| source.layout.eeg_channels.as_ref()).collect();
-        let mut names: BTreeSet<String> =
-            caps.into_iter().flat_map(|cap| cap.iter()).map(|name| electrodes::canonical(name)).collect();
+        let caps: BTreeSet<_> =
+            sources.filter_map(|source| source.layout.eeg_channels.as_ref()).collect();
+        let mut names: BTreeSet<String> = caps
+            .into_iter()
+            .flat_map(|cap| cap.iter())
+            .map(|name| electrodes::canonical(name))
+            .collect();
         names.retain(|name| !architecture.electrodes.contains(name));
         architecture.electrodes.extend(names);
         if architecture.eye_scale.is_none() && self.modalities.contains(&Modality::Eye) {
             let mut moments = [Moments::default(); 4];
             each_eye_window(data, train, |eye| {
-                moments.iter_mut().zip(eye.rows()).for_each(|(moments, samples)| moments.add(samples))
+                moments
+                    .iter_mut()
+                    .zip(eye.rows())
+                    .for_each(|(moments, samples)| moments.add(samples))
             })?;
             architecture.eye_scale = Some(moments.map(scale));
         }
@@ -214,8 +279,16 @@ pub fn standardised(value: f32, [mean, sd]: [f32; 2]) -> f32 {
 }
 
 /// Shows `visit` the eye data of an even sample of `windows`.
-pub fn each_eye_window(data: &Dataset, windows: &[usize], mut visit: impl FnMut(&crate::recording::Signal)) -> Result<()> {
-    let with_eye: Vec<usize> = windows.iter().copied().filter(|&window| data.shape(window, &[Modality::Eye]) != [0; 2]).collect();
+pub fn each_eye_window(
+    data: &Dataset,
+    windows: &[usize],
+    mut visit: impl FnMut(&crate::recording::Signal),
+) -> Result<()> {
+    let with_eye: Vec<usize> = windows
+        .iter()
+        .copied()
+        .filter(|&window| data.shape(window, &[Modality::Eye]) != [0; 2])
+        .collect();
     for &window in with_eye.iter().step_by(with_eye.len() / SCALE_WINDOWS + 1) {
         data.read(&[window], &[Modality::Eye])?.iter().flatten().flatten().for_each(&mut visit);
     }
@@ -233,7 +306,11 @@ fn inherited_size(graph: &Graph, name: &str) -> Option<Size> {
 
 impl Prepared<'_> {
     /// Trains `network` from the starting weights that it shares, and labels the result.
-    pub fn train<T: crate::train::fit::Task>(&self, task: &T, network: T::Network) -> Result<Weights> {
+    pub fn train<T: crate::train::fit::Task>(
+        &self,
+        task: &T,
+        network: T::Network,
+    ) -> Result<Weights> {
         let weights = self.fit.run(task, self.start.load_shared("", network))?;
         Ok(weights.with("architecture", &self.architecture).with("seen", &self.seen))
     }
@@ -247,7 +324,10 @@ pub fn restore<M: burn::module::Module>(
     make: impl FnOnce(&Architecture, &mut Init) -> M,
 ) -> Result<(Architecture, M)> {
     let architecture: Architecture = weights.fact("architecture")?;
-    let network = weights.load(prefix, make(&architecture, &mut Init { random: random(&0), device: device.clone() }))?;
+    let network = weights.load(
+        prefix,
+        make(&architecture, &mut Init { random: random(&0), device: device.clone() }),
+    )?;
     Ok((architecture, network))
 }
 
@@ -266,7 +346,9 @@ pub fn inference_batches<'a>(
         return Err(Error::input("unlike_training", why));
     }
     let shape = |window: &WindowRow| {
-        Modality::PAIR.map(|modality| architecture.modalities.contains(&modality) && window.layout(modality).is_some())
+        Modality::PAIR.map(|modality| {
+            architecture.modalities.contains(&modality) && window.layout(modality).is_some()
+        })
     };
     windows.retain(|(window, _)| shape(window) != [false; 2]);
     windows.sort_by_key(|(window, _)| shape(window));
@@ -276,7 +358,10 @@ pub fn inference_batches<'a>(
         .map(<[_]>::to_vec)
         .collect();
     let read = |(window, ends): (WindowRow, _)| {
-        Ok((WindowKey::from(&window), windows::read(&indexer.store, span, &window, ends, &architecture.modalities)?))
+        Ok((
+            WindowKey::from(&window),
+            windows::read(&indexer.store, span, &window, ends, &architecture.modalities)?,
+        ))
     };
     Ok(batches.into_iter().map(move |batch| batch.into_iter().map(read).collect()))
 }

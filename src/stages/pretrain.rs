@@ -73,20 +73,27 @@ pub struct Pretrain {
 impl Pretrain {
     fn objectives(&self) -> Vec<Objective> {
         let all = [Objective::Masked, Objective::Contrast, Objective::Matching];
-        self.objectives.clone().unwrap_or_else(|| all[..if self.tokenizers.len() > 1 { 3 } else { 1 }].to_vec())
+        self.objectives
+            .clone()
+            .unwrap_or_else(|| all[..if self.tokenizers.len() > 1 { 3 } else { 1 }].to_vec())
     }
 
     /// The tokenizer of each modality whose patches are predicted.
     fn tokenizer_of(&self, graph: &Graph) -> [Option<&String>; 2] {
         let is_for = |name: &String, modality| matches!(graph.stages.get(name), Some(Stage::Tokenizer(stage)) if stage.modality(graph) == modality);
         Modality::PAIR.map(|modality| {
-            self.tokenizers.iter().find(|name| is_for(name, modality) && self.objectives().contains(&Objective::Masked))
+            self.tokenizers.iter().find(|name| {
+                is_for(name, modality) && self.objectives().contains(&Objective::Masked)
+            })
         })
     }
 
     pub fn modalities(&self, graph: &Graph) -> Vec<Modality> {
         let paired = self.objectives().contains(&Objective::Contrast);
-        Modality::PAIR.into_iter().filter(|&modality| paired || self.tokenizer_of(graph)[modality as usize].is_some()).collect()
+        Modality::PAIR
+            .into_iter()
+            .filter(|&modality| paired || self.tokenizer_of(graph)[modality as usize].is_some())
+            .collect()
     }
 
     fn network(&self, modalities: Vec<Modality>) -> Network<'_> {
@@ -107,12 +114,18 @@ impl Pretrain {
 
 impl Kind for Pretrain {
     fn inputs(&self, _: &Graph) -> Vec<String> {
-        self.network(Vec::new()).inputs().into_iter().chain(self.tokenizers.iter().cloned()).collect()
+        self.network(Vec::new())
+            .inputs()
+            .into_iter()
+            .chain(self.tokenizers.iter().cloned())
+            .collect()
     }
 
     fn check(&self, graph: &Graph) -> Check {
         graph.expect("input", &self.input, &["windows"])?;
-        self.tokenizers.iter().try_for_each(|name| graph.expect("tokenizers", name, &["tokenizer"]).map(drop))?;
+        self.tokenizers
+            .iter()
+            .try_for_each(|name| graph.expect("tokenizers", name, &["tokenizer"]).map(drop))?;
         let has = |objective| self.objectives().contains(&objective);
         require(!self.objectives().is_empty(), "objectives", "name at least one")?;
         require(
@@ -121,7 +134,11 @@ impl Kind for Pretrain {
             "`matching` draws its negatives from `contrast`, so it needs that too",
         )?;
         if has(Objective::Masked) {
-            require(!self.tokenizers.is_empty(), "tokenizers", "masked modelling needs a `tokenizer` stage")?;
+            require(
+                !self.tokenizers.is_empty(),
+                "tokenizers",
+                "masked modelling needs a `tokenizer` stage",
+            )?;
             require(
                 self.tokenizer_of(graph).iter().flatten().count() == self.tokenizers.len(),
                 "tokenizers",
@@ -143,24 +160,54 @@ impl Kind for Pretrain {
             self.shuffle_pairs,
             self.training.or(&DEFAULTS),
         );
-        let tokenizers = self.tokenizer_of(context.graph).map(|name| context.tables.planned(MODELS).remove(name?));
-        self.fitted(name, context)
-            .targets(&Settings::new(ALGORITHM, &settings), &(tokenizers, self.network(Vec::new()).start_version(context)?))
+        let tokenizers = self
+            .tokenizer_of(context.graph)
+            .map(|name| context.tables.planned(MODELS).remove(name?));
+        self.fitted(name, context).targets(
+            &Settings::new(ALGORITHM, &settings),
+            &(tokenizers, self.network(Vec::new()).start_version(context)?),
+        )
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
-        let (data, network) = (network::open_dataset(context, &self.input)?, self.network(self.modalities(context.graph)));
+        let (data, network) = (
+            network::open_dataset(context, &self.input)?,
+            self.network(self.modalities(context.graph)),
+        );
         self.fitted(name, context).run(targets, |people, checkpoint| {
-            let mut prepared = network.prepare(name, context, &data, people, self.training.or(&DEFAULTS), checkpoint)?;
-            let (used, mut codes, mut codebooks) =
-                (prepared.fit.windows_used(), Codes { spool: Spool::new()?, tickets: Default::default() }, [None; 2]);
+            let mut prepared = network.prepare(
+                name,
+                context,
+                &data,
+                people,
+                self.training.or(&DEFAULTS),
+                checkpoint,
+            )?;
+            let (used, mut codes, mut codebooks) = (
+                prepared.fit.windows_used(),
+                Codes { spool: Spool::new()?, tickets: Default::default() },
+                [None; 2],
+            );
             for (side, tokenizer) in self.tokenizer_of(context.graph).into_iter().enumerate() {
                 let Some(tokenizer) = tokenizer else { continue };
-                let weights =
-                    fitted::load(&context.tables.lake.store, &fitted::stored(context.tables, tokenizer)?[people.fold].weights)?;
-                codebooks[side] = Some(codes.add(&format!("{}, codes", prepared.fit.label), &weights, &data, &used, context)?);
+                let weights = fitted::load(
+                    &context.tables.lake.store,
+                    &fitted::stored(context.tables, tokenizer)?[people.fold].weights,
+                )?;
+                codebooks[side] = Some(codes.add(
+                    &format!("{}, codes", prepared.fit.label),
+                    &weights,
+                    &data,
+                    &used,
+                    context,
+                )?);
             }
-            let model = Pretrainer::new(&prepared.architecture, codebooks, &self.objectives(), &mut prepared.init);
+            let model = Pretrainer::new(
+                &prepared.architecture,
+                codebooks,
+                &self.objectives(),
+                &mut prepared.init,
+            );
             prepared.train(
                 &Pretraining {
                     settings: self,
@@ -187,18 +234,33 @@ struct Codes {
 
 impl Codes {
     /// Returns the size of the tokenizer's codebook.
-    fn add(&mut self, label: &str, weights: &Weights, data: &Dataset, windows: &[usize], context: &Context) -> Result<usize> {
+    fn add(
+        &mut self,
+        label: &str,
+        weights: &Weights,
+        data: &Dataset,
+        windows: &[usize],
+        context: &Context,
+    ) -> Result<usize> {
         use rayon::prelude::*;
         let (device, peers) = (&context.tables.device, context.peers);
         let (architecture, tokenizer, codebook) = tokenizer::restore(weights, device)?;
         let modalities = &architecture.modalities;
-        let windows: Vec<usize> = windows.iter().copied().filter(|&window| data.shape(window, modalities) != [0; 2]).collect();
-        if let Some(why) = windows.first().and_then(|&window| network::unfit(&data.source(window).layout, &architecture)) {
+        let windows: Vec<usize> = windows
+            .iter()
+            .copied()
+            .filter(|&window| data.shape(window, modalities) != [0; 2])
+            .collect();
+        if let Some(why) = windows
+            .first()
+            .and_then(|&window| network::unfit(&data.source(window).layout, &architecture))
+        {
             return Err(Error::failed(format!("the tokenizer does not fit the input: {why}")));
         }
         let progress = Progress::new(label, windows.len());
         let tokenize = |batch: &Vec<usize>| {
-            let codes = tokenizer.tokenize(&architecture.input(&data.read(batch, modalities)?, device));
+            let codes =
+                tokenizer.tokenize(&architecture.input(&data.read(batch, modalities)?, device));
             Ok(codes.into_iter().map(|code| code as u16).collect::<Vec<_>>())
         };
         // Ranks may have unlike numbers of threads, and must take the same turns.
@@ -206,10 +268,15 @@ impl Codes {
         for some in batches::by_subject(&data.describe(modalities), &windows, 16).chunks(turn) {
             let shard = Shard::new(peers, some.len());
             let own = shard.own(some).par_iter().map(tokenize).collect::<Result<Vec<_>>>()?;
-            let (lengths, codes) = (shard.all(&own.iter().map(Vec::len).collect::<Vec<_>>()), shard.all(&own.concat()));
+            let (lengths, codes) = (
+                shard.all(&own.iter().map(Vec::len).collect::<Vec<_>>()),
+                shard.all(&own.concat()),
+            );
             let mut rest = &codes[..];
             for (batch, length) in some.iter().zip(lengths) {
-                for (&window, codes) in batch.iter().zip(rest[..length].chunks(length / batch.len())) {
+                for (&window, codes) in
+                    batch.iter().zip(rest[..length].chunks(length / batch.len()))
+                {
                     self.tickets[modalities[0] as usize].insert(window, self.spool.push(codes)?);
                 }
                 rest = &rest[length..];
@@ -239,7 +306,9 @@ struct Pretraining<'a> {
 impl Pretraining<'_> {
     /// A random window of the same recording that has what `window` has; itself if none turns up.
     fn other_window(&self, window: usize, random: &mut Random) -> usize {
-        let has = |window: usize| (self.data.shape(window, &Modality::PAIR), self.codes.tickets[1].contains_key(&window));
+        let has = |window: usize| {
+            (self.data.shape(window, &Modality::PAIR), self.codes.tickets[1].contains_key(&window))
+        };
         (0..16)
             .map(|_| random.random_range(self.data.source(window).windows.clone()))
             .find(|&other| has(other) == has(window))
@@ -252,8 +321,15 @@ impl Task for Pretraining<'_> {
     /// With the whole batch's windows, for each modality.
     type Batch = (Input, [Vec<u32>; 2], Draws, [Vec<usize>; 2]);
 
-    fn load(&self, all: &[usize], shard: &Shard, learning: bool, random: &mut Random) -> Result<Self::Batch> {
-        let (mut windows, mut eyes) = (self.data.read(shard.own(all), &self.architecture.modalities)?, all.to_vec());
+    fn load(
+        &self,
+        all: &[usize],
+        shard: &Shard,
+        learning: bool,
+        random: &mut Random,
+    ) -> Result<Self::Batch> {
+        let (mut windows, mut eyes) =
+            (self.data.read(shard.own(all), &self.architecture.modalities)?, all.to_vec());
         if self.settings.shuffle_pairs && learning {
             eyes.iter_mut().for_each(|window| *window = self.other_window(*window, random));
             let others = self.data.read(shard.own(&eyes), &[Modality::Eye])?;

@@ -41,7 +41,11 @@ impl Default for Frames {
 
 impl Frames {
     pub fn check(&self) -> Check {
-        require((8..=65_536).contains(&self.fft) && self.fft.is_multiple_of(2), "fft", "must be even, and from 8 to 65,536")?;
+        require(
+            (8..=65_536).contains(&self.fft) && self.fft.is_multiple_of(2),
+            "fft",
+            "must be even, and from 8 to 65,536",
+        )?;
         require((1..=65_536).contains(&self.hop), "hop", "must be from 1 to 65,536")?;
         require((1..=1024).contains(&self.mels), "mels", "must be from 1 to 1,024")
     }
@@ -85,7 +89,10 @@ row! {
 impl Spectrogram {
     fn resolved(&self, graph: &Graph) -> (Modality, Frames) {
         let heard = graph.windows(&self.input).modalities(graph).contains(&Modality::Audio);
-        (self.modality.unwrap_or(if heard { Modality::Audio } else { Modality::Eeg }), self.frames.clone())
+        (
+            self.modality.unwrap_or(if heard { Modality::Audio } else { Modality::Eeg }),
+            self.frames.clone(),
+        )
     }
 }
 
@@ -97,17 +104,30 @@ impl Kind for Spectrogram {
     fn check(&self, graph: &Graph) -> Check {
         graph.expect("input", &self.input, &["windows"])?;
         let modality = self.resolved(graph).0;
-        require([Modality::Audio, Modality::Eeg].contains(&modality), "modality", "must be `audio` or `eeg`")?;
+        require(
+            [Modality::Audio, Modality::Eeg].contains(&modality),
+            "modality",
+            "must be `audio` or `eeg`",
+        )?;
         graph.require_modality("input", &self.input, modality)?;
         crate::settings::under("frames", self.frames.check())
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
-        Ok(vec![context.follow(name, &Settings::new(ALGORITHM, &self.resolved(context.graph)), &self.input)])
+        Ok(vec![context.follow(
+            name,
+            &Settings::new(ALGORITHM, &self.resolved(context.graph)),
+            &self.input,
+        )])
     }
 
     fn run(&self, _: &str, context: &Context, targets: &[Target]) -> Result<()> {
-        work::run_on::<Analyser>(context.tables, &targets[0], self.resolved(context.graph), &self.input)
+        work::run_on::<Analyser>(
+            context.tables,
+            &targets[0],
+            self.resolved(context.graph),
+            &self.input,
+        )
     }
 
     fn size(&self, context: &Context) -> String {
@@ -121,22 +141,37 @@ pub struct Analyser {
     indexer: Indexer,
 }
 
-fn batch(window: Option<WindowKey>, rows: &[FrameRow], lists: [Vec<f32>; 2]) -> Result<RecordBatch> {
+fn batch(
+    window: Option<WindowKey>,
+    rows: &[FrameRow],
+    lists: [Vec<f32>; 2],
+) -> Result<RecordBatch> {
     let lists = ["magnitude", "mel"]
         .into_iter()
         .zip(lists)
         .map(|(name, values)| (name.to_owned(), signals::even_column(values, rows.len())));
-    WindowKey::batch_with(window.as_slice(), vec![0; rows.len()], FrameRow::columns(rows).into_iter().chain(lists).collect())
+    WindowKey::batch_with(
+        window.as_slice(),
+        vec![0; rows.len()],
+        FrameRow::columns(rows).into_iter().chain(lists).collect(),
+    )
 }
 
 impl Analyser {
     fn analyse(&self, window: WindowKey, signal: &Signal, channel: usize) -> Result<RecordBatch> {
         let samples = &signal.values[channel * signal.samples()..][..signal.samples()];
-        let (power, centres) = (self.frames.power(samples), Vec::from_iter(stft::centres(samples.len(), self.frames.hop)));
-        let contours = (self.modality == Modality::Audio).then(|| Contours::at(samples, signal.rate_hz, &centres));
+        let (power, centres) = (
+            self.frames.power(samples),
+            Vec::from_iter(stft::centres(samples.len(), self.frames.hop)),
+        );
+        let contours = (self.modality == Modality::Audio)
+            .then(|| Contours::at(samples, signal.rate_hz, &centres));
         let row = |(at, &centre): (usize, &usize)| {
             let value = |pick: fn(&Contours) -> &[f32]| {
-                contours.as_ref().map(|contours| pick(contours)[at]).filter(|value| value.is_finite())
+                contours
+                    .as_ref()
+                    .map(|contours| pick(contours)[at])
+                    .filter(|value| value.is_finite())
             };
             FrameRow {
                 channel: signal.channels[channel].clone(),
@@ -146,7 +181,8 @@ impl Analyser {
                 centroid_hz: value(|own| &own.centroid_hz),
             }
         };
-        let mel = contours.as_ref().map(|_| self.frames.mel(&power, signal.rate_hz)).unwrap_or_default();
+        let mel =
+            contours.as_ref().map(|_| self.frames.mel(&power, signal.rate_hz)).unwrap_or_default();
         batch(
             Some(window),
             &centres.iter().enumerate().map(row).collect::<Vec<_>>(),
@@ -170,8 +206,14 @@ impl Worker for Analyser {
 
     fn process(&self, span: &Span, emit: Emit) -> Result<Note> {
         for (window, ends) in self.indexer.windows(span)? {
-            let Some(signal) = windows::read_one(&self.indexer.store, span, &window, ends, self.modality)? else { continue };
-            (0..signal.channels.len()).try_for_each(|channel| emit(self.analyse((&window).into(), &signal, channel)?))?;
+            let Some(signal) =
+                windows::read_one(&self.indexer.store, span, &window, ends, self.modality)?
+            else {
+                continue;
+            };
+            (0..signal.channels.len()).try_for_each(|channel| {
+                emit(self.analyse((&window).into(), &signal, channel)?)
+            })?;
         }
         Ok(Note::default())
     }

@@ -50,8 +50,13 @@ impl Kind for Sql {
     fn inputs(&self, graph: &Graph) -> Vec<String> {
         let writes = |name: &str, stage: &Stage, table: &str| match table {
             tables::MODELS | tables::TRAINING_LOG => stage.is_fitted(),
-            tables::PREDICTIONS | tables::SUBJECT_PREDICTIONS | tables::METRICS => matches!(stage, Stage::Score(_)),
-            _ => name == table || graph.side_tables().any(|(side, owner)| side == table && owner == name),
+            tables::PREDICTIONS | tables::SUBJECT_PREDICTIONS | tables::METRICS => {
+                matches!(stage, Stage::Score(_))
+            }
+            _ => {
+                name == table
+                    || graph.side_tables().any(|(side, owner)| side == table && owner == name)
+            }
         };
         let read = self.tables();
         graph
@@ -63,14 +68,22 @@ impl Kind for Sql {
     }
 
     fn check(&self, graph: &Graph) -> Check {
-        let read =
-            sql::tables_in(&self.query).map_err(|error| Invalid { key: "query".to_owned(), message: error.to_string() })?;
+        let read = sql::tables_in(&self.query)
+            .map_err(|error| Invalid { key: "query".to_owned(), message: error.to_string() })?;
         let stages = graph.stages.iter().filter(|(_, stage)| stage.has_table());
         let sides: Vec<String> = graph.side_tables().map(|(table, _)| table).collect();
-        let known: Vec<&str> =
-            stages.map(|(name, _)| name).chain(&sides).map(String::as_str).chain(FIXED.iter().copied()).collect();
+        let known: Vec<&str> = stages
+            .map(|(name, _)| name)
+            .chain(&sides)
+            .map(String::as_str)
+            .chain(FIXED.iter().copied())
+            .collect();
         read.iter().try_for_each(|table| {
-            require(known.contains(&table.as_str()), "query", format!("there is no table `{table}`{}", suggest(table, &known)))?;
+            require(
+                known.contains(&table.as_str()),
+                "query",
+                format!("there is no table `{table}`{}", suggest(table, &known)),
+            )?;
             require(
                 !UNFINISHED.contains(&table.as_str()),
                 "query",
@@ -80,21 +93,33 @@ impl Kind for Sql {
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
-        let inputs: Vec<_> = self.tables().iter().map(|table| context.tables.planned(table)).collect();
-        Ok(vec![Target::whole(name, [(name.to_owned(), Settings::new(ALGORITHM, self).on(&inputs))].into())])
+        let inputs: Vec<_> =
+            self.tables().iter().map(|table| context.tables.planned(table)).collect();
+        Ok(vec![Target::whole(
+            name,
+            [(name.to_owned(), Settings::new(ALGORITHM, self).on(&inputs))].into(),
+        )])
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
         context.tables.lake.cluster.iter().try_for_each(|cluster| cluster.threads().map(drop))?;
         let answer = sql::query(&context.tables.lake, &self.query, None, 1)?;
-        let fields: Vec<Field> =
-            answer.schema().fields().iter().map(|field| Field::new(field.name(), delta_type(field.data_type()), true)).collect();
-        if let Some(at) =
-            (1..fields.len()).find(|&at| fields[..at].iter().any(|other| other.name().eq_ignore_ascii_case(fields[at].name())))
-        {
-            return Err(Error::failed(format!("the query has two columns named `{}`; rename one with AS", fields[at].name())));
+        let fields: Vec<Field> = answer
+            .schema()
+            .fields()
+            .iter()
+            .map(|field| Field::new(field.name(), delta_type(field.data_type()), true))
+            .collect();
+        if let Some(at) = (1..fields.len()).find(|&at| {
+            fields[..at].iter().any(|other| other.name().eq_ignore_ascii_case(fields[at].name()))
+        }) {
+            return Err(Error::failed(format!(
+                "the query has two columns named `{}`; rename one with AS",
+                fields[at].name()
+            )));
         }
-        let schema = table::storable(&Schema::new(fields)).within("a Delta table cannot hold a column of this query; CAST it")?;
+        let schema = table::storable(&Schema::new(fields))
+            .within("a Delta table cannot hold a column of this query; CAST it")?;
         let table = context.tables.get(name)?;
         let mut writer = table.borrow().writer(Arc::clone(&schema))?;
         for batch in answer {

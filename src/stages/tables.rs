@@ -303,7 +303,11 @@ impl WindowKey {
         more: Vec<(String, arrow::array::ArrayRef)>,
     ) -> crate::error::Result<arrow::array::RecordBatch> {
         let of = arrow::array::UInt32Array::from(of);
-        let repeated = Self::columns(keys).into_iter().map(|(name, array)| Ok((name, arrow::compute::take(&array, &of, None)?)));
-        crate::lake::rows::batch_of(repeated.chain(more.into_iter().map(Ok)).collect::<crate::error::Result<Vec<_>>>()?)
+        let repeated = Self::columns(keys)
+            .into_iter()
+            .map(|(name, array)| Ok((name, arrow::compute::take(&array, &of, None)?)));
+        crate::lake::rows::batch_of(
+            repeated.chain(more.into_iter().map(Ok)).collect::<crate::error::Result<Vec<_>>>()?,
+        )
     }
 }

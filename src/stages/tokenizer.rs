@@ -26,7 +26,8 @@ use crate::train::fit::Task;
 use crate::train::recipe::{Recipe, Training};
 
 const ALGORITHM: u32 = 1;
-const DEFAULTS: Recipe = Recipe { epochs: 6, betas: [0.9, 0.99], weight_decay: 1e-4, ..Recipe::SMALL_COHORT };
+const DEFAULTS: Recipe =
+    Recipe { epochs: 6, betas: [0.9, 0.99], weight_decay: 1e-4, ..Recipe::SMALL_COHORT };
 /// K-means starts from about this many vectors per code.
 const VECTORS_PER_CODE: usize = 8;
 /// A standardised feature is cut off here, so that one odd window cannot dominate a batch.
@@ -63,7 +64,10 @@ struct Shape {
 }
 
 /// A stored tokenizer, and the size of its codebook.
-pub fn restore(weights: &Weights, device: &Device) -> Result<(Architecture, tokenizer::Tokenizer, usize)> {
+pub fn restore(
+    weights: &Weights,
+    device: &Device,
+) -> Result<(Architecture, tokenizer::Tokenizer, usize)> {
     let Shape { codebook, targets } = weights.fact("tokenizer")?;
     let (architecture, network) = network::restore(weights, "", device, |architecture, init| {
         tokenizer::Tokenizer::new(architecture, codebook, &targets, init)
@@ -92,12 +96,19 @@ impl Tokenizer {
     }
 
     fn possible_targets(&self, graph: &Graph) -> [Target; 2] {
-        [Target::Signal, if self.modality(graph) == Modality::Eeg { Target::Spectrum } else { Target::Features }]
+        [
+            Target::Signal,
+            if self.modality(graph) == Modality::Eeg { Target::Spectrum } else { Target::Features },
+        ]
     }
 
     fn shape(&self, graph: &Graph) -> Shape {
-        let targets = self.reconstruct.clone().unwrap_or_else(|| self.possible_targets(graph).to_vec());
-        Shape { codebook: self.codebook.unwrap_or(self.size.codebook(self.modality(graph))), targets }
+        let targets =
+            self.reconstruct.clone().unwrap_or_else(|| self.possible_targets(graph).to_vec());
+        Shape {
+            codebook: self.codebook.unwrap_or(self.size.codebook(self.modality(graph))),
+            targets,
+        }
     }
 }
 
@@ -111,32 +122,59 @@ impl Kind for Tokenizer {
         self.network(graph).check(graph)?;
         let Shape { codebook, targets } = self.shape(graph);
         require((2..=65_536).contains(&codebook), "codebook", "must be from 2 to 65,536")?;
-        let possible = !targets.is_empty() && targets.iter().all(|target| self.possible_targets(graph).contains(target));
-        require(possible, "reconstruct", "EEG rebuilds `signal`, `spectrum` or both; eyes `signal`, `features` or both")?;
+        let possible = !targets.is_empty()
+            && targets.iter().all(|target| self.possible_targets(graph).contains(target));
+        require(
+            possible,
+            "reconstruct",
+            "EEG rebuilds `signal`, `spectrum` or both; eyes `signal`, `features` or both",
+        )?;
         under("training", self.training.check())
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Wanted>> {
-        let settings =
-            (self.modality(context.graph), self.size, self.shape(context.graph), &self.without, self.training.or(&DEFAULTS));
+        let settings = (
+            self.modality(context.graph),
+            self.size,
+            self.shape(context.graph),
+            &self.without,
+            self.training.or(&DEFAULTS),
+        );
         self.fitted(name, context).targets(&Settings::new(ALGORITHM, &settings), &())
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Wanted]) -> Result<()> {
-        let (data, network, shape) =
-            (network::open_dataset(context, &self.input)?, self.network(context.graph), self.shape(context.graph));
+        let (data, network, shape) = (
+            network::open_dataset(context, &self.input)?,
+            self.network(context.graph),
+            self.shape(context.graph),
+        );
         self.fitted(name, context).run(targets, |people, checkpoint| {
-            let mut prepared = network.prepare(name, context, &data, people, self.training.or(&DEFAULTS), checkpoint)?;
-            let mut model = tokenizer::Tokenizer::new(&prepared.architecture, shape.codebook, &shape.targets, &mut prepared.init);
+            let mut prepared = network.prepare(
+                name,
+                context,
+                &data,
+                people,
+                self.training.or(&DEFAULTS),
+                checkpoint,
+            )?;
+            let mut model = tokenizer::Tokenizer::new(
+                &prepared.architecture,
+                shape.codebook,
+                &shape.targets,
+                &mut prepared.init,
+            );
             let mut task = Reconstruction {
                 data: &data,
                 architecture: &prepared.architecture,
                 device: &context.tables.device,
                 feature_scales: None,
             };
-            let (mut first, mut vectors, mut random) = (Vec::new(), 0, random(&(prepared.fit.seed, "codebook")));
+            let (mut first, mut vectors, mut random) =
+                (Vec::new(), 0, random(&(prepared.fit.seed, "codebook")));
             for windows in prepared.fit.epoch_batches(0) {
-                let (input, _) = task.load(&windows, &Shard::whole(windows.len()), false, &mut random)?;
+                let (input, _) =
+                    task.load(&windows, &Shard::whole(windows.len()), false, &mut random)?;
                 vectors += input.iter().flatten().map(|patches| patches.count()).sum::<usize>();
                 first.push(input);
                 if vectors >= VECTORS_PER_CODE * shape.codebook {
@@ -147,7 +185,10 @@ impl Kind for Tokenizer {
             if shape.targets.contains(&Target::Features) {
                 let mut moments = [Moments::default(); eye_movements::NAMES.len()];
                 network::each_eye_window(&data, &prepared.fit.train, |eye| {
-                    moments.iter_mut().zip(eye_movements::extract(eye)).for_each(|(moments, value)| moments.add(&[value]));
+                    moments
+                        .iter_mut()
+                        .zip(eye_movements::extract(eye))
+                        .for_each(|(moments, value)| moments.add(&[value]));
                 })?;
                 task.feature_scales = Some(moments.map(network::scale).to_vec());
             }
@@ -172,12 +213,27 @@ impl Task for Reconstruction<'_> {
     type Network = tokenizer::Tokenizer;
     type Batch = (Input, Option<Tensor<2>>);
 
-    fn load(&self, windows: &[usize], shard: &Shard, _: bool, _: &mut Random) -> Result<Self::Batch> {
+    fn load(
+        &self,
+        windows: &[usize],
+        shard: &Shard,
+        _: bool,
+        _: &mut Random,
+    ) -> Result<Self::Batch> {
         let windows = self.data.read(shard.own(windows), &self.architecture.modalities)?;
         let features = self.feature_scales.as_ref().map(|scales| {
-            let values = windows.iter().flatten().flatten().flat_map(eye_movements::extract).zip(scales.iter().cycle());
+            let values = windows
+                .iter()
+                .flatten()
+                .flatten()
+                .flat_map(eye_movements::extract)
+                .zip(scales.iter().cycle());
             tensor(
-                values.map(|(value, [mean, sd])| ((value - mean) / sd).clamp(-FEATURE_LIMIT, FEATURE_LIMIT)).collect(),
+                values
+                    .map(|(value, [mean, sd])| {
+                        ((value - mean) / sd).clamp(-FEATURE_LIMIT, FEATURE_LIMIT)
+                    })
+                    .collect(),
                 scales.len(),
                 self.device,
             )
@@ -185,7 +241,12 @@ impl Task for Reconstruction<'_> {
         Ok((self.architecture.input(&windows, self.device), features))
     }
 
-    fn loss(&self, network: &mut Self::Network, (input, features): Self::Batch, step: &mut Step) -> Result<Option<Tensor<2>>> {
+    fn loss(
+        &self,
+        network: &mut Self::Network,
+        (input, features): Self::Batch,
+        step: &mut Step,
+    ) -> Result<Option<Tensor<2>>> {
         Ok(Some(network.loss(&input, features, step)))
     }
 

@@ -10,7 +10,10 @@ use crate::hash::Random;
 pub type Describe<'a> = Box<dyn Fn(usize) -> ([usize; 2], &'a str) + Sync + 'a>;
 
 /// The samples of each shape, by subject.
-fn groups<'a>(describe: &Describe<'a>, samples: &[usize]) -> BTreeMap<[usize; 2], BTreeMap<&'a str, Vec<usize>>> {
+fn groups<'a>(
+    describe: &Describe<'a>,
+    samples: &[usize],
+) -> BTreeMap<[usize; 2], BTreeMap<&'a str, Vec<usize>>> {
     let mut groups: BTreeMap<_, BTreeMap<_, Vec<_>>> = BTreeMap::new();
     for &sample in samples {
         let (shape, subject) = describe(sample);
@@ -20,11 +23,18 @@ fn groups<'a>(describe: &Describe<'a>, samples: &[usize]) -> BTreeMap<[usize; 2]
 }
 
 /// One epoch, shuffled over all people. A subject's samples come `together` at a time.
-pub fn shuffled(describe: &Describe, samples: &[usize], size: usize, together: usize, random: &mut Random) -> Vec<Vec<usize>> {
+pub fn shuffled(
+    describe: &Describe,
+    samples: &[usize],
+    size: usize,
+    together: usize,
+    random: &mut Random,
+) -> Vec<Vec<usize>> {
     let mut batches = Vec::new();
     for mut subjects in groups(describe, samples).into_values() {
         subjects.values_mut().for_each(|own| own.shuffle(random));
-        let mut runs: Vec<&[usize]> = subjects.values().flat_map(|own| own.chunks(together)).collect();
+        let mut runs: Vec<&[usize]> =
+            subjects.values().flat_map(|own| own.chunks(together)).collect();
         runs.shuffle(random);
         batches.extend(runs.concat().chunks(size).map(<[usize]>::to_vec));
     }

@@ -41,18 +41,30 @@ const BEST: &str = "best/";
 
 impl<M: Module> State<M> {
     pub fn new(network: M) -> Self {
-        Self { network, optimiser: Optimiser::default(), position: Position::default(), best: Weights::default() }
+        Self {
+            network,
+            optimiser: Optimiser::default(),
+            position: Position::default(),
+            best: Weights::default(),
+        }
     }
 
     pub fn to_bytes(&self) -> Result<Vec<u8>> {
-        let updates: BTreeMap<_, _> = self.optimiser.moments.iter().map(|(name, (updates, _))| (name, updates)).collect();
-        let mut file = Weights::of(&self.network).with("position", &self.position).with("updates", &updates);
+        let updates: BTreeMap<_, _> =
+            self.optimiser.moments.iter().map(|(name, (updates, _))| (name, updates)).collect();
+        let mut file =
+            Weights::of(&self.network).with("position", &self.position).with("updates", &updates);
         for (name, (_, moments)) in &self.optimiser.moments {
             file.tensors.extend(
-                MOMENTS.iter().zip(moments).map(|(prefix, moment)| (format!("{prefix}{name}"), Array::of(moment.clone()))),
+                MOMENTS
+                    .iter()
+                    .zip(moments)
+                    .map(|(prefix, moment)| (format!("{prefix}{name}"), Array::of(moment.clone()))),
             );
         }
-        file.tensors.extend(self.best.tensors.iter().map(|(name, array)| (format!("{BEST}{name}"), array.clone())));
+        file.tensors.extend(
+            self.best.tensors.iter().map(|(name, array)| (format!("{BEST}{name}"), array.clone())),
+        );
         file.to_bytes()
     }
 
@@ -60,7 +72,8 @@ impl<M: Module> State<M> {
     pub fn from_bytes(bytes: &[u8], network: M) -> Result<Self> {
         let file = Weights::from_bytes(bytes)?;
         let device = network.devices()[0].clone().without_autodiff();
-        let mut state = Self { position: file.fact("position")?, ..Self::new(file.load("", network)?) };
+        let mut state =
+            Self { position: file.fact("position")?, ..Self::new(file.load("", network)?) };
         for (name, updates) in file.fact::<BTreeMap<String, i32>>("updates")? {
             let moment = |prefix: &str| {
                 let array = file
@@ -72,8 +85,11 @@ impl<M: Module> State<M> {
             let moments = [moment(MOMENTS[0])?, moment(MOMENTS[1])?];
             state.optimiser.moments.insert(name, (updates, moments));
         }
-        state.best.tensors =
-            file.tensors.into_iter().filter_map(|(name, array)| Some((name.strip_prefix(BEST)?.to_owned(), array))).collect();
+        state.best.tensors = file
+            .tensors
+            .into_iter()
+            .filter_map(|(name, array)| Some((name.strip_prefix(BEST)?.to_owned(), array)))
+            .collect();
         Ok(state)
     }
 }

@@ -26,13 +26,23 @@ pub struct Dataset {
 impl Dataset {
     pub fn open(store: &Store, table: &Table) -> Result<Self> {
         let indexer = Indexer::new(store.clone());
-        let mut dataset = Self { store: store.clone(), recordings: Vec::new(), windows: Vec::new() };
+        let mut dataset =
+            Self { store: store.clone(), recordings: Vec::new(), windows: Vec::new() };
         for file in table.spans().into_values() {
             let found = indexer.windows(&file)?;
-            let Some((layout, _)) = found.iter().max_by_key(|(row, _)| row.eye_channels.is_some()) else { continue };
+            let Some((layout, _)) = found.iter().max_by_key(|(row, _)| row.eye_channels.is_some())
+            else {
+                continue;
+            };
             let start = dataset.windows.len();
-            dataset.windows.extend(found.iter().map(|(_, ends)| (dataset.recordings.len() as u32, *ends)));
-            dataset.recordings.push(Source { layout: layout.clone(), windows: start..dataset.windows.len(), file });
+            dataset
+                .windows
+                .extend(found.iter().map(|(_, ends)| (dataset.recordings.len() as u32, *ends)));
+            dataset.recordings.push(Source {
+                layout: layout.clone(),
+                windows: start..dataset.windows.len(),
+                file,
+            });
         }
         Ok(dataset)
     }
@@ -48,8 +58,13 @@ impl Dataset {
     /// The number of channels of each of `modalities`; zero for one that the window lacks.
     pub fn shape(&self, window: usize, modalities: &[Modality]) -> [usize; 2] {
         Modality::PAIR.map(|modality| {
-            let present = modalities.contains(&modality) && self.windows[window].1[modality as usize] > 0;
-            self.source(window).layout.layout(modality).filter(|_| present).map_or(0, |(channels, _)| channels.len())
+            let present =
+                modalities.contains(&modality) && self.windows[window].1[modality as usize] > 0;
+            self.source(window)
+                .layout
+                .layout(modality)
+                .filter(|_| present)
+                .map_or(0, |(channels, _)| channels.len())
         })
     }
 
@@ -59,15 +74,24 @@ impl Dataset {
 
     /// The windows of the subjects that `wanted` accepts, which have any of `modalities`.
     pub fn select(&self, modalities: &[Modality], wanted: impl Fn(&str) -> bool) -> Vec<usize> {
-        let windows =
-            self.recordings.iter().filter(|source| wanted(&source.layout.subject)).flat_map(|source| source.windows.clone());
+        let windows = self
+            .recordings
+            .iter()
+            .filter(|source| wanted(&source.layout.subject))
+            .flat_map(|source| source.windows.clone());
         windows.filter(|&window| self.shape(window, modalities) != [0; 2]).collect()
     }
 
     pub fn read(&self, windows: &[usize], modalities: &[Modality]) -> Result<Vec<Window>> {
         let read = |&window: &usize| {
             let source = self.source(window);
-            windows::read(&self.store, &source.file, &source.layout, self.windows[window].1, modalities)
+            windows::read(
+                &self.store,
+                &source.file,
+                &source.layout,
+                self.windows[window].1,
+                modalities,
+            )
         };
         windows.iter().map(read).collect()
     }

@@ -32,10 +32,21 @@ pub trait Task: Sync {
     type Batch: Send;
 
     /// Loads the shard's part of a batch. Runs ahead of the steps, on a thread of its own.
-    fn load(&self, samples: &[usize], shard: &Shard, learning: bool, random: &mut Random) -> Result<Self::Batch>;
+    fn load(
+        &self,
+        samples: &[usize],
+        shard: &Shard,
+        learning: bool,
+        random: &mut Random,
+    ) -> Result<Self::Batch>;
 
     /// The mean over the shard's samples; `None` if the batch has nothing to teach.
-    fn loss(&self, network: &mut Self::Network, batch: Self::Batch, step: &mut Step) -> Result<Option<Tensor<2>>>;
+    fn loss(
+        &self,
+        network: &mut Self::Network,
+        batch: Self::Batch,
+        step: &mut Step,
+    ) -> Result<Option<Tensor<2>>>;
 
     /// Follows every update.
     fn constrain(&self, _network: &mut Self::Network) {}
@@ -71,7 +82,8 @@ pub struct Fit<'a> {
 }
 
 fn checkpoint_interval() -> Duration {
-    let seconds = std::env::var("NEUROLAKE_CHECKPOINT_SECONDS").ok().and_then(|seconds| seconds.parse().ok());
+    let seconds =
+        std::env::var("NEUROLAKE_CHECKPOINT_SECONDS").ok().and_then(|seconds| seconds.parse().ok());
     Duration::try_from_secs_f64(seconds.unwrap_or(60.0)).unwrap_or(Duration::MAX)
 }
 
@@ -130,12 +142,19 @@ impl Fit<'_> {
 
     /// The state of the checkpoint, or else the first; everyone takes that of rank 0.
     fn start<M: Module>(&self, network: M) -> Result<State<M>> {
-        let (leads, place) = (self.peers.rank() == 0, format!("{}/{} (delete it to start over)", self.store, self.checkpoint));
-        let mut state = match leads.then(|| self.store.get(&self.checkpoint)).transpose()?.flatten() {
+        let (leads, place) = (
+            self.peers.rank() == 0,
+            format!("{}/{} (delete it to start over)", self.store, self.checkpoint),
+        );
+        let mut state = match leads.then(|| self.store.get(&self.checkpoint)).transpose()?.flatten()
+        {
             Some(bytes) => {
                 let state = State::from_bytes(&bytes, network).within(place)?;
                 let Position { epoch, batch, .. } = state.position;
-                log("info", format!("{}: resuming in epoch {}, after batch {batch}", self.label, epoch + 1));
+                log(
+                    "info",
+                    format!("{}: resuming in epoch {}, after batch {batch}", self.label, epoch + 1),
+                );
                 state
             }
             None => State::new(network),
@@ -171,7 +190,10 @@ impl Fit<'_> {
     fn run_here<T: Task>(&self, task: &T, network: T::Network) -> Result<Weights> {
         let mut state = self.start(network)?;
         let per_epoch = self.epoch_batches(0).len();
-        let progress = Progress::new(&self.label, (self.recipe.epochs - state.position.epoch) * per_epoch - state.position.batch);
+        let progress = Progress::new(
+            &self.label,
+            (self.recipe.epochs - state.position.epoch) * per_epoch - state.position.batch,
+        );
         let mut saved = Instant::now();
         while state.position.epoch < self.recipe.epochs {
             state = self.train_epoch(task, state, &progress, &mut saved)?;
@@ -179,19 +201,34 @@ impl Fit<'_> {
             let mut measures = self.pooled(std::mem::take(&mut position.tally))?.measures();
             measures.insert(
                 "windows_per_second".to_owned(),
-                std::mem::take(&mut position.windows) as f64 / std::mem::take(&mut position.seconds),
+                std::mem::take(&mut position.windows) as f64
+                    / std::mem::take(&mut position.seconds),
             );
             measures.extend(self.evaluate(task, &state.network, &self.validation, "validation")?);
             (position.epoch, position.batch) = (position.epoch + 1, 0);
             position.log.extend(entries(position.epoch, &measures));
-            progress.describe(format!("(epoch {}: loss {:.3})", position.epoch, measures.get("loss").unwrap_or(&f64::NAN)));
-            let Some(&loss) = measures.get("validation_loss").filter(|loss| self.recipe.patience > 0 && loss.is_finite()) else {
+            progress.describe(format!(
+                "(epoch {}: loss {:.3})",
+                position.epoch,
+                measures.get("loss").unwrap_or(&f64::NAN)
+            ));
+            let Some(&loss) = measures
+                .get("validation_loss")
+                .filter(|loss| self.recipe.patience > 0 && loss.is_finite())
+            else {
                 continue;
             };
             match position.best {
-                Some((epoch, best)) if best <= loss && position.epoch - epoch >= self.recipe.patience => break,
+                Some((epoch, best))
+                    if best <= loss && position.epoch - epoch >= self.recipe.patience =>
+                {
+                    break;
+                }
                 Some((_, best)) if best <= loss => {}
-                _ => (position.best, state.best) = (Some((position.epoch, loss)), Weights::of(&state.network)),
+                _ => {
+                    (position.best, state.best) =
+                        (Some((position.epoch, loss)), Weights::of(&state.network))
+                }
             }
         }
         let State { network, mut position, best, .. } = state;
@@ -215,29 +252,48 @@ impl Fit<'_> {
         let updates = batches.len().div_ceil(recipe.accumulate);
         let (first, mut slot, mut clock) = (state.position.batch, Some(state), Instant::now());
         let shard = |index: usize| Shard::new(self.peers, batches[index].len());
-        let load =
-            |index: usize| task.load(&batches[index], &shard(index), true, &mut random(&(self.seed, "load", epoch, index)));
+        let load = |index: usize| {
+            task.load(
+                &batches[index],
+                &shard(index),
+                true,
+                &mut random(&(self.seed, "load", epoch, index)),
+            )
+        };
         prefetched(first..batches.len(), load, |index, batch| {
             let mut state = slot.take().expect("each step puts the state back");
-            let (windows, shard, mut uncounted) = (batches[index].len(), shard(index), Tally::default());
+            let (windows, shard, mut uncounted) =
+                (batches[index].len(), shard(index), Tally::default());
             let mut step = Step {
                 random: random(&(self.seed, "step", epoch, index)),
                 learning: true,
                 tally: if shard.counted > 0 { &mut state.position.tally } else { &mut uncounted },
                 shard,
-                progress: (epoch * batches.len() + index) as f64 / (recipe.epochs * batches.len()) as f64,
+                progress: (epoch * batches.len() + index) as f64
+                    / (recipe.epochs * batches.len()) as f64,
             };
             if let Some(loss) = task.loss(&mut state.network, batch, &mut step)? {
-                state.optimiser.accumulate(&state.network, &(step.term("loss", loss) * step.shard.weight()));
+                state
+                    .optimiser
+                    .accumulate(&state.network, &(step.term("loss", loss) * step.shard.weight()));
             }
             let position = &mut state.position;
             (position.batch, position.windows) = (index + 1, position.windows + windows);
             if position.batch % recipe.accumulate == 0 || position.batch == batches.len() {
-                let rate = recipe.learning_rate_at(epoch * updates + index / recipe.accumulate, recipe.epochs * updates);
-                state.network =
-                    state.optimiser.update(state.network, recipe, rate, &|name| task.layers_above(name), self.peers)?;
+                let rate = recipe.learning_rate_at(
+                    epoch * updates + index / recipe.accumulate,
+                    recipe.epochs * updates,
+                );
+                state.network = state.optimiser.update(
+                    state.network,
+                    recipe,
+                    rate,
+                    &|name| task.layers_above(name),
+                    self.peers,
+                )?;
                 task.constrain(&mut state.network);
-                state.position.seconds += std::mem::replace(&mut clock, Instant::now()).elapsed().as_secs_f64();
+                state.position.seconds +=
+                    std::mem::replace(&mut clock, Instant::now()).elapsed().as_secs_f64();
                 if self.peers.gather(&[u8::from(saved.elapsed() >= interval)])[0] > 0 {
                     self.save(&mut state)?;
                     *saved = Instant::now();
@@ -252,17 +308,32 @@ impl Fit<'_> {
 
     /// The measures on some people, with `role` in front of their names. Masks and negatives are
     /// the same in every epoch.
-    fn evaluate<T: Task>(&self, task: &T, network: &T::Network, windows: &[usize], role: &str) -> Result<BTreeMap<String, f64>> {
+    fn evaluate<T: Task>(
+        &self,
+        task: &T,
+        network: &T::Network,
+        windows: &[usize],
+        role: &str,
+    ) -> Result<BTreeMap<String, f64>> {
         let all = self.evaluation_batches(windows).into_iter().enumerate();
-        let batches: Vec<(usize, Vec<usize>)> = all.skip(self.peers.rank()).step_by(self.peers.size()).collect();
+        let batches: Vec<(usize, Vec<usize>)> =
+            all.skip(self.peers.rank()).step_by(self.peers.size()).collect();
         let (mut network, mut tally) = (network.valid(), Tally::default());
-        let (stream, shard) =
-            (|at: usize| random(&(self.seed, role, batches[at].0)), |at: usize| Shard::whole(batches[at].1.len()));
+        let (stream, shard) = (
+            |at: usize| random(&(self.seed, role, batches[at].0)),
+            |at: usize| Shard::whole(batches[at].1.len()),
+        );
         prefetched(
             0..batches.len(),
             |at| task.load(&batches[at].1, &shard(at), false, &mut stream(at)),
             |at, batch| {
-                let mut step = Step { random: stream(at), learning: false, tally: &mut tally, shard: shard(at), progress: 1.0 };
+                let mut step = Step {
+                    random: stream(at),
+                    learning: false,
+                    tally: &mut tally,
+                    shard: shard(at),
+                    progress: 1.0,
+                };
                 if let Some(loss) = task.loss(&mut network, batch, &mut step)? {
                     step.term("loss", loss);
                 }
@@ -270,10 +341,18 @@ impl Fit<'_> {
             },
         )?;
         let tally = self.pooled(tally)?;
-        Ok(tally.measures().into_iter().map(|(name, value)| (format!("{role}_{name}"), value)).collect())
+        Ok(tally
+            .measures()
+            .into_iter()
+            .map(|(name, value)| (format!("{role}_{name}"), value))
+            .collect())
     }
 }
 
 fn entries(epoch: usize, measures: &BTreeMap<String, f64>) -> impl Iterator<Item = Measure> {
-    measures.iter().filter(|(_, value)| value.is_finite()).map(move |(name, &value)| Measure { epoch, name: name.clone(), value })
+    measures.iter().filter(|(_, value)| value.is_finite()).map(move |(name, &value)| Measure {
+        epoch,
+        name: name.clone(),
+        value,
+    })
 }

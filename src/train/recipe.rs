@@ -104,7 +104,9 @@ impl Recipe {
     /// The learning rate for update `index` of `total`.
     pub fn learning_rate_at(&self, index: usize, total: usize) -> f64 {
         let (done, rising) = (index as f64, (self.warmup * total as f64).round());
-        let cosine = || (1.0 + (std::f64::consts::PI * (done - rising) / (total as f64 - rising)).cos()) / 2.0;
+        let cosine = || {
+            (1.0 + (std::f64::consts::PI * (done - rising) / (total as f64 - rising)).cos()) / 2.0
+        };
         self.learning_rate
             * if done < rising {
                 (done + 1.0) / rising
@@ -125,15 +127,23 @@ impl Training {
             ("accumulate", recipe.accumulate),
             ("windows_per_subject", recipe.windows_per_subject),
         ];
-        counts
-            .into_iter()
-            .try_for_each(|(key, count)| require((1..=1_000_000).contains(&count), key, "must be from 1 to 1,000,000"))?;
+        counts.into_iter().try_for_each(|(key, count)| {
+            require((1..=1_000_000).contains(&count), key, "must be from 1 to 1,000,000")
+        })?;
         require(recipe.learning_rate > 0.0, "learning_rate", "must be above 0")?;
         require((0.0..=1.0).contains(&recipe.warmup), "warmup", "must be a share from 0 to 1")?;
-        require(recipe.betas.iter().all(|beta| (0.0..1.0).contains(beta)), "betas", "must be from 0 to below 1")?;
+        require(
+            recipe.betas.iter().all(|beta| (0.0..1.0).contains(beta)),
+            "betas",
+            "must be from 0 to below 1",
+        )?;
         require(recipe.weight_decay >= 0.0, "weight_decay", "must not be negative")?;
         require(recipe.clip >= 0.0, "clip", "must not be negative")?;
-        require(recipe.layer_decay > 0.0 && recipe.layer_decay <= 1.0, "layer_decay", "must be above 0 and at most 1")
+        require(
+            recipe.layer_decay > 0.0 && recipe.layer_decay <= 1.0,
+            "layer_decay",
+            "must be above 0 and at most 1",
+        )
     }
 }
 
@@ -145,7 +155,10 @@ mod tests {
     fn the_rate_rises_and_then_follows_a_cosine() {
         let recipe = Recipe { learning_rate: 1.0, warmup: 0.2, ..Recipe::SMALL_COHORT };
         for (index, expected) in [(0, 0.05), (19, 1.0), (20, 1.0), (60, 0.5), (100, 0.0)] {
-            assert!((recipe.learning_rate_at(index, 100) - expected).abs() < 1e-12, "update {index}");
+            assert!(
+                (recipe.learning_rate_at(index, 100) - expected).abs() < 1e-12,
+                "update {index}"
+            );
         }
     }
 }

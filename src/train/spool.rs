@@ -23,12 +23,17 @@ pub struct Ticket {
 
 impl Spool {
     pub fn new() -> Result<Self> {
-        Ok(Self { file: tempfile::tempfile().within("creating a file in TMPDIR")?, end: AtomicU64::new(0) })
+        Ok(Self {
+            file: tempfile::tempfile().within("creating a file in TMPDIR")?,
+            end: AtomicU64::new(0),
+        })
     }
 
     pub fn push<T: Pod>(&self, values: &[T]) -> Result<Ticket> {
         let start = self.end.fetch_add(size_of_val(values) as u64, Ordering::Relaxed);
-        self.file.write_all_at(bytemuck::cast_slice(values), start).within("writing to a file in TMPDIR")?;
+        self.file
+            .write_all_at(bytemuck::cast_slice(values), start)
+            .within("writing to a file in TMPDIR")?;
         Ok(Ticket { start, count: values.len() })
     }
 

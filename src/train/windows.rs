@@ -59,15 +59,25 @@ impl WindowRow {
 
     /// The number of values in one modality's signal.
     fn length(&self, modality: Modality) -> usize {
-        self.layout(modality).map_or(0, |(channels, rate_hz)| channels.len() * (self.duration_s * rate_hz).round() as usize)
+        self.layout(modality).map_or(0, |(channels, rate_hz)| {
+            channels.len() * (self.duration_s * rate_hz).round() as usize
+        })
     }
 
     /// A batch of the table, given each modality's signals end to end.
     pub fn with_signals(rows: &[Self], signals: [Vec<f32>; 3]) -> Result<RecordBatch> {
-        let column =
-            |(values, modality)| signals::column(values, &rows.iter().map(|row| row.length(modality)).collect::<Vec<_>>());
+        let column = |(values, modality)| {
+            signals::column(
+                values,
+                &rows.iter().map(|row| row.length(modality)).collect::<Vec<_>>(),
+            )
+        };
         let arrays = signals.into_iter().zip(Modality::ALL).map(column);
-        batch_of(Self::columns(rows).into_iter().chain(SIGNALS.map(str::to_owned).into_iter().zip(arrays)))
+        batch_of(
+            Self::columns(rows)
+                .into_iter()
+                .chain(SIGNALS.map(str::to_owned).into_iter().zip(arrays)),
+        )
     }
 }
 
@@ -75,18 +85,38 @@ impl WindowRow {
 pub type Ends = [u64; 3];
 
 /// Reads one modality of a window. `like` is any window with its channels and length.
-pub fn read_one(store: &Store, file: &Span, like: &WindowRow, ends: Ends, modality: Modality) -> Result<Option<Signal>> {
-    let Some((channels, rate_hz)) = like.layout(modality).filter(|_| ends[modality as usize] > 0) else { return Ok(None) };
-    let values = store
-        .reader(&file.path, Some(file.size))
-        .and_then(|reader| signals::read_row(&reader, ends[modality as usize], like.length(modality)));
+pub fn read_one(
+    store: &Store,
+    file: &Span,
+    like: &WindowRow,
+    ends: Ends,
+    modality: Modality,
+) -> Result<Option<Signal>> {
+    let Some((channels, rate_hz)) = like.layout(modality).filter(|_| ends[modality as usize] > 0)
+    else {
+        return Ok(None);
+    };
+    let values = store.reader(&file.path, Some(file.size)).and_then(|reader| {
+        signals::read_row(&reader, ends[modality as usize], like.length(modality))
+    });
     Ok(Some(Signal { channels: channels.clone(), rate_hz, values: values.within(&file.path)? }))
 }
 
 /// Reads the `wanted` ones of a window's EEG and eye data.
-pub fn read(store: &Store, file: &Span, like: &WindowRow, ends: Ends, wanted: &[Modality]) -> Result<Window> {
-    let [eeg, eye] = Modality::PAIR
-        .map(|modality| if wanted.contains(&modality) { read_one(store, file, like, ends, modality) } else { Ok(None) });
+pub fn read(
+    store: &Store,
+    file: &Span,
+    like: &WindowRow,
+    ends: Ends,
+    wanted: &[Modality],
+) -> Result<Window> {
+    let [eeg, eye] = Modality::PAIR.map(|modality| {
+        if wanted.contains(&modality) {
+            read_one(store, file, like, ends, modality)
+        } else {
+            Ok(None)
+        }
+    });
     Ok([eeg?, eye?])
 }
 
@@ -109,7 +139,8 @@ impl Indexer {
             return Ok(Vec::new());
         }
         let recent = || self.recent.lock().unwrap_or_else(PoisonError::into_inner);
-        let known = recent().iter().find(|(path, _)| *path == span.path).map(|(_, index)| index.clone());
+        let known =
+            recent().iter().find(|(path, _)| *path == span.path).map(|(_, index)| index.clone());
         if let Some(index) = known {
             return Ok(index[span.rows.clone()].to_vec());
         }
@@ -122,14 +153,21 @@ impl Indexer {
 
     fn index(&self, span: &Span) -> Result<Index> {
         let file = FileReader::open(&self.store, &span.path, span.size)?;
-        let ends: Vec<Vec<u64>> = SIGNALS.iter().map(|column| signals::row_ends(&file, column)).collect::<Result<_>>()?;
+        let ends: Vec<Vec<u64>> =
+            SIGNALS.iter().map(|column| signals::row_ends(&file, column)).collect::<Result<_>>()?;
         let mut index: Vec<(WindowRow, Ends)> = Vec::with_capacity(ends[0].len());
-        for batch in file.read(std::iter::once(0..ends[0].len()).collect(), |field| !signals::is_signal(field.data_type()))? {
+        for batch in file.read(std::iter::once(0..ends[0].len()).collect(), |field| {
+            !signals::is_signal(field.data_type())
+        })? {
             for mut row in WindowRow::read(&batch?)? {
-                if let Some((previous, _)) = index.last().filter(|(previous, _)| previous.eeg_channels == row.eeg_channels) {
+                if let Some((previous, _)) =
+                    index.last().filter(|(previous, _)| previous.eeg_channels == row.eeg_channels)
+                {
                     row.eeg_channels.clone_from(&previous.eeg_channels);
                 }
-                let end = |modality: Modality| row.layout(modality).map_or(0, |_| ends[modality as usize][index.len()]);
+                let end = |modality: Modality| {
+                    row.layout(modality).map_or(0, |_| ends[modality as usize][index.len()])
+                };
                 let ends = [Modality::Eeg, Modality::Eye, Modality::Audio].map(end);
                 index.push((row, ends));
             }

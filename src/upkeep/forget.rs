@@ -14,7 +14,8 @@ use crate::lake::table::Table;
 use crate::stages::catalog::subject_digest;
 use crate::stages::score::split_key;
 use crate::stages::tables::{
-    FIXED, FORGOTTEN, ForgottenRow, MODELS, ModelRow, PROBLEMS, RECORDINGS, RecordingRow, SUBJECTS, SubjectRow,
+    FIXED, FORGOTTEN, ForgottenRow, MODELS, ModelRow, PROBLEMS, RECORDINGS, RecordingRow, SUBJECTS,
+    SubjectRow,
 };
 
 #[derive(Default)]
@@ -53,8 +54,14 @@ pub fn forget(lake: &Lake, subject: &str, dry_run: bool) -> Result<Forgotten> {
         .map(|row| row.model.clone())
         .collect();
     let listed = list.units().any(|unit| unit.key == subject_digest(subject));
-    if forgotten.recordings.is_empty() && forgotten.models.is_empty() && !listed && !in_history(lake, subject)? {
-        return Err(Error::failed(format!("the lake has no subject `{subject}`; see its `subjects` table")));
+    if forgotten.recordings.is_empty()
+        && forgotten.models.is_empty()
+        && !listed
+        && !in_history(lake, subject)?
+    {
+        return Err(Error::failed(format!(
+            "the lake has no subject `{subject}`; see its `subjects` table"
+        )));
     }
     if dry_run {
         return Ok(forgotten);
@@ -68,7 +75,9 @@ pub fn forget(lake: &Lake, subject: &str, dry_run: bool) -> Result<Forgotten> {
         list.put(
             &subject_digest(subject),
             "",
-            &ForgottenRow::batch(&digests.map(|digest| ForgottenRow { digest }).collect::<Vec<_>>()),
+            &ForgottenRow::batch(
+                &digests.map(|digest| ForgottenRow { digest }).collect::<Vec<_>>(),
+            ),
             &|_| false,
         )?;
     }
@@ -92,9 +101,14 @@ fn in_history(lake: &Lake, subject: &str) -> Result<bool> {
         .filter(|entry| entry.path.contains("/part-"))
     {
         // A file that an interrupted write left behind is no part of any version.
-        let Ok(file) = crate::lake::file::FileReader::open(&lake.store, &entry.path, entry.size) else { continue };
+        let Ok(file) = crate::lake::file::FileReader::open(&lake.store, &entry.path, entry.size)
+        else {
+            continue;
+        };
         let rows = file.metadata.metadata().file_metadata().num_rows() as usize;
-        for batch in file.read(std::iter::once(0..rows).collect(), |field| field.name() == "subject")? {
+        for batch in
+            file.read(std::iter::once(0..rows).collect(), |field| field.name() == "subject")?
+        {
             if cells::<String>(&batch?, "subject")?.any(|other| other == subject) {
                 return Ok(true);
             }
@@ -105,16 +119,23 @@ fn in_history(lake: &Lake, subject: &str) -> Result<bool> {
 
 impl Forgotten {
     fn scrub(&self, table: &mut Table) -> Result<()> {
-        let ids: HashSet<&str> = self.recordings.iter().map(|row| row.recording_id.as_str()).collect();
+        let ids: HashSet<&str> =
+            self.recordings.iter().map(|row| row.recording_id.as_str()).collect();
         let paths: HashSet<&str> = self.recordings.iter().map(|row| row.path.as_str()).collect();
         let name = table.name.clone();
         // A query's result may hold them under any column name, and so may a problem's message.
-        let derived = name == PROBLEMS || !FIXED.contains(&name.as_str()) && table.units().any(|unit| unit.key == name);
+        let derived = name == PROBLEMS
+            || !FIXED.contains(&name.as_str()) && table.units().any(|unit| unit.key == name);
         if name == MODELS {
             return table.edit(
                 &|_| false,
                 &|batch| {
-                    Ok(ModelRow::batch(&ModelRow::read(batch)?.into_iter().map(|row| self.without(row)).collect::<Vec<_>>()))
+                    Ok(ModelRow::batch(
+                        &ModelRow::read(batch)?
+                            .into_iter()
+                            .map(|row| self.without(row))
+                            .collect::<Vec<_>>(),
+                    ))
                 },
                 &str::to_owned,
             );
@@ -123,7 +144,11 @@ impl Forgotten {
             let mut keep = vec![!derived; batch.num_rows()];
             for column in ["subject", "recording_id", "path"] {
                 let is_theirs = |value: &str| {
-                    if column == "subject" { self.subjects.contains(value) } else { ids.contains(value) || paths.contains(value) }
+                    if column == "subject" {
+                        self.subjects.contains(value)
+                    } else {
+                        ids.contains(value) || paths.contains(value)
+                    }
                 };
                 keep.iter_mut()
                     .zip(cells::<Option<String>>(batch, column)?)
@@ -135,7 +160,9 @@ impl Forgotten {
     }
 
     fn without(&self, row: ModelRow) -> ModelRow {
-        let others = |names: &Names| names.iter().filter(|name| !self.subjects.contains(*name)).cloned().collect();
+        let others = |names: &Names| {
+            names.iter().filter(|name| !self.subjects.contains(*name)).cloned().collect()
+        };
         ModelRow {
             train_subjects: others(&row.train_subjects),
             validation_subjects: others(&row.validation_subjects),

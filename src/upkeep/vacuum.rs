@@ -17,7 +17,8 @@ pub fn vacuum(lake: &Lake, cutoff: DateTime<Utc>, dry_run: bool) -> Result<Vec<E
     for name in lake.table_names()? {
         let table = lake.table(&name)?;
         // A folder that neurolake did not write to is none of its business.
-        if table.units().all(|unit| unit.key == crate::lake::table::FOREIGN) && !table.files.is_empty()
+        if table.units().all(|unit| unit.key == crate::lake::table::FOREIGN)
+            && !table.files.is_empty()
             || table.version().is_none()
         {
             continue;
@@ -26,8 +27,11 @@ pub fn vacuum(lake: &Lake, cutoff: DateTime<Utc>, dry_run: bool) -> Result<Vec<E
         let mut files = lake.store.list(&name)?.files;
         files.retain(|entry| {
             let file = &entry.path[name.len() + 1..];
-            let is_data = file.ends_with(".parquet") && !file.contains('/') && table.files.iter().all(|live| live.name != file);
-            (is_data || file.ends_with(".tmp")) && removed.get(file).copied().unwrap_or(entry.modified.into()) < cutoff
+            let is_data = file.ends_with(".parquet")
+                && !file.contains('/')
+                && table.files.iter().all(|live| live.name != file);
+            (is_data || file.ends_with(".tmp"))
+                && removed.get(file).copied().unwrap_or(entry.modified.into()) < cutoff
         });
         if !dry_run {
             files.iter().try_for_each(|entry| lake.store.delete(&entry.path))?;
@@ -48,11 +52,19 @@ fn unused_weights(lake: &Lake, cutoff: DateTime<Utc>) -> Result<Vec<Entry>> {
         return Ok(Vec::new());
     }
     let models: Vec<ModelRow> = lake.table(MODELS)?.rows(|_| true)?;
-    let replaced: HashMap<&str, DateTime<Utc>> = models.iter().map(|row| (row.model.as_str(), row.fitted_at)).collect();
+    let replaced: HashMap<&str, DateTime<Utc>> =
+        models.iter().map(|row| (row.model.as_str(), row.fitted_at)).collect();
     let mut files = lake.store.list(WEIGHTS_FOLDER)?.files;
     files.retain(|entry| {
-        let since = entry.path.split('/').nth(1).and_then(|model| replaced.get(model)).copied().unwrap_or_default();
-        since.max(entry.modified.into()) < cutoff && models.iter().all(|row| row.weights != entry.path)
+        let since = entry
+            .path
+            .split('/')
+            .nth(1)
+            .and_then(|model| replaced.get(model))
+            .copied()
+            .unwrap_or_default();
+        since.max(entry.modified.into()) < cutoff
+            && models.iter().all(|row| row.weights != entry.path)
     });
     Ok(files)
 }

@@ -2,18 +2,23 @@
 
 use crate::study::{BASELINE, NETWORKS, Study};
 
-const WARNINGS: &str =
-    "SELECT kind, name FROM audit WHERE severity <> 'info' AND name <> 'all' AND kind <> 'permutation' ORDER BY 1, 2";
+const WARNINGS: &str = "SELECT kind, name FROM audit WHERE severity <> 'info' AND name <> 'all' AND kind <> 'permutation' ORDER BY 1, 2";
 
 fn cohort(options: &[&str]) -> Study {
-    Study::simulated(&[&["--subjects", "60", "--minutes", "0.1", "--unlabelled", "0"], options].concat())
+    Study::simulated(
+        &[&["--subjects", "60", "--minutes", "0.1", "--unlabelled", "0"], options].concat(),
+    )
 }
 
 #[test]
 fn a_planted_confound_is_found_and_none_without_one() {
     for (seed, column) in [("0", "site"), ("1", "age")] {
         let study = cohort(&["--confound", column, "--seed", seed, "--effect", "0"]);
-        assert!(study.ok(&["run", "p.yaml"]).contains(&format!("warning (covariate): the {column} alone predicts the label")));
+        assert!(
+            study
+                .ok(&["run", "p.yaml"])
+                .contains(&format!("warning (covariate): the {column} alone predicts the label"))
+        );
         assert_eq!(study.sql(WARNINGS), format!("covariate,{column}"));
         assert_eq!(study.sql("SELECT severity FROM audit WHERE kind = 'permutation'"), "warning");
     }
@@ -32,13 +37,18 @@ fn subgroups_have_their_own_metrics_and_a_stage_keeps_the_name_audit() {
         format!("{BASELINE}  audit: {{kind: sql, query: 'SELECT count(*) AS n FROM subjects'}}\naudit: {{covariates: [Sex]}}"),
     );
     study.pass("run", &[]);
-    let women =
-        "SELECT avg(pow(probability - s.label, 2)) FROM subject_predictions JOIN subjects s USING (subject) WHERE sex = 'F'";
+    let women = "SELECT avg(pow(probability - s.label, 2)) FROM subject_predictions JOIN subjects s USING (subject) WHERE sex = 'F'";
     assert!(
-        (study.number("SELECT value FROM subgroup_metrics WHERE stratum = 'f' AND metric = 'brier'") - study.number(women)).abs()
+        (study
+            .number("SELECT value FROM subgroup_metrics WHERE stratum = 'f' AND metric = 'brier'")
+            - study.number(women))
+        .abs()
             < 1e-9
     );
-    assert_eq!(study.sql("SELECT DISTINCT n, name FROM audit, audit_2 WHERE kind = 'covariate'"), "60,sex");
+    assert_eq!(
+        study.sql("SELECT DISTINCT n, name FROM audit, audit_2 WHERE kind = 'covariate'"),
+        "60,sex"
+    );
     study.edit("p.yaml", "[Sex]", "[sexx]");
     study.fails(&["run", "p.yaml"], 2, "did you mean `sex`");
 }
@@ -49,26 +59,41 @@ fn a_cut_copy_is_found_and_so_is_a_tested_person_who_turns_out_to_have_trained()
     study.write("p.yaml", format!("{BASELINE}{NETWORKS}"));
     // The same records from the seventh second on, under another name.
     let whole = study.read("eeg/sub-003_eeg.edf");
-    let (header, mut copy) =
-        (256 * (1 + String::from_utf8_lossy(&whole[252..256]).trim().parse::<usize>().unwrap()), whole.clone());
+    let (header, mut copy) = (
+        256 * (1 + String::from_utf8_lossy(&whole[252..256]).trim().parse::<usize>().unwrap()),
+        whole.clone(),
+    );
     copy.drain(header..header + 7 * (whole.len() - header) / 30);
     study.write("eeg/sub-012_eeg.edf", copy);
     study.pass("run", &[]);
     assert_eq!(
-        study.sql(&format!("{} AND message LIKE '%sub-003_eeg.edf`, 7.0 s apart%'", WARNINGS.split(" ORDER").next().unwrap())),
+        study.sql(&format!(
+            "{} AND message LIKE '%sub-003_eeg.edf`, 7.0 s apart%'",
+            WARNINGS.split(" ORDER").next().unwrap()
+        )),
         "overlap,sub-012_eeg.edf"
     );
     assert_eq!(
-        study.sql("SELECT name, severity, people FROM audit WHERE kind = 'leakage' AND model = 'e2mo'"),
+        study.sql(
+            "SELECT name, severity, people FROM audit WHERE kind = 'leakage' AND model = 'e2mo'"
+        ),
         "tokenizer,info,10\npretrained,info,10\ne2mo,info,10"
     );
 
     // An unlabelled person has pretrained every fold. A copy now shows them to be a tested one.
     study.write("eeg/sub-001_later.edf", study.read("eeg/sub-011_eeg.edf"));
     study.pass("score", &[]);
-    assert_eq!(study.sql("SELECT name FROM audit WHERE severity = 'error'"), "tokenizer\npretrained");
+    assert_eq!(
+        study.sql("SELECT name FROM audit WHERE severity = 'error'"),
+        "tokenizer\npretrained"
+    );
     study.pass("run", &[]);
-    assert_eq!(study.sql("SELECT kind FROM audit WHERE severity <> 'info' AND kind IN ('leakage', 'duplicate')"), "duplicate");
+    assert_eq!(
+        study.sql(
+            "SELECT kind FROM audit WHERE severity <> 'info' AND kind IN ('leakage', 'duplicate')"
+        ),
+        "duplicate"
+    );
 }
 
 #[test]
@@ -76,13 +101,21 @@ fn calibration_rests_on_validation_people_alone_and_reaches_new_people() {
     let study = cohort(&["--effect", "2"]);
     study.write("p.yaml", format!("{BASELINE}  decided: {{kind: calibrate, models: baseline}}"));
     study.pass("run", &["--set", "c=0.0001"]);
-    let brier = |table: &str| study.number(&format!("SELECT value FROM {table} WHERE level = 'subject' AND metric = 'brier'"));
+    let brier = |table: &str| {
+        study.number(&format!(
+            "SELECT value FROM {table} WHERE level = 'subject' AND metric = 'brier'"
+        ))
+    };
     assert!(brier("decided_metrics") < 0.7 * brier("metrics"));
     let right = study.number("SELECT avg(CAST(decision = label AS INT)) FROM decided");
-    assert!((study.number("SELECT value FROM decided_metrics WHERE metric = 'accuracy'") - right).abs() < 1e-9);
+    assert!(
+        (study.number("SELECT value FROM decided_metrics WHERE metric = 'accuracy'") - right).abs()
+            < 1e-9
+    );
     let curve = || study.sql("SELECT * FROM decided_folds WHERE fold = 0");
     let (before, replace) = (curve(), |role: &str| {
-        let subject = study.sql(&format!("SELECT min(subject) FROM splits WHERE fold = 0 AND role = '{role}'"));
+        let subject = study
+            .sql(&format!("SELECT min(subject) FROM splits WHERE fold = 0 AND role = '{role}'"));
         study.write(&format!("eeg/{subject}_eeg.edf"), study.stranger(role.len()));
         study.pass("run", &["--set", "c=0.0001"]);
         curve()

@@ -2,7 +2,8 @@
 
 use crate::study::{BASELINE, NETWORKS, Study};
 
-const PROBLEMS: &str = "SELECT path, severity, code FROM problems WHERE path LIKE '%.edf' ORDER BY path, code";
+const PROBLEMS: &str =
+    "SELECT path, severity, code FROM problems WHERE path LIKE '%.edf' ORDER BY path, code";
 
 #[test]
 fn bad_files_cost_a_row_each_and_change_nothing_else() {
@@ -47,8 +48,16 @@ fn wrong_channels_units_and_amplitudes_are_named() {
     let expected = "sub-090_a.edf,error,missing_channel\nsub-091_a.edf,error,unknown_unit\n\
                     sub-092_a.edf,warning,implausible_amplitude\nsub-092_a.edf,warning,unlike_training";
     assert_eq!(study.sql(PROBLEMS), expected);
-    assert!(study.sql("SELECT message FROM problems WHERE code = 'unknown_unit'").contains("EEG Fp1-Pz"));
-    assert!(study.sql("SELECT flags FROM subject_predictions WHERE subject = 'sub-092'").contains("amplitude"));
+    assert!(
+        study
+            .sql("SELECT message FROM problems WHERE code = 'unknown_unit'")
+            .contains("EEG Fp1-Pz")
+    );
+    assert!(
+        study
+            .sql("SELECT flags FROM subject_predictions WHERE subject = 'sub-092'")
+            .contains("amplitude")
+    );
     study.edit("p.yaml", "root: eeg,", "root: eeg, unit: uV,");
     assert_eq!(study.pass("run", &["--until", "windows"]), "catalog 15, windows 1");
 }
@@ -71,7 +80,11 @@ fn wrong_calls_and_pipeline_files_exit_with_2() {
     study.fails(&["run", "p.yaml", "--until", "feature"], 2, "did you mean `features`");
     study.fails(&["run", "p.yaml", "--set", "fold=2"], 2, "did you mean `folds`");
     study.fails(&["run", "p.yaml", "--set", "folds=2\nseed: 1"], 2, "whole number");
-    study.fails(&["run", "p.yaml", "--lake", "s3://key:secret@bucket/lake"], 2, "takes no credentials");
+    study.fails(
+        &["run", "p.yaml", "--lake", "s3://key:secret@bucket/lake"],
+        2,
+        "takes no credentials",
+    );
     study.edit("p.yaml", "length:", "lenght:");
     study.fails(&["run", "p.yaml"], 2, "p.yaml:14:5: unknown key `lenght`; did you mean `length`?");
     assert!(!study.path("lake").exists());
@@ -96,7 +109,8 @@ fn names_and_birth_dates_in_headers_go_nowhere() {
         &["inspect", "eeg/sub-001_eeg.edf"],
         &["inspect", "eeg/sub-002_eeg.edf"],
     ];
-    let said: String = calls.map(|call| study.call(call)).map(|output| output.out + &output.err).concat();
+    let said: String =
+        calls.map(|call| study.call(call)).map(|output| output.out + &output.err).concat();
     assert!(said.contains("Fp1") && !study.files_with("lake", "sub-001").is_empty());
     for secret in ["Surname", "MAY-1951"] {
         assert!(!said.contains(secret) && study.files_with("lake", secret).is_empty());
@@ -114,11 +128,16 @@ fn window_steps_and_strides_do_what_they_say() {
 ";
     study.write("p.yaml", format!("{BASELINE}{stages}"));
     study.pass("run", &[]);
-    assert_eq!(study.sql("SELECT count(*), min(start_s), max(start_s), max(window_index) FROM plain"), "78,1.0,7.0,12");
+    assert_eq!(
+        study.sql("SELECT count(*), min(start_s), max(start_s), max(window_index) FROM plain"),
+        "78,1.0,7.0,12"
+    );
     let worst = |measure: &str, values: &str, table: &str| {
         study.number(&format!("SELECT max(abs(m)) FROM (SELECT {measure} AS m FROM (SELECT subject, start_s, unnest({values}) AS v FROM {table}) GROUP BY subject, start_s)"))
     };
-    assert!(worst("avg(v)", "eeg[1:300]", "centred") < 1e-3 && worst("avg(v)", "eeg", "centred") > 1.0);
+    assert!(
+        worst("avg(v)", "eeg[1:300]", "centred") < 1e-3 && worst("avg(v)", "eeg", "centred") > 1.0
+    );
     assert!(worst("stddev_pop(v) - 1", "eeg", "scaled") < 1e-4);
     let kept = study.sql("SELECT subject, window_index FROM clean ORDER BY 1, 2");
     assert_eq!(

@@ -23,7 +23,8 @@ fn run(study: &Study, lake: &str) -> std::process::Command {
 /// `NEUROLAKE_TEST_KILLS=50` gives the full version.
 #[test]
 fn killed_at_seeded_moments() {
-    let (study, kills) = (study(), std::env::var("NEUROLAKE_TEST_KILLS").map_or(6, |kills| kills.parse().unwrap()));
+    let (study, kills) =
+        (study(), std::env::var("NEUROLAKE_TEST_KILLS").map_or(6, |kills| kills.parse().unwrap()));
     let clock = Instant::now();
     assert_eq!(finish(run(&study, "calm").spawn().unwrap()).code, Some(0));
     let (whole, expected) = (clock.elapsed(), study.contents("calm"));
@@ -31,10 +32,16 @@ fn killed_at_seeded_moments() {
     for kill in 0..kills {
         let lake = format!("killed-{kill}");
         let mut child = run(&study, &lake).spawn().unwrap();
-        std::thread::sleep(whole.mul_f64((f64::from(kill) + random.random::<f64>()) / f64::from(kills)));
+        std::thread::sleep(
+            whole.mul_f64((f64::from(kill) + random.random::<f64>()) / f64::from(kills)),
+        );
         child.kill().unwrap();
         let stopped = finish(child);
-        println!("kill {kill}: status {:?} after `{}`", stopped.code, stopped.err.lines().last().unwrap_or("the start"));
+        println!(
+            "kill {kill}: status {:?} after `{}`",
+            stopped.code,
+            stopped.err.lines().last().unwrap_or("the start")
+        );
         study.pass("run", &["--lake", &lake]);
         assert_eq!(study.contents(&lake), expected, "kill {kill}");
     }
@@ -46,7 +53,12 @@ fn training_goes_on_from_its_checkpoint() {
     study.edit("p.yaml", "epochs: 3, batch_size: 16", "epochs: 12, batch_size: 4, patience: 12");
     study.pass("run", &["--lake", "calm"]);
     let mut child = run(&study, "lake").spawn().unwrap();
-    let checkpointed = || study.files("lake/_weights/e2mo").iter().any(|path| path.ends_with("fold-0.checkpoint.safetensors"));
+    let checkpointed = || {
+        study
+            .files("lake/_weights/e2mo")
+            .iter()
+            .any(|path| path.ends_with("fold-0.checkpoint.safetensors"))
+    };
     while !checkpointed() {
         assert!(child.try_wait().unwrap().is_none(), "the run ended without a checkpoint");
     }
@@ -68,12 +80,19 @@ fn a_full_disk_is_an_error_and_loses_nothing() {
         unsafe {
             command.pre_exec(move || {
                 libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
-                libc::setrlimit(libc::RLIMIT_FSIZE, &libc::rlimit { rlim_cur: limit, rlim_max: limit });
+                libc::setrlimit(
+                    libc::RLIMIT_FSIZE,
+                    &libc::rlimit { rlim_cur: limit, rlim_max: limit },
+                );
                 Ok(())
             })
         };
         let output = finish(command.spawn().unwrap());
-        assert!(output.code == Some(1) && output.err.contains("File too large"), "{limit}: {}", output.err);
+        assert!(
+            output.code == Some(1) && output.err.contains("File too large"),
+            "{limit}: {}",
+            output.err
+        );
     }
     study.pass("run", &[]);
     assert_eq!(study.contents("lake"), study.contents("calm"));

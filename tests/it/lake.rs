@@ -29,7 +29,11 @@ fn sql_is_read_only_and_has_four_formats_and_a_shell() {
     study.ok(&["sql", "lake", query, "--format", "parquet", "--output", "result.parquet"]);
     assert_eq!(study.files_with("result.parquet", "sub-001").len(), 1);
 
-    let mut shell = study.command(&["sql", "lake", "--format", "csv"]).stdin(std::process::Stdio::piped()).spawn().unwrap();
+    let mut shell = study
+        .command(&["sql", "lake", "--format", "csv"])
+        .stdin(std::process::Stdio::piped())
+        .spawn()
+        .unwrap();
     shell
         .stdin
         .take()
@@ -38,7 +42,9 @@ fn sql_is_read_only_and_has_four_formats_and_a_shell() {
         .unwrap();
     let output = finish(shell);
     assert!(
-        output.out.starts_with("a\n;\nn\n36\nevents\n") && output.err.contains("nonsense") && output.code == Some(1),
+        output.out.starts_with("a\n;\nn\n36\nevents\n")
+            && output.err.contains("nonsense")
+            && output.code == Some(1),
         "{}",
         output.out
     );
@@ -66,7 +72,9 @@ fn earlier_predictions_are_reached_by_time_until_a_vacuum() {
 
     let (files, contents) = (study.files("lake"), study.contents("lake"));
     study.fails(&["vacuum", "lake", "--retain", "1h"], 2, "--force");
-    assert!(study.ok(&["vacuum", "lake", "--retain", "0s", "--dry-run"]).contains("_weights/baseline/"));
+    assert!(
+        study.ok(&["vacuum", "lake", "--retain", "0s", "--dry-run"]).contains("_weights/baseline/")
+    );
     assert_eq!(study.files("lake"), files);
     assert!(study.ok(&["vacuum", "lake"]).contains("Removed 0 files"));
     assert_eq!(study.ok(&["sql", "lake", query, "--as-of", &then]), earlier);
@@ -86,8 +94,15 @@ fn many_small_passes_leave_few_files() {
         study.pass("score", &[]);
     }
     study.ok(&["vacuum", "lake", "--retain", "0s", "--force"]);
-    let data_files = |table: &str| study.files(table).iter().filter(|path| path.to_string_lossy().contains("/part-")).count();
-    assert!(["lake/windows", "lake/predictions", "lake/runs"].map(data_files).iter().all(|&count| count < 10));
+    let data_files = |table: &str| {
+        study.files(table).iter().filter(|path| path.to_string_lossy().contains("/part-")).count()
+    };
+    assert!(
+        ["lake/windows", "lake/predictions", "lake/runs"]
+            .map(data_files)
+            .iter()
+            .all(|&count| count < 10)
+    );
     study.pass("run", &["--lake", "fresh"]);
     assert_eq!(study.contents("lake"), study.contents("fresh"));
 }
@@ -103,13 +118,20 @@ fn a_forgotten_person_is_in_no_file_and_does_not_return() {
     let others = "SELECT * FROM predictions WHERE subject <> 'sub-003' ORDER BY model, recording_id, window_index";
     let (predictions, files) = (study.sql(others), study.files("lake"));
     study.fails(&["forget", "sub-999", "--lake", "lake"], 1, "no subject `sub-999`");
-    assert!(study.ok(&["forget", "sub-003", "--lake", "lake", "--dry-run"]).contains("sub-003, sub-053"));
+    assert!(
+        study
+            .ok(&["forget", "sub-003", "--lake", "lake", "--dry-run"])
+            .contains("sub-003, sub-053")
+    );
     assert_eq!(study.files("lake"), files);
 
     assert!(
-        study.ok(&["forget", "sub-003", "--lake", "lake"]).contains("trained on them: baseline, e2mo, pretrained, tokenizer")
+        study
+            .ok(&["forget", "sub-003", "--lake", "lake"])
+            .contains("trained on them: baseline, e2mo, pretrained, tokenizer")
     );
-    let traces = || ["sub-003", "sub-053", "sub-077"].map(|id| study.files_with("lake", id)).concat();
+    let traces =
+        || ["sub-003", "sub-053", "sub-077"].map(|id| study.files_with("lake", id)).concat();
     assert_eq!(traces(), [] as [std::path::PathBuf; 0]);
     assert_eq!(study.sql(others), predictions);
 

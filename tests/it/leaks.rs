@@ -8,21 +8,29 @@ fn nothing_about_a_test_person_reaches_their_folds_weights() {
     study.write("p.yaml", format!("{BASELINE}{NETWORKS}"));
     study.pass("run", &[]);
     let tensors = |fold: usize| {
-        let paths = study.sql(&format!("SELECT weights FROM models WHERE fold = {fold} ORDER BY model"));
+        let paths =
+            study.sql(&format!("SELECT weights FROM models WHERE fold = {fold} ORDER BY model"));
         // The header holds the log, and so the speed of training.
-        let without_header =
-            |bytes: Vec<u8>| blake3::hash(&bytes[8 + u64::from_le_bytes(bytes[..8].try_into().unwrap()) as usize..]);
-        paths.lines().map(|path| without_header(study.read(&format!("lake/{path}")))).collect::<Vec<_>>()
+        let without_header = |bytes: Vec<u8>| {
+            blake3::hash(&bytes[8 + u64::from_le_bytes(bytes[..8].try_into().unwrap()) as usize..])
+        };
+        paths
+            .lines()
+            .map(|path| without_header(study.read(&format!("lake/{path}"))))
+            .collect::<Vec<_>>()
     };
     let before = [tensors(0), tensors(1)];
-    for (seed, subject) in study.sql("SELECT subject FROM splits WHERE fold = 0 AND role = 'test'").lines().enumerate() {
+    for (seed, subject) in
+        study.sql("SELECT subject FROM splits WHERE fold = 0 AND role = 'test'").lines().enumerate()
+    {
         study.write(&format!("eeg/{subject}_eeg.edf"), study.stranger(seed));
     }
     assert!(study.pass("run", &[]).contains("tokenizer 1, pretrained 1, e2mo 1"));
     assert_eq!((tensors(0), before[0].len()), (before[0].clone(), 4));
     assert!(tensors(1).iter().zip(&before[1]).all(|(now, then)| now != then));
 
-    let unlabelled = "SELECT DISTINCT model FROM models WHERE array_has(train_subjects, 'sub-012') ORDER BY 1";
+    let unlabelled =
+        "SELECT DISTINCT model FROM models WHERE array_has(train_subjects, 'sub-012') ORDER BY 1";
     assert_eq!(study.sql(unlabelled), "pretrained\ntokenizer");
     let roles = "SELECT DISTINCT p.role, s.role FROM predictions p LEFT JOIN splits s ON p.subject = s.subject AND p.fold = s.fold ORDER BY 1";
     assert_eq!(study.sql(roles), "new,\ntest,test");
@@ -52,7 +60,11 @@ fn a_copy_under_another_name_is_the_same_person() {
 fn late_and_renamed_recordings_of_known_people_are_scored_by_their_own_fold() {
     let study = Study::new(12);
     study.pass("run", &[]);
-    let scored = |subject: &str| study.sql(&format!("SELECT DISTINCT role, fold FROM predictions WHERE subject = '{subject}'"));
+    let scored = |subject: &str| {
+        study.sql(&format!(
+            "SELECT DISTINCT role, fold FROM predictions WHERE subject = '{subject}'"
+        ))
+    };
     let (first, second) = (scored("sub-001"), scored("sub-002"));
     study.write("eeg/sub-001_later.edf", study.stranger(0));
     std::fs::rename(study.path("eeg/sub-002_eeg.edf"), study.path("eeg/sub-077_eeg.edf")).unwrap();

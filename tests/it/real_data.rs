@@ -8,15 +8,28 @@ fn the_mumtaz_baseline_reaches_the_reference() {
     let pipeline = include_str!("../../pipelines/mumtaz.yaml");
     study.write(
         "p.yaml",
-        pipeline[..pipeline.find("  tokenizer:").unwrap()].to_owned() + "  scores: {kind: score, models: [baseline]}",
+        pipeline[..pipeline.find("  tokenizer:").unwrap()].to_owned()
+            + "  scores: {kind: score, models: [baseline]}",
     );
     let data = format!("data={}", data.join("mumtaz").display());
     study.pass("run", &["--set", &data, "--lake", "lake"]);
-    assert_eq!(study.sql("SELECT status, count(*) FROM recordings GROUP BY 1 ORDER BY 1"), "duplicate,2\nok,54");
-    assert_eq!(study.sql("SELECT count(*), min(cardinality(eeg)), max(eeg_channels[7]) FROM windows"), "2430,15200,T3");
-    assert_eq!(study.sql("SELECT count(*), sum(label) FROM subjects WHERE subject = person"), "54,29");
+    assert_eq!(
+        study.sql("SELECT status, count(*) FROM recordings GROUP BY 1 ORDER BY 1"),
+        "duplicate,2\nok,54"
+    );
+    assert_eq!(
+        study.sql("SELECT count(*), min(cardinality(eeg)), max(eeg_channels[7]) FROM windows"),
+        "2430,15200,T3"
+    );
+    assert_eq!(
+        study.sql("SELECT count(*), sum(label) FROM subjects WHERE subject = person"),
+        "54,29"
+    );
     assert!(study.number("SELECT value FROM metrics WHERE level = 'subject' AND metric = 'auroc' AND task IS NULL") >= 0.92);
-    assert_eq!(study.sql("SELECT severity FROM audit WHERE kind = 'acquisition' AND name = 'channel set'"), "warning");
+    assert_eq!(
+        study.sql("SELECT severity FROM audit WHERE kind = 'acquisition' AND name = 'channel set'"),
+        "warning"
+    );
     assert_eq!(study.pass("run", &["--set", &data, "--lake", "lake"]), "");
 }
 
@@ -41,8 +54,12 @@ fn every_eye_file_is_read_with_its_rate_segments_and_samples() {
         ("tobii-tx300/participant1_2.tsv", 300, 1, 1167),
         ("tobii-tx300/participant1_3.tsv", 300, 1, 760),
     ] {
-        let report: serde_json::Value =
-            serde_json::from_str(&study.ok(&["inspect", "--json", data.join("eye").join(path).to_str().unwrap()])).unwrap();
+        let report: serde_json::Value = serde_json::from_str(&study.ok(&[
+            "inspect",
+            "--json",
+            data.join("eye").join(path).to_str().unwrap(),
+        ]))
+        .unwrap();
         let pupil = |key: &str| report["channels"][0][key].as_f64().unwrap();
         let found = (
             pupil("rate_hz").round() as i32,
@@ -62,15 +79,20 @@ fn no_window_spans_a_gap_of_a_real_discontinuous_file() {
     );
     study.write("p.yaml", pipeline);
     study.pass("run", &[]);
-    let report: serde_json::Value =
-        serde_json::from_str(&study.ok(&["inspect", "--json", data.join("formats/edf/edfPlusD.edf").to_str().unwrap()])).unwrap();
-    let spans = report["segments"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|segment| ["start_s", "duration_s"].map(|key| segment[key].as_f64().unwrap() as i32));
-    let starts: Vec<String> =
-        spans.flat_map(|[start, duration]| start..start + duration - 1).map(|start| format!("{start}.0")).collect();
+    let report: serde_json::Value = serde_json::from_str(&study.ok(&[
+        "inspect",
+        "--json",
+        data.join("formats/edf/edfPlusD.edf").to_str().unwrap(),
+    ]))
+    .unwrap();
+    let spans =
+        report["segments"].as_array().unwrap().iter().map(|segment| {
+            ["start_s", "duration_s"].map(|key| segment[key].as_f64().unwrap() as i32)
+        });
+    let starts: Vec<String> = spans
+        .flat_map(|[start, duration]| start..start + duration - 1)
+        .map(|start| format!("{start}.0"))
+        .collect();
     assert!((1..10).contains(&starts.len()));
     assert_eq!(study.sql("SELECT start_s FROM windows ORDER BY 1"), starts.join("\n"));
 }

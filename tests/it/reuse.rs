@@ -12,11 +12,21 @@ fn only_what_depends_on_a_change_runs_again() {
 
     let before = study.files("lake");
     let plan = study.ok(&["plan", "p.yaml", "--set", "c=1"]);
-    assert!(plan.lines().any(|line| line.starts_with("baseline") && line.contains("its settings changed")), "{plan}");
+    assert!(
+        plan.lines()
+            .any(|line| line.starts_with("baseline") && line.contains("its settings changed")),
+        "{plan}"
+    );
     assert_eq!(study.files("lake"), before);
     assert_eq!(study.pass("run", &["--set", "c=1"]), "baseline 1, scores 12");
-    assert_eq!(study.pass("run", &["--set", "high=30"]), "windows 12, features 12, theta 1, baseline 1, scores 12");
-    assert_eq!(study.sql("SELECT count(*) FROM runs WHERE stage = 'windows' AND outcome = 'reused'"), "3");
+    assert_eq!(
+        study.pass("run", &["--set", "high=30"]),
+        "windows 12, features 12, theta 1, baseline 1, scores 12"
+    );
+    assert_eq!(
+        study.sql("SELECT count(*) FROM runs WHERE stage = 'windows' AND outcome = 'reused'"),
+        "3"
+    );
 }
 
 #[test]

@@ -4,7 +4,8 @@ use std::io::{BufRead, BufReader};
 
 use crate::study::{Study, finish};
 
-const OLD_PREDICTIONS: &str = "SELECT * FROM predictions WHERE subject < 'sub-050' ORDER BY recording_id, window_index";
+const OLD_PREDICTIONS: &str =
+    "SELECT * FROM predictions WHERE subject < 'sub-050' ORDER BY recording_id, window_index";
 
 fn trained() -> Study {
     let study = Study::new(12);
@@ -48,8 +49,14 @@ fn scoring_never_trains_and_prepares_as_training_did() {
     assert_eq!(study.contents("lake"), study.contents("fresh"));
 
     study.pass("run", &["--set", "c=5", "--until", "baseline"]);
-    assert_eq!((study.pass("score", &[]).as_str(), study.pass("score", &[]).as_str()), ("scores 13", ""));
-    assert_eq!(study.sql("SELECT DISTINCT model_version FROM predictions"), study.sql("SELECT DISTINCT version FROM models"));
+    assert_eq!(
+        (study.pass("score", &[]).as_str(), study.pass("score", &[]).as_str()),
+        ("scores 13", "")
+    );
+    assert_eq!(
+        study.sql("SELECT DISTINCT model_version FROM predictions"),
+        study.sql("SELECT DISTINCT version FROM models")
+    );
 }
 
 #[test]
@@ -87,10 +94,17 @@ fn a_file_that_is_being_copied_waits_and_a_replaced_one_keeps_its_rows_meanwhile
 fn four_processes_at_once_leave_each_prediction_once() {
     let study = trained();
     (0..4).for_each(|seed| study.write(&format!("eeg/sub-09{seed}_eeg.edf"), study.stranger(seed)));
-    let children: Vec<_> = (0..4).map(|_| study.command(&["score", "p.yaml"]).spawn().unwrap()).collect();
+    let children: Vec<_> =
+        (0..4).map(|_| study.command(&["score", "p.yaml"]).spawn().unwrap()).collect();
     assert!(children.into_iter().all(|child| finish(child).code == Some(0)));
-    assert_eq!(study.sql("SELECT count(*), count(DISTINCT (recording_id, window_index)) FROM predictions"), "96,96");
-    assert_eq!(study.sql("SELECT sum(computed) FROM runs WHERE command = 'score' AND stage = 'scores'"), "4");
+    assert_eq!(
+        study.sql("SELECT count(*), count(DISTINCT (recording_id, window_index)) FROM predictions"),
+        "96,96"
+    );
+    assert_eq!(
+        study.sql("SELECT sum(computed) FROM runs WHERE command = 'score' AND stage = 'scores'"),
+        "4"
+    );
 }
 
 #[test]
@@ -98,11 +112,19 @@ fn a_schedule_outlasts_a_failed_pass_logs_json_and_stops_cleanly() {
     for signal in [libc::SIGTERM, libc::SIGINT] {
         let study = trained();
         study.write("staged", study.stranger(0));
-        let mut child = study.command(&["score", "p.yaml", "--every", "50ms", "--log", "json"]).spawn().unwrap();
+        let mut child = study
+            .command(&["score", "p.yaml", "--every", "50ms", "--log", "json"])
+            .spawn()
+            .unwrap();
         let mut lines = BufReader::new(child.stderr.take().unwrap()).lines().take(2000);
         let mut wait_for = |text: &str| {
-            let message = |line: String| serde_json::from_str::<serde_json::Value>(&line).unwrap()["message"].to_string();
-            assert!(lines.any(|line| message(line.unwrap()).contains(text)), "no line has `{text}`");
+            let message = |line: String| {
+                serde_json::from_str::<serde_json::Value>(&line).unwrap()["message"].to_string()
+            };
+            assert!(
+                lines.any(|line| message(line.unwrap()).contains(text)),
+                "no line has `{text}`"
+            );
         };
         let rename = |from, to| std::fs::rename(study.path(from), study.path(to)).unwrap();
         wait_for("nothing new");

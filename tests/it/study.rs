@@ -98,13 +98,27 @@ impl Study {
 
     /// The EEG of someone who is not in the cohort.
     pub fn stranger(&self, seed: usize) -> Vec<u8> {
-        self.ok(&["simulate", "others", "--subjects", "1", "--minutes", "0.2", "--seed", &(1000 + seed).to_string()]);
+        self.ok(&[
+            "simulate",
+            "others",
+            "--subjects",
+            "1",
+            "--minutes",
+            "0.2",
+            "--seed",
+            &(1000 + seed).to_string(),
+        ]);
         self.read("others/eeg/sub-001_eeg.edf")
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_neurolake"));
-        command.args(arguments).current_dir(self.0.path()).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command
+            .args(arguments)
+            .current_dir(self.0.path())
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
         command
     }
 
@@ -122,7 +136,12 @@ impl Study {
     #[track_caller]
     pub fn fails(&self, arguments: &[&str], code: i32, says: &str) {
         let output = self.call(arguments);
-        assert!(output.code == Some(code) && output.err.contains(says), "{arguments:?} gave {:?}: {}", output.code, output.err);
+        assert!(
+            output.code == Some(code) && output.err.contains(says),
+            "{arguments:?} gave {:?}: {}",
+            output.code,
+            output.err
+        );
     }
 
     /// Runs `p.yaml`, and returns the stages that did any work, each with how many units it computed.
@@ -130,13 +149,20 @@ impl Study {
     pub fn pass(&self, command: &str, options: &[&str]) -> String {
         let summary = self.ok(&[&[command, "p.yaml"], options].concat());
         let rows = summary.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
-        rows.filter(|row| row.get(1) == Some(&"ran")).map(|row| format!("{} {}", row[0], row[2])).collect::<Vec<_>>().join(", ")
+        rows.filter(|row| row.get(1) == Some(&"ran"))
+            .map(|row| format!("{} {}", row[0], row[2]))
+            .collect::<Vec<_>>()
+            .join(", ")
     }
 
     /// The rows of a query, as CSV without the header.
     #[track_caller]
     pub fn sql_in(&self, lake: &str, query: &str) -> String {
-        self.ok(&["sql", lake, query, "--format", "csv"]).lines().skip(1).collect::<Vec<_>>().join("\n")
+        self.ok(&["sql", lake, query, "--format", "csv"])
+            .lines()
+            .skip(1)
+            .collect::<Vec<_>>()
+            .join("\n")
     }
 
     #[track_caller]
@@ -163,11 +189,15 @@ impl Study {
             "subject_predictions",
             "metrics",
         ];
-        let queries = plain.map(|table| (table, format!("SELECT * FROM {table}"))).into_iter().chain([
-            ("predictions", "SELECT * EXCLUDE (scored_at) FROM predictions".to_owned()),
-            ("models", "SELECT * EXCLUDE (fitted_at, table_versions) FROM models".to_owned()),
-            ("training_log", "SELECT * FROM training_log WHERE measure <> 'windows_per_second'".to_owned()),
-        ]);
+        let queries =
+            plain.map(|table| (table, format!("SELECT * FROM {table}"))).into_iter().chain([
+                ("predictions", "SELECT * EXCLUDE (scored_at) FROM predictions".to_owned()),
+                ("models", "SELECT * EXCLUDE (fitted_at, table_versions) FROM models".to_owned()),
+                (
+                    "training_log",
+                    "SELECT * FROM training_log WHERE measure <> 'windows_per_second'".to_owned(),
+                ),
+            ]);
         let digest = |(table, query): (&'static str, String)| {
             let rows = self.sql_in(lake, &query);
             let mut rows: Vec<&str> = rows.lines().collect();
@@ -179,8 +209,12 @@ impl Study {
 
     /// Every file below a folder, sorted.
     pub fn files(&self, folder: &str) -> Vec<PathBuf> {
-        let entries = walkdir::WalkDir::new(self.path(folder)).sort_by_file_name().into_iter().flatten();
-        entries.filter(|entry| entry.file_type().is_file()).map(walkdir::DirEntry::into_path).collect()
+        let entries =
+            walkdir::WalkDir::new(self.path(folder)).sort_by_file_name().into_iter().flatten();
+        entries
+            .filter(|entry| entry.file_type().is_file())
+            .map(walkdir::DirEntry::into_path)
+            .collect()
     }
 
     /// The files below a folder that hold some text, as it is or in a row of a Parquet file.
@@ -188,12 +222,16 @@ impl Study {
         let holds = |path: &PathBuf| {
             let mut text = String::from_utf8_lossy(&std::fs::read(path).unwrap()).into_owned();
             if path.extension().is_some_and(|extension| extension == "parquet") {
-                let reader =
-                    parquet::arrow::arrow_reader::ParquetRecordBatchReader::try_new(std::fs::File::open(path).unwrap(), 1024)
-                        .unwrap();
-                text += &arrow::util::pretty::pretty_format_batches(&reader.map(Result::unwrap).collect::<Vec<_>>())
-                    .unwrap()
-                    .to_string();
+                let reader = parquet::arrow::arrow_reader::ParquetRecordBatchReader::try_new(
+                    std::fs::File::open(path).unwrap(),
+                    1024,
+                )
+                .unwrap();
+                text += &arrow::util::pretty::pretty_format_batches(
+                    &reader.map(Result::unwrap).collect::<Vec<_>>(),
+                )
+                .unwrap()
+                .to_string();
             }
             text.contains(needle)
         };
@@ -203,7 +241,8 @@ impl Study {
 
 pub fn finish(child: std::process::Child) -> Output {
     let output = child.wait_with_output().unwrap();
-    let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+    let [out, err] =
+        [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
     assert!(!err.contains("panicked"), "{err}");
     Output { code: output.status.code(), out, err }
 }
@@ -211,9 +250,15 @@ pub fn finish(child: std::process::Child) -> Output {
 /// The folder of real recordings. Without it a test is skipped, except in CI.
 pub fn real_data() -> Option<PathBuf> {
     let default = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/data");
-    let folder = std::env::var_os("NEUROLAKE_TEST_DATA").map_or_else(default, PathBuf::from).canonicalize().ok();
+    let folder = std::env::var_os("NEUROLAKE_TEST_DATA")
+        .map_or_else(default, PathBuf::from)
+        .canonicalize()
+        .ok();
     if folder.is_none() {
-        assert!(std::env::var("CI").as_deref() != Ok("true"), "CI needs the real recordings; set NEUROLAKE_TEST_DATA");
+        assert!(
+            std::env::var("CI").as_deref() != Ok("true"),
+            "CI needs the real recordings; set NEUROLAKE_TEST_DATA"
+        );
         // The test harness would swallow `eprintln!`.
         let _ = std::io::Write::write_all(
             &mut std::io::stderr(),

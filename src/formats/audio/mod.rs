@@ -30,7 +30,9 @@ struct Sound {
 }
 
 fn decode(file: &dyn File) -> Result<Sound> {
-    let unreadable = |error: DecodeError| corrupt(format!("it is no WAV, FLAC or MP3 file, or a damaged one: {error}"));
+    let unreadable = |error: DecodeError| {
+        corrupt(format!("it is no WAV, FLAC or MP3 file, or a damaged one: {error}"))
+    };
     let stream = MediaSourceStream::new(
         Box::new(std::io::Cursor::new(file.whole("compressed sound", super::limits::WHOLE_BYTES)?)),
         Default::default(),
@@ -39,10 +41,20 @@ fn decode(file: &dyn File) -> Result<Sound> {
         .probe(&Default::default(), stream, Default::default(), Default::default())
         .map_err(unreadable)?;
     let track = reader.default_track(TrackType::Audio).ok_or_else(|| corrupt("it has no sound"))?;
-    let codec = track.codec_params.as_ref().and_then(|codec| codec.audio()).ok_or_else(|| corrupt("it has no sound"))?;
-    let mut decoder = symphonia::default::get_codecs().make_audio_decoder(codec, &Default::default()).map_err(unreadable)?;
-    let (stated_frames, rate_hz, mut channels, mut planes) =
-        (track.num_frames, codec.sample_rate.unwrap_or(0), Vec::<Vec<f32>>::new(), Vec::<Vec<f32>>::new());
+    let codec = track
+        .codec_params
+        .as_ref()
+        .and_then(|codec| codec.audio())
+        .ok_or_else(|| corrupt("it has no sound"))?;
+    let mut decoder = symphonia::default::get_codecs()
+        .make_audio_decoder(codec, &Default::default())
+        .map_err(unreadable)?;
+    let (stated_frames, rate_hz, mut channels, mut planes) = (
+        track.num_frames,
+        codec.sample_rate.unwrap_or(0),
+        Vec::<Vec<f32>>::new(),
+        Vec::<Vec<f32>>::new(),
+    );
     loop {
         let packet = match reader.next_packet() {
             Ok(Some(packet)) => packet,
@@ -54,10 +66,9 @@ fn decode(file: &dyn File) -> Result<Sound> {
             return Err(corrupt("its number of channels changes on the way"));
         }
         channels.resize(planes.len(), Vec::new());
-        channels
-            .iter_mut()
-            .zip(&planes)
-            .for_each(|(samples, more)| samples.extend(more.iter().map(|&sample| finite(sample.into()))));
+        channels.iter_mut().zip(&planes).for_each(|(samples, more)| {
+            samples.extend(more.iter().map(|&sample| finite(sample.into())))
+        });
         if channels.iter().map(Vec::len).sum::<usize>() > MAX_DECODED_SAMPLES {
             return Err(Error::input(
                 "too_large",
@@ -87,8 +98,14 @@ pub fn read(file: Arc<dyn File>, _: &Hints) -> Result<Recording> {
     } else if !(1000..=768_000).contains(&rate_hz) {
         return Err(corrupt(format!("it states a rate of {rate_hz} Hz")));
     }
-    let name = |at: usize| if channels == 1 { "audio".to_owned() } else { format!("audio_{}", at + 1) };
-    let channel = |at| Channel { name: name(at), unit: FULL_SCALE.to_owned(), rate_hz: rate_hz.into(), primary: true };
+    let name =
+        |at: usize| if channels == 1 { "audio".to_owned() } else { format!("audio_{}", at + 1) };
+    let channel = |at| Channel {
+        name: name(at),
+        unit: FULL_SCALE.to_owned(),
+        rate_hz: rate_hz.into(),
+        primary: true,
+    };
     let mut recording = Recording::new(
         format,
         Modality::Audio,
@@ -97,12 +114,13 @@ pub fn read(file: Arc<dyn File>, _: &Hints) -> Result<Recording> {
         samples,
     );
     // An MP3 header's count is an estimate.
-    if let Some(stated) =
-        stated_frames.filter(|&stated| stated > frames as u64 + if format == "mp3" { u64::from(rate_hz) } else { 0 })
-    {
-        recording
-            .findings
-            .push(Finding::warning("truncated", format!("its header states {stated} samples, and it has {frames}")));
+    if let Some(stated) = stated_frames.filter(|&stated| {
+        stated > frames as u64 + if format == "mp3" { u64::from(rate_hz) } else { 0 }
+    }) {
+        recording.findings.push(Finding::warning(
+            "truncated",
+            format!("its header states {stated} samples, and it has {frames}"),
+        ));
     }
     Ok(recording)
 }

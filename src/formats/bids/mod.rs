@@ -14,14 +14,18 @@ use crate::error::{Result, Within};
 use crate::recording::{Event, Finding, Recording, electrodes};
 
 /// The types that BIDS has for the other channels of an EEG recording.
-const TYPES: &str = "audio ecg emg eog eyegaze gsr heog misc ppg pupil resp sysclock temp trig veog";
+const TYPES: &str =
+    "audio ecg emg eog eyegaze gsr heog misc ppg pupil resp sysclock temp trig veog";
 
 impl Input<'_> {
     /// The companions with this ending that apply to the file at `path`, the most general first.
     fn sidecars(&self, path: &str, ending: &str) -> Vec<&String> {
         let own = Name::of(path);
-        let mut found: Vec<&String> =
-            self.companions.iter().filter(|other| Name::of(other).ending == ending && Name::of(other).applies_to(&own)).collect();
+        let mut found: Vec<&String> = self
+            .companions
+            .iter()
+            .filter(|other| Name::of(other).ending == ending && Name::of(other).applies_to(&own))
+            .collect();
         found.sort_by_key(|other| (other.matches('/').count(), Name::of(other).entities.len()));
         found
     }
@@ -29,7 +33,9 @@ impl Input<'_> {
     fn sidecar(&self, path: &str) -> Result<bytes::Bytes> {
         self.folder
             .file(path)
-            .and_then(|file| file.ok_or_else(|| corrupt("it is gone"))?.whole("a sidecar", limits::HEADER_BYTES))
+            .and_then(|file| {
+                file.ok_or_else(|| corrupt("it is gone"))?.whole("a sidecar", limits::HEADER_BYTES)
+            })
             .within(path)
     }
 
@@ -37,9 +43,10 @@ impl Input<'_> {
     fn metadata(&self, path: &str, ending: &str) -> Result<Value> {
         let mut merged = Map::new();
         for path in self.sidecars(path, ending) {
-            let keys: Map<String, Value> = serde_json::from_str(&text::decode(&self.sidecar(path)?))
-                .map_err(|error| corrupt(format!("it is not a JSON object: {error}")))
-                .within(path)?;
+            let keys: Map<String, Value> =
+                serde_json::from_str(&text::decode(&self.sidecar(path)?))
+                    .map_err(|error| corrupt(format!("it is not a JSON object: {error}")))
+                    .within(path)?;
             merged.extend(keys);
         }
         Ok(merged.into())
@@ -53,17 +60,24 @@ impl Input<'_> {
         findings: &mut Vec<Finding>,
     ) -> Result<Option<Vec<[String; N]>>> {
         let Some(path) = self.sidecars(self.path, ending).pop() else { return Ok(None) };
-        let sheet = sheet::read(&self.sidecar(path)?, &headings[..1], &[]).map_err(corrupt).within(path)?;
+        let sheet =
+            sheet::read(&self.sidecar(path)?, &headings[..1], &[]).map_err(corrupt).within(path)?;
         findings.extend(
-            sheet.findings.into_iter().map(|finding| Finding { message: format!("{path}: {}", finding.message), ..finding }),
+            sheet.findings.into_iter().map(|finding| Finding {
+                message: format!("{path}: {}", finding.message),
+                ..finding
+            }),
         );
-        let columns =
-            headings.map(|wanted| sheet.header.iter().position(|heading| text::fold(heading).replace(' ', "_") == wanted));
+        let columns = headings.map(|wanted| {
+            sheet.header.iter().position(|heading| text::fold(heading).replace(' ', "_") == wanted)
+        });
         Ok(Some(
             sheet
                 .rows
                 .iter()
-                .map(|(_, cells)| columns.map(|column| column.map(|at| cells[at].clone()).unwrap_or_default()))
+                .map(|(_, cells)| {
+                    columns.map(|column| column.map(|at| cells[at].clone()).unwrap_or_default())
+                })
                 .collect(),
         ))
     }
@@ -73,8 +87,13 @@ impl Input<'_> {
             None if text::is_blank(&onset) => None,
             None => Some(Err(corrupt("an onset in its events.tsv is not a number"))),
             Some(onset_s) => {
-                let description = if text::is_blank(&kind) && !value.is_empty() { value } else { kind };
-                Some(Ok(Event { onset_s, duration_s: text::number(&duration).unwrap_or(0.0), description }))
+                let description =
+                    if text::is_blank(&kind) && !value.is_empty() { value } else { kind };
+                Some(Ok(Event {
+                    onset_s,
+                    duration_s: text::number(&duration).unwrap_or(0.0),
+                    description,
+                }))
             }
         };
         self.table("events.tsv", ["onset", "duration", "trial_type", "value"], findings)?
@@ -89,27 +108,39 @@ fn number(value: &Value) -> Option<f64> {
 
 /// A column's position in a table without a header.
 fn column(metadata: &Value, name: &str) -> Option<usize> {
-    metadata["Columns"].as_array()?.iter().position(|column| column.as_str().is_some_and(|column| text::fold(column) == name))
+    metadata["Columns"]
+        .as_array()?
+        .iter()
+        .position(|column| column.as_str().is_some_and(|column| text::fold(column) == name))
 }
 
 /// Adds what its sidecars say to an EEG recording, and returns the unit that they give each channel.
 pub fn describe(recording: &mut Recording, input: &Input) -> Result<Vec<Option<Voltage>>> {
-    let (metadata, mut units) = (input.metadata(input.path, "eeg.json")?, vec![None; recording.channels.len()]);
+    let (metadata, mut units) =
+        (input.metadata(input.path, "eeg.json")?, vec![None; recording.channels.len()]);
     let named = ["Manufacturer", "ManufacturersModelName"]
         .into_iter()
         .filter_map(|key| metadata[key].as_str())
         .filter(|name| !text::is_blank(name));
     let facts = &mut recording.facts;
-    facts.device = Some(Vec::from_iter(named).join(" ")).filter(|device| !device.is_empty()).or(facts.device.take());
+    facts.device = Some(Vec::from_iter(named).join(" "))
+        .filter(|device| !device.is_empty())
+        .or(facts.device.take());
     facts.mains_hz = number(&metadata["PowerLineFrequency"]).or(facts.mains_hz);
-    let differs = |stated_hz: &f64| recording.channels.iter().all(|channel| (channel.rate_hz / stated_hz - 1.0).abs() > 1e-3);
+    let differs = |stated_hz: &f64| {
+        recording.channels.iter().all(|channel| (channel.rate_hz / stated_hz - 1.0).abs() > 1e-3)
+    };
     if let Some(stated_hz) = number(&metadata["SamplingFrequency"]).filter(differs) {
-        recording
-            .findings
-            .push(Finding::warning("rate_differs", format!("its sidecar states {stated_hz} Hz; it is read at its own rate")));
+        recording.findings.push(Finding::warning(
+            "rate_differs",
+            format!("its sidecar states {stated_hz} Hz; it is read at its own rate"),
+        ));
     }
-    let (mut absent, names) = (Vec::new(), Vec::from_iter(recording.channels.iter().map(|channel| channel.name.clone())));
-    let rows = input.table("channels.tsv", ["name", "type", "units", "status"], &mut recording.findings)?.unwrap_or_default();
+    let (mut absent, names) =
+        (Vec::new(), Vec::from_iter(recording.channels.iter().map(|channel| channel.name.clone())));
+    let rows = input
+        .table("channels.tsv", ["name", "type", "units", "status"], &mut recording.findings)?
+        .unwrap_or_default();
     limits::channels(rows.len().max(1))?;
     for [name, kind, unit, status] in rows {
         let Ok(Some(at)) = electrodes::find(&name, names.iter().map(String::as_str)) else {
@@ -121,7 +152,9 @@ pub fn describe(recording: &mut Recording, input: &Input) -> Result<Vec<Option<V
             && is_eeg(&kind) == Some(false)
             && !TYPES.split(' ').any(|known| known == text::fold(&kind))
         {
-            let message = format!("its channels.tsv gives `{name}` the unknown type `{kind}`, so that one is not taken for EEG");
+            let message = format!(
+                "its channels.tsv gives `{name}` the unknown type `{kind}`, so that one is not taken for EEG"
+            );
             recording.findings.push(Finding::warning("left_out", message));
         }
         recording.channels[at].primary &= is_eeg(&kind) != Some(false);
@@ -134,7 +167,8 @@ pub fn describe(recording: &mut Recording, input: &Input) -> Result<Vec<Option<V
             format!("its channels.tsv has signals that it lacks: {}", absent.join(", ")),
         ));
     }
-    recording.events = input.events(&mut recording.findings)?.unwrap_or(std::mem::take(&mut recording.events));
+    recording.events =
+        input.events(&mut recording.findings)?.unwrap_or(std::mem::take(&mut recording.events));
     // Other recordings state their `StartTime` from this one's first sample.
     recording.started = Some(chrono::NaiveTime::MIN);
     Ok(units)

@@ -3,7 +3,8 @@
 use crate::recording::Modality;
 
 /// The endings of what describes a recording.
-const SIDECARS: [&str; 5] = ["eeg.json", "channels.tsv", "events.tsv", "events.json", "physio.json"];
+const SIDECARS: [&str; 5] =
+    ["eeg.json", "channels.tsv", "events.tsv", "events.json", "physio.json"];
 pub const MESSAGES: &str = "physioevents.tsv.gz";
 pub const PHYSIO: &str = "physio.tsv.gz";
 
@@ -37,12 +38,15 @@ impl<'a> Name<'a> {
     }
 
     fn is_eye(&self) -> bool {
-        self.ending == PHYSIO && self.get("recording").is_some_and(|recording| recording.starts_with("eye"))
+        self.ending == PHYSIO
+            && self.get("recording").is_some_and(|recording| recording.starts_with("eye"))
     }
 
     /// Whether it is of the same recording but for the eye.
     fn pairs_with(&self, other: &Self) -> bool {
-        let rest = |name: &Self| Vec::from_iter(name.entities.iter().filter(|(key, _)| *key != "recording").copied());
+        let rest = |name: &Self| {
+            Vec::from_iter(name.entities.iter().filter(|(key, _)| *key != "recording").copied())
+        };
         rest(self) == rest(other)
     }
 }
@@ -50,11 +54,12 @@ impl<'a> Name<'a> {
 /// Whether a path below a dataset's root is a raw recording. Of a pair of eyes, both are.
 pub fn is_recording(path: &str, modality: Modality) -> bool {
     let name = Name::of(path);
-    let is_eeg = name
-        .ending
-        .strip_prefix("eeg.")
-        .is_some_and(|extension| ["edf", "bdf", "vhdr", "set", "fif", "mff"].contains(&extension.to_lowercase().as_str()));
-    path.starts_with("sub-") && name.get("sub").is_some() && if modality == Modality::Eye { name.is_eye() } else { is_eeg }
+    let is_eeg = name.ending.strip_prefix("eeg.").is_some_and(|extension| {
+        ["edf", "bdf", "vhdr", "set", "fif", "mff"].contains(&extension.to_lowercase().as_str())
+    });
+    path.starts_with("sub-")
+        && name.get("sub").is_some()
+        && if modality == Modality::Eye { name.is_eye() } else { is_eeg }
 }
 
 /// Whether `other`, in the recording's folder or one above, describes it or holds its other eye.
@@ -64,6 +69,7 @@ pub fn goes_with(recording: &str, other: &str) -> bool {
         return own.pairs_with(&other);
     }
     other.entities.retain(|(key, _)| *key != "recording");
-    let describes = SIDECARS.contains(&other.ending) || own.is_eye() && [MESSAGES, "physioevents.json"].contains(&other.ending);
+    let describes = SIDECARS.contains(&other.ending)
+        || own.is_eye() && [MESSAGES, "physioevents.json"].contains(&other.ending);
     describes && other.applies_to(&own)
 }

@@ -12,7 +12,8 @@ use super::signals::{Names, is_other_unit};
 use super::{File, Hints, Voltage};
 use crate::error::Result;
 use crate::recording::{
-    Channel, Facts, Finding, MICROVOLTS, Modality, Recording, Samples, Segment, Severity, electrodes, eye::Screen, pieces,
+    Channel, Facts, Finding, MICROVOLTS, Modality, Recording, Samples, Segment, Severity,
+    electrodes, eye::Screen, pieces,
 };
 use crate::simd::vectorised;
 
@@ -39,21 +40,28 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
     let mut findings = Vec::new();
     let header = Header::read(file.as_ref(), &mut findings)?;
     let timeline = timeline::read(file.as_ref(), &header, &mut findings)?;
-    let (mut channels, mut scaled, mut names) = (Vec::<Channel>::new(), Vec::new(), Names::default());
-    for signal in header.signals.iter().filter(|signal| !signal.is_annotations() && signal.samples > 0) {
+    let (mut channels, mut scaled, mut names) =
+        (Vec::<Channel>::new(), Vec::new(), Names::default());
+    for signal in
+        header.signals.iter().filter(|signal| !signal.is_annotations() && signal.samples > 0)
+    {
         let auxiliary = electrodes::is_auxiliary(&signal.label);
         let other_unit = is_other_unit(&signal.unit);
-        let voltage = Voltage::parse(&signal.unit).or(hints.unit.filter(|_| !auxiliary && !other_unit));
+        let voltage =
+            Voltage::parse(&signal.unit).or(hints.unit.filter(|_| !auxiliary && !other_unit));
         let name = names.unique(&signal.label, &mut findings);
-        let ([digital_min, digital_max], [physical_min, physical_max]) = (signal.digital, signal.physical);
+        let ([digital_min, digital_max], [physical_min, physical_max]) =
+            (signal.digital, signal.physical);
         let dummy = digital_min == digital_max || physical_min == physical_max;
         if dummy {
-            let message =
-                format!("`{name}` has an empty digital or physical range; it is read as constant, and left out unless picked");
+            let message = format!(
+                "`{name}` has an empty digital or physical range; it is read as constant, and left out unless picked"
+            );
             findings.push(Finding::new(Severity::Info, "dummy_signal", message));
         }
         let factor = voltage.map_or(1.0, Voltage::in_microvolts);
-        let gain = if dummy { 0.0 } else { (physical_max - physical_min) / (digital_max - digital_min) };
+        let gain =
+            if dummy { 0.0 } else { (physical_max - physical_min) / (digital_max - digital_min) };
         let zero = ((digital_min + digital_max) / 2.0).round().clamp(-1e7, 1e7);
         let offset = physical_min + (zero - digital_min) * gain;
         scaled.push(Scaled {
@@ -68,7 +76,12 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
             None => "",
         };
         let rate_hz = (signal.samples as f64 / header.record_s * 1e9).round() / 1e9;
-        channels.push(Channel { name, unit: unit.to_owned(), rate_hz, primary: !(auxiliary || other_unit || dummy) });
+        channels.push(Channel {
+            name,
+            unit: unit.to_owned(),
+            rate_hz,
+            primary: !(auxiliary || other_unit || dummy),
+        });
     }
     let segment = |(start_s, records): &(f64, Range<usize>)| Segment {
         start_s: *start_s,
@@ -81,7 +94,9 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
         segments: timeline.runs.iter().map(segment).collect(),
         events: timeline.events,
         findings,
-        started: header.started.map(|time| time + chrono::Duration::microseconds((timeline.first_s * 1e6) as i64)),
+        started: header
+            .started
+            .map(|time| time + chrono::Duration::microseconds((timeline.first_s * 1e6) as i64)),
         screen: Screen::default(),
         facts: Facts { day: header.day, ..Facts::default() },
         samples: Box::new(Records {
@@ -114,19 +129,31 @@ impl Scaled {
 }
 
 impl Samples for Records {
-    fn read(&self, segment: usize, channels: &[usize], range: Range<usize>) -> Result<Vec<Vec<f32>>> {
+    fn read(
+        &self,
+        segment: usize,
+        channels: &[usize],
+        range: Range<usize>,
+    ) -> Result<Vec<Vec<f32>>> {
         let Header { width, record_bytes, .. } = self.header;
         let mut out: Vec<Vec<f32>> = channels.iter().map(|_| vec![0.0; range.len()]).collect();
-        let per_record = channels.first().map_or(1, |&channel| self.channels[channel].signal.samples);
+        let per_record =
+            channels.first().map_or(1, |&channel| self.channels[channel].signal.samples);
         let first = range.start / per_record;
         for run in pieces(range.end.div_ceil(per_record) - first, READ_BYTES / record_bytes) {
             let start = self.header.record_start(self.first_records[segment] + first + run.start);
             let bytes = self.file.read_one(start..start + (run.len() * record_bytes) as u64)?;
-            vectorised!(for (record, bytes) in (first + run.start..).zip(bytes.chunks_exact(record_bytes)) {
-                let (from, to) = (range.start.max(record * per_record), range.end.min((record + 1) * per_record));
+            vectorised!(for (record, bytes) in
+                (first + run.start..).zip(bytes.chunks_exact(record_bytes))
+            {
+                let (from, to) = (
+                    range.start.max(record * per_record),
+                    range.end.min((record + 1) * per_record),
+                );
                 for (&channel, out) in channels.iter().zip(&mut out) {
                     let channel = &self.channels[channel];
-                    let bytes = &bytes[channel.signal.offset + (from - record * per_record) * width..];
+                    let bytes =
+                        &bytes[channel.signal.offset + (from - record * per_record) * width..];
                     channel.decode(bytes, width, &mut out[from - range.start..to - range.start]);
                 }
             });

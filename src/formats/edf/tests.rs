@@ -12,7 +12,14 @@ fn trace<'a>(label: &'a str, unit: &'a str, values: &'a [f32]) -> Trace<'a> {
 
 fn file(width: usize, starts: [usize; 4], traces: Vec<Trace>) -> Vec<u8> {
     let events = [Event { onset_s: 1.25, duration_s: 0.5, description: "Augen geöffnet".into() }];
-    Edf { width, started: chrono::NaiveTime::MIN, record_starts: starts.to_vec(), traces, events: &events }.to_bytes()
+    Edf {
+        width,
+        started: chrono::NaiveTime::MIN,
+        record_starts: starts.to_vec(),
+        traces,
+        events: &events,
+    }
+    .to_bytes()
 }
 
 fn one_channel(width: usize) -> Vec<u8> {
@@ -35,12 +42,25 @@ fn codes(recording: &Recording) -> Vec<&str> {
 fn gaps_make_segments_and_each_signal_keeps_its_rate() {
     let (fast, slow) = (noise(400, 1), noise(40, 2));
     for width in [2, 3] {
-        let recording = read(file(width, [0, 1, 10, 11], vec![trace("Cz", "uV", &fast), trace("Pz", "uV", &slow)]));
-        assert_eq!(recording.segments, [0.0, 10.0].map(|start_s| Segment { start_s, duration_s: 2.0 }));
-        assert_eq!(recording.channels.iter().map(|channel| channel.rate_hz).collect::<Vec<_>>(), [100.0, 10.0]);
+        let recording = read(file(
+            width,
+            [0, 1, 10, 11],
+            vec![trace("Cz", "uV", &fast), trace("Pz", "uV", &slow)],
+        ));
+        assert_eq!(
+            recording.segments,
+            [0.0, 10.0].map(|start_s| Segment { start_s, duration_s: 2.0 })
+        );
+        assert_eq!(
+            recording.channels.iter().map(|channel| channel.rate_hz).collect::<Vec<_>>(),
+            [100.0, 10.0]
+        );
         assert_close(&recording.samples.read(1, &[0], 37..150).unwrap()[0], &fast[237..350], 1e-3);
         assert_close(&recording.samples.read(0, &[1], 0..20).unwrap()[0], &slow[..20], 1e-3);
-        assert_eq!(recording.events, [Event { onset_s: 1.25, duration_s: 0.5, description: "Augen geöffnet".into() }]);
+        assert_eq!(
+            recording.events,
+            [Event { onset_s: 1.25, duration_s: 0.5, description: "Augen geöffnet".into() }]
+        );
         assert!(recording.findings.is_empty());
     }
 }
@@ -54,15 +74,25 @@ fn a_cut_or_unclosed_file_gives_its_whole_records() {
         unclosed[236..238].copy_from_slice(b"-1");
         for (bytes, duration_s) in [(cut, 3.0), (unclosed, 4.0)] {
             let recording = read(bytes);
-            assert_eq!((recording.duration_s(), codes(&recording)), (duration_s, vec!["truncated"]));
+            assert_eq!(
+                (recording.duration_s(), codes(&recording)),
+                (duration_s, vec!["truncated"])
+            );
         }
     }
 }
 
 #[test]
 fn voltages_become_microvolts() {
-    let units: [(&[u8], f32); 7] =
-        [(b"V", 1e6), (b"mV", 1e3), (b"uV", 1.0), (b"\xb5V", 1.0), ("µV".as_bytes(), 1.0), ("μV".as_bytes(), 1.0), (b"nV", 1e-3)];
+    let units: [(&[u8], f32); 7] = [
+        (b"V", 1e6),
+        (b"mV", 1e3),
+        (b"uV", 1.0),
+        (b"\xb5V", 1.0),
+        ("µV".as_bytes(), 1.0),
+        ("μV".as_bytes(), 1.0),
+        (b"nV", 1e-3),
+    ];
     for (unit, factor) in units {
         let mut bytes = file(2, [0, 1, 2, 3], vec![trace("Cz", "", &[5.0; 4])]);
         bytes[256 + 2 * 96..][..unit.len()].copy_from_slice(unit);
@@ -77,7 +107,8 @@ fn a_blank_or_garbled_unit_is_the_settings_or_unknown() {
     for unit in ["", "?V"] {
         let bytes = file(2, [0, 1, 2, 3], vec![trace("Cz", unit, &[5.0; 4])]);
         assert_eq!(read(bytes.clone()).channels[0].unit, "");
-        let recording = open(bytes, &Hints { unit: Some(Voltage::Millivolts), ..Hints::default() }).unwrap();
+        let recording =
+            open(bytes, &Hints { unit: Some(Voltage::Millivolts), ..Hints::default() }).unwrap();
         assert_close(&recording.samples.read(0, &[0], 0..1).unwrap()[0], &[5000.0], 1e-4);
     }
 }
@@ -85,10 +116,14 @@ fn a_blank_or_garbled_unit_is_the_settings_or_unknown() {
 #[test]
 fn dummies_and_repeated_labels_are_read() {
     let values = noise(40, 0);
-    let mut bytes = file(2, [0, 1, 2, 3], vec![trace("Cz", "uV", &values), trace("Cz", "uV", &values)]);
+    let mut bytes =
+        file(2, [0, 1, 2, 3], vec![trace("Cz", "uV", &values), trace("Cz", "uV", &values)]);
     bytes[256 + 3 * 120 + 8..][..8].copy_from_slice(b"32767   ");
     let recording = read(bytes);
-    assert_eq!((recording.channels[1].name.as_str(), recording.channels[1].primary), ("Cz #2", false));
+    assert_eq!(
+        (recording.channels[1].name.as_str(), recording.channels[1].primary),
+        ("Cz #2", false)
+    );
     assert_eq!(recording.samples.read(0, &[1], 0..40).unwrap()[0], [-10.0; 40]);
     assert_eq!(codes(&recording), ["repeated_label", "dummy_signal"]);
 }
@@ -97,7 +132,8 @@ fn dummies_and_repeated_labels_are_read() {
 fn a_trigger_channel_gives_events() {
     let codes = [0.0, 0.0, 3.0, 3.0, 0.0, 7.0, 0.0, 0.0];
     let recording = read(file(2, [0, 1, 2, 3], vec![trace("Trigger", "", &codes)]));
-    let events: Vec<_> = recording.events.iter().map(|event| (event.onset_s, event.description.as_str())).collect();
+    let events: Vec<_> =
+        recording.events.iter().map(|event| (event.onset_s, event.description.as_str())).collect();
     assert_eq!(events, [(1.0, "3"), (1.25, "Augen geöffnet"), (2.5, "7")]);
 }
 

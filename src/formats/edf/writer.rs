@@ -31,9 +31,13 @@ fn put(out: &mut Vec<u8>, width: usize, value: impl ToString) {
 impl Edf<'_> {
     /// Each record's start time, and the events that begin before the next record.
     fn annotations(&self) -> Vec<String> {
-        let mut lists: Vec<String> = self.record_starts.iter().map(|start| format!("+{start}\x14\x14\0")).collect();
+        let mut lists: Vec<String> =
+            self.record_starts.iter().map(|start| format!("+{start}\x14\x14\0")).collect();
         for Event { onset_s, duration_s, description } in self.events {
-            let record = self.record_starts.partition_point(|&start| start as f64 <= *onset_s).saturating_sub(1);
+            let record = self
+                .record_starts
+                .partition_point(|&start| start as f64 <= *onset_s)
+                .saturating_sub(1);
             lists[record] += &format!("{onset_s:+.6}\x15{duration_s}\x14{description}\x14\0");
         }
         lists
@@ -54,7 +58,8 @@ impl Edf<'_> {
         put(&mut out, 8, 1);
         put(&mut out, 4, self.traces.len() + 1);
         let label = format!("{family} Annotations");
-        let annotations = Trace { label: &label, unit: "", rate_hz: list_samples, range: 1.0, values: &[] };
+        let annotations =
+            Trace { label: &label, unit: "", rate_hz: list_samples, range: 1.0, values: &[] };
         for (field, width) in FIELD_WIDTHS.into_iter().enumerate() {
             for trace in self.traces.iter().chain([&annotations]) {
                 match field {
@@ -72,7 +77,8 @@ impl Edf<'_> {
         for (record, list) in lists.iter().enumerate() {
             for trace in &self.traces {
                 for value in &trace.values[record * trace.rate_hz..][..trace.rate_hz] {
-                    let digital = (f64::from(value / trace.range).clamp(-1.0, 1.0) * f64::from(top)).round() as i32;
+                    let digital = (f64::from(value / trace.range).clamp(-1.0, 1.0) * f64::from(top))
+                        .round() as i32;
                     out.extend_from_slice(&digital.to_le_bytes()[..self.width]);
                 }
             }

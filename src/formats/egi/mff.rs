@@ -31,10 +31,12 @@ fn signal(file: Arc<dyn File>, findings: &mut Vec<Finding>) -> Result<Signal> {
         if fields.u32()? == 0 {
             at += 4;
         } else {
-            let (header, bytes, count) = (fields.u32()?, fields.u32()?, limits::channels(fields.u32()? as usize)?);
+            let (header, bytes, count) =
+                (fields.u32()?, fields.u32()?, limits::channels(fields.u32()? as usize)?);
             let kind = fields.take(4 * count).and_then(|_offsets| fields.u32())?;
             let new = || Signal {
-                raster: Raster::new(file.clone(), Number::F32, vec![1.0; count]).laid_out(false, true),
+                raster: Raster::new(file.clone(), Number::F32, vec![1.0; count])
+                    .laid_out(false, true),
                 rate_hz: f64::from(kind >> 8),
                 firsts: Vec::new(),
             };
@@ -43,16 +45,23 @@ fn signal(file: Arc<dyn File>, findings: &mut Vec<Finding>) -> Result<Signal> {
                 || (known.raster.gains.len(), known.rate_hz) != (count, f64::from(kind >> 8))
                 || (header as usize) < 16 + 8 * count
             {
-                return Err(corrupt("its blocks are not all of 32-bit floats, with the same channels and rate"));
+                return Err(corrupt(
+                    "its blocks are not all of 32-bit floats, with the same channels and rate",
+                ));
             }
             (at, frames) = (at + u64::from(header), u64::from(bytes) / known.raster.frame_bytes());
         }
-        let signal =
-            found.as_mut().filter(|_| frames > 0).ok_or_else(|| corrupt("a block of its signal has no header or no samples"))?;
+        let signal = found
+            .as_mut()
+            .filter(|_| frames > 0)
+            .ok_or_else(|| corrupt("a block of its signal has no header or no samples"))?;
         if at + frames * signal.raster.frame_bytes() > file.size() && !signal.firsts.is_empty() {
             findings.push(Finding::warning(
                 "truncated",
-                format!("its signal ends inside block {}, which is left out", signal.firsts.len() + 1),
+                format!(
+                    "its signal ends inside block {}, which is left out",
+                    signal.firsts.len() + 1
+                ),
             ));
             break;
         }
@@ -67,17 +76,34 @@ fn signal(file: Arc<dyn File>, findings: &mut Vec<Finding>) -> Result<Signal> {
 struct Both(Box<dyn Samples>, usize, Raster);
 
 impl Samples for Both {
-    fn read(&self, segment: usize, channels: &[usize], range: Range<usize>) -> Result<Vec<Vec<f32>>> {
+    fn read(
+        &self,
+        segment: usize,
+        channels: &[usize],
+        range: Range<usize>,
+    ) -> Result<Vec<Vec<f32>>> {
         let read = |alike: &[usize]| match alike[0] < self.1 {
             true => self.0.read(segment, alike, range.clone()),
-            false => self.2.read(segment, &Vec::from_iter(alike.iter().map(|channel| channel - self.1)), range.clone()),
+            false => self.2.read(
+                segment,
+                &Vec::from_iter(alike.iter().map(|channel| channel - self.1)),
+                range.clone(),
+            ),
         };
-        Ok(channels.chunk_by(|&a, &b| (a < self.1) == (b < self.1)).map(read).collect::<Result<Vec<_>>>()?.concat())
+        Ok(channels
+            .chunk_by(|&a, &b| (a < self.1) == (b < self.1))
+            .map(read)
+            .collect::<Result<Vec<_>>>()?
+            .concat())
     }
 }
 
 /// What `visit` makes of one of the folder's XML files; nothing if it is not there.
-fn from_xml<T: Default>(input: &Input, name: &str, visit: impl FnOnce(roxmltree::Node) -> Result<T>) -> Result<T> {
+fn from_xml<T: Default>(
+    input: &Input,
+    name: &str,
+    visit: impl FnOnce(roxmltree::Node) -> Result<T>,
+) -> Result<T> {
     let Some(file) = input.beside(name)? else { return Ok(T::default()) };
     let content = text::decode(&file.whole(name, limits::HEADER_BYTES)?);
     xml::parse(&content).and_then(|document| visit(document.root_element())).within(name)
@@ -92,7 +118,9 @@ pub fn read(input: &Input) -> Result<Recording> {
             .take(1)
             .flat_map(|own| xml::all(own, "ch"));
         gains.into_iter().try_for_each(|channel| {
-            let at = channel.attribute("n").and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
+            let at = channel
+                .attribute("n")
+                .and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
             let (gain, value) = at
                 .and_then(|at| raster.gains.get_mut(at))
                 .zip(channel.text().and_then(text::number))
@@ -103,44 +131,65 @@ pub fn read(input: &Input) -> Result<Recording> {
     })?;
     let time = |stamp: &str| DateTime::parse_from_rfc3339(stamp).ok();
     let (begun, device, in_nanoseconds) = from_xml(input, "info.xml", |info| {
-        Ok((time(xml::field(info, "recordTime")), xml::field(info, "ampType").to_owned(), xml::field(info, "mffVersion") == "0"))
+        Ok((
+            time(xml::field(info, "recordTime")),
+            xml::field(info, "ampType").to_owned(),
+            xml::field(info, "mffVersion") == "0",
+        ))
     })?;
     let (per_second, count) = (if in_nanoseconds { 1e9 } else { 1e6 }, raster.gains.len());
-    let sensors = |name: &str| {
-        from_xml(input, name, |layout| {
-            Ok(Vec::from_iter(
-                xml::all(layout, "sensor").map(|sensor| ["name", "unit"].map(|field| xml::field(sensor, field).to_owned())),
-            ))
-        })
-    };
+    let sensors =
+        |name: &str| {
+            from_xml(input, name, |layout| {
+                Ok(Vec::from_iter(xml::all(layout, "sensor").map(|sensor| {
+                    ["name", "unit"].map(|field| xml::field(sensor, field).to_owned())
+                })))
+            })
+        };
     let names = sensors("sensorLayout.xml")?;
     for at in 0..count {
-        let name = names.get(at).map(|[name, _]| name.clone()).filter(|name| !name.is_empty() && name != "None");
+        let name = names
+            .get(at)
+            .map(|[name, _]| name.clone())
+            .filter(|name| !name.is_empty() && name != "None");
         signals.add(&name.unwrap_or_else(|| numbered(at)), "µV", rate_hz, Some(true))?;
     }
     let breaks: Breaks = from_xml(input, "epochs.xml", |epochs| {
         let epoch = |epoch| {
             let first = firsts.get((xml::number(epoch, "firstBlock")? as usize).saturating_sub(1));
-            Ok((first.copied().unwrap_or(usize::MAX), Some(xml::number(epoch, "beginTime")? / per_second)))
+            Ok((
+                first.copied().unwrap_or(usize::MAX),
+                Some(xml::number(epoch, "beginTime")? / per_second),
+            ))
         };
         xml::all(epochs, "epoch").map(epoch).collect()
     })?;
     let first_s = breaks.first().and_then(|(_, time_s)| *time_s).unwrap_or(0.0);
-    let breaks: Vec<_> = breaks.into_iter().map(|(frame, time_s)| (frame, time_s.map(|time_s| time_s - first_s))).collect();
+    let breaks: Vec<_> = breaks
+        .into_iter()
+        .map(|(frame, time_s)| (frame, time_s.map(|time_s| time_s - first_s)))
+        .collect();
 
-    let mut others = input.beside("signal2.bin")?.map(|file| signal(file, &mut Vec::new())).transpose().within("signal2.bin")?;
-    if others.take_if(|others| (others.rate_hz, others.raster.frames()) != (rate_hz, raster.frames())).is_some() {
-        signals
-            .findings
-            .push(Finding::warning("left_out", "its second signal has another rate or length than its EEG, and is left out"));
+    let mut others = input
+        .beside("signal2.bin")?
+        .map(|file| signal(file, &mut Vec::new()))
+        .transpose()
+        .within("signal2.bin")?;
+    if others
+        .take_if(|others| (others.rate_hz, others.raster.frames()) != (rate_hz, raster.frames()))
+        .is_some()
+    {
+        signals.findings.push(Finding::warning(
+            "left_out",
+            "its second signal has another rate or length than its EEG, and is left out",
+        ));
     }
     if let Some(Signal { raster, .. }) = &mut others {
-        let described = sensors("pnsSet.xml")?.into_iter().chain(std::iter::repeat(Default::default()));
-        raster
-            .gains
-            .iter_mut()
-            .zip(described)
-            .try_for_each(|(gain, [name, unit])| signals.add(&name, &unit, rate_hz, Some(false)).map(|factor| *gain = factor))?;
+        let described =
+            sensors("pnsSet.xml")?.into_iter().chain(std::iter::repeat(Default::default()));
+        raster.gains.iter_mut().zip(described).try_for_each(|(gain, [name, unit])| {
+            signals.add(&name, &unit, rate_hz, Some(false)).map(|factor| *gain = factor)
+        })?;
         raster.divide(rate_hz, breaks.clone());
     }
     let mut recording = signals.of_raster("mff", raster, breaks)?;
@@ -167,12 +216,14 @@ pub fn read(input: &Input) -> Result<Recording> {
                 description: xml::field(event, "code").to_owned(),
             })
         };
-        recording.events.extend(from_xml(input, name, |track| xml::all(track, "event").map(event).collect::<Result<Vec<_>>>())?);
+        recording.events.extend(from_xml(input, name, |track| {
+            xml::all(track, "event").map(event).collect::<Result<Vec<_>>>()
+        })?);
     }
     recording.facts.device = Some(device).filter(|device| !device.is_empty());
-    Ok(recording.begun(
-        begun.and_then(|begun| {
-            begun.naive_local().checked_add_signed(chrono::Duration::try_milliseconds((first_s * 1e3) as i64)?)
-        }),
-    ))
+    Ok(recording.begun(begun.and_then(|begun| {
+        begun
+            .naive_local()
+            .checked_add_signed(chrono::Duration::try_milliseconds((first_s * 1e3) as i64)?)
+    })))
 }

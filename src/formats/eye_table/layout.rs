@@ -108,16 +108,25 @@ impl Layout {
     }
 
     fn known(headings: &[String], export: &Export) -> Option<Self> {
-        let named = |name: &str| headings.iter().position(|heading| !name.is_empty() && heading == name);
-        let of_eye = |pattern: &str, eye: &str| named(&pattern.replace("{eye}", eye).replace("{e}", &eye[..1]));
-        let both = |patterns: &[&str]| ["left", "right"].map(|eye| patterns.iter().find_map(|pattern| of_eye(pattern, eye)));
+        let named =
+            |name: &str| headings.iter().position(|heading| !name.is_empty() && heading == name);
+        let of_eye = |pattern: &str, eye: &str| {
+            named(&pattern.replace("{eye}", eye).replace("{e}", &eye[..1]))
+        };
+        let both = |patterns: &[&str]| {
+            ["left", "right"].map(|eye| patterns.iter().find_map(|pattern| of_eye(pattern, eye)))
+        };
         let gaze = |pattern: &str| {
             let [x, y] = ["x", "y"].map(|axis| both(&[&pattern.replace("{axis}", axis)]));
             [0, 1].map(|eye| Some([x[eye]?, y[eye]?]))
         };
         let time = export.time.iter().find_map(|name| named(name))?;
         let pupil = both(export.pupil);
-        let found = export.gaze.iter().map(|&(pattern, unit)| (gaze(pattern), unit)).find(|(gaze, _)| *gaze != [None; 2]);
+        let found = export
+            .gaze
+            .iter()
+            .map(|&(pattern, unit)| (gaze(pattern), unit))
+            .find(|(gaze, _)| *gaze != [None; 2]);
         (found.is_some() || pupil != [None; 2]).then(|| Self {
             format: export.format,
             time,
@@ -127,17 +136,25 @@ impl Layout {
             gaze_unit: found.map(|(_, unit)| unit),
             event: [named("event"), named("event value")],
             sensor: named("sensor"),
-            resolution: named("recording resolution width").zip(named("recording resolution height")).map(Into::into),
+            resolution: named("recording resolution width")
+                .zip(named("recording resolution height"))
+                .map(Into::into),
             start_time: named("recording start time"),
         })
     }
 
     fn mapped(headings: &[&str], map: &ColumnMap) -> Result<Option<Self>> {
-        let position = |name: &String| headings.iter().position(|heading| text::fold(heading) == text::fold(name));
+        let position = |name: &String| {
+            headings.iter().position(|heading| text::fold(heading) == text::fold(name))
+        };
         let Some(time) = position(&map.time) else { return Ok(None) };
         let required = |name: &String| {
-            position(name)
-                .ok_or_else(|| Error::input("missing_column", format!("no column is headed `{name}`{}", suggest(name, headings))))
+            position(name).ok_or_else(|| {
+                Error::input(
+                    "missing_column",
+                    format!("no column is headed `{name}`{}", suggest(name, headings)),
+                )
+            })
         };
         let optional = |name: &Option<String>| name.as_ref().map(required).transpose();
         Ok(Some(Self {
@@ -154,7 +171,15 @@ impl Layout {
     /// The columns to read, in order.
     pub fn columns(&self) -> Vec<usize> {
         let pairs = self.gaze.iter().chain([&self.resolution]).flatten().flatten().copied();
-        let singles = [self.pupil, self.validity, self.event, [self.sensor, self.start_time]].into_iter().flatten().flatten();
-        pairs.chain(singles).chain([self.time]).collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+        let singles = [self.pupil, self.validity, self.event, [self.sensor, self.start_time]]
+            .into_iter()
+            .flatten()
+            .flatten();
+        pairs
+            .chain(singles)
+            .chain([self.time])
+            .collect::<std::collections::BTreeSet<_>>()
+            .into_iter()
+            .collect()
     }
 }

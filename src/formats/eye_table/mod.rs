@@ -43,7 +43,10 @@ fn find_header<'a>(content: &'a str, map: Option<&ColumnMap>) -> Result<Header<'
         start += row.len();
     }
     Err(match map {
-        Some(map) => Error::input("missing_column", format!("no column is headed `{}`, which `columns.time` names", map.time)),
+        Some(map) => Error::input(
+            "missing_column",
+            format!("no column is headed `{}`, which `columns.time` names", map.time),
+        ),
         None => Error::input(
             "unknown_format",
             "not a Tobii export; for another eye table, name its columns in the source's `columns` setting",
@@ -72,12 +75,19 @@ impl Cells<'_> {
     fn numbers(&self, column: usize, part: Option<usize>) -> Result<Vec<f64>> {
         let (heading, mut marks) = (&self.header.headings[column], Thousands::default());
         let parse = |(row, &cell): (usize, &&str)| {
-            let cell = part.map_or(cell, |part| cell.trim_matches(['(', ')', '[', ']']).split(',').nth(part).unwrap_or(""));
+            let cell = part.map_or(cell, |part| {
+                cell.trim_matches(['(', ')', '[', ']']).split(',').nth(part).unwrap_or("")
+            });
             let line = self.lines[row];
             marks.see(cell, line);
             text::number(cell)
                 .or_else(|| (text::is_blank(cell) || cell == heading).then_some(f64::NAN))
-                .ok_or_else(|| Error::input("corrupt", format!("line {line}: the value under `{heading}` is not a number")))
+                .ok_or_else(|| {
+                    Error::input(
+                        "corrupt",
+                        format!("line {line}: the value under `{heading}` is not a number"),
+                    )
+                })
         };
         let numbers = self.columns[&column].iter().enumerate().map(parse).collect::<Result<_>>()?;
         marks.refuse(format_args!("the value under `{heading}`")).map(|()| numbers)
@@ -88,15 +98,24 @@ impl Cells<'_> {
         let layout = &self.header.layout;
         let mut eyes = vec![Eye::LOST; rows];
         if let Some(column) = layout.pupil[side] {
-            eyes.iter_mut().zip(self.numbers(column, None)?).for_each(|(eye, pupil)| eye.pupil = pupil);
+            eyes.iter_mut()
+                .zip(self.numbers(column, None)?)
+                .for_each(|(eye, pupil)| eye.pupil = pupil);
         }
         if let Some([x, y]) = layout.gaze[side] {
-            let (xs, ys) = (self.numbers(x, (x == y).then_some(0))?, self.numbers(y, (x == y).then_some(1))?);
-            eyes.iter_mut().zip(xs.into_iter().zip(ys)).for_each(|(eye, gaze)| eye.gaze = gaze.into());
+            let (xs, ys) =
+                (self.numbers(x, (x == y).then_some(0))?, self.numbers(y, (x == y).then_some(1))?);
+            eyes.iter_mut()
+                .zip(xs.into_iter().zip(ys))
+                .for_each(|(eye, gaze)| eye.gaze = gaze.into());
         }
-        for (eye, validity) in eyes.iter_mut().zip(self.column(layout.validity[side]).unwrap_or_default()) {
+        for (eye, validity) in
+            eyes.iter_mut().zip(self.column(layout.validity[side]).unwrap_or_default())
+        {
             // The older SDK's codes from 2 up mean that the eye was guessed or lost.
-            if validity.eq_ignore_ascii_case("invalid") || text::number(validity).is_some_and(|code| code >= 2.0) {
+            if validity.eq_ignore_ascii_case("invalid")
+                || text::number(validity).is_some_and(|code| code >= 2.0)
+            {
                 *eye = Eye::LOST;
             }
         }
@@ -108,11 +127,15 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
     let mut findings = Vec::new();
     let content = text::read_file(file.as_ref(), &mut findings)?;
     let mut header = find_header(&content, hints.columns.as_ref())?;
-    let cell_count = |row: &str| text::rows(row, header.separator).flatten().next().map_or(0, |cells| cells.len());
+    let cell_count = |row: &str| {
+        text::rows(row, header.separator).flatten().next().map_or(0, |cells| cells.len())
+    };
     let positions = header.layout.columns();
     let needed = positions.last().map_or(0, |last| last + 1);
-    if let Some((whole, last)) =
-        header.table.rsplit_once('\n').filter(|(_, last)| (1..needed).contains(&cell_count(last.trim_matches(' '))))
+    if let Some((whole, last)) = header
+        .table
+        .rsplit_once('\n')
+        .filter(|(_, last)| (1..needed).contains(&cell_count(last.trim_matches(' '))))
     {
         findings.push(Finding::warning(
             "truncated",
@@ -121,20 +144,40 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
         header.table = whole;
     }
     // Decimal commas without quotes in a comma-separated file would shift every column.
-    let too_long = |row: &csv::StringRecord| row.iter().skip(header.headings.len()).any(|cell| !cell.trim().is_empty());
-    if let Some(row) = text::rows(header.table, header.separator).flatten().take(200).position(|row| too_long(&row)) {
-        return Err(Error::input("corrupt", format!("line {} has more cells than the header", header.line + row)));
+    let too_long = |row: &csv::StringRecord| {
+        row.iter().skip(header.headings.len()).any(|cell| !cell.trim().is_empty())
+    };
+    if let Some(row) = text::rows(header.table, header.separator)
+        .flatten()
+        .take(200)
+        .position(|row| too_long(&row))
+    {
+        return Err(Error::input(
+            "corrupt",
+            format!("line {} has more cells than the header", header.line + row),
+        ));
     }
     let (stored, lines) = read_columns(&header, &positions)?;
-    let columns = positions.iter().zip(&stored).map(|(&position, cells)| (position, cells.iter().collect())).collect();
+    let columns = positions
+        .iter()
+        .zip(&stored)
+        .map(|(&position, cells)| (position, cells.iter().collect()))
+        .collect();
     track(&Cells { header: &header, columns, lines }, findings)?.into_recording()
 }
 
 /// The cells of the columns at `positions`, and the line of each row. They stay text, since one
 /// export may mix decimal marks and spell "missing" in many ways.
-fn read_columns(header: &Header, positions: &[usize]) -> Result<(Vec<csv::StringRecord>, Vec<usize>)> {
-    let broken = |error: csv::Error| Error::input("corrupt", format!("the table cannot be parsed: {error}"));
-    let mut reader = csv::ReaderBuilder::new().flexible(true).delimiter(header.separator).from_reader(header.table.as_bytes());
+fn read_columns(
+    header: &Header,
+    positions: &[usize],
+) -> Result<(Vec<csv::StringRecord>, Vec<usize>)> {
+    let broken =
+        |error: csv::Error| Error::input("corrupt", format!("the table cannot be parsed: {error}"));
+    let mut reader = csv::ReaderBuilder::new()
+        .flexible(true)
+        .delimiter(header.separator)
+        .from_reader(header.table.as_bytes());
 
     let mut columns = vec![csv::StringRecord::new(); positions.len()];
     let mut lines = Vec::new();
@@ -143,7 +186,8 @@ fn read_columns(header: &Header, positions: &[usize]) -> Result<(Vec<csv::String
     while reader.read_record(&mut row).map_err(broken)? {
         let position = row.position().expect("a row that was read has a position");
         last_start = position.byte() as usize;
-        let blank_lines = header.table[last_start..].bytes().take_while(|&byte| byte == b'\n').count();
+        let blank_lines =
+            header.table[last_start..].bytes().take_while(|&byte| byte == b'\n').count();
         lines.push(header.line - 1 + position.line() as usize + blank_lines);
         for (column, &at) in columns.iter_mut().zip(positions) {
             column.push_field(row.get(at).unwrap_or("").trim());
@@ -152,8 +196,13 @@ fn read_columns(header: &Header, positions: &[usize]) -> Result<(Vec<csv::String
 
     // A quote that is never closed makes one cell of all the rows after it.
     let last_row = header.table[last_start..].trim();
-    if let Some(line) = lines.last().filter(|_| last_row.contains('\n') && last_row.matches('"').count() % 2 == 1) {
-        return Err(Error::input("corrupt", format!("line {line} opens a quote that is never closed")));
+    if let Some(line) =
+        lines.last().filter(|_| last_row.contains('\n') && last_row.matches('"').count() % 2 == 1)
+    {
+        return Err(Error::input(
+            "corrupt",
+            format!("line {line} opens a quote that is never closed"),
+        ));
     }
     Ok((columns, lines))
 }
@@ -162,19 +211,31 @@ fn track(cells: &Cells, mut findings: Vec<Finding>) -> Result<Track> {
     let layout = &cells.header.layout;
     let times = cells.numbers(layout.time, None)?;
     let (left, right) = (cells.eye(0, times.len())?, cells.eye(1, times.len())?);
-    let (sensor, [event, value]) = (cells.column(layout.sensor), layout.event.map(|column| cells.column(column)));
+    let (sensor, [event, value]) =
+        (cells.column(layout.sensor), layout.event.map(|column| cells.column(column)));
     let seen = |row: usize| [left[row], right[row]].iter().any(|eye| eye.pupil > 0.0);
     let untimed = (0..times.len()).filter(|&row| times[row].is_nan() && seen(row)).count();
     if untimed > 0 {
-        findings.push(Finding::warning("damaged_samples", format!("{untimed} samples have no time stamp, and are left out")));
+        findings.push(Finding::warning(
+            "damaged_samples",
+            format!("{untimed} samples have no time stamp, and are left out"),
+        ));
     }
     let (mut samples, mut events) = (Vec::new(), Vec::new());
     for (row, &time) in times.iter().enumerate().filter(|(_, time)| time.is_finite()) {
-        let parts: Vec<&str> =
-            [event, value].iter().flatten().map(|column| column[row]).filter(|part| !text::is_blank(part)).collect();
+        let parts: Vec<&str> = [event, value]
+            .iter()
+            .flatten()
+            .map(|column| column[row])
+            .filter(|part| !text::is_blank(part))
+            .collect();
         // Pro Lab gives events, and the mouse, rows of their own.
         let is_sample = match sensor {
-            Some(sensor) => sensor[row] == "Eye Tracker" || seen(row) || text::fold(sensor[row]) == "eye tracker",
+            Some(sensor) => {
+                sensor[row] == "Eye Tracker"
+                    || seen(row)
+                    || text::fold(sensor[row]) == "eye tracker"
+            }
             None => parts.is_empty() || layout.format != "tobii_pro_lab",
         };
         if is_sample {
@@ -190,16 +251,19 @@ fn track(cells: &Cells, mut findings: Vec<Finding>) -> Result<Track> {
     }
     // Trackers run at 10 to 4,000 Hz, so only one unit of time fits.
     let step = usual_step(samples.iter().map(|sample| sample.time_s));
-    let per_second = [1.0, 1e3, 1e6, 1e9].into_iter().find(|per_second| (9.5..4100.0).contains(&(per_second / step)));
-    let per_second =
-        per_second.ok_or_else(|| Error::input("corrupt", "the time stamps fit no sampling rate from 10 to 4,000 Hz"))?;
+    let per_second = [1.0, 1e3, 1e6, 1e9]
+        .into_iter()
+        .find(|per_second| (9.5..4100.0).contains(&(per_second / step)));
+    let per_second = per_second.ok_or_else(|| {
+        Error::input("corrupt", "the time stamps fit no sampling rate from 10 to 4,000 Hz")
+    })?;
     let measured_hz = per_second / step;
     let drift_samples = (measured_hz.round() / measured_hz - 1.0).abs() * samples.len() as f64;
     samples.iter_mut().for_each(|sample| sample.time_s /= per_second);
     events.iter_mut().for_each(|event| event.onset_s /= per_second);
-    let size_px = layout
-        .resolution
-        .and_then(|[width, height]| Some([text::number(cells.first(width)?)?, text::number(cells.first(height)?)?]));
+    let size_px = layout.resolution.and_then(|[width, height]| {
+        Some([text::number(cells.first(width)?)?, text::number(cells.first(height)?)?])
+    });
     let start_time = layout.start_time.and_then(|column| cells.first(column));
     Ok(Track {
         format: layout.format,
@@ -209,7 +273,9 @@ fn track(cells: &Cells, mut findings: Vec<Finding>) -> Result<Track> {
         blocks: Track::blocks(samples),
         events,
         findings,
-        clock_zero: start_time.and_then(|time| chrono::NaiveTime::parse_from_str(&time.replace(',', "."), "%H:%M:%S%.f").ok()),
+        clock_zero: start_time.and_then(|time| {
+            chrono::NaiveTime::parse_from_str(&time.replace(',', "."), "%H:%M:%S%.f").ok()
+        }),
         screen: Screen { size_px, ..Screen::default() },
     })
 }
@@ -230,7 +296,10 @@ mod tests {
                      1006000;go;;;;\r\n1004000;;110;210;;3,0\r\n1000000;;100;200;3,5;3,0\r\n\r\n1012000;;130;230;3,25;-1\r\n1008000;;;;;\r\n";
         for content in [plain, other] {
             let recording = open_text("a.tsv", content).unwrap();
-            assert_eq!((columns(&recording), recording.channels[0].rate_hz), (EXPECTED.map(String::from).to_vec(), 250.0));
+            assert_eq!(
+                (columns(&recording), recording.channels[0].rate_hz),
+                (EXPECTED.map(String::from).to_vec(), 250.0)
+            );
             assert_eq!(recording.events.len(), 1);
             assert!((recording.events[0].onset_s - 0.006).abs() < 1e-9);
         }
@@ -250,7 +319,10 @@ mod tests {
     fn sdk_pairs_are_split_and_both_eyes_averaged() {
         let content = "device_time_stamp,left_gaze_point_on_display_area,right_gaze_point_on_display_area,left_pupil_diameter\n\
                        0,\"(0.25, 0.5)\",\"(0.75, 0.5)\",3\n4000,\"(nan, nan)\",\"(0.75, 0.25)\",nan\n";
-        assert_eq!(columns(&open_text("a.csv", content).unwrap()), ["3 -", "- -", "0.5 0.75", "0.5 0.25"]);
+        assert_eq!(
+            columns(&open_text("a.csv", content).unwrap()),
+            ["3 -", "- -", "0.5 0.75", "0.5 0.25"]
+        );
     }
 
     #[test]
@@ -263,7 +335,10 @@ mod tests {
 
     #[test]
     fn an_open_quote_does_not_swallow_the_rest_of_the_file() {
-        let error = open_text("a.tsv", "Time\tLPupilDm\tNote\n0\t3\t\n4\t3\t\n8\t3\t\"look\n12\t3\t\n").err().unwrap();
+        let error =
+            open_text("a.tsv", "Time\tLPupilDm\tNote\n0\t3\t\n4\t3\t\n8\t3\t\"look\n12\t3\t\n")
+                .err()
+                .unwrap();
         assert_eq!(error.to_string(), "line 4 opens a quote that is never closed");
     }
 }

@@ -41,7 +41,8 @@ enum Value {
 
 impl Array {
     fn raster(&self, gains: Vec<f64>, planar: bool) -> Result<Raster> {
-        let mut raster = Raster::new(Arc::new(self.bytes.clone()), self.number, gains).laid_out(self.big_endian, planar);
+        let mut raster = Raster::new(Arc::new(self.bytes.clone()), self.number, gains)
+            .laid_out(self.big_endian, planar);
         raster.add(0, None, &mut Vec::new()).map(|()| raster)
     }
 }
@@ -69,7 +70,11 @@ impl Value {
     }
 
     fn text(&self) -> Option<String> {
-        if let Self::Texts(texts) = self { texts.first().cloned() } else { self.number().map(|number| number.to_string()) }
+        if let Self::Texts(texts) = self {
+            texts.first().cloned()
+        } else {
+            self.number().map(|number| number.to_string())
+        }
     }
 }
 
@@ -88,14 +93,20 @@ pub fn read(input: &Input) -> Result<Recording> {
     let variables = match bytes.get(124..128) {
         Some(b"\x00\x01IM" | b"\x01\x00MI") => version_5::read(&bytes)?,
         _ if hdf5_pure::is_hdf5_bytes(&bytes) => version_7_3::read(bytes.into())?,
-        _ => return Err(Error::input("unknown_format", "it is no MATLAB file of version 5 or later")),
+        _ => {
+            return Err(Error::input(
+                "unknown_format",
+                "it is no MATLAB file of version 5 or later",
+            ));
+        }
     };
     let nested = variables.0.iter().flat_map(|(name, _)| variables.records(name).first());
     let dataset = [&variables]
         .into_iter()
         .chain(nested)
         .find(|record| ["srate", "nbchan"].iter().all(|name| record.get(name).number().is_some()));
-    dataset
-        .filter(|_| input.hints.variable.is_none())
-        .map_or_else(|| array::read(&variables, input.hints), |dataset| eeglab::read(dataset, input))
+    dataset.filter(|_| input.hints.variable.is_none()).map_or_else(
+        || array::read(&variables, input.hints),
+        |dataset| eeglab::read(dataset, input),
+    )
 }

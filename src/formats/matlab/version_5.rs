@@ -50,10 +50,16 @@ impl Elements {
         let mut fields = Fields { rest: &self.rest, big_endian: self.big_endian };
         let (first, second) = (fields.u32()?, fields.u32()? as usize);
         // Up to four bytes share eight with their tag.
-        let (kind, start, length) =
-            if first >> 16 > 0 { (first & 0xffff, 4, (first >> 16).min(4) as usize) } else { (first, 8, second) };
+        let (kind, start, length) = if first >> 16 > 0 {
+            (first & 0xffff, 4, (first >> 16).min(4) as usize)
+        } else {
+            (first, 8, second)
+        };
         if start + length > self.rest.len() {
-            return Err(Error::input("truncated", format!("a variable claims {length} bytes, and the file ends before them")));
+            return Err(Error::input(
+                "truncated",
+                format!("a variable claims {length} bytes, and the file ends before them"),
+            ));
         }
         let (content, end) = (
             self.rest.slice(start..start + length),
@@ -65,7 +71,8 @@ impl Elements {
 
     fn integers(&mut self) -> Result<Vec<usize>> {
         let (kind, bytes) = self.next()?;
-        Ok(number(kind)?.decode(&bytes, number(kind)?.bytes(), self.big_endian, |value| value as usize))
+        Ok(number(kind)?
+            .decode(&bytes, number(kind)?.bytes(), self.big_endian, |value| value as usize))
     }
 
     fn matrix(&mut self, depth: usize) -> Result<(String, Value)> {
@@ -82,28 +89,50 @@ impl Elements {
         let (dims, own_name) = (inside.integers()?, name(&inside.next()?.1));
         let count = dims.iter().fold(1_usize, |count, &size| count.saturating_mul(size));
         let value = match flags & 0xff {
-            1 => Value::cells((0..count).map(|_| Ok(inside.matrix(depth + 1)?.1)).collect::<Result<_>>()?),
+            1 => Value::cells(
+                (0..count).map(|_| Ok(inside.matrix(depth + 1)?.1)).collect::<Result<_>>()?,
+            ),
             2 => {
                 let width = inside.integers()?.first().copied().unwrap_or(0).clamp(1, 256);
                 let names: Vec<String> = inside.next()?.1.chunks(width).map(name).collect();
                 let mut record = |_| {
-                    names.iter().map(|name| Ok((name.clone(), inside.matrix(depth + 1)?.1))).collect::<Result<_>>().map(Record)
+                    names
+                        .iter()
+                        .map(|name| Ok((name.clone(), inside.matrix(depth + 1)?.1)))
+                        .collect::<Result<_>>()
+                        .map(Record)
                 };
-                Value::Records((0..if names.is_empty() { 0 } else { count }).map(&mut record).collect::<Result<_>>()?)
+                Value::Records(
+                    (0..if names.is_empty() { 0 } else { count })
+                        .map(&mut record)
+                        .collect::<Result<_>>()?,
+                )
             }
             4 => match inside.next()? {
-                (UTF_8, bytes) => Value::characters(&dims, &Vec::from_iter(String::from_utf8_lossy(&bytes).encode_utf16())),
+                (UTF_8, bytes) => Value::characters(
+                    &dims,
+                    &Vec::from_iter(String::from_utf8_lossy(&bytes).encode_utf16()),
+                ),
                 (kind, bytes) => Value::characters(
                     &dims,
-                    &number(kind)?.decode(&bytes, number(kind)?.bytes(), self.big_endian, |unit| unit as u16),
+                    &number(kind)?
+                        .decode(&bytes, number(kind)?.bytes(), self.big_endian, |unit| unit as u16),
                 ),
             },
             _ => {
                 let (kind, bytes) = inside.next()?;
                 if count.checked_mul(number(kind)?.bytes()) != Some(bytes.len()) {
-                    return Err(corrupt(format!("an array claims {count} values, and has {} bytes", bytes.len())));
+                    return Err(corrupt(format!(
+                        "an array claims {count} values, and has {} bytes",
+                        bytes.len()
+                    )));
                 }
-                Value::Numbers(Array { dims, number: number(kind)?, big_endian: self.big_endian, bytes })
+                Value::Numbers(Array {
+                    dims,
+                    number: number(kind)?,
+                    big_endian: self.big_endian,
+                    bytes,
+                })
             }
         };
         Ok((own_name, value))
@@ -111,7 +140,8 @@ impl Elements {
 }
 
 pub(super) fn read(bytes: &Bytes) -> Result<Record> {
-    let (big_endian, mut variables, mut room) = (&bytes[126..128] == b"MI", Record::default(), limits::WHOLE_BYTES);
+    let (big_endian, mut variables, mut room) =
+        (&bytes[126..128] == b"MI", Record::default(), limits::WHOLE_BYTES);
     let mut file = Elements { rest: bytes.slice(128..), big_endian };
     while !file.rest.is_empty() {
         let mut rest = file.rest.clone();

@@ -17,7 +17,12 @@ fn damaged(error: hdf5_pure::Error) -> Error {
 }
 
 fn class(dataset: &Dataset) -> Result<Option<String>> {
-    Ok(dataset.attrs().map_err(damaged)?.get("MATLAB_class").and_then(|class| class.as_str()).map(str::to_owned))
+    Ok(dataset
+        .attrs()
+        .map_err(damaged)?
+        .get("MATLAB_class")
+        .and_then(|class| class.as_str())
+        .map(str::to_owned))
 }
 
 /// The bytes that may still be read.
@@ -25,18 +30,24 @@ struct Room(u64);
 
 impl Room {
     fn take(&mut self, bytes: u64) -> Result<()> {
-        self.0 = self
-            .0
-            .checked_sub(bytes)
-            .ok_or_else(|| Error::input("too_large", "its variables claim more than it can hold, or over 4 GiB"))?;
+        self.0 = self.0.checked_sub(bytes).ok_or_else(|| {
+            Error::input("too_large", "its variables claim more than it can hold, or over 4 GiB")
+        })?;
         Ok(())
     }
 
     /// A dataset's dimensions in MATLAB's order, once there is room for it.
     fn dims(&mut self, dataset: &Dataset) -> Result<Vec<usize>> {
-        let (shape, chunk) = (dataset.shape().map_err(damaged)?, dataset.chunk_shape().map_err(damaged)?.unwrap_or_default());
+        let (shape, chunk) = (
+            dataset.shape().map_err(damaged)?,
+            dataset.chunk_shape().map_err(damaged)?.unwrap_or_default(),
+        );
         let bytes = |shape: &[u64]| {
-            Ok::<_, Error>(shape.iter().fold(dataset.element_size().map_err(damaged)?, |bytes, &size| bytes.saturating_mul(size)))
+            Ok::<_, Error>(
+                shape.iter().fold(dataset.element_size().map_err(damaged)?, |bytes, &size| {
+                    bytes.saturating_mul(size)
+                }),
+            )
         };
         self.take(bytes(&shape)?.max(bytes(&chunk)?).max(OBJECT_BYTES / 16))?;
         Ok(shape.into_iter().rev().map(|size| size as usize).collect())
@@ -62,15 +73,31 @@ impl Room {
             _ if class(dataset)?.as_deref() == Some("char") => {
                 return Ok(Value::characters(&dims, &dataset.read_u16().map_err(damaged)?));
             }
-            DType::F32 => (Number::F32, bytemuck::cast_slice(&dataset.read_f32().map_err(damaged)?).to_vec()),
-            DType::F64 | DType::I8 | DType::I16 | DType::I32 | DType::I64 | DType::U8 | DType::U16 | DType::U32 | DType::U64 => {
+            DType::F32 => {
+                (Number::F32, bytemuck::cast_slice(&dataset.read_f32().map_err(damaged)?).to_vec())
+            }
+            DType::F64
+            | DType::I8
+            | DType::I16
+            | DType::I32
+            | DType::I64
+            | DType::U8
+            | DType::U16
+            | DType::U32
+            | DType::U64 => {
                 (Number::F64, bytemuck::cast_slice(&dataset.read_f64().map_err(damaged)?).to_vec())
             }
             _ => return Ok(Value::Other),
         };
-        let whole = dims.iter().try_fold(number.bytes(), |bytes, &size| bytes.checked_mul(size)) == Some(bytes.len());
+        let whole = dims.iter().try_fold(number.bytes(), |bytes, &size| bytes.checked_mul(size))
+            == Some(bytes.len());
         Ok(if whole {
-            Value::Numbers(Array { dims, number, big_endian: cfg!(target_endian = "big"), bytes: bytes.into() })
+            Value::Numbers(Array {
+                dims,
+                number,
+                big_endian: cfg!(target_endian = "big"),
+                bytes: bytes.into(),
+            })
         } else {
             Value::Other
         })
@@ -85,12 +112,22 @@ impl Room {
         }
         for name in group.datasets().map_err(damaged)? {
             let dataset = group.dataset(&name).map_err(damaged)?;
-            let listed = matches!(dataset.dtype().map_err(damaged)?, DType::ObjectReference) && class(&dataset)?.is_none();
-            let values = if listed { self.referred(&dataset, depth)? } else { vec![self.dataset(&dataset, depth + 1)?] };
+            let listed = matches!(dataset.dtype().map_err(damaged)?, DType::ObjectReference)
+                && class(&dataset)?.is_none();
+            let values = if listed {
+                self.referred(&dataset, depth)?
+            } else {
+                vec![self.dataset(&dataset, depth + 1)?]
+            };
             records.resize_with(records.len().max(values.len()), Record::default);
-            records.iter_mut().zip(values).for_each(|(record, value)| record.0.push((name.clone(), value)));
+            records
+                .iter_mut()
+                .zip(values)
+                .for_each(|(record, value)| record.0.push((name.clone(), value)));
         }
-        for name in group.groups().map_err(damaged)?.into_iter().filter(|name| !name.starts_with('#')) {
+        for name in
+            group.groups().map_err(damaged)?.into_iter().filter(|name| !name.starts_with('#'))
+        {
             let value = self.group(&group.group(&name).map_err(damaged)?, depth + 1)?;
             records[0].0.push((name, value));
         }
@@ -100,7 +137,9 @@ impl Room {
 
 pub(super) fn read(bytes: Vec<u8>) -> Result<Record> {
     let mut room = Room(limits::WHOLE_BYTES.min(MAX_PACKING * bytes.len() as u64));
-    let Value::Records(mut records) = room.group(&hdf5_pure::File::from_bytes(bytes).map_err(damaged)?.root(), 0)? else {
+    let Value::Records(mut records) =
+        room.group(&hdf5_pure::File::from_bytes(bytes).map_err(damaged)?.root(), 0)?
+    else {
         return Ok(Record::default());
     };
     Ok(records.swap_remove(0))

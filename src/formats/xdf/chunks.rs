@@ -41,18 +41,27 @@ fn length(fields: &mut Fields) -> Result<usize> {
 }
 
 fn seconds(fields: &mut Fields) -> Result<f64> {
-    Some(f64::from_bits(fields.u64()?)).filter(|time| time.abs() < 1e12).ok_or_else(|| corrupt("a time stamp is not a time"))
+    Some(f64::from_bits(fields.u64()?))
+        .filter(|time| time.abs() < 1e12)
+        .ok_or_else(|| corrupt("a time stamp is not a time"))
 }
 
 impl Stream {
     fn new(header: &[u8]) -> Result<Self> {
         let content = String::from_utf8_lossy(header);
         let document = xml::parse(&content)?;
-        let (info, described) =
-            (document.root_element(), |channel| ["label", "unit", "type"].map(|name| xml::field(channel, name).to_owned()));
-        let mut channels: Vec<_> =
-            xml::all(info, "channels").take(1).flat_map(|channels| xml::all(channels, "channel")).map(described).collect();
-        channels.resize(limits::channels(xml::number(info, "channel_count")? as usize)?, Default::default());
+        let (info, described) = (document.root_element(), |channel| {
+            ["label", "unit", "type"].map(|name| xml::field(channel, name).to_owned())
+        });
+        let mut channels: Vec<_> = xml::all(info, "channels")
+            .take(1)
+            .flat_map(|channels| xml::all(channels, "channel"))
+            .map(described)
+            .collect();
+        channels.resize(
+            limits::channels(xml::number(info, "channel_count")? as usize)?,
+            Default::default(),
+        );
         let number = match xml::field(info, "channel_format") {
             "string" => None,
             "int8" => Some(Number::I8),
@@ -82,13 +91,20 @@ impl Stream {
 
     fn add(&mut self, fields: &mut Fields) -> Result<()> {
         for _ in 0..length(fields)? {
-            let deduced = self.times.last().unwrap_or(&0.0) + if self.rate_hz > 0.0 { self.rate_hz.recip() } else { 0.0 };
+            let deduced = self.times.last().unwrap_or(&0.0)
+                + if self.rate_hz > 0.0 { self.rate_hz.recip() } else { 0.0 };
             let time = if fields.take(1)?[0] == 0 { deduced } else { seconds(fields)? };
             if let Some(number) = self.number {
                 self.bytes.extend(fields.take(number.bytes() * self.channels.len())?);
             } else {
-                let text = |_| length(fields).and_then(|length| fields.take(length)).map(String::from_utf8_lossy);
-                self.texts.push((0..self.channels.len()).map(text).collect::<Result<Vec<_>>>()?.join(" "));
+                let text = |_| {
+                    length(fields)
+                        .and_then(|length| fields.take(length))
+                        .map(String::from_utf8_lossy)
+                };
+                self.texts.push(
+                    (0..self.channels.len()).map(text).collect::<Result<Vec<_>>>()?.join(" "),
+                );
             }
             self.times.push(time);
         }
@@ -97,7 +113,9 @@ impl Stream {
 }
 
 pub fn streams(bytes: &[u8], findings: &mut Vec<Finding>) -> Result<Vec<Stream>> {
-    let rest = bytes.strip_prefix(b"XDF:").ok_or_else(|| Error::input("unknown_format", "it is no XDF file"))?;
+    let rest = bytes
+        .strip_prefix(b"XDF:")
+        .ok_or_else(|| Error::input("unknown_format", "it is no XDF file"))?;
     let (mut file, mut streams) = (Fields { rest, big_endian: false }, BTreeMap::new());
     while !file.rest.is_empty() {
         let Ok(rest) = length(&mut file).and_then(|length| file.take(length)) else {
@@ -112,9 +130,11 @@ pub fn streams(bytes: &[u8], findings: &mut Vec<Finding>) -> Result<Vec<Stream>>
         match chunk.u16()? {
             HEADER => drop(streams.insert(chunk.u32()?, Stream::new(chunk.rest)?)),
             SAMPLES => streams.get_mut(&chunk.u32()?).ok_or_else(unknown)?.add(&mut chunk)?,
-            CLOCK_OFFSET => {
-                streams.get_mut(&chunk.u32()?).ok_or_else(unknown)?.offsets.push((seconds(&mut chunk)?, seconds(&mut chunk)?))
-            }
+            CLOCK_OFFSET => streams
+                .get_mut(&chunk.u32()?)
+                .ok_or_else(unknown)?
+                .offsets
+                .push((seconds(&mut chunk)?, seconds(&mut chunk)?)),
             _ => {}
         }
         limits::channels(streams.len().max(1))?;

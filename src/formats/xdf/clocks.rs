@@ -20,26 +20,40 @@ impl Line {
         self.value + self.slope * (time - self.time)
     }
 
-    fn fit(points: impl Iterator<Item = (f64, f64)> + Clone, weight: impl Fn(f64, f64) -> f64) -> Self {
-        let sum = |term: &dyn Fn(f64, f64) -> f64| points.clone().map(|(x, y)| weight(x, y) * term(x, y)).sum::<f64>();
+    fn fit(
+        points: impl Iterator<Item = (f64, f64)> + Clone,
+        weight: impl Fn(f64, f64) -> f64,
+    ) -> Self {
+        let sum = |term: &dyn Fn(f64, f64) -> f64| {
+            points.clone().map(|(x, y)| weight(x, y) * term(x, y)).sum::<f64>()
+        };
         let (time, value) = (sum(&|x, _| x) / sum(&|_, _| 1.0), sum(&|_, y| y) / sum(&|_, _| 1.0));
         let slope = sum(&|x, y| (x - time) * (y - value)) / sum(&|x, _| (x - time).powi(2));
         Self { time, value, slope: if slope.is_finite() { slope } else { 0.0 } }
     }
 
     fn robust(points: &[(f64, f64)]) -> Self {
-        let refit = |line: Self, _| Self::fit(points.iter().copied(), |x, y| HUBER_S / (y - line.at(x)).abs().max(HUBER_S));
+        let refit = |line: Self, _| {
+            Self::fit(points.iter().copied(), |x, y| HUBER_S / (y - line.at(x)).abs().max(HUBER_S))
+        };
         (0..50).fold(Self::fit(points.iter().copied(), |_, _| 1.0), refit)
     }
 }
 
 /// Adds the measured offsets, as a line for each stretch between resets.
 pub fn correct(mut times: &mut [f64], offsets: &[(f64, f64)]) {
-    let mut stretches = offsets.chunk_by(|a, b| a.0 <= b.0 && (b.1 - a.1).abs() <= RESET_S).peekable();
+    let mut stretches =
+        offsets.chunk_by(|a, b| a.0 <= b.0 && (b.1 - a.1).abs() <= RESET_S).peekable();
     while let Some(own) = stretches.next() {
         let (line, last) = (Line::robust(own), own[own.len() - 1].0);
-        let end = stretches.peek().and_then(|next| times.iter().position(|time| (time - next[0].0).abs() <= (time - last).abs()));
-        times.split_off_mut(..end.unwrap_or(times.len())).into_iter().flatten().for_each(|time| *time += line.at(*time));
+        let end = stretches.peek().and_then(|next| {
+            times.iter().position(|time| (time - next[0].0).abs() <= (time - last).abs())
+        });
+        times
+            .split_off_mut(..end.unwrap_or(times.len()))
+            .into_iter()
+            .flatten()
+            .for_each(|time| *time += line.at(*time));
     }
 }
 
@@ -49,7 +63,10 @@ pub fn runs(times: &[f64], rate_hz: f64) -> Vec<(Range<usize>, Line)> {
     let run = |own: &[f64]| {
         let line = Line::fit((0..).map(f64::from).zip(own.iter().copied()), |_, _| 1.0);
         end += own.len();
-        (end - own.len()..end, if line.slope > 0.0 { line } else { Line { slope: rate_hz.recip(), ..line } })
+        (
+            end - own.len()..end,
+            if line.slope > 0.0 { line } else { Line { slope: rate_hz.recip(), ..line } },
+        )
     };
     times.chunk_by(|a, b| (b - a).abs() <= pause_s).map(run).collect()
 }

@@ -25,18 +25,28 @@ struct Opened {
 /// Takes the stream that the source names, or else the only one of these types, or else the only signal.
 fn open(input: &Input, kinds: &[&str]) -> Result<Opened> {
     let (mut findings, mut events) = (Vec::new(), Vec::new());
-    let mut streams = chunks::streams(&input.file.whole("an XDF file", limits::WHOLE_BYTES)?, &mut findings)?;
+    let mut streams =
+        chunks::streams(&input.file.whole("an XDF file", limits::WHOLE_BYTES)?, &mut findings)?;
     streams.iter_mut().for_each(|stream| clocks::correct(&mut stream.times, &stream.offsets));
-    let is_marker = |stream: &Stream| stream.number.is_none() || stream.rate_hz == 0.0 && stream.channels.len() == 1;
+    let is_marker = |stream: &Stream| {
+        stream.number.is_none() || stream.rate_hz == 0.0 && stream.channels.len() == 1
+    };
     let (markers, mut signals): (Vec<_>, Vec<_>) =
         streams.into_iter().filter(|stream| !stream.times.is_empty()).partition(is_marker);
     for Stream { times, texts, bytes, number, .. } in markers {
-        let texts = number.map_or(texts, |number| number.decode(&bytes, number.bytes(), false, |code| code.to_string()));
-        events.extend(times.into_iter().zip(texts).map(|(onset_s, description)| Event { onset_s, duration_s: 0.0, description }));
+        let texts = number.map_or(texts, |number| {
+            number.decode(&bytes, number.bytes(), false, |code| code.to_string())
+        });
+        events.extend(times.into_iter().zip(texts).map(|(onset_s, description)| Event {
+            onset_s,
+            duration_s: 0.0,
+            description,
+        }));
     }
-    let (names, typed) = (Vec::from_iter(signals.iter().map(|stream| stream.name.clone())), |stream: &Stream| {
-        kinds.contains(&text::fold(&stream.kind).as_str())
-    });
+    let (names, typed) =
+        (Vec::from_iter(signals.iter().map(|stream| stream.name.clone())), |stream: &Stream| {
+            kinds.contains(&text::fold(&stream.kind).as_str())
+        });
     match &input.hints.stream {
         Some(name) => signals.retain(|stream| text::fold(&stream.name) == text::fold(name)),
         None if signals.iter().any(typed) => signals.retain(typed),
@@ -44,9 +54,15 @@ fn open(input: &Input, kinds: &[&str]) -> Result<Opened> {
     }
     let why = match (signals.pop().filter(|_| signals.is_empty()), &input.hints.stream) {
         (Some(stream), _) => return Ok(Opened { stream, events, findings }),
-        _ if names.is_empty() => return Err(Error::input("empty", "none of its streams has a signal")),
-        (None, Some(name)) => format!("not exactly one of its streams is `{name}`{}", suggest(name, names)),
-        (None, None) => format!("it has the streams `{}`; set the source's `stream`", names.join("`, `")),
+        _ if names.is_empty() => {
+            return Err(Error::input("empty", "none of its streams has a signal"));
+        }
+        (None, Some(name)) => {
+            format!("not exactly one of its streams is `{name}`{}", suggest(name, names))
+        }
+        (None, None) => {
+            format!("it has the streams `{}`; set the source's `stream`", names.join("`, `"))
+        }
     };
     Err(Error::input("unknown_stream", why))
 }
@@ -56,20 +72,28 @@ pub fn read_eeg(input: &Input) -> Result<Recording> {
     let (Opened { stream, mut events, findings }, mut signals, mut gains) =
         (open(input, &["eeg"])?, Signals::default(), Vec::new());
     signals.findings = findings;
-    let rate_hz = input.hints.rate(Some(stream.rate_hz).filter(|&rate_hz| rate_hz > 0.0), &mut signals.findings)?;
+    let rate_hz = input
+        .hints
+        .rate(Some(stream.rate_hz).filter(|&rate_hz| rate_hz > 0.0), &mut signals.findings)?;
     for (at, [label, unit, kind]) in stream.channels.iter().enumerate() {
         let label = if label.is_empty() { numbered(at) } else { label.clone() };
         gains.push(signals.add(&label, unit, rate_hz, is_eeg(kind).filter(|eeg| !eeg))?);
     }
     let runs = clocks::runs(&stream.times, rate_hz);
-    let (first_s, (_, longest)) = (runs[0].1.at(0.0), runs.iter().max_by_key(|(range, _)| range.len()).unwrap_or(&runs[0]));
+    let (first_s, (_, longest)) =
+        (runs[0].1.at(0.0), runs.iter().max_by_key(|(range, _)| range.len()).unwrap_or(&runs[0]));
     if (longest.slope * rate_hz - 1.0).abs() > 0.01 {
-        let message =
-            format!("it states {rate_hz} Hz, and its time stamps give {:.2} Hz; it is read as stated", longest.slope.recip());
+        let message = format!(
+            "it states {rate_hz} Hz, and its time stamps give {:.2} Hz; it is read as stated",
+            longest.slope.recip()
+        );
         signals.findings.push(Finding::warning("rate_differs", message));
     }
-    let mut raster =
-        Raster::new(Arc::new(bytes::Bytes::from(stream.bytes)), stream.number.unwrap_or(super::binary::Number::F32), gains);
+    let mut raster = Raster::new(
+        Arc::new(bytes::Bytes::from(stream.bytes)),
+        stream.number.unwrap_or(super::binary::Number::F32),
+        gains,
+    );
     raster.add(0, None, &mut signals.findings)?;
     let recording = signals.of_raster(
         "xdf",
@@ -90,19 +114,36 @@ pub fn read_eeg(input: &Input) -> Result<Recording> {
 
 /// The source's `columns` name the stream's channels.
 pub fn read_eye(input: &Input) -> Result<Recording> {
-    let Opened { stream, events, findings } = open(input, &["gaze", "eye", "eyetracking", "eye tracking"])?;
-    let labels = Vec::from_iter(
-        stream.channels.iter().enumerate().map(|(at, [label, ..])| if label.is_empty() { numbered(at) } else { label.clone() }),
-    );
-    let unnamed =
-        || Error::input("missing_column", format!("name its channels in the source's `columns`; it has {}", labels.join(", ")));
+    let Opened { stream, events, findings } =
+        open(input, &["gaze", "eye", "eyetracking", "eye tracking"])?;
+    let labels =
+        Vec::from_iter(
+            stream.channels.iter().enumerate().map(|(at, [label, ..])| {
+                if label.is_empty() { numbered(at) } else { label.clone() }
+            }),
+        );
+    let unnamed = || {
+        Error::input(
+            "missing_column",
+            format!("name its channels in the source's `columns`; it has {}", labels.join(", ")),
+        )
+    };
     let (map, number) = input.hints.columns.as_ref().zip(stream.number).ok_or_else(unnamed)?;
     let column = |name: Option<&String>| {
         let Some(name) = name else { return Ok(vec![f64::NAN; stream.times.len()]) };
         let at = labels.iter().position(|label| text::fold(label) == text::fold(name));
-        let at =
-            at.ok_or_else(|| Error::input("missing_column", format!("its stream has no `{name}`{}", suggest(name, &labels))))?;
-        Ok::<_, Error>(number.decode(&stream.bytes[at * number.bytes()..], labels.len() * number.bytes(), false, |value| value))
+        let at = at.ok_or_else(|| {
+            Error::input(
+                "missing_column",
+                format!("its stream has no `{name}`{}", suggest(name, &labels)),
+            )
+        })?;
+        Ok::<_, Error>(number.decode(
+            &stream.bytes[at * number.bytes()..],
+            labels.len() * number.bytes(),
+            false,
+            |value| value,
+        ))
     };
     let (pupils, x, y) = (
         [column(map.pupil_left.as_ref())?, column(map.pupil_right.as_ref())?],
@@ -110,7 +151,10 @@ pub fn read_eye(input: &Input) -> Result<Recording> {
         column(Some(&map.gaze_y))?,
     );
     let sample = |(at, &time_s): (usize, &f64)| {
-        Sample::new(time_s, [0, 1].map(|side| Eye { pupil: pupils[side][at], gaze: [x[at], y[at]] }))
+        Sample::new(
+            time_s,
+            [0, 1].map(|side| Eye { pupil: pupils[side][at], gaze: [x[at], y[at]] }),
+        )
     };
     let mut samples: Vec<Sample> = stream.times.iter().enumerate().map(sample).collect();
     samples.sort_by(|a, b| a.time_s.total_cmp(&b.time_s));

@@ -33,27 +33,47 @@ pub struct Embeddings {
 impl Embeddings {
     pub(super) fn new(architecture: &Architecture, modality: Modality, init: &mut Init) -> Self {
         let size = architecture.size.dimensions();
-        let channels = if modality == Modality::Eeg { architecture.electrodes.len() + 1 } else { 4 };
-        let [special, channel, time, modality] =
-            [2, channels, architecture.seconds, 1].map(|rows| init.normal([rows, size.width], size.init_sd));
+        let channels =
+            if modality == Modality::Eeg { architecture.electrodes.len() + 1 } else { 4 };
+        let [special, channel, time, modality] = [2, channels, architecture.seconds, 1]
+            .map(|rows| init.normal([rows, size.width], size.init_sd));
         Self { special, channel, time, modality }
     }
 
     /// The sequences for encoded patches, with the mask token in place of those that are `masked`.
-    pub(super) fn tokens(&self, modality: Modality, encoded: Tensor<2>, patches: &Patches, masked: Option<&[bool]>) -> Tokens {
+    pub(super) fn tokens(
+        &self,
+        modality: Modality,
+        encoded: Tensor<2>,
+        patches: &Patches,
+        masked: Option<&[bool]>,
+    ) -> Tokens {
         let mut rows = Vec::with_capacity(patches.count() + patches.windows);
         for patch in 0..patches.count() {
             if patch % patches.per_window() == 0 {
                 rows.push([None, Some(0), None, None, Some(0)]);
             }
             let hidden = masked.is_some_and(|masked| masked[patch]);
-            let (channel, second) = (patches.channel_rows[patch / patches.seconds], (patch % patches.seconds) as u32);
-            rows.push([(!hidden).then_some(patch as u32), hidden.then_some(1), Some(channel), Some(second), Some(0)]);
+            let (channel, second) =
+                (patches.channel_rows[patch / patches.seconds], (patch % patches.seconds) as u32);
+            rows.push([
+                (!hidden).then_some(patch as u32),
+                hidden.then_some(1),
+                Some(channel),
+                Some(second),
+                Some(0),
+            ]);
         }
         let mut counts = [0; 2];
         counts[modality as usize] = patches.per_window() + 1;
         Tokens {
-            x: Gather(rows).apply([encoded, self.special.val(), self.channel.val(), self.time.val(), self.modality.val()]),
+            x: Gather(rows).apply([
+                encoded,
+                self.special.val(),
+                self.channel.val(),
+                self.time.val(),
+                self.modality.val(),
+            ]),
             counts,
         }
     }
@@ -78,34 +98,43 @@ impl Encoder {
     fn new(architecture: &Architecture, modality: Modality, init: &mut Init) -> Self {
         let groups: &[_] = match modality {
             Modality::Eeg => &[(EEG_TIME, EEG_SPECTRUM, Branch::EegSpectrum)],
-            _ => &[(EYE_TIME, PUPIL_SPECTRUM, Branch::PupilSpectrum), (EYE_TIME, EYE_TIME, Branch::GazeVelocity)],
+            _ => &[
+                (EYE_TIME, PUPIL_SPECTRUM, Branch::PupilSpectrum),
+                (EYE_TIME, EYE_TIME, Branch::GazeVelocity),
+            ],
         };
         let group = |&(signal, second, branch): &(_, _, Branch)| Branches {
             signal: PatchEncoder::new(signal, init),
-            second: (!architecture.without.contains(&branch)).then(|| PatchEncoder::new(second, init)),
+            second: (!architecture.without.contains(&branch))
+                .then(|| PatchEncoder::new(second, init)),
         };
         let width = architecture.size.dimensions().width;
         Self {
             groups: groups.iter().map(group).collect(),
-            project: (width != ENCODED_WIDTH).then(|| Linear::new(ENCODED_WIDTH, width, 0.02, init)),
+            project: (width != ENCODED_WIDTH)
+                .then(|| Linear::new(ENCODED_WIDTH, width, 0.02, init)),
             embeddings: Embeddings::new(architecture, modality, init),
         }
     }
 
     fn encode(&self, patches: &Patches) -> Tensor<2> {
-        let mut groups = self.groups.iter().zip(&patches.views).map(|(branches, [signal, second])| {
-            let encoded = branches.signal.forward(signal.clone());
-            match &branches.second {
-                Some(branch) => encoded + branch.forward(second.clone()),
-                None => encoded,
-            }
-        });
+        let mut groups =
+            self.groups.iter().zip(&patches.views).map(|(branches, [signal, second])| {
+                let encoded = branches.signal.forward(signal.clone());
+                match &branches.second {
+                    Some(branch) => encoded + branch.forward(second.clone()),
+                    None => encoded,
+                }
+            });
         let mut encoded = groups.next().expect("there is a group");
         if let Some(gaze) = groups.next() {
             // In each window the pupils' patches come first, and as many gaze patches follow.
             let half = patches.per_window() / 2;
             let source = |patch: usize| {
-                [0, 1].map(|group| (patch / half % 2 == group).then_some((patch / (2 * half) * half + patch % half) as u32))
+                [0, 1].map(|group| {
+                    (patch / half % 2 == group)
+                        .then_some((patch / (2 * half) * half + patch % half) as u32)
+                })
             };
             encoded = Gather((0..patches.count()).map(source).collect()).apply([encoded, gaze]);
         }
@@ -136,31 +165,54 @@ impl Encoded<'_> {
 
 impl Backbone {
     pub fn new(architecture: &Architecture, init: &mut Init) -> Self {
-        let [eeg, eye] = Modality::PAIR
-            .map(|modality| architecture.modalities.contains(&modality).then(|| Encoder::new(architecture, modality, init)));
+        let [eeg, eye] = Modality::PAIR.map(|modality| {
+            architecture
+                .modalities
+                .contains(&modality)
+                .then(|| Encoder::new(architecture, modality, init))
+        });
         let size = architecture.size.dimensions();
-        Self { eeg, eye, transformer: Transformer::new(&size, size.blocks, &architecture.modalities, init) }
+        Self {
+            eeg,
+            eye,
+            transformer: Transformer::new(&size, size.blocks, &architecture.modalities, init),
+        }
     }
 
     pub(super) fn encode<'a>(&'a self, input: &'a Input) -> [Option<Encoded<'a>>; 2] {
         Modality::PAIR.map(|modality| {
-            let (encoder, patches) = ([&self.eeg, &self.eye][modality as usize].as_ref()?, input[modality as usize].as_ref()?);
-            Some(Encoded { modality, patches, embeddings: &encoder.embeddings, values: encoder.encode(patches) })
+            let (encoder, patches) = (
+                [&self.eeg, &self.eye][modality as usize].as_ref()?,
+                input[modality as usize].as_ref()?,
+            );
+            Some(Encoded {
+                modality,
+                patches,
+                embeddings: &encoder.embeddings,
+                values: encoder.encode(patches),
+            })
         })
     }
 
     /// The final CLS vectors of each modality in `tokens`, a row per sequence.
     pub(super) fn summaries(&self, tokens: &Tokens, drop_path: DropPath) -> [Option<Tensor<2>>; 2] {
-        let present = Modality::PAIR.into_iter().filter(|&modality| tokens.counts[modality as usize] > 0);
+        let present =
+            Modality::PAIR.into_iter().filter(|&modality| tokens.counts[modality as usize] > 0);
         let rows: Vec<usize> = present.flat_map(|modality| tokens.cls_rows(modality)).collect();
-        let (states, sequences) = (self.transformer.forward(tokens, &rows, drop_path), tokens.sequences());
+        let (states, sequences) =
+            (self.transformer.forward(tokens, &rows, drop_path), tokens.sequences());
         let starts = [0, rows.len() - sequences];
-        [0, 1].map(|side| (tokens.counts[side] > 0).then(|| states.clone().narrow(0, starts[side], sequences)))
+        [0, 1].map(|side| {
+            (tokens.counts[side] > 0).then(|| states.clone().narrow(0, starts[side], sequences))
+        })
     }
 
     /// The CLS vectors of whole windows, with both modalities attending to each other.
     pub fn embed(&self, input: &Input, drop_path: DropPath) -> [Option<Tensor<2>>; 2] {
-        self.summaries(&Tokens::joined(self.encode(input).map(|encoded| Some(encoded?.tokens(None)))), drop_path)
+        self.summaries(
+            &Tokens::joined(self.encode(input).map(|encoded| Some(encoded?.tokens(None)))),
+            drop_path,
+        )
     }
 }
 

@@ -22,15 +22,18 @@ pub struct Classifier {
 
 impl Classifier {
     pub fn new(architecture: &Architecture, init: &mut Init) -> Self {
-        let (backbone, width) = (Backbone::new(architecture, init), architecture.size.dimensions().width);
-        let [eeg_head, eye_head] = Modality::PAIR
-            .map(|modality| architecture.modalities.contains(&modality).then(|| Linear::new(width, 2, 0.002, init)));
+        let (backbone, width) =
+            (Backbone::new(architecture, init), architecture.size.dimensions().width);
+        let [eeg_head, eye_head] = Modality::PAIR.map(|modality| {
+            architecture.modalities.contains(&modality).then(|| Linear::new(width, 2, 0.002, init))
+        });
         Self { backbone, eeg_head, eye_head }
     }
 
     /// The negative and the positive class, a row per window.
     pub fn logits(&self, input: &Input, drop_path: DropPath) -> Tensor<2> {
-        let halves = self.backbone.embed(input, drop_path).into_iter().zip([&self.eeg_head, &self.eye_head]);
+        let halves =
+            self.backbone.embed(input, drop_path).into_iter().zip([&self.eeg_head, &self.eye_head]);
         halves
             .filter_map(|(summary, head)| Some(head.as_ref()?.forward(summary?)))
             .reduce(|sum, half| sum + half)

@@ -53,16 +53,33 @@ impl Codebook {
         }
     }
 
-    pub fn update(&mut self, vectors: &Tensor<2>, assigned: &[u32], shard: &Shard, random: &mut Random) {
+    pub fn update(
+        &mut self,
+        vectors: &Tensor<2>,
+        assigned: &[u32],
+        shard: &Shard,
+        random: &mut Random,
+    ) {
         self.learn(vectors, assigned, DECAY, shard, random);
     }
 
     /// Moves each code towards the mean of its vectors, and each dead code onto a random vector, in the whole batch.
-    fn learn(&mut self, vectors: &Tensor<2>, assigned: &[u32], decay: f32, shard: &Shard, random: &mut Random) {
+    fn learn(
+        &mut self,
+        vectors: &Tensor<2>,
+        assigned: &[u32],
+        decay: f32,
+        shard: &Shard,
+        random: &mut Random,
+    ) {
         let ([count, width], size) = (vectors.dims(), self.size());
-        let (vectors, mut codes, mut usage) = (values(vectors.clone()), values(self.codes.val()), values(self.usage.val()));
+        let (vectors, mut codes, mut usage) =
+            (values(vectors.clone()), values(self.codes.val()), values(self.usage.val()));
         let each = count / shard.rows.len();
-        let (own, count) = (shard.rows.start * each..(shard.rows.start + shard.counted) * each, shard.total * each);
+        let (own, count) = (
+            shard.rows.start * each..(shard.rows.start + shard.counted) * each,
+            shard.total * each,
+        );
         let even_share = count as f32 / size as f32;
         let memory = (-even_share / USAGE_VECTORS).exp().max(0.8).min(decay);
         let (mut sums, mut members) = (vec![0.0; size * width], vec![0.0; size]);
@@ -83,15 +100,20 @@ impl Codebook {
             }
         }
         let mut sums = shard.peers.sum(sums);
-        for (((code, sum), usage), members) in
-            codes.chunks_exact_mut(width).zip(sums.chunks_exact_mut(width)).zip(&mut usage).zip(members)
+        for (((code, sum), usage), members) in codes
+            .chunks_exact_mut(width)
+            .zip(sums.chunks_exact_mut(width))
+            .zip(&mut usage)
+            .zip(members)
         {
             if *usage < DEAD_SHARE {
                 code.copy_from_slice(sum);
                 *usage = 1.0;
             } else if members > 0.0 {
                 normalise(sum);
-                code.iter_mut().zip(sum).for_each(|(code, mean)| *code = decay * *code + (1.0 - decay) * *mean);
+                code.iter_mut()
+                    .zip(sum)
+                    .for_each(|(code, mean)| *code = decay * *code + (1.0 - decay) * *mean);
                 normalise(code);
             }
         }
@@ -114,9 +136,11 @@ mod tests {
     fn codes_left_behind_by_the_data_are_revived() {
         let device = Device::flex();
         let cloud = |centre: f32| unit_rows(tensor(noise(400 * 4, 0), 4, &device) + centre);
-        let mut codebook = Codebook::new(16, 4, &mut Init { random: random(&0), device: device.clone() });
-        let used =
-            |codebook: &Codebook, vectors| codebook.nearest(vectors).into_iter().collect::<std::collections::HashSet<_>>().len();
+        let mut codebook =
+            Codebook::new(16, 4, &mut Init { random: random(&0), device: device.clone() });
+        let used = |codebook: &Codebook, vectors| {
+            codebook.nearest(vectors).into_iter().collect::<std::collections::HashSet<_>>().len()
+        };
         let (before, after, mut random) = (cloud(3.0), cloud(-3.0), random(&1));
         codebook.start(&before, &mut random);
         assert_eq!(used(&codebook, &before), 16);

@@ -50,7 +50,9 @@ pub type Input = [Option<Patches>; 2];
 fn spectra(patches: &[f32], transform: &mut Transform, bins: usize, out: &mut Vec<f32>) {
     let start = out.len();
     out.resize(start + patches.len() / transform.input.len() * bins, 0.0);
-    vectorised!(for (patch, out) in patches.chunks_exact(transform.input.len()).zip(out[start..].chunks_exact_mut(bins)) {
+    vectorised!(for (patch, out) in
+        patches.chunks_exact(transform.input.len()).zip(out[start..].chunks_exact_mut(bins))
+    {
         transform.input.copy_from_slice(patch);
         for (out, bin) in out.iter_mut().zip(transform.run()) {
             *out = bin.norm_sqr().sqrt();
@@ -63,15 +65,20 @@ impl Architecture {
     /// The modalities that this network reads and `windows` have. The windows share one shape.
     pub fn input(&self, windows: &[Window], device: &Device) -> Input {
         Modality::PAIR.map(|modality| {
-            let signals: Vec<&Signal> = windows.iter().map(|window| window[modality as usize].as_ref()).collect::<Option<_>>()?;
-            let prepare = if modality == Modality::Eeg { Self::eeg_patches } else { Self::eye_patches };
+            let signals: Vec<&Signal> = windows
+                .iter()
+                .map(|window| window[modality as usize].as_ref())
+                .collect::<Option<_>>()?;
+            let prepare =
+                if modality == Modality::Eeg { Self::eeg_patches } else { Self::eye_patches };
             self.modalities.contains(&modality).then(|| prepare(self, &signals, device))
         })
     }
 
     fn eeg_patches(&self, signals: &[&Signal], device: &Device) -> Patches {
         let length = RATES_HZ[0];
-        let (mut samples, mut spectrum) = (Vec::with_capacity(signals.len() * signals[0].values.len()), Vec::new());
+        let (mut samples, mut spectrum) =
+            (Vec::with_capacity(signals.len() * signals[0].values.len()), Vec::new());
         let (mut transform, mut rows) = (Transform::new(length), HashMap::new());
         let mut channel_rows = Vec::new();
         for signal in signals {
@@ -81,7 +88,10 @@ impl Architecture {
             channel_rows.extend(signal.channels.iter().map(|label| {
                 *rows.entry(label).or_insert_with(|| {
                     let name = electrodes::canonical(label);
-                    self.electrodes.iter().position(|known| *known == name).map_or(0, |at| at as u32 + 1)
+                    self.electrodes
+                        .iter()
+                        .position(|known| *known == name)
+                        .map_or(0, |at| at as u32 + 1)
                 })
             }));
         }
@@ -99,14 +109,17 @@ impl Architecture {
 
     fn eye_patches(&self, signals: &[&Signal], device: &Device) -> Patches {
         let (length, scale) = (RATES_HZ[1], self.eye_scale.unwrap_or([[0.0, 1.0]; 4]));
-        let [mut samples, mut pupil, mut spectrum, mut gaze, mut velocity] = [const { Vec::new() }; 5];
+        let [mut samples, mut pupil, mut spectrum, mut gaze, mut velocity] =
+            [const { Vec::new() }; 5];
         let mut transform = Transform::new(length);
         for signal in signals {
             let pupil_start = pupil.len();
             for (channel, row) in signal.rows().enumerate() {
                 let ([mean, sd], start) = (scale[channel], samples.len());
                 samples.extend(row.iter().map(|value| (value - mean) / sd));
-                let filled = samples[start..].iter().map(|&value| if value.is_nan() { LOST[channel] } else { value });
+                let filled = samples[start..]
+                    .iter()
+                    .map(|&value| if value.is_nan() { LOST[channel] } else { value });
                 if channel < 2 {
                     pupil.extend(filled);
                     continue;
@@ -114,7 +127,10 @@ impl Architecture {
                 gaze.extend(filled);
                 for patch in row.chunks_exact(length) {
                     velocity.extend(
-                        patch.windows(2).map(|pair| pair[1] - pair[0]).map(|step| if step.is_nan() { 0.0 } else { step }),
+                        patch
+                            .windows(2)
+                            .map(|pair| pair[1] - pair[0])
+                            .map(|step| if step.is_nan() { 0.0 } else { step }),
                     );
                 }
             }

@@ -49,12 +49,21 @@ pub struct Tokenizer {
 
 impl Tokenizer {
     /// `architecture` has one modality.
-    pub fn new(architecture: &Architecture, codebook: usize, targets: &[Target], init: &mut Init) -> Self {
+    pub fn new(
+        architecture: &Architecture,
+        codebook: usize,
+        targets: &[Target],
+        init: &mut Init,
+    ) -> Self {
         let (size, modality) = (architecture.size.dimensions(), architecture.modalities[0]);
-        let outputs =
-            [(Target::Signal, RATES_HZ[modality as usize]), (Target::Spectrum, EEG_BINS), (Target::Features, EYE_FEATURES)];
-        let [signal, spectrum, features] =
-            outputs.map(|(target, width)| targets.contains(&target).then(|| Linear::new(size.width, width, 0.02, init)));
+        let outputs = [
+            (Target::Signal, RATES_HZ[modality as usize]),
+            (Target::Spectrum, EEG_BINS),
+            (Target::Features, EYE_FEATURES),
+        ];
+        let [signal, spectrum, features] = outputs.map(|(target, width)| {
+            targets.contains(&target).then(|| Linear::new(size.width, width, 0.02, init))
+        });
         Self {
             backbone: Backbone::new(architecture, init),
             to_code: Linear::new(size.width, size.code_width, size.init_sd, init),
@@ -71,9 +80,17 @@ impl Tokenizer {
 
     /// ℓ₂(h): a unit vector for each patch.
     fn vectors(&self, input: &Input) -> Tensor<2> {
-        let encoded = self.backbone.encode(input).into_iter().flatten().next().expect("the batch has the tokenizer's modality");
+        let encoded = self
+            .backbone
+            .encode(input)
+            .into_iter()
+            .flatten()
+            .next()
+            .expect("the batch has the tokenizer's modality");
         let tokens = encoded.tokens(None);
-        let rows: Vec<usize> = (0..encoded.patches.count()).map(|patch| tokens.patch_row(self.modality, patch)).collect();
+        let rows: Vec<usize> = (0..encoded.patches.count())
+            .map(|patch| tokens.patch_row(self.modality, patch))
+            .collect();
         unit_rows(self.to_code.forward(self.backbone.transformer.forward(&tokens, &rows, None)))
     }
 
@@ -85,25 +102,34 @@ impl Tokenizer {
     /// Starts the codebook by k-means on these batches.
     pub fn start(&mut self, batches: impl Iterator<Item = Input>, random: &mut Random) {
         let frozen = self.valid();
-        self.codebook.start(&Tensor::cat(batches.map(|input| frozen.vectors(&input)).collect(), 0), random);
+        self.codebook
+            .start(&Tensor::cat(batches.map(|input| frozen.vectors(&input)).collect(), 0), random);
     }
 
     /// `features` are standardised, a row per window, and NaN where undefined. While learning, the
     /// codebook moves by its average, which takes the place of the equations' third term.
-    pub fn loss(&mut self, input: &Input, features: Option<Tensor<2>>, step: &mut Step) -> Tensor<2> {
-        let patches = input[self.modality as usize].as_ref().expect("the batch has the tokenizer's modality");
+    pub fn loss(
+        &mut self,
+        input: &Input,
+        features: Option<Tensor<2>>,
+        step: &mut Step,
+    ) -> Tensor<2> {
+        let patches =
+            input[self.modality as usize].as_ref().expect("the batch has the tokenizer's modality");
         let vectors = self.vectors(input);
         let codes = self.codebook.nearest(&vectors);
         step.tally.add_codes(self.modality.name(), self.codebook.size(), &codes);
         let chosen = select(self.codebook.codes.val(), codes.iter().map(|&code| code as usize));
-        let mut loss = step.term("commitment_loss", SquaredError.apply([vectors.clone(), chosen.clone()]));
+        let mut loss =
+            step.term("commitment_loss", SquaredError.apply([vectors.clone(), chosen.clone()]));
         if step.learning {
             self.codebook.update(&vectors, &codes, &step.shard, &mut step.random);
         }
         // Straight through: the decoder sees the code, and the encoder gets the code's gradient.
         let quantised = vectors.clone() + (chosen - vectors).detach();
 
-        let tokens = self.embeddings.tokens(self.modality, self.from_code.forward(quantised), patches, None);
+        let tokens =
+            self.embeddings.tokens(self.modality, self.from_code.forward(quantised), patches, None);
         let rows: Vec<usize> = (0..patches.count())
             .map(|patch| tokens.patch_row(self.modality, patch))
             .chain(tokens.cls_rows(self.modality))
@@ -113,7 +139,12 @@ impl Tokenizer {
         for (name, head, states, target) in [
             ("signal_loss", &self.signal, per_patch.clone(), Some(patches.signal.clone())),
             ("spectrum_loss", &self.spectrum, per_patch, Some(patches.views[0][1].clone())),
-            ("features_loss", &self.features, select(states, patches.count()..rows.len()), features),
+            (
+                "features_loss",
+                &self.features,
+                select(states, patches.count()..rows.len()),
+                features,
+            ),
         ] {
             if let Some((head, target)) = head.as_ref().zip(target) {
                 loss = loss + step.term(name, SquaredError.apply([head.forward(states), target]));

@@ -34,7 +34,8 @@ impl Tokens {
 
     /// The row of one modality's CLS token in each sequence.
     pub fn cls_rows(&self, modality: Modality) -> impl Iterator<Item = usize> + use<> {
-        let (length, start) = (self.length(), if modality == Modality::Eye { self.counts[0] } else { 0 });
+        let (length, start) =
+            (self.length(), if modality == Modality::Eye { self.counts[0] } else { 0 });
         (0..self.sequences()).map(move |sequence| sequence * length + start)
     }
 
@@ -49,18 +50,26 @@ impl Tokens {
 
     /// One sequence for each pair of an EEG sequence and an eye sequence.
     pub fn paired(eeg: &Self, eye: &Self, pairs: impl Iterator<Item = (usize, usize)>) -> Self {
-        let rows =
-            |tokens: &Self, sequence: usize| (sequence * tokens.length()) as u32..((sequence + 1) * tokens.length()) as u32;
+        let rows = |tokens: &Self, sequence: usize| {
+            (sequence * tokens.length()) as u32..((sequence + 1) * tokens.length()) as u32
+        };
         let rows = pairs.flat_map(|(first, second)| {
-            rows(eeg, first).map(|row| [Some(row), None]).chain(rows(eye, second).map(|row| [None, Some(row)]))
+            rows(eeg, first)
+                .map(|row| [Some(row), None])
+                .chain(rows(eye, second).map(|row| [None, Some(row)]))
         });
-        Self { x: Gather(rows.collect()).apply([eeg.x.clone(), eye.x.clone()]), counts: [eeg.length(), eye.length()] }
+        Self {
+            x: Gather(rows.collect()).apply([eeg.x.clone(), eye.x.clone()]),
+            counts: [eeg.length(), eye.length()],
+        }
     }
 
     /// Both modalities of the same windows, or the one that there is.
     pub fn joined(parts: [Option<Self>; 2]) -> Self {
         match parts {
-            [Some(eeg), Some(eye)] => Self::paired(&eeg, &eye, (0..eeg.sequences()).map(|sequence| (sequence, sequence))),
+            [Some(eeg), Some(eye)] => {
+                Self::paired(&eeg, &eye, (0..eeg.sequences()).map(|sequence| (sequence, sequence)))
+            }
             [eeg, eye] => eeg.or(eye).expect("a batch has a modality that the network reads"),
         }
     }
@@ -79,7 +88,12 @@ struct Expert {
 
 impl Expert {
     fn forward(&self, x: Tensor<2>, keep: Option<Vec<f32>>) -> Tensor<2> {
-        self.down.forward_residual(self.up.activated(self.norm.forward(x.clone()), Activation::Gelu), &self.scale, x, keep)
+        self.down.forward_residual(
+            self.up.activated(self.norm.forward(x.clone()), Activation::Gelu),
+            &self.scale,
+            x,
+            keep,
+        )
     }
 }
 
@@ -96,12 +110,19 @@ struct Block {
 
 impl Block {
     /// Sends each row of `x` through its expert. `rows` says which rows of `tokens` they are.
-    fn experts(&self, x: Tensor<2>, rows: &[usize], tokens: &Tokens, keep: Option<Vec<f32>>) -> Tensor<2> {
+    fn experts(
+        &self,
+        x: Tensor<2>,
+        rows: &[usize],
+        tokens: &Tokens,
+        keep: Option<Vec<f32>>,
+    ) -> Tensor<2> {
         if let Some(joint) = self.joint.as_ref().filter(|_| !tokens.counts.contains(&0)) {
             return joint.forward(x, keep);
         }
         let experts = [&self.eeg, &self.eye].map(Option::as_ref);
-        let expert = |side: usize| experts[side].expect("the input has only the network's modalities");
+        let expert =
+            |side: usize| experts[side].expect("the input has only the network's modalities");
         let (mut members, mut merged) = ([Vec::new(), Vec::new()], vec![[None; 2]; rows.len()]);
         for (at, row) in rows.iter().enumerate() {
             let side = usize::from(row % tokens.length() >= tokens.counts[0]);
@@ -127,7 +148,12 @@ pub struct Transformer {
 }
 
 impl Transformer {
-    pub(super) fn new(size: &Dimensions, blocks: usize, modalities: &[Modality], init: &mut Init) -> Self {
+    pub(super) fn new(
+        size: &Dimensions,
+        blocks: usize,
+        modalities: &[Modality],
+        init: &mut Init,
+    ) -> Self {
         let Dimensions { width, init_sd, .. } = *size;
         let expert = |wanted: bool, init: &mut Init| {
             wanted.then(|| Expert {
@@ -146,7 +172,11 @@ impl Transformer {
             eye: expert(modalities.contains(&Modality::Eye), init),
             joint: expert(modalities.len() > 1 && depth + size.joint_blocks >= blocks, init),
         };
-        Self { blocks: (0..blocks).map(block).collect(), norm: LayerNorm::new(width, init), heads: size.heads }
+        Self {
+            blocks: (0..blocks).map(block).collect(),
+            norm: LayerNorm::new(width, init),
+            heads: size.heads,
+        }
     }
 
     /// The final states of the rows `wanted`, in that order.
@@ -154,18 +184,21 @@ impl Transformer {
         let (mut x, length) = (tokens.x.clone(), tokens.length());
         let all: Vec<usize> = (0..x.dims()[0]).collect();
         for (depth, block) in self.blocks.iter().enumerate() {
-            let mut mixed =
-                Attend { tokens: length, heads: self.heads }.apply([block.qkv.for_attention(block.norm.forward(x.clone()))]);
+            let mut mixed = Attend { tokens: length, heads: self.heads }
+                .apply([block.qkv.for_attention(block.norm.forward(x.clone()))]);
             let mut rows = &all[..];
             if depth + 1 == self.blocks.len() {
                 [mixed, x] = [mixed, x].map(|states| select(states, wanted.iter().copied()));
                 rows = wanted;
             }
             let mut keep = || {
-                let (top_rate, draw) = drop_path.as_mut().filter(|(rate, _)| *rate > 0.0 && depth > 0)?;
+                let (top_rate, draw) =
+                    drop_path.as_mut().filter(|(rate, _)| *rate > 0.0 && depth > 0)?;
                 let rate = *top_rate * depth as f32 / (self.blocks.len() - 1) as f32;
-                let factors: Vec<f32> =
-                    draw().into_iter().map(|drawn| if drawn < rate { 0.0 } else { 1.0 / (1.0 - rate) }).collect();
+                let factors: Vec<f32> = draw()
+                    .into_iter()
+                    .map(|drawn| if drawn < rate { 0.0 } else { 1.0 / (1.0 - rate) })
+                    .collect();
                 Some(rows.iter().map(|row| factors[row / length]).collect())
             };
             x = block.out.forward_residual(mixed, &block.scale, x, keep());

@@ -83,7 +83,10 @@ impl EegNetwork for Eegnet {
     fn new(config: &Config, shape: Shape, init: &mut Init) -> Result<Self, String> {
         let (maps, steps) = (config.filters * config.depth, shape.samples / (POOLS[0] * POOLS[1]));
         if steps == 0 {
-            return Err(format!("EEGNet needs windows of at least {} samples", POOLS[0] * POOLS[1]));
+            return Err(format!(
+                "EEGNet needs windows of at least {} samples",
+                POOLS[0] * POOLS[1]
+            ));
         }
         let taps = ((config.filter_s * shape.rate_hz).round() as usize).clamp(1, shape.samples);
         Ok(Self {
@@ -102,7 +105,11 @@ impl EegNetwork for Eegnet {
 
     fn input(&self, windows: &[f32]) -> Tensor<2> {
         let device = self.bias.val().device().without_autodiff();
-        tensor(by_time(windows, self.shape, used_samples(self.shape), 1), self.shape.channels, &device)
+        tensor(
+            by_time(windows, self.shape, used_samples(self.shape), 1),
+            self.shape.channels,
+            &device,
+        )
     }
 
     fn features(&mut self, x: Tensor<2>, step: &mut Step) -> Tensor<2> {
@@ -110,9 +117,17 @@ impl EegNetwork for Eegnet {
         let (windows, learning) = (x.dims()[0] / steps, step.learning.then(|| step.shard.clone()));
         let temporal = Tensor::cat(vec![self.temporal.weight.val(); self.config.depth], 1);
         let x = Depthwise { steps }.apply([self.spatial.mix(x), temporal]);
-        let x = step.dropout(Pool(POOLS[0]).apply([Elu.apply([self.first_norm.forward(x, learning.as_ref())])]), dropout);
-        let x = self.pointwise.mix(Depthwise { steps: steps / POOLS[0] }.apply([x, self.depthwise.weight.val()]));
-        let x = step.dropout(Pool(POOLS[1]).apply([Elu.apply([self.second_norm.forward(x, learning.as_ref())])]), dropout);
+        let x = step.dropout(
+            Pool(POOLS[0]).apply([Elu.apply([self.first_norm.forward(x, learning.as_ref())])]),
+            dropout,
+        );
+        let x = self
+            .pointwise
+            .mix(Depthwise { steps: steps / POOLS[0] }.apply([x, self.depthwise.weight.val()]));
+        let x = step.dropout(
+            Pool(POOLS[1]).apply([Elu.apply([self.second_norm.forward(x, learning.as_ref())])]),
+            dropout,
+        );
         x.reshape([windows as i32, -1])
     }
 
@@ -136,13 +151,22 @@ mod tests {
 
     #[test]
     fn it_matches_pytorch_with_the_layers_in_the_papers_order() {
-        let (config, expected) = (Config { filters: 4, depth: 2, filter_s: 0.25, dropout: 0.0 }, reference("eeg_networks"));
+        let (config, expected) = (
+            Config { filters: 4, depth: 2, filter_s: 0.25, dropout: 0.0 },
+            reference("eeg_networks"),
+        );
         let logits = |network: &mut Eegnet, step: &mut Step| {
             let features = network.features(network.input(&pattern("eeg", 5 * 300)), step);
             network.logits(features, step)
         };
-        let eegnet =
-            network(|init| Eegnet::new(&config, Shape { channels: 3, samples: 100, rate_hz: 64.0, people: 4 }, init).unwrap());
+        let eegnet = network(|init| {
+            Eegnet::new(
+                &config,
+                Shape { channels: 3, samples: 100, rate_hz: 64.0, people: 4 },
+                init,
+            )
+            .unwrap()
+        });
         let mut trained = compare(&expected, "eegnet", 5, eegnet, |network, step| {
             let loss = CrossEntropy::new([0, 1, 1, 0, 1]).apply([logits(network, step)]);
             step.term("loss", loss)

@@ -62,7 +62,12 @@ pub struct Config {
 impl Config {
     /// The values of one channel in one window: each band's entropy, then each pair's mutual information.
     pub fn features(&self) -> usize {
-        self.bands + if self.without.contains(&Part::MutualInformation) { 0 } else { self.bands * (self.bands - 1) / 2 }
+        self.bands
+            + if self.without.contains(&Part::MutualInformation) {
+                0
+            } else {
+                self.bands * (self.bands - 1) / 2
+            }
     }
 }
 
@@ -116,7 +121,8 @@ pub struct ElpgDtfs {
 
 impl Knowledge {
     fn new(priors: &Priors, hidden: usize, init: &mut Init) -> Self {
-        let (described, device) = (ENCODED + priors.regions.len(), init.device.clone().without_autodiff());
+        let (described, device) =
+            (ENCODED + priors.regions.len(), init.device.clone().without_autodiff());
         let constants = [
             (priors.descriptions(), described),
             (priors.adjacency(), priors.nodes()),
@@ -127,7 +133,9 @@ impl Knowledge {
             query: init.normal([hidden, 1], 0.1),
             position: Linear::new(ENCODED, 2 * hidden, 0.02, init),
             prior: Linear::scaled(described, hidden, init),
-            gates: (0..2).map(|_| Linear::scaled(hidden, hidden, init).with_bias(GATE_BIAS)).collect(),
+            gates: (0..2)
+                .map(|_| Linear::scaled(hidden, hidden, init).with_bias(GATE_BIAS))
+                .collect(),
             constants: constants.map(|(values, columns)| tensor(values, columns, &device)),
         }
     }
@@ -136,10 +144,15 @@ impl Knowledge {
     fn nodes(&self, x: Tensor<2>) -> Tensor<2> {
         let [descriptions, _, outside] = self.constants.clone();
         let ([rows, width], [regions, channels]) = (x.dims(), outside.dims());
-        let scores = self.pool.forward(x.clone()).tanh().matmul(self.query.val()).reshape([rows / channels, 1, channels]);
+        let scores = self.pool.forward(x.clone()).tanh().matmul(self.query.val()).reshape([
+            rows / channels,
+            1,
+            channels,
+        ]);
         let x = x.reshape([rows / channels, channels, width]);
         let pooled = softmax(scores + outside.unsqueeze::<3>(), 2).matmul(x.clone());
-        let nodes = Tensor::cat(vec![x, pooled], 1).reshape([rows / channels * (channels + regions), width]);
+        let nodes = Tensor::cat(vec![x, pooled], 1)
+            .reshape([rows / channels * (channels + regions), width]);
         add_to_each(nodes, self.position.forward(descriptions.narrow(1, 0, ENCODED)))
     }
 }
@@ -158,21 +171,36 @@ fn strongest(edges: Tensor<3>) -> Tensor<3> {
 
 impl ElpgDtfs {
     pub fn new(config: &Config, init: &mut Init) -> Self {
-        let (&Config { hidden, channels, .. }, has) = (config, |part| !config.without.contains(&part));
+        let (&Config { hidden, channels, .. }, has) =
+            (config, |part| !config.without.contains(&part));
         let direction = |init: &mut Init| {
             let mut bias = init.constant([1, 4 * hidden], 0.0);
             // An open forget gate lets early windows count from the start.
-            crate::nn::layers::assign(&mut bias, (0..4 * hidden).map(|at| f32::from(at / hidden == 1)).collect());
-            Direction { weight: init.uniform([config.features() + hidden, 4 * hidden], (hidden as f32).sqrt().recip()), bias }
+            crate::nn::layers::assign(
+                &mut bias,
+                (0..4 * hidden).map(|at| f32::from(at / hidden == 1)).collect(),
+            );
+            Direction {
+                weight: init.uniform(
+                    [config.features() + hidden, 4 * hidden],
+                    (hidden as f32).sqrt().recip(),
+                ),
+                bias,
+            }
         };
         Self {
-            mask: has(Part::Attention)
-                .then(|| Mask { channel: init.constant([channels, 1], 1.0), band: init.constant([1, config.bands], 1.0) }),
+            mask: has(Part::Attention).then(|| Mask {
+                channel: init.constant([channels, 1], 1.0),
+                band: init.constant([1, config.bands], 1.0),
+            }),
             lstm: vec![direction(init), direction(init)],
             edges: has(Part::LearnableAdjacency).then(|| init.constant([channels, channels], 0.0)),
             knowledge: config.priors.as_ref().map(|priors| Knowledge::new(priors, hidden, init)),
-            attention: has(Part::GlobalAttention).then(|| Linear::scaled(2 * hidden, 2 * HEADS * hidden.div_ceil(4), init)),
-            layers: [2 * hidden, hidden].map(|inputs| Linear::new(inputs, hidden, (2.0 / inputs as f32).sqrt(), init)).into(),
+            attention: has(Part::GlobalAttention)
+                .then(|| Linear::scaled(2 * hidden, 2 * HEADS * hidden.div_ceil(4), init)),
+            layers: [2 * hidden, hidden]
+                .map(|inputs| Linear::new(inputs, hidden, (2.0 / inputs as f32).sqrt(), init))
+                .into(),
             hidden: Linear::new(hidden, hidden, (2.0 / hidden as f32).sqrt(), init),
             out: Linear::scaled(hidden, 2, init),
             config: config.clone(),
@@ -192,7 +220,9 @@ impl ElpgDtfs {
     /// β times the mean KL divergence of the mask from its sparse prior.
     pub fn penalty(&self, step: &mut Step) -> Option<Tensor<2>> {
         let [channel, band] = self.weights()?;
-        let (on, part) = ((channel * band).clamp(1e-6, 1.0 - 1e-6), |q: Tensor<2>, p: f32| q.clone() * (q / p).log());
+        let (on, part) = ((channel * band).clamp(1e-6, 1.0 - 1e-6), |q: Tensor<2>, p: f32| {
+            q.clone() * (q / p).log()
+        });
         let divergence = part(on.clone(), PRIOR_SHARE) + part(-on + 1.0, 1.0 - PRIOR_SHARE);
         Some(step.term("kl_loss", divergence.mean().unsqueeze() * self.config.sparsity))
     }
@@ -202,13 +232,19 @@ impl ElpgDtfs {
         let ([rows, features], Config { channels, bands, .. }) = (x.dims(), &self.config);
         let steps = rows / sequences / channels;
         if let Some([channel, band]) = self.weights() {
-            let unmasked = (features > *bands).then(|| Tensor::ones([*channels, features - bands], &x.device()));
+            let unmasked = (features > *bands)
+                .then(|| Tensor::ones([*channels, features - bands], &x.device()));
             let mask = Tensor::cat([channel * band].into_iter().chain(unmasked).collect(), 1);
             let mask = mask.repeat_dim(1, steps).reshape([1, channels * steps * features]);
-            x = (x.reshape([sequences, channels * steps * features]) * mask).reshape([rows, features]);
+            x = (x.reshape([sequences, channels * steps * features]) * mask)
+                .reshape([rows, features]);
         }
         let read = |(direction, backwards): (&Direction, bool)| {
-            Lstm { steps, backwards }.apply([x.clone(), direction.weight.val(), direction.bias.val()])
+            Lstm { steps, backwards }.apply([
+                x.clone(),
+                direction.weight.val(),
+                direction.bias.val(),
+            ])
         };
         Tensor::cat(self.lstm.iter().zip([false, true]).map(read).collect(), 1)
     }
@@ -223,7 +259,10 @@ impl ElpgDtfs {
         if let Some(knowledge) = &self.knowledge {
             let zeros = |rows, columns| Tensor::zeros([sequences, rows, columns], &x.device());
             edges = Tensor::cat(
-                vec![Tensor::cat(vec![edges, zeros(channels, nodes - channels)], 2), zeros(nodes - channels, nodes)],
+                vec![
+                    Tensor::cat(vec![edges, zeros(channels, nodes - channels)], 2),
+                    zeros(nodes - channels, nodes),
+                ],
                 1,
             );
             edges = edges + knowledge.constants[1].clone().unsqueeze::<3>();
@@ -231,7 +270,10 @@ impl ElpgDtfs {
         if let Some(attention) = &self.attention {
             let (both, size) = (attention.forward(x), self.config.hidden.div_ceil(4));
             let part = |at| {
-                both.clone().narrow(1, at * HEADS * size, HEADS * size).reshape([sequences, nodes, HEADS, size]).swap_dims(1, 2)
+                both.clone()
+                    .narrow(1, at * HEADS * size, HEADS * size)
+                    .reshape([sequences, nodes, HEADS, size])
+                    .swap_dims(1, 2)
             };
             let weights = softmax((part(0) / (size as f32).sqrt()).matmul(part(1).transpose()), 3);
             edges = edges + strongest(weights.mean_dim(1).reshape([sequences, nodes, nodes]));
@@ -243,13 +285,20 @@ impl ElpgDtfs {
     /// The negative and the positive class, a row per sequence.
     pub fn logits(&self, Input { features, seed }: Input, step: &mut Step) -> Tensor<2> {
         let (sequences, hidden) = (seed.dims()[0] / self.config.channels, self.config.hidden);
-        let mut x = self.knowledge.iter().fold(self.electrodes(features, sequences), |x, knowledge| knowledge.nodes(x));
-        let (nodes, adjacency) = (x.dims()[0] / sequences, self.adjacency(seed, x.clone(), sequences));
-        let prior =
-            self.knowledge.as_ref().map(|knowledge| (&knowledge.gates, knowledge.prior.forward(knowledge.constants[0].clone())));
+        let mut x = self
+            .knowledge
+            .iter()
+            .fold(self.electrodes(features, sequences), |x, knowledge| knowledge.nodes(x));
+        let (nodes, adjacency) =
+            (x.dims()[0] / sequences, self.adjacency(seed, x.clone(), sequences));
+        let prior = self.knowledge.as_ref().map(|knowledge| {
+            (&knowledge.gates, knowledge.prior.forward(knowledge.constants[0].clone()))
+        });
         for (depth, layer) in self.layers.iter().enumerate() {
-            x = relu(adjacency.clone().matmul(layer.forward(x).reshape([sequences, nodes, hidden])))
-                .reshape([sequences * nodes, hidden]);
+            x = relu(
+                adjacency.clone().matmul(layer.forward(x).reshape([sequences, nodes, hidden])),
+            )
+            .reshape([sequences * nodes, hidden]);
             if let Some((gates, prior)) = &prior {
                 x = add_to_each(x, sigmoid(gates[depth].forward(prior.clone())) * prior.clone());
             }

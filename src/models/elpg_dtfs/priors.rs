@@ -29,7 +29,11 @@ fn regions_of([x, y, _]: Position) -> Vec<String> {
         _ => return vec!["central".to_owned()],
     };
     let sides = [("left", x < 0.05), ("right", x > -0.05)];
-    sides.into_iter().filter(|(_, inside)| *inside).map(|(side, _)| format!("{side}_{lobe}")).collect()
+    sides
+        .into_iter()
+        .filter(|(_, inside)| *inside)
+        .map(|(side, _)| format!("{side}_{lobe}"))
+        .collect()
 }
 
 impl Priors {
@@ -37,7 +41,9 @@ impl Priors {
     pub fn new(positions: Vec<Position>) -> Self {
         let mut regions = IndexMap::<String, Vec<usize>>::new();
         for (electrode, &position) in positions.iter().enumerate() {
-            regions_of(position).into_iter().for_each(|region| regions.entry(region).or_default().push(electrode));
+            regions_of(position)
+                .into_iter()
+                .for_each(|region| regions.entry(region).or_default().push(electrode));
         }
         regions.sort_keys();
         Self { positions, regions }
@@ -50,12 +56,17 @@ impl Priors {
 
     /// Equation 6.
     pub fn nearness(&self, a: usize, b: usize) -> f32 {
-        let squared: f32 = self.positions[a].iter().zip(self.positions[b]).map(|(a, b)| (HEAD_RADIUS_CM * (a - b)).powi(2)).sum();
+        let squared: f32 = self.positions[a]
+            .iter()
+            .zip(self.positions[b])
+            .map(|(a, b)| (HEAD_RADIUS_CM * (a - b)).powi(2))
+            .sum();
         (ATTENUATION / squared).clamp(0.1, 1.0)
     }
 
     fn is_in(&self, electrode: usize, node: usize) -> bool {
-        node.checked_sub(self.positions.len()).is_some_and(|region| self.regions[region].contains(&electrode))
+        node.checked_sub(self.positions.len())
+            .is_some_and(|region| self.regions[region].contains(&electrode))
     }
 
     /// `[nodes, nodes]`: nearness between electrodes, and an edge from each virtual node to itself and its electrodes.
@@ -70,7 +81,9 @@ impl Priors {
     /// `[regions, electrodes]`: added to scores, it confines a softmax to each region.
     pub fn outside(&self) -> Vec<f32> {
         let row = |members: &Vec<usize>| {
-            (0..self.positions.len()).map(|at| if members.contains(&at) { 0.0 } else { -1e4 }).collect::<Vec<_>>()
+            (0..self.positions.len())
+                .map(|at| if members.contains(&at) { 0.0 } else { -1e4 })
+                .collect::<Vec<_>>()
         };
         self.regions.values().flat_map(row).collect()
     }
@@ -78,14 +91,24 @@ impl Priors {
     /// `[nodes, ENCODED + regions]`: sines and cosines of each node's place, and the regions it belongs to.
     pub fn descriptions(&self) -> Vec<f32> {
         let centre = |members: &Vec<usize>| {
-            [0, 1, 2].map(|axis| members.iter().map(|&at| self.positions[at][axis]).sum::<f32>() / members.len() as f32)
+            [0, 1, 2].map(|axis| {
+                members.iter().map(|&at| self.positions[at][axis]).sum::<f32>()
+                    / members.len() as f32
+            })
         };
         let mut rows = Vec::new();
-        for (node, place) in self.positions.iter().copied().chain(self.regions.values().map(centre)).enumerate() {
-            for angles in (0..OCTAVES).map(|octave| place.map(|value| value * std::f32::consts::PI * (1 << octave) as f32)) {
+        for (node, place) in
+            self.positions.iter().copied().chain(self.regions.values().map(centre)).enumerate()
+        {
+            for angles in (0..OCTAVES).map(|octave| {
+                place.map(|value| value * std::f32::consts::PI * (1 << octave) as f32)
+            }) {
                 rows.extend(angles.map(f32::sin).into_iter().chain(angles.map(f32::cos)));
             }
-            rows.extend((self.positions.len()..self.nodes()).map(|region| f32::from(node == region || self.is_in(node, region))));
+            rows.extend(
+                (self.positions.len()..self.nodes())
+                    .map(|region| f32::from(node == region || self.is_in(node, region))),
+            );
         }
         rows
     }
@@ -98,13 +121,18 @@ mod tests {
 
     #[test]
     fn the_10_20_system_fills_nine_regions() {
-        let names =
-            ["Fp1", "Fp2", "F7", "F3", "Fz", "F4", "F8", "T3", "C3", "Cz", "C4", "T4", "T5", "P3", "Pz", "P4", "T6", "O1", "O2"];
+        let names = [
+            "Fp1", "Fp2", "F7", "F3", "Fz", "F4", "F8", "T3", "C3", "Cz", "C4", "T4", "T5", "P3",
+            "Pz", "P4", "T6", "O1", "O2",
+        ];
         let priors = Priors::new(names.map(|name| standard(name).unwrap()).to_vec());
-        let of = |region: &str| priors.regions[region].iter().map(|&at| names[at]).collect::<Vec<_>>().join(" ");
+        let of = |region: &str| {
+            priors.regions[region].iter().map(|&at| names[at]).collect::<Vec<_>>().join(" ")
+        };
         assert_eq!(priors.regions.len(), 9);
         assert_eq!(
-            ["left_frontal", "central", "right_temporal", "left_parietal", "right_occipital"].map(of),
+            ["left_frontal", "central", "right_temporal", "left_parietal", "right_occipital"]
+                .map(of),
             ["Fp1 F7 F3 Fz", "C3 Cz C4", "T4 T6", "P3 Pz", "O2"]
         );
     }

@@ -134,16 +134,33 @@ fn joined(mut parts: Vec<Tensor<2>>, windows: usize) -> Option<Tensor<2>> {
         return parts.pop();
     }
     let width = parts[0].dims()[1] as i32;
-    Some(Tensor::cat(parts.into_iter().map(|part| part.reshape([windows as i32, -1])).collect(), 1).reshape([-1, width]))
+    Some(
+        Tensor::cat(parts.into_iter().map(|part| part.reshape([windows as i32, -1])).collect(), 1)
+            .reshape([-1, width]),
+    )
 }
 
 impl InterviewTransformer {
     pub fn new(config: &Config, init: &mut Init) -> Self {
-        let Config { patch, rows, frames, width, heads, channels, audio, vocabulary, cross_attention, .. } = *config;
-        let (eeg, text, block) =
-            (channels > 0, vocabulary > 0, |init: &mut Init| Block::new(width, MLP_RATIO * width, heads, Gelu, init));
+        let Config {
+            patch,
+            rows,
+            frames,
+            width,
+            heads,
+            channels,
+            audio,
+            vocabulary,
+            cross_attention,
+            ..
+        } = *config;
+        let (eeg, text, block) = (channels > 0, vocabulary > 0, |init: &mut Init| {
+            Block::new(width, MLP_RATIO * width, heads, Gelu, init)
+        });
         let both_ways = |wanted: bool, init: &mut Init| {
-            (0..2 * usize::from(wanted && cross_attention)).map(|_| CrossAttention::new(width, heads, init)).collect()
+            (0..2 * usize::from(wanted && cross_attention))
+                .map(|_| CrossAttention::new(width, heads, init))
+                .collect()
         };
         let lengths = [(eeg, rows * frames), (audio, (rows + 1) * frames), (text, config.tokens)];
         Self {
@@ -160,7 +177,10 @@ impl InterviewTransformer {
             words: text.then(|| init.normal([vocabulary, width], 0.1)),
             streams: lengths
                 .map(|(has, tokens)| {
-                    has.then(|| Stream { position: init.normal([tokens, width], 0.1), own: cross_attention.then(|| block(init)) })
+                    has.then(|| Stream {
+                        position: init.normal([tokens, width], 0.1),
+                        own: cross_attention.then(|| block(init)),
+                    })
                 })
                 .into(),
             synchroniser: (eeg && audio && cross_attention && config.reach > 0)
@@ -178,12 +198,16 @@ impl InterviewTransformer {
     fn eeg_tokens(&self, encoder: &EegEncoder, image: Tensor<2>, windows: usize) -> [Tensor<2>; 2] {
         let (Config { patch, rows, frames, channels, .. }, device) = (self.config, image.device());
         let image = image.reshape([windows * channels * frames, BANDS]);
-        let scores = add_to_each(encoder.bands.forward(Pool(frames).apply([image.clone()])), encoder.channel.val())
-            .tanh()
-            .matmul(encoder.query.val());
+        let scores = add_to_each(
+            encoder.bands.forward(Pool(frames).apply([image.clone()])),
+            encoder.channel.val(),
+        )
+        .tanh()
+        .matmul(encoder.query.val());
         let weights = softmax(scores.reshape([windows, channels]), 1);
-        let wide =
-            image.matmul(tensor(stretch(BANDS, patch), BANDS, &device).transpose()).reshape([windows, channels, frames * patch]);
+        let wide = image
+            .matmul(tensor(stretch(BANDS, patch), BANDS, &device).transpose())
+            .reshape([windows, channels, frames * patch]);
         let mixing = tensor(stretch(channels, rows * patch), channels, &device).unsqueeze::<3>()
             * (weights.clone() * channels as f32).reshape([windows, 1, channels]);
         let patches = mixing
@@ -196,9 +220,14 @@ impl InterviewTransformer {
 
     fn audio_tokens(&self, encoder: &AudioEncoder, patches: Tensor<2>) -> Tensor<2> {
         let (Config { patch, rows, .. }, frames) = (self.config, patches.dims()[0]);
-        let pixels =
-            encoder.embed.forward(patches.clone().narrow(1, 0, rows * patch * patch).reshape([frames * rows, patch * patch]));
-        let contours = encoder.contours.forward(patches.narrow(1, rows * patch * patch, CONTOURS * patch));
+        let pixels = encoder.embed.forward(
+            patches
+                .clone()
+                .narrow(1, 0, rows * patch * patch)
+                .reshape([frames * rows, patch * patch]),
+        );
+        let contours =
+            encoder.contours.forward(patches.narrow(1, rows * patch * patch, CONTOURS * patch));
         joined(vec![pixels, contours], frames).expect("there are two parts")
     }
 
@@ -206,8 +235,10 @@ impl InterviewTransformer {
     fn advanced(&self, audio: Tensor<2>, lateness: impl Iterator<Item = isize>) -> Tensor<2> {
         let (frames, each) = (self.config.frames, self.config.rows + 1);
         let rows = |(window, late): (usize, isize)| {
-            (0..frames * each)
-                .map(move |row| (window * frames + (row / each).saturating_add_signed(late).min(frames - 1)) * each + row % each)
+            (0..frames * each).map(move |row| {
+                (window * frames + (row / each).saturating_add_signed(late).min(frames - 1)) * each
+                    + row % each
+            })
         };
         select(audio, lateness.enumerate().flat_map(rows))
     }
@@ -221,49 +252,70 @@ impl InterviewTransformer {
             .zip(input.eeg.clone())
             .map(|(encoder, image)| self.eeg_tokens(encoder, image, windows).into())
             .unzip();
-        let mut audio =
-            self.audio.as_ref().zip(input.audio.clone()).map(|(encoder, patches)| self.audio_tokens(encoder, patches));
+        let mut audio = self
+            .audio
+            .as_ref()
+            .zip(input.audio.clone())
+            .map(|(encoder, patches)| self.audio_tokens(encoder, patches));
         let text = self
             .words
             .as_ref()
             .zip(input.text.as_ref())
             .map(|(words, ids)| select(words.val(), ids.iter().map(|&id| id as usize)));
         let (mut similarities, mut synchronisation_loss) = (None, None);
-        if let (Some(synchroniser), Some(eeg), Some(sound), true) = (&self.synchroniser, &eeg, &mut audio, input.together) {
+        if let (Some(synchroniser), Some(eeg), Some(sound), true) =
+            (&self.synchroniser, &eeg, &mut audio, input.together)
+        {
             if let Some(planted) = planted {
-                *sound = self.advanced(sound.clone(), planted.iter().map(|&at| reach - at as isize));
+                *sound =
+                    self.advanced(sound.clone(), planted.iter().map(|&at| reach - at as isize));
             }
             let found = synchroniser.similarities(Tensor::clone(eeg), sound.clone(), windows);
             let guesses = argmax(&found);
             *sound = self.advanced(sound.clone(), guesses.iter().map(|&at| at as isize - reach));
             if let Some(planted) = planted {
                 step.tally.add_accuracy("synchronisation_accuracy", &guesses, planted);
-                synchronisation_loss = Some(step.term("synchronisation_loss", Synchroniser::loss(found.clone(), planted)));
+                synchronisation_loss = Some(
+                    step.term("synchronisation_loss", Synchroniser::loss(found.clone(), planted)),
+                );
             }
             similarities = Some(found);
         }
 
         let (dropout, length) =
-            (&mut |branch| step.dropout(branch, self.config.dropout), |tokens: &Tensor<2>| tokens.dims()[0] / windows);
-        let mut parts = [eeg, audio, text].into_iter().zip(&self.streams).map(|(tokens, stream)| {
-            let (stream, tokens) = (stream.as_ref()?, tokens?);
-            let (count, tokens) = (length(&tokens), add_to_each(tokens, stream.position.val()));
-            Some(stream.own.iter().fold(tokens, |tokens, block| block.forward(tokens, count, dropout)))
-        });
+            (&mut |branch| step.dropout(branch, self.config.dropout), |tokens: &Tensor<2>| {
+                tokens.dims()[0] / windows
+            });
+        let mut parts =
+            [eeg, audio, text].into_iter().zip(&self.streams).map(|(tokens, stream)| {
+                let (stream, tokens) = (stream.as_ref()?, tokens?);
+                let (count, tokens) = (length(&tokens), add_to_each(tokens, stream.position.val()));
+                Some(
+                    stream
+                        .own
+                        .iter()
+                        .fold(tokens, |tokens, block| block.forward(tokens, count, dropout)),
+                )
+            });
         let [eeg, audio, text] = [(); 3].map(|()| parts.next().flatten());
         let mut exchange = |attention: &[CrossAttention], pair: [Option<Tensor<2>>; 2]| {
             let parts = match (attention, pair) {
                 ([forth, back], [Some(a), Some(b)]) => {
-                    vec![forth.forward(a.clone(), b.clone(), windows, dropout), back.forward(b, a, windows, dropout)]
+                    vec![
+                        forth.forward(a.clone(), b.clone(), windows, dropout),
+                        back.forward(b, a, windows, dropout),
+                    ]
                 }
                 (_, pair) => pair.into_iter().flatten().collect(),
             };
             joined(parts, windows)
         };
         let interview = exchange(&self.speech_attention, [audio, text]);
-        let all = exchange(&self.eeg_attention, [eeg, interview]).expect("a batch has a modality that the network reads");
+        let all = exchange(&self.eeg_attention, [eeg, interview])
+            .expect("a batch has a modality that the network reads");
         let count = length(&all);
-        let all = self.blocks.iter().fold(all, |tokens, block| block.forward(tokens, count, dropout));
+        let all =
+            self.blocks.iter().fold(all, |tokens, block| block.forward(tokens, count, dropout));
         Output {
             logits: self.head.forward(Pool(count).apply([self.norm.forward(all)])),
             channel_weights,

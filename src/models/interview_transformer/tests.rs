@@ -22,8 +22,12 @@ fn losses_and_gradients_match_pytorch_for_all_modalities_and_for_some() {
         audio: true,
         vocabulary: 7,
     };
-    let matrix = |name: &str, rows: usize, columns: usize| Some(tensor(pattern(name, rows * columns), columns, &Device::flex()));
-    let text = Some(pattern("text", 5 * 4).into_iter().map(|value| (3.5 * (value + 1.0)) as u32).collect());
+    let matrix = |name: &str, rows: usize, columns: usize| {
+        Some(tensor(pattern(name, rows * columns), columns, &Device::flex()))
+    };
+    let text = Some(
+        pattern("text", 5 * 4).into_iter().map(|value| (3.5 * (value + 1.0)) as u32).collect(),
+    );
     let all = Input {
         windows: 5,
         eeg: matrix("eeg", 5 * 4, 6 * BANDS),
@@ -36,10 +40,17 @@ fn losses_and_gradients_match_pytorch_for_all_modalities_and_for_some() {
         ("interview_speech", Input { eeg: None, ..all.clone() }),
         ("interview_mute", Input { audio: None, ..all }),
     ] {
-        compare(&reference("speech"), case, 5, network(|init| InterviewTransformer::new(&config, init)), |network, step| {
-            let output = network.forward(&input, Some(&[0, 2, 4, 1, 3]), step);
-            let loss = step.term("label_loss", CrossEntropy::new([0, 1, 1, 0, 1]).apply([output.logits]));
-            output.synchronisation_loss.into_iter().fold(loss, |sum, term| sum + term)
-        });
+        compare(
+            &reference("speech"),
+            case,
+            5,
+            network(|init| InterviewTransformer::new(&config, init)),
+            |network, step| {
+                let output = network.forward(&input, Some(&[0, 2, 4, 1, 3]), step);
+                let loss = step
+                    .term("label_loss", CrossEntropy::new([0, 1, 1, 0, 1]).apply([output.logits]));
+                output.synchronisation_loss.into_iter().fold(loss, |sum, term| sum + term)
+            },
+        );
     }
 }

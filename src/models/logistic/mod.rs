@@ -38,14 +38,20 @@ fn solve(mut matrix: Vec<f64>, mut right: Vec<f64>) -> Vec<f64> {
     let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
     for row in 0..size {
         for column in 0..=row {
-            let rest = matrix[row * size + column] - dot(&matrix[row * size..][..column], &matrix[column * size..][..column]);
-            matrix[row * size + column] =
-                if column == row { rest.max(1e-9).sqrt() } else { rest / matrix[column * size + column] };
+            let rest = matrix[row * size + column]
+                - dot(&matrix[row * size..][..column], &matrix[column * size..][..column]);
+            matrix[row * size + column] = if column == row {
+                rest.max(1e-9).sqrt()
+            } else {
+                rest / matrix[column * size + column]
+            };
         }
-        right[row] = (right[row] - dot(&matrix[row * size..][..row], &right)) / matrix[row * size + row];
+        right[row] =
+            (right[row] - dot(&matrix[row * size..][..row], &right)) / matrix[row * size + row];
     }
     for row in (0..size).rev() {
-        right[row] = (right[row] - (row + 1..size).map(|below| matrix[below * size + row] * right[below]).sum::<f64>())
+        right[row] = (right[row]
+            - (row + 1..size).map(|below| matrix[below * size + row] * right[below]).sum::<f64>())
             / matrix[row * size + row];
     }
     right
@@ -63,10 +69,14 @@ impl Logistic {
         })?;
         let mut model = Self {
             mean: moments.iter().map(|moments| moments.mean() as f32).collect(),
-            sd: moments.iter().map(|moments| if moments.sd() > 0.0 { moments.sd() as f32 } else { 1.0 }).collect(),
+            sd: moments
+                .iter()
+                .map(|moments| if moments.sd() > 0.0 { moments.sd() as f32 } else { 1.0 })
+                .collect(),
             coefficients: vec![0.0; width + 1],
         };
-        let costs = (if balance { super::balanced_weights(counts) } else { [1.0; 2] }).map(|weight| c * f64::from(weight));
+        let costs = (if balance { super::balanced_weights(counts) } else { [1.0; 2] })
+            .map(|weight| c * f64::from(weight));
         let (mut history, mut best, mut step) = (Vec::new(), f64::INFINITY, vec![0.0; width + 1]);
         for _ in 0..MAX_PASSES {
             let local = model.local(costs, pass)?;
@@ -80,27 +90,38 @@ impl Logistic {
                 step = solve(local.hessian, local.gradient);
                 -1.0
             };
-            model.coefficients.iter_mut().zip(&step).for_each(|(value, step)| *value += sign * step);
+            model
+                .coefficients
+                .iter_mut()
+                .zip(&step)
+                .for_each(|(value, step)| *value += sign * step);
             if step.iter().all(|step| step.abs() < 1e-5) {
                 return Ok((model, history));
             }
         }
-        Err(Error::failed(format!("logistic regression did not converge in {MAX_PASSES} passes; lower `c`")))
+        Err(Error::failed(format!(
+            "logistic regression did not converge in {MAX_PASSES} passes; lower `c`"
+        )))
     }
 
     /// A row in standard units, with a one for the intercept. A missing value is the training mean.
     fn standardised<'a>(&'a self, row: &'a [f32]) -> impl Iterator<Item = f32> + 'a {
-        let values = row.iter().zip(&self.mean).zip(&self.sd).map(|((value, mean), sd)| (value - mean) / sd);
+        let values =
+            row.iter().zip(&self.mean).zip(&self.sd).map(|((value, mean), sd)| (value - mean) / sd);
         values.map(|value| if value.is_finite() { value } else { 0.0 }).chain([1.0])
     }
 
     fn score(&self, standardised: impl Iterator<Item = f32>) -> f64 {
-        standardised.zip(&self.coefficients).map(|(value, coefficient)| f64::from(value) * coefficient).sum()
+        standardised
+            .zip(&self.coefficients)
+            .map(|(value, coefficient)| f64::from(value) * coefficient)
+            .sum()
     }
 
     fn local(&self, costs: [f64; 2], pass: Pass) -> Result<Local> {
         let size = self.coefficients.len();
-        let mut local = Local { objective: 0.0, gradient: vec![0.0; size], hessian: vec![0.0; size * size] };
+        let mut local =
+            Local { objective: 0.0, gradient: vec![0.0; size], hessian: vec![0.0; size * size] };
         for (at, coefficient) in self.coefficients[..size - 1].iter().enumerate() {
             local.objective += coefficient * coefficient / 2.0;
             (local.gradient[at], local.hessian[at * size + at]) = (*coefficient, 1.0);
@@ -108,7 +129,11 @@ impl Logistic {
         let mut waiting: Vec<f32> = Vec::new();
         let mut flush = |waiting: &mut Vec<f32>| {
             let rows = Matrix::new(waiting, size);
-            local.hessian.iter_mut().zip(transposed_product(rows, rows).0).for_each(|(sum, term)| *sum += f64::from(term));
+            local
+                .hessian
+                .iter_mut()
+                .zip(transposed_product(rows, rows).0)
+                .for_each(|(sum, term)| *sum += f64::from(term));
             waiting.clear();
         };
         pass(&mut |rows, label| {
@@ -120,8 +145,10 @@ impl Logistic {
                 let score = self.score(row.iter().copied());
                 let (margin, probability) = (if label { -score } else { score }, sigmoid(score));
                 local.objective += cost * (margin.max(0.0) + (-margin.abs()).exp().ln_1p());
-                let (error, curvature) =
-                    (cost * (probability - f64::from(label)), (cost * probability * (1.0 - probability)).sqrt() as f32);
+                let (error, curvature) = (
+                    cost * (probability - f64::from(label)),
+                    (cost * probability * (1.0 - probability)).sqrt() as f32,
+                );
                 for (gradient, value) in local.gradient.iter_mut().zip(row) {
                     *gradient += error * f64::from(*value);
                     *value *= curvature;
@@ -142,7 +169,8 @@ impl Logistic {
     pub fn to_weights(&self) -> Weights {
         let mut weights = Weights::default();
         let coefficients = self.coefficients.iter().map(|&value| value as f32).collect();
-        let parts = [("mean", self.mean.clone()), ("sd", self.sd.clone()), ("coefficients", coefficients)];
+        let parts =
+            [("mean", self.mean.clone()), ("sd", self.sd.clone()), ("coefficients", coefficients)];
         weights.tensors.extend(parts.map(|(name, values)| (name.to_owned(), Array::row(values))));
         weights
     }
@@ -179,7 +207,11 @@ mod tests {
         };
         for (name, balance) in [("balanced", true), ("unweighted", false)] {
             let (model, _) = Logistic::fit(width, 0.1, balance, &pass).unwrap();
-            assert_close(&rows.chunks(width).map(|row| model.probability(row)).collect::<Vec<_>>(), &expected.floats(name), 1e-4);
+            assert_close(
+                &rows.chunks(width).map(|row| model.probability(row)).collect::<Vec<_>>(),
+                &expected.floats(name),
+                1e-4,
+            );
         }
     }
 }

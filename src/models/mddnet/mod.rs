@@ -66,7 +66,8 @@ impl Excitation {
     fn forward(&self, x: Tensor<2>, channels: usize) -> Tensor<2> {
         let rows = x.dims()[0];
         let means = x.clone().mean_dim(1).reshape([rows / channels, channels]);
-        x * activation::sigmoid(self.excite.forward(self.squeeze.activated(means, Relu))).reshape([rows, 1])
+        x * activation::sigmoid(self.excite.forward(self.squeeze.activated(means, Relu)))
+            .reshape([rows, 1])
     }
 }
 
@@ -81,15 +82,25 @@ struct Encoder {
 }
 
 impl Encoder {
-    fn new(config: &Config, inputs: usize, tokens: usize, [blocks, excitations]: [usize; 2], init: &mut Init) -> Self {
+    fn new(
+        config: &Config,
+        inputs: usize,
+        tokens: usize,
+        [blocks, excitations]: [usize; 2],
+        init: &mut Init,
+    ) -> Self {
         let (width, squeezed) = (config.width, tokens.div_ceil(2));
-        let excitation =
-            |_| Excitation { squeeze: Linear::scaled(tokens, squeezed, init), excite: Linear::scaled(squeezed, tokens, init) };
+        let excitation = |_| Excitation {
+            squeeze: Linear::scaled(tokens, squeezed, init),
+            excite: Linear::scaled(squeezed, tokens, init),
+        };
         Self {
             excitations: (0..excitations).map(excitation).collect(),
             embed: Linear::new(inputs, width, (inputs as f32).sqrt().recip(), init),
             position: init.normal([tokens, width], 0.1),
-            blocks: (0..blocks).map(|_| Block::new(width, MLP_RATIO * width, config.heads, Elu, init)).collect(),
+            blocks: (0..blocks)
+                .map(|_| Block::new(width, MLP_RATIO * width, config.heads, Elu, init))
+                .collect(),
             norm: LayerNorm::new(width, init),
         }
     }
@@ -98,7 +109,11 @@ impl Encoder {
         let tokens = self.position.val().dims()[0];
         let mut x = add_to_each(embedded, self.position.val());
         for (depth, block) in self.blocks.iter().enumerate() {
-            x = self.excitations.get(depth).into_iter().fold(x, |x, excitation| excitation.forward(x, tokens));
+            x = self
+                .excitations
+                .get(depth)
+                .into_iter()
+                .fold(x, |x, excitation| excitation.forward(x, tokens));
             x = block.forward(x, tokens, &mut |branch| step.dropout(branch, dropout));
         }
         self.norm.forward(Pool(tokens).apply([x]))
@@ -149,10 +164,24 @@ impl EegNetwork for Mddnet {
             return Err(format!("`patch` is longer than a window of {} samples", shape.samples));
         }
         let (has, steps) = (|part| !config.without.contains(&part), shape.samples / config.patch);
-        let temporal = has(Part::Temporal)
-            .then(|| Encoder::new(config, shape.channels * config.patch, steps, [config.temporal_blocks, 0], init));
-        let spatial = has(Part::Spatial)
-            .then(|| Encoder::new(config, filter_samples(shape), shape.channels, [config.spatial_blocks; 2], init));
+        let temporal = has(Part::Temporal).then(|| {
+            Encoder::new(
+                config,
+                shape.channels * config.patch,
+                steps,
+                [config.temporal_blocks, 0],
+                init,
+            )
+        });
+        let spatial = has(Part::Spatial).then(|| {
+            Encoder::new(
+                config,
+                filter_samples(shape),
+                shape.channels,
+                [config.spatial_blocks; 2],
+                init,
+            )
+        });
         let features = config.width * temporal.iter().chain(&spatial).count();
         let mut head = |classes| Head {
             hidden: Linear::scaled(features, config.width, init),
@@ -169,29 +198,47 @@ impl EegNetwork for Mddnet {
     }
 
     fn input(&self, windows: &[f32]) -> Self::Input {
-        let (Shape { channels, samples, .. }, patch, filter) = (self.shape, self.config.patch, filter_samples(self.shape));
+        let (Shape { channels, samples, .. }, patch, filter) =
+            (self.shape, self.config.patch, filter_samples(self.shape));
         let device = self.label.out.devices()[0].clone().without_autodiff();
-        let pieces =
-            || windows.chunks_exact(samples).map(|signal| &signal[..samples / filter * filter]).collect::<Vec<_>>().concat();
+        let pieces = || {
+            windows
+                .chunks_exact(samples)
+                .map(|signal| &signal[..samples / filter * filter])
+                .collect::<Vec<_>>()
+                .concat()
+        };
         [
-            self.temporal
-                .as_ref()
-                .map(|_| tensor(by_time(windows, self.shape, samples / patch, patch), channels * patch, &device)),
+            self.temporal.as_ref().map(|_| {
+                tensor(
+                    by_time(windows, self.shape, samples / patch, patch),
+                    channels * patch,
+                    &device,
+                )
+            }),
             self.spatial.as_ref().map(|_| tensor(pieces(), filter, &device)),
         ]
     }
 
     /// Equation 8.
     fn features(&mut self, [by_time, by_channel]: Self::Input, step: &mut Step) -> Tensor<2> {
-        let (dropout, pieces) = (self.config.dropout, self.shape.samples / filter_samples(self.shape));
-        let temporal = self.temporal.as_ref().zip(by_time).map(|(encoder, x)| (encoder, encoder.embed.forward(x)));
-        let spatial = self
-            .spatial
+        let (dropout, pieces) =
+            (self.config.dropout, self.shape.samples / filter_samples(self.shape));
+        let temporal = self
+            .temporal
             .as_ref()
-            .zip(by_channel)
-            .map(|(encoder, x)| (encoder, Pool(pieces).apply([encoder.embed.activated(x, Relu)])));
+            .zip(by_time)
+            .map(|(encoder, x)| (encoder, encoder.embed.forward(x)));
+        let spatial =
+            self.spatial.as_ref().zip(by_channel).map(|(encoder, x)| {
+                (encoder, Pool(pieces).apply([encoder.embed.activated(x, Relu)]))
+            });
         Tensor::cat(
-            temporal.into_iter().chain(spatial).map(|(encoder, tokens)| encoder.forward(tokens, dropout, step)).collect(),
+            temporal
+                .into_iter()
+                .chain(spatial)
+                .map(|(encoder, tokens)| encoder.forward(tokens, dropout, step))
+                .collect(),
             1,
         )
     }
@@ -202,7 +249,10 @@ impl EegNetwork for Mddnet {
 
     /// Equations 13 to 16: the domain classifier descends its loss, and the encoders climb it.
     fn penalty(&self, features: Tensor<2>, people: Vec<u32>, step: &mut Step) -> Option<Tensor<2>> {
-        let logits = self.domain.as_ref()?.forward(ScaleGradient(-self.config.reversal * ramp(step.progress)).apply([features]));
+        let logits = self
+            .domain
+            .as_ref()?
+            .forward(ScaleGradient(-self.config.reversal * ramp(step.progress)).apply([features]));
         step.tally.add_accuracy("domain_accuracy", &argmax(&logits), &people);
         Some(step.term("domain_loss", CrossEntropy::new(people).apply([logits])))
     }

@@ -31,8 +31,10 @@ fn losses_and_gradients_match_pytorch() {
     for (case, patch, without) in [("mddnet", 7, &[][..]), ("mddnet_paper", 1, &[Part::Spatial])] {
         compare(&reference("eeg_networks"), case, 5, mddnet(patch, without), |network, step| {
             let features = features(network, step);
-            let loss = CrossEntropy::new([0, 1, 1, 0, 1]).apply([network.logits(features.clone(), step)]);
-            step.term("label_loss", loss) + network.penalty(features, PEOPLE.to_vec(), step).unwrap()
+            let loss =
+                CrossEntropy::new([0, 1, 1, 0, 1]).apply([network.logits(features.clone(), step)]);
+            step.term("label_loss", loss)
+                + network.penalty(features, PEOPLE.to_vec(), step).unwrap()
         });
     }
 }
@@ -45,7 +47,11 @@ fn reversal_turns_the_encoders_gradient_by_lambda_and_leaves_the_domain_classifi
         let features = features(&mut network, &mut step);
         let loss = match progress {
             Some(_) => network.penalty(features, PEOPLE.to_vec(), &mut step).unwrap(),
-            None => CrossEntropy::new(PEOPLE).apply([network.domain.as_ref().unwrap().forward(features)]),
+            None => CrossEntropy::new(PEOPLE).apply([network
+                .domain
+                .as_ref()
+                .unwrap()
+                .forward(features)]),
         };
         let gradients = loss.backward();
         parameters(&network)
@@ -54,15 +60,16 @@ fn reversal_turns_the_encoders_gradient_by_lambda_and_leaves_the_domain_classifi
             .collect::<Vec<_>>()
     };
     let unreversed = gradients(None);
-    assert!(
-        unreversed
-            .iter()
-            .any(|(name, gradient)| name == "temporal.embed.weight" && gradient.iter().any(|value| value.abs() > 1e-2))
-    );
+    assert!(unreversed.iter().any(|(name, gradient)| name == "temporal.embed.weight"
+        && gradient.iter().any(|value| value.abs() > 1e-2)));
     for (progress, lambda) in [(0.0, 0.0), (0.1, 0.462_117), (1.0, 0.999_909)] {
         for ((name, found), (_, plain)) in gradients(Some(progress)).iter().zip(&unreversed) {
             let factor = if name.starts_with("domain.") { 1.0 } else { -lambda };
-            assert_close(found, &plain.iter().map(|value| factor * value).collect::<Vec<_>>(), 1e-4);
+            assert_close(
+                found,
+                &plain.iter().map(|value| factor * value).collect::<Vec<_>>(),
+                1e-4,
+            );
         }
     }
 }

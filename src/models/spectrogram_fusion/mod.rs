@@ -40,9 +40,15 @@ mod tests {
 
     #[test]
     fn adamax_updates_are_pytorchs() {
-        let (mut fusion, mut optimiser, mut losses) = (network(|init| Fusion::new(2, init)), Optimiser::default(), Vec::new());
-        let recipe =
-            Recipe { optimiser: Rule::Adamax, betas: [0.9, 0.999], weight_decay: 0.0, clip: 0.0, ..Recipe::SMALL_COHORT };
+        let (mut fusion, mut optimiser, mut losses) =
+            (network(|init| Fusion::new(2, init)), Optimiser::default(), Vec::new());
+        let recipe = Recipe {
+            optimiser: Rule::Adamax,
+            betas: [0.9, 0.999],
+            weight_decay: 0.0,
+            clip: 0.0,
+            ..Recipe::SMALL_COHORT
+        };
         for _ in 0..6 {
             let loss = CrossEntropy::new([0, 1, 1, 0, 1]).apply([fusion.logits(tensor(
                 pattern("features", 5 * 2048),

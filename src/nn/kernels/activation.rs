@@ -43,7 +43,9 @@ impl Activation {
 /// The gradient before an activation, from the one after it.
 pub(super) fn through(gradient: &[f32], slopes: &[f32]) -> Vec<f32> {
     by_rows(slopes.len(), 1, TASK, |range, out| {
-        vectorised!(for ((out, gradient), slope) in out.iter_mut().zip(&gradient[range.clone()]).zip(&slopes[range]) {
+        vectorised!(for ((out, gradient), slope) in
+            out.iter_mut().zip(&gradient[range.clone()]).zip(&slopes[range])
+        {
             *out = gradient * slope;
         });
     })
@@ -60,7 +62,8 @@ impl Kernel<1> for Activation {
     }
 
     fn forward(&self, [x]: [Matrix; 1], learning: bool) -> Output {
-        let lengths = [x.values.len(), if learning && *self != Self::Identity { x.values.len() } else { 0 }];
+        let lengths =
+            [x.values.len(), if learning && *self != Self::Identity { x.values.len() } else { 0 }];
         let ([values, saved], _) = in_tasks(lengths, TASK, |task, [out, slopes]| {
             out.copy_from_slice(&x.values[task * TASK..][..out.len()]);
             dispatch!(s => self.run(s, out, slopes));
@@ -68,7 +71,17 @@ impl Kernel<1> for Activation {
         Output { values, columns: x.columns, saved }
     }
 
-    fn backward(&self, _: [Matrix; 1], slopes: &[f32], gradient: Matrix, _: [bool; 1]) -> [Gradient; 1] {
-        [if slopes.is_empty() { Gradient::Passed } else { Gradient::Values(through(gradient.values, slopes)) }]
+    fn backward(
+        &self,
+        _: [Matrix; 1],
+        slopes: &[f32],
+        gradient: Matrix,
+        _: [bool; 1],
+    ) -> [Gradient; 1] {
+        [if slopes.is_empty() {
+            Gradient::Passed
+        } else {
+            Gradient::Values(through(gradient.values, slopes))
+        }]
     }
 }

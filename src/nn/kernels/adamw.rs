@@ -28,7 +28,11 @@ impl AdamW {
         (self.learning_rate / first as f32, second.sqrt().recip() as f32)
     }
 
-    pub(super) fn plain(&self, [value, mean, square]: [Tensor<2>; 3], gradient: &Tensor<2>) -> [Tensor<2>; 3] {
+    pub(super) fn plain(
+        &self,
+        [value, mean, square]: [Tensor<2>; 3],
+        gradient: &Tensor<2>,
+    ) -> [Tensor<2>; 3] {
         let ([beta1, beta2], (size, factor)) = (self.betas, self.corrections());
         let gradient = gradient.clone() * self.gradient_scale;
         let mean = mean * beta1 + gradient.clone() * (1.0 - beta1);
@@ -39,12 +43,19 @@ impl AdamW {
     }
 
     /// Adamax, which keeps the largest recent gradient in place of the second moment.
-    pub fn adamax(&self, [value, mean, largest]: [Tensor<2>; 3], gradient: &Tensor<2>) -> [Tensor<2>; 3] {
+    pub fn adamax(
+        &self,
+        [value, mean, largest]: [Tensor<2>; 3],
+        gradient: &Tensor<2>,
+    ) -> [Tensor<2>; 3] {
         let ([beta1, beta2], gradient) = (self.betas, gradient.clone() * self.gradient_scale);
-        let (mean, largest) =
-            (mean * beta1 + gradient.clone() * (1.0 - beta1), (largest * beta2).max_pair(gradient.abs() + EPSILON));
+        let (mean, largest) = (
+            mean * beta1 + gradient.clone() * (1.0 - beta1),
+            (largest * beta2).max_pair(gradient.abs() + EPSILON),
+        );
         [
-            value * (1.0 - self.learning_rate * self.weight_decay) - mean.clone() * self.corrections().0 / largest.clone(),
+            value * (1.0 - self.learning_rate * self.weight_decay)
+                - mean.clone() * self.corrections().0 / largest.clone(),
             mean,
             largest,
         ]
@@ -54,14 +65,22 @@ impl AdamW {
     /// are changed in place.
     pub fn update(&self, state: [Tensor<2>; 3], gradient: &Tensor<2>) -> [Tensor<2>; 3] {
         let Some(gradient) = on_cpu(gradient) else { return self.plain(state, gradient) };
-        let mut state =
-            state.map(|tensor| tensor.try_into_primitive::<Flex>().expect("the state is where its gradient is").to_contiguous());
-        let [value, mean, square] = state.each_mut().map(|tensor| tensor.storage_mut::<f32>().par_chunks_mut(TASK));
-        let ([beta1, beta2], (size, factor), scale) = (self.betas, self.corrections(), self.gradient_scale);
+        let mut state = state.map(|tensor| {
+            tensor
+                .try_into_primitive::<Flex>()
+                .expect("the state is where its gradient is")
+                .to_contiguous()
+        });
+        let [value, mean, square] =
+            state.each_mut().map(|tensor| tensor.storage_mut::<f32>().par_chunks_mut(TASK));
+        let ([beta1, beta2], (size, factor), scale) =
+            (self.betas, self.corrections(), self.gradient_scale);
         let keep = 1.0 - self.learning_rate * self.weight_decay;
         (value, mean, square, view(&gradient).values.par_chunks(TASK)).into_par_iter().for_each(
             |(value, mean, square, gradient)| {
-                vectorised!(for (((value, mean), square), gradient) in value.iter_mut().zip(mean).zip(square).zip(gradient) {
+                vectorised!(for (((value, mean), square), gradient) in
+                    value.iter_mut().zip(mean).zip(square).zip(gradient)
+                {
                     let gradient = gradient * scale;
                     *mean = *mean * beta1 + gradient * (1.0 - beta1);
                     *square = *square * beta2 + gradient * gradient * (1.0 - beta2);
@@ -75,7 +94,9 @@ impl AdamW {
 
 /// The sum of squares, for clipping.
 pub fn squared_norm(gradient: &Tensor<2>) -> f64 {
-    let Some(memory) = on_cpu(gradient) else { return gradient.clone().square().sum().into_scalar() };
+    let Some(memory) = on_cpu(gradient) else {
+        return gradient.clone().square().sum().into_scalar();
+    };
     dispatch!(s => {
         let mut sum = 0.0;
         for piece in view(&memory).values.chunks(4096) {

@@ -59,11 +59,17 @@ fn softmax_backward<S: Simd>(s: S, weights: &Panel, slopes: &mut Panel, scale: f
     for column in (0..step).step_by(V::<S>::LANES) {
         let lanes = column..column + V::<S>::LANES;
         let mut mean = V::splat(s, 0.0);
-        for (weights, slopes) in weights.values.chunks_exact(step).zip(slopes.values.chunks_exact(step)) {
+        for (weights, slopes) in
+            weights.values.chunks_exact(step).zip(slopes.values.chunks_exact(step))
+        {
             mean += V::load(s, &weights[lanes.clone()]) * V::load(s, &slopes[lanes.clone()]);
         }
-        for (weights, slopes) in weights.values.chunks_exact(step).zip(slopes.values.chunks_exact_mut(step)) {
-            ((V::load(s, &slopes[lanes.clone()]) - mean) * V::load(s, &weights[lanes.clone()]) * scale)
+        for (weights, slopes) in
+            weights.values.chunks_exact(step).zip(slopes.values.chunks_exact_mut(step))
+        {
+            ((V::load(s, &slopes[lanes.clone()]) - mean)
+                * V::load(s, &weights[lanes.clone()])
+                * scale)
                 .store(&mut slopes[lanes.clone()]);
         }
     }
@@ -93,13 +99,16 @@ impl<'a> Sequence<'a> {
     fn blocks(self) -> impl Iterator<Item = (usize, Range<usize>)> {
         let [queries, keys, _] = self.parts.map(|part| part.rows);
         let size = if queries * keys > WHOLE_SCORES { BLOCK_QUERIES } else { queries.max(1) };
-        (0..self.heads).flat_map(move |at| (0..queries).step_by(size).map(move |first| (at, first..queries.min(first + size))))
+        (0..self.heads).flat_map(move |at| {
+            (0..queries).step_by(size).map(move |first| (at, first..queries.min(first + size)))
+        })
     }
 
     /// One head's queries of a block, keys and values. Their attention weights are left in `scratch`.
     fn head(self, at: usize, block: Range<usize>, scratch: &mut Scratch) -> [Matrix<'a>; 3] {
         let [queries, keys, values] =
-            [self.parts[0].row_range(block), self.parts[1], self.parts[2]].map(|part| head(part, at, self.heads));
+            [self.parts[0].row_range(block), self.parts[1], self.parts[2]]
+                .map(|part| head(part, at, self.heads));
         outer(keys, queries, &mut scratch.factor, &mut scratch.weights);
         dispatch!(s => softmax_columns(s, &mut scratch.weights, (keys.columns as f32).sqrt().recip()));
         [queries, keys, values]
@@ -123,8 +132,10 @@ impl<'a> Sequence<'a> {
     fn backward(self, gradient: Matrix, out: &mut [f32], places: [(usize, usize); 3]) {
         let scratch = &mut Scratch::default();
         for (at, block) in self.blocks() {
-            let ([queries, keys, values], gradient) =
-                (self.head(at, block.clone(), scratch), head(gradient.row_range(block.clone()), at, self.heads));
+            let ([queries, keys, values], gradient) = (
+                self.head(at, block.clone(), scratch),
+                head(gradient.row_range(block.clone()), at, self.heads),
+            );
             let Scratch { factor, weights, slopes } = scratch;
             outer(values, gradient, factor, slopes);
             dispatch!(s => softmax_backward(s, weights, slopes, (keys.columns as f32).sqrt().recip()));
@@ -137,7 +148,12 @@ impl<'a> Sequence<'a> {
             ];
             for ((left, right, row, add), (start, step)) in products.into_iter().zip(places) {
                 factor.fill(right);
-                factor.multiply(left, &mut out[start + row * step + at * keys.columns..], step, add);
+                factor.multiply(
+                    left,
+                    &mut out[start + row * step + at * keys.columns..],
+                    step,
+                    add,
+                );
             }
         }
     }
@@ -145,34 +161,51 @@ impl<'a> Sequence<'a> {
 
 fn plain(parts: [Tensor<2>; 3], sequences: usize, heads: usize) -> Tensor<2> {
     let [rows, width] = parts[0].dims();
-    let [queries, keys, values] =
-        parts.map(|part| part.reshape([sequences as i32, -1, heads as i32, (width / heads) as i32]).swap_dims(1, 2));
-    let weights = activation::softmax(queries.matmul(keys.transpose()) / ((width / heads) as f32).sqrt(), 3);
+    let [queries, keys, values] = parts.map(|part| {
+        part.reshape([sequences as i32, -1, heads as i32, (width / heads) as i32]).swap_dims(1, 2)
+    });
+    let weights =
+        activation::softmax(queries.matmul(keys.transpose()) / ((width / heads) as f32).sqrt(), 3);
     weights.matmul(values).swap_dims(1, 2).reshape([rows, width])
 }
 
 impl Attend {
     fn sequence<'a>(&self, x: Matrix<'a>, rows: Range<usize>) -> Sequence<'a> {
-        Sequence { parts: [0, 1, 2].map(|part| head(x.row_range(rows.clone()), part, 3)), heads: self.heads }
+        Sequence {
+            parts: [0, 1, 2].map(|part| head(x.row_range(rows.clone()), part, 3)),
+            heads: self.heads,
+        }
     }
 }
 
 impl Kernel<1> for Attend {
     fn plain(&self, [x]: [Tensor<2>; 1]) -> Tensor<2> {
         let [rows, columns] = x.dims();
-        plain([0, 1, 2].map(|part| x.clone().narrow(1, part * columns / 3, columns / 3)), rows / self.tokens, self.heads)
+        plain(
+            [0, 1, 2].map(|part| x.clone().narrow(1, part * columns / 3, columns / 3)),
+            rows / self.tokens,
+            self.heads,
+        )
     }
 
     fn forward(&self, [x]: [Matrix; 1], _: bool) -> Output {
         let columns = x.columns / 3;
         Output {
-            values: by_rows(x.rows, columns, self.tokens, |rows, out| self.sequence(x, rows).forward(out)),
+            values: by_rows(x.rows, columns, self.tokens, |rows, out| {
+                self.sequence(x, rows).forward(out)
+            }),
             columns,
             saved: Vec::new(),
         }
     }
 
-    fn backward(&self, [x]: [Matrix; 1], _: &[f32], gradient: Matrix, _: [bool; 1]) -> [Gradient; 1] {
+    fn backward(
+        &self,
+        [x]: [Matrix; 1],
+        _: &[f32],
+        gradient: Matrix,
+        _: [bool; 1],
+    ) -> [Gradient; 1] {
         let places = [0, 1, 2].map(|part| (part * gradient.columns, x.columns));
         [Gradient::Values(by_rows(x.rows, x.columns, self.tokens, |rows, out| {
             self.sequence(x, rows.clone()).backward(gradient.row_range(rows), out, places)
@@ -192,7 +225,9 @@ pub struct AttendTo {
 
 impl AttendTo {
     fn rows<'a>(&self, all: Matrix<'a>, sequence: usize) -> Matrix<'a> {
-        all.row_range(sequence * all.rows / self.sequences..(sequence + 1) * all.rows / self.sequences)
+        all.row_range(
+            sequence * all.rows / self.sequences..(sequence + 1) * all.rows / self.sequences,
+        )
     }
 
     fn sequence<'a>(&self, inputs: [Matrix<'a>; 2], sequence: usize) -> Sequence<'a> {
@@ -204,24 +239,41 @@ impl AttendTo {
 impl Kernel<2> for AttendTo {
     fn plain(&self, [queries, others]: [Tensor<2>; 2]) -> Tensor<2> {
         let width = queries.dims()[1];
-        plain([queries, others.clone().narrow(1, 0, width), others.narrow(1, width, width)], self.sequences, self.heads)
+        plain(
+            [queries, others.clone().narrow(1, 0, width), others.narrow(1, width, width)],
+            self.sequences,
+            self.heads,
+        )
     }
 
     fn forward(&self, inputs @ [queries, _]: [Matrix; 2], _: bool) -> Output {
-        let values = by_rows(self.sequences, queries.values.len() / self.sequences, 1, |one, out| {
-            self.sequence(inputs, one.start).forward(out)
-        });
+        let values =
+            by_rows(self.sequences, queries.values.len() / self.sequences, 1, |one, out| {
+                self.sequence(inputs, one.start).forward(out)
+            });
         Output { values, columns: queries.columns, saved: Vec::new() }
     }
 
-    fn backward(&self, inputs: [Matrix; 2], _: &[f32], gradient: Matrix, _: [bool; 2]) -> [Gradient; 2] {
-        let ([first, second], width) = (inputs.map(|all| all.values.len() / self.sequences), gradient.columns);
+    fn backward(
+        &self,
+        inputs: [Matrix; 2],
+        _: &[f32],
+        gradient: Matrix,
+        _: [bool; 2],
+    ) -> [Gradient; 2] {
+        let ([first, second], width) =
+            (inputs.map(|all| all.values.len() / self.sequences), gradient.columns);
         let places = [(0, width), (first, 2 * width), (first + width, 2 * width)];
         let both = by_rows(self.sequences, first + second, 1, |one, out| {
             self.sequence(inputs, one.start).backward(self.rows(gradient, one.start), out, places)
         });
         [0..first, first..first + second].map(|part| {
-            Gradient::Values(both.chunks_exact(first + second).map(|own| &own[part.clone()]).collect::<Vec<_>>().concat())
+            Gradient::Values(
+                both.chunks_exact(first + second)
+                    .map(|own| &own[part.clone()])
+                    .collect::<Vec<_>>()
+                    .concat(),
+            )
         })
     }
 }

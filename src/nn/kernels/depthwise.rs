@@ -34,7 +34,14 @@ fn padded(rows: &[f32], width: usize, first: usize, before: usize, length: usize
 
 /// `out[t] = Σ taps[k] ⊙ signal[t + k]`. The signal reaches `TILE` rows further than that needs.
 #[inline(always)]
-fn correlate<S: Simd>(s: S, signal: &[Lanes], taps: &[Lanes], out: &mut [f32], width: usize, first: usize) {
+fn correlate<S: Simd>(
+    s: S,
+    signal: &[Lanes],
+    taps: &[Lanes],
+    out: &mut [f32],
+    width: usize,
+    first: usize,
+) {
     for lane in (0..(width - first).min(MAX_LANES)).step_by(V::<S>::LANES) {
         for (tile, out) in out.chunks_mut(TILE * width).enumerate() {
             let mut sums = [V::splat(s, 0.0); TILE];
@@ -57,10 +64,17 @@ impl Kernel<2> for Depthwise {
         let zeros = |count| Tensor::<3>::zeros([rows / self.steps, count, width], &x.device());
         // One more row of zeros on each side keeps both parts from being empty.
         let x = Tensor::cat(
-            vec![zeros((taps - 1) / 2 + 1), x.clone().reshape([rows / self.steps, self.steps, width]), zeros(taps)],
+            vec![
+                zeros((taps - 1) / 2 + 1),
+                x.clone().reshape([rows / self.steps, self.steps, width]),
+                zeros(taps),
+            ],
             1,
         );
-        let term = |tap| x.clone().narrow(1, tap + 1, self.steps).reshape([rows, width]) * weight.clone().narrow(0, tap, 1);
+        let term = |tap| {
+            x.clone().narrow(1, tap + 1, self.steps).reshape([rows, width])
+                * weight.clone().narrow(0, tap, 1)
+        };
         (0..taps).map(term).reduce(|sum, term| sum + term).expect("there is a tap")
     }
 
@@ -68,7 +82,13 @@ impl Kernel<2> for Depthwise {
         let (width, taps) = (x.columns, weight.rows);
         let values = by_rows(x.rows, width, self.steps, |rows, out| {
             for first in (0..width).step_by(MAX_LANES) {
-                let signal = padded(x.slice(rows.clone()), width, first, (taps - 1) / 2, self.steps + taps + TILE);
+                let signal = padded(
+                    x.slice(rows.clone()),
+                    width,
+                    first,
+                    (taps - 1) / 2,
+                    self.steps + taps + TILE,
+                );
                 let weight = padded(weight.values, width, first, 0, taps);
                 dispatch!(s => correlate(s, &signal, &weight, out, width, first));
             }
@@ -76,22 +96,35 @@ impl Kernel<2> for Depthwise {
         Output { values, columns: width, saved: Vec::new() }
     }
 
-    fn backward(&self, [x, weight]: [Matrix; 2], _: &[f32], gradient: Matrix, _: [bool; 2]) -> [Gradient; 2] {
+    fn backward(
+        &self,
+        [x, weight]: [Matrix; 2],
+        _: &[f32],
+        gradient: Matrix,
+        _: [bool; 2],
+    ) -> [Gradient; 2] {
         let (width, taps, length) = (x.columns, weight.rows, self.steps + weight.rows + TILE);
-        let ([of_x], of_weight) = in_tasks([x.values.len()], self.steps * width, |sequence, [of_x]| {
-            let (rows, mut of_weight) = (sequence * self.steps..(sequence + 1) * self.steps, vec![0.0; taps * width]);
-            for first in (0..width).step_by(MAX_LANES) {
-                let signal = padded(x.slice(rows.clone()), width, first, (taps - 1) / 2, length);
-                let gradient = padded(gradient.slice(rows.clone()), width, first, taps / 2, length);
-                let mut reversed = padded(weight.values, width, first, 0, taps);
-                reversed.reverse();
-                dispatch!(s => {
-                    correlate(s, &gradient, &reversed, of_x, width, first);
-                    correlate(s, &signal, &gradient[taps / 2..][..self.steps], &mut of_weight, width, first);
-                });
-            }
-            of_weight
-        });
+        let ([of_x], of_weight) = in_tasks(
+            [x.values.len()],
+            self.steps * width,
+            |sequence, [of_x]| {
+                let (rows, mut of_weight) =
+                    (sequence * self.steps..(sequence + 1) * self.steps, vec![0.0; taps * width]);
+                for first in (0..width).step_by(MAX_LANES) {
+                    let signal =
+                        padded(x.slice(rows.clone()), width, first, (taps - 1) / 2, length);
+                    let gradient =
+                        padded(gradient.slice(rows.clone()), width, first, taps / 2, length);
+                    let mut reversed = padded(weight.values, width, first, 0, taps);
+                    reversed.reverse();
+                    dispatch!(s => {
+                        correlate(s, &gradient, &reversed, of_x, width, first);
+                        correlate(s, &signal, &gradient[taps / 2..][..self.steps], &mut of_weight, width, first);
+                    });
+                }
+                of_weight
+            },
+        );
         [of_x, total(of_weight)].map(Gradient::Values)
     }
 }

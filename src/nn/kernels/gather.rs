@@ -22,10 +22,17 @@ impl<const N: usize> Kernel<N> for Gather<N> {
             let device = table.device();
             let rows: Vec<i32> = self.0.iter().map(|rows| rows[at].unwrap_or(0) as i32).collect();
             let used = self.0.iter().map(|rows| f32::from(u8::from(rows[at].is_some()))).collect();
-            table.select(0, Tensor::<1, Int>::from_data(TensorData::new(rows, [self.0.len()]), &device))
-                * crate::nn::tensor(used, 1, &device)
+            table.select(
+                0,
+                Tensor::<1, Int>::from_data(TensorData::new(rows, [self.0.len()]), &device),
+            ) * crate::nn::tensor(used, 1, &device)
         };
-        tables.into_iter().enumerate().map(term).reduce(|sum, term| sum + term).expect("there is a table")
+        tables
+            .into_iter()
+            .enumerate()
+            .map(term)
+            .reduce(|sum, term| sum + term)
+            .expect("there is a table")
     }
 
     fn forward(&self, tables: [Matrix; N], _: bool) -> Output {
@@ -42,11 +49,19 @@ impl<const N: usize> Kernel<N> for Gather<N> {
         Output { values, columns, saved: Vec::new() }
     }
 
-    fn backward(&self, tables: [Matrix; N], _: &[f32], gradient: Matrix, wanted: [bool; N]) -> [Gradient; N] {
+    fn backward(
+        &self,
+        tables: [Matrix; N],
+        _: &[f32],
+        gradient: Matrix,
+        wanted: [bool; N],
+    ) -> [Gradient; N] {
         let mut found = [const { Gradient::None }; N];
         found.par_iter_mut().enumerate().filter(|(at, _)| wanted[*at]).for_each(|(at, found)| {
             let mut sums = vec![0.0; tables[at].values.len()];
-            vectorised!(for (rows, gradient) in self.0.iter().zip(gradient.values.chunks_exact(gradient.columns)) {
+            vectorised!(for (rows, gradient) in
+                self.0.iter().zip(gradient.values.chunks_exact(gradient.columns))
+            {
                 if let Some(row) = rows[at] {
                     add_to(&mut sums[row as usize * gradient.len()..], gradient);
                 }

@@ -4,7 +4,9 @@ use burn::tensor::Tensor;
 
 use super::activation::{Activation, through};
 use super::{Gradient, Kernel, Output};
-use crate::matrix::{Matrix, Packed, TASK_ROWS, add_to, by_rows, in_tasks, product, transposed_product};
+use crate::matrix::{
+    Matrix, Packed, TASK_ROWS, add_to, by_rows, in_tasks, product, transposed_product,
+};
 use crate::simd::{dispatch, vectorised};
 
 /// `x · weight + bias`, then an activation.
@@ -14,9 +16,18 @@ use crate::simd::{dispatch, vectorised};
 #[derive(Debug, Clone)]
 pub struct Dense(pub Activation);
 
-fn dense_backward(x: Matrix, weight: Matrix, gradient: Matrix, wants_x: bool) -> (Gradient, Vec<f32>, Vec<f32>) {
+fn dense_backward(
+    x: Matrix,
+    weight: Matrix,
+    gradient: Matrix,
+    wants_x: bool,
+) -> (Gradient, Vec<f32>, Vec<f32>) {
     let (of_weight, of_bias) = transposed_product(x, gradient);
-    (if wants_x { Gradient::Values(product(gradient, weight.t())) } else { Gradient::None }, of_weight, of_bias)
+    (
+        if wants_x { Gradient::Values(product(gradient, weight.t())) } else { Gradient::None },
+        of_weight,
+        of_bias,
+    )
 }
 
 impl Kernel<3> for Dense {
@@ -26,7 +37,10 @@ impl Kernel<3> for Dense {
 
     fn forward(&self, [x, weight, bias]: [Matrix; 3], learning: bool) -> Output {
         let (packed, columns) = (Packed::new(weight), weight.columns);
-        let lengths = [x.rows * columns, if self.0 != Activation::Identity && learning { x.rows * columns } else { 0 }];
+        let lengths = [
+            x.rows * columns,
+            if self.0 != Activation::Identity && learning { x.rows * columns } else { 0 },
+        ];
         let ([values, saved], _) = in_tasks(lengths, TASK_ROWS * columns, |task, [out, slopes]| {
             packed.multiply(x, task * TASK_ROWS, out);
             dispatch!(s => {
@@ -39,9 +53,16 @@ impl Kernel<3> for Dense {
         Output { values, columns, saved }
     }
 
-    fn backward(&self, [x, weight, _]: [Matrix; 3], slopes: &[f32], gradient: Matrix, wanted: [bool; 3]) -> [Gradient; 3] {
+    fn backward(
+        &self,
+        [x, weight, _]: [Matrix; 3],
+        slopes: &[f32],
+        gradient: Matrix,
+        wanted: [bool; 3],
+    ) -> [Gradient; 3] {
         let before = through(gradient.values, slopes);
-        let gradient = if slopes.is_empty() { gradient } else { Matrix::new(&before, gradient.columns) };
+        let gradient =
+            if slopes.is_empty() { gradient } else { Matrix::new(&before, gradient.columns) };
         let (of_x, of_weight, of_bias) = dense_backward(x, weight, gradient, wanted[0]);
         [of_x, Gradient::Values(of_weight), Gradient::Values(of_bias)]
     }
@@ -73,7 +94,9 @@ impl Kernel<5> for Residual {
             packed.multiply(x, rows.start, out);
             vectorised!(for (row, out) in rows.zip(out.chunks_exact_mut(columns)) {
                 let keep = self.keep.as_ref().map_or(1.0, |keep| keep[row]);
-                for (((out, bias), scale), skip) in out.iter_mut().zip(bias.values).zip(scale.values).zip(skip.row(row)) {
+                for (((out, bias), scale), skip) in
+                    out.iter_mut().zip(bias.values).zip(scale.values).zip(skip.row(row))
+                {
                     *out = skip + keep * scale * (*out + bias);
                 }
             });
@@ -92,7 +115,9 @@ impl Kernel<5> for Residual {
         let kept = self.keep.as_ref().map(|keep| {
             by_rows(gradient.rows, columns, TASK_ROWS, |rows, out| {
                 for (row, out) in rows.zip(out.chunks_exact_mut(columns)) {
-                    out.iter_mut().zip(gradient.row(row)).for_each(|(out, gradient)| *out = gradient * keep[row]);
+                    out.iter_mut()
+                        .zip(gradient.row(row))
+                        .for_each(|(out, gradient)| *out = gradient * keep[row]);
                 }
             })
         });
@@ -104,17 +129,26 @@ impl Kernel<5> for Residual {
         };
         let mut scaled = weight.values.to_vec();
         scale_columns(&mut scaled);
-        let (of_x, mut of_weight, mut of_bias) = dense_backward(x, Matrix::new(&scaled, columns), gradient, wanted[0]);
+        let (of_x, mut of_weight, mut of_bias) =
+            dense_backward(x, Matrix::new(&scaled, columns), gradient, wanted[0]);
         // The scale's gradient follows from the unscaled ones, so the branch's output need not be kept.
         let mut of_scale = vec![0.0; columns];
         for (values, gradients) in [(weight.values, &mut of_weight), (bias.values, &mut of_bias)] {
-            vectorised!(for (values, gradients) in values.chunks_exact(columns).zip(gradients.chunks_exact(columns)) {
+            vectorised!(for (values, gradients) in
+                values.chunks_exact(columns).zip(gradients.chunks_exact(columns))
+            {
                 for ((sum, value), gradient) in of_scale.iter_mut().zip(values).zip(gradients) {
                     *sum += value * gradient;
                 }
             });
             scale_columns(gradients);
         }
-        [of_x, Gradient::Values(of_weight), Gradient::Values(of_bias), Gradient::Values(of_scale), Gradient::Passed]
+        [
+            of_x,
+            Gradient::Values(of_weight),
+            Gradient::Values(of_bias),
+            Gradient::Values(of_scale),
+            Gradient::Passed,
+        ]
     }
 }

@@ -39,14 +39,16 @@ impl CrossEntropy {
     }
 
     fn share(&self, row: usize) -> f32 {
-        self.class_weights.as_ref().map_or(1.0, |weights| weights[self.targets[row] as usize]) / self.targets.len() as f32
+        self.class_weights.as_ref().map_or(1.0, |weights| weights[self.targets[row] as usize])
+            / self.targets.len() as f32
     }
 }
 
 impl Kernel<1> for CrossEntropy {
     fn plain(&self, [logits]: [Tensor<2>; 1]) -> Tensor<2> {
         let (device, rows) = (logits.device(), self.targets.len());
-        let targets = Tensor::<2, Int>::from_data(TensorData::new(self.targets.clone(), [rows, 1]), &device);
+        let targets =
+            Tensor::<2, Int>::from_data(TensorData::new(self.targets.clone(), [rows, 1]), &device);
         let shares = crate::nn::tensor((0..rows).map(|row| -self.share(row)).collect(), 1, &device);
         (activation::log_softmax(logits, 1).gather(1, targets) * shares).sum_dim(0)
     }
@@ -54,18 +56,31 @@ impl Kernel<1> for CrossEntropy {
     fn forward(&self, [logits]: [Matrix; 1], _: bool) -> Output {
         let rows = logits.values.par_chunks(logits.columns).with_min_len(TASK_ROWS);
         let saved: Vec<f32> = rows.map(|row| dispatch!(s => log_sum_exp(s, row))).collect();
-        let term = |row: usize| f64::from(self.share(row) * (saved[row] - logits.row(row)[self.targets[row] as usize]));
+        let term = |row: usize| {
+            f64::from(self.share(row) * (saved[row] - logits.row(row)[self.targets[row] as usize]))
+        };
         Output { values: vec![(0..logits.rows).map(term).sum::<f64>() as f32], columns: 1, saved }
     }
 
-    fn backward(&self, [logits]: [Matrix; 1], normalisers: &[f32], gradient: Matrix, _: [bool; 1]) -> [Gradient; 1] {
-        let out = by_rows(logits.rows, logits.columns, 1 + (1 << 15) / logits.columns, |rows, out| {
-            for (row, out) in rows.zip(out.chunks_exact_mut(logits.columns)) {
-                let scale = gradient.values[0] * self.share(row);
-                dispatch!(s => scaled_softmax(s, logits.row(row), normalisers[row], scale, out));
-                out[self.targets[row] as usize] -= scale;
-            }
-        });
+    fn backward(
+        &self,
+        [logits]: [Matrix; 1],
+        normalisers: &[f32],
+        gradient: Matrix,
+        _: [bool; 1],
+    ) -> [Gradient; 1] {
+        let out = by_rows(
+            logits.rows,
+            logits.columns,
+            1 + (1 << 15) / logits.columns,
+            |rows, out| {
+                for (row, out) in rows.zip(out.chunks_exact_mut(logits.columns)) {
+                    let scale = gradient.values[0] * self.share(row);
+                    dispatch!(s => scaled_softmax(s, logits.row(row), normalisers[row], scale, out));
+                    out[self.targets[row] as usize] -= scale;
+                }
+            },
+        );
         [Gradient::Values(out)]
     }
 }
@@ -83,7 +98,8 @@ impl Kernel<2> for SquaredError {
     fn forward(&self, [prediction, target]: [Matrix; 2], _: bool) -> Output {
         let piece = TASK_ROWS * target.columns;
         let ([errors], sums) = in_tasks([target.values.len()], piece, |task, [errors]| {
-            let (prediction, target) = (&prediction.values[task * piece..], &target.values[task * piece..]);
+            let (prediction, target) =
+                (&prediction.values[task * piece..], &target.values[task * piece..]);
             dispatch!(s => {
                 for ((error, prediction), target) in errors.iter_mut().zip(prediction).zip(target) {
                     *error = if target.is_nan() { 0.0 } else { prediction - target };
@@ -91,10 +107,20 @@ impl Kernel<2> for SquaredError {
                 simd::dot(s, errors, errors)
             })
         });
-        Output { values: vec![sums.iter().sum::<f32>() / errors.len() as f32], columns: 1, saved: errors }
+        Output {
+            values: vec![sums.iter().sum::<f32>() / errors.len() as f32],
+            columns: 1,
+            saved: errors,
+        }
     }
 
-    fn backward(&self, _: [Matrix; 2], errors: &[f32], gradient: Matrix, _: [bool; 2]) -> [Gradient; 2] {
+    fn backward(
+        &self,
+        _: [Matrix; 2],
+        errors: &[f32],
+        gradient: Matrix,
+        _: [bool; 2],
+    ) -> [Gradient; 2] {
         let scale = 2.0 * gradient.values[0] / errors.len() as f32;
         let scaled = |rows: std::ops::Range<usize>, out: &mut [f32]| {
             out.iter_mut().zip(&errors[rows]).for_each(|(out, error)| *out = error * scale)

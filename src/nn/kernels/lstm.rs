@@ -26,7 +26,14 @@ pub struct Lstm {
 
 /// One sequence's step: turns `gates` into their activations, and writes the new states.
 #[inline(always)]
-fn cell<S: Simd>(s: S, gates: &mut [f32], bias: &[f32], before: &[f32], cells: &mut [f32], hidden: &mut [f32]) {
+fn cell<S: Simd>(
+    s: S,
+    gates: &mut [f32],
+    bias: &[f32],
+    before: &[f32],
+    cells: &mut [f32],
+    hidden: &mut [f32],
+) {
     let size = cells.len();
     for at in (0..size).step_by(V::<S>::LANES) {
         let mut gate = [V::splat(s, 0.0); 4];
@@ -44,13 +51,22 @@ fn cell<S: Simd>(s: S, gates: &mut [f32], bias: &[f32], before: &[f32], cells: &
 
 /// One sequence's step backwards: turns `gates` into the gradient of their inputs, and `of_cells` into the earlier step's.
 #[inline(always)]
-fn cell_backward<S: Simd>(s: S, gates: &mut [f32], before: &[f32], cells: &[f32], of_hidden: &[f32], of_cells: &mut [f32]) {
+fn cell_backward<S: Simd>(
+    s: S,
+    gates: &mut [f32],
+    before: &[f32],
+    cells: &[f32],
+    of_hidden: &[f32],
+    of_cells: &mut [f32],
+) {
     let (size, one) = (cells.len(), V::splat(s, 1.0));
     for at in (0..size).step_by(V::<S>::LANES) {
         let (input, forget) = (V::load(s, &gates[at..]), V::load(s, &gates[size + at..]));
-        let (candidate, output) = (V::load(s, &gates[2 * size + at..]), V::load(s, &gates[3 * size + at..]));
+        let (candidate, output) =
+            (V::load(s, &gates[2 * size + at..]), V::load(s, &gates[3 * size + at..]));
         let (squashed, of_hidden) = (V::load(s, &cells[at..]).tanh(), V::load(s, &of_hidden[at..]));
-        let of_state = (of_hidden * output).mul_add(one - squashed * squashed, V::load(s, &of_cells[at..]));
+        let of_state =
+            (of_hidden * output).mul_add(one - squashed * squashed, V::load(s, &of_cells[at..]));
         let found = [
             of_state * candidate * input * (one - input),
             of_state * V::load(s, &before[at..]) * forget * (one - forget),
@@ -81,8 +97,16 @@ impl Lstm {
         sequence * self.steps + if self.backwards { self.steps - 1 - step } else { step }
     }
 
-    fn run(&self, x: Matrix, weight: &Packed, bias: &[f32], sequences: Range<usize>, keep: bool) -> Tape {
-        let (count, size, kept) = (sequences.len(), bias.len() / 4, if keep { self.steps } else { 1 });
+    fn run(
+        &self,
+        x: Matrix,
+        weight: &Packed,
+        bias: &[f32],
+        sequences: Range<usize>,
+        keep: bool,
+    ) -> Tape {
+        let (count, size, kept) =
+            (sequences.len(), bias.len() / 4, if keep { self.steps } else { 1 });
         let (width, zeros) = (x.columns + size, |length: usize| vec![0.0; count * length]);
         let (mut joined, mut gates, mut cells, mut hidden) =
             (zeros(kept * width), zeros(kept * 4 * size), zeros((kept + 1) * size), zeros(size));
@@ -98,7 +122,10 @@ impl Lstm {
             let gates = &mut gates[slot * count * 4 * size..][..count * 4 * size];
             weight.multiply(Matrix::new(joined, width), 0, gates);
             let (before, after) = cells[slot * count * size..].split_at_mut(count * size);
-            let states = before.chunks_exact(size).zip(after.chunks_exact_mut(size)).zip(hidden.chunks_exact_mut(size));
+            let states = before
+                .chunks_exact(size)
+                .zip(after.chunks_exact_mut(size))
+                .zip(hidden.chunks_exact_mut(size));
             dispatch!(s => for (gates, ((before, after), hidden)) in gates.chunks_exact_mut(4 * size).zip(states) {
                 cell(s, gates, bias, before, after, hidden);
             });
@@ -110,9 +137,17 @@ impl Lstm {
     }
 
     /// Writes the gradient of one task's inputs, and returns that of the weight followed by that of the bias.
-    fn unwind(&self, mut tape: Tape, transposed: &Packed, gradient: &[f32], of_x: &mut [f32]) -> Vec<f32> {
-        let (count, width, size) = (tape.sequences, transposed.columns, gradient.len() / tape.sequences);
-        let (inputs, mut of_joined, mut of_cells) = (width - size, vec![0.0; count * width], vec![0.0; count * size]);
+    fn unwind(
+        &self,
+        mut tape: Tape,
+        transposed: &Packed,
+        gradient: &[f32],
+        of_x: &mut [f32],
+    ) -> Vec<f32> {
+        let (count, width, size) =
+            (tape.sequences, transposed.columns, gradient.len() / tape.sequences);
+        let (inputs, mut of_joined, mut of_cells) =
+            (width - size, vec![0.0; count * width], vec![0.0; count * size]);
         of_joined
             .chunks_exact_mut(width)
             .zip(gradient.chunks_exact(size))
@@ -130,7 +165,10 @@ impl Lstm {
                 row.iter_mut().for_each(|value| *value = *value + 1e-20 - 1e-20);
             }
         }
-        let (of_weight, of_bias) = transposed_product(Matrix::new(&tape.joined, width), Matrix::new(&tape.gates, 4 * size));
+        let (of_weight, of_bias) = transposed_product(
+            Matrix::new(&tape.joined, width),
+            Matrix::new(&tape.gates, 4 * size),
+        );
         [of_weight, of_bias].concat()
     }
 }
@@ -141,10 +179,14 @@ impl Kernel<3> for Lstm {
         let mut hidden = Tensor::<2>::zeros([rows / self.steps, size], &x.device());
         let (x, mut cells) = (x.reshape([rows / self.steps, self.steps * inputs]), hidden.clone());
         for step in 0..self.steps {
-            let joined = Tensor::cat(vec![x.clone().narrow(1, self.row(0, step) * inputs, inputs), hidden], 1);
+            let joined = Tensor::cat(
+                vec![x.clone().narrow(1, self.row(0, step) * inputs, inputs), hidden],
+                1,
+            );
             let gates = joined.matmul(weight.clone()) + bias.clone();
             let gate = |index: usize| gates.clone().narrow(1, index * size, size);
-            cells = activation::sigmoid(gate(1)) * cells + activation::sigmoid(gate(0)) * gate(2).tanh();
+            cells = activation::sigmoid(gate(1)) * cells
+                + activation::sigmoid(gate(0)) * gate(2).tanh();
             hidden = activation::sigmoid(gate(3)) * cells.clone().tanh();
         }
         hidden
@@ -158,8 +200,15 @@ impl Kernel<3> for Lstm {
         Output { values, columns, saved: Vec::new() }
     }
 
-    fn backward(&self, [x, weight, bias]: [Matrix; 3], _: &[f32], gradient: Matrix, _: [bool; 3]) -> [Gradient; 3] {
-        let (packed, transposed, each) = (Packed::new(weight), Packed::new(weight.t()), self.steps * x.columns);
+    fn backward(
+        &self,
+        [x, weight, bias]: [Matrix; 3],
+        _: &[f32],
+        gradient: Matrix,
+        _: [bool; 3],
+    ) -> [Gradient; 3] {
+        let (packed, transposed, each) =
+            (Packed::new(weight), Packed::new(weight.t()), self.steps * x.columns);
         let ([of_x], parts) = in_tasks([x.values.len()], TASK_SEQUENCES * each, |task, [of_x]| {
             let sequences = task * TASK_SEQUENCES..task * TASK_SEQUENCES + of_x.len() / each;
             let tape = self.run(x, &packed, bias.values, sequences.clone(), true);

@@ -55,12 +55,20 @@ pub trait Kernel<const N: usize>: Debug + Send + Sized + 'static {
     /// Without `learning`, no backward pass follows.
     fn forward(&self, inputs: [Matrix; N], learning: bool) -> Output;
 
-    fn backward(&self, inputs: [Matrix; N], saved: &[f32], gradient: Matrix, wanted: [bool; N]) -> [Gradient; N];
+    fn backward(
+        &self,
+        inputs: [Matrix; N],
+        saved: &[f32],
+        gradient: Matrix,
+        wanted: [bool; N],
+    ) -> [Gradient; N];
 
     /// Fused on the CPU, plain elsewhere.
     fn apply(self, inputs: [Tensor<2>; N]) -> Tensor<2> {
         if inputs.iter().any(Tensor::is_autodiff) {
-            let tracked = inputs.each_ref().map(|input| input.clone().autodiff().try_into_primitive::<Autodiff<Flex>>().ok());
+            let tracked = inputs
+                .each_ref()
+                .map(|input| input.clone().autodiff().try_into_primitive::<Autodiff<Flex>>().ok());
             if tracked.iter().all(Option::is_some) {
                 let tracked = tracked.map(|input| input.expect("all are on the CPU"));
                 let nodes = tracked.each_ref().map(|input| input.node());
@@ -68,8 +76,14 @@ pub trait Kernel<const N: usize>: Debug + Send + Sized + 'static {
                 let output = self.forward(inputs.each_ref().map(view), true);
                 let result = flex(output.values, output.columns);
                 return Tensor::from_primitive::<Autodiff<Flex>>(
-                    match Recorded(self).prepare::<NoCheckpointing>(nodes).compute_bound().stateful() {
-                        OpsKind::Tracked(step) => step.finish((inputs, Arc::new(output.saved)), result),
+                    match Recorded(self)
+                        .prepare::<NoCheckpointing>(nodes)
+                        .compute_bound()
+                        .stateful()
+                    {
+                        OpsKind::Tracked(step) => {
+                            step.finish((inputs, Arc::new(output.saved)), result)
+                        }
                         OpsKind::UnTracked(step) => step.finish(result),
                     },
                 );
@@ -88,7 +102,10 @@ fn on_cpu(tensor: &Tensor<2>) -> Option<FlexTensor> {
 }
 
 fn view(tensor: &FlexTensor) -> Matrix<'_> {
-    Matrix::new(tensor.as_slice().expect("the tensor is contiguous f32"), tensor.layout().shape()[1])
+    Matrix::new(
+        tensor.as_slice().expect("the tensor is contiguous f32"),
+        tensor.layout().shape()[1],
+    )
 }
 
 fn flex(values: Vec<f32>, columns: usize) -> FlexTensor {
@@ -106,14 +123,20 @@ impl<K: Kernel<N>, const N: usize> Backward<Flex, N> for Recorded<K> {
     fn backward(self, ops: Ops<Self::State, N>, gradients: &mut Gradients, _: &mut Checkpointer) {
         let (inputs, saved) = ops.state;
         let gradient = gradients.consume::<Flex>(&ops.node).to_contiguous();
-        let found =
-            self.0.backward(inputs.each_ref().map(view), &saved, view(&gradient), ops.parents.each_ref().map(Option::is_some));
+        let found = self.0.backward(
+            inputs.each_ref().map(view),
+            &saved,
+            view(&gradient),
+            ops.parents.each_ref().map(Option::is_some),
+        );
         for ((parent, found), input) in ops.parents.into_iter().zip(found).zip(&inputs) {
             match (parent, found) {
                 (Some(parent), Gradient::Values(values)) => {
                     gradients.register::<Flex>(parent.id, flex(values, view(input).columns))
                 }
-                (Some(parent), Gradient::Passed) => gradients.register::<Flex>(parent.id, gradient.clone()),
+                (Some(parent), Gradient::Passed) => {
+                    gradients.register::<Flex>(parent.id, gradient.clone())
+                }
                 _ => {}
             }
         }

@@ -18,7 +18,9 @@ pub(super) fn plain_nearest(vectors: &Tensor<2>, codes: &Tensor<2>) -> Vec<u32> 
 /// For each row of `vectors`, the row of `codes` with the largest dot product. The products are
 /// never all held at once.
 pub fn nearest(vectors: &Tensor<2>, codes: &Tensor<2>) -> Vec<u32> {
-    let Some((vectors, codes)) = on_cpu(vectors).zip(on_cpu(codes)) else { return plain_nearest(vectors, codes) };
+    let Some((vectors, codes)) = on_cpu(vectors).zip(on_cpu(codes)) else {
+        return plain_nearest(vectors, codes);
+    };
     let (vectors, codes) = (view(&vectors), Packed::new(view(&codes).t()));
     let mut found = vec![0; vectors.rows];
     found.par_chunks_mut(TASK_ROWS).enumerate().for_each_init(Vec::new, |products, (task, found)| {
@@ -35,5 +37,9 @@ pub fn nearest(vectors: &Tensor<2>, codes: &Tensor<2>) -> Vec<u32> {
 pub fn argmax(x: &Tensor<2>) -> Vec<u32> {
     let Some(memory) = on_cpu(x) else { return positions(x.clone().argmax(1)) };
     let x = view(&memory);
-    x.values.par_chunks(x.columns).with_min_len(TASK_ROWS).map(|row| dispatch!(s => simd::argmax(s, row).0 as u32)).collect()
+    x.values
+        .par_chunks(x.columns)
+        .with_min_len(TASK_ROWS)
+        .map(|row| dispatch!(s => simd::argmax(s, row).0 as u32))
+        .collect()
 }

@@ -30,22 +30,33 @@ fn forward_rows<S: Simd>(s: S, x: &[f32], gain: &[f32], bias: &[f32], out: &mut 
     for (row, out) in x.chunks_exact(gain.len()).zip(out.chunks_exact_mut(gain.len())) {
         let inverse = centre(s, row, out);
         for at in (0..gain.len()).step_by(V::<S>::LANES) {
-            (V::load(s, &out[at..]) * inverse).mul_add(V::load(s, &gain[at..]), V::load(s, &bias[at..])).store(&mut out[at..]);
+            (V::load(s, &out[at..]) * inverse)
+                .mul_add(V::load(s, &gain[at..]), V::load(s, &bias[at..]))
+                .store(&mut out[at..]);
         }
     }
 }
 
 /// Returns these rows' share of the gain's gradient, followed by the bias's.
 #[inline(always)]
-fn backward_rows<S: Simd>(s: S, x: &[f32], gain: &[f32], gradient: &[f32], out: &mut [f32]) -> Vec<f32> {
+fn backward_rows<S: Simd>(
+    s: S,
+    x: &[f32],
+    gain: &[f32],
+    gradient: &[f32],
+    out: &mut [f32],
+) -> Vec<f32> {
     let width = gain.len();
     let mut sums = vec![0.0; 2 * width];
     let (of_gain, of_bias) = sums.split_at_mut(width);
-    for ((row, gradient), out) in x.chunks_exact(width).zip(gradient.chunks_exact(width)).zip(out.chunks_exact_mut(width)) {
+    for ((row, gradient), out) in
+        x.chunks_exact(width).zip(gradient.chunks_exact(width)).zip(out.chunks_exact_mut(width))
+    {
         let inverse = centre(s, row, out);
         let (mut mean, mut slope) = (V::splat(s, 0.0), V::splat(s, 0.0));
         for at in (0..width).step_by(V::<S>::LANES) {
-            let (normal, gradient) = (V::load(s, &out[at..]) * inverse, V::load(s, &gradient[at..]));
+            let (normal, gradient) =
+                (V::load(s, &out[at..]) * inverse, V::load(s, &gradient[at..]));
             gradient.mul_add(normal, V::load(s, &of_gain[at..])).store(&mut of_gain[at..]);
             (gradient + V::load(s, &of_bias[at..])).store(&mut of_bias[at..]);
             let gained = gradient * V::load(s, &gain[at..]);
@@ -77,7 +88,13 @@ impl Kernel<3> for Normalise {
         Output { values, columns: x.columns, saved: Vec::new() }
     }
 
-    fn backward(&self, [x, gain, _]: [Matrix; 3], _: &[f32], gradient: Matrix, _: [bool; 3]) -> [Gradient; 3] {
+    fn backward(
+        &self,
+        [x, gain, _]: [Matrix; 3],
+        _: &[f32],
+        gradient: Matrix,
+        _: [bool; 3],
+    ) -> [Gradient; 3] {
         let piece = TASK_ROWS * x.columns;
         let ([of_x], sums) = in_tasks(
             [x.values.len()],

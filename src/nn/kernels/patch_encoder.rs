@@ -98,10 +98,13 @@ impl<'a, S: Simd> Layer<'a, S> {
         for (inverse, square) in self.inverse_sd.iter_mut().zip(squares) {
             *inverse = V::splat(s, 1.0) / (square * share + EPSILON).sqrt();
         }
-        for ((normal, slope), out) in self.normal.iter_mut().zip(&mut self.slope).zip(out.chunks_exact_mut(CHANNELS)) {
+        for ((normal, slope), out) in
+            self.normal.iter_mut().zip(&mut self.slope).zip(out.chunks_exact_mut(CHANNELS))
+        {
             for channel in 0..CHANNELS {
                 normal[channel] = normal[channel] * self.inverse_sd[channel / 2];
-                (out[channel], slope[channel]) = (normal[channel] * self.gain[channel] + self.shift[channel]).gelu();
+                (out[channel], slope[channel]) =
+                    (normal[channel] * self.gain[channel] + self.shift[channel]).gelu();
             }
         }
     }
@@ -113,7 +116,9 @@ impl<'a, S: Simd> Layer<'a, S> {
         let (of_weight, rest) = self.sums.split_at_mut(self.weight.len());
         let [of_bias, of_gain, of_shift] = rest else { unreachable!("`new` adds three rows") };
         let (mut means, mut slopes) = ([zero; GROUPS], [zero; GROUPS]);
-        for ((slope, normal), gradient) in self.slope.iter_mut().zip(&self.normal).zip(gradient.chunks_exact(CHANNELS)) {
+        for ((slope, normal), gradient) in
+            self.slope.iter_mut().zip(&self.normal).zip(gradient.chunks_exact(CHANNELS))
+        {
             for channel in 0..CHANNELS {
                 let before_gelu = gradient[channel] * slope[channel];
                 of_shift[channel] += before_gelu;
@@ -127,8 +132,9 @@ impl<'a, S: Simd> Layer<'a, S> {
         for (slope, normal) in self.slope.iter_mut().zip(&self.normal) {
             for channel in 0..CHANNELS {
                 let group = channel / 2;
-                slope[channel] =
-                    (slope[channel] - normal[channel].mul_add(slopes[group], means[group]) * share) * self.inverse_sd[group];
+                slope[channel] = (slope[channel]
+                    - normal[channel].mul_add(slopes[group], means[group]) * share)
+                    * self.inverse_sd[group];
                 of_bias[channel] += slope[channel];
             }
         }
@@ -159,7 +165,13 @@ impl<'a, S: Simd> Layer<'a, S> {
 
 /// Copies `rows` by `columns` values across. Inlined, this would become gather instructions, which are slower.
 #[inline(never)]
-fn transpose(from: &[f32], from_step: usize, to: &mut [f32], to_step: usize, [rows, columns]: [usize; 2]) {
+fn transpose(
+    from: &[f32],
+    from_step: usize,
+    to: &mut [f32],
+    to_step: usize,
+    [rows, columns]: [usize; 2],
+) {
     for (row, from) in from.chunks_exact(from_step).take(rows).enumerate() {
         for (to, &value) in to.chunks_exact_mut(to_step).zip(&from[..columns]) {
             to[row] = value;
@@ -204,7 +216,13 @@ impl Encode {
 
     /// Returns the gradients of all parameters, end to end, if it is asked to differentiate.
     #[inline(always)]
-    fn run<S: Simd>(&self, s: S, inputs: &[Matrix; 13], patches: &[f32], mut then: Then) -> Vec<f32> {
+    fn run<S: Simd>(
+        &self,
+        s: S,
+        inputs: &[Matrix; 13],
+        patches: &[f32],
+        mut then: Then,
+    ) -> Vec<f32> {
         let lengths = self.lengths(inputs[0].columns);
         let mut layers = Vec::with_capacity(3);
         for layer in 0..3 {
@@ -218,7 +236,12 @@ impl Encode {
             to_lanes(s, patches, &mut input[unpadded.clone()], &mut buffer);
             for layer in 0..3 {
                 let (done, later) = layers.split_at_mut(layer + 1);
-                done[layer].forward(s, later.first_mut().map_or(&mut out[..], |next| &mut next.input[next.unpadded.clone()]));
+                done[layer].forward(
+                    s,
+                    later
+                        .first_mut()
+                        .map_or(&mut out[..], |next| &mut next.input[next.unpadded.clone()]),
+                );
             }
             match &mut then {
                 Then::Store(values) => from_lanes(&out, &mut values[rows], &mut buffer),
@@ -228,7 +251,9 @@ impl Encode {
                         let (earlier, later) = layers.split_at_mut(layer + 1);
                         earlier[layer].backward(
                             s,
-                            later.first().map_or(&out[..], |next| &next.input[next.unpadded.clone()]),
+                            later
+                                .first()
+                                .map_or(&out[..], |next| &next.input[next.unpadded.clone()]),
                             layer > 0,
                         );
                     }
@@ -252,9 +277,13 @@ impl Kernel<13> for Encode {
         let count = patches.dims()[0];
         let mut x: Tensor<3> = patches.detach().unsqueeze_dim(1);
         for (&[kernel, stride, padding], parameters) in self.0.iter().zip(parameters.chunks(4)) {
-            let weight = parameters[0].clone().reshape([kernel, x.dims()[1], CHANNELS]).swap_dims(0, 2);
-            let [bias, gain, shift] = [1, 2, 3].map(|at| parameters[at].clone().reshape([1, CHANNELS, 1]));
-            let convolved = module::conv1d(x, weight, None, ConvOptions::new([stride], [padding], [1], 1)) + bias;
+            let weight =
+                parameters[0].clone().reshape([kernel, x.dims()[1], CHANNELS]).swap_dims(0, 2);
+            let [bias, gain, shift] =
+                [1, 2, 3].map(|at| parameters[at].clone().reshape([1, CHANNELS, 1]));
+            let convolved =
+                module::conv1d(x, weight, None, ConvOptions::new([stride], [padding], [1], 1))
+                    + bias;
             let steps = convolved.dims()[2];
             let groups = convolved.reshape([count, GROUPS, 2 * steps]);
             let centred = groups.clone() - groups.mean_dim(2);
@@ -272,7 +301,13 @@ impl Kernel<13> for Encode {
         Output { values, columns, saved: Vec::new() }
     }
 
-    fn backward(&self, inputs: [Matrix; 13], _: &[f32], gradient: Matrix, _: [bool; 13]) -> [Gradient; 13] {
+    fn backward(
+        &self,
+        inputs: [Matrix; 13],
+        _: &[f32],
+        gradient: Matrix,
+        _: [bool; 13],
+    ) -> [Gradient; 13] {
         let tasks = inputs[0]
             .values
             .par_chunks(TASK_PATCHES * inputs[0].columns)
@@ -283,7 +318,11 @@ impl Kernel<13> for Encode {
                 .collect(),
         );
         std::array::from_fn(|at| {
-            if at == 0 { Gradient::None } else { Gradient::Values(all.drain(..inputs[at].values.len()).collect()) }
+            if at == 0 {
+                Gradient::None
+            } else {
+                Gradient::Values(all.drain(..inputs[at].values.len()).collect())
+            }
         })
     }
 }

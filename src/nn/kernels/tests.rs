@@ -63,7 +63,10 @@ fn batch_norm() {
 #[test]
 fn lstm() {
     for (backwards, hidden) in [(false, 21), (true, 16)] {
-        agree(&lstm::Lstm { steps: 6, backwards }, [[29 * 6, 5], [5 + hidden, 4 * hidden], [1, 4 * hidden]]);
+        agree(
+            &lstm::Lstm { steps: 6, backwards },
+            [[29 * 6, 5], [5 + hidden, 4 * hidden], [1, 4 * hidden]],
+        );
     }
 }
 
@@ -101,7 +104,10 @@ fn gather() {
 #[test]
 fn cross_entropy() {
     agree(&loss::CrossEntropy::new((0..203).map(|row| row % 37)), [[203, 37]]);
-    agree(&loss::CrossEntropy { targets: vec![0, 1, 1], class_weights: Some(vec![1.5, 0.75]) }, [[3, 2]]);
+    agree(
+        &loss::CrossEntropy { targets: vec![0, 1, 1], class_weights: Some(vec![1.5, 0.75]) },
+        [[3, 2]],
+    );
 }
 
 #[test]
@@ -134,10 +140,20 @@ fn searches() {
 
 #[test]
 fn adamw() {
-    let update = adamw::AdamW { learning_rate: 0.1, betas: [0.9, 0.98], weight_decay: 0.05, step: 3, gradient_scale: 0.5 };
-    let (state, gradient) =
-        ([random([301, 120], 0), random([301, 120], 1), random([301, 120], 2).abs() + 0.1], random([301, 120], 3));
-    for (fused, plain) in update.update(state.clone(), &gradient).into_iter().zip(update.plain(state, &gradient)) {
+    let update = adamw::AdamW {
+        learning_rate: 0.1,
+        betas: [0.9, 0.98],
+        weight_decay: 0.05,
+        step: 3,
+        gradient_scale: 0.5,
+    };
+    let (state, gradient) = (
+        [random([301, 120], 0), random([301, 120], 1), random([301, 120], 2).abs() + 0.1],
+        random([301, 120], 3),
+    );
+    for (fused, plain) in
+        update.update(state.clone(), &gradient).into_iter().zip(update.plain(state, &gradient))
+    {
         assert_close(&values(fused), &values(plain), 1e-5);
     }
     assert_close(&[adamw::squared_norm(&gradient) as f32], &values(gradient.square().sum()), 1e-4);
@@ -148,8 +164,15 @@ fn adamw() {
 fn narrower_instruction_sets_agree_too() {
     for limit in ["avx2", "portable"] {
         let mut tests = std::process::Command::new(std::env::current_exe().unwrap());
-        let output = tests.args(["nn::", "dsp::", "--skip", "narrower"]).env("NEUROLAKE_SIMD", limit).output().unwrap();
+        let output = tests
+            .args(["nn::", "dsp::", "--skip", "narrower"])
+            .env("NEUROLAKE_SIMD", limit)
+            .output()
+            .unwrap();
         let report = String::from_utf8_lossy(&output.stdout);
-        assert!(output.status.success() && report.contains("patch_encoder ... ok"), "{limit}: {report}");
+        assert!(
+            output.status.success() && report.contains("patch_encoder ... ok"),
+            "{limit}: {report}"
+        );
     }
 }

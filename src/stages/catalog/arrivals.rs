@@ -46,14 +46,20 @@ impl Arrivals {
         fresh: &[&'a Found],
         opener: &Opener,
     ) -> Result<HashMap<String, Finding>> {
-        let (settle, wait) = (Duration::from_secs_f64(self.settle.0), Duration::from_secs_f64(self.wait.0));
+        let (settle, wait) =
+            (Duration::from_secs_f64(self.settle.0), Duration::from_secs_f64(self.wait.0));
         let why = |code, message| Finding::new(Severity::Info, code, message);
-        let copying = || why("still_copying", "the file is still being written, and is left for the next pass");
+        let copying = || {
+            why("still_copying", "the file is still being written, and is left for the next pass")
+        };
         let mut waiting = HashMap::new();
         if let Some(rest) = fresh.iter().filter_map(|found| settle.checked_sub(age(found))).max() {
             crate::interrupt::sleep(rest)?;
-            let stamps: HashMap<String, String> =
-                sources.list(&mut Vec::new())?.into_iter().map(|found| (found.id, found.stamp)).collect();
+            let stamps: HashMap<String, String> = sources
+                .list(&mut Vec::new())?
+                .into_iter()
+                .map(|found| (found.id, found.stamp))
+                .collect();
             waiting.extend(
                 fresh
                     .iter()
@@ -66,7 +72,9 @@ impl Arrivals {
             Ok(recording) => recording.findings.iter().any(|finding| finding.code == "truncated"),
             Err(error) => matches!(error.kind, Kind::Input("truncated" | "empty")),
         };
-        waiting.extend(young().filter(|found| cut_short(found)).map(|found| (found.id.clone(), copying())));
+        waiting.extend(
+            young().filter(|found| cut_short(found)).map(|found| (found.id.clone(), copying())),
+        );
         // EEG and eye data pair by sitting, and speech may pair by person.
         let meeting = |found: &'a Found, other: Modality| {
             if [found.modality, other].iter().all(|modality| Modality::PAIR.contains(modality)) {
@@ -76,15 +84,22 @@ impl Arrivals {
             }
         };
         let ready = files.iter().filter(|found| !waiting.contains_key(&found.id));
-        let present: HashSet<_> =
-            ready.flat_map(|found| Modality::ALL.map(|other| (found.modality, other, meeting(found, other)))).collect();
+        let present: HashSet<_> = ready
+            .flat_map(|found| {
+                Modality::ALL.map(|other| (found.modality, other, meeting(found, other)))
+            })
+            .collect();
         let lacks = |found: &'a Found, other: Modality| {
-            other != found.modality && !present.contains(&(other, found.modality, meeting(found, other)))
+            other != found.modality
+                && !present.contains(&(other, found.modality, meeting(found, other)))
         };
         for found in young().filter(|found| sources.iter().any(|(other, _)| lacks(found, other))) {
-            waiting
-                .entry(found.id.clone())
-                .or_insert_with(|| why("awaiting_pair", "its other modality has not arrived, so it is left for the next pass"));
+            waiting.entry(found.id.clone()).or_insert_with(|| {
+                why(
+                    "awaiting_pair",
+                    "its other modality has not arrived, so it is left for the next pass",
+                )
+            });
         }
         Ok(waiting)
     }

@@ -48,7 +48,8 @@ pub fn comparable(value: &str) -> String {
     let value = text::fold(value);
     let (whole, fraction) = value.split_once(['.', ',']).unwrap_or((&value, ""));
     // Compared as text, since a long id has more digits than a float.
-    if !whole.is_empty() && whole.bytes().chain(fraction.bytes()).all(|byte| byte.is_ascii_digit()) {
+    if !whole.is_empty() && whole.bytes().chain(fraction.bytes()).all(|byte| byte.is_ascii_digit())
+    {
         return format!("{}.{}", whole.trim_start_matches('0'), fraction.trim_end_matches('0'));
     }
     value
@@ -61,7 +62,9 @@ fn problem(file: &str, finding: Finding) -> Problem {
 impl Labels {
     /// With a BIDS source's sheet, where a column is named and no file.
     pub fn among(mut self, sources: &Sources) -> Self {
-        if let Some((_, source)) = sources.iter().find(|(_, source)| source.bids && self.file.is_empty() && self.column.is_some())
+        if let Some((_, source)) = sources
+            .iter()
+            .find(|(_, source)| source.bids && self.file.is_empty() && self.column.is_some())
         {
             self.file.push(format!("{}/participants.tsv", source.root.trim_end_matches('/')));
             self.subject.get_or_insert("participant_id".to_owned());
@@ -70,22 +73,35 @@ impl Labels {
     }
 
     /// The rows of all files, with the id and the label first and then the covariates of the header.
-    fn sheet(&self, wanted: [&str; 2], problems: &mut Vec<Problem>) -> Result<(Vec<String>, Vec<Vec<String>>)> {
-        let (mut header, mut rows) = (Vec::from_iter((self.file.len() > 1).then(|| "sheet".to_owned())), Vec::new());
+    fn sheet(
+        &self,
+        wanted: [&str; 2],
+        problems: &mut Vec<Problem>,
+    ) -> Result<(Vec<String>, Vec<Vec<String>>)> {
+        let (mut header, mut rows) =
+            (Vec::from_iter((self.file.len() > 1).then(|| "sheet".to_owned())), Vec::new());
         let values = Vec::from_iter(self.positive.iter().chain(&self.negative).map(String::as_str));
         for file in &self.file {
-            let (sheet, earlier) = (sheet::read(&Store::read_file(file)?, &wanted, &values).within(file)?, header.len());
+            let (sheet, earlier) = (
+                sheet::read(&Store::read_file(file)?, &wanted, &values).within(file)?,
+                header.len(),
+            );
             problems.extend(sheet.findings.into_iter().map(|finding| problem(file, finding)));
             let mut places = vec![(0, sheet.columns[0]), (1, sheet.columns[1])];
             for (column, heading) in
-                sheet.header.iter().enumerate().filter(|(column, heading)| !sheet.columns.contains(column) && !heading.is_empty())
+                sheet.header.iter().enumerate().filter(|(column, heading)| {
+                    !sheet.columns.contains(column) && !heading.is_empty()
+                })
             {
-                let known = header[..earlier].iter().position(|other| text::fold(other) == text::fold(heading));
+                let known = header[..earlier]
+                    .iter()
+                    .position(|other| text::fold(other) == text::fold(heading));
                 places.push((2 + known.unwrap_or(header.len()), column));
                 header.extend(known.is_none().then(|| heading.clone()));
             }
             for (_, cells) in sheet.rows {
-                let mut row = vec![String::new(), String::new(), crate::formats::parts(file).1.to_owned()];
+                let mut row =
+                    vec![String::new(), String::new(), crate::formats::parts(file).1.to_owned()];
                 row.truncate(2 + usize::from(self.file.len() > 1));
                 row.resize(2 + header.len(), String::new());
                 places.iter().for_each(|&(place, column)| row[place].clone_from(&cells[column]));
@@ -98,9 +114,20 @@ impl Labels {
 
     pub fn check(&self, sources: &Sources) -> Check {
         let lists = [&self.positive, &self.negative].map(|list| !list.is_empty());
-        require(lists == [self.threshold.is_none(); 2], "", "give both `positive` and `negative`, or a `threshold`")?;
-        let in_both = self.positive.iter().find(|value| self.negative.iter().any(|other| comparable(other) == comparable(value)));
-        require(in_both.is_none(), "negative", format!("`{}` is positive too", in_both.map_or("", |value| value)))?;
+        require(
+            lists == [self.threshold.is_none(); 2],
+            "",
+            "give both `positive` and `negative`, or a `threshold`",
+        )?;
+        let in_both = self
+            .positive
+            .iter()
+            .find(|value| self.negative.iter().any(|other| comparable(other) == comparable(value)));
+        require(
+            in_both.is_none(),
+            "negative",
+            format!("`{}` is positive too", in_both.map_or("", |value| value)),
+        )?;
         require(
             !self.file.is_empty() || self.subject.is_none() && self.column.is_none(),
             "",
@@ -114,15 +141,23 @@ impl Labels {
     }
 
     fn classify(&self, value: &str) -> Option<bool> {
-        let listed = |list: &[String]| list.iter().any(|listed| comparable(listed) == comparable(value));
+        let listed =
+            |list: &[String]| list.iter().any(|listed| comparable(listed) == comparable(value));
         match self.threshold {
             Some(threshold) => text::number(value).map(|number| number >= threshold),
-            None => listed(&self.positive).then_some(true).or(listed(&self.negative).then_some(false)),
+            None => {
+                listed(&self.positive).then_some(true).or(listed(&self.negative).then_some(false))
+            }
         }
     }
 
     /// Once anyone is forgotten, the ids without a recording are only counted: theirs would be among them.
-    pub fn read(&self, files: &[&Found], anyone_forgotten: bool, problems: &mut Vec<Problem>) -> Result<Statements> {
+    pub fn read(
+        &self,
+        files: &[&Found],
+        anyone_forgotten: bool,
+        problems: &mut Vec<Problem>,
+    ) -> Result<Statements> {
         let mut statements = Statements::default();
         let Some(file) = self.file.first() else {
             for found in files {
@@ -134,7 +169,10 @@ impl Labels {
             }
             return Ok(statements);
         };
-        let wanted = [self.subject.as_deref().unwrap_or("subject"), self.column.as_deref().unwrap_or("label")];
+        let wanted = [
+            self.subject.as_deref().unwrap_or("subject"),
+            self.column.as_deref().unwrap_or("label"),
+        ];
         let all;
         (statements.covariates, all) = self.sheet(wanted, problems)?;
         let mut rows: BTreeMap<String, Vec<&Vec<String>>> = BTreeMap::new();
@@ -150,40 +188,69 @@ impl Labels {
             for &subject in subjects {
                 // Where two subjects differ only in spelling, each takes only the rows that spell it so.
                 let own = |cells: &&&Vec<String>| subjects.len() == 1 || cells[0] == subject;
-                let own: Vec<&Vec<String>> = rows.get(id).into_iter().flatten().filter(own).copied().collect();
+                let own: Vec<&Vec<String>> =
+                    rows.get(id).into_iter().flatten().filter(own).copied().collect();
                 let Some(first) = own.first() else {
                     absent.push(subject);
                     continue;
                 };
                 let values = own.iter().map(|cells| cells[1].as_str());
-                unknown.extend(values.clone().filter(|value| self.classify(value).is_none() && !text::is_blank(value)));
-                statements.labels.insert(subject.to_owned(), values.filter_map(|value| self.classify(value)).collect());
+                unknown.extend(
+                    values
+                        .clone()
+                        .filter(|value| self.classify(value).is_none() && !text::is_blank(value)),
+                );
+                statements.labels.insert(
+                    subject.to_owned(),
+                    values.filter_map(|value| self.classify(value)).collect(),
+                );
                 statements.values.insert(
                     subject.to_owned(),
-                    first[2..].iter().map(|cell| Some(cell.clone()).filter(|cell| !text::is_blank(cell))).collect(),
+                    first[2..]
+                        .iter()
+                        .map(|cell| Some(cell.clone()).filter(|cell| !text::is_blank(cell)))
+                        .collect(),
                 );
             }
         }
-        let mut report = |severity, code, message: String| problems.push(problem(file, Finding::new(severity, code, message)));
+        let mut report = |severity, code, message: String| {
+            problems.push(problem(file, Finding::new(severity, code, message)))
+        };
         if !absent.is_empty() {
             report(
                 Severity::Warning,
                 "not_in_sheet",
-                format!("{} subjects have no row, and are unlabelled: {}", absent.len(), absent.join(", ")),
+                format!(
+                    "{} subjects have no row, and are unlabelled: {}",
+                    absent.len(),
+                    absent.join(", ")
+                ),
             );
         }
         if !unknown.is_empty() {
             report(
                 Severity::Info,
                 "other_label",
-                format!("these values of `{}` mean unlabelled: {}", wanted[1], Vec::from_iter(unknown).join(", ")),
+                format!(
+                    "these values of `{}` mean unlabelled: {}",
+                    wanted[1],
+                    Vec::from_iter(unknown).join(", ")
+                ),
             );
         }
-        let unused =
-            Vec::from_iter(rows.iter().filter(|(id, _)| !spellings.contains_key(*id)).map(|(_, own)| own[0][0].as_str()));
+        let unused = Vec::from_iter(
+            rows.iter()
+                .filter(|(id, _)| !spellings.contains_key(*id))
+                .map(|(_, own)| own[0][0].as_str()),
+        );
         if !unused.is_empty() {
-            let listed = if anyone_forgotten { String::new() } else { format!(": {}", unused.join(", ")) };
-            report(Severity::Info, "no_recording", format!("{} ids in the sheet have no usable recording{listed}", unused.len()));
+            let listed =
+                if anyone_forgotten { String::new() } else { format!(": {}", unused.join(", ")) };
+            report(
+                Severity::Info,
+                "no_recording",
+                format!("{} ids in the sheet have no usable recording{listed}", unused.len()),
+            );
         }
         Ok(statements)
     }

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, Float64Array, MapBuilder, MapFieldNames, RecordBatch, StringArray, StringBuilder};
+use arrow::array::{
+    ArrayRef, Float64Array, MapBuilder, MapFieldNames, RecordBatch, StringArray, StringBuilder,
+};
 
 use super::labels::Statements;
 use super::{Catalogued, Problem};
@@ -15,10 +17,15 @@ use crate::stages::tables::SubjectRow;
 
 /// Each subject with a readable recording. Subjects that share a recording are one person, and a
 /// person has a label only if all that is stated about them agrees.
-pub fn subjects(recordings: &[Catalogued], statements: &Statements, problems: &mut Vec<Problem>) -> BTreeMap<String, SubjectRow> {
+pub fn subjects(
+    recordings: &[Catalogued],
+    statements: &Statements,
+    problems: &mut Vec<Problem>,
+) -> BTreeMap<String, SubjectRow> {
     let readable = || recordings.iter().filter(|recording| recording.scan.is_some());
-    let mut leaders: BTreeMap<&str, &str> =
-        readable().map(|recording| (recording.found.subject.as_str(), recording.found.subject.as_str())).collect();
+    let mut leaders: BTreeMap<&str, &str> = readable()
+        .map(|recording| (recording.found.subject.as_str(), recording.found.subject.as_str()))
+        .collect();
     fn root<'a>(leaders: &BTreeMap<&'a str, &'a str>, mut subject: &'a str) -> &'a str {
         while leaders[subject] != subject {
             subject = leaders[subject];
@@ -27,14 +34,20 @@ pub fn subjects(recordings: &[Catalogued], statements: &Statements, problems: &m
     }
     for copy in readable() {
         if let Some(original) = copy.duplicate_of {
-            let [a, b] = [copy, &recordings[original]].map(|recording| root(&leaders, &recording.found.subject));
+            let [a, b] = [copy, &recordings[original]]
+                .map(|recording| root(&leaders, &recording.found.subject));
             leaders.insert(a.max(b), a.min(b));
         }
     }
     let mut stated: BTreeMap<&str, [bool; 2]> = BTreeMap::new();
     for &subject in leaders.keys() {
         let classes = stated.entry(root(&leaders, subject)).or_default();
-        statements.labels.get(subject).into_iter().flatten().for_each(|&label| classes[usize::from(label)] = true);
+        statements
+            .labels
+            .get(subject)
+            .into_iter()
+            .flatten()
+            .for_each(|&label| classes[usize::from(label)] = true);
     }
     for recording in readable() {
         let person = root(&leaders, &recording.found.subject);
@@ -42,8 +55,10 @@ pub fn subjects(recordings: &[Catalogued], statements: &Statements, problems: &m
             let message = format!(
                 "person `{person}` is labelled both positive and negative, and so counts as unlabelled; are two people sharing an id or a file?"
             );
-            problems
-                .push(Problem { path: recording.found.path.clone(), finding: Finding::warning("conflicting_labels", message) });
+            problems.push(Problem {
+                path: recording.found.path.clone(),
+                finding: Finding::warning("conflicting_labels", message),
+            });
         }
     }
     let row = |&subject: &&str| {
@@ -63,7 +78,12 @@ pub fn subjects(recordings: &[Catalogued], statements: &Statements, problems: &m
 
 /// A heading as a column name that SQL takes without quotes.
 pub fn column_name(heading: &str) -> String {
-    heading.to_lowercase().split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).collect::<Vec<_>>().join("_")
+    heading
+        .to_lowercase()
+        .split(|c: char| !c.is_alphanumeric())
+        .filter(|word| !word.is_empty())
+        .collect::<Vec<_>>()
+        .join("_")
 }
 
 pub fn table(subjects: &[SubjectRow], statements: &Statements) -> Result<RecordBatch> {
@@ -73,13 +93,19 @@ pub fn table(subjects: &[SubjectRow], statements: &Statements) -> Result<RecordB
     let mut columns = SubjectRow::columns(subjects);
     let mut names: Vec<String> = Vec::new();
     for heading in &statements.covariates {
-        let mut name = Some(column_name(heading)).filter(|name| !name.is_empty()).unwrap_or_else(|| "column".to_owned());
-        while name == "covariates" || names.contains(&name) || columns.iter().any(|(taken, _)| *taken == name) {
+        let mut name = Some(column_name(heading))
+            .filter(|name| !name.is_empty())
+            .unwrap_or_else(|| "column".to_owned());
+        while name == "covariates"
+            || names.contains(&name)
+            || columns.iter().any(|(taken, _)| *taken == name)
+        {
             name += "_2";
         }
         names.push(name);
     }
-    let fields = MapFieldNames { entry: "key_value".into(), key: "key".into(), value: "value".into() };
+    let fields =
+        MapFieldNames { entry: "key_value".into(), key: "key".into(), value: "value".into() };
     let mut maps = MapBuilder::new(Some(fields), StringBuilder::new(), StringBuilder::new());
     for subject in subjects {
         for (covariate, name) in names.iter().enumerate() {
@@ -91,7 +117,10 @@ pub fn table(subjects: &[SubjectRow], statements: &Statements) -> Result<RecordB
     columns.push(("covariates".to_owned(), Arc::new(maps.finish())));
     for (covariate, name) in names.into_iter().enumerate() {
         let cells = || subjects.iter().map(|subject| value(subject, covariate));
-        let array: ArrayRef = if cells().flatten().all(|cell| text::number(&text::fold(cell)).is_some()) {
+        let array: ArrayRef = if cells()
+            .flatten()
+            .all(|cell| text::number(&text::fold(cell)).is_some())
+        {
             Arc::new(cells().map(|cell| text::number(&text::fold(cell?))).collect::<Float64Array>())
         } else {
             Arc::new(cells().collect::<StringArray>())

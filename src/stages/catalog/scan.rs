@@ -51,8 +51,11 @@ pub struct Scan {
 
 impl Scan {
     pub fn marks(&self) -> impl Iterator<Item = Mark> {
-        let marks =
-            self.marks.as_bytes().chunks(16).filter_map(|digits| u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok());
+        let marks = self
+            .marks
+            .as_bytes()
+            .chunks(16)
+            .filter_map(|digits| u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok());
         marks.map(|mark| ((mark >> 32) as u32, mark as u32))
     }
 
@@ -65,12 +68,18 @@ impl Scan {
 /// Reads a recording through. Returns its description and each channel's moments, and adds to its findings.
 pub fn examine(recording: &mut Recording) -> Result<(Scan, Vec<Moments>)> {
     let count = recording.channels.len();
-    let (mut hashers, mut moments, mut steps) =
-        (vec![blake3::Hasher::new(); count], vec![Moments::default(); count], vec![Steps::default(); count]);
+    let (mut hashers, mut moments, mut steps) = (
+        vec![blake3::Hasher::new(); count],
+        vec![Moments::default(); count],
+        vec![Steps::default(); count],
+    );
     // A copy may have its channels in another order, or under other names.
     let in_order = Vec::from_iter((0..count).filter(|&at| recording.channels[at].primary));
-    let by_name = BTreeSet::from_iter(in_order.iter().map(|&at| (electrodes::canonical(&recording.channels[at].name), at)));
-    let marked = in_order.iter().copied().take(2).chain(by_name.into_iter().take(2).map(|(_, at)| at));
+    let by_name = BTreeSet::from_iter(
+        in_order.iter().map(|&at| (electrodes::canonical(&recording.channels[at].name), at)),
+    );
+    let marked =
+        in_order.iter().copied().take(2).chain(by_name.into_iter().take(2).map(|(_, at)| at));
     let mut landmarks = BTreeMap::from_iter(marked.map(|at| (at, Landmarks::default())));
     recording.read_through(|channel, samples| {
         landmarks.get_mut(&channel).into_iter().for_each(|own| own.add(samples));
@@ -84,8 +93,9 @@ pub fn examine(recording: &mut Recording) -> Result<(Scan, Vec<Moments>)> {
 
     let primary = || channels.iter().zip(&moments).filter(|(channel, _)| channel.primary);
     let voltages = || primary().filter(|(channel, _)| channel.unit == MICROVOLTS);
-    let amplitude_uv = Some(median(voltages().map(|(_, moments)| moments.sd()).filter(|&sd| sd > 0.0)))
-        .filter(|amplitude| amplitude.is_finite());
+    let amplitude_uv =
+        Some(median(voltages().map(|(_, moments)| moments.sd()).filter(|&sd| sd > 0.0)))
+            .filter(|amplitude| amplitude.is_finite());
     if let Some(amplitude) = amplitude_uv.filter(|amplitude| !PLAUSIBLE_UV.contains(amplitude)) {
         let message = format!(
             "a typical channel's standard deviation is {amplitude:.3} µV; it is read as stated, so check the file's unit"
@@ -94,12 +104,23 @@ pub fn examine(recording: &mut Recording) -> Result<(Scan, Vec<Moments>)> {
     }
     let constant = voltages().filter(|(_, moments)| moments.sd() == 0.0).count();
     let flat = constant.saturating_sub(quality::reference(recording, &moments).iter().len());
-    let gapped = Vec::from_iter(voltages().filter(|(_, moments)| moments.missing > 0).map(|(channel, _)| channel.name.as_str()));
+    let gapped = Vec::from_iter(
+        voltages()
+            .filter(|(_, moments)| moments.missing > 0)
+            .map(|(channel, _)| channel.name.as_str()),
+    );
     if !gapped.is_empty() {
-        let message = format!("these channels have samples that are not numbers, which windows bridge: {}", gapped.join(", "));
+        let message = format!(
+            "these channels have samples that are not numbers, which windows bridge: {}",
+            gapped.join(", ")
+        );
         recording.findings.push(Finding::warning("missing_samples", message));
     }
-    let lost: f64 = primary().map(|(_, moments)| moments.missing as f64 / (moments.count + moments.missing).max(1) as f64).sum();
+    let lost: f64 = primary()
+        .map(|(_, moments)| {
+            moments.missing as f64 / (moments.count + moments.missing).max(1) as f64
+        })
+        .sum();
     let rates = group_by_rate(channels.iter().map(|channel| channel.rate_hz));
     let mut layout_hash = fingerprint(&(
         channels,
@@ -118,7 +139,11 @@ pub fn examine(recording: &mut Recording) -> Result<(Scan, Vec<Moments>)> {
         content_hash: blake3::hash(hashes.as_flattened()).to_hex()[..32].to_owned(),
         layout_hash,
         channels: channels.iter().map(|channel| channel.name.clone()).collect(),
-        rate_hz: rates.iter().rev().max_by_key(|(_, members)| members.len()).map_or(0.0, |(rate_hz, _)| *rate_hz),
+        rate_hz: rates
+            .iter()
+            .rev()
+            .max_by_key(|(_, members)| members.len())
+            .map_or(0.0, |(rate_hz, _)| *rate_hz),
         duration_s: recording.duration_s(),
         amplitude_uv,
         missing: (lost + flat as f64) / primary().count().max(1) as f64,
@@ -126,7 +151,11 @@ pub fn examine(recording: &mut Recording) -> Result<(Scan, Vec<Moments>)> {
         mains_hz: facts.mains_hz,
         device: facts.device.clone(),
         month: facts.day.map(|day| 12 * day.year() + day.month0() as i32),
-        marks: marks.into_iter().take(KEPT).map(|(hash, place)| format!("{hash:08x}{place:08x}")).collect(),
+        marks: marks
+            .into_iter()
+            .take(KEPT)
+            .map(|(hash, place)| format!("{hash:08x}{place:08x}"))
+            .collect(),
     };
     Ok((scan, moments))
 }
@@ -162,7 +191,8 @@ impl Worker for Scanner {
             return Ok(Note::default());
         }
         // Two files without signal would also have the same samples, and join two people.
-        if found.modality == Modality::Audio && moments.iter().all(|moments| moments.sd() < SILENCE) {
+        if found.modality == Modality::Audio && moments.iter().all(|moments| moments.sd() < SILENCE)
+        {
             return Err(Error::input("no_signal", "the file is silent"));
         } else if !moments.is_empty() && !moments.iter().any(|moments| moments.sd() > 0.0) {
             return Err(Error::input("no_signal", "the file has no signal that varies"));

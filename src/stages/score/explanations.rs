@@ -49,11 +49,20 @@ impl Sums {
 }
 
 /// One table's rows, from the notes on a model's units of `predictions`.
-pub fn rows<'a>(table: &str, units: impl Iterator<Item = &'a Unit>, predictions: &[PredictionRow]) -> Vec<ExplanationRow> {
-    let of_recording: HashMap<&str, &PredictionRow> = predictions.iter().map(|row| (row.recording_id.as_str(), row)).collect();
-    let (units, mut subjects) =
-        (BTreeMap::from_iter(units.map(|unit| (split_key(&unit.key).1, unit))), BTreeMap::<_, Sums>::new());
-    for (row, unit) in units.into_iter().filter_map(|(id, unit)| Some((of_recording.get(id)?, unit))) {
+pub fn rows<'a>(
+    table: &str,
+    units: impl Iterator<Item = &'a Unit>,
+    predictions: &[PredictionRow],
+) -> Vec<ExplanationRow> {
+    let of_recording: HashMap<&str, &PredictionRow> =
+        predictions.iter().map(|row| (row.recording_id.as_str(), row)).collect();
+    let (units, mut subjects) = (
+        BTreeMap::from_iter(units.map(|unit| (split_key(&unit.key).1, unit))),
+        BTreeMap::<_, Sums>::new(),
+    );
+    for (row, unit) in
+        units.into_iter().filter_map(|(id, unit)| Some((of_recording.get(id)?, unit)))
+    {
         let own = subjects.entry((&row.subject, &row.role)).or_default();
         Note::of(unit)
             .explained

@@ -17,7 +17,8 @@ use self::profile::Profile;
 use self::roles::Roles;
 use super::context::{Context, Settings, Target, Units};
 use super::tables::{
-    METRICS, MODELS, MetricRow, ModelRow, PREDICTIONS, PredictionRow, SUBJECT_PREDICTIONS, SubjectPredictionRow,
+    METRICS, MODELS, MetricRow, ModelRow, PREDICTIONS, PredictionRow, SUBJECT_PREDICTIONS,
+    SubjectPredictionRow,
 };
 use super::train::{Classifier, Scored, Scorer};
 use super::work::{self, Emit, Note, Site, Worker};
@@ -54,20 +55,30 @@ fn model<'a>(graph: &'a Graph, name: &str) -> &'a Classifier {
 
 /// Every model that some `score` stage names, once per mention.
 fn scored_models(graph: &Graph) -> impl Iterator<Item = &String> {
-    graph.stages.values().flat_map(|stage| if let Stage::Score(score) = stage { &score.models[..] } else { &[] })
+    graph
+        .stages
+        .values()
+        .flat_map(|stage| if let Stage::Score(score) = stage { &score.models[..] } else { &[] })
 }
 
 /// A target in a table that all scored models share. The rows of a model that is no longer scored go.
 fn shared(graph: &Graph, table: &str, own: &[String], units: Units) -> Target {
-    let others: HashSet<String> = scored_models(graph).filter(|model| !own.contains(model)).cloned().collect();
-    Target { table: table.to_owned(), units, others: Box::new(move |key| others.contains(split_key(key).0)) }
+    let others: HashSet<String> =
+        scored_models(graph).filter(|model| !own.contains(model)).cloned().collect();
+    Target {
+        table: table.to_owned(),
+        units,
+        others: Box::new(move |key| others.contains(split_key(key).0)),
+    }
 }
 
 /// For each subject, the units of the model's input that it may pair up; none for a model that does not.
 fn pairable<'a>(name: &str, context: &Context<'a>) -> HashMap<&'a str, Units> {
     let (model, subject_of, mut units) =
         (model(context.graph, name).get(), context.cohort.subject_of(), HashMap::<_, Units>::new());
-    for (id, fingerprint) in model.pairs_by_person().then(|| context.tables.planned(model.input())).into_iter().flatten() {
+    for (id, fingerprint) in
+        model.pairs_by_person().then(|| context.tables.planned(model.input())).into_iter().flatten()
+    {
         units.entry(subject_of[id.as_str()]).or_default().insert(id, fingerprint);
     }
     units
@@ -81,32 +92,49 @@ fn explanation_tables(name: &str, graph: &Graph) -> Vec<String> {
 impl Score {
     /// What one model's three tables should hold.
     fn units(name: &str, context: &Context) -> Result<[Units; 3]> {
-        let (cohort, version) = (context.cohort, context.tables.planned(MODELS).remove(name).unwrap_or_default());
+        let (cohort, version) =
+            (context.cohort, context.tables.planned(MODELS).remove(name).unwrap_or_default());
         // `plan` has no rows for a model that is yet to be trained; its version alone makes every unit new.
-        let mut rows: Vec<ModelRow> = context.tables.get(MODELS)?.borrow().rows(|key| key == name)?;
+        let mut rows: Vec<ModelRow> =
+            context.tables.get(MODELS)?.borrow().rows(|key| key == name)?;
         rows.retain(|row| row.version == version);
-        let (roles, subject_of, settings) = (Roles::new(&rows, cohort), cohort.subject_of(), Settings::new(ALGORITHM, &()));
-        let (mut predictions, mut all, mut tested, pairable) = (Units::new(), Vec::new(), Vec::new(), pairable(name, context));
+        let (roles, subject_of, settings) =
+            (Roles::new(&rows, cohort), cohort.subject_of(), Settings::new(ALGORITHM, &()));
+        let (mut predictions, mut all, mut tested, pairable) =
+            (Units::new(), Vec::new(), Vec::new(), pairable(name, context));
         for (id, input) in context.tables.planned(model(context.graph, name).get().input()) {
             let subject = &cohort.subjects[subject_of[id.as_str()]];
             let role = roles.for_scoring(&subject.subject);
             let own = settings.on(&(&version, input, &role));
-            let fingerprint = pairable.get(subject.subject.as_str()).map_or(own.clone(), |all| settings.on(&(own, all)));
+            let fingerprint = pairable
+                .get(subject.subject.as_str())
+                .map_or(own.clone(), |all| settings.on(&(own, all)));
             if role.0 == "test" {
                 tested.push((fingerprint.clone(), subject));
             }
             all.push((fingerprint.clone(), subject));
             predictions.insert(format!("{name}/{id}"), fingerprint);
         }
-        let whole = |rows: &[_]| -> Units { [(name.to_owned(), settings.on(&(context.seed, &version, rows)))].into() };
-        Ok([predictions, whole(&all), [(name.to_owned(), settings.on(&(whole(&tested), metrics::NAMES)))].into()])
+        let whole = |rows: &[_]| -> Units {
+            [(name.to_owned(), settings.on(&(context.seed, &version, rows)))].into()
+        };
+        Ok([
+            predictions,
+            whole(&all),
+            [(name.to_owned(), settings.on(&(whole(&tested), metrics::NAMES)))].into(),
+        ])
     }
 }
 
 type Folds = (&'static str, Vec<usize>);
 
 /// Brings a table of predictions to its target. `choose` gives a unit's role and folds, from its key and its subject's own.
-pub(super) fn predict(name: &str, context: &Context, target: &Target, choose: impl Fn(&str, Folds) -> Folds) -> Result<()> {
+pub(super) fn predict(
+    name: &str,
+    context: &Context,
+    target: &Target,
+    choose: impl Fn(&str, Folds) -> Folds,
+) -> Result<()> {
     let (rows, model) = (fitted::stored(context.tables, name)?, model(context.graph, name));
     let brief = Brief {
         name: name.to_owned(),
@@ -115,8 +143,10 @@ pub(super) fn predict(name: &str, context: &Context, target: &Target, choose: im
         weights: rows.iter().map(|row| row.weights.clone()).collect(),
     };
     let model = model.get();
-    let profiles: Vec<Profile> = rows.iter().map(|row| serde_json::from_str(&row.profile)).collect::<Result<_, _>>()?;
-    let (roles, pairs) = (Roles::new(&rows, context.cohort), context.graph.windows(model.input()).pairs(context));
+    let profiles: Vec<Profile> =
+        rows.iter().map(|row| serde_json::from_str(&row.profile)).collect::<Result<_, _>>()?;
+    let (roles, pairs) =
+        (Roles::new(&rows, context.cohort), context.graph.windows(model.input()).pairs(context));
     let input = context.tables.get(model.input())?;
     let input = input.borrow();
     let (spans, pairable) = (input.spans(), pairable(name, context));
@@ -125,12 +155,21 @@ pub(super) fn predict(name: &str, context: &Context, target: &Target, choose: im
         let (pair, main) = (&pairs[id], pairs[id].main);
         let (role, folds) = choose(key, roles.for_scoring(&main.0.subject));
         // With several folds, a recording is as usual as the kindest of them finds it.
-        let flags =
-            folds.iter().map(|&fold| pair.recordings().flat_map(|usable| profiles[fold].flags(usable)).collect::<Vec<_>>());
-        let others = pairable.get(main.0.subject.as_str()).into_iter().flat_map(Units::keys).filter(|other| *other != id);
+        let flags = folds.iter().map(|&fold| {
+            pair.recordings().flat_map(|usable| profiles[fold].flags(usable)).collect::<Vec<_>>()
+        });
+        let others = pairable
+            .get(main.0.subject.as_str())
+            .into_iter()
+            .flat_map(Units::keys)
+            .filter(|other| *other != id);
         let item = Item {
             rows: spans[id].clone(),
-            others: others.filter_map(|other| spans.get(other.as_str()).filter(|span| !span.rows.is_empty()).cloned()).collect(),
+            others: others
+                .filter_map(|other| {
+                    spans.get(other.as_str()).filter(|span| !span.rows.is_empty()).cloned()
+                })
+                .collect(),
             role: role.to_owned(),
             flags: flags.min_by_key(Vec::len).unwrap_or_default(),
             folds,
@@ -161,10 +200,16 @@ impl Kind for Score {
         for name in &self.models {
             let (own, units) = (std::slice::from_ref(name), Self::units(name, context)?);
             let explaining = Vec::from_iter(
-                explanation_tables(name, context.graph).iter().map(|table| Target::whole(table, units[1].clone())),
+                explanation_tables(name, context.graph)
+                    .iter()
+                    .map(|table| Target::whole(table, units[1].clone())),
             );
             let tables = [PREDICTIONS, SUBJECT_PREDICTIONS, METRICS].into_iter().zip(units);
-            targets.extend(tables.map(|(table, units)| shared(context.graph, table, own, units)).chain(explaining));
+            targets.extend(
+                tables
+                    .map(|(table, units)| shared(context.graph, table, own, units))
+                    .chain(explaining),
+            );
         }
         Ok(targets)
     }
@@ -172,26 +217,39 @@ impl Kind for Score {
     fn run(&self, _: &str, context: &Context, mut targets: &[Target]) -> Result<()> {
         for name in &self.models {
             let endings = model(context.graph, name).get().explanations();
-            let Some([windows, subjects, metrics, explaining @ ..]) = targets.split_off(..3 + endings.len()) else { break };
+            let Some([windows, subjects, metrics, explaining @ ..]) =
+                targets.split_off(..3 + endings.len())
+            else {
+                break;
+            };
             if !context.tables.change(windows)?.is_empty() {
                 predict(name, context, windows, |_, own| own).within(format!("model `{name}`"))?;
             }
             let read = OnceCell::new();
             let predictions = || {
                 let read = read.get_or_init(|| {
-                    let mut rows: Vec<PredictionRow> =
-                        context.tables.get(PREDICTIONS)?.borrow().rows(|key| split_key(key).0 == name)?;
-                    rows.sort_by(|a, b| (&a.recording_id, a.window_index).cmp(&(&b.recording_id, b.window_index)));
+                    let mut rows: Vec<PredictionRow> = context
+                        .tables
+                        .get(PREDICTIONS)?
+                        .borrow()
+                        .rows(|key| split_key(key).0 == name)?;
+                    rows.sort_by(|a, b| {
+                        (&a.recording_id, a.window_index).cmp(&(&b.recording_id, b.window_index))
+                    });
                     Ok(rows)
                 });
                 read.as_ref().map_err(Error::clone)
             };
-            context
-                .tables
-                .put(subjects, name, || Ok(SubjectPredictionRow::batch(&summary::subjects(predictions()?, context.cohort))))?;
-            context
-                .tables
-                .put(metrics, name, || Ok(MetricRow::batch(&summary::metrics(predictions()?, context.cohort, context.seed))))?;
+            context.tables.put(subjects, name, || {
+                Ok(SubjectPredictionRow::batch(&summary::subjects(predictions()?, context.cohort)))
+            })?;
+            context.tables.put(metrics, name, || {
+                Ok(MetricRow::batch(&summary::metrics(
+                    predictions()?,
+                    context.cohort,
+                    context.seed,
+                )))
+            })?;
             for (target, ending) in explaining.iter().zip(endings) {
                 context.tables.put(target, name, || {
                     let table = context.tables.get(PREDICTIONS)?;
@@ -209,7 +267,13 @@ impl Kind for Score {
     }
 
     fn size(&self, context: &Context) -> String {
-        format!("{} predictions", self.models.iter().map(|name| context.graph.windows(name).estimate(context)[0]).sum::<usize>())
+        format!(
+            "{} predictions",
+            self.models
+                .iter()
+                .map(|name| context.graph.windows(name).estimate(context)[0])
+                .sum::<usize>()
+        )
     }
 }
 
@@ -243,7 +307,8 @@ impl Worker for Predictor {
     type Item = Item;
 
     fn new(Brief { name, version, model, weights }: Brief, site: &Site) -> Result<Self> {
-        let weights: Vec<_> = weights.iter().map(|path| fitted::load(&site.store, path)).collect::<Result<_>>()?;
+        let weights: Vec<_> =
+            weights.iter().map(|path| fitted::load(&site.store, path)).collect::<Result<_>>()?;
         Ok(Self { scorer: model.get().scorer(site, &weights)?, model: name, version })
     }
 
@@ -260,10 +325,15 @@ impl Worker for Predictor {
         if scored.iter().any(|scored| !scored.probability.is_finite()) {
             return Err(Error::input("unlike_training", "its values are too large for the model"));
         }
-        let all_flags: BTreeSet<&str> =
-            item.flags.iter().chain(scored.iter().flat_map(|scored| &scored.flags)).map(String::as_str).collect();
+        let all_flags: BTreeSet<&str> = item
+            .flags
+            .iter()
+            .chain(scored.iter().flat_map(|scored| &scored.flags))
+            .map(String::as_str)
+            .collect();
         if scored.is_empty() {
-            note.findings.push(Finding::warning("not_scored", "it has no modality that the model reads"));
+            note.findings
+                .push(Finding::warning("not_scored", "it has no modality that the model reads"));
         } else if item.role == "new" && !all_flags.is_empty() {
             note.findings.push(Finding::warning(
                 "unlike_training",
@@ -284,7 +354,8 @@ impl Worker for Predictor {
             role: item.role.clone(),
             fold: (item.folds.len() == 1).then_some(item.folds[0] as i32),
             probability,
-            flags: Some([&item.flags[..], &flags].concat().join("; ")).filter(|flags| !flags.is_empty()),
+            flags: Some([&item.flags[..], &flags].concat().join("; "))
+                .filter(|flags| !flags.is_empty()),
             scored_at,
         };
         emit(PredictionRow::batch(&scored.into_iter().map(row).collect::<Vec<_>>()))?;

@@ -26,7 +26,9 @@ struct Range {
 pub struct Profile(BTreeMap<Modality, Range>);
 
 fn cap(scan: &Scan) -> String {
-    fingerprint(&scan.channels.iter().map(|name| electrodes::canonical(name)).collect::<BTreeSet<_>>())
+    fingerprint(
+        &scan.channels.iter().map(|name| electrodes::canonical(name)).collect::<BTreeSet<_>>(),
+    )
 }
 
 impl Profile {
@@ -38,7 +40,9 @@ impl Profile {
             range.most_missing = range.most_missing.max(scan.missing);
             if let Some(amplitude) = scan.amplitude_uv {
                 range.amplitude_uv =
-                    Some(range.amplitude_uv.map_or([amplitude; 2], |[low, high]| [low.min(amplitude), high.max(amplitude)]));
+                    Some(range.amplitude_uv.map_or([amplitude; 2], |[low, high]| {
+                        [low.min(amplitude), high.max(amplitude)]
+                    }));
             }
         }
         profile
@@ -53,7 +57,9 @@ impl Profile {
         if let Some((amplitude, [low, high])) = scan.amplitude_uv.zip(range.amplitude_uv)
             && !(low / AMPLITUDE_MARGIN..high * AMPLITUDE_MARGIN).contains(&amplitude)
         {
-            flags.push(format!("amplitude {amplitude:.1} µV, against {low:.1} to {high:.1} in training"));
+            flags.push(format!(
+                "amplitude {amplitude:.1} µV, against {low:.1} to {high:.1} in training"
+            ));
         }
         if scan.missing > range.most_missing + MISSING_MARGIN {
             flags.push(format!("{:.0} % of the {modality} signal missing", 100.0 * scan.missing));

@@ -27,12 +27,14 @@ impl<'a> Roles<'a> {
             ] {
                 let names: HashSet<&String> = names.iter().collect();
                 let theirs = cohort.recordings.iter().filter(|recording| {
-                    recording
-                        .scan
-                        .as_ref()
-                        .is_some_and(|scan| names.contains(&recording.found.subject) || names.contains(&scan.content_hash))
+                    recording.scan.as_ref().is_some_and(|scan| {
+                        names.contains(&recording.found.subject)
+                            || names.contains(&scan.content_hash)
+                    })
                 });
-                roles.extend(theirs.map(|recording| (cohort.subjects[&recording.found.subject].person.as_str(), role)));
+                roles.extend(theirs.map(|recording| {
+                    (cohort.subjects[&recording.found.subject].person.as_str(), role)
+                }));
             }
             roles
         };
@@ -45,11 +47,13 @@ impl<'a> Roles<'a> {
 
     /// The role of a subject's predictions, and the folds whose mean they are.
     pub fn for_scoring(&self, subject: &str) -> (&'static str, Vec<usize>) {
-        let roles: Vec<Option<Role>> = (0..self.folds.len()).map(|fold| self.in_fold(subject, fold)).collect();
+        let roles: Vec<Option<Role>> =
+            (0..self.folds.len()).map(|fold| self.in_fold(subject, fold)).collect();
         if let Some(fold) = roles.iter().position(|&role| role == Some(Role::Test)) {
             return (Role::Test.name(), vec![fold]);
         }
-        let in_sample = [Role::Train, Role::Validation].into_iter().find(|&role| roles.contains(&Some(role)));
+        let in_sample =
+            [Role::Train, Role::Validation].into_iter().find(|&role| roles.contains(&Some(role)));
         (in_sample.map_or("new", Role::name), (0..roles.len()).collect())
     }
 }

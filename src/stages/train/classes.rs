@@ -36,11 +36,19 @@ impl<'a> Classes<'a> {
     /// The cross-entropy. The accuracy goes to the tally.
     pub fn loss(&self, logits: Tensor<2>, targets: Vec<u32>, step: &mut Step) -> Tensor<2> {
         step.tally.add_accuracy("accuracy", &argmax(&logits), &targets);
-        CrossEntropy { targets, class_weights: Some(self.weights[usize::from(step.learning)].to_vec()) }.apply([logits])
+        CrossEntropy {
+            targets,
+            class_weights: Some(self.weights[usize::from(step.learning)].to_vec()),
+        }
+        .apply([logits])
     }
 }
 
 /// The probability of the positive class for each row.
 pub fn probabilities(logits: Tensor<2>) -> Vec<f32> {
-    crate::nn::values(burn::tensor::activation::softmax(logits, 1)).into_iter().skip(1).step_by(2).collect()
+    crate::nn::values(burn::tensor::activation::softmax(logits, 1))
+        .into_iter()
+        .skip(1)
+        .step_by(2)
+        .collect()
 }

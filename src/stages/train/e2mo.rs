@@ -29,8 +29,13 @@ use crate::train::recipe::{Recipe, Training};
 use crate::train::windows::Indexer;
 
 const ALGORITHM: u32 = 1;
-const DEFAULTS: Recipe =
-    Recipe { learning_rate: 5e-4, betas: [0.9, 0.999], layer_decay: 0.65, patience: 4, ..Recipe::SMALL_COHORT };
+const DEFAULTS: Recipe = Recipe {
+    learning_rate: 5e-4,
+    betas: [0.9, 0.999],
+    layer_decay: 0.65,
+    patience: 4,
+    ..Recipe::SMALL_COHORT
+};
 
 fn tenth() -> f32 {
     0.1
@@ -70,7 +75,9 @@ pub struct E2mo {
 impl E2mo {
     fn modalities(&self, graph: &Graph) -> Vec<Modality> {
         match (&self.modalities, self.from.as_ref().and_then(|from| graph.stages.get(from))) {
-            (Some(listed), _) => Modality::PAIR.into_iter().filter(|modality| listed.contains(modality)).collect(),
+            (Some(listed), _) => {
+                Modality::PAIR.into_iter().filter(|modality| listed.contains(modality)).collect()
+            }
             (None, Some(Stage::Pretrain(pretrain))) => pretrain.modalities(graph),
             _ => super::modalities_among(&Modality::PAIR, None, graph, &self.input),
         }
@@ -101,7 +108,11 @@ impl Model for E2mo {
         graph.expect("input", &self.input, &["windows"])?;
         self.network(self.modalities(graph)).check(graph)?;
         require((0.0..1.0).contains(&self.drop_path), "drop_path", "must be from 0 to below 1")?;
-        require((0.0..=0.5).contains(&self.modality_dropout), "modality_dropout", "must be from 0 to 0.5")?;
+        require(
+            (0.0..=0.5).contains(&self.modality_dropout),
+            "modality_dropout",
+            "must be from 0 to 0.5",
+        )?;
         under("training", self.training.check())
     }
 
@@ -125,22 +136,47 @@ impl Model for E2mo {
     }
 
     fn fitter<'a>(&'a self, name: &'a str, context: &'a Context) -> Result<Fitter<'a>> {
-        let (data, network) = (network::open_dataset(context, &self.input)?, self.network(self.modalities(context.graph)));
+        let (data, network) = (
+            network::open_dataset(context, &self.input)?,
+            self.network(self.modalities(context.graph)),
+        );
         Ok(Box::new(move |people, checkpoint| {
-            let mut prepared = network.prepare(name, context, &data, people, self.training.or(&DEFAULTS), checkpoint)?;
+            let mut prepared = network.prepare(
+                name,
+                context,
+                &data,
+                people,
+                self.training.or(&DEFAULTS),
+                checkpoint,
+            )?;
             let classes = Classes::new(people, &mut prepared.fit, self.balance, &self.input)?;
             let model = Classifier::new(&prepared.architecture, &mut prepared.init);
             let (architecture, device) = (&prepared.architecture, &context.tables.device);
             let channels = people.channels.as_ref();
-            let weights = prepared
-                .train(&Classification { settings: self, data: &data, classes, channels, architecture, device }, model)?;
-            Ok(channels.iter().fold(weights, |weights, channels| weights.with("channels", channels)))
+            let weights = prepared.train(
+                &Classification {
+                    settings: self,
+                    data: &data,
+                    classes,
+                    channels,
+                    architecture,
+                    device,
+                },
+                model,
+            )?;
+            Ok(channels
+                .iter()
+                .fold(weights, |weights, channels| weights.with("channels", channels)))
         }))
     }
 
     fn scorer(&self, Site { store, device }: &Site, folds: &[Weights]) -> Result<Box<dyn Scorer>> {
-        let restore =
-            |weights: &Weights| Ok((network::restore(weights, "", device, Classifier::new)?, weights.fact("channels").ok()));
+        let restore = |weights: &Weights| {
+            Ok((
+                network::restore(weights, "", device, Classifier::new)?,
+                weights.fact("channels").ok(),
+            ))
+        };
         let folds = folds.iter().map(restore).collect::<Result<_>>()?;
         Ok(Box::new(Stored { indexer: Indexer::new(store.clone()), device: device.clone(), folds }))
     }
@@ -150,8 +186,10 @@ impl Model for E2mo {
 fn narrowed(mut windows: Vec<Window>, chosen: Option<&Cap>) -> Vec<Window> {
     for (eeg, chosen) in windows.iter_mut().filter_map(|[eeg, _]| eeg.as_mut().zip(chosen)) {
         let (rows, absent) = (Vec::from_iter(eeg.rows()), vec![0.0; eeg.samples()]);
-        let chosen_rows =
-            chosen.places(&eeg.channels).into_iter().flat_map(|place| place.map_or(&absent[..], |place| rows[place]));
+        let chosen_rows = chosen
+            .places(&eeg.channels)
+            .into_iter()
+            .flat_map(|place| place.map_or(&absent[..], |place| rows[place]));
         (eeg.values, eeg.channels) = (chosen_rows.copied().collect(), chosen.0.clone().into());
     }
     windows
@@ -170,19 +208,39 @@ impl Task for Classification<'_> {
     type Network = Classifier;
     type Batch = (Input, Vec<u32>);
 
-    fn load(&self, windows: &[usize], shard: &Shard, learning: bool, random: &mut Random) -> Result<Self::Batch> {
+    fn load(
+        &self,
+        windows: &[usize],
+        shard: &Shard,
+        learning: bool,
+        random: &mut Random,
+    ) -> Result<Self::Batch> {
         let (mut modalities, windows) = (self.architecture.modalities.clone(), shard.own(windows));
         let withheld = (random.random::<f32>() / self.settings.modality_dropout).floor();
         if learning && withheld < 2.0 && !self.data.shape(windows[0], &modalities).contains(&0) {
             modalities.remove(withheld as usize);
         }
         let labels = self.classes.labels(windows.iter().map(|&window| self.data.subject(window)));
-        Ok((self.architecture.input(&narrowed(self.data.read(windows, &modalities)?, self.channels), self.device), labels))
+        Ok((
+            self.architecture.input(
+                &narrowed(self.data.read(windows, &modalities)?, self.channels),
+                self.device,
+            ),
+            labels,
+        ))
     }
 
-    fn loss(&self, network: &mut Classifier, (input, labels): Self::Batch, step: &mut Step) -> Result<Option<Tensor<2>>> {
+    fn loss(
+        &self,
+        network: &mut Classifier,
+        (input, labels): Self::Batch,
+        step: &mut Step,
+    ) -> Result<Option<Tensor<2>>> {
         let (learning, mut draw) = (step.learning, || step.draw(|random| random.random()));
-        let logits = network.logits(&input, if learning { Some((self.settings.drop_path, &mut draw)) } else { None });
+        let logits = network.logits(
+            &input,
+            if learning { Some((self.settings.drop_path, &mut draw)) } else { None },
+        );
         Ok(Some(self.classes.loss(logits, labels, step)))
     }
 
@@ -202,16 +260,31 @@ impl Scorer for Stored {
         let (first, mut scored) = (&self.folds[folds[0]].0.0, Vec::new());
         for batch in network::inference_batches(&self.indexer, rows, first)? {
             let (keys, signals) = batch?;
-            let lacking = first.modalities.iter().filter(|&&modality| signals[0][modality as usize].is_none());
-            let mut flags: Vec<String> = lacking.map(|modality| format!("no {} data", modality.name())).collect();
+            let lacking = first
+                .modalities
+                .iter()
+                .filter(|&&modality| signals[0][modality as usize].is_none());
+            let mut flags: Vec<String> =
+                lacking.map(|modality| format!("no {} data", modality.name())).collect();
             let channels = signals[0][0].iter().flat_map(|eeg| eeg.channels.iter());
-            let unknown: Vec<&str> =
-                channels.filter(|name| !first.electrodes.contains(&electrodes::canonical(name))).map(String::as_str).collect();
-            flags.extend((!unknown.is_empty()).then(|| format!("not trained on {}", unknown.join(", "))));
-            for ((architecture, classifier), channels) in folds.iter().map(|&fold| &self.folds[fold]) {
-                let input = architecture.input(&narrowed(signals.clone(), channels.as_ref()), &self.device);
+            let unknown: Vec<&str> = channels
+                .filter(|name| !first.electrodes.contains(&electrodes::canonical(name)))
+                .map(String::as_str)
+                .collect();
+            flags.extend(
+                (!unknown.is_empty()).then(|| format!("not trained on {}", unknown.join(", "))),
+            );
+            for ((architecture, classifier), channels) in
+                folds.iter().map(|&fold| &self.folds[fold])
+            {
+                let input =
+                    architecture.input(&narrowed(signals.clone(), channels.as_ref()), &self.device);
                 let found = probabilities(classifier.logits(&input, None));
-                scored.extend(keys.iter().zip(found).map(|(key, probability)| Scored::new(key.clone(), probability, &flags)));
+                scored.extend(
+                    keys.iter()
+                        .zip(found)
+                        .map(|(key, probability)| Scored::new(key.clone(), probability, &flags)),
+                );
             }
         }
         Ok(Scored::merged(scored))

@@ -14,7 +14,8 @@ use crate::stages::work::Site;
 use crate::train::recipe::{Recipe, Training};
 
 const ALGORITHM: u32 = 1;
-const DEFAULTS: Recipe = Recipe { learning_rate: 5e-3, betas: [0.9, 0.999], weight_decay: 0.0, ..Recipe::SMALL_COHORT };
+const DEFAULTS: Recipe =
+    Recipe { learning_rate: 5e-3, betas: [0.9, 0.999], weight_decay: 0.0, ..Recipe::SMALL_COHORT };
 
 /// EEGNet-8,2, the field's compact baseline. It was designed for 128 Hz.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
@@ -57,13 +58,22 @@ impl Model for Eegnet {
     fn check(&self, graph: &Graph) -> Check {
         let config = self.config();
         raw_eeg::check_input(&self.input, graph)?;
-        super::check_sizes(&[("filters", config.filters, 256), ("depth", config.depth, 16)], config.dropout)?;
+        super::check_sizes(
+            &[("filters", config.filters, 256), ("depth", config.depth, 16)],
+            config.dropout,
+        )?;
         require(config.filter_s > 0.0, "filter_length", "must be longer than 0s")?;
         under("training", self.training.check())
     }
 
     fn identity(&self, _: &Context) -> Result<Identity> {
-        Ok((Settings::new(ALGORITHM, &("eegnet", self.config(), self.balance, self.training.or(&DEFAULTS))), None))
+        Ok((
+            Settings::new(
+                ALGORITHM,
+                &("eegnet", self.config(), self.balance, self.training.or(&DEFAULTS)),
+            ),
+            None,
+        ))
     }
 
     fn epochs(&self) -> Option<usize> {
@@ -72,8 +82,14 @@ impl Model for Eegnet {
 
     fn fitter<'a>(&'a self, name: &'a str, context: &'a Context) -> Result<Fitter<'a>> {
         let (config, recipe) = (self.config(), self.training.or(&DEFAULTS));
-        raw_eeg::Training::<eegnet::Eegnet> { input: &self.input, config, recipe, balance: self.balance, probe: false }
-            .fitter(name, context)
+        raw_eeg::Training::<eegnet::Eegnet> {
+            input: &self.input,
+            config,
+            recipe,
+            balance: self.balance,
+            probe: false,
+        }
+        .fitter(name, context)
     }
 
     fn scorer(&self, site: &Site, folds: &[Weights]) -> Result<Box<dyn Scorer>> {

@@ -79,13 +79,19 @@ struct Embedded {
 }
 
 fn read(store: &Store, span: &Span, spool: &Spool, windows: &mut Vec<Embedded>) -> Result<()> {
-    for batch in FileReader::open(store, &span.path, span.size)?.read(vec![span.rows.clone()], |_| true)? {
+    for batch in
+        FileReader::open(store, &span.path, span.size)?.read(vec![span.rows.clone()], |_| true)?
+    {
         let batch = batch?;
         let lists = batch
             .column_by_name(EMBEDDING)
             .and_then(|lists| lists.as_list_opt::<i32>())
             .ok_or_else(|| Error::failed("the table has no embeddings"))?;
-        for (row, (key, channel)) in WindowKey::read(&batch)?.into_iter().zip(cells::<String>(&batch, "channel")?).enumerate() {
+        for (row, (key, channel)) in WindowKey::read(&batch)?
+            .into_iter()
+            .zip(cells::<String>(&batch, "channel")?)
+            .enumerate()
+        {
             if windows.last().is_none_or(|last| last.key != key) {
                 windows.push(Embedded { key, channels: Vec::new(), eeg: Vec::new(), audio: None });
             }
@@ -126,7 +132,11 @@ impl<'a> View<'a> {
     fn new(windows: &'a [Embedded], spool: &'a Spool, modalities: &[Modality], cap: &Cap) -> Self {
         let tickets = |window: &Embedded| {
             let mut tickets = [
-                cap.places(&window.channels).into_iter().flatten().map(|place| window.eeg[place]).collect(),
+                cap.places(&window.channels)
+                    .into_iter()
+                    .flatten()
+                    .map(|place| window.eeg[place])
+                    .collect(),
                 Vec::from_iter(window.audio),
             ];
             tickets
@@ -137,10 +147,9 @@ impl<'a> View<'a> {
             tickets
         };
         let tickets: Vec<[Vec<Ticket>; 2]> = windows.iter().map(tickets).collect();
-        let parts = windows
-            .iter()
-            .zip(&tickets)
-            .map(|(window, [eeg, audio])| (window.key.subject.as_str(), [!eeg.is_empty(), !audio.is_empty(), false]));
+        let parts = windows.iter().zip(&tickets).map(|(window, [eeg, audio])| {
+            (window.key.subject.as_str(), [!eeg.is_empty(), !audio.is_empty(), false])
+        });
         Self { windows, spool, partners: Partners::new(parts.collect()), tickets }
     }
 
@@ -155,18 +164,32 @@ impl<'a> View<'a> {
             .take(2)
             .filter(|(branch, _)| modalities.contains(&BRANCHES[*branch]))
         {
-            let (tickets, mut sums) = (source.map_or(&[][..], |source| &self.tickets[source][branch]), vec![0.0; FEATURES]);
-            tickets.iter().try_for_each(|&ticket| self.spool.get(ticket).map(|values| add_to(&mut sums, &values)))?;
+            let (tickets, mut sums) = (
+                source.map_or(&[][..], |source| &self.tickets[source][branch]),
+                vec![0.0; FEATURES],
+            );
+            tickets.iter().try_for_each(|&ticket| {
+                self.spool.get(ticket).map(|values| add_to(&mut sums, &values))
+            })?;
             features.extend(sums.into_iter().map(|sum| sum / tickets.len() as f32));
         }
         Ok(features)
     }
 
-    fn input(&self, samples: impl Iterator<Item = (usize, usize)>, layout: &Layout, device: &Device) -> Result<Tensor<2>> {
-        let features =
-            samples.map(|(window, draw)| self.features(window, draw, &layout.modalities)).collect::<Result<Vec<_>>>()?.concat();
-        let standard =
-            features.into_iter().zip(layout.scales.iter().cycle()).map(|(value, &scale)| network::standardised(value, scale));
+    fn input(
+        &self,
+        samples: impl Iterator<Item = (usize, usize)>,
+        layout: &Layout,
+        device: &Device,
+    ) -> Result<Tensor<2>> {
+        let features = samples
+            .map(|(window, draw)| self.features(window, draw, &layout.modalities))
+            .collect::<Result<Vec<_>>>()?
+            .concat();
+        let standard = features
+            .into_iter()
+            .zip(layout.scales.iter().cycle())
+            .map(|(value, &scale)| network::standardised(value, scale));
         Ok(tensor(standard.collect(), layout.scales.len(), device))
     }
 }
@@ -182,13 +205,30 @@ impl Task for Classification<'_> {
     type Network = Fusion;
     type Batch = (Tensor<2>, Vec<u32>);
 
-    fn load(&self, windows: &[usize], shard: &Shard, _: bool, random: &mut Random) -> Result<Self::Batch> {
-        let samples: Vec<(usize, usize)> = windows.iter().map(|&window| (window, random.random::<u32>() as usize)).collect();
-        let labels = self.classes.labels(shard.own(windows).iter().map(|&window| self.view.partners.subject(window)));
-        Ok((self.view.input(shard.own(&samples).iter().copied(), self.layout, self.device)?, labels))
+    fn load(
+        &self,
+        windows: &[usize],
+        shard: &Shard,
+        _: bool,
+        random: &mut Random,
+    ) -> Result<Self::Batch> {
+        let samples: Vec<(usize, usize)> =
+            windows.iter().map(|&window| (window, random.random::<u32>() as usize)).collect();
+        let labels = self
+            .classes
+            .labels(shard.own(windows).iter().map(|&window| self.view.partners.subject(window)));
+        Ok((
+            self.view.input(shard.own(&samples).iter().copied(), self.layout, self.device)?,
+            labels,
+        ))
     }
 
-    fn loss(&self, network: &mut Fusion, (features, labels): Self::Batch, step: &mut Step) -> Result<Option<Tensor<2>>> {
+    fn loss(
+        &self,
+        network: &mut Fusion,
+        (features, labels): Self::Batch,
+        step: &mut Step,
+    ) -> Result<Option<Tensor<2>>> {
         Ok(Some(self.classes.loss(network.logits(features), labels, step)))
     }
 }
@@ -215,7 +255,12 @@ impl Model for SpectrogramFusion {
         Ok((
             Settings::new(
                 ALGORITHM,
-                &("spectrogram_fusion", self.modalities(context.graph), self.balance, self.training.or(&DEFAULTS)),
+                &(
+                    "spectrogram_fusion",
+                    self.modalities(context.graph),
+                    self.balance,
+                    self.training.or(&DEFAULTS),
+                ),
             ),
             None,
         ))
@@ -230,17 +275,29 @@ impl Model for SpectrogramFusion {
     }
 
     fn fitter<'a>(&'a self, name: &'a str, context: &'a Context) -> Result<Fitter<'a>> {
-        let (spool, modalities, mut windows) = (Spool::new()?, self.modalities(context.graph), Vec::new());
-        super::labelled_rows(context, &self.input)?
-            .iter()
-            .try_for_each(|(_, span)| read(&context.tables.lake.store, span, &spool, &mut windows))?;
+        let (spool, modalities, mut windows) =
+            (Spool::new()?, self.modalities(context.graph), Vec::new());
+        super::labelled_rows(context, &self.input)?.iter().try_for_each(|(_, span)| {
+            read(&context.tables.lake.store, span, &spool, &mut windows)
+        })?;
         Ok(Box::new(move |people, checkpoint| {
-            let cap = people
-                .training_cap(&modalities, windows.iter().map(|window| (window.key.subject.as_str(), &window.channels[..])))?;
+            let cap = people.training_cap(
+                &modalities,
+                windows.iter().map(|window| (window.key.subject.as_str(), &window.channels[..])),
+            )?;
             let view = View::new(&windows, &spool, &modalities, &cap);
-            let (by_role, describe) =
-                (people.by_role(|wanted| view.partners.select(wanted)), Box::new(|at| ([0; 2], view.partners.subject(at))));
-            let mut fit = people.fit(name, context, self.training.or(&DEFAULTS), describe, by_role, checkpoint);
+            let (by_role, describe) = (
+                people.by_role(|wanted| view.partners.select(wanted)),
+                Box::new(|at| ([0; 2], view.partners.subject(at))),
+            );
+            let mut fit = people.fit(
+                name,
+                context,
+                self.training.or(&DEFAULTS),
+                describe,
+                by_role,
+                checkpoint,
+            );
             let (classes, mut moments) = (
                 Classes::new(people, &mut fit, self.balance, &self.input)?,
                 vec![Moments::default(); modalities.len() * FEATURES],
@@ -251,10 +308,20 @@ impl Model for SpectrogramFusion {
                     .zip(view.features(window, window, &modalities)?)
                     .for_each(|(moments, value)| moments.add_one(value));
             }
-            let layout =
-                Layout { modalities: modalities.clone(), cap, scales: moments.into_iter().map(network::scale).collect() };
-            let task = Classification { view: &view, layout: &layout, classes, device: &context.tables.device };
-            Ok(fit.run(&task, Fusion::new(modalities.len(), &mut fitted::init(&fit, context)))?.with("layout", &layout))
+            let layout = Layout {
+                modalities: modalities.clone(),
+                cap,
+                scales: moments.into_iter().map(network::scale).collect(),
+            };
+            let task = Classification {
+                view: &view,
+                layout: &layout,
+                classes,
+                device: &context.tables.device,
+            };
+            Ok(fit
+                .run(&task, Fusion::new(modalities.len(), &mut fitted::init(&fit, context)))?
+                .with("layout", &layout))
         }))
     }
 
@@ -262,8 +329,13 @@ impl Model for SpectrogramFusion {
         let restore = |weights: &Weights| {
             let layout: Layout = weights.fact("layout")?;
             Ok((
-                weights
-                    .load("", Fusion::new(layout.modalities.len(), &mut Init { random: random(&0), device: device.clone() }))?,
+                weights.load(
+                    "",
+                    Fusion::new(
+                        layout.modalities.len(),
+                        &mut Init { random: random(&0), device: device.clone() },
+                    ),
+                )?,
                 layout,
             ))
         };
@@ -289,19 +361,23 @@ impl Scorer for Stored {
         others.iter().try_for_each(|span| read(&self.store, span, &spool, &mut windows))?;
         for (network, layout) in folds.iter().map(|&fold| &self.folds[fold]) {
             let view = View::new(&windows, &spool, &layout.modalities, &layout.cap);
-            let readable: Vec<usize> = view.partners.select(&|_| true).into_iter().take_while(|&window| window < own).collect();
+            let readable: Vec<usize> = view
+                .partners
+                .select(&|_| true)
+                .into_iter()
+                .take_while(|&window| window < own)
+                .collect();
             for some in readable.chunks(256) {
                 let found = probabilities(network.logits(view.input(
                     some.iter().map(|&window| (window, window)),
                     layout,
                     &self.device,
                 )?));
-                let flags = super::lacking(&BRANCHES, &layout.modalities, view.partners.shape(some[0])[0]);
-                scored.extend(
-                    some.iter()
-                        .zip(found)
-                        .map(|(&window, probability)| Scored::new(view.windows[window].key.clone(), probability, &flags)),
-                );
+                let flags =
+                    super::lacking(&BRANCHES, &layout.modalities, view.partners.shape(some[0])[0]);
+                scored.extend(some.iter().zip(found).map(|(&window, probability)| {
+                    Scored::new(view.windows[window].key.clone(), probability, &flags)
+                }));
             }
         }
         Ok(Scored::merged(scored))

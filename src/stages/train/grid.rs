@@ -34,11 +34,17 @@ fn shown(node: &Node) -> String {
     match &node.value {
         Value::Null => "null".to_owned(),
         Value::Text(text) => text.clone(),
-        Value::List(items) => format!("[{}]", items.iter().map(shown).collect::<Vec<_>>().join(", ")),
+        Value::List(items) => {
+            format!("[{}]", items.iter().map(shown).collect::<Vec<_>>().join(", "))
+        }
         Value::Map(entries) => {
             format!(
                 "{{{}}}",
-                entries.iter().map(|(key, value)| format!("{}: {}", shown(key), shown(value))).collect::<Vec<_>>().join(", ")
+                entries
+                    .iter()
+                    .map(|(key, value)| format!("{}: {}", shown(key), shown(value)))
+                    .collect::<Vec<_>>()
+                    .join(", ")
             )
         }
     }
@@ -46,14 +52,16 @@ fn shown(node: &Node) -> String {
 
 /// Gives the setting at a dotted `path` a value. `key` is where the path stands in the file.
 fn set(settings: &mut Node, path: &str, key: &Node, value: &Node) -> Result<(), Mistake> {
-    let (first, rest) = path.split_once('.').map_or((path, None), |(first, rest)| (first, Some(rest)));
+    let (first, rest) =
+        path.split_once('.').map_or((path, None), |(first, rest)| (first, Some(rest)));
     let mut inner = settings.take(first).unwrap_or(Node { value: Value::Null, place: key.place });
     match rest {
         Some(rest) => set(&mut inner, rest, key, value)?,
         None => inner = value.clone(),
     }
     let name = Node { value: Value::Text(first.to_owned()), place: key.place };
-    settings.value = Value::Map(settings.entries()?.iter().cloned().chain([(name, inner)]).collect());
+    settings.value =
+        Value::Map(settings.entries()?.iter().cloned().chain([(name, inner)]).collect());
     Ok(())
 }
 
@@ -67,12 +75,16 @@ pub fn candidates(settings: &Node, grid: &Node) -> Result<Vec<Candidate>, Mistak
             _ => return Err(values.mistake("expected a list of the values to try")),
         };
         if ["model", "input", "from", "balance"].contains(&path.as_str()) {
-            return Err(key.mistake(format!("`{path}` cannot be in a grid; write one stage for each")));
+            return Err(
+                key.mistake(format!("`{path}` cannot be in a grid; write one stage for each"))
+            );
         } else if found.len() * values.len() > MAX_CANDIDATES {
             return Err(key.mistake(format!("a grid has at most {MAX_CANDIDATES} combinations")));
         }
         let mut longer = Vec::new();
-        for ((labels, settings), value) in found.iter().flat_map(|shorter| values.iter().map(move |value| (shorter, value))) {
+        for ((labels, settings), value) in
+            found.iter().flat_map(|shorter| values.iter().map(move |value| (shorter, value)))
+        {
             let mut settings = settings.clone();
             set(&mut settings, &path, key, value)?;
             longer.push(([&labels[..], &[format!("{path}={}", shown(value))]].concat(), settings));
@@ -84,16 +96,24 @@ pub fn candidates(settings: &Node, grid: &Node) -> Result<Vec<Candidate>, Mistak
     }
     found
         .into_iter()
-        .map(|(labels, settings)| Ok(Candidate { label: labels.join(", "), model: Classifier::parse(settings)? }))
+        .map(|(labels, settings)| {
+            Ok(Candidate { label: labels.join(", "), model: Classifier::parse(settings)? })
+        })
         .collect()
 }
 
 fn validation_loss(weights: &Weights) -> Result<f64> {
     let log: Vec<Measure> = weights.fact("log")?;
-    let kept = log.iter().find(|measure| measure.name == "kept").or(log.last()).map(|measure| measure.epoch);
-    let loss = log.iter().find(|measure| measure.name == "validation_loss" && Some(measure.epoch) == kept);
-    loss.map(|loss| loss.value)
-        .ok_or_else(|| Error::failed("a grid is chosen on validation people of both classes; raise their share"))
+    let kept = log
+        .iter()
+        .find(|measure| measure.name == "kept")
+        .or(log.last())
+        .map(|measure| measure.epoch);
+    let loss =
+        log.iter().find(|measure| measure.name == "validation_loss" && Some(measure.epoch) == kept);
+    loss.map(|loss| loss.value).ok_or_else(|| {
+        Error::failed("a grid is chosen on validation people of both classes; raise their share")
+    })
 }
 
 /// The weights with the lowest validation loss, the first of equals, with all losses as the fact `grid`.
@@ -115,12 +135,14 @@ pub fn rows(candidates: &[Candidate], folds: &[Weights]) -> Result<Vec<GridRow>>
     for (fold, weights) in (0..).zip(folds) {
         let losses: Vec<f64> = weights.fact("grid")?;
         let best = (0..losses.len()).min_by(|&a, &b| losses[a].total_cmp(&losses[b]));
-        rows.extend(candidates.iter().zip(&losses).enumerate().map(|(at, (candidate, &validation_loss))| GridRow {
-            fold,
-            candidate: candidate.label.clone(),
-            validation_loss,
-            chosen: i32::from(Some(at) == best),
-        }));
+        rows.extend(candidates.iter().zip(&losses).enumerate().map(
+            |(at, (candidate, &validation_loss))| GridRow {
+                fold,
+                candidate: candidate.label.clone(),
+                validation_loss,
+                chosen: i32::from(Some(at) == best),
+            },
+        ));
     }
     Ok(rows)
 }

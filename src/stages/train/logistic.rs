@@ -66,19 +66,23 @@ struct Wide {
 impl Wide {
     /// Cells that have no value in any window are left out.
     fn read(store: &Store, span: &Span, columns: &[String]) -> Result<(Vec<WindowKey>, Self)> {
-        let (mut windows, mut channels, mut entries) = (Vec::<WindowKey>::new(), Vec::new(), Vec::new());
+        let (mut windows, mut channels, mut entries) =
+            (Vec::<WindowKey>::new(), Vec::new(), Vec::new());
         for batch in FileReader::open(store, &span.path, span.size)?
             .read(vec![span.rows.clone()], |field| !field.data_type().is_nested())?
         {
             let batch = batch?;
-            let column = |name: &String| batch.column_by_name(name).and_then(|array| array.as_primitive_opt::<Float32Type>());
-            let arrays: Vec<_> = columns
-                .iter()
-                .map(column)
-                .collect::<Option<_>>()
-                .ok_or_else(|| Error::failed("the features table lacks a column of the model"))?;
-            for (row, (window, channel)) in
-                WindowKey::read(&batch)?.into_iter().zip(cells::<String>(&batch, "channel")?).enumerate()
+            let column = |name: &String| {
+                batch.column_by_name(name).and_then(|array| array.as_primitive_opt::<Float32Type>())
+            };
+            let arrays: Vec<_> =
+                columns.iter().map(column).collect::<Option<_>>().ok_or_else(|| {
+                    Error::failed("the features table lacks a column of the model")
+                })?;
+            for (row, (window, channel)) in WindowKey::read(&batch)?
+                .into_iter()
+                .zip(cells::<String>(&batch, "channel")?)
+                .enumerate()
             {
                 if windows.last().is_none_or(|last| last.window_index != window.window_index) {
                     windows.push(window);
@@ -86,29 +90,48 @@ impl Wide {
                 let known = channels.iter().position(|known| *known == channel);
                 let at = known.unwrap_or(channels.len());
                 channels.extend(known.is_none().then_some(channel));
-                let present = arrays.iter().enumerate().filter(|(_, array)| arrow::array::Array::is_valid(**array, row));
-                entries.extend(present.map(|(column, array)| (windows.len() - 1, at * columns.len() + column, array.value(row))));
+                let present = arrays
+                    .iter()
+                    .enumerate()
+                    .filter(|(_, array)| arrow::array::Array::is_valid(**array, row));
+                entries.extend(present.map(|(column, array)| {
+                    (windows.len() - 1, at * columns.len() + column, array.value(row))
+                }));
             }
         }
-        let used: Vec<usize> = entries.iter().map(|entry| entry.1).collect::<BTreeSet<_>>().into_iter().collect();
+        let used: Vec<usize> =
+            entries.iter().map(|entry| entry.1).collect::<BTreeSet<_>>().into_iter().collect();
         let mut values = vec![f32::NAN; windows.len() * used.len()];
         for (window, cell, value) in entries {
             values[window * used.len() + used.partition_point(|&other| other < cell)] = value;
         }
         // Two signals of one electrode, like C3-A1 and C3-A2, keep their own names.
-        let names: Vec<String> = channels.iter().map(|channel| electrodes::canonical(channel)).collect();
-        let name =
-            |at: usize| if names.iter().filter(|name| **name == names[at]).count() > 1 { &channels[at] } else { &names[at] };
-        let cells = used.iter().map(|cell| (name(cell / columns.len()).clone(), columns[cell % columns.len()].clone())).collect();
+        let names: Vec<String> =
+            channels.iter().map(|channel| electrodes::canonical(channel)).collect();
+        let name = |at: usize| {
+            if names.iter().filter(|name| **name == names[at]).count() > 1 {
+                &channels[at]
+            } else {
+                &names[at]
+            }
+        };
+        let cells = used
+            .iter()
+            .map(|cell| (name(cell / columns.len()).clone(), columns[cell % columns.len()].clone()))
+            .collect();
         Ok((windows, Self { cells, values }))
     }
 
     /// The rows with the cells of `layout`, which is sorted.
     fn arrange(cells: &[Cell], values: &[f32], layout: &[Cell]) -> Vec<f32> {
-        let places: Vec<Option<usize>> = cells.iter().map(|cell| layout.binary_search(cell).ok()).collect();
+        let places: Vec<Option<usize>> =
+            cells.iter().map(|cell| layout.binary_search(cell).ok()).collect();
         let mut out = vec![f32::NAN; values.len() / cells.len() * layout.len()];
         for (row, out) in values.chunks_exact(cells.len()).zip(out.chunks_exact_mut(layout.len())) {
-            places.iter().zip(row).for_each(|(place, &value)| place.iter().for_each(|&place| out[place] = value));
+            places
+                .iter()
+                .zip(row)
+                .for_each(|(place, &value)| place.iter().for_each(|&place| out[place] = value));
         }
         out
     }
@@ -135,9 +158,17 @@ impl Logistic {
         let labelled = super::labelled_rows(context, &self.input)?;
         let mut recordings: Vec<Spooled> = Vec::new();
         for some in labelled.chunks(4 * rayon::current_num_threads()) {
-            let read: Vec<_> = some.par_iter().map(|(_, span)| Wide::read(store, span, &columns)).collect::<Result<_>>()?;
-            for ((subject, _), (_, wide)) in some.iter().zip(read).filter(|(_, (_, wide))| !wide.cells.is_empty()) {
-                let shared = recordings.last().map(|last| last.cells.clone()).filter(|cells| **cells == wide.cells);
+            let read: Vec<_> = some
+                .par_iter()
+                .map(|(_, span)| Wide::read(store, span, &columns))
+                .collect::<Result<_>>()?;
+            for ((subject, _), (_, wide)) in
+                some.iter().zip(read).filter(|(_, (_, wide))| !wide.cells.is_empty())
+            {
+                let shared = recordings
+                    .last()
+                    .map(|last| last.cells.clone())
+                    .filter(|cells| **cells == wide.cells);
                 recordings.push(Spooled {
                     subject,
                     ticket: spool.push(&wide.values)?,
@@ -149,28 +180,44 @@ impl Logistic {
     }
 
     fn fit(&self, people: &People, recordings: &[Spooled], spool: &Spool) -> Result<Weights> {
-        let with_role = |role| recordings.iter().filter(move |recording| people.role(recording.subject) == Some(role));
-        people.require_both_classes(with_role(Role::Train).map(|recording| recording.subject), &self.input)?;
+        let with_role = |role| {
+            recordings.iter().filter(move |recording| people.role(recording.subject) == Some(role))
+        };
+        people.require_both_classes(
+            with_role(Role::Train).map(|recording| recording.subject),
+            &self.input,
+        )?;
         let layout: Vec<Cell> = with_role(Role::Train)
             .flat_map(|recording| recording.cells.iter())
             .collect::<BTreeSet<_>>()
             .into_iter()
-            .filter(|(channel, _)| people.channels.as_ref().is_none_or(|chosen| chosen.has(channel)))
+            .filter(|(channel, _)| {
+                people.channels.as_ref().is_none_or(|chosen| chosen.has(channel))
+            })
             .cloned()
             .collect();
         if layout.len() > MAX_INPUTS {
-            return Err(Error::failed(format!("{} channels and columns are more than {MAX_INPUTS}; pick fewer", layout.len())));
+            return Err(Error::failed(format!(
+                "{} channels and columns are more than {MAX_INPUTS}; pick fewer",
+                layout.len()
+            )));
         }
-        let rows =
-            |recording: &Spooled| spool.get(recording.ticket).map(|values| Wide::arrange(&recording.cells, &values, &layout));
+        let rows = |recording: &Spooled| {
+            spool
+                .get(recording.ticket)
+                .map(|values| Wide::arrange(&recording.cells, &values, &layout))
+        };
         let pass = |visit: &mut dyn FnMut(&[f32], bool)| {
-            with_role(Role::Train)
-                .try_for_each(|recording| rows(recording).map(|rows| visit(&rows, people.label(recording.subject))))
+            with_role(Role::Train).try_for_each(|recording| {
+                rows(recording).map(|rows| visit(&rows, people.label(recording.subject)))
+            })
         };
         let (model, losses) = logistic::Logistic::fit(layout.len(), self.c, self.balance, &pass)?;
 
-        let mut log: Vec<Measure> =
-            (1..).zip(losses).map(|(epoch, value)| Measure { epoch, name: "loss".to_owned(), value }).collect();
+        let mut log: Vec<Measure> = (1..)
+            .zip(losses)
+            .map(|(epoch, value)| Measure { epoch, name: "loss".to_owned(), value })
+            .collect();
         let mut validated = Vec::new();
         for recording in with_role(Role::Validation) {
             let scored = |row| metrics::Scored {
@@ -181,7 +228,8 @@ impl Logistic {
             validated.extend(rows(recording)?.chunks_exact(layout.len()).map(scored));
         }
         let measured = metrics::NAMES.into_iter().zip(metrics::values(&validated)).take(2);
-        let (epoch, measured) = (log.len(), measured.chain([("loss", metrics::balanced_log_loss(&validated))]));
+        let (epoch, measured) =
+            (log.len(), measured.chain([("loss", metrics::balanced_log_loss(&validated))]));
         log.extend(measured.filter(|(_, value)| value.is_finite()).map(|(name, value)| Measure {
             epoch,
             name: format!("validation_{name}"),
@@ -197,22 +245,38 @@ impl Model for Logistic {
     }
 
     fn check(&self, graph: &Graph) -> Check {
-        let Stage::Features(features) = graph.expect("input", &self.input, &["features"])? else { return Ok(()) };
+        let Stage::Features(features) = graph.expect("input", &self.input, &["features"])? else {
+            return Ok(());
+        };
         let known = features.columns();
-        require(!known.is_empty(), "input", format!("`{}` has no column of single values", self.input))?;
+        require(
+            !known.is_empty(),
+            "input",
+            format!("`{}` has no column of single values", self.input),
+        )?;
         for (at, column) in self.columns.iter().enumerate() {
             require(
                 known.contains(column),
                 format!("columns.{at}"),
                 format!("`{}` has no column `{column}`{}", self.input, suggest(column, &known)),
             )?;
-            require(!self.columns[..at].contains(column), format!("columns.{at}"), "is named twice")?;
+            require(
+                !self.columns[..at].contains(column),
+                format!("columns.{at}"),
+                "is named twice",
+            )?;
         }
         require(self.c > 0.0, "c", "must be above 0")
     }
 
     fn identity(&self, context: &Context) -> Result<Identity> {
-        Ok((Settings::new(ALGORITHM, &("logistic", self.columns(context.graph), self.c, self.balance)), None))
+        Ok((
+            Settings::new(
+                ALGORITHM,
+                &("logistic", self.columns(context.graph), self.c, self.balance),
+            ),
+            None,
+        ))
     }
 
     fn epochs(&self) -> Option<usize> {
@@ -230,8 +294,13 @@ impl Model for Logistic {
             .iter()
             .map(|weights| Ok((logistic::Logistic::from_weights(weights)?, weights.fact("cells")?)))
             .collect::<Result<_>>()?;
-        let columns: BTreeSet<&String> = folds.iter().flat_map(|(_, layout)| layout).map(|(_, column)| column).collect();
-        Ok(Box::new(Stored { store: store.clone(), columns: columns.into_iter().cloned().collect(), folds }))
+        let columns: BTreeSet<&String> =
+            folds.iter().flat_map(|(_, layout)| layout).map(|(_, column)| column).collect();
+        Ok(Box::new(Stored {
+            store: store.clone(),
+            columns: columns.into_iter().cloned().collect(),
+            folds,
+        }))
     }
 }
 
@@ -248,15 +317,26 @@ impl Scorer for Stored {
         let present: BTreeSet<&String> = wide.cells.iter().map(|(channel, _)| channel).collect();
         for (model, layout) in folds.iter().map(|&fold| &self.folds[fold]) {
             if !layout.iter().any(|cell| wide.cells.contains(cell)) {
-                return Err(Error::input("unlike_training", "it has none of the channels that the model was trained on"));
+                return Err(Error::input(
+                    "unlike_training",
+                    "it has none of the channels that the model was trained on",
+                ));
             }
             absent.extend(
-                layout.iter().map(|(channel, _)| channel.as_str()).filter(|channel| !present.contains(&(*channel).to_owned())),
+                layout
+                    .iter()
+                    .map(|(channel, _)| channel.as_str())
+                    .filter(|channel| !present.contains(&(*channel).to_owned())),
             );
             let rows = Wide::arrange(&wide.cells, &wide.values, layout);
-            sums.iter_mut().zip(rows.chunks_exact(layout.len())).for_each(|(sum, row)| *sum += f64::from(model.probability(row)));
+            sums.iter_mut()
+                .zip(rows.chunks_exact(layout.len()))
+                .for_each(|(sum, row)| *sum += f64::from(model.probability(row)));
         }
-        let flags = Vec::from_iter((!absent.is_empty()).then(|| format!("no values for {}", Vec::from_iter(absent).join(", "))));
+        let flags = Vec::from_iter(
+            (!absent.is_empty())
+                .then(|| format!("no values for {}", Vec::from_iter(absent).join(", "))),
+        );
         Ok(windows
             .into_iter()
             .zip(sums)

@@ -14,7 +14,8 @@ use crate::stages::work::Site;
 use crate::train::recipe::{Recipe, Training};
 
 const ALGORITHM: u32 = 1;
-const DEFAULTS: Recipe = Recipe { batch_size: 50, betas: [0.9, 0.999], weight_decay: 0.0, ..Recipe::SMALL_COHORT };
+const DEFAULTS: Recipe =
+    Recipe { batch_size: 50, betas: [0.9, 0.999], weight_decay: 0.0, ..Recipe::SMALL_COHORT };
 
 /// MDDNet: a temporal and a spatial transformer, trained against a classifier of the training people.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
@@ -74,14 +75,25 @@ impl Model for Mddnet {
         let config = self.config();
         raw_eeg::check_input(&self.input, graph)?;
         super::check_sizes(
-            &[("patch", config.patch, 100_000), ("width", config.width, 4096), ("heads", config.heads, 64)],
+            &[
+                ("patch", config.patch, 100_000),
+                ("width", config.width, 4096),
+                ("heads", config.heads, 64),
+            ],
             config.dropout,
         )?;
         super::check_sizes(
-            &[("temporal_blocks", config.temporal_blocks, 64), ("spatial_blocks", config.spatial_blocks, 64)],
+            &[
+                ("temporal_blocks", config.temporal_blocks, 64),
+                ("spatial_blocks", config.spatial_blocks, 64),
+            ],
             0.0,
         )?;
-        require(config.width.is_multiple_of(config.heads), "heads", format!("must divide the width, {}", config.width))?;
+        require(
+            config.width.is_multiple_of(config.heads),
+            "heads",
+            format!("must divide the width, {}", config.width),
+        )?;
         require(config.reversal >= 0.0, "reversal", "must not be negative")?;
         require(
             ![Part::Temporal, Part::Spatial].iter().all(|part| self.without.contains(part)),
@@ -92,7 +104,13 @@ impl Model for Mddnet {
     }
 
     fn identity(&self, _: &Context) -> Result<Identity> {
-        Ok((Settings::new(ALGORITHM, &("mddnet", self.config(), self.balance, self.training.or(&DEFAULTS))), None))
+        Ok((
+            Settings::new(
+                ALGORITHM,
+                &("mddnet", self.config(), self.balance, self.training.or(&DEFAULTS)),
+            ),
+            None,
+        ))
     }
 
     fn epochs(&self) -> Option<usize> {
@@ -101,8 +119,14 @@ impl Model for Mddnet {
 
     fn fitter<'a>(&'a self, name: &'a str, context: &'a Context) -> Result<Fitter<'a>> {
         let (config, recipe) = (self.config(), self.training.or(&DEFAULTS));
-        raw_eeg::Training::<mddnet::Mddnet> { input: &self.input, config, recipe, balance: self.balance, probe: true }
-            .fitter(name, context)
+        raw_eeg::Training::<mddnet::Mddnet> {
+            input: &self.input,
+            config,
+            recipe,
+            balance: self.balance,
+            probe: true,
+        }
+        .fitter(name, context)
     }
 
     fn scorer(&self, site: &Site, folds: &[Weights]) -> Result<Box<dyn Scorer>> {

@@ -156,12 +156,16 @@ impl Train {
 
     fn write_side_tables(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
         let rows = fitted::stored(context.tables, name)?;
-        let folds: Vec<Weights> =
-            rows.iter().map(|row| fitted::load(&context.tables.lake.store, &row.weights)).collect::<Result<_>>()?;
+        let folds: Vec<Weights> = rows
+            .iter()
+            .map(|row| fitted::load(&context.tables.lake.store, &row.weights))
+            .collect::<Result<_>>()?;
         let own = self.model.get().side_tables();
         targets.iter().enumerate().try_for_each(|(at, target)| {
             let of_grid = || Ok(GridRow::batch(&grid::rows(&self.grid, &folds)?));
-            context.tables.put(target, name, || own.get(at).map_or_else(of_grid, |(_, make)| make(&folds)))
+            context
+                .tables
+                .put(target, name, || own.get(at).map_or_else(of_grid, |(_, make)| make(&folds)))
         })
     }
 }
@@ -179,62 +183,116 @@ impl Kind for Train {
     }
 
     fn inputs(&self, _: &Graph) -> Vec<String> {
-        self.model.get().inputs().into_iter().chain(self.channels.iter().map(|channels| channels.from.clone())).collect()
+        self.model
+            .get()
+            .inputs()
+            .into_iter()
+            .chain(self.channels.iter().map(|channels| channels.from.clone()))
+            .collect()
     }
 
     fn check(&self, graph: &Graph) -> Check {
         self.model.get().check(graph)?;
         for Candidate { label, model } in &self.grid {
-            let in_grid =
-                |Invalid { key, message }| Invalid { key: "grid".to_owned(), message: format!("with {label}, {key}: {message}") };
+            let in_grid = |Invalid { key, message }| Invalid {
+                key: "grid".to_owned(),
+                message: format!("with {label}, {key}: {message}"),
+            };
             model.get().check(graph).map_err(in_grid)?;
-            require(model.get().inputs() == self.model.get().inputs(), "grid", "its combinations must read the same stages")?;
+            require(
+                model.get().inputs() == self.model.get().inputs(),
+                "grid",
+                "its combinations must read the same stages",
+            )?;
         }
         if let Some(Channels { from, top }) = &self.channels {
             graph.expect("channels.from", from, &["ftsm"])?;
             graph.require_modality("channels", self.model.get().input(), Modality::Eeg)?;
             require(*top > 0, "channels.top", "must be at least 1")?;
         }
-        require(self.seed.is_none() || self.seeds.is_empty(), "seeds", "give `seed` or `seeds`, not both")?;
-        require((1..self.seeds.len()).all(|at| !self.seeds[..at].contains(&self.seeds[at])), "seeds", "one is named twice")
+        require(
+            self.seed.is_none() || self.seeds.is_empty(),
+            "seeds",
+            "give `seed` or `seeds`, not both",
+        )?;
+        require(
+            (1..self.seeds.len()).all(|at| !self.seeds[..at].contains(&self.seeds[at])),
+            "seeds",
+            "one is named twice",
+        )
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
         let context = self.context(context);
-        let mut identities = self.candidates().iter().map(|model| model.identity(&context)).collect::<Result<Vec<_>>>()?;
+        let mut identities = self
+            .candidates()
+            .iter()
+            .map(|model| model.identity(&context))
+            .collect::<Result<Vec<_>>>()?;
         if !self.grid.is_empty() {
-            let all: Vec<_> = identities.iter().zip(&self.grid).map(|((settings, _), own)| settings.on(&own.label)).collect();
-            identities =
-                vec![(Settings::new(1, &all), Some(identities.into_iter().filter_map(|(_, start)| start).flatten().collect()))];
+            let all: Vec<_> = identities
+                .iter()
+                .zip(&self.grid)
+                .map(|((settings, _), own)| settings.on(&own.label))
+                .collect();
+            identities = vec![(
+                Settings::new(1, &all),
+                Some(identities.into_iter().filter_map(|(_, start)| start).flatten().collect()),
+            )];
         }
         if let Some(Channels { from, top }) = &self.channels {
-            identities[0].1.get_or_insert_default().push(format!("{top} of {:?}", context.tables.planned(MODELS).get(from)));
+            identities[0]
+                .1
+                .get_or_insert_default()
+                .push(format!("{top} of {:?}", context.tables.planned(MODELS).get(from)));
         }
-        let mut targets = self.fitted(name, &context).targets(&identities[0].0, &identities[0].1)?;
+        let mut targets =
+            self.fitted(name, &context).targets(&identities[0].0, &identities[0].1)?;
         let units = targets[0].units.clone();
-        targets.extend(self.side_tables(name, context.graph).iter().map(|table| Target::whole(table, units.clone())));
+        targets.extend(
+            self.side_tables(name, context.graph)
+                .iter()
+                .map(|table| Target::whole(table, units.clone())),
+        );
         Ok(targets)
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
         let (context, candidates) = (self.context(context), self.candidates());
         let mut fitters: BTreeMap<usize, Fitter> = BTreeMap::new();
-        self.fitted(name, &context).run_candidates(targets, candidates.len(), |people, candidate, checkpoint| {
-            let fitter = fitters.remove(&candidate).map_or_else(|| candidates[candidate].fitter(name, &context), Ok)?;
-            let chosen =
-                self.channels.as_ref().map(|Channels { from, top }| ftsm::top_channels(&context, from, people.fold, *top));
-            fitters.entry(candidate).or_insert(fitter)(&people.with_channels(chosen.transpose()?), checkpoint)
-        })?;
-        targets.get(2..).filter(|sides| !sides.is_empty()).map_or(Ok(()), |sides| self.write_side_tables(name, &context, sides))
+        self.fitted(name, &context).run_candidates(
+            targets,
+            candidates.len(),
+            |people, candidate, checkpoint| {
+                let fitter = fitters
+                    .remove(&candidate)
+                    .map_or_else(|| candidates[candidate].fitter(name, &context), Ok)?;
+                let chosen = self.channels.as_ref().map(|Channels { from, top }| {
+                    ftsm::top_channels(&context, from, people.fold, *top)
+                });
+                fitters.entry(candidate).or_insert(fitter)(
+                    &people.with_channels(chosen.transpose()?),
+                    checkpoint,
+                )
+            },
+        )?;
+        targets
+            .get(2..)
+            .filter(|sides| !sides.is_empty())
+            .map_or(Ok(()), |sides| self.write_side_tables(name, &context, sides))
     }
 
     fn side_tables(&self, name: &str, _: &Graph) -> Vec<String> {
         let endings = self.model.get().side_tables().into_iter().map(|(ending, _)| ending);
-        endings.chain((!self.grid.is_empty()).then_some("grid")).map(|ending| format!("{name}_{ending}")).collect()
+        endings
+            .chain((!self.grid.is_empty()).then_some("grid"))
+            .map(|ending| format!("{name}_{ending}"))
+            .collect()
     }
 
     fn size(&self, context: &Context) -> String {
-        self.fitted("", context).size(self.candidates().iter().map(|model| model.epochs().unwrap_or(10)).sum())
+        self.fitted("", context)
+            .size(self.candidates().iter().map(|model| model.epochs().unwrap_or(10)).sum())
     }
 }
 
@@ -263,21 +321,39 @@ impl Preset {
 
 /// Checks settings that count something, each with its limit, and a `dropout`.
 fn check_sizes(sizes: &[(&str, usize, usize)], dropout: f32) -> Check {
-    sizes
-        .iter()
-        .try_for_each(|&(key, size, most)| require((1..=most).contains(&size), key, format!("must be from 1 to {most}")))?;
+    sizes.iter().try_for_each(|&(key, size, most)| {
+        require((1..=most).contains(&size), key, format!("must be from 1 to {most}"))
+    })?;
     require((0.0..1.0).contains(&dropout), "dropout", "must be from 0 to below 1")
 }
 
 /// Those of `readable` that are `listed`, or else that the input has.
-fn modalities_among(readable: &[Modality], listed: Option<&[Modality]>, graph: &Graph, input: &str) -> Vec<Modality> {
+fn modalities_among(
+    readable: &[Modality],
+    listed: Option<&[Modality]>,
+    graph: &Graph,
+    input: &str,
+) -> Vec<Modality> {
     let present = graph.windows(input).modalities(graph);
-    readable.iter().copied().filter(|modality| listed.unwrap_or(&present).contains(modality)).collect()
+    readable
+        .iter()
+        .copied()
+        .filter(|modality| listed.unwrap_or(&present).contains(modality))
+        .collect()
 }
 
-fn check_modalities(readable: &[Modality], listed: Option<&[Modality]>, graph: &Graph, input: &str) -> Check {
+fn check_modalities(
+    readable: &[Modality],
+    listed: Option<&[Modality]>,
+    graph: &Graph,
+    input: &str,
+) -> Check {
     for modality in listed.unwrap_or_default() {
-        require(readable.contains(modality), "modalities", format!("this model does not read {} data", modality.name()))?;
+        require(
+            readable.contains(modality),
+            "modalities",
+            format!("this model does not read {} data", modality.name()),
+        )?;
         graph.require_modality("modalities", input, *modality)?;
     }
     require(
@@ -290,7 +366,10 @@ fn check_modalities(readable: &[Modality], listed: Option<&[Modality]>, graph: &
 /// The labelled subjects' recordings that have rows in a table.
 fn labelled_rows<'a>(context: &Context<'a>, table: &str) -> Result<Vec<(&'a str, Span)>> {
     let (table, subject_of) = (context.tables.get(table)?, context.cohort.subject_of());
-    let mut spans: Vec<(&str, Span)> = table.borrow().spans().into_iter().map(|(id, span)| (subject_of[id], span)).collect();
-    spans.retain(|(subject, span)| context.cohort.subjects[*subject].label.is_some() && !span.rows.is_empty());
+    let mut spans: Vec<(&str, Span)> =
+        table.borrow().spans().into_iter().map(|(id, span)| (subject_of[id], span)).collect();
+    spans.retain(|(subject, span)| {
+        context.cohort.subjects[*subject].label.is_some() && !span.rows.is_empty()
+    });
     Ok(spans)
 }

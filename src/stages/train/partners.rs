@@ -15,14 +15,22 @@ impl<'a> Partners<'a> {
     pub fn new(windows: Vec<(&'a str, [bool; PARTS])>) -> Self {
         let mut pools = HashMap::<&str, [Vec<usize>; PARTS]>::new();
         for (at, (subject, has)) in windows.iter().enumerate() {
-            pools.entry(subject).or_default().iter_mut().zip(has).filter(|(_, has)| **has).for_each(|(pool, _)| pool.push(at));
+            pools
+                .entry(subject)
+                .or_default()
+                .iter_mut()
+                .zip(has)
+                .filter(|(_, has)| **has)
+                .for_each(|(pool, _)| pool.push(at));
         }
         Self { windows, pools }
     }
 
     /// The windows that have any part, of the subjects that `wanted` accepts.
     pub fn select(&self, wanted: &dyn Fn(&str) -> bool) -> Vec<usize> {
-        (0..self.windows.len()).filter(|&at| self.windows[at].1.contains(&true) && wanted(self.windows[at].0)).collect()
+        (0..self.windows.len())
+            .filter(|&at| self.windows[at].1.contains(&true) && wanted(self.windows[at].0))
+            .collect()
     }
 
     pub fn subject(&self, window: usize) -> &'a str {
@@ -34,7 +42,10 @@ impl<'a> Partners<'a> {
     pub fn complete(&self, window: usize, draw: usize) -> [Option<usize>; PARTS] {
         let (pools, mut chosen) = (&self.pools[self.subject(window)], [None; PARTS]);
         for (part, pool) in pools.iter().enumerate().filter(|(_, pool)| !pool.is_empty()) {
-            let at_hand = [window].into_iter().chain(chosen.into_iter().flatten()).find(|&at| self.windows[at].1[part]);
+            let at_hand = [window]
+                .into_iter()
+                .chain(chosen.into_iter().flatten())
+                .find(|&at| self.windows[at].1[part]);
             chosen[part] = Some(at_hand.unwrap_or(pool[draw % pool.len()]));
         }
         chosen
@@ -42,7 +53,10 @@ impl<'a> Partners<'a> {
 
     /// The parts of a completed window as bits, and whether its own EEG and sound are of one moment.
     pub fn shape(&self, window: usize) -> [usize; 2] {
-        let parts = self.pools[self.subject(window)].iter().enumerate().map(|(part, pool)| usize::from(!pool.is_empty()) << part);
+        let parts = self.pools[self.subject(window)]
+            .iter()
+            .enumerate()
+            .map(|(part, pool)| usize::from(!pool.is_empty()) << part);
         [parts.sum(), usize::from(self.windows[window].1[..2] == [true; 2])]
     }
 }
@@ -63,13 +77,19 @@ mod tests {
             ("c", [true; 3]),
             ("c", [false; 3]),
         ]);
-        assert_eq!([0, 1, 2].map(|draw| partners.complete(0, draw)), [2, 3, 2].map(|other| [Some(0), Some(other), Some(other)]));
+        assert_eq!(
+            [0, 1, 2].map(|draw| partners.complete(0, draw)),
+            [2, 3, 2].map(|other| [Some(0), Some(other), Some(other)])
+        );
         assert_eq!(
             [1, 3, 5].map(|window| partners.complete(window, 0)),
             [[None, Some(1), Some(1)], [Some(0), Some(3), Some(3)], [Some(5); 3]]
         );
         assert_eq!(
-            ([0, 1, 4].map(|window| partners.shape(window)), partners.select(&|subject| subject == "c")),
+            (
+                [0, 1, 4].map(|window| partners.shape(window)),
+                partners.select(&|subject| subject == "c")
+            ),
             ([[7, 0], [6, 0], [7, 1]], vec![4, 5])
         );
     }

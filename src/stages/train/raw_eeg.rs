@@ -55,13 +55,18 @@ pub fn check_input(input: &str, graph: &Graph) -> Check {
 
 impl Layout {
     fn of(data: &Dataset, train: &[usize], people: &People, persons: usize) -> Result<Self> {
-        let caps =
-            train.iter().filter_map(|&window| Some((data.subject(window), data.source(window).layout.eeg_channels.as_deref()?)));
+        let caps = train.iter().filter_map(|&window| {
+            Some((data.subject(window), data.source(window).layout.eeg_channels.as_deref()?))
+        });
         let cap = people.training_cap(EEG, caps)?;
         let first = &data.source(train[0]).layout;
         let rate_hz = first.eeg_rate_hz.unwrap_or_default();
-        let shape =
-            Shape { channels: cap.0.len(), samples: (first.duration_s * rate_hz).round() as usize, rate_hz, people: persons };
+        let shape = Shape {
+            channels: cap.0.len(),
+            samples: (first.duration_s * rate_hz).round() as usize,
+            rate_hz,
+            people: persons,
+        };
         let mut spreads = Vec::new();
         for window in train.iter().step_by(train.len() / SCALE_WINDOWS + 1) {
             spreads.extend(
@@ -73,24 +78,40 @@ impl Layout {
                     .map(|row| Moments::of(row).sd()),
             );
         }
-        Ok(Self { cap, shape, scale: median(spreads.into_iter().filter(|&sd| sd > 0.0)).max(1e-12) as f32 })
+        Ok(Self {
+            cap,
+            shape,
+            scale: median(spreads.into_iter().filter(|&sd| sd > 0.0)).max(1e-12) as f32,
+        })
     }
 
     fn unfit(&self, window: &WindowRow) -> Option<String> {
-        let (own, needed) = (window.eeg_rate_hz.filter(|&rate_hz| rate_hz != self.shape.rate_hz)?, self.shape.rate_hz);
-        Some(format!("subject `{}` has {own} Hz, and the model reads {needed} Hz; add `resample: {needed}`", window.subject))
+        let (own, needed) = (
+            window.eeg_rate_hz.filter(|&rate_hz| rate_hz != self.shape.rate_hz)?,
+            self.shape.rate_hz,
+        );
+        Some(format!(
+            "subject `{}` has {own} Hz, and the model reads {needed} Hz; add `resample: {needed}`",
+            window.subject
+        ))
     }
 
     /// The windows' samples without each channel's mean, scaled. An absent channel is zero.
     fn arrange(&self, windows: &[Window]) -> Vec<f32> {
         let (samples, factor) = (self.shape.samples, self.scale.recip());
-        let (mut out, mut places) = (Vec::with_capacity(windows.len() * self.shape.channels * samples), None);
+        let (mut out, mut places) =
+            (Vec::with_capacity(windows.len() * self.shape.channels * samples), None);
         for eeg in windows.iter().filter_map(|[eeg, _]| eeg.as_ref()) {
             let known = places.take().filter(|(names, _)| *names == &eeg.channels);
-            for place in &places.insert(known.unwrap_or_else(|| (&eeg.channels, self.cap.places(&eeg.channels)))).1 {
+            for place in &places
+                .insert(known.unwrap_or_else(|| (&eeg.channels, self.cap.places(&eeg.channels))))
+                .1
+            {
                 let row = place.map_or(&[][..], |place| &eeg.values[place * samples..][..samples]);
                 let (mean, end) = (Moments::of(row).mean() as f32, out.len() + samples);
-                out.extend(row.iter().map(|sample| ((sample - mean) * factor).clamp(-LIMIT, LIMIT)));
+                out.extend(
+                    row.iter().map(|sample| ((sample - mean) * factor).clamp(-LIMIT, LIMIT)),
+                );
                 out.resize(end, 0.0);
             }
         }
@@ -113,7 +134,13 @@ impl<N: EegNetwork> Task for Classification<'_, N> {
     /// With each window's label and person.
     type Batch = (N::Input, [Vec<u32>; 2]);
 
-    fn load(&self, windows: &[usize], shard: &Shard, _: bool, _: &mut Random) -> Result<Self::Batch> {
+    fn load(
+        &self,
+        windows: &[usize],
+        shard: &Shard,
+        _: bool,
+        _: &mut Random,
+    ) -> Result<Self::Batch> {
         let subjects = || shard.own(windows).iter().map(|&window| self.data.subject(window));
         let persons = subjects().filter_map(|subject| self.persons.get(subject).copied()).collect();
         Ok((
@@ -122,7 +149,12 @@ impl<N: EegNetwork> Task for Classification<'_, N> {
         ))
     }
 
-    fn loss(&self, network: &mut N, (input, [labels, persons]): Self::Batch, step: &mut Step) -> Result<Option<Tensor<2>>> {
+    fn loss(
+        &self,
+        network: &mut N,
+        (input, [labels, persons]): Self::Batch,
+        step: &mut Step,
+    ) -> Result<Option<Tensor<2>>> {
         let features = network.features(input, step);
         let loss = self.classes.loss(network.logits(features.clone(), step), labels, step);
         Ok(Some(match step.learning.then(|| network.penalty(features, persons, step)).flatten() {
@@ -139,21 +171,26 @@ impl<N: EegNetwork> Task for Classification<'_, N> {
 impl<N: EegNetwork> Classification<'_, N> {
     /// Adds to the log how well the trained features tell the training people apart.
     fn probe(&self, weights: Weights, train: &[usize]) -> Result<Weights> {
-        let (mut network, mut windows) = (weights.load("", self.model.valid())?, BTreeMap::<u32, Vec<usize>>::new());
-        train.iter().for_each(|&window| windows.entry(self.persons[self.data.subject(window)]).or_default().push(window));
+        let (mut network, mut windows) =
+            (weights.load("", self.model.valid())?, BTreeMap::<u32, Vec<usize>>::new());
+        train.iter().for_each(|&window| {
+            windows.entry(self.persons[self.data.subject(window)]).or_default().push(window)
+        });
         let (mut rows, mut width) = (Vec::new(), 1);
         for own in windows.values().take(PROBED[0]) {
-            let own: Vec<usize> = own.iter().copied().step_by(own.len().div_ceil(PROBED[1])).collect();
+            let own: Vec<usize> =
+                own.iter().copied().step_by(own.len().div_ceil(PROBED[1])).collect();
             let input = network.input(&self.layout.arrange(&self.data.read(&own, EEG)?));
-            let features = network.features(input, &mut Step::scoring(&mut Tally::default(), own.len()));
+            let features =
+                network.features(input, &mut Step::scoring(&mut Tally::default(), own.len()));
             width = features.dims()[1];
             rows.push(values(features));
         }
         let mut log: Vec<Measure> = weights.fact("log")?;
         let epoch = log.last().map_or(0, |kept| kept.epoch);
-        let found = probe::accuracy(&rows, width)
-            .into_iter()
-            .flat_map(|value| [("probe_accuracy", value), ("probe_chance", 1.0 / rows.len() as f64)]);
+        let found = probe::accuracy(&rows, width).into_iter().flat_map(|value| {
+            [("probe_accuracy", value), ("probe_chance", 1.0 / rows.len() as f64)]
+        });
         log.extend(found.map(|(name, value)| Measure { epoch, name: name.to_owned(), value }));
         Ok(weights.with("log", &log))
     }
@@ -174,18 +211,37 @@ impl<'a, N: EegNetwork> Training<'a, N> {
         let data = network::open_dataset(context, self.input)?;
         Ok(Box::new(move |people, checkpoint| {
             let windows = people.by_role(|wanted| data.select(EEG, wanted));
-            let mut fit = people.fit(name, context, self.recipe.clone(), data.describe(EEG), windows, checkpoint);
+            let mut fit = people.fit(
+                name,
+                context,
+                self.recipe.clone(),
+                data.describe(EEG),
+                windows,
+                checkpoint,
+            );
             let classes = Classes::new(people, &mut fit, self.balance, self.input)?;
-            let (persons, count) = people.numbered(fit.train.iter().map(|&window| data.subject(window)));
+            let (persons, count) =
+                people.numbered(fit.train.iter().map(|&window| data.subject(window)));
             let layout = Layout::of(&data, &fit.train, people, count)?;
-            if let Some(why) =
-                fit.train.iter().chain(&fit.validation).find_map(|&window| layout.unfit(&data.source(window).layout))
+            if let Some(why) = fit
+                .train
+                .iter()
+                .chain(&fit.validation)
+                .find_map(|&window| layout.unfit(&data.source(window).layout))
             {
                 return Err(Error::failed(why));
             }
-            let model = N::new(&self.config, layout.shape, &mut fitted::init(&fit, context)).map_err(Error::failed)?;
-            let task = Classification { model: model.valid(), data: &data, layout: &layout, classes, persons: &persons };
-            let weights = fit.run(&task, model)?.with("config", &self.config).with("layout", &layout);
+            let model = N::new(&self.config, layout.shape, &mut fitted::init(&fit, context))
+                .map_err(Error::failed)?;
+            let task = Classification {
+                model: model.valid(),
+                data: &data,
+                layout: &layout,
+                classes,
+                persons: &persons,
+            };
+            let weights =
+                fit.run(&task, model)?.with("config", &self.config).with("layout", &layout);
             if self.probe { task.probe(weights, &fit.train) } else { Ok(weights) }
         }))
     }
@@ -198,12 +254,18 @@ struct Stored<N> {
 
 pub fn scorer<N: EegNetwork>(site: &Site, folds: &[Weights]) -> Result<Box<dyn Scorer>> {
     let restore = |weights: &Weights| {
-        let (layout, init): (Layout, _) =
-            (weights.fact("layout")?, &mut Init { random: random(&0), device: site.device.clone() });
-        let network = N::new(&weights.fact("config")?, layout.shape, init).map_err(Error::failed)?;
+        let (layout, init): (Layout, _) = (
+            weights.fact("layout")?,
+            &mut Init { random: random(&0), device: site.device.clone() },
+        );
+        let network =
+            N::new(&weights.fact("config")?, layout.shape, init).map_err(Error::failed)?;
         Ok((layout, weights.load("", network)?))
     };
-    Ok(Box::new(Stored { indexer: Indexer::new(site.store.clone()), folds: folds.iter().map(restore).collect::<Result<_>>()? }))
+    Ok(Box::new(Stored {
+        indexer: Indexer::new(site.store.clone()),
+        folds: folds.iter().map(restore).collect::<Result<_>>()?,
+    }))
 }
 
 impl<N: EegNetwork> Scorer for Stored<N> {
@@ -217,15 +279,19 @@ impl<N: EegNetwork> Scorer for Stored<N> {
                 .collect::<Result<_>>()?;
             for &fold in folds {
                 let (layout, mut network) = (&self.folds[fold].0, self.folds[fold].1.clone());
-                layout.unfit(&some[0].0).map_or(Ok(()), |why| Err(Error::input("unlike_training", why)))?;
-                let (flags, mut tally) =
-                    (layout.cap.flags(some[0].0.eeg_channels.as_deref().unwrap_or_default())?, Tally::default());
+                layout
+                    .unfit(&some[0].0)
+                    .map_or(Ok(()), |why| Err(Error::input("unlike_training", why)))?;
+                let (flags, mut tally) = (
+                    layout.cap.flags(some[0].0.eeg_channels.as_deref().unwrap_or_default())?,
+                    Tally::default(),
+                );
                 let step = &mut Step::scoring(&mut tally, some.len());
                 let features = network.features(network.input(&layout.arrange(&signals)), step);
                 let found = probabilities(network.logits(features, step));
-                scored.extend(
-                    some.iter().zip(found).map(|((window, _), probability)| Scored::new(window.into(), probability, &flags)),
-                );
+                scored.extend(some.iter().zip(found).map(|((window, _), probability)| {
+                    Scored::new(window.into(), probability, &flags)
+                }));
             }
         }
         Ok(Scored::merged(scored))

@@ -24,13 +24,20 @@ pub struct Scored {
 
 impl Scored {
     pub fn new(window: WindowKey, probability: f32, flags: &[String]) -> Self {
-        Self { window, probability: probability.into(), flags: flags.to_vec(), explained: Vec::new() }
+        Self {
+            window,
+            probability: probability.into(),
+            flags: flags.to_vec(),
+            explained: Vec::new(),
+        }
     }
 
     /// One score per window, in order: the mean over the folds that scored it, with all their flags and explanations.
     pub fn merged(of_all_folds: Vec<Self>) -> Vec<Self> {
         let mut windows = BTreeMap::<i32, Vec<Self>>::new();
-        of_all_folds.into_iter().for_each(|scored| windows.entry(scored.window.window_index).or_default().push(scored));
+        of_all_folds
+            .into_iter()
+            .for_each(|scored| windows.entry(scored.window.window_index).or_default().push(scored));
         let mean = |same: Vec<Self>| {
             let count = same.len() as f64;
             let sum = same.into_iter().reduce(|mut sum, mut other| {
@@ -47,6 +54,9 @@ impl Scored {
 
 /// The flags for the `wanted` modalities that a window lacks. `present` has a bit for each of `parts`.
 pub fn lacking(parts: &[Modality], wanted: &[Modality], present: usize) -> Vec<String> {
-    let absent = parts.iter().enumerate().filter(|(bit, part)| wanted.contains(part) && present >> bit & 1 == 0);
+    let absent = parts
+        .iter()
+        .enumerate()
+        .filter(|(bit, part)| wanted.contains(part) && present >> bit & 1 == 0);
     absent.map(|(_, part)| format!("no {} data", part.name())).collect()
 }

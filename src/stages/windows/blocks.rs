@@ -33,19 +33,30 @@ impl Blocks {
         for event in events {
             let groups = self.start.0.captures(&event.description);
             if let Some(last) = blocks.last_mut().filter(|last| last.end_s.is_infinite())
-                && (groups.is_some() || self.end.as_ref().is_some_and(|end| end.0.is_match(&event.description)))
+                && (groups.is_some()
+                    || self.end.as_ref().is_some_and(|end| end.0.is_match(&event.description)))
             {
                 last.end_s = event.onset_s;
             }
             if let Some(groups) = groups {
-                let task = groups.name("task").map_or(event.description.as_str(), |task| task.as_str());
-                let end_s = if event.duration_s > 0.0 { event.onset_s + event.duration_s } else { f64::INFINITY };
+                let task =
+                    groups.name("task").map_or(event.description.as_str(), |task| task.as_str());
+                let end_s = if event.duration_s > 0.0 {
+                    event.onset_s + event.duration_s
+                } else {
+                    f64::INFINITY
+                };
                 blocks.push(Block { start_s: event.onset_s, end_s, task: Some(task.to_owned()) });
             }
         }
         let Some(join) = self.join else { return blocks };
         let runs = blocks.chunk_by(|a, b| a.task == b.task && b.start_s - a.start_s <= join.0);
-        runs.map(|run| Block { start_s: run[0].start_s, end_s: run[run.len() - 1].start_s, task: run[0].task.clone() }).collect()
+        runs.map(|run| Block {
+            start_s: run[0].start_s,
+            end_s: run[run.len() - 1].start_s,
+            task: run[0].task.clone(),
+        })
+        .collect()
     }
 }
 
@@ -63,9 +74,29 @@ mod tests {
             (30.0, 4.0, "go faces"),
             (40.0, 0.0, "go rest"),
         ];
-        let events = events.map(|(onset_s, duration_s, text)| Event { onset_s, duration_s, description: text.into() });
-        let blocks = Blocks { join: None, start: "^go (?<task>.+)".parse().unwrap(), end: "^stop".parse().ok() }.find(&events);
-        let spans: Vec<_> = blocks.iter().map(|block| (block.start_s, block.end_s, block.task.as_deref().unwrap())).collect();
-        assert_eq!(spans, [(0.0, 10.0, "rest"), (10.0, 20.0, "film"), (30.0, 34.0, "faces"), (40.0, f64::INFINITY, "rest")]);
+        let events = events.map(|(onset_s, duration_s, text)| Event {
+            onset_s,
+            duration_s,
+            description: text.into(),
+        });
+        let blocks = Blocks {
+            join: None,
+            start: "^go (?<task>.+)".parse().unwrap(),
+            end: "^stop".parse().ok(),
+        }
+        .find(&events);
+        let spans: Vec<_> = blocks
+            .iter()
+            .map(|block| (block.start_s, block.end_s, block.task.as_deref().unwrap()))
+            .collect();
+        assert_eq!(
+            spans,
+            [
+                (0.0, 10.0, "rest"),
+                (10.0, 20.0, "film"),
+                (30.0, 34.0, "faces"),
+                (40.0, f64::INFINITY, "rest")
+            ]
+        );
     }
 }

@@ -55,26 +55,38 @@ impl Align {
     }
 
     /// `names` picks the events that are markers; its first group, if it has one, is a marker's name.
-    pub fn fit(&self, eeg: &Recording, eye: &Recording, names: Option<&Pattern>) -> Result<Fit, String> {
+    pub fn fit(
+        &self,
+        eeg: &Recording,
+        eye: &Recording,
+        names: Option<&Pattern>,
+    ) -> Result<Fit, String> {
         let markers = |recording: &Recording| {
             let name = |description: &str| match names {
-                Some(names) => names
-                    .0
-                    .captures(description)
-                    .map(|groups| text::fold(groups.get(1).map_or(&groups[0], |group| group.as_str()))),
+                Some(names) => names.0.captures(description).map(|groups| {
+                    text::fold(groups.get(1).map_or(&groups[0], |group| group.as_str()))
+                }),
                 None => Some(text::fold(description)),
             };
-            recording.events.iter().filter_map(|event| Some((event.onset_s, name(&event.description)?))).collect::<Vec<_>>()
+            recording
+                .events
+                .iter()
+                .filter_map(|event| Some((event.onset_s, name(&event.description)?)))
+                .collect::<Vec<_>>()
         };
         let offset_s = match self {
             Self::Markers => return clock::fit_markers(&markers(eeg), &markers(eye)),
             Self::Offset(offset) => offset.0,
             Self::Start => {
-                let (eeg_start, eye_start) = eeg.started.zip(eye.started).ok_or("one of the files states no start time")?;
-                ((eeg_start - eye_start).as_seconds_f64() + 43_200.0).rem_euclid(86_400.0) - 43_200.0
+                let (eeg_start, eye_start) =
+                    eeg.started.zip(eye.started).ok_or("one of the files states no start time")?;
+                ((eeg_start - eye_start).as_seconds_f64() + 43_200.0).rem_euclid(86_400.0)
+                    - 43_200.0
             }
         };
-        let span_s = |recording: &Recording| recording.segments.last().map_or(0.0, |last| last.start_s + last.duration_s);
+        let span_s = |recording: &Recording| {
+            recording.segments.last().map_or(0.0, |last| last.start_s + last.duration_s)
+        };
         if offset_s >= span_s(eye) || -offset_s >= span_s(eeg) {
             return Err("the recordings would not overlap".to_owned());
         }
@@ -101,19 +113,32 @@ impl Track {
         clock: Fit,
         findings: &mut Vec<Finding>,
     ) -> Result<Self> {
-        let (native_hz, unit, screen) = (recording.channels[0].rate_hz, &recording.channels[2].unit, screen.or(recording.screen));
+        let (native_hz, unit, screen) = (
+            recording.channels[0].rate_hz,
+            &recording.channels[2].unit,
+            screen.or(recording.screen),
+        );
         if !screen.is_known(unit) {
             findings.push(Finding::warning(
                 "assumed_screen",
                 "gaze is turned into degrees for a default screen; state yours in the source's `screen`",
             ));
         }
-        let mut track = Self { segments: Vec::new(), native_hz, rate_hz: native_hz.round(), min_valid: 0.0, clock };
+        let mut track = Self {
+            segments: Vec::new(),
+            native_hz,
+            rate_hz: native_hz.round(),
+            min_valid: 0.0,
+            clock,
+        };
         for (index, &segment) in recording.segments.iter().enumerate() {
-            let mut channels = recording.samples.read(index, &[0, 1, 2, 3], 0..segment.samples(native_hz))?;
+            let mut channels =
+                recording.samples.read(index, &[0, 1, 2, 3], 0..segment.samples(native_hz))?;
             (0..2).for_each(|axis| screen.to_degrees(unit, axis, &mut channels[2 + axis]));
             let seen = (0..channels[0].len())
-                .map(|at| if channels.iter().all(|channel| channel[at].is_nan()) { f32::NAN } else { 1.0 })
+                .map(|at| {
+                    if channels.iter().all(|channel| channel[at].is_nan()) { f32::NAN } else { 1.0 }
+                })
                 .collect();
             track.segments.push((segment, channels, seen));
         }
@@ -123,12 +148,20 @@ impl Track {
                 EyeStep::MinValid(share) => track.min_valid = share,
                 EyeStep::Fill(longest) => {
                     let channels = track.segments.iter_mut().flat_map(|(_, channels, _)| channels);
-                    channels.for_each(|samples| bridge(samples, (longest.0 * native_hz).round() as usize));
+                    channels.for_each(|samples| {
+                        bridge(samples, (longest.0 * native_hz).round() as usize)
+                    });
                 }
                 EyeStep::Normalize(_) => (0..2).for_each(|pupil| {
                     let mut moments = Moments::default();
-                    track.segments.iter().for_each(|(_, channels, _)| moments.add(&channels[pupil]));
-                    track.segments.iter_mut().for_each(|(_, channels, _)| moments.standardise(&mut channels[pupil]));
+                    track
+                        .segments
+                        .iter()
+                        .for_each(|(_, channels, _)| moments.add(&channels[pupil]));
+                    track
+                        .segments
+                        .iter_mut()
+                        .for_each(|(_, channels, _)| moments.standardise(&mut channels[pupil]));
                 }),
             }
         }
@@ -138,23 +171,36 @@ impl Track {
     /// The segment that a time on the windows' clock falls in or follows, and its position there.
     fn locate(&self, time_s: f64) -> (usize, f64) {
         let time_s = self.clock.map(time_s);
-        let index =
-            self.segments.partition_point(|(segment, ..)| segment.start_s <= time_s + 0.5 / self.native_hz).saturating_sub(1);
+        let index = self
+            .segments
+            .partition_point(|(segment, ..)| segment.start_s <= time_s + 0.5 / self.native_hz)
+            .saturating_sub(1);
         let position = (time_s - self.segments[index].0.start_s) * self.native_hz;
-        (index, if (position - position.round()).abs() < 1e-6 { position.round() } else { position })
+        (
+            index,
+            if (position - position.round()).abs() < 1e-6 { position.round() } else { position },
+        )
     }
 
     /// A window's share of valid samples, and its channels end to end if that share is enough.
     pub fn window(&self, start_s: f64, length_s: f64) -> (f32, Option<Vec<f32>>) {
         let count = (length_s * self.rate_hz).round() as usize;
-        let places: Vec<(usize, f64)> = (0..count).map(|at| self.locate(start_s + at as f64 / self.rate_hz)).collect();
-        let valid = places.iter().filter(|&&(segment, position)| interpolate(&self.segments[segment].2, position) == 1.0).count()
-            as f32
+        let places: Vec<(usize, f64)> =
+            (0..count).map(|at| self.locate(start_s + at as f64 / self.rate_hz)).collect();
+        let valid = places
+            .iter()
+            .filter(|&&(segment, position)| interpolate(&self.segments[segment].2, position) == 1.0)
+            .count() as f32
             / count as f32;
         let channel = |channel: usize| {
-            places.iter().map(move |&(segment, position)| interpolate(&self.segments[segment].1[channel], position))
+            places.iter().map(move |&(segment, position)| {
+                interpolate(&self.segments[segment].1[channel], position)
+            })
         };
-        (valid, (valid > 0.0 && valid >= self.min_valid).then(|| (0..4).flat_map(channel).collect()))
+        (
+            valid,
+            (valid > 0.0 && valid >= self.min_valid).then(|| (0..4).flat_map(channel).collect()),
+        )
     }
 }
 
@@ -193,7 +239,8 @@ impl Artefacts {
                 .filter(|_| position >= 0.0)
                 .map_or(f32::NAN, |seen| f32::from(u8::from(seen.is_nan())))
         };
-        let (eeg, blinks): (Vec<f32>, Vec<f32>) = self.samples.iter().map(|sample| (sample.1, closed(sample))).unzip();
+        let (eeg, blinks): (Vec<f32>, Vec<f32>) =
+            self.samples.iter().map(|sample| (sample.1, closed(sample))).unzip();
         let (shift, correlation) = clock::lag(&eeg, &blinks, (MAX_LAG_S * ARTEFACT_HZ) as usize);
         let lag_s = (correlation.abs() >= MIN_CORRELATION).then_some(shift as f64 / ARTEFACT_HZ)?;
         if lag_s.abs() > LAG_TOLERANCE_S {

@@ -84,14 +84,25 @@ impl Windows {
     }
 
     fn listed(&self) -> [bool; 4] {
-        [self.eeg.is_some(), self.eye.is_some(), self.audio.is_some(), self.transcript == Some(true)]
+        [
+            self.eeg.is_some(),
+            self.eye.is_some(),
+            self.audio.is_some(),
+            self.transcript == Some(true),
+        ]
     }
 
     /// The modalities whose sources it reads.
     fn sources(&self, graph: &Graph) -> Vec<Modality> {
         let mut read = if self.listed() == [false; 4] { [true; 4] } else { self.listed() };
-        read[Modality::Transcript as usize] = self.transcript.unwrap_or(read[Modality::Audio as usize]);
-        graph.sources.iter().map(|(modality, _)| modality).filter(|&modality| read[modality as usize]).collect()
+        read[Modality::Transcript as usize] =
+            self.transcript.unwrap_or(read[Modality::Audio as usize]);
+        graph
+            .sources
+            .iter()
+            .map(|(modality, _)| modality)
+            .filter(|&modality| read[modality as usize])
+            .collect()
     }
 
     /// The modalities that its windows may have.
@@ -99,7 +110,10 @@ impl Windows {
         let read = self.sources(graph);
         Modality::ALL
             .into_iter()
-            .filter(|modality| read.contains(modality) || *modality == Modality::Transcript && self.transcribe.is_some())
+            .filter(|modality| {
+                read.contains(modality)
+                    || *modality == Modality::Transcript && self.transcribe.is_some()
+            })
             .collect()
     }
 
@@ -113,62 +127,67 @@ impl Windows {
     /// The rate that a step sets for one modality.
     pub fn stated_rate_hz(&self, modality: Modality) -> Option<f64> {
         match modality {
-            Modality::Eeg => self
-                .eeg
-                .iter()
-                .flatten()
-                .rev()
-                .find_map(|step| if let EegStep::Resample(rate_hz) = step { Some(*rate_hz) } else { None }),
-            Modality::Eye => self
-                .eye
-                .iter()
-                .flatten()
-                .rev()
-                .find_map(|step| if let EyeStep::Resample(rate_hz) = step { Some(*rate_hz) } else { None }),
-            Modality::Audio => self
-                .audio
-                .iter()
-                .flatten()
-                .rev()
-                .find_map(|step| if let AudioStep::Resample(rate_hz) = step { Some(*rate_hz) } else { None }),
+            Modality::Eeg => self.eeg.iter().flatten().rev().find_map(|step| {
+                if let EegStep::Resample(rate_hz) = step { Some(*rate_hz) } else { None }
+            }),
+            Modality::Eye => self.eye.iter().flatten().rev().find_map(|step| {
+                if let EyeStep::Resample(rate_hz) = step { Some(*rate_hz) } else { None }
+            }),
+            Modality::Audio => self.audio.iter().flatten().rev().find_map(|step| {
+                if let AudioStep::Resample(rate_hz) = step { Some(*rate_hz) } else { None }
+            }),
             Modality::Transcript => None,
         }
     }
 
     /// The units of the table, by the id of their main recording.
     pub fn pairs<'a>(&self, context: &Context<'a>) -> BTreeMap<&'a str, Pair<'a>> {
-        pairs::find(context.cohort.usable(), &self.sources(context.graph), self.audio_offset.is_some(), self.transcribe.is_some())
+        pairs::find(
+            context.cohort.usable(),
+            &self.sources(context.graph),
+            self.audio_offset.is_some(),
+            self.transcribe.is_some(),
+        )
     }
 
     /// What `transcribe` should have stored. Other settings and the time limit do not change it.
     fn transcripts(&self, name: &str, context: &Context) -> Option<Target> {
-        let (settings, pairs) = (Settings::new(ALGORITHM, &self.transcribe.as_ref()?.command), self.pairs(context));
-        let units = pairs
-            .values()
-            .filter_map(Pair::untranscribed)
-            .map(|(found, scan)| (found.id.clone(), settings.on(&(&scan.content_hash, &found.subject))));
+        let (settings, pairs) =
+            (Settings::new(ALGORITHM, &self.transcribe.as_ref()?.command), self.pairs(context));
+        let units = pairs.values().filter_map(Pair::untranscribed).map(|(found, scan)| {
+            (found.id.clone(), settings.on(&(&scan.content_hash, &found.subject)))
+        });
         Some(Target::whole(&format!("{name}_transcripts"), units.collect()))
     }
 
     /// Brings `target` up to date, and returns each recording's turns, with whether its recogniser failed.
-    fn recognise(&self, context: &Context, target: &Target) -> Result<BTreeMap<String, (Span, bool)>> {
+    fn recognise(
+        &self,
+        context: &Context,
+        target: &Target,
+    ) -> Result<BTreeMap<String, (Span, bool)>> {
         let (Some(settings), files) = (
             self.transcribe.clone(),
-            HashMap::<_, _>::from_iter(context.cohort.usable().map(|(found, _)| (found.id.as_str(), found))),
+            HashMap::<_, _>::from_iter(
+                context.cohort.usable().map(|(found, _)| (found.id.as_str(), found)),
+            ),
         ) else {
             return Ok(BTreeMap::new());
         };
         // The recogniser is slow, so each recording is a partition of its own.
         let transcriber = Transcriber { settings, opener: Opener::new(&context.graph.sources)? };
-        work::run::<Transcriber>(context.tables, &target.table, target, transcriber, |id| (files[id].clone(), 1 << 28))?;
+        work::run::<Transcriber>(context.tables, &target.table, target, transcriber, |id| {
+            (files[id].clone(), 1 << 28)
+        })?;
         let table = context.tables.get(&target.table)?;
         let (table, mut found) = (table.borrow(), BTreeMap::new());
         let spans = table.spans();
-        found.extend(
-            table
-                .units()
-                .map(|unit| (unit.key.clone(), (spans[unit.key.as_str()].clone(), unit.fingerprint == work::UNREADABLE))),
-        );
+        found.extend(table.units().map(|unit| {
+            (
+                unit.key.clone(),
+                (spans[unit.key.as_str()].clone(), unit.fingerprint == work::UNREADABLE),
+            )
+        }));
         Ok(found)
     }
 
@@ -178,20 +197,33 @@ impl Windows {
 
     /// The source's positions, if a step needs them.
     fn montage(&self, graph: &Graph) -> Result<Montage> {
-        let interpolates = self.eeg.iter().flatten().any(|step| matches!(step, EegStep::Interpolate(_)));
-        if self.has_ica() || interpolates { graph.sources.montage() } else { Ok(Montage::default()) }
+        let interpolates =
+            self.eeg.iter().flatten().any(|step| matches!(step, EegStep::Interpolate(_)));
+        if self.has_ica() || interpolates {
+            graph.sources.montage()
+        } else {
+            Ok(Montage::default())
+        }
     }
 
     /// Writes what `ica` removed, from the notes of the stage's table.
     fn record_removed(name: &str, context: &Context, target: &Target) -> Result<()> {
         let (subject_of, mut rows) = (context.cohort.subject_of(), Vec::new());
         for unit in context.tables.get(name)?.borrow().units() {
-            let named =
-                |row| RemovedRow { recording_id: unit.key.clone(), subject: subject_of[unit.key.as_str()].to_owned(), ..row };
+            let named = |row| RemovedRow {
+                recording_id: unit.key.clone(),
+                subject: subject_of[unit.key.as_str()].to_owned(),
+                ..row
+            };
             rows.extend(work::Note::of(unit).removed.into_iter().map(named));
         }
         rows.sort_by(|a, b| a.recording_id.cmp(&b.recording_id));
-        context.tables.get(&target.table)?.borrow_mut().put(name, &target.units[name], &RemovedRow::batch(&rows), &|_| true)
+        context.tables.get(&target.table)?.borrow_mut().put(
+            name,
+            &target.units[name],
+            &RemovedRow::batch(&rows),
+            &|_| true,
+        )
     }
 
     fn screen(&self, graph: &Graph) -> Screen {
@@ -206,24 +238,26 @@ impl Windows {
 
     /// About how many windows there will be, how many channels they have in all, and their bytes.
     pub fn estimate(&self, context: &Context) -> [usize; 3] {
-        let picked = self
-            .eeg
-            .iter()
-            .flatten()
-            .rev()
-            .find_map(|step| if let EegStep::Pick(names) = step { Some(names.len()) } else { None });
+        let picked = self.eeg.iter().flatten().rev().find_map(|step| {
+            if let EegStep::Pick(names) = step { Some(names.len()) } else { None }
+        });
         let mut totals = [0; 3];
         for pair in self.pairs(context).into_values() {
             let [length_s, stride_s] = self.spacing_s(pair.main.0.modality);
             let windows = ((pair.main.1.duration_s - length_s) / stride_s + 1.0 + 1e-9) as usize;
             totals[0] += windows;
-            for (found, scan) in pair.recordings().filter(|(found, _)| found.modality != Modality::Transcript) {
-                let channels = picked.filter(|_| found.modality == Modality::Eeg).unwrap_or(scan.channels.len());
+            for (found, scan) in
+                pair.recordings().filter(|(found, _)| found.modality != Modality::Transcript)
+            {
+                let channels = picked
+                    .filter(|_| found.modality == Modality::Eeg)
+                    .unwrap_or(scan.channels.len());
                 totals[1] += windows * if found.modality == Modality::Eeg { channels } else { 1 };
                 totals[2] += 4
                     * windows
                     * channels
-                    * (length_s * self.stated_rate_hz(found.modality).unwrap_or(scan.rate_hz)).round() as usize;
+                    * (length_s * self.stated_rate_hz(found.modality).unwrap_or(scan.rate_hz))
+                        .round() as usize;
             }
         }
         totals
@@ -255,14 +289,32 @@ impl Kind for Windows {
                 "works on the continuous signal, so it must come before `baseline`, `reject` and `normalize: window`",
             )?;
         }
-        self.eye.iter().flatten().enumerate().try_for_each(|(at, step)| under(format!("eye.{at}"), step.check()))?;
-        require(self.markers.is_none() || matches!(self.align, Some(Align::Markers)), "markers", "is for `align: markers`")?;
+        self.eye
+            .iter()
+            .flatten()
+            .enumerate()
+            .try_for_each(|(at, step)| under(format!("eye.{at}"), step.check()))?;
+        require(
+            self.markers.is_none() || matches!(self.align, Some(Align::Markers)),
+            "markers",
+            "is for `align: markers`",
+        )?;
         let how = "EEG and eye tracker have a clock each; say how they relate: `markers`, `start` or `{offset: 0s}`";
         let read = self.sources(graph);
-        require(self.align.is_some() || !Modality::PAIR.iter().all(|modality| read.contains(modality)), "align", how)?;
+        require(
+            self.align.is_some() || !Modality::PAIR.iter().all(|modality| read.contains(modality)),
+            "align",
+            how,
+        )?;
         require(!read.is_empty(), "transcript", "leaves nothing to read")?;
-        self.audio.iter().flatten().enumerate().try_for_each(|(at, step)| under(format!("audio.{at}"), step.check()))?;
-        self.transcribe.iter().try_for_each(|transcribe| under("transcribe", transcribe.check()))?;
+        self.audio
+            .iter()
+            .flatten()
+            .enumerate()
+            .try_for_each(|(at, step)| under(format!("audio.{at}"), step.check()))?;
+        self.transcribe
+            .iter()
+            .try_for_each(|transcribe| under("transcribe", transcribe.check()))?;
         require(
             self.transcribe.is_none() || read.contains(&Modality::Audio),
             "transcribe",
@@ -273,7 +325,8 @@ impl Kind for Windows {
             "audio_length",
             "must be from 10ms to 1h",
         )?;
-        let both = [true, false].map(|sensed| read.iter().any(|modality| Modality::PAIR.contains(modality) == sensed));
+        let both = [true, false]
+            .map(|sensed| read.iter().any(|modality| Modality::PAIR.contains(modality) == sensed));
         require(
             self.audio_offset.is_none() || both == [true; 2],
             "audio_offset",
@@ -283,20 +336,36 @@ impl Kind for Windows {
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
         let (own, montage) = ((self, self.screen(context.graph)), self.montage(context.graph)?);
-        let settings =
-            if montage.is_empty() { Settings::new(ALGORITHM, &own) } else { Settings::new(ALGORITHM, &(own, montage)) };
+        let settings = if montage.is_empty() {
+            Settings::new(ALGORITHM, &own)
+        } else {
+            Settings::new(ALGORITHM, &(own, montage))
+        };
         let unit = |(id, pair): (&str, Pair)| {
             let identity = |usable: Option<Usable>| {
-                usable.map(|(found, scan)| (found.id.clone(), scan.content_hash.clone(), scan.layout_hash.clone()))
+                usable.map(|(found, scan)| {
+                    (found.id.clone(), scan.content_hash.clone(), scan.layout_hash.clone())
+                })
             };
-            let sensed = ([Some(pair.main), pair.eye].map(identity), pair.main.0.sitting(), &pair.unpaired);
+            let sensed =
+                ([Some(pair.main), pair.eye].map(identity), pair.main.0.sitting(), &pair.unpaired);
             let spoken = [pair.audio, pair.transcript].map(identity);
-            (id.to_owned(), if spoken == [None, None] { settings.on(&sensed) } else { settings.on(&(sensed, spoken)) })
+            (
+                id.to_owned(),
+                if spoken == [None, None] {
+                    settings.on(&sensed)
+                } else {
+                    settings.on(&(sensed, spoken))
+                },
+            )
         };
         let windows = Target::whole(name, self.pairs(context).into_iter().map(unit).collect());
-        let removed = self
-            .has_ica()
-            .then(|| Target::whole(&format!("{name}_ica"), [(name.to_owned(), settings.on(&windows.units))].into()));
+        let removed = self.has_ica().then(|| {
+            Target::whole(
+                &format!("{name}_ica"),
+                [(name.to_owned(), settings.on(&windows.units))].into(),
+            )
+        });
         Ok([windows].into_iter().chain(removed).chain(self.transcripts(name, context)).collect())
     }
 
@@ -309,14 +378,20 @@ impl Kind for Windows {
             montage: self.montage(context.graph)?,
             designs: Default::default(),
         };
-        let (pairs, side) =
-            (self.pairs(context), |ending: &str| targets[1..].iter().find(|target| target.table.ends_with(ending)));
-        let recognised = side("_transcripts").map(|target| self.recognise(context, target)).transpose()?.unwrap_or_default();
+        let (pairs, side) = (self.pairs(context), |ending: &str| {
+            targets[1..].iter().find(|target| target.table.ends_with(ending))
+        });
+        let recognised = side("_transcripts")
+            .map(|target| self.recognise(context, target))
+            .transpose()?
+            .unwrap_or_default();
         work::run::<Cutter>(context.tables, name, &targets[0], cutter, |id| {
             let pair = &pairs[id];
             let sitting = Sitting {
                 recordings: pair.recordings().map(|(found, _)| found.clone()).collect(),
-                recognised: pair.untranscribed().and_then(|(found, _)| recognised.get(&found.id).cloned()),
+                recognised: pair
+                    .untranscribed()
+                    .and_then(|(found, _)| recognised.get(&found.id).cloned()),
                 unpaired: pair.unpaired.clone(),
                 faults: pair.main.1.faults.clone(),
             };
@@ -327,7 +402,11 @@ impl Kind for Windows {
 
     fn side_tables(&self, name: &str, _: &Graph) -> Vec<String> {
         let endings = [("ica", self.has_ica()), ("transcripts", self.transcribe.is_some())];
-        endings.into_iter().filter(|(_, written)| *written).map(|(ending, _)| format!("{name}_{ending}")).collect()
+        endings
+            .into_iter()
+            .filter(|(_, written)| *written)
+            .map(|(ending, _)| format!("{name}_{ending}"))
+            .collect()
     }
 
     fn size(&self, context: &Context) -> String {

@@ -12,7 +12,9 @@ pub fn bridged(mut samples: Vec<f32>) -> Vec<f32> {
     if samples.iter().fold(false, |any, sample| any | sample.is_nan()) {
         gaps::bridge(&mut samples, usize::MAX);
         let mut nearest = samples.iter().copied().find(|sample| !sample.is_nan()).unwrap_or(0.0);
-        samples.iter_mut().for_each(|sample| if sample.is_nan() { *sample = nearest } else { nearest = *sample });
+        samples
+            .iter_mut()
+            .for_each(|sample| if sample.is_nan() { *sample = nearest } else { nearest = *sample });
     }
     samples
 }
@@ -34,12 +36,16 @@ impl Repair {
         findings: &mut Vec<Finding>,
     ) -> Result<Self> {
         let faulty = Vec::from_iter(
-            faults.iter().filter(|(_, fault)| wanted.contains(fault)).map(|(name, _)| electrodes::canonical(name)),
+            faults
+                .iter()
+                .filter(|(_, fault)| wanted.contains(fault))
+                .map(|(name, _)| electrodes::canonical(name)),
         );
-        let (bad, good): (Vec<usize>, Vec<usize>) =
-            (0..lanes.len()).partition(|&lane| faulty.contains(&electrodes::canonical(&lanes[lane].name)));
+        let (bad, good): (Vec<usize>, Vec<usize>) = (0..lanes.len())
+            .partition(|&lane| faulty.contains(&electrodes::canonical(&lanes[lane].name)));
         let place = |&lane: &usize| montage.position(&lanes[lane].name);
-        let (good, from): (Vec<usize>, Vec<_>) = good.iter().filter_map(|lane| Some((*lane, place(lane)?))).unzip();
+        let (good, from): (Vec<usize>, Vec<_>) =
+            good.iter().filter_map(|lane| Some((*lane, place(lane)?))).unzip();
         let (names, to) = (
             Vec::from_iter(bad.iter().map(|&lane| lanes[lane].name.as_str())).join(", "),
             bad.iter().map(place).collect::<Option<Vec<_>>>(),
@@ -53,10 +59,20 @@ impl Repair {
         if bad.is_empty() {
             return Ok(Self::default());
         }
-        let too_many =
-            || Error::input("too_many_bad", format!("its {} good channels are too few to interpolate {names}", good.len()));
-        let weights = spline::weights(&from, &to).filter(|_| good.len() >= bad.len().max(3)).ok_or_else(too_many)?;
-        findings.push(Finding::new(Severity::Info, "interpolated", format!("these channels are interpolated: {names}")));
+        let too_many = || {
+            Error::input(
+                "too_many_bad",
+                format!("its {} good channels are too few to interpolate {names}", good.len()),
+            )
+        };
+        let weights = spline::weights(&from, &to)
+            .filter(|_| good.len() >= bad.len().max(3))
+            .ok_or_else(too_many)?;
+        findings.push(Finding::new(
+            Severity::Info,
+            "interpolated",
+            format!("these channels are interpolated: {names}"),
+        ));
         Ok(Self { good, bad: bad.into_iter().zip(weights).collect() })
     }
 
@@ -64,7 +80,9 @@ impl Repair {
         for (lane, weights) in &self.bad {
             let mut sums = vec![0.0; signals[*lane].len()];
             for (&good, weight) in self.good.iter().zip(weights) {
-                sums.iter_mut().zip(&signals[good]).for_each(|(sum, sample)| *sum += weight * sample);
+                sums.iter_mut()
+                    .zip(&signals[good])
+                    .for_each(|(sum, sample)| *sum += weight * sample);
             }
             signals[*lane] = sums;
         }

@@ -40,27 +40,38 @@ pub struct Speech {
 }
 
 fn mono(audio: &Recording, findings: &mut Vec<Finding>) -> Result<Vec<f32>> {
-    let (channels, length) = (Vec::from_iter(0..audio.channels.len()), audio.segments[0].samples(audio.channels[0].rate_hz));
+    let (channels, length) = (
+        Vec::from_iter(0..audio.channels.len()),
+        audio.segments[0].samples(audio.channels[0].rate_hz),
+    );
     let (mut mean, mut clipped) = (vec![0.0; length], 0);
     for range in pieces(length, BLOCK_SAMPLES / channels.len()) {
         for mut samples in audio.samples.read(0, &channels, range.clone())? {
-            clipped += samples.iter().filter(|sample| (0.999..=1.0).contains(&sample.abs())).count();
-            samples.iter_mut().for_each(|sample| *sample = if sample.is_nan() { 0.0 } else { *sample / channels.len() as f32 });
+            clipped +=
+                samples.iter().filter(|sample| (0.999..=1.0).contains(&sample.abs())).count();
+            samples.iter_mut().for_each(|sample| {
+                *sample = if sample.is_nan() { 0.0 } else { *sample / channels.len() as f32 }
+            });
             add_to(&mut mean[range.clone()], &samples);
         }
     }
     let share = clipped as f64 / (length * channels.len()) as f64;
-    findings.extend(
-        (share > CLIPPED_SHARE)
-            .then(|| Finding::warning("clipped", format!("{:.1} % of its samples are at full scale", 100.0 * share))),
-    );
+    findings.extend((share > CLIPPED_SHARE).then(|| {
+        Finding::warning(
+            "clipped",
+            format!("{:.1} % of its samples are at full scale", 100.0 * share),
+        )
+    }));
     Ok(mean)
 }
 
 /// The turns' spans, joined where they touch.
 fn spans(events: &[Event], end_s: f64) -> Vec<Range<f64>> {
     let mut spans: Vec<Range<f64>> = Vec::new();
-    for span in events.iter().map(|turn| turn.onset_s.min(end_s)..(turn.onset_s + turn.duration_s).min(end_s)) {
+    for span in events
+        .iter()
+        .map(|turn| turn.onset_s.min(end_s)..(turn.onset_s + turn.duration_s).min(end_s))
+    {
         match spans.last_mut().filter(|last| span.start <= last.end) {
             Some(last) => last.end = last.end.max(span.end),
             None => spans.push(span),
@@ -71,10 +82,20 @@ fn spans(events: &[Event], end_s: f64) -> Vec<Range<f64>> {
 
 impl Speech {
     /// In an interview, only the person's own turns count. They are put end to end, or with `in_place` the rest is silenced.
-    pub fn new(audio: Option<&Recording>, turns: Option<Turns>, in_place: bool, findings: &mut Vec<Finding>) -> Result<Self> {
-        let spoken_s =
-            turns.iter().flat_map(|turns| &turns.events).fold(0.0, |end, turn| f64::max(end, turn.onset_s + turn.duration_s));
-        let (end_s, rate_hz) = (audio.map_or(spoken_s, Recording::duration_s), audio.map(|audio| audio.channels[0].rate_hz));
+    pub fn new(
+        audio: Option<&Recording>,
+        turns: Option<Turns>,
+        in_place: bool,
+        findings: &mut Vec<Finding>,
+    ) -> Result<Self> {
+        let spoken_s = turns
+            .iter()
+            .flat_map(|turns| &turns.events)
+            .fold(0.0, |end, turn| f64::max(end, turn.onset_s + turn.duration_s));
+        let (end_s, rate_hz) = (
+            audio.map_or(spoken_s, Recording::duration_s),
+            audio.map(|audio| audio.channels[0].rate_hz),
+        );
         let mut speech = Self {
             rate_hz,
             samples: audio.map(|audio| mono(audio, findings)).transpose()?.unwrap_or_default(),
@@ -91,7 +112,8 @@ impl Speech {
         if turns.interview {
             let (own, whole) = (spans(&turns.events, end_s), std::mem::take(&mut speech.samples));
             for span in &own {
-                let [start, end] = [span.start, span.end].map(|time_s| speech.sample_at(time_s).min(whole.len()));
+                let [start, end] =
+                    [span.start, span.end].map(|time_s| speech.sample_at(time_s).min(whole.len()));
                 speech.samples.resize(if in_place { start } else { speech.samples.len() }, 0.0);
                 speech.samples.extend(&whole[start..end]);
             }
@@ -100,9 +122,13 @@ impl Speech {
         // A turn's words are spread evenly over it.
         let (stretch, mut timed) = (if turns.timed { 1.0 } else { end_s / spoken_s }, Vec::new());
         for turn in &turns.events {
-            let (own, start_s): (Vec<&str>, _) =
-                (words::split(&turn.description).collect(), speech.kept_before(turn.onset_s * stretch));
-            let time_s = |at: usize| start_s + turn.duration_s * stretch * (at as f64 + 0.5) / own.len() as f64;
+            let (own, start_s): (Vec<&str>, _) = (
+                words::split(&turn.description).collect(),
+                speech.kept_before(turn.onset_s * stretch),
+            );
+            let time_s = |at: usize| {
+                start_s + turn.duration_s * stretch * (at as f64 + 0.5) / own.len() as f64
+            };
             timed.extend(own.iter().enumerate().map(|(at, &word)| (time_s(at), word.to_owned())));
         }
         timed.sort_by(|a, b| a.0.total_cmp(&b.0));
@@ -115,7 +141,11 @@ impl Speech {
 
     /// How much of the recording before this time is kept.
     fn kept_before(&self, time_s: f64) -> f64 {
-        self.kept.iter().take_while(|span| span.start < time_s).map(|span| span.end.min(time_s) - span.start).sum()
+        self.kept
+            .iter()
+            .take_while(|span| span.start < time_s)
+            .map(|span| span.end.min(time_s) - span.start)
+            .sum()
     }
 
     pub fn duration_s(&self) -> f64 {
@@ -139,17 +169,24 @@ impl Speech {
             match *step {
                 AudioStep::Resample(to_hz) => {
                     if let Some(resampler) = designs.resampler(rate_hz, to_hz)? {
-                        let (length, whole) = (self.samples.len(), std::mem::take(&mut self.samples));
+                        let (length, whole) =
+                            (self.samples.len(), std::mem::take(&mut self.samples));
                         for range in pieces(resampler.output_length(length), BLOCK_SAMPLES) {
-                            self.samples.extend(resampler.apply(&whole[resampler.needs(&range, length)], &range));
+                            self.samples.extend(
+                                resampler.apply(&whole[resampler.needs(&range, length)], &range),
+                            );
                         }
                     }
                     self.rate_hz = Some(to_hz);
                 }
                 AudioStep::Loudness(level_db) => {
-                    let gain = 10_f32.powf((level_db - active_level_db(&self.samples, rate_hz)) / 20.0);
+                    let gain =
+                        10_f32.powf((level_db - active_level_db(&self.samples, rate_hz)) / 20.0);
                     if !gain.is_finite() {
-                        return Err(Error::input("no_signal", "it is silent where the person speaks"));
+                        return Err(Error::input(
+                            "no_signal",
+                            "it is silent where the person speaks",
+                        ));
                     }
                     self.samples.iter_mut().for_each(|sample| *sample *= gain);
                 }
@@ -161,12 +198,15 @@ impl Speech {
     /// The sound of a window, if all of it is there.
     pub fn sound(&self, start_s: f64, duration_s: f64) -> Option<&[f32]> {
         let start = self.sample_at(start_s);
-        self.samples.get(start..start + self.sample_at(duration_s)).filter(|samples| start_s >= -1e-9 && !samples.is_empty())
+        self.samples
+            .get(start..start + self.sample_at(duration_s))
+            .filter(|samples| start_s >= -1e-9 && !samples.is_empty())
     }
 
     pub fn text(&self, start_s: f64, duration_s: f64) -> Option<String> {
         let words = self.words.as_ref()?;
-        let [first, end] = [start_s, start_s + duration_s].map(|edge| words.partition_point(|(time_s, _)| *time_s < edge));
+        let [first, end] = [start_s, start_s + duration_s]
+            .map(|edge| words.partition_point(|(time_s, _)| *time_s < edge));
         Some(words::join(words[first..end].iter().map(|(_, word)| word.as_str())))
     }
 }

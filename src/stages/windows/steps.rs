@@ -111,10 +111,14 @@ pub enum AudioStep {
 impl AudioStep {
     pub fn check(&self) -> Check {
         match self {
-            Self::Resample(rate_hz) => {
-                require((1e3..=192e3).contains(rate_hz), "resample", "the rate must be from 1,000 to 192,000 Hz")
+            Self::Resample(rate_hz) => require(
+                (1e3..=192e3).contains(rate_hz),
+                "resample",
+                "the rate must be from 1,000 to 192,000 Hz",
+            ),
+            Self::Loudness(level_db) => {
+                require((-80.0..=0.0).contains(level_db), "loudness", "must be from -80 to 0 dB")
             }
-            Self::Loudness(level_db) => require((-80.0..=0.0).contains(level_db), "loudness", "must be from -80 to 0 dB"),
         }
     }
 }
@@ -129,7 +133,10 @@ impl EegStep {
         match self {
             Self::Notch(frequencies) if frequencies.contains(&Frequency(None)) => {
                 mains_hz.map(|_| Self::Notch(vec![Frequency(mains_hz)])).ok_or_else(|| {
-                    crate::error::Error::input("unknown_mains", "it states no mains frequency; give `notch` a number")
+                    crate::error::Error::input(
+                        "unknown_mains",
+                        "it states no mains frequency; give `notch` a number",
+                    )
                 })
             }
             other => Ok(other.clone()),
@@ -148,20 +155,31 @@ impl EegStep {
         match self {
             Self::Pick(names) => {
                 // `C3-A1` and `C3-A2` are two signals, though one electrode.
-                let identity = |name: &String| if name.contains('-') { name.clone() } else { electrodes::canonical(name) };
-                let twice = (1..names.len()).find(|&at| names[..at].iter().any(|name| identity(name) == identity(&names[at])));
+                let identity = |name: &String| {
+                    if name.contains('-') { name.clone() } else { electrodes::canonical(name) }
+                };
+                let twice = (1..names.len()).find(|&at| {
+                    names[..at].iter().any(|name| identity(name) == identity(&names[at]))
+                });
                 require(!names.is_empty(), "pick", "name at least one electrode")?;
-                twice.map_or(Ok(()), |at| require(false, format!("pick.{at}"), format!("`{}` is picked twice", names[at])))
+                twice.map_or(Ok(()), |at| {
+                    require(false, format!("pick.{at}"), format!("`{}` is picked twice", names[at]))
+                })
             }
             Self::Crop([start, end]) => {
                 let span = [*start, end.filter(|end| end.0 >= 0.0)];
-                require(ordered(&span, f64::INFINITY), "crop", "the start must be 0s or later, and before the end")
+                require(
+                    ordered(&span, f64::INFINITY),
+                    "crop",
+                    "the start must be 0s or later, and before the end",
+                )
             }
-            Self::Ica(ica) => require(!ica.remove.is_empty(), "ica.remove", "name at least one").and(require(
-                (2..=256).contains(&ica.components),
-                "ica.components",
-                "must be from 2 to 256",
-            )),
+            Self::Ica(ica) => require(!ica.remove.is_empty(), "ica.remove", "name at least one")
+                .and(require(
+                    (2..=256).contains(&ica.components),
+                    "ica.components",
+                    "must be from 2 to 256",
+                )),
             Self::Bandpass([low, high]) => {
                 let (low, high) = (low.unwrap_or(0.0), high.unwrap_or(f64::INFINITY));
                 require(
@@ -170,31 +188,39 @@ impl EegStep {
                     "give a low edge, a high edge or both, the low one below the high one",
                 )
             }
-            Self::Interpolate(faults) => {
-                require(!faults.is_empty(), "interpolate", "name at least one of `marked`, `flat`, `noisy` and `clipped`")
-            }
+            Self::Interpolate(faults) => require(
+                !faults.is_empty(),
+                "interpolate",
+                "name at least one of `marked`, `flat`, `noisy` and `clipped`",
+            ),
             Self::Notch(frequencies) if frequencies.contains(&Frequency(None)) => {
                 require(frequencies.len() == 1, "notch", "`mains` stands alone")
             }
             Self::Notch(frequencies) => {
-                let frequencies = Vec::from_iter(frequencies.iter().filter_map(|frequency| frequency.0));
+                let frequencies =
+                    Vec::from_iter(frequencies.iter().filter_map(|frequency| frequency.0));
                 let apart = |at: usize| {
-                    frequencies[..at]
-                        .iter()
-                        .all(|other| (other - frequencies[at]).abs() > 1.0 + (other + frequencies[at]) / 400.0)
+                    frequencies[..at].iter().all(|other| {
+                        (other - frequencies[at]).abs() > 1.0 + (other + frequencies[at]) / 400.0
+                    })
                 };
                 require(
-                    !frequencies.is_empty() && (0..frequencies.len()).all(|at| frequencies[at] >= 1.0 && apart(at)),
+                    !frequencies.is_empty()
+                        && (0..frequencies.len()).all(|at| frequencies[at] >= 1.0 && apart(at)),
                     "notch",
                     "give frequencies from 1 Hz up, whose stop bands do not overlap",
                 )
             }
             Self::Resample(rate_hz) => rate_in_range(*rate_hz),
-            Self::Reference(names) => require(!names.is_empty(), "reference", "name electrodes, or `average`"),
-            Self::Normalize(_) => Ok(()),
-            Self::Baseline(span) => {
-                require(ordered(span, length.0), "baseline", "the times must lie within the window, the first before the second")
+            Self::Reference(names) => {
+                require(!names.is_empty(), "reference", "name electrodes, or `average`")
             }
+            Self::Normalize(_) => Ok(()),
+            Self::Baseline(span) => require(
+                ordered(span, length.0),
+                "baseline",
+                "the times must lie within the window, the first before the second",
+            ),
             Self::Reject(limit) => require(*limit > 0.0, "reject", "the limit must be above 0 µV"),
         }
     }
@@ -204,14 +230,19 @@ impl EegStep {
         match self {
             Self::Normalize(Scope::Window) => Moments::of(samples).standardise(samples),
             Self::Baseline([start, end]) => {
-                let index = |time: Seconds| ((time.0 * rate_hz).round() as usize).min(samples.len());
+                let index =
+                    |time: Seconds| ((time.0 * rate_hz).round() as usize).min(samples.len());
                 let start = start.map_or(0, index).min(samples.len() - 1);
-                let mean = Moments::of(&samples[start..end.map_or(samples.len(), index).max(start + 1)]).mean() as f32;
+                let mean =
+                    Moments::of(&samples[start..end.map_or(samples.len(), index).max(start + 1)])
+                        .mean() as f32;
                 samples.iter_mut().for_each(|sample| *sample -= mean);
             }
             Self::Reject(limit) => {
                 let (low, high) =
-                    samples.iter().fold((f32::MAX, f32::MIN), |(low, high), &sample| (low.min(sample), high.max(sample)));
+                    samples.iter().fold((f32::MAX, f32::MIN), |(low, high), &sample| {
+                        (low.min(sample), high.max(sample))
+                    });
                 return f64::from(high - low) <= *limit;
             }
             _ => {}
@@ -225,10 +256,14 @@ impl EyeStep {
         match self {
             Self::Fill(longest) => require(longest.0 > 0.0, "fill", "must be longer than 0s"),
             Self::Resample(rate_hz) => rate_in_range(*rate_hz),
-            Self::Normalize(scope) => {
-                require(*scope == Scope::Recording, "normalize", "pupils are normalised over the `recording`")
+            Self::Normalize(scope) => require(
+                *scope == Scope::Recording,
+                "normalize",
+                "pupils are normalised over the `recording`",
+            ),
+            Self::MinValid(share) => {
+                require((0.0..=1.0).contains(share), "min_valid", "must be a share from 0 to 1")
             }
-            Self::MinValid(share) => require((0.0..=1.0).contains(share), "min_valid", "must be a share from 0 to 1"),
         }
     }
 }

@@ -61,7 +61,9 @@ row! {
 /// The stored turns of one recording, if it has any.
 pub fn stored(store: &Store, span: &Span) -> Result<Option<Turns>> {
     let mut turns = Turns::default();
-    for batch in FileReader::open(store, &span.path, span.size)?.read(vec![span.rows.clone()], |_| true)? {
+    for batch in
+        FileReader::open(store, &span.path, span.size)?.read(vec![span.rows.clone()], |_| true)?
+    {
         for TurnRow { start_s, end_s, text, .. } in TurnRow::read(&batch?)? {
             let (onset_s, end_s) = start_s.zip(end_s).unwrap_or((0.0, 1.0));
             turns.timed = start_s.is_some();
@@ -84,13 +86,24 @@ impl Transcribe {
     /// What the command prints. Its failure may pass, and is tried again by the next run.
     fn call(&self, wav: &[u8]) -> Result<Vec<u8>> {
         let folder = tempfile::tempdir().within("creating a folder in TMPDIR")?;
-        let (path, mut out, mut err) = (folder.path().join("audio.wav"), tempfile::tempfile()?, tempfile::tempfile()?);
+        let (path, mut out, mut err) =
+            (folder.path().join("audio.wav"), tempfile::tempfile()?, tempfile::tempfile()?);
         std::fs::write(&path, wav).within(path.display())?;
         let mut command = Command::new(&self.command[0]);
-        command.args(self.command[1..].iter().map(|argument| argument.replace(PLACEHOLDER, &path.to_string_lossy())));
-        command.stdin(Stdio::null()).stdout(out.try_clone()?).stderr(err.try_clone()?).process_group(0);
-        let (mut child, start) =
-            (command.spawn().within(format!("`transcribe` cannot start `{}`", self.command[0]))?, Instant::now());
+        command.args(
+            self.command[1..]
+                .iter()
+                .map(|argument| argument.replace(PLACEHOLDER, &path.to_string_lossy())),
+        );
+        command
+            .stdin(Stdio::null())
+            .stdout(out.try_clone()?)
+            .stderr(err.try_clone()?)
+            .process_group(0);
+        let (mut child, start) = (
+            command.spawn().within(format!("`transcribe` cannot start `{}`", self.command[0]))?,
+            Instant::now(),
+        );
         let failed = |why: String| Error::input(UNREADABLE, format!("the recogniser {why}"));
         let status = loop {
             let waited = match child.try_wait()? {
@@ -98,7 +111,9 @@ impl Transcribe {
                 None if start.elapsed().as_secs_f64() > self.timeout.0 => {
                     Err(failed(format!("took longer than {}", self.timeout)))
                 }
-                None if out.metadata()?.len() > MAX_OUTPUT_BYTES => Err(failed("printed more than 64 MiB".to_owned())),
+                None if out.metadata()?.len() > MAX_OUTPUT_BYTES => {
+                    Err(failed("printed more than 64 MiB".to_owned()))
+                }
                 None => crate::interrupt::sleep(Duration::from_millis(10)),
             };
             if let Err(error) = waited {
@@ -109,9 +124,18 @@ impl Transcribe {
         };
         let (file, mut bytes) = (if status.success() { &mut out } else { &mut err }, Vec::new());
         file.rewind().and_then(|()| file.take(MAX_OUTPUT_BYTES + 1).read_to_end(&mut bytes))?;
-        let last_words =
-            || String::from_utf8_lossy(&bytes).lines().rfind(|line| !line.trim().is_empty()).unwrap_or_default().to_owned();
-        if status.success() { Ok(bytes) } else { Err(failed(format!("ended with {status}: {:.200}", last_words()))) }
+        let last_words = || {
+            String::from_utf8_lossy(&bytes)
+                .lines()
+                .rfind(|line| !line.trim().is_empty())
+                .unwrap_or_default()
+                .to_owned()
+        };
+        if status.success() {
+            Ok(bytes)
+        } else {
+            Err(failed(format!("ended with {status}: {:.200}", last_words())))
+        }
     }
 }
 
@@ -138,12 +162,23 @@ impl Worker for Transcriber {
 
     fn process(&self, found: &Found, emit: Emit) -> Result<Note> {
         let steps = [AudioStep::Resample(RATE_HZ.into()), AudioStep::Loudness(-26.0)];
-        let speech =
-            Speech::new(Some(&self.opener.open(found)?), None, true, &mut Vec::new())?.take(&steps, &Designs::default())?;
+        let speech = Speech::new(Some(&self.opener.open(found)?), None, true, &mut Vec::new())?
+            .take(&steps, &Designs::default())?;
         let whole_s = (speech.duration_s() * f64::from(RATE_HZ)).floor() / f64::from(RATE_HZ);
-        let printed = self.settings.call(&formats::audio::wav_bytes(speech.sound(0.0, whole_s).unwrap_or_default(), RATE_HZ))?;
-        let reword = |error: Error| Error::new(Kind::Input("no_transcript"), format!("in what the recogniser printed, {error}"));
-        let turns = Turns::from(formats::open_bytes("", printed, Some(Modality::Transcript), &Hints::default()).map_err(reword)?);
+        let printed = self.settings.call(&formats::audio::wav_bytes(
+            speech.sound(0.0, whole_s).unwrap_or_default(),
+            RATE_HZ,
+        ))?;
+        let reword = |error: Error| {
+            Error::new(
+                Kind::Input("no_transcript"),
+                format!("in what the recogniser printed, {error}"),
+            )
+        };
+        let turns = Turns::from(
+            formats::open_bytes("", printed, Some(Modality::Transcript), &Hints::default())
+                .map_err(reword)?,
+        );
         let row = |turn: Event| TurnRow {
             recording_id: found.id.clone(),
             subject: found.subject.clone(),

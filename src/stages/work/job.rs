@@ -43,7 +43,13 @@ pub struct Order {
 impl Order {
     /// The job of this order, if its worker is a `W`.
     pub fn start<W: Worker>(&self, site: &Site) -> Option<Result<Job>> {
-        let start = || Job::new(W::new(serde_json::from_str(&self.brief)?, site)?, site.store.clone(), &self.table);
+        let start = || {
+            Job::new(
+                W::new(serde_json::from_str(&self.brief)?, site)?,
+                site.store.clone(),
+                &self.table,
+            )
+        };
         (self.worker == W::NAME).then(start)
     }
 }
@@ -60,13 +66,22 @@ impl Host {
     pub fn job(&self, order: &Order) -> Result<Arc<Job>> {
         let (device, ready) = match self {
             Self::Driver(job) => return Ok(job.clone()),
-            Self::Cluster(device, ready) => (device, || ready.lock().unwrap_or_else(PoisonError::into_inner)),
+            Self::Cluster(device, ready) => {
+                (device, || ready.lock().unwrap_or_else(PoisonError::into_inner))
+            }
         };
         if let Some((_, job)) = ready().iter().find(|(id, _)| *id == order.id) {
             return Ok(job.clone());
         }
-        let unshared = |error| Error::failed(format!("every worker must reach the lake under the driver's address: {error}"));
-        let site = Site { store: Lake::open_existing(&order.lake).map_err(unshared)?.store, device: device.clone() };
+        let unshared = |error| {
+            Error::failed(format!(
+                "every worker must reach the lake under the driver's address: {error}"
+            ))
+        };
+        let site = Site {
+            store: Lake::open_existing(&order.lake).map_err(unshared)?.store,
+            device: device.clone(),
+        };
         let job = Arc::new(crate::stages::start(order, &site)?);
         let mut ready = ready();
         ready.push_front((order.id.clone(), job.clone()));
@@ -88,7 +103,8 @@ pub struct Job {
 impl Job {
     pub fn new<W: Worker>(worker: W, store: Store, table: &str) -> Result<Self> {
         let schema = worker.schema()?;
-        let process = move |item: &str, emit: Emit| worker.process(&serde_json::from_str(item)?, emit);
+        let process =
+            move |item: &str, emit: Emit| worker.process(&serde_json::from_str(item)?, emit);
         Ok(Self { process: Box::new(process), store, table: table.to_owned(), schema })
     }
 
@@ -102,11 +118,13 @@ impl Job {
                 let mut wrote = false;
                 let mut emit = |batch: RecordBatch| {
                     wrote = true;
-                    writer
-                        .write(&batch)
-                        .map_err(|error| Error::failed(format!("writing to {}/{}: {error}", self.store, self.table)))
+                    writer.write(&batch).map_err(|error| {
+                        Error::failed(format!("writing to {}/{}: {error}", self.store, self.table))
+                    })
                 };
-                let outcome = failures[at].clone().map_or_else(|| guarded(|| (self.process)(&assignment.item, &mut emit)), Err);
+                let outcome = failures[at]
+                    .clone()
+                    .map_or_else(|| guarded(|| (self.process)(&assignment.item, &mut emit)), Err);
                 let (fingerprint, note) = match outcome {
                     Ok(note) if note.incomplete => (UNREADABLE, note),
                     Ok(note) => (assignment.fingerprint.as_str(), note),
@@ -115,7 +133,9 @@ impl Job {
                         failures[at] = Some(error);
                         continue 'file;
                     }
-                    Err(error) if error.kind == Kind::Input(UNREADABLE) => (UNREADABLE, Note::failed(error)),
+                    Err(error) if error.kind == Kind::Input(UNREADABLE) => {
+                        (UNREADABLE, Note::failed(error))
+                    }
                     Err(error) => (assignment.fingerprint.as_str(), Note::failed(error)),
                 };
                 let note = serde_json::to_value(note)?;
@@ -132,6 +152,11 @@ impl Job {
 
 /// A bug that one odd file reaches should not end a run over thousands.
 fn guarded(work: impl FnOnce() -> Result<Note>) -> Result<Note> {
-    let bug = |_| Err(Error::input(UNREADABLE, "neurolake met a bug of its own on this file; please report it"));
+    let bug = |_| {
+        Err(Error::input(
+            UNREADABLE,
+            "neurolake met a bug of its own on this file; please report it",
+        ))
+    };
     std::panic::catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(bug)
 }

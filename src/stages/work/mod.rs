@@ -101,8 +101,13 @@ pub trait Worker: Sized + Send + Sync + 'static {
 }
 
 /// The missing units in partitions, for so many threads.
-fn divide<I: Serialize>(target: &Target, items: Vec<(&String, (I, u64))>, threads: usize) -> Result<Vec<Vec<RecordBatch>>> {
-    let share = items.iter().map(|(_, (_, bytes))| bytes).sum::<u64>() / (PARTITIONS_PER_THREAD * threads.max(2)) as u64;
+fn divide<I: Serialize>(
+    target: &Target,
+    items: Vec<(&String, (I, u64))>,
+    threads: usize,
+) -> Result<Vec<Vec<RecordBatch>>> {
+    let share = items.iter().map(|(_, (_, bytes))| bytes).sum::<u64>()
+        / (PARTITIONS_PER_THREAD * threads.max(2)) as u64;
     let share = share.clamp(*PARTITION_BYTES.start(), *PARTITION_BYTES.end());
     let (mut partitions, mut filled) = (Vec::<Vec<Assignment>>::new(), share);
     for (key, (item, bytes)) in items {
@@ -111,8 +116,11 @@ fn divide<I: Serialize>(target: &Target, items: Vec<(&String, (I, u64))>, thread
             filled = 0;
         }
         filled += bytes;
-        let assignment =
-            Assignment { key: key.clone(), fingerprint: target.units[key].clone(), item: serde_json::to_string(&item)? };
+        let assignment = Assignment {
+            key: key.clone(),
+            fingerprint: target.units[key].clone(),
+            item: serde_json::to_string(&item)?,
+        };
         partitions.last_mut().expect("one was just added").push(assignment);
     }
     Ok(partitions.iter().map(|assignments| vec![Assignment::batch(assignments)]).collect())
@@ -121,7 +129,9 @@ fn divide<I: Serialize>(target: &Target, items: Vec<(&String, (I, u64))>, thread
 /// A worker with a folder of its own at the lake's path would write where the driver cannot see.
 fn require_visible(store: &Store, table: &str, file: &DataFile) -> Result<()> {
     let found = store.reader(&format!("{table}/{}", file.name), Some(file.size));
-    found.map(drop).within(format!("{store} is not the same folder on every worker; {table}/{}", file.name))
+    found
+        .map(drop)
+        .within(format!("{store} is not the same folder on every worker; {table}/{}", file.name))
 }
 
 /// Brings a table to its target. `item` gives, for a missing unit, the worker's item and about how
@@ -144,7 +154,8 @@ pub fn run<W: Worker>(
     let job = Arc::new(Job::new(W::new(brief, &site)?, site.store.clone(), &target.table)?);
     let cluster = tables.lake.cluster.as_ref().filter(|_| W::TRAVELS && !change.missing.is_empty());
     let threads = cluster.map_or(Ok(rayon::current_num_threads()), |cluster| cluster.threads())?;
-    let partitions = divide(target, change.missing.iter().map(|key| (key, item(key))).collect(), threads)?;
+    let partitions =
+        divide(target, change.missing.iter().map(|key| (key, item(key))).collect(), threads)?;
 
     // A plan's result comes when all of it is done, so there are many small plans. A cluster has twice
     // as many as it can run, so that no thread waits for the driver.
@@ -160,9 +171,11 @@ pub fn run<W: Worker>(
         })
     };
     let plans = futures::stream::iter(partitions.chunks(per_plan));
-    let mut finished = std::pin::pin!(plans.map(execute).buffer_unordered(waiting.div_ceil(per_plan)));
+    let mut finished =
+        std::pin::pin!(plans.map(execute).buffer_unordered(waiting.div_ceil(per_plan)));
 
-    let (table, progress) = (tables.get(&target.table)?, Progress::new(label, change.missing.len()));
+    let (table, progress) =
+        (tables.get(&target.table)?, Progress::new(label, change.missing.len()));
     let (mut stale, mut files, mut committed) = (change.stale, Vec::new(), Instant::now());
     loop {
         crate::interrupt::check()?;
@@ -174,7 +187,9 @@ pub fn run<W: Worker>(
             files.push(file);
         }
         if done || committed.elapsed() > COMMIT_INTERVAL {
-            table.borrow_mut().replace(&job.schema, std::mem::take(&mut files), &|key| stale.contains(key))?;
+            table
+                .borrow_mut()
+                .replace(&job.schema, std::mem::take(&mut files), &|key| stale.contains(key))?;
             stale.clear();
             committed = Instant::now();
         }

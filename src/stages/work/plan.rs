@@ -10,7 +10,9 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties};
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
+};
 use futures::TryStreamExt;
 
 use super::job::{Assignment, Host, Order};
@@ -30,7 +32,8 @@ row! {
 impl Written {
     pub fn files(batches: &[RecordBatch]) -> Result<Vec<DataFile>> {
         let mut files = Vec::new();
-        for written in batches.iter().map(Self::read).collect::<Result<Vec<_>>>()?.iter().flatten() {
+        for written in batches.iter().map(Self::read).collect::<Result<Vec<_>>>()?.iter().flatten()
+        {
             let file: Result<DataFile, String> = serde_json::from_str(&written.file)?;
             files.push(file.map_err(|why| Error::failed(format!("on a worker: {why}")))?);
         }
@@ -59,13 +62,16 @@ impl RecordingsExec {
 }
 
 fn write(order: &Order, host: &Host, assignments: &RecordBatch) -> Result<RecordBatch> {
-    let file = match (host, host.job(order).and_then(|job| job.write(&Assignment::read(assignments)?))) {
-        (Host::Driver(_), file) => Ok(file?),
-        (Host::Cluster(..), file) => file
-            .inspect(|file| log("info", format!("{}: wrote {} recordings", order.table, file.units.len())))
-            .inspect_err(|error| log("error", format!("{}: {error}", order.table)))
-            .map_err(|error| error.to_string()),
-    };
+    let file =
+        match (host, host.job(order).and_then(|job| job.write(&Assignment::read(assignments)?))) {
+            (Host::Driver(_), file) => Ok(file?),
+            (Host::Cluster(..), file) => file
+                .inspect(|file| {
+                    log("info", format!("{}: wrote {} recordings", order.table, file.units.len()))
+                })
+                .inspect_err(|error| log("error", format!("{}: {error}", order.table)))
+                .map_err(|error| error.to_string()),
+        };
     Ok(Written::batch(&[Written { file: serde_json::to_string(&file)? }]))
 }
 
@@ -101,14 +107,22 @@ impl ExecutionPlan for RecordingsExec {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Arc<dyn ExecutionPlan>>) -> PlanResult<Arc<dyn ExecutionPlan>> {
+    fn with_new_children(
+        self: Arc<Self>,
+        mut children: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> PlanResult<Arc<dyn ExecutionPlan>> {
         Ok(Arc::new(Self::new(self.order.clone(), self.host.clone(), children.remove(0))))
     }
 
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> PlanResult<SendableRecordBatchStream> {
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> PlanResult<SendableRecordBatchStream> {
         let (order, host) = (self.order.clone(), self.host.clone());
         let files = self.input.execute(partition, context)?.and_then(move |batch| {
-            let (order, host, (sender, receiver)) = (order.clone(), host.clone(), tokio::sync::oneshot::channel());
+            let (order, host, (sender, receiver)) =
+                (order.clone(), host.clone(), tokio::sync::oneshot::channel());
             // The work runs on the compute pool, where a long recording's channels can spread to idle threads.
             rayon::spawn(move || drop(sender.send(write(&order, &host, &batch))));
             async move { Ok(receiver.await.map_err(Error::failed)??) }

@@ -44,8 +44,9 @@ pub fn weights(folds: &[Weights]) -> Result<RecordBatch> {
     let mut rows = Vec::new();
     for (fold, weights) in (0..).zip(folds) {
         let (layout, network) = restore(weights, &Device::flex())?;
-        for ((kind, names), weights) in
-            [("channel", layout.cap.0), ("band", layout.bands)].into_iter().zip(network.weights().into_iter().flatten())
+        for ((kind, names), weights) in [("channel", layout.cap.0), ("band", layout.bands)]
+            .into_iter()
+            .zip(network.weights().into_iter().flatten())
         {
             rows.extend(names.into_iter().zip(values(weights)).map(|(name, weight)| WeightRow {
                 fold,
@@ -61,7 +62,8 @@ pub fn weights(folds: &[Weights]) -> Result<RecordBatch> {
 pub fn adjacency(folds: &[Weights]) -> Result<RecordBatch> {
     let mut rows = Vec::new();
     for (fold, weights) in (0..).zip(folds) {
-        let ((layout, network), Config { priors, channels, .. }) = (restore(weights, &Device::flex())?, weights.fact("config")?);
+        let ((layout, network), Config { priors, channels, .. }) =
+            (restore(weights, &Device::flex())?, weights.fact("config")?);
         let masks = network.edge_mask().map(values);
         rows.extend(layout.correlations.iter().enumerate().map(|(at, &pearson)| {
             let [channel, other] = [at / channels, at % channels];
@@ -70,7 +72,15 @@ pub fn adjacency(folds: &[Weights]) -> Result<RecordBatch> {
                 priors.as_ref().map_or(0.0, |priors| priors.nearness(channel, other)),
             );
             let [channel, other] = [channel, other].map(|at| layout.cap.0[at].clone());
-            EdgeRow { fold, channel, other, pearson, mask, nearness, adjacency: pearson * mask + nearness }
+            EdgeRow {
+                fold,
+                channel,
+                other,
+                pearson,
+                mask,
+                nearness,
+                adjacency: pearson * mask + nearness,
+            }
         }));
     }
     Ok(EdgeRow::batch(&rows))

@@ -92,7 +92,9 @@ struct Sample<'a> {
 
 impl ElpgDtfs {
     fn bands<'a>(&self, graph: &'a Graph) -> &'a Bands {
-        let Stage::Features(features) = &graph.stages[&self.input] else { unreachable!("`check` lets only features be read") };
+        let Stage::Features(features) = &graph.stages[&self.input] else {
+            unreachable!("`check` lets only features be read")
+        };
         &features.bands
     }
 
@@ -107,7 +109,11 @@ impl ElpgDtfs {
     fn reading(&self, graph: &Graph) -> Reading {
         let length = self.sequence.unwrap_or(self.size.pick(16, 139));
         Reading {
-            columns: self.families().iter().flat_map(|family| family.columns(self.bands(graph))).collect(),
+            columns: self
+                .families()
+                .iter()
+                .flat_map(|family| family.columns(self.bands(graph)))
+                .collect(),
             length,
             hop: self.hop.unwrap_or(length),
         }
@@ -131,13 +137,24 @@ impl ElpgDtfs {
                 "`{name}` has no known place; set the source's `positions`, `pick` other channels, or train `without: prior`"
             ))
         };
-        let mut priors =
-            Priors::new(cap.0.iter().map(|name| montage.position(name).ok_or_else(|| unplaced(name))).collect::<Result<_>>()?);
+        let mut priors = Priors::new(
+            cap.0
+                .iter()
+                .map(|name| montage.position(name).ok_or_else(|| unplaced(name)))
+                .collect::<Result<_>>()?,
+        );
         if let Some(regions) = &self.regions {
-            let members = |names: &Vec<String>| Cap(names.clone()).places(&cap.0).into_iter().flatten().collect::<Vec<_>>();
-            priors.regions = regions.iter().map(|(region, names)| (region.clone(), members(names))).collect();
-            if let Some((region, _)) = priors.regions.iter().find(|(_, members)| members.is_empty()) {
-                return Err(Error::failed(format!("the region `{region}` has none of the electrodes {}", cap.0.join(", "))));
+            let members = |names: &Vec<String>| {
+                Cap(names.clone()).places(&cap.0).into_iter().flatten().collect::<Vec<_>>()
+            };
+            priors.regions =
+                regions.iter().map(|(region, names)| (region.clone(), members(names))).collect();
+            if let Some((region, _)) = priors.regions.iter().find(|(_, members)| members.is_empty())
+            {
+                return Err(Error::failed(format!(
+                    "the region `{region}` has none of the electrodes {}",
+                    cap.0.join(", ")
+                )));
             }
         }
         Ok(priors)
@@ -170,20 +187,32 @@ impl ElpgDtfs {
 }
 
 /// Gives `layout` the scales and the mean adjacency of the training samples.
-fn measure<'a>(layout: &mut Layout, train: impl ExactSizeIterator<Item = &'a Sample<'a>>, spool: &Spool) -> Result<()> {
-    let (channels, width, count) = (layout.cap.0.len(), layout.reading.columns.len(), train.len() as f32);
-    let (mut moments, mut sums) = (vec![Moments::default(); channels * width], vec![0.0; channels * channels]);
+fn measure<'a>(
+    layout: &mut Layout,
+    train: impl ExactSizeIterator<Item = &'a Sample<'a>>,
+    spool: &Spool,
+) -> Result<()> {
+    let (channels, width, count) =
+        (layout.cap.0.len(), layout.reading.columns.len(), train.len() as f32);
+    let (mut moments, mut sums) =
+        (vec![Moments::default(); channels * width], vec![0.0; channels * channels]);
     for sample in train {
         let [features, edges] = layout.arrange(&sample.channels, &spool.get(sample.ticket)?);
         for (at, moments) in moments.iter_mut().enumerate() {
             moments.add(&Vec::from_iter(
-                features[at / width * sample.steps * width + at % width..].iter().step_by(width).take(sample.steps).copied(),
+                features[at / width * sample.steps * width + at % width..]
+                    .iter()
+                    .step_by(width)
+                    .take(sample.steps)
+                    .copied(),
             ));
         }
         add_to(&mut sums, &edges);
     }
-    (layout.scales, layout.correlations) =
-        (moments.into_iter().map(network::scale).collect(), sums.into_iter().map(|sum| sum / count).collect());
+    (layout.scales, layout.correlations) = (
+        moments.into_iter().map(network::scale).collect(),
+        sums.into_iter().map(|sum| sum / count).collect(),
+    );
     Ok(())
 }
 
@@ -199,17 +228,39 @@ impl Task for Classification<'_> {
     type Network = elpg_dtfs::ElpgDtfs;
     type Batch = (Input, Vec<u32>);
 
-    fn load(&self, samples: &[usize], shard: &Shard, _: bool, _: &mut Random) -> Result<Self::Batch> {
+    fn load(
+        &self,
+        samples: &[usize],
+        shard: &Shard,
+        _: bool,
+        _: &mut Random,
+    ) -> Result<Self::Batch> {
         let own = || shard.own(samples).iter().map(|&at| &self.samples[at]);
         let arranged: Vec<_> = own()
-            .map(|sample| Ok(self.layout.arrange(&sample.channels, &self.spool.get(sample.ticket)?)))
+            .map(|sample| {
+                Ok(self.layout.arrange(&sample.channels, &self.spool.get(sample.ticket)?))
+            })
             .collect::<Result<_>>()?;
-        Ok((self.layout.input(arranged.into_iter(), self.device), self.classes.labels(own().map(|sample| sample.subject))))
+        Ok((
+            self.layout.input(arranged.into_iter(), self.device),
+            self.classes.labels(own().map(|sample| sample.subject)),
+        ))
     }
 
-    fn loss(&self, network: &mut Self::Network, (input, labels): Self::Batch, step: &mut Step) -> Result<Option<Tensor<2>>> {
+    fn loss(
+        &self,
+        network: &mut Self::Network,
+        (input, labels): Self::Batch,
+        step: &mut Step,
+    ) -> Result<Option<Tensor<2>>> {
         let loss = self.classes.loss(network.logits(input, step), labels, step);
-        Ok(Some(step.learning.then(|| network.penalty(step)).flatten().into_iter().fold(loss, |sum, term| sum + term)))
+        Ok(Some(
+            step.learning
+                .then(|| network.penalty(step))
+                .flatten()
+                .into_iter()
+                .fold(loss, |sum, term| sum + term),
+        ))
     }
 }
 
@@ -219,24 +270,49 @@ impl Model for ElpgDtfs {
     }
 
     fn check(&self, graph: &Graph) -> Check {
-        let Stage::Features(features) = graph.expect("input", &self.input, &["features"])? else { return Ok(()) };
+        let Stage::Features(features) = graph.expect("input", &self.input, &["features"])? else {
+            return Ok(());
+        };
         for family in self.families() {
             let name = serde_json::to_string(&family).unwrap_or_default().replace('"', "`");
-            require(features.compute.contains(&family), "input", format!("add {name} to what `{}` computes", self.input))?;
+            require(
+                features.compute.contains(&family),
+                "input",
+                format!("add {name} to what `{}` computes", self.input),
+            )?;
         }
         let (reading, config) = (self.reading(graph), self.config(graph, 0, None));
         super::check_sizes(
-            &[("sequence", reading.length, 100_000), ("hop", reading.hop, 100_000), ("hidden", config.hidden, 1024)],
+            &[
+                ("sequence", reading.length, 100_000),
+                ("hop", reading.hop, 100_000),
+                ("hidden", config.hidden, 1024),
+            ],
             config.dropout,
         )?;
         require(config.sparsity >= 0.0, "sparsity", "must not be negative")?;
-        require(self.regions.as_ref().is_none_or(|regions| !regions.is_empty()), "regions", "name at least one")?;
+        require(
+            self.regions.as_ref().is_none_or(|regions| !regions.is_empty()),
+            "regions",
+            "name at least one",
+        )?;
         under("training", self.training.check())
     }
 
     fn identity(&self, Context { graph, .. }: &Context) -> Result<Identity> {
-        let network = (self.reading(graph), self.config(graph, 0, None), &self.regions, graph.sources.montage()?);
-        Ok((Settings::new(ALGORITHM, &("elpg_dtfs", network, self.balance, self.training.or(&DEFAULTS))), None))
+        let network = (
+            self.reading(graph),
+            self.config(graph, 0, None),
+            &self.regions,
+            graph.sources.montage()?,
+        );
+        Ok((
+            Settings::new(
+                ALGORITHM,
+                &("elpg_dtfs", network, self.balance, self.training.or(&DEFAULTS)),
+            ),
+            None,
+        ))
     }
 
     fn epochs(&self) -> Option<usize> {
@@ -244,21 +320,49 @@ impl Model for ElpgDtfs {
     }
 
     fn fitter<'a>(&'a self, name: &'a str, context: &'a Context) -> Result<Fitter<'a>> {
-        let (spool, graph, montage) = (Spool::new()?, context.graph, context.graph.sources.montage()?);
+        let (spool, graph, montage) =
+            (Spool::new()?, context.graph, context.graph.sources.montage()?);
         let samples = self.spool(context, &spool)?;
         Ok(Box::new(move |people, checkpoint| {
-            let by_role = people.by_role(|wanted| (0..samples.len()).filter(|&at| wanted(samples[at].subject)).collect());
+            let by_role = people.by_role(|wanted| {
+                (0..samples.len()).filter(|&at| wanted(samples[at].subject)).collect()
+            });
             let describe = Box::new(|at: usize| ([samples[at].steps, 0], samples[at].subject));
-            let mut fit = people.fit(name, context, self.training.or(&DEFAULTS), describe, by_role, checkpoint);
+            let mut fit = people.fit(
+                name,
+                context,
+                self.training.or(&DEFAULTS),
+                describe,
+                by_role,
+                checkpoint,
+            );
             let classes = Classes::new(people, &mut fit, self.balance, &self.input)?;
-            let cap =
-                people.training_cap(&[Modality::Eeg], samples.iter().map(|sample| (sample.subject, &sample.channels[..])))?;
-            let priors = (!self.without.contains(&Part::Prior)).then(|| self.priors(&cap, &montage)).transpose()?;
-            let (config, bands) = (self.config(graph, cap.0.len(), priors), self.bands(graph).keys().cloned().collect());
-            let mut layout = Layout { reading: self.reading(graph), cap, bands, scales: Vec::new(), correlations: Vec::new() };
+            let cap = people.training_cap(
+                &[Modality::Eeg],
+                samples.iter().map(|sample| (sample.subject, &sample.channels[..])),
+            )?;
+            let priors = (!self.without.contains(&Part::Prior))
+                .then(|| self.priors(&cap, &montage))
+                .transpose()?;
+            let (config, bands) = (
+                self.config(graph, cap.0.len(), priors),
+                self.bands(graph).keys().cloned().collect(),
+            );
+            let mut layout = Layout {
+                reading: self.reading(graph),
+                cap,
+                bands,
+                scales: Vec::new(),
+                correlations: Vec::new(),
+            };
             measure(&mut layout, fit.train.iter().map(|&at| &samples[at]), &spool)?;
-            let task =
-                Classification { samples: &samples, spool: &spool, layout: &layout, classes, device: &context.tables.device };
+            let task = Classification {
+                samples: &samples,
+                spool: &spool,
+                layout: &layout,
+                classes,
+                device: &context.tables.device,
+            };
             let model = elpg_dtfs::ElpgDtfs::new(&config, &mut fitted::init(&fit, context));
             Ok(fit.run(&task, model)?.with("config", &config).with("layout", &layout))
         }))
@@ -275,7 +379,10 @@ impl Model for ElpgDtfs {
 }
 
 fn restore(weights: &Weights, device: &Device) -> Result<(Layout, elpg_dtfs::ElpgDtfs)> {
-    let network = elpg_dtfs::ElpgDtfs::new(&weights.fact("config")?, &mut Init { random: random(&0), device: device.clone() });
+    let network = elpg_dtfs::ElpgDtfs::new(
+        &weights.fact("config")?,
+        &mut Init { random: random(&0), device: device.clone() },
+    );
     Ok((weights.fact("layout")?, weights.load("", network)?))
 }
 
@@ -290,20 +397,25 @@ impl Scorer for Stored {
         let mut scored = Vec::new();
         for (layout, network) in folds.iter().map(|&fold| &self.folds[fold]) {
             let recording = layout.reading.read(&self.store, rows)?;
-            for some in
-                layout.reading.sequences(&recording).chunk_by(|a, b| a.len() == b.len()).flat_map(|alike| alike.chunks(16))
+            for some in layout
+                .reading
+                .sequences(&recording)
+                .chunk_by(|a, b| a.len() == b.len())
+                .flat_map(|alike| alike.chunks(16))
             {
                 let flags = layout.cap.flags(&recording.channels)?;
                 let input = layout.input(
-                    some.iter().map(|windows| layout.arrange(&recording.channels, &recording.sequence(windows.clone()))),
+                    some.iter().map(|windows| {
+                        layout.arrange(&recording.channels, &recording.sequence(windows.clone()))
+                    }),
                     &self.device,
                 );
-                let found = probabilities(network.logits(input, &mut Step::scoring(&mut Tally::default(), some.len())));
-                scored.extend(
-                    some.iter()
-                        .zip(found)
-                        .map(|(windows, probability)| Scored::new(recording.windows[windows.start].clone(), probability, &flags)),
+                let found = probabilities(
+                    network.logits(input, &mut Step::scoring(&mut Tally::default(), some.len())),
                 );
+                scored.extend(some.iter().zip(found).map(|(windows, probability)| {
+                    Scored::new(recording.windows[windows.start].clone(), probability, &flags)
+                }));
             }
         }
         Ok(Scored::merged(scored))

@@ -47,18 +47,29 @@ impl Reading {
             .read(vec![span.rows.clone()], |field| field.name() != PEARSON_CHANNELS)?
         {
             let batch = batch?;
-            let column = |name: &String| batch.column_by_name(name)?.as_primitive_opt::<Float32Type>();
-            let columns: Vec<_> = self.columns.iter().map(column).collect::<Option<_>>().ok_or_else(lacking)?;
-            let lists = batch.column_by_name(PEARSON).and_then(|lists| lists.as_list_opt::<i32>()).ok_or_else(lacking)?;
-            let rows = WindowKey::read(&batch)?.into_iter().zip(cells::<String>(&batch, "channel")?).enumerate();
+            let column =
+                |name: &String| batch.column_by_name(name)?.as_primitive_opt::<Float32Type>();
+            let columns: Vec<_> =
+                self.columns.iter().map(column).collect::<Option<_>>().ok_or_else(lacking)?;
+            let lists = batch
+                .column_by_name(PEARSON)
+                .and_then(|lists| lists.as_list_opt::<i32>())
+                .ok_or_else(lacking)?;
+            let rows = WindowKey::read(&batch)?
+                .into_iter()
+                .zip(cells::<String>(&batch, "channel")?)
+                .enumerate();
             for (row, (window, channel)) in rows.filter(|(row, _)| lists.is_valid(*row)) {
-                if found.windows.last().is_none_or(|last| last.window_index != window.window_index) {
+                if found.windows.last().is_none_or(|last| last.window_index != window.window_index)
+                {
                     found.windows.push(window);
                 }
                 found.channels.extend((found.windows.len() == 1).then_some(channel));
-                found
-                    .features
-                    .extend(columns.iter().map(|column| if column.is_valid(row) { column.value(row) } else { f32::NAN }));
+                found.features.extend(
+                    columns.iter().map(|column| {
+                        if column.is_valid(row) { column.value(row) } else { f32::NAN }
+                    }),
+                );
                 found.correlations.extend(lists.value(row).as_primitive::<Float32Type>().values());
             }
         }
@@ -85,7 +96,11 @@ impl Recording {
         let mut seed = vec![0.0; square];
         windows.clone().for_each(|window| add_to(&mut seed, &self.correlations[window * square..]));
         let seed = seed.into_iter().map(|sum| sum.abs() / windows.len() as f32);
-        self.features[windows.start * each..windows.end * each].iter().copied().chain(seed).collect()
+        self.features[windows.start * each..windows.end * each]
+            .iter()
+            .copied()
+            .chain(seed)
+            .collect()
     }
 }
 
@@ -105,27 +120,32 @@ impl Layout {
     /// A [`Recording::sequence`] of these channels for the model's: features by channel, window and
     /// column, and correlations. Absent channels have NaN and no edges.
     pub fn arrange(&self, channels: &[String], sequence: &[f32]) -> [Vec<f32>; 2] {
-        let (places, count, width) = (self.cap.places(channels), channels.len(), self.reading.columns.len());
+        let (places, count, width) =
+            (self.cap.places(channels), channels.len(), self.reading.columns.len());
         let (features, seed) = sequence.split_at(sequence.len() - count * count);
         let mut arranged = Vec::with_capacity(features.len());
-        for (place, window) in
-            places.iter().flat_map(|place| features.chunks_exact(count * width).map(move |window| (place, window)))
-        {
+        for (place, window) in places.iter().flat_map(|place| {
+            features.chunks_exact(count * width).map(move |window| (place, window))
+        }) {
             match place {
                 Some(place) => arranged.extend_from_slice(&window[place * width..][..width]),
                 None => arranged.resize(arranged.len() + width, f32::NAN),
             }
         }
-        let edges = places.iter().flat_map(|a| places.iter().map(move |b| a.zip(*b).map_or(0.0, |(a, b)| seed[a * count + b])));
+        let edges = places.iter().flat_map(|a| {
+            places.iter().map(move |b| a.zip(*b).map_or(0.0, |(a, b)| seed[a * count + b]))
+        });
         [arranged, edges.collect()]
     }
 
     /// A batch of arranged sequences of one length. A missing value counts as the training mean.
     pub fn input(&self, sequences: impl Iterator<Item = [Vec<f32>; 2]>, device: &Device) -> Input {
-        let (width, channels, mut features, mut seed) = (self.reading.columns.len(), self.cap.0.len(), Vec::new(), Vec::new());
+        let (width, channels, mut features, mut seed) =
+            (self.reading.columns.len(), self.cap.0.len(), Vec::new(), Vec::new());
         for [mut own, edges] in sequences {
             let each = own.len() / channels;
-            for (channel, scales) in own.chunks_exact_mut(each).zip(self.scales.chunks_exact(width)) {
+            for (channel, scales) in own.chunks_exact_mut(each).zip(self.scales.chunks_exact(width))
+            {
                 for (value, &scale) in channel.iter_mut().zip(scales.iter().cycle()) {
                     *value = crate::stages::network::standardised(*value, scale);
                 }

@@ -31,7 +31,8 @@ use crate::train::recipe::{Recipe, Training};
 use crate::train::windows::Indexer;
 
 const ALGORITHM: u32 = 1;
-const DEFAULTS: Recipe = Recipe { epochs: 20, batch_size: 16, betas: [0.9, 0.999], ..Recipe::SMALL_COHORT };
+const DEFAULTS: Recipe =
+    Recipe { epochs: 20, batch_size: 16, betas: [0.9, 0.999], ..Recipe::SMALL_COHORT };
 
 /// The interview transformer, on any of EEG, sound and words. A window that lacks one is paired with another window
 /// of its subject. `score` writes the tables `<stage>_shapley`, `<stage>_attention` and `<stage>_offsets`.
@@ -91,7 +92,11 @@ impl Interview {
             tokens: self.tokens.unwrap_or(size.pick(32, 64)),
             width: self.width.unwrap_or(size.pick(32, 128)),
             heads: self.heads.unwrap_or(size.pick(2, 8)),
-            blocks: if has(Part::SelfAttention) { self.blocks.unwrap_or(size.pick(1, 4)) } else { 0 },
+            blocks: if has(Part::SelfAttention) {
+                self.blocks.unwrap_or(size.pick(1, 4))
+            } else {
+                0
+            },
             cross_attention: has(Part::CrossAttention),
             reach: if has(Part::Synchronisation) { self.reach.unwrap_or(4) } else { 0 },
             dropout: self.dropout.unwrap_or(0.1),
@@ -102,9 +107,14 @@ impl Interview {
     }
 
     fn tokenizer(&self) -> Result<(Option<String>, Splitter)> {
-        let definition =
-            self.tokenizer.as_deref().map(Store::read_file).transpose()?.map(|bytes| crate::formats::text::decode(&bytes));
-        let splitter = Splitter::new(definition.as_deref()).within(self.tokenizer.as_deref().unwrap_or_default())?;
+        let definition = self
+            .tokenizer
+            .as_deref()
+            .map(Store::read_file)
+            .transpose()?
+            .map(|bytes| crate::formats::text::decode(&bytes));
+        let splitter = Splitter::new(definition.as_deref())
+            .within(self.tokenizer.as_deref().unwrap_or_default())?;
         Ok((definition, splitter))
     }
 
@@ -127,21 +137,34 @@ impl Task for Classification<'_> {
     type Network = InterviewTransformer;
     type Batch = (Input, Vec<u32>);
 
-    fn load(&self, windows: &[usize], shard: &Shard, learning: bool, random: &mut Random) -> Result<Self::Batch> {
-        let sources: Vec<_> =
-            windows.iter().map(|&window| self.partners.complete(window, random.random::<u32>() as usize)).collect();
+    fn load(
+        &self,
+        windows: &[usize],
+        shard: &Shard,
+        learning: bool,
+        random: &mut Random,
+    ) -> Result<Self::Batch> {
+        let sources: Vec<_> = windows
+            .iter()
+            .map(|&window| self.partners.complete(window, random.random::<u32>() as usize))
+            .collect();
         let (present, withheld) = (
             self.partners.shape(windows[0]),
-            (0..PARTS).map(|part| usize::from(learning && random.random::<f32>() < self.modality_dropout) << part),
+            (0..PARTS).map(|part| {
+                usize::from(learning && random.random::<f32>() < self.modality_dropout) << part
+            }),
         );
-        let kept = Some(present[0] & !withheld.sum::<usize>()).filter(|&kept| kept > 0).unwrap_or(present[0]);
+        let kept = Some(present[0] & !withheld.sum::<usize>())
+            .filter(|&kept| kept > 0)
+            .unwrap_or(present[0]);
         let input = Input {
             together: present[1] == 1,
             ..self.samples.input(shard.own(&sources), self.layout, &self.config, self.device)?
         };
         Ok((
             samples::only(&input, kept),
-            self.classes.labels(shard.own(windows).iter().map(|&window| self.partners.subject(window))),
+            self.classes
+                .labels(shard.own(windows).iter().map(|&window| self.partners.subject(window))),
         ))
     }
 
@@ -155,11 +178,19 @@ impl Task for Classification<'_> {
         let output = network.forward(&input, Some(&planted), step);
         if step.learning {
             let loss = self.classes.loss(output.logits, labels, step);
-            return Ok(Some(output.synchronisation_loss.into_iter().fold(step.term("label_loss", loss), |sum, term| sum + term)));
+            return Ok(Some(
+                output
+                    .synchronisation_loss
+                    .into_iter()
+                    .fold(step.term("label_loss", loss), |sum, term| sum + term),
+            ));
         }
         // Held-out people are classified as `score` would, without a planted offset.
-        let logits =
-            if output.synchronisation_loss.is_some() { network.forward(&input, None, step).logits } else { output.logits };
+        let logits = if output.synchronisation_loss.is_some() {
+            network.forward(&input, None, step).logits
+        } else {
+            output.logits
+        };
         Ok(Some(self.classes.loss(logits, labels, step)))
     }
 }
@@ -184,12 +215,27 @@ impl Model for Interview {
             config.dropout,
         )?;
         super::check_sizes(
-            &[("blocks", self.blocks.unwrap_or(1), 64), ("vocabulary", self.vocabulary.unwrap_or(1), 1_000_000)],
+            &[
+                ("blocks", self.blocks.unwrap_or(1), 64),
+                ("vocabulary", self.vocabulary.unwrap_or(1), 1_000_000),
+            ],
             0.0,
         )?;
-        require(config.width.is_multiple_of(config.heads), "heads", format!("must divide the width, {}", config.width))?;
-        require(config.reach < config.frames, "reach", format!("must be below the {} frames", config.frames))?;
-        require((0.0..1.0).contains(&self.modality_dropout()), "modality_dropout", "must be from 0 to below 1")?;
+        require(
+            config.width.is_multiple_of(config.heads),
+            "heads",
+            format!("must divide the width, {}", config.width),
+        )?;
+        require(
+            config.reach < config.frames,
+            "reach",
+            format!("must be below the {} frames", config.frames),
+        )?;
+        require(
+            (0.0..1.0).contains(&self.modality_dropout()),
+            "modality_dropout",
+            "must be from 0 to below 1",
+        )?;
         under("training", self.training.check())
     }
 
@@ -201,7 +247,13 @@ impl Model for Interview {
             self.vocabulary,
             self.modality_dropout(),
         );
-        Ok((Settings::new(ALGORITHM, &("interview_transformer", network, self.balance, self.training.or(&DEFAULTS))), None))
+        Ok((
+            Settings::new(
+                ALGORITHM,
+                &("interview_transformer", network, self.balance, self.training.or(&DEFAULTS)),
+            ),
+            None,
+        ))
     }
 
     fn epochs(&self) -> Option<usize> {
@@ -225,21 +277,38 @@ impl Model for Interview {
         }
         Ok(Box::new(move |people, checkpoint| {
             let partners = samples.partners();
-            let (by_role, describe) =
-                (people.by_role(|wanted| partners.select(wanted)), Box::new(|at| (partners.shape(at), partners.subject(at))));
-            let mut fit = people.fit(name, context, self.training.or(&DEFAULTS), describe, by_role, checkpoint);
+            let (by_role, describe) = (
+                people.by_role(|wanted| partners.select(wanted)),
+                Box::new(|at| (partners.shape(at), partners.subject(at))),
+            );
+            let mut fit = people.fit(
+                name,
+                context,
+                self.training.or(&DEFAULTS),
+                describe,
+                by_role,
+                checkpoint,
+            );
             let classes = Classes::new(people, &mut fit, self.balance, &self.input)?;
-            let caps =
-                samples.windows.iter().filter_map(|window| Some((window.key.subject.as_str(), &window.eeg.as_ref()?.0[..])));
-            let (cap, (persons, _)) =
-                (people.training_cap(&modalities, caps)?, people.numbered(fit.train.iter().map(|&at| partners.subject(at))));
-            let spoken =
-                fit.train.iter().filter_map(|&at| Some((persons[partners.subject(at)], samples.windows[at].tokens.as_deref()?)));
+            let caps = samples.windows.iter().filter_map(|window| {
+                Some((window.key.subject.as_str(), &window.eeg.as_ref()?.0[..]))
+            });
+            let (cap, (persons, _)) = (
+                people.training_cap(&modalities, caps)?,
+                people.numbered(fit.train.iter().map(|&at| partners.subject(at))),
+            );
+            let spoken = fit.train.iter().filter_map(|&at| {
+                Some((persons[partners.subject(at)], samples.windows[at].tokens.as_deref()?))
+            });
             let vocabulary = Vocabulary::fit(spoken, self.vocabulary.unwrap_or(5000));
             let config = Config {
                 channels: cap.0.len(),
                 audio: modalities.contains(&Modality::Audio),
-                vocabulary: if modalities.contains(&Modality::Transcript) { vocabulary.size() } else { 0 },
+                vocabulary: if modalities.contains(&Modality::Transcript) {
+                    vocabulary.size()
+                } else {
+                    0
+                },
                 ..self.config()
             };
             let layout = Layout {

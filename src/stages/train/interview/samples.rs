@@ -71,13 +71,16 @@ impl Samples {
                     .transpose()
                     .map(Option::flatten)
             };
-            let eeg =
-                read(Modality::Eeg)?.map(|eeg| self.spool.push(&config.eeg_image(&eeg)).map(|ticket| (eeg.channels, ticket)));
+            let eeg = read(Modality::Eeg)?.map(|eeg| {
+                self.spool.push(&config.eeg_image(&eeg)).map(|ticket| (eeg.channels, ticket))
+            });
             Ok(Prepared {
                 key: window.into(),
                 duration_s: window.duration_s,
                 eeg: eeg.transpose()?,
-                audio: read(Modality::Audio)?.map(|sound| self.spool.push(&config.audio_patches(&sound))).transpose()?,
+                audio: read(Modality::Audio)?
+                    .map(|sound| self.spool.push(&config.audio_patches(&sound)))
+                    .transpose()?,
                 tokens: window
                     .text
                     .as_ref()
@@ -86,13 +89,19 @@ impl Samples {
                     .transpose()?,
             })
         };
-        let prepared: Vec<Prepared> = indexer.windows(span)?.par_iter().take(limit).map(prepare).collect::<Result<_>>()?;
+        let prepared: Vec<Prepared> =
+            indexer.windows(span)?.par_iter().take(limit).map(prepare).collect::<Result<_>>()?;
         self.windows.extend(prepared);
         Ok(())
     }
 
     pub fn partners(&self) -> Partners<'_> {
-        Partners::new(self.windows.iter().map(|window| (window.key.subject.as_str(), window.parts())).collect())
+        Partners::new(
+            self.windows
+                .iter()
+                .map(|window| (window.key.subject.as_str(), window.parts()))
+                .collect(),
+        )
     }
 
     /// A window's EEG image with the channels of `cap`; NaN for an absent one.
@@ -103,32 +112,40 @@ impl Samples {
         Ok(cap
             .places(channels)
             .into_iter()
-            .flat_map(|place| place.map_or(vec![f32::NAN; each], |place| values[place * each..][..each].to_vec()))
+            .flat_map(|place| {
+                place.map_or(vec![f32::NAN; each], |place| values[place * each..][..each].to_vec())
+            })
             .collect())
     }
 
     pub fn scales(&self, train: &[usize], cap: &Cap, frames: usize) -> Result<Vec<[f32; 2]>> {
         let mut moments = vec![Moments::default(); cap.0.len() * BANDS];
         for &window in train {
-            self.image(window, cap)?
-                .into_iter()
-                .enumerate()
-                .for_each(|(at, value)| moments[at / (frames * BANDS) * BANDS + at % BANDS].add_one(value));
+            self.image(window, cap)?.into_iter().enumerate().for_each(|(at, value)| {
+                moments[at / (frames * BANDS) * BANDS + at % BANDS].add_one(value)
+            });
         }
         Ok(moments.into_iter().map(network::scale).collect())
     }
 
     /// A batch of completed windows that have the same parts.
-    pub fn input(&self, sources: &[[Option<usize>; PARTS]], layout: &Layout, config: &Config, device: &Device) -> Result<Input> {
-        let (mut eeg, mut audio, mut text, columns) = (Vec::new(), Vec::new(), Vec::new(), config.frames * BANDS);
+    pub fn input(
+        &self,
+        sources: &[[Option<usize>; PARTS]],
+        layout: &Layout,
+        config: &Config,
+        device: &Device,
+    ) -> Result<Input> {
+        let (mut eeg, mut audio, mut text, columns) =
+            (Vec::new(), Vec::new(), Vec::new(), config.frames * BANDS);
         for &[of_eeg, of_audio, of_text] in sources {
-            let image = of_eeg.map(|window| self.image(window, &layout.cap)).transpose()?.unwrap_or_default();
-            eeg.extend(
-                image
-                    .into_iter()
-                    .enumerate()
-                    .map(|(at, value)| network::standardised(value, layout.scales[at / columns * BANDS + at % BANDS])),
-            );
+            let image = of_eeg
+                .map(|window| self.image(window, &layout.cap))
+                .transpose()?
+                .unwrap_or_default();
+            eeg.extend(image.into_iter().enumerate().map(|(at, value)| {
+                network::standardised(value, layout.scales[at / columns * BANDS + at % BANDS])
+            }));
             audio.extend(
                 of_audio
                     .and_then(|window| self.windows[window].audio)
@@ -147,7 +164,13 @@ impl Samples {
         let [eeg, audio] = [(eeg, columns), (audio, of_frame)]
             .map(|(values, columns)| (!values.is_empty()).then(|| tensor(values, columns, device)));
         let together = sources.iter().all(|[eeg, audio, _]| eeg.is_some() && eeg == audio);
-        Ok(Input { windows: sources.len(), eeg, audio, text: Some(text).filter(|ids| !ids.is_empty()), together })
+        Ok(Input {
+            windows: sources.len(),
+            eeg,
+            audio,
+            text: Some(text).filter(|ids| !ids.is_empty()),
+            together,
+        })
     }
 }
 

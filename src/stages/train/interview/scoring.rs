@@ -38,9 +38,11 @@ pub struct Stored {
 fn shapley(present: usize, worth: impl Fn(usize) -> f64) -> [f64; PARTS] {
     let orders = |count: u32| f64::from((1..=count).product::<u32>());
     std::array::from_fn(|part| {
-        let others = (0..1 << PARTS).filter(|set| set & !present == 0 && (present & !set) >> part & 1 == 1);
+        let others =
+            (0..1 << PARTS).filter(|set| set & !present == 0 && (present & !set) >> part & 1 == 1);
         let weight = |set: usize| {
-            orders(set.count_ones()) * orders(present.count_ones() - set.count_ones() - 1) / orders(present.count_ones())
+            orders(set.count_ones()) * orders(present.count_ones() - set.count_ones() - 1)
+                / orders(present.count_ones())
         };
         others.fold(0.0, |sum, set| sum + weight(set) * (worth(set | 1 << part) - worth(set)))
     })
@@ -56,12 +58,15 @@ impl Fold {
         let whole = self.forward(input);
         let worth = |set: usize| match set {
             _ if set == present => probabilities(whole.logits.clone()),
-            1.. if set & !present == 0 => probabilities(self.forward(&samples::only(input, set)).logits),
+            1.. if set & !present == 0 => {
+                probabilities(self.forward(&samples::only(input, set)).logits)
+            }
             _ => vec![0.5; input.windows],
         };
-        let (worth, reach): (Vec<Vec<f32>>, _) = ((0..1 << PARTS).map(worth).collect(), self.config.reach as f64);
-        let [weights, similarities] =
-            [whole.channel_weights, whole.similarities].map(|rows| rows.map(values).unwrap_or_default());
+        let (worth, reach): (Vec<Vec<f32>>, _) =
+            ((0..1 << PARTS).map(worth).collect(), self.config.reach as f64);
+        let [weights, similarities] = [whole.channel_weights, whole.similarities]
+            .map(|rows| rows.map(values).unwrap_or_default());
         for (at, scored) in scored.iter_mut().enumerate() {
             let own = |all: &[f32]| {
                 all[at * all.len() / input.windows..(at + 1) * all.len() / input.windows]
@@ -74,15 +79,21 @@ impl Fold {
                 .zip(shapley(present, |set| worth[set][at].into()))
                 .filter(|(modality, _)| self.layout.modalities.contains(modality));
             scored.probability = worth[present][at].into();
-            scored.explained.extend(shares.map(|(modality, value)| (EXPLANATIONS[0], modality.name().to_owned(), value)));
             scored.explained.extend(
-                self.layout.cap.0.iter().zip(own(&weights)).map(|(channel, weight)| (EXPLANATIONS[1], channel.clone(), weight)),
+                shares
+                    .map(|(modality, value)| (EXPLANATIONS[0], modality.name().to_owned(), value)),
             );
             scored.explained.extend(
-                (0..)
-                    .zip(own(&similarities))
-                    .map(|(at, value)| (EXPLANATIONS[2], format!("{:+.2}s", (f64::from(at) - reach) * frame_s), value)),
+                self.layout
+                    .cap
+                    .0
+                    .iter()
+                    .zip(own(&weights))
+                    .map(|(channel, weight)| (EXPLANATIONS[1], channel.clone(), weight)),
             );
+            scored.explained.extend((0..).zip(own(&similarities)).map(|(at, value)| {
+                (EXPLANATIONS[2], format!("{:+.2}s", (f64::from(at) - reach) * frame_s), value)
+            }));
         }
     }
 }
@@ -90,10 +101,21 @@ impl Fold {
 impl Stored {
     pub fn new(Site { store, device }: &Site, folds: &[Weights]) -> Result<Self> {
         let restore = |weights: &Weights| {
-            let (config, layout): (Config, Layout) = (weights.fact("config")?, weights.fact("layout")?);
-            let network =
-                weights.load("", InterviewTransformer::new(&config, &mut Init { random: random(&0), device: device.clone() }))?;
-            Ok(Fold { network, config, splitter: Splitter::new(layout.tokenizer.as_deref())?, layout })
+            let (config, layout): (Config, Layout) =
+                (weights.fact("config")?, weights.fact("layout")?);
+            let network = weights.load(
+                "",
+                InterviewTransformer::new(
+                    &config,
+                    &mut Init { random: random(&0), device: device.clone() },
+                ),
+            )?;
+            Ok(Fold {
+                network,
+                config,
+                splitter: Splitter::new(layout.tokenizer.as_deref())?,
+                layout,
+            })
         };
         Ok(Self {
             indexer: Indexer::new(store.clone()),
@@ -109,8 +131,9 @@ impl Scorer for Stored {
         for fold in folds.iter().map(|&fold| &self.folds[fold]) {
             let (mut samples, wanted) = (Samples::new()?, &fold.layout.modalities);
             samples.add(&self.indexer, rows, usize::MAX, wanted, &fold.config, &fold.splitter)?;
-            let (own, somewhere_absent) =
-                (samples.windows.len(), |part: usize| samples.windows.iter().any(|window| !window.parts()[part]));
+            let (own, somewhere_absent) = (samples.windows.len(), |part: usize| {
+                samples.windows.iter().any(|window| !window.parts()[part])
+            });
             let borrowed: Vec<_> = (0..PARTS)
                 .filter(|&part| somewhere_absent(part) && wanted.contains(&MODALITIES[part]))
                 .map(|part| MODALITIES[part])
@@ -126,18 +149,27 @@ impl Scorer for Stored {
                 )?;
             }
             let partners = samples.partners();
-            let readable: Vec<usize> = partners.select(&|_| true).into_iter().take_while(|&window| window < own).collect();
-            for some in
-                readable.chunk_by(|&a, &b| partners.shape(a) == partners.shape(b)).flat_map(|alike| alike.chunks(INFERENCE_BATCH))
+            let readable: Vec<usize> =
+                partners.select(&|_| true).into_iter().take_while(|&window| window < own).collect();
+            for some in readable
+                .chunk_by(|&a, &b| partners.shape(a) == partners.shape(b))
+                .flat_map(|alike| alike.chunks(INFERENCE_BATCH))
             {
                 // A large odd step spreads a short recording's partners over a long one.
-                let sources: Vec<_> = some.iter().map(|&window| partners.complete(window, window * 7919)).collect();
+                let sources: Vec<_> =
+                    some.iter().map(|&window| partners.complete(window, window * 7919)).collect();
                 let (present, first) = (partners.shape(some[0])[0], scored.len());
                 let mut flags = lacking(&MODALITIES, wanted, present);
-                if let Some((channels, _)) = sources[0][0].and_then(|window| samples.windows[window].eeg.as_ref()) {
+                if let Some((channels, _)) =
+                    sources[0][0].and_then(|window| samples.windows[window].eeg.as_ref())
+                {
                     flags.extend(fold.layout.cap.flags(channels)?);
                 }
-                scored.extend(some.iter().map(|&window| Scored::new(samples.windows[window].key.clone(), 0.0, &flags)));
+                scored.extend(
+                    some.iter().map(|&window| {
+                        Scored::new(samples.windows[window].key.clone(), 0.0, &flags)
+                    }),
+                );
                 let input = samples.input(&sources, &fold.layout, &fold.config, &self.device)?;
                 fold.explain(
                     &input,
@@ -160,7 +192,13 @@ mod tests {
         // Part 2 has the only right glove, and a pair is worth 1.
         let worth = |set: usize| f64::from(set & 4 > 0 && set & 3 > 0);
         let found = shapley(7, worth);
-        assert!(found.iter().zip([1.0, 1.0, 4.0]).all(|(found, sixths)| (found - sixths / 6.0).abs() < 1e-12), "{found:?}");
+        assert!(
+            found
+                .iter()
+                .zip([1.0, 1.0, 4.0])
+                .all(|(found, sixths)| (found - sixths / 6.0).abs() < 1e-12),
+            "{found:?}"
+        );
         assert_eq!(shapley(5, worth), [0.5, 0.0, 0.5]);
     }
 }

@@ -23,11 +23,9 @@ impl Splitter {
             tokenizer.with_padding(None).with_truncation(None)?;
             Ok(tokenizer)
         };
-        definition
-            .map(read)
-            .transpose()
-            .map(Self)
-            .map_err(|error: tokenizers::Error| Error::failed(format!("it is no Hugging Face tokenizer: {error}")))
+        definition.map(read).transpose().map(Self).map_err(|error: tokenizers::Error| {
+            Error::failed(format!("it is no Hugging Face tokenizer: {error}"))
+        })
     }
 
     pub fn split(&self, text: &str) -> Result<Vec<String>> {
@@ -53,12 +51,17 @@ impl Vocabulary {
     /// At most `limit` tokens: those that the most people use. `spoken` has a person and their tokens.
     pub fn fit<'a>(spoken: impl Iterator<Item = (u32, &'a [String])>, limit: usize) -> Self {
         let mut speakers = BTreeMap::<&String, BTreeSet<u32>>::new();
-        for (person, token) in spoken.flat_map(|(person, tokens)| tokens.iter().map(move |token| (person, token))) {
+        for (person, token) in
+            spoken.flat_map(|(person, tokens)| tokens.iter().map(move |token| (person, token)))
+        {
             speakers.entry(token).or_default().insert(person);
         }
-        let mut common: Vec<_> = speakers.into_iter().filter(|(_, people)| people.len() >= LEAST_SPEAKERS).collect();
+        let mut common: Vec<_> =
+            speakers.into_iter().filter(|(_, people)| people.len() >= LEAST_SPEAKERS).collect();
         common.sort_by_key(|(_, people)| std::cmp::Reverse(people.len()));
-        Self(Vec::from_iter(common.into_iter().take(limit).map(|(token, _)| token.clone()).collect::<BTreeSet<_>>()))
+        Self(Vec::from_iter(
+            common.into_iter().take(limit).map(|(token, _)| token.clone()).collect::<BTreeSet<_>>(),
+        ))
     }
 
     pub fn size(&self) -> usize {
@@ -95,7 +98,10 @@ mod tests {
             "pre_tokenizer": {"type": "BertPreTokenizer"},
             "model": {"type": "WordPiece", "unk_token": "[UNK]", "continuing_subword_prefix": "##", "max_input_chars_per_word": 100,
                       "vocab": {"[UNK]": 0, "hope": 1, "##less": 2, "累": 3}}}"###;
-        assert_eq!(Splitter::new(Some(definition)).unwrap().split("Hopeless很累").unwrap(), ["hope", "##less", "[UNK]", "累"]);
+        assert_eq!(
+            Splitter::new(Some(definition)).unwrap().split("Hopeless很累").unwrap(),
+            ["hope", "##less", "[UNK]", "累"]
+        );
         assert!(Splitter::new(Some("{}")).is_err());
     }
 }
