@@ -5,22 +5,14 @@
 #![no_main]
 #![allow(dead_code, unused_imports, unused_macros, reason = "only the readers are called")]
 
+#[path = "../src/base/mod.rs"]
+mod base;
 #[path = "../src/dsp/mod.rs"]
 mod dsp;
-#[path = "../src/error.rs"]
-mod error;
 #[path = "../src/formats/mod.rs"]
 mod formats;
-#[path = "../src/hash.rs"]
-mod hash;
-#[path = "../src/matrix.rs"]
-mod matrix;
 #[path = "../src/recording/mod.rs"]
 mod recording;
-#[path = "../src/settings/mod.rs"]
-mod settings;
-#[path = "../src/simd.rs"]
-mod simd;
 
 use std::io::{Cursor, Read, Write};
 use std::sync::LazyLock;
@@ -127,7 +119,7 @@ libfuzzer_sys::fuzz_target!(init: write_seeds(&std::env::var("CORPUS").expect("C
             read_sheet(&workbook(&WORKBOOKS[usize::from(*at) % WORKBOOKS.len()], usize::from(*part), content))
         }
         ("montage", _) => drop(formats::montage::read(input)),
-        ("yaml", _) => drop(settings::node::Node::from_yaml(&formats::text::decode(input)).map(|node| node.parse::<serde_json::Value>())),
+        ("yaml", _) => drop(base::settings::node::Node::from_yaml(&formats::text::decode(input)).map(|node| node.parse::<serde_json::Value>())),
         (_, [recording, member, content @ ..]) => {
             let (path, modality, members) = &RECORDINGS[usize::from(*recording) % RECORDINGS.len()];
             let mut files = Files::from_iter(members.iter().map(|member| (member.clone(), FILES[member].clone())));

@@ -5,27 +5,21 @@
 //! reach them; `examples/library.rs` uses both.
 
 mod audit;
+mod base;
 mod cli;
 mod cluster;
 mod dsp;
-mod error;
 mod eval;
 mod features;
 mod formats;
-mod hash;
 mod init;
-mod interrupt;
 mod lake;
 mod library;
-mod matrix;
 mod models;
 mod nn;
 mod pipeline;
-mod progress;
 mod recording;
 mod report;
-mod settings;
-mod simd;
 mod simulate;
 mod stages;
 #[cfg(test)]
@@ -33,6 +27,6 @@ mod testing;
 mod train;
 mod upkeep;
 
+pub use base::error::Error;
 pub use cli::main;
-pub use error::Error;
 pub use library::{query, run};

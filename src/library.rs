@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::error::Error;
+use crate::base::error::Error;
 use crate::lake::{Lake, sql};
 use crate::nn::peers::Alone;
 use crate::pipeline::Pipeline;

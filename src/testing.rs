@@ -3,7 +3,7 @@
 use proptest::test_runner::{Config, RngSeed};
 use rand::RngExt;
 
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::formats::{self, Hints};
 use crate::recording::Recording;
 
@@ -19,7 +19,7 @@ pub fn quick() -> Config {
 
 /// Uniform values from -1 to 1.
 pub fn noise(length: usize, seed: u64) -> Vec<f32> {
-    let mut random = crate::hash::random(&seed);
+    let mut random = crate::base::hash::random(&seed);
     (0..length).map(|_| random.random_range(-1.0..1.0)).collect()
 }
 

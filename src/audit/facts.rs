@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use crate::base::error::{Error, Result, suggest};
 use crate::dsp::stats::quantile;
-use crate::error::{Error, Result, suggest};
 use crate::eval::confounds::Strata;
 use crate::formats::text;
 use crate::recording::{Modality, electrodes};

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::AuditRow;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::eval::split::Role;
 use crate::stages::context::Context;
 use crate::stages::fitted;

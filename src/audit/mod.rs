@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use self::facts::Fact;
 pub use self::strata::SubgroupRow;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::eval::confounds::People;
 use crate::eval::split::Role;
 use crate::lake::rows::{Row, row};

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use super::output::say;
-use crate::error::{Error, Result, Within};
+use crate::base::error::{Error, Result, Within};
 use crate::init::Draft;
 
 #[derive(clap::Args)]

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::output::{aligned, say};
-use crate::error::{Result, Within};
+use crate::base::error::{Result, Within};
 use crate::formats::{Hints, Voltage};
 use crate::recording::{Finding, Modality};
 use crate::stages::catalog::{opener, scan};

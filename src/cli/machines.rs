@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use burn::tensor::{Device, Tensor};
 
+use crate::base::error::{Error, Result};
+use crate::base::settings::Seconds;
 use crate::cluster::client::Client;
 use crate::cluster::{Address, scheduler, worker};
-use crate::error::{Error, Result};
 use crate::lake::Cluster;
-use crate::settings::Seconds;
 
 #[derive(clap::Args)]
 pub struct DeviceChoice {

@@ -14,10 +14,11 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use self::output::say;
-use crate::error::{Kind, Result, Within};
+use crate::base::error::{Kind, Result, Within};
+use crate::base::progress;
 use crate::lake::Lake;
 use crate::pipeline::reference;
-use crate::{progress, report, simulate};
+use crate::{report, simulate};
 
 /// Turns EEG, eye-tracking and speech recordings into Delta tables, models and predictions. For research, not diagnosis.
 #[derive(Parser)]

@@ -6,10 +6,10 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::DataType;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 
-use crate::error::{Error, Kind, Result};
+use crate::base::error::{Error, Kind, Result};
+use crate::base::progress::printable;
 use crate::formats::text;
 use crate::lake::sql::Answer;
-use crate::progress::printable;
 
 /// A list in a table is cut off here; a window's signal has thousands of values.
 const MAX_LIST_CHARS: usize = 120;

@@ -9,9 +9,9 @@ use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 use rustyline::error::ReadlineError;
 
 use super::output::{self, Format};
-use crate::error::{Error, Kind, Result, Within};
+use crate::base::error::{Error, Kind, Result, Within};
+use crate::base::progress::log;
 use crate::lake::{Lake, sql};
-use crate::progress::log;
 
 const HELP: &str =
     "End a statement with `;`. \\d lists the tables, \\d NAME describes one, and \\q leaves.";

@@ -3,9 +3,9 @@
 use chrono::{Duration, Utc};
 
 use super::output::say;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::settings::Seconds;
 use crate::lake::Lake;
-use crate::settings::Seconds;
 use crate::upkeep::{forget::forget, vacuum::vacuum};
 
 /// A shorter retention could remove files under a reader, or under a writer on S3.

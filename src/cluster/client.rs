@@ -19,10 +19,10 @@ use tonic::transport::Endpoint;
 
 use super::codec::Codec;
 use super::{Address, IDENTITY, MAX_MESSAGE_BYTES, THREADS_HEADER, cause, introduce};
-use crate::error::{Error, Result};
-use crate::interrupt;
+use crate::base::error::{Error, Result};
+use crate::base::interrupt;
+use crate::base::progress::log;
 use crate::lake::{Cluster, block_on};
-use crate::progress::log;
 
 const GREETING_TIME: Duration = Duration::from_secs(4);
 /// Workers that were started with the driver get this long to join.

@@ -15,7 +15,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::logical_plan::LogicalExtensionCodec;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 
-use crate::error::Error;
+use crate::base::error::Error;
 use crate::lake::snapshot::Snapshot;
 use crate::stages::work::job::Host;
 use crate::stages::work::plan::RecordingsExec;

@@ -73,7 +73,7 @@ fn cause(error: &(dyn std::error::Error + 'static)) -> String {
 
 fn warn_if_open(bind: std::net::IpAddr) {
     if !bind.is_loopback() {
-        crate::progress::log(
+        crate::base::progress::log(
             "warning",
             format!(
                 "whoever can reach {bind} can read and write all that the workers can; there is no login"

@@ -9,9 +9,9 @@ use mpi::datatype::PartitionMut;
 use mpi::topology::SimpleCommunicator;
 use mpi::traits::{Communicator, CommunicatorCollectives, Root};
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::progress::log;
 use crate::nn::peers::Peers;
-use crate::progress::log;
 
 /// MPI counts a message's elements in 32 bits.
 const MAX_ELEMENTS: usize = 1 << 28;

@@ -1,6 +1,6 @@
 //! The processes that `mpirun` or `srun` started together.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::nn::peers::{Alone, Peers};
 
 /// What Open MPI, MPICH and `srun` tell each process. `SLURM_NTASKS` is also set in a batch script, which runs once.

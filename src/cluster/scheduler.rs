@@ -22,9 +22,9 @@ use tower::util::MapResponseLayer;
 
 use super::codec::Codec;
 use super::{IDENTITY, MAX_MESSAGE_BYTES, THREADS_HEADER, cause};
-use crate::error::{Error, Result, Within};
+use crate::base::error::{Error, Result, Within};
+use crate::base::progress::log;
 use crate::lake::block_on;
-use crate::progress::log;
 
 fn admit(request: Request<()>) -> Result<Request<()>, Status> {
     let agent = request

@@ -15,10 +15,10 @@ use url::Url;
 use super::client::greet;
 use super::codec::Codec;
 use super::{Address, IDENTITY, MAX_MESSAGE_BYTES, introduce};
-use crate::error::{Error, Result, Within};
+use crate::base::error::{Error, Result, Within};
+use crate::base::progress::log;
 use crate::lake::block_on;
 use crate::lake::store::Store;
-use crate::progress::log;
 
 /// A scheduler that was started at the same time gets this long to listen.
 const STARTING_TIME: Duration = Duration::from_secs(3);

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use rustfft::num_complex::{Complex32, Complex64};
 use rustfft::{Fft, FftPlanner};
 
-use crate::simd::vectorised;
+use crate::base::simd::vectorised;
 
 /// A symmetric filter of odd length.
 pub struct Filter {

@@ -5,9 +5,9 @@ use rand::RngExt;
 use rand_distr::StandardNormal;
 
 use super::stats::Moments;
-use crate::hash::random;
-use crate::matrix::{Matrix, product, transposed_product};
-use crate::simd::{Simd, V, dispatch};
+use crate::base::hash::random;
+use crate::base::matrix::{Matrix, product, transposed_product};
+use crate::base::simd::{Simd, V, dispatch};
 
 /// A direction with less than this share of the largest variance is taken as absent, as an average reference leaves one.
 const LEAST_VARIANCE: f64 = 1e-6;

@@ -1,6 +1,6 @@
 //! Spectra as grey images, stored row after row.
 
-use crate::matrix::{Matrix, product};
+use crate::base::matrix::{Matrix, product};
 
 /// What lies further below an image's strongest value is black.
 const RANGE_DB: f32 = 80.0;

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::fir;
-use crate::simd::{MAX_LANES, Simd, V, dispatch};
+use crate::base::simd::{MAX_LANES, Simd, V, dispatch};
 
 /// Periods computed together, which keeps enough multiplications in flight.
 const PERIODS: usize = 8;

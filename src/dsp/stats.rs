@@ -1,6 +1,6 @@
 //! Means, spreads and medians that skip missing (NaN) samples.
 
-use crate::simd::{self, Simd, dispatch};
+use crate::base::simd::{self, Simd, dispatch};
 
 /// The count, mean and spread of the samples added so far.
 #[derive(Debug, Clone, Copy, Default)]

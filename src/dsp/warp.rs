@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use crate::simd::{MAX_LANES, vectorised};
+use crate::base::simd::{MAX_LANES, vectorised};
 
 type Lanes = [f32; MAX_LANES];
 

@@ -4,7 +4,7 @@ use rand::seq::SliceRandom;
 use rayon::prelude::*;
 
 use super::metrics::{self, Scored};
-use crate::hash::random;
+use crate::base::hash::random;
 
 const PERMUTATIONS: usize = 999;
 

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use rand::seq::IndexedRandom;
 use rayon::prelude::*;
 
+use crate::base::hash::random;
 use crate::dsp::stats::quantile;
-use crate::hash::random;
 
 pub const NAMES: [&str; 9] = [
     "balanced_accuracy",

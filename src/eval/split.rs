@@ -6,9 +6,9 @@ use rand::seq::SliceRandom;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::error::suggest;
-use crate::hash::random;
-use crate::settings::{Check, require};
+use crate::base::error::suggest;
+use crate::base::hash::random;
+use crate::base::settings::{Check, require};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

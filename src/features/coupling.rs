@@ -6,9 +6,9 @@ use realfft::num_complex::Complex32;
 use rustfft::{Fft, FftPlanner};
 
 use super::{Bands, Channel};
+use crate::base::matrix::{Matrix, product};
 use crate::dsp::spectrum::Transform;
 use crate::dsp::stats::Moments;
-use crate::matrix::{Matrix, product};
 use crate::recording::Signal;
 
 /// An envelope's range is cut into this many equal levels.

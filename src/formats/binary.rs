@@ -1,6 +1,6 @@
 //! Plain numbers, and headers that are read field by field.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Number {

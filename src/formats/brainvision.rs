@@ -9,7 +9,7 @@ use super::binary::{Number, corrupt};
 use super::raster::Raster;
 use super::signals::{Signals, numbered};
 use super::{File, Input, limits, text};
-use crate::error::{Error, Result, Within};
+use crate::base::error::{Error, Result, Within};
 use crate::recording::{Event, Finding, Recording};
 
 pub const DATA: &[&str] = &["eeg", "dat", "seg", "bin", "txt"];

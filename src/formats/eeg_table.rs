@@ -9,8 +9,8 @@ use super::grid::{self, Grid};
 use super::raster::{Breaks, Raster};
 use super::signals::{Signals, add_triggers, numbered};
 use super::{Input, Voltage, limits, text};
+use crate::base::error::{Error, Result};
 use crate::dsp::stats::median;
-use crate::error::{Error, Result};
 use crate::recording::{Event, Finding, Recording, Severity};
 
 /// The headings of time, of markers, of counters, and of what else is no EEG; and a heading with its unit.

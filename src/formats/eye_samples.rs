@@ -1,7 +1,7 @@
 //! What the eye readers share: time-stamped samples, put on an even grid with gaps as NaN.
 
+use crate::base::error::{Error, Result};
 use crate::dsp::stats::median;
-use crate::error::{Error, Result};
 use crate::recording::eye::{CHANNELS, GazeUnit, Screen};
 use crate::recording::{Channel, Event, Finding, Modality, Recording, Segment};
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::eye_samples::{Eye, Sample, Track, usual_step};
 use super::{File, Hints, text};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::recording::eye::{GazeUnit, Screen};
 use crate::recording::{Event, Finding, Recording};
 

@@ -6,7 +6,7 @@ use super::binary::{Fields, Number, corrupt};
 use super::raster::Raster;
 use super::signals::{Signals, add_triggers};
 use super::{Input, limits};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::recording::{Event, Finding, Recording};
 
 mod tag {

@@ -3,7 +3,7 @@
 use super::binary::corrupt;
 use super::thousands::Thousands;
 use super::{limits, text};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::recording::Finding;
 
 /// The first row of samples is among this many lines.

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{ColumnMap, Voltage, limits};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::recording::Finding;
 
 /// A file that can be read in pieces, wherever it is.

@@ -1,6 +1,6 @@
 //! What a file may claim. All limits are far above real use, and are stated in `docs/inputs.md`.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 pub const CHANNELS: usize = 4096;
 /// From one sample an hour.

@@ -43,7 +43,7 @@ use bytes::Bytes;
 pub use self::eye_table::ColumnMap;
 pub use self::input::{File, Folder, Hints, Input, parts};
 pub use self::voltage::Voltage;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::recording::Modality::{Audio, Eeg, Eye, Transcript};
 use crate::recording::{Modality, Recording};
 

@@ -1,7 +1,7 @@
 //! Files of electrode positions: BESA's `.sfp`, and BIDS's `electrodes.tsv`.
 
 use super::text;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::recording::positions::Montage;
 
 const FIDUCIALS: [&str; 6] = ["nas", "nasion", "lpa", "rpa", "ini", "inion"];

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::File;
 use super::binary::{Number, finite};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::recording::{Finding, Samples, Segment};
 
 /// The frames that begin a segment, each with its time if that is known.

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::companions::Index;
 use super::{Hints, Voltage, limits};
-use crate::error::{Kind, Result};
+use crate::base::error::{Kind, Result};
 use crate::recording::{Modality, Recording};
 
 pub type Files = BTreeMap<String, Bytes>;

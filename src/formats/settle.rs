@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::binary::{corrupt, finite};
 use super::signals::Names;
 use super::{Input, Voltage, bids, limits};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::recording::{MICROVOLTS, Modality, Recording, Samples, electrodes};
 
 struct Scaled(Box<dyn Samples>, Vec<f64>);

@@ -1,7 +1,7 @@
 //! Participants sheets: delimited text or a workbook, with the header found under any title rows.
 
 use super::{limits, text, workbook};
-use crate::error::{Error, Result, suggest};
+use crate::base::error::{Error, Result, suggest};
 use crate::recording::Finding;
 
 /// The header is among this many rows.

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::raster::{Breaks, Raster};
 use super::{Voltage, limits};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::recording::{
     BLOCK_SAMPLES, Channel, Event, Finding, MICROVOLTS, Modality, Recording, electrodes, pieces,
 };

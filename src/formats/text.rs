@@ -5,7 +5,7 @@ use std::io::Read;
 use bytes::Bytes;
 
 use super::{File, encoding, limits};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::recording::Finding;
 
 /// What a decoder gives, up to `limit` bytes.

@@ -2,7 +2,7 @@
 
 use super::binary::corrupt;
 use super::text;
-use crate::error::Result;
+use crate::base::error::Result;
 
 /// What a column's cells have shown so far.
 #[derive(Clone, Default)]

@@ -5,7 +5,7 @@ use std::io::Write;
 
 use safetensors::SafeTensors;
 
-use crate::error::{Error, Result, Within};
+use crate::base::error::{Error, Result, Within};
 
 /// Each tensor of 32-bit floats, with its shape.
 pub type Tensors = HashMap<String, (Vec<usize>, Vec<f32>)>;

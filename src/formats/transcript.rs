@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::binary::corrupt;
 use super::{File, Hints, sheet, text};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::recording::{Event, Finding, Modality, Recording, Severity, words};
 
 /// The format of a transcript without times.

@@ -7,7 +7,7 @@ use calamine::{Data, Reader};
 
 use super::limits;
 use super::sheet::{Grid, HEADER_ROWS};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 pub fn recognises(bytes: &[u8]) -> bool {
     bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(&[0xd0, 0xcf, 0x11, 0xe0])

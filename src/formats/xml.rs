@@ -7,7 +7,7 @@ use roxmltree::{Document, Node};
 
 use super::binary::corrupt;
 use super::text;
-use crate::error::Result;
+use crate::base::error::Result;
 
 /// A document type is refused, so no entity can multiply the text.
 pub fn parse(content: &str) -> Result<Document<'_>> {

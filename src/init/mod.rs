@@ -9,7 +9,7 @@ use std::fmt::Write;
 use rayon::prelude::*;
 
 use self::naming::Naming;
-use crate::error::{Error, Kind, Result};
+use crate::base::error::{Error, Kind, Result};
 use crate::formats::bids::names;
 use crate::formats::{self, Hints, companions};
 use crate::lake::store::Store;

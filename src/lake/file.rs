@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 
 use super::signals;
 use super::store::{Reader, Sink, Store};
-use crate::error::{Error, Result, Within};
+use crate::base::error::{Error, Result, Within};
 
 /// A row group is written once this much is waiting. Scans read a row group at a time.
 const GROUP_BYTES: usize = 8 << 20;

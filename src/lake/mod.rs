@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 use self::store::Store;
 use self::table::Table;
-use crate::error::{Error, Result, Within};
+use crate::base::error::{Error, Result, Within};
 
 /// The newest layout that this release reads, and the one it writes.
 const FORMAT_VERSION: u32 = 1;
@@ -122,7 +122,7 @@ impl Lake {
     /// The folders that may be tables, sorted.
     pub fn table_names(&self) -> Result<Vec<String>> {
         let mut names = self.store.folders()?;
-        names.retain(|name| crate::settings::is_plain_name(name));
+        names.retain(|name| crate::base::settings::is_plain_name(name));
         names.sort();
         Ok(names)
     }

@@ -13,7 +13,7 @@ use arrow::datatypes::{
 };
 use chrono::{DateTime, Utc};
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 /// A type that a column can hold.
 pub trait Cell: Sized {
@@ -160,7 +160,7 @@ macro_rules! row {
                 vec![$((stringify!($field).to_owned(), <$type>::array(rows.iter().map(|row| Some(&row.$field))))),+]
             }
 
-            fn read(batch: &arrow::array::RecordBatch) -> $crate::error::Result<Vec<Self>> {
+            fn read(batch: &arrow::array::RecordBatch) -> $crate::base::error::Result<Vec<Self>> {
                 $(let mut $field = $crate::lake::rows::cells::<$type>(batch, stringify!($field))?;)+
                 Ok(std::iter::from_fn(|| Some(Self { $($field: $field.next()?),+ })).collect())
             }

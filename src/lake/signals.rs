@@ -17,7 +17,7 @@ use parquet::schema::types::ColumnDescPtr;
 use super::file::FileReader;
 use super::rows::element;
 use super::store::Reader;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 const _: () =
     assert!(cfg!(target_endian = "little"), "floats are copied to and from Parquet as they are");

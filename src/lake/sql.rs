@@ -20,7 +20,7 @@ use futures::StreamExt;
 use super::snapshot::{Files, Snapshot};
 use super::store::Store;
 use super::{Lake, block_on, table};
-use crate::error::{Error, Result, Within, suggest};
+use crate::base::error::{Error, Result, Within, suggest};
 
 /// The rows of a query, a batch at a time.
 pub struct Answer(SendableRecordBatchStream);

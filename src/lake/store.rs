@@ -18,7 +18,7 @@ use url::Url;
 
 use super::block_on;
 use super::durable::{DurableFolder, create_folder, sync_folder};
-use crate::error::{Error, Result, Within};
+use crate::base::error::{Error, Result, Within};
 
 #[derive(Debug, Clone)]
 pub struct Store {
@@ -356,7 +356,7 @@ impl Store {
         create_folder(folder)?;
         let file = File::options().create(true).append(true).open(folder.join(name))?;
         if let Err(std::fs::TryLockError::WouldBlock) = file.try_lock() {
-            crate::progress::log(
+            crate::base::progress::log(
                 "info",
                 format!("waiting for another process that is writing to {self}"),
             );

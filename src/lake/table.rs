@@ -27,7 +27,7 @@ use super::file::{DataFile, FileReader, FileWriter, Unit};
 use super::rows::Row;
 use super::signals;
 use super::store::Store;
-use crate::error::{Error, Kind, Result, Within};
+use crate::base::error::{Error, Kind, Result, Within};
 
 const UNITS_TAG: &str = "neurolake.units";
 /// The key given to the rows of a file that another program wrote.

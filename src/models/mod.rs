@@ -17,7 +17,7 @@ use burn::tensor::Tensor;
 use rand::{Rng, SeedableRng};
 use serde::{Deserialize, Serialize};
 
-use crate::hash::Random;
+use crate::base::hash::Random;
 use crate::nn::peers::Shard;
 
 /// What a loss may use and report while it is computed for one batch.

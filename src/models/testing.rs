@@ -4,7 +4,7 @@ use burn::module::Module;
 use burn::tensor::{Device, Tensor};
 
 use super::{Step, Tally};
-use crate::hash::random;
+use crate::base::hash::random;
 use crate::nn::layers::Init;
 use crate::nn::peers::Shard;
 use crate::nn::weights::{map_parameters, parameters};

@@ -14,7 +14,7 @@ use super::kernels::norm::Normalise;
 use super::kernels::patch_encoder::{CHANNELS, Encode, Geometry};
 use super::peers::Shard;
 use super::values;
-use crate::hash::Random;
+use crate::base::hash::Random;
 
 pub type Parameter = Param<Tensor<2>>;
 

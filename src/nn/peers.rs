@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use super::kernels::Kernel;
 use super::kernels::scale::ScaleGradient;
 use super::{tensor, values};
-use crate::error::Result;
+use crate::base::error::Result;
 
 /// All processes make the same calls in the same order, and get the same answers.
 pub trait Peers: Sync {

@@ -9,7 +9,7 @@ use safetensors::{Dtype, SafeTensors};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::error::{Error, Result, Within};
+use crate::base::error::{Error, Result, Within};
 
 /// The newest layout of a weights file that this release reads, and the one it writes.
 const FORMAT_VERSION: u64 = 1;

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::lake::rows::Row;
 use crate::recording::Finding;
 use crate::stages::Stage;

@@ -2,7 +2,7 @@
 
 use burn::tensor::Device;
 
-use crate::error::{Error, Result, Within};
+use crate::base::error::{Error, Result, Within};
 use crate::lake::Lake;
 use crate::nn::peers::Peers;
 use crate::stages::Graph;
@@ -12,7 +12,7 @@ use crate::stages::fitted::Summons;
 
 /// Returns when rank 0 has called [`dismiss`].
 pub fn follow(peers: &dyn Peers, device: &Device) -> Result<()> {
-    crate::progress::silence();
+    crate::base::progress::silence();
     while let Some(Summons::<Graph, Cohort> {
         lake,
         graph,

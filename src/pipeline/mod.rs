@@ -18,11 +18,11 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::audit::Audit;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::settings::node::{Mistake, Node};
+use crate::base::settings::{Check, Invalid, is_plain_name, require, under};
 use crate::eval::split::Split;
 use crate::formats::text;
-use crate::settings::node::{Mistake, Node};
-use crate::settings::{Check, Invalid, is_plain_name, require, under};
 use crate::stages::catalog::arrivals::Arrivals;
 use crate::stages::catalog::labels::Labels;
 use crate::stages::catalog::sources::Sources;

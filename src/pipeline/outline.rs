@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Pipeline;
-use crate::error::{Result, Within};
+use crate::base::error::{Result, Within};
 use crate::eval::split::Split;
 use crate::lake::Lake;
 use crate::recording::positions::Montage;

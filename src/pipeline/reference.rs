@@ -6,7 +6,7 @@ use arrow::datatypes::{DataType, SchemaRef};
 use serde_json::{Value, json};
 
 use super::File;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::lake::rows::Row;
 use crate::stages::eye_events::EyeEventRow;
 use crate::stages::{self, tables};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::settings::{Check, require};
+use crate::base::settings::{Check, require};
 use crate::stages::calibrate::Calibrate;
 use crate::stages::score::Score;
 use crate::stages::{Graph, Stage};

@@ -2,8 +2,8 @@
 
 use indexmap::IndexMap;
 
-use crate::error::{Error, Result, Within};
-use crate::progress::log;
+use crate::base::error::{Error, Result, Within};
+use crate::base::progress::log;
 use crate::stages::context::Tables;
 use crate::stages::tables::{MODELS, TRAINING_LOG};
 use crate::stages::{Graph, Stage, fitted};

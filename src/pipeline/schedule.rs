@@ -5,7 +5,7 @@ use std::time::Duration;
 use chrono::{DateTime, TimeZone};
 use croner::Cron;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 pub enum Schedule {
     /// At once, and then this long after each pass began.

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::error::suggest;
-use crate::settings::node::{Mistake, Node, Value};
+use crate::base::error::suggest;
+use crate::base::settings::node::{Mistake, Node, Value};
 
 type Variables = BTreeMap<String, Node>;
 

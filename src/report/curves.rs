@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::chart::{Chart, Series};
 use super::rows;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::lake::Lake;
 use crate::stages::tables::{SUBJECT_PREDICTIONS, TRAINING_LOG};
 

@@ -9,7 +9,7 @@ mod signals;
 use minijinja::{Environment, context};
 use serde_json::Value;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::lake::Lake;
 use crate::pipeline::outline::Outline;
 use crate::stages::tables::{METRICS, PROBLEMS, RECORDINGS, SUBJECTS};

@@ -7,10 +7,10 @@ use rayon::prelude::*;
 use serde::Serialize;
 
 use super::chart::{Chart, Series};
+use crate::base::error::Result;
 use crate::dsp::spectrum::Welch;
 use crate::dsp::spline;
 use crate::dsp::stats::Moments;
-use crate::error::Result;
 use crate::features::default_bands;
 use crate::lake::Lake;
 use crate::lake::table::Span;

@@ -3,7 +3,7 @@
 use rand::RngExt;
 
 use super::person::{Person, normal};
-use crate::hash::random;
+use crate::base::hash::random;
 use crate::recording::Event;
 
 const TASKS: [&str; 3] = ["rest", "video", "faces"];

@@ -5,9 +5,9 @@ use realfft::num_complex::Complex32;
 
 use super::behaviour::Session;
 use super::person::{Person, normal};
+use crate::base::hash::{Random, random};
 use crate::dsp::stats::Moments;
 use crate::formats::edf::writer::{Edf, Trace};
-use crate::hash::{Random, random};
 
 const RATE_HZ: usize = 300;
 /// The time of day at which every EEG begins.

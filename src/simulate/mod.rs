@@ -13,8 +13,8 @@ use rayon::prelude::*;
 
 use self::behaviour::Session;
 use self::person::Person;
-use crate::error::{Error, Result, Within};
-use crate::progress::Progress;
+use crate::base::error::{Error, Result, Within};
+use crate::base::progress::Progress;
 
 /// Says what was planted, and marks a folder as one that may be overwritten.
 const TRUTH: &str = "simulated_clocks.tsv";

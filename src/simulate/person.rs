@@ -9,7 +9,7 @@ use rand_distr::StandardNormal;
 
 use super::Cohort;
 use super::eeg::ELECTRODES;
-use crate::hash::{Random, random};
+use crate::base::hash::{Random, random};
 
 pub struct Person {
     pub id: String,

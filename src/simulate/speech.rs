@@ -12,8 +12,8 @@ use rand::seq::IndexedRandom;
 
 use super::behaviour::Session;
 use super::person::{Person, normal};
+use crate::base::hash::random;
 use crate::formats::audio::wav_bytes;
-use crate::hash::random;
 
 const RATE_HZ: f64 = 16_000.0;
 /// The first two formants of five vowels.

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use super::behaviour::Session;
 use super::person::{Person, normal};
-use crate::hash::random;
+use crate::base::hash::random;
 
 const PERIOD_US: i64 = 4000;
 const SIZE_PX: [f64; 2] = [1920.0, 1080.0];

@@ -13,12 +13,12 @@ use super::tables::{
     MODELS, MetricRow, ModelRow, PredictionRow, SUBJECT_PREDICTIONS, SubjectPredictionRow,
 };
 use super::{Graph, Kind, fitted};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::settings::{Check, require};
 use crate::eval::calibration::{self, Platt};
 use crate::eval::metrics::{self, Scored};
 use crate::eval::split::Role;
 use crate::lake::rows::{Row, row};
-use crate::settings::{Check, require};
 
 const ALGORITHM: u32 = 1;
 const ENDINGS: [&str; 3] = ["folds", "metrics", "validation"];

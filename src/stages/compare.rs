@@ -9,10 +9,10 @@ use super::context::{Context, Settings, Target};
 use super::score::{split_key, summary};
 use super::tables::{METRICS, PREDICTIONS, PredictionRow};
 use super::{Graph, Kind, Stage};
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::settings::{Check, require};
 use crate::eval::{metrics, wilcoxon};
 use crate::lake::rows::{Row, row};
-use crate::settings::{Check, require};
 
 const ALGORITHM: u32 = 1;
 

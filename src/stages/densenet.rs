@@ -15,15 +15,15 @@ use super::tables::WindowKey;
 use super::train::cap::Cap;
 use super::work::{self, Emit, Note, Site, Worker};
 use super::{Graph, Kind};
+use crate::base::error::{Error, Result, Within};
+use crate::base::hash::random;
+use crate::base::settings::{Check, require, under};
 use crate::dsp::image::picture;
-use crate::error::{Error, Result, Within};
-use crate::hash::random;
 use crate::lake::signals;
 use crate::lake::store::Store;
 use crate::lake::table::Span;
 use crate::models::spectrogram_fusion::densenet::{DenseNet, SIDE};
 use crate::recording::{Finding, Modality};
-use crate::settings::{Check, require, under};
 use crate::train::windows::{self, AUDIO_CHANNEL, Indexer};
 
 const ALGORITHM: u32 = 1;

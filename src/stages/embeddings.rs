@@ -15,12 +15,12 @@ use super::tables::{MODELS, WindowKey};
 use super::train::{Classifier, Train};
 use super::work::{self, Emit, Note, Site, Worker};
 use super::{Graph, Kind, Stage, fitted, network};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::settings::{Check, require};
 use crate::lake::signals;
 use crate::lake::table::Span;
 use crate::models::e2mo::Architecture;
 use crate::models::e2mo::backbone::Backbone;
-use crate::settings::{Check, require};
 use crate::train::windows::Indexer;
 
 const ALGORITHM: u32 = 1;

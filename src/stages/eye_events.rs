@@ -8,12 +8,12 @@ use super::context::{Context, Settings, Target};
 use super::tables::WindowKey;
 use super::work::{self, Emit, Note, Site, Worker};
 use super::{Graph, Kind};
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::settings::Check;
 use crate::features::eye_events;
 use crate::lake::rows::{Row, row};
 use crate::lake::table::Span;
 use crate::recording::Modality;
-use crate::settings::Check;
 use crate::train::windows::{self, Indexer};
 
 const ALGORITHM: u32 = 1;

@@ -11,13 +11,13 @@ use super::context::{Context, Settings, Target};
 use super::tables::WindowKey;
 use super::work::{self, Emit, Note, Site, Worker};
 use super::{Graph, Kind};
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::settings::{Check, is_plain_name, require};
 use crate::features::{Bands, Extractor, Family, coupling, default_bands, eye_movements, speech};
 use crate::lake::rows::{Cell, Names};
 use crate::lake::signals;
 use crate::lake::table::Span;
 use crate::recording::Modality;
-use crate::settings::{Check, is_plain_name, require};
 use crate::train::windows::{self, AUDIO_CHANNEL, Ends, Indexer, WindowRow};
 
 const ALGORITHM: u32 = 1;

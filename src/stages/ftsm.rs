@@ -11,16 +11,16 @@ use super::fitted::{self, Fitted, People};
 use super::train::cap::Cap;
 use super::work::{self, Emit, Note, Site, Worker};
 use super::{Graph, Kind};
+use crate::base::error::{Error, Result};
+use crate::base::settings::{Check, Seconds, require};
 use crate::dsp::stats::Moments;
 use crate::dsp::warp;
-use crate::error::{Error, Result};
 use crate::eval::split::Role;
 use crate::lake::rows::{Row, row};
 use crate::lake::table::Span;
 use crate::nn::peers::Alone;
 use crate::nn::weights::Weights;
 use crate::recording::{Modality, Signal};
-use crate::settings::{Check, Seconds, require};
 use crate::train::fit::Measure;
 use crate::train::windows::{self, Indexer};
 
@@ -243,7 +243,7 @@ impl Worker for Warper {
             .collect();
         let mut sums = vec![0.0; pairs.len()];
         signals.iter().for_each(|signal| {
-            crate::matrix::add_to(
+            crate::base::matrix::add_to(
                 &mut sums,
                 &warp::distances(&signal.rows().collect::<Vec<_>>(), &pairs, band),
             )

@@ -27,10 +27,10 @@ use indexmap::IndexMap;
 use self::catalog::sources::Sources;
 use self::context::{Context, Target};
 use self::work::job::{Job, Order};
-use crate::error::{Result, suggest};
+use crate::base::error::{Result, suggest};
+use crate::base::settings::node::{Mistake, Node};
+use crate::base::settings::{Check, Invalid, require};
 use crate::recording::Modality;
-use crate::settings::node::{Mistake, Node};
-use crate::settings::{Check, Invalid, require};
 
 /// Declares an enum whose variants are told apart by the value of one key, and share a trait.
 macro_rules! kinds {
@@ -45,12 +45,12 @@ macro_rules! kinds {
 
         impl $name {
             /// Serde would buffer a tagged value, and lose the places of its mistakes.
-            pub fn parse(mut node: $crate::settings::node::Node) -> std::result::Result<Self, $crate::settings::node::Mistake> {
+            pub fn parse(mut node: $crate::base::settings::node::Node) -> std::result::Result<Self, $crate::base::settings::node::Mistake> {
                 let words = [$($word),+];
                 let tag = node.take($tag).ok_or_else(|| node.lacks($tag, &words))?;
                 match tag.parse::<String>()?.as_str() {
                     $($word => <$type as $shared>::from_node(node).map(Self::$variant),)+
-                    other => Err(tag.mistake(format!("unknown {} `{other}`{}", $tag, $crate::error::suggest(other, words)))),
+                    other => Err(tag.mistake(format!("unknown {} `{other}`{}", $tag, $crate::base::error::suggest(other, words)))),
                 }
             }
 
@@ -105,7 +105,7 @@ fn start(order: &Order, site: &work::Site) -> Result<Job> {
         Order::start::<score::Predictor>,
     ];
     let unknown =
-        || Err(crate::error::Error::failed(format!("there is no worker `{}`", order.worker)));
+        || Err(crate::base::error::Error::failed(format!("there is no worker `{}`", order.worker)));
     workers.into_iter().find_map(|start| start(order, site)).unwrap_or_else(unknown)
 }
 

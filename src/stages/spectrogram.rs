@@ -9,14 +9,14 @@ use super::context::{Context, Settings, Target};
 use super::tables::WindowKey;
 use super::work::{self, Emit, Note, Site, Worker};
 use super::{Graph, Kind};
+use crate::base::error::Result;
+use crate::base::settings::{Check, require};
 use crate::dsp::stft::{self, Mel, Stft};
-use crate::error::Result;
 use crate::features::speech::Contours;
 use crate::lake::rows::{Row, row};
 use crate::lake::signals;
 use crate::lake::table::Span;
 use crate::recording::{Modality, Signal};
-use crate::settings::{Check, require};
 use crate::train::windows::{self, Indexer};
 
 const ALGORITHM: u32 = 1;
@@ -110,7 +110,7 @@ impl Kind for Spectrogram {
             "must be `audio` or `eeg`",
         )?;
         graph.require_modality("input", &self.input, modality)?;
-        crate::settings::under("frames", self.frames.check())
+        crate::base::settings::under("frames", self.frames.check())
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {

@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 use super::context::{Context, Settings, Target};
 use super::tables::{self, FIXED};
 use super::{Graph, Kind, Stage};
-use crate::error::{Error, Result, Within, suggest};
+use crate::base::error::{Error, Result, Within, suggest};
+use crate::base::settings::{Check, Invalid, require};
 use crate::lake::rows::element;
 use crate::lake::{sql, table};
-use crate::settings::{Check, Invalid, require};
 
 const ALGORITHM: u32 = 1;
 /// These are written when a run ends.

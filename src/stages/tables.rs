@@ -301,13 +301,15 @@ impl WindowKey {
         keys: &[Self],
         of: Vec<u32>,
         more: Vec<(String, arrow::array::ArrayRef)>,
-    ) -> crate::error::Result<arrow::array::RecordBatch> {
+    ) -> crate::base::error::Result<arrow::array::RecordBatch> {
         let of = arrow::array::UInt32Array::from(of);
         let repeated = Self::columns(keys)
             .into_iter()
             .map(|(name, array)| Ok((name, arrow::compute::take(&array, &of, None)?)));
         crate::lake::rows::batch_of(
-            repeated.chain(more.into_iter().map(Ok)).collect::<crate::error::Result<Vec<_>>>()?,
+            repeated
+                .chain(more.into_iter().map(Ok))
+                .collect::<crate::base::error::Result<Vec<_>>>()?,
         )
     }
 }

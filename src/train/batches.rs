@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use rand::seq::SliceRandom;
 
-use crate::hash::Random;
+use crate::base::hash::Random;
 
 /// Gives a sample's shape, as any numbers that tell shapes apart, and its subject.
 pub type Describe<'a> = Box<dyn Fn(usize) -> ([usize; 2], &'a str) + Sync + 'a>;

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::fit::Measure;
 use super::optimiser::Optimiser;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::models::Tally;
 use crate::nn::tensor;
 use crate::nn::weights::{Array, Weights};

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::batches::Describe;
 use super::windows::{self, Ends, Indexer, WindowRow};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::lake::store::Store;
 use crate::lake::table::{Span, Table};
 use crate::recording::{Modality, Window};

@@ -14,13 +14,13 @@ use super::batches::{self, Describe};
 use super::checkpoint::{Position, State};
 
 use super::recipe::Recipe;
-use crate::error::{Error, Result, Within};
-use crate::hash::{Random, random};
+use crate::base::error::{Error, Result, Within};
+use crate::base::hash::{Random, random};
+use crate::base::progress::{Progress, log};
 use crate::lake::store::Store;
 use crate::models::{Step, Tally};
 use crate::nn::peers::{Peers, Shard};
 use crate::nn::weights::Weights;
-use crate::progress::{Progress, log};
 
 const PREFETCHED_BATCHES: usize = 3;
 /// Held-out people are evaluated this many windows of one subject at a time.

@@ -6,7 +6,7 @@ use burn::module::Module;
 use burn::tensor::Tensor;
 
 use super::recipe::{Recipe, Rule};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::nn::kernels::adamw::{AdamW, squared_norm};
 use crate::nn::peers::Peers;
 use crate::nn::weights::{map_parameters, parameters};

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::settings::{Check, require};
+use crate::base::settings::{Check, require};
 
 /// Declares each option once: as a setting that may be absent, and as a value of a [`Recipe`].
 macro_rules! options {

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytemuck::Pod;
 
-use crate::error::{Result, Within};
+use crate::base::error::{Result, Within};
 
 /// The file has no name, so it goes when the process does.
 pub struct Spool {

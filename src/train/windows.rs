@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
 use arrow::array::RecordBatch;
 
-use crate::error::{Result, Within};
+use crate::base::error::{Result, Within};
 use crate::lake::file::FileReader;
 use crate::lake::rows::{Names, Row, batch_of, row};
 use crate::lake::signals;

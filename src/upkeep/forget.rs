@@ -7,7 +7,7 @@ use arrow::compute::filter_record_batch;
 use chrono::{Duration, Utc};
 
 use super::vacuum::vacuum;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::lake::Lake;
 use crate::lake::rows::{Names, Row, cells};
 use crate::lake::table::Table;

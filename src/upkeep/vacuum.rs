@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use chrono::{DateTime, Utc};
 
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::lake::Lake;
 use crate::lake::store::Entry;
 use crate::stages::fitted::WEIGHTS_FOLDER;

@@ -11,7 +11,7 @@ use symphonia::core::io::MediaSourceStream;
 pub use self::wav::to_bytes as wav_bytes;
 use super::binary::{corrupt, finite};
 use super::{File, Hints};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::recording::{Channel, Finding, Modality, Recording, Samples};
 
 pub const FULL_SCALE: &str = "FS";

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::Sound;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::formats::File;
 use crate::formats::binary::{Fields, Number, corrupt};
 use crate::formats::raster::Raster;

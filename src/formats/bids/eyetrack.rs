@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::names::{Name, PHYSIO};
 use super::{column, messages, number};
-use crate::error::{Error, Result, Within};
+use crate::base::error::{Error, Result, Within};
 use crate::formats::binary::corrupt;
 use crate::formats::eye_samples::{Eye, Sample, Track, usual_step};
 use crate::formats::grid::{self, Grid};

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::names::MESSAGES;
-use crate::error::{Result, Within};
+use crate::base::error::{Result, Within};
 use crate::formats::binary::corrupt;
 use crate::formats::{Input, grid, limits, text, unpacked};
 use crate::recording::{Event, Finding};

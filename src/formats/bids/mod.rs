@@ -10,7 +10,7 @@ use self::names::Name;
 use super::binary::corrupt;
 use super::signals::is_eeg;
 use super::{Input, Voltage, limits, sheet, text};
-use crate::error::{Result, Within};
+use crate::base::error::{Result, Within};
 use crate::recording::{Event, Finding, Recording, electrodes};
 
 /// The types that BIDS has for the other channels of an EEG recording.

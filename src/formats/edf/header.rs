@@ -3,7 +3,7 @@
 
 use chrono::NaiveTime;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::formats::{File, text};
 use crate::recording::Finding;
 

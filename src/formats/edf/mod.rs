@@ -10,12 +10,12 @@ use std::sync::Arc;
 use self::header::{Header, Signal};
 use super::signals::{Names, is_other_unit};
 use super::{File, Hints, Voltage};
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::simd::vectorised;
 use crate::recording::{
     Channel, Facts, Finding, MICROVOLTS, Modality, Recording, Samples, Segment, Severity,
     electrodes, eye::Screen, pieces,
 };
-use crate::simd::vectorised;
 
 /// Records are fetched in runs of about this size.
 const READ_BYTES: usize = 4 << 20;

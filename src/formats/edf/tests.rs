@@ -1,7 +1,7 @@
 use proptest::prelude::*;
 
 use super::writer::{Edf, Trace};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::formats::{self, Hints, Voltage};
 use crate::recording::{Event, Recording, Segment};
 use crate::testing::{assert_close, noise, quick};

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::header::{Header, Signal, field_text};
 use super::{READ_BYTES, sample_24};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::formats::{File, text};
 use crate::recording::{Event, Finding, pieces};
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use chrono::DateTime;
 
-use crate::error::{Error, Result, Within};
+use crate::base::error::{Error, Result, Within};
 use crate::formats::binary::{Fields, Number, corrupt};
 use crate::formats::raster::{Breaks, Raster};
 use crate::formats::signals::{Signals, numbered};

@@ -2,7 +2,7 @@
 
 use chrono::NaiveDate;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::formats::binary::{Fields, Number};
 use crate::formats::raster::Raster;
 use crate::formats::signals::{Signals, add_triggers, numbered};

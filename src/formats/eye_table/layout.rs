@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result, suggest};
+use crate::base::error::{Error, Result, suggest};
 use crate::formats::text;
 use crate::recording::eye::GazeUnit;
 

@@ -10,7 +10,7 @@ use self::layout::Layout;
 use super::eye_samples::{Eye, Sample, Track, usual_step};
 use super::thousands::Thousands;
 use super::{File, Hints, text};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::recording::eye::{GazeUnit, Screen};
 use crate::recording::{Event, Finding, Recording};
 

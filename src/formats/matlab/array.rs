@@ -1,7 +1,7 @@
 //! A plain MATLAB array as a recording. Its longer side is time.
 
 use super::{Array, Record, Value};
-use crate::error::{Error, Result, suggest};
+use crate::base::error::{Error, Result, suggest};
 use crate::formats::signals::{Signals, numbered};
 use crate::formats::{Hints, limits};
 use crate::recording::Recording;

@@ -1,7 +1,7 @@
 //! An EEGLAB dataset, with its samples inside or in a file beside it.
 
 use super::{Record, Value};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::formats::binary::{Number, corrupt};
 use crate::formats::raster::Raster;
 use crate::formats::signals::{Signals, is_eeg, numbered};

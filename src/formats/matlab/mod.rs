@@ -13,7 +13,7 @@ pub use self::eeglab::DATA;
 use super::binary::Number;
 use super::raster::Raster;
 use super::{Input, limits};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::recording::Recording;
 
 /// What lies deeper in structures and cells is not read. EEGLAB needs three levels.

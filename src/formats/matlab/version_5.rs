@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::{Array, MAX_DEPTH, Record, Value};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::formats::binary::{Fields, Number, corrupt};
 use crate::formats::{limits, text};
 

@@ -3,7 +3,7 @@
 use hdf5_pure::{DType, Dataset, Group, Object};
 
 use super::{Array, MAX_DEPTH, Record, Value};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::formats::binary::{Number, corrupt};
 use crate::formats::limits;
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::formats::binary::{Fields, Number, corrupt};
 use crate::formats::{limits, xml};
 use crate::recording::Finding;

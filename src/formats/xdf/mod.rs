@@ -12,7 +12,7 @@ use super::eye_samples::{Eye, Sample, Track, usual_step};
 use super::raster::Raster;
 use super::signals::{Signals, is_eeg, numbered};
 use super::{Input, limits, text};
-use crate::error::{Error, Result, suggest};
+use crate::base::error::{Error, Result, suggest};
 use crate::recording::{Event, Finding, Recording};
 
 struct Opened {

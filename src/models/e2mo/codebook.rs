@@ -4,8 +4,8 @@ use burn::module::Module;
 use burn::tensor::Tensor;
 use rand::RngExt;
 
-use crate::hash::Random;
-use crate::matrix::add_to;
+use crate::base::hash::Random;
+use crate::base::matrix::add_to;
 use crate::nn::kernels::nearest::nearest;
 use crate::nn::layers::{Init, Parameter, assign};
 use crate::nn::peers::Shard;
@@ -127,7 +127,7 @@ mod tests {
     use burn::tensor::Device;
 
     use super::*;
-    use crate::hash::random;
+    use crate::base::hash::random;
     use crate::nn::layers::unit_rows;
     use crate::nn::tensor;
     use crate::testing::noise;

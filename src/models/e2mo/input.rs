@@ -5,11 +5,11 @@ use std::collections::HashMap;
 use burn::tensor::{Device, Tensor};
 
 use super::Architecture;
+use crate::base::simd::vectorised;
 use crate::dsp::spectrum::Transform;
 use crate::dsp::stats::Moments;
 use crate::nn::tensor;
 use crate::recording::{Modality, Signal, Window, electrodes};
-use crate::simd::vectorised;
 
 /// The rate of each modality, and so the samples in a patch.
 pub const RATES_HZ: [usize; 2] = [200, 250];

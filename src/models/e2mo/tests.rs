@@ -8,7 +8,7 @@ use super::input::Input;
 use super::pretrainer::{Draws, Objective, Pretrainer};
 use super::tokenizer::{Target, Tokenizer};
 use super::*;
-use crate::hash::random;
+use crate::base::hash::random;
 use crate::models::testing::{self, network, pattern};
 use crate::models::{Step, Tally};
 use crate::nn::kernels::Kernel;

@@ -10,7 +10,7 @@ use super::backbone::{Backbone, Embeddings};
 use super::codebook::Codebook;
 use super::input::{EEG_BINS, Input, RATES_HZ};
 use super::transformer::Transformer;
-use crate::hash::Random;
+use crate::base::hash::Random;
 use crate::models::Step;
 use crate::nn::kernels::Kernel;
 use crate::nn::kernels::gather::select;

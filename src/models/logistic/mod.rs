@@ -4,9 +4,9 @@
 //! The problem is convex, so Newton's method solves it exactly in a few passes over the rows, and
 //! only one block of them is in memory at a time.
 
+use crate::base::error::{Error, Result};
+use crate::base::matrix::{Matrix, transposed_product};
 use crate::dsp::stats::Moments;
-use crate::error::{Error, Result};
-use crate::matrix::{Matrix, transposed_product};
 use crate::nn::weights::{Array, Weights};
 
 const MAX_PASSES: usize = 100;

@@ -3,9 +3,9 @@
 //! An image is a matrix with a row per pixel, so every convolution is a matrix product. A dense block
 //! fills one matrix from left to right, and a batch norm after a convolution is folded into it.
 
-use crate::matrix::{Matrix, Packed, TASK_ROWS, add_to};
+use crate::base::matrix::{Matrix, Packed, TASK_ROWS, add_to};
+use crate::base::simd::vectorised;
 use crate::recording::pieces;
-use crate::simd::vectorised;
 
 pub const SIDE: usize = 224;
 pub const FEATURES: usize = 1024;

@@ -3,8 +3,8 @@
 use burn::tensor::{Tensor, activation};
 
 use super::{Gradient, Kernel, Output};
-use crate::matrix::{Matrix, by_rows, in_tasks};
-use crate::simd::{Simd, V, dispatch, vectorised};
+use crate::base::matrix::{Matrix, by_rows, in_tasks};
+use crate::base::simd::{Simd, V, dispatch, vectorised};
 
 const TASK: usize = 1 << 14;
 

@@ -5,7 +5,7 @@ use burn::tensor::Tensor;
 use rayon::prelude::*;
 
 use super::{on_cpu, view};
-use crate::simd::{self, dispatch, vectorised};
+use crate::base::simd::{self, dispatch, vectorised};
 
 const EPSILON: f32 = 1e-8;
 const TASK: usize = 1 << 15;

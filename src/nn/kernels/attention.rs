@@ -8,8 +8,8 @@ use std::ops::Range;
 use burn::tensor::{Tensor, activation};
 
 use super::{Gradient, Kernel, Output};
-use crate::matrix::{Matrix, Panel, by_rows};
-use crate::simd::{Simd, V, dispatch};
+use crate::base::matrix::{Matrix, Panel, by_rows};
+use crate::base::simd::{Simd, V, dispatch};
 
 const WHOLE_SCORES: usize = 256 * 256;
 const BLOCK_QUERIES: usize = 64;

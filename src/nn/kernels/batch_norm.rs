@@ -5,9 +5,9 @@ use rayon::prelude::*;
 
 use super::norm::EPSILON;
 use super::{Gradient, Kernel, Output, on_cpu, total, view};
-use crate::matrix::{Matrix, by_rows};
+use crate::base::matrix::{Matrix, by_rows};
+use crate::base::simd::vectorised;
 use crate::nn::{tensor, values};
-use crate::simd::vectorised;
 
 const TASK_ROWS: usize = 1024;
 

@@ -3,8 +3,8 @@
 use burn::tensor::Tensor;
 
 use super::{Gradient, Kernel, Output, total};
-use crate::matrix::{Matrix, by_rows, in_tasks};
-use crate::simd::{MAX_LANES, Simd, V, dispatch};
+use crate::base::matrix::{Matrix, by_rows, in_tasks};
+use crate::base::simd::{MAX_LANES, Simd, V, dispatch};
 
 /// Outputs that stay in registers together.
 const TILE: usize = 8;

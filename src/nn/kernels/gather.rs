@@ -4,8 +4,8 @@ use burn::tensor::{Int, Tensor, TensorData};
 use rayon::prelude::*;
 
 use super::{Gradient, Kernel, Output};
-use crate::matrix::{Matrix, TASK_ROWS, add_to, by_rows};
-use crate::simd::vectorised;
+use crate::base::matrix::{Matrix, TASK_ROWS, add_to, by_rows};
+use crate::base::simd::vectorised;
 
 /// For each output row, the row that each of `N` tables adds to it, if any.
 #[derive(Debug, Clone)]

@@ -4,10 +4,10 @@ use burn::tensor::Tensor;
 
 use super::activation::{Activation, through};
 use super::{Gradient, Kernel, Output};
-use crate::matrix::{
+use crate::base::matrix::{
     Matrix, Packed, TASK_ROWS, add_to, by_rows, in_tasks, product, transposed_product,
 };
-use crate::simd::{dispatch, vectorised};
+use crate::base::simd::{dispatch, vectorised};
 
 /// `x · weight + bias`, then an activation.
 ///

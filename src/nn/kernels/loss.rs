@@ -4,8 +4,8 @@ use burn::tensor::{Int, Tensor, TensorData, activation};
 use rayon::prelude::*;
 
 use super::{Gradient, Kernel, Output};
-use crate::matrix::{Matrix, TASK_ROWS, by_rows, in_tasks};
-use crate::simd::{self, MAX_LANES, Simd, V, dispatch};
+use crate::base::matrix::{Matrix, TASK_ROWS, by_rows, in_tasks};
+use crate::base::simd::{self, MAX_LANES, Simd, V, dispatch};
 
 /// The mean over rows of `weight · -ln softmax(logits)[target]`.
 #[derive(Debug, Clone)]

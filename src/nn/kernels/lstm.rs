@@ -8,8 +8,8 @@ use std::ops::Range;
 use burn::tensor::{Tensor, activation};
 
 use super::{Gradient, Kernel, Output, total};
-use crate::matrix::{Matrix, Packed, by_rows, in_tasks, transposed_product};
-use crate::simd::{Simd, V, dispatch};
+use crate::base::matrix::{Matrix, Packed, by_rows, in_tasks, transposed_product};
+use crate::base::simd::{Simd, V, dispatch};
 
 const TASK_SEQUENCES: usize = 24;
 

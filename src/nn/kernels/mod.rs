@@ -29,7 +29,7 @@ use burn::backend::flex::FlexTensor;
 use burn::backend::{Autodiff, Flex};
 use burn::tensor::{Tensor, TensorData};
 
-use crate::matrix::Matrix;
+use crate::base::matrix::Matrix;
 
 /// What a forward pass gives.
 pub struct Output {
@@ -146,7 +146,7 @@ impl<K: Kernel<N>, const N: usize> Backward<Flex, N> for Recorded<K> {
 /// The sum of the tasks' partial results, in the order of the tasks.
 fn total(parts: Vec<Vec<f32>>) -> Vec<f32> {
     let add = |mut sums: Vec<f32>, part: Vec<f32>| {
-        crate::matrix::add_to(&mut sums, &part);
+        crate::base::matrix::add_to(&mut sums, &part);
         sums
     };
     parts.into_iter().reduce(add).unwrap_or_default()

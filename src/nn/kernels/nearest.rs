@@ -4,8 +4,8 @@ use burn::tensor::{Int, Tensor};
 use rayon::prelude::*;
 
 use super::{on_cpu, view};
-use crate::matrix::{Packed, TASK_ROWS};
-use crate::simd::{self, dispatch};
+use crate::base::matrix::{Packed, TASK_ROWS};
+use crate::base::simd::{self, dispatch};
 
 fn positions(indices: Tensor<2, Int>) -> Vec<u32> {
     indices.into_data().iter::<u32>().collect()

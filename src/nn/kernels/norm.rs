@@ -3,8 +3,8 @@
 use burn::tensor::Tensor;
 
 use super::{Gradient, Kernel, Output, total};
-use crate::matrix::{Matrix, TASK_ROWS, by_rows, in_tasks};
-use crate::simd::{self, Simd, V, dispatch};
+use crate::base::matrix::{Matrix, TASK_ROWS, by_rows, in_tasks};
+use crate::base::simd::{self, Simd, V, dispatch};
 
 pub const EPSILON: f32 = 1e-5;
 

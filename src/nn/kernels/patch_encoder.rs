@@ -10,8 +10,8 @@ use rayon::prelude::*;
 
 use super::norm::EPSILON;
 use super::{Gradient, Kernel, Output, total};
-use crate::matrix::{Matrix, by_rows};
-use crate::simd::{MAX_LANES, Simd, V, dispatch};
+use crate::base::matrix::{Matrix, by_rows};
+use crate::base::simd::{MAX_LANES, Simd, V, dispatch};
 
 pub const CHANNELS: usize = 8;
 const GROUPS: usize = 4;

@@ -3,8 +3,8 @@
 use burn::tensor::Tensor;
 
 use super::{Gradient, Kernel, Output};
-use crate::matrix::{Matrix, TASK_ROWS, add_to, by_rows};
-use crate::simd::vectorised;
+use crate::base::matrix::{Matrix, TASK_ROWS, add_to, by_rows};
+use crate::base::simd::vectorised;
 
 /// The mean of each run of this many rows.
 #[derive(Debug, Clone)]

@@ -3,7 +3,7 @@
 use burn::tensor::Tensor;
 
 use super::{Gradient, Kernel, Output};
-use crate::matrix::Matrix;
+use crate::base::matrix::Matrix;
 
 /// Passes its input on, and multiplies the gradient by a factor. A negative one is gradient reversal.
 #[derive(Debug, Clone)]

@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::opener::Opener;
 use super::sources::{Found, Sources};
-use crate::error::{Kind, Result};
+use crate::base::error::{Kind, Result};
+use crate::base::settings::{Check, Seconds, require};
 use crate::recording::{Finding, Modality, Severity};
-use crate::settings::{Check, Seconds, require};
 
 /// How `score` treats files that are still arriving. `run` takes files as they are.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
@@ -54,7 +54,7 @@ impl Arrivals {
         };
         let mut waiting = HashMap::new();
         if let Some(rest) = fresh.iter().filter_map(|found| settle.checked_sub(age(found))).max() {
-            crate::interrupt::sleep(rest)?;
+            crate::base::interrupt::sleep(rest)?;
             let stamps: HashMap<String, String> = sources
                 .list(&mut Vec::new())?
                 .into_iter()

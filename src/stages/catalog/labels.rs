@@ -7,11 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use super::Problem;
 use super::sources::{Found, Sources};
-use crate::error::{Result, Within};
+use crate::base::error::{Result, Within};
+use crate::base::settings::{Check, require};
 use crate::formats::{sheet, text};
 use crate::lake::store::Store;
 use crate::recording::{Finding, Severity};
-use crate::settings::{Check, require};
 
 /// Labels come from the `label` group of a source's `match`, or from a sheet. Case and spacing do
 /// not matter, and any other value means unlabelled.

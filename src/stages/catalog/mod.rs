@@ -26,10 +26,10 @@ use super::tables::{
     SubjectRow,
 };
 use super::work::{self, Note, Worker};
-use crate::error::{Error, Result, suggest};
+use crate::base::error::{Error, Result, suggest};
+use crate::base::hash::fingerprint;
 use crate::eval::split::{Fold, Split};
 use crate::formats::text;
-use crate::hash::fingerprint;
 use crate::lake::rows::Row;
 use crate::recording::{Finding, Modality};
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::sources::{Found, Source, Sources};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::formats::bids::names;
 use crate::formats::companions::{self, Index};
 use crate::formats::{self, File, Folder, Hints};

@@ -9,7 +9,7 @@ use arrow::array::{
 
 use super::labels::Statements;
 use super::{Catalogued, Problem};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::formats::text;
 use crate::lake::rows::{Row, batch_of};
 use crate::recording::Finding;

@@ -3,9 +3,9 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::base::simd::{MAX_LANES, vectorised};
 use crate::dsp::stats::{Moments, median};
 use crate::recording::{Finding, Modality, Recording, Severity};
-use crate::simd::{MAX_LANES, vectorised};
 
 /// A flat channel repeats this share of its samples, and a clipped one this share at its extremes.
 const FLAT_SHARE: f64 = 0.9;

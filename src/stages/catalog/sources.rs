@@ -6,16 +6,16 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Problem;
-use crate::error::{Error, Result, Within, suggest};
+use crate::base::error::{Error, Result, Within, suggest};
+use crate::base::hash::fingerprint;
+use crate::base::settings::{Check, Pattern, require, under};
 use crate::formats::bids::names::{self, Name};
 use crate::formats::companions::{self, Index};
 use crate::formats::{self, ColumnMap, Hints, Voltage};
-use crate::hash::fingerprint;
 use crate::lake::store::Store;
 use crate::recording::eye::Screen;
 use crate::recording::positions::Montage;
 use crate::recording::{Finding, Modality, Severity};
-use crate::settings::{Check, Pattern, require, under};
 use crate::stages::work::UNREADABLE;
 
 /// The recordings of each modality. They pair up by subject, session and task.

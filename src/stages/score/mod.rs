@@ -23,12 +23,12 @@ use super::tables::{
 use super::train::{Classifier, Scored, Scorer};
 use super::work::{self, Emit, Note, Site, Worker};
 use super::{Graph, Kind, Stage, fitted};
-use crate::error::{Error, Result, Within};
+use crate::base::error::{Error, Result, Within};
+use crate::base::settings::{Check, require};
 use crate::eval::metrics;
 use crate::lake::rows::Row;
 use crate::lake::table::Span;
 use crate::recording::Finding;
-use crate::settings::{Check, require};
 
 const ALGORITHM: u32 = 1;
 

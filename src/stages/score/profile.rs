@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::hash::fingerprint;
+use crate::base::hash::fingerprint;
 use crate::recording::{Modality, electrodes};
 use crate::stages::catalog::Usable;
 use crate::stages::catalog::scan::Scan;

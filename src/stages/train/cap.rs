@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::recording::electrodes::canonical;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -2,7 +2,7 @@
 
 use burn::tensor::Tensor;
 
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::models::{Step, balanced_weights};
 use crate::nn::kernels::Kernel;
 use crate::nn::kernels::loss::CrossEntropy;

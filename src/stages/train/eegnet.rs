@@ -4,10 +4,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Fitter, Identity, Model, Scorer, raw_eeg};
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::settings::{Check, Seconds, require, under};
 use crate::models::eegnet::{self, Config};
 use crate::nn::weights::Weights;
-use crate::settings::{Check, Seconds, require, under};
 use crate::stages::Graph;
 use crate::stages::context::{Context, Settings};
 use crate::stages::work::Site;

@@ -3,10 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::Classifier;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::settings::node::{Mistake, Node, Value};
 use crate::lake::rows::row;
 use crate::nn::weights::Weights;
-use crate::settings::node::{Mistake, Node, Value};
 use crate::train::fit::Measure;
 
 const MAX_CANDIDATES: usize = 1000;

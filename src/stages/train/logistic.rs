@@ -10,7 +10,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Fitter, Identity, Model, Scored, Scorer};
-use crate::error::{Error, Result, suggest};
+use crate::base::error::{Error, Result, suggest};
+use crate::base::settings::{Check, require};
 use crate::eval::metrics;
 use crate::eval::split::Role;
 use crate::lake::file::FileReader;
@@ -20,7 +21,6 @@ use crate::lake::table::Span;
 use crate::models::logistic;
 use crate::nn::weights::Weights;
 use crate::recording::electrodes;
-use crate::settings::{Check, require};
 use crate::stages::context::{Context, Settings};
 use crate::stages::fitted::People;
 use crate::stages::tables::WindowKey;

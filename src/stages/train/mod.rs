@@ -30,14 +30,14 @@ use super::fitted::{self, Fitted, People};
 use super::tables::MODELS;
 use super::work::Site;
 use super::{Graph, Kind, ftsm, kinds};
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::settings::node::{Mistake, Node};
+use crate::base::settings::{Check, Invalid, require};
 use crate::lake::rows::Row;
 use crate::lake::table::Span;
 use crate::nn::peers::Alone;
 use crate::nn::weights::Weights;
 use crate::recording::Modality;
-use crate::settings::node::{Mistake, Node};
-use crate::settings::{Check, Invalid, require};
 
 kinds! {
     /// What a `train` stage fits.

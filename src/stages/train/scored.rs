@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::lake::table::Span;
 use crate::recording::Modality;
 use crate::stages::tables::WindowKey;

@@ -3,12 +3,12 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::base::error::{Error, Result};
 use crate::dsp::filter::Filter;
 use crate::dsp::fir;
 use crate::dsp::ica::{Component, decompose};
 use crate::dsp::spectrum::Welch;
 use crate::dsp::stats::{Moments, median};
-use crate::error::{Error, Result};
 use crate::lake::rows::row;
 use crate::recording::positions::{Montage, Position};
 use crate::recording::{Finding, electrodes, pieces};

@@ -3,8 +3,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::base::settings::{Pattern, Seconds};
 use crate::recording::Event;
-use crate::settings::{Pattern, Seconds};
 
 /// Windows are cut only inside blocks, and take their block's task. A block lasts for its event's
 /// duration, or else until the next start or end.

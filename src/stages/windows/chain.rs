@@ -14,10 +14,10 @@ use super::steps::{EegStep, Scope};
 use crate::dsp::filter::Filter;
 use crate::dsp::fir;
 
+use crate::base::error::{Error, Result};
+use crate::base::matrix::add_to;
 use crate::dsp::resample::Resampler;
 use crate::dsp::stats::Moments;
-use crate::error::{Error, Result};
-use crate::matrix::add_to;
 use crate::recording::positions::Montage;
 use crate::recording::{BLOCK_SAMPLES, MICROVOLTS, Recording, electrodes, group_by_rate, pieces};
 use crate::stages::catalog::quality::Fault;
@@ -473,7 +473,7 @@ mod tests {
             samples: Box::new(vec![samples]),
         };
         let steps: Vec<EegStep> =
-            crate::settings::node::Node::from_yaml(steps).unwrap().parse().unwrap();
+            crate::base::settings::node::Node::from_yaml(steps).unwrap().parse().unwrap();
         let designs = Designs::default();
         let chain =
             build(&recording, &steps, &designs, &Montage::default(), &[], &mut Note::default())

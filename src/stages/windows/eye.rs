@@ -4,14 +4,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::steps::EyeStep;
+use crate::base::error::Result;
+use crate::base::settings::{Pattern, Seconds};
 use crate::dsp::clock::{self, Fit};
 use crate::dsp::gaps::{bridge, interpolate};
 use crate::dsp::stats::Moments;
-use crate::error::Result;
 use crate::formats::text;
 use crate::recording::eye::Screen;
 use crate::recording::{Finding, Recording, Segment, electrodes};
-use crate::settings::{Pattern, Seconds};
 
 /// The rate at which blinks are compared with their artefact.
 const ARTEFACT_HZ: f64 = 50.0;

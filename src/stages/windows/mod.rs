@@ -27,13 +27,13 @@ use super::catalog::Usable;
 use super::catalog::opener::Opener;
 use super::context::{Context, Settings, Target};
 use super::{Graph, Kind, work};
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::settings::{Check, Pattern, Seconds, require, under};
 use crate::lake::rows::Row;
 use crate::lake::table::Span;
 use crate::recording::Modality;
 use crate::recording::eye::Screen;
 use crate::recording::positions::Montage;
-use crate::settings::{Check, Pattern, Seconds, require, under};
 
 const ALGORITHM: u32 = 1;
 

@@ -1,8 +1,8 @@
 //! Bad channels and missing samples, filled in from their neighbours.
 
 use super::chain::Lane;
+use crate::base::error::{Error, Result};
 use crate::dsp::{gaps, spline};
-use crate::error::{Error, Result};
 use crate::recording::positions::Montage;
 use crate::recording::{Finding, Severity, electrodes};
 use crate::stages::catalog::quality::Fault;

@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use super::chain::Designs;
 use super::steps::AudioStep;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::matrix::add_to;
 use crate::features::speech::active_level_db;
 use crate::formats::transcript::{OTHER_SPEAKERS, UNTIMED};
-use crate::matrix::add_to;
 use crate::recording::{BLOCK_SAMPLES, Event, Finding, Recording, pieces, words};
 
 /// A file with this share of its samples at full scale is called clipped.

@@ -4,9 +4,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::artefacts::Ica;
+use crate::base::settings::{Check, Seconds, require};
 use crate::dsp::stats::Moments;
 use crate::recording::electrodes;
-use crate::settings::{Check, Seconds, require};
 use crate::stages::catalog::quality::Fault;
 
 /// A step on the EEG. Steps on a continuous segment come first, and steps on each window after them.
@@ -129,11 +129,11 @@ fn rate_in_range(rate_hz: f64) -> Check {
 
 impl EegStep {
     /// The step for a recording with this mains frequency.
-    pub fn at_mains(&self, mains_hz: Option<f64>) -> crate::error::Result<Self> {
+    pub fn at_mains(&self, mains_hz: Option<f64>) -> crate::base::error::Result<Self> {
         match self {
             Self::Notch(frequencies) if frequencies.contains(&Frequency(None)) => {
                 mains_hz.map(|_| Self::Notch(vec![Frequency(mains_hz)])).ok_or_else(|| {
-                    crate::error::Error::input(
+                    crate::base::error::Error::input(
                         "unknown_mains",
                         "it states no mains frequency; give `notch` a number",
                     )

@@ -13,14 +13,14 @@ use serde::{Deserialize, Serialize};
 use super::chain::Designs;
 use super::speech::{Speech, Turns};
 use super::steps::AudioStep;
-use crate::error::{Error, Kind, Result, Within};
+use crate::base::error::{Error, Kind, Result, Within};
+use crate::base::settings::{Check, Seconds, require};
 use crate::formats::{self, Hints};
 use crate::lake::file::FileReader;
 use crate::lake::rows::{Row, row};
 use crate::lake::store::Store;
 use crate::lake::table::Span;
 use crate::recording::{Event, Modality};
-use crate::settings::{Check, Seconds, require};
 use crate::stages::catalog::opener::Opener;
 use crate::stages::catalog::sources::Found;
 use crate::stages::work::{Emit, Note, Site, UNREADABLE, Worker};
@@ -114,7 +114,7 @@ impl Transcribe {
                 None if out.metadata()?.len() > MAX_OUTPUT_BYTES => {
                     Err(failed("printed more than 64 MiB".to_owned()))
                 }
-                None => crate::interrupt::sleep(Duration::from_millis(10)),
+                None => crate::base::interrupt::sleep(Duration::from_millis(10)),
             };
             if let Err(error) = waited {
                 // SAFETY: the call takes no pointers. The group is the child's own, which has not been waited for.

@@ -10,7 +10,7 @@ use burn::tensor::Device;
 use serde::{Deserialize, Serialize};
 
 use super::{Emit, Note, Site, UNREADABLE, Worker};
-use crate::error::{Error, Kind, Result};
+use crate::base::error::{Error, Kind, Result};
 use crate::lake::Lake;
 use crate::lake::file::{DataFile, FileWriter};
 use crate::lake::rows::row;
@@ -114,7 +114,7 @@ impl Job {
         'file: loop {
             let mut writer = FileWriter::create(&self.store, &self.table, self.schema.clone())?;
             for (at, assignment) in assignments.iter().enumerate() {
-                crate::interrupt::check()?;
+                crate::base::interrupt::check()?;
                 let mut wrote = false;
                 let mut emit = |batch: RecordBatch| {
                     wrote = true;

@@ -26,12 +26,12 @@ use super::context::{Tables, Target};
 use super::score::explanations::Sums;
 use super::windows::artefacts::RemovedRow;
 use super::windows::eye::Alignment;
-use crate::error::{Error, Result, Within};
+use crate::base::error::{Error, Result, Within};
+use crate::base::progress::Progress;
 use crate::lake::block_on;
 use crate::lake::file::{DataFile, Unit};
 use crate::lake::rows::Row;
 use crate::lake::store::Store;
-use crate::progress::Progress;
 use crate::recording::Finding;
 
 /// Each thread gets about this many partitions, and each partition reads between these numbers of bytes.
@@ -178,7 +178,7 @@ pub fn run<W: Worker>(
         (tables.get(&target.table)?, Progress::new(label, change.missing.len()));
     let (mut stale, mut files, mut committed) = (change.stale, Vec::new(), Instant::now());
     loop {
-        crate::interrupt::check()?;
+        crate::base::interrupt::check()?;
         let next = block_on(finished.next()).transpose()?;
         let done = next.is_none();
         for file in next.into_iter().flatten() {

@@ -16,10 +16,10 @@ use datafusion::physical_plan::{
 use futures::TryStreamExt;
 
 use super::job::{Assignment, Host, Order};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::progress::log;
 use crate::lake::file::DataFile;
 use crate::lake::rows::{Row, row};
-use crate::progress::log;
 
 row! {
     /// The plan's output.

@@ -4,7 +4,7 @@ use arrow::array::RecordBatch;
 use burn::tensor::Device;
 
 use super::restore;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::lake::rows::{Row, row};
 use crate::models::elpg_dtfs::Config;
 use crate::nn::values;

@@ -7,12 +7,12 @@ use arrow::datatypes::Float32Type;
 use burn::tensor::Device;
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::matrix::add_to;
 use crate::lake::file::FileReader;
 use crate::lake::rows::{Row, cells};
 use crate::lake::store::Store;
 use crate::lake::table::Span;
-use crate::matrix::add_to;
 use crate::models::elpg_dtfs::Input;
 use crate::nn::tensor;
 use crate::stages::features::{PEARSON, PEARSON_CHANNELS};

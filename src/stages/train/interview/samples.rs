@@ -5,8 +5,8 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::vocabulary::{Splitter, Vocabulary};
+use crate::base::error::Result;
 use crate::dsp::stats::Moments;
-use crate::error::Result;
 use crate::lake::rows::Names;
 use crate::lake::table::Span;
 use crate::models::interview_transformer::input::BANDS;

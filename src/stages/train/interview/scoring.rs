@@ -4,8 +4,8 @@ use burn::tensor::Device;
 
 use super::samples::{self, Layout, MODALITIES, Samples};
 use super::vocabulary::Splitter;
-use crate::error::Result;
-use crate::hash::random;
+use crate::base::error::Result;
+use crate::base::hash::random;
 use crate::lake::table::Span;
 use crate::models::interview_transformer::{Config, Input, InterviewTransformer, Output};
 use crate::models::{Step, Tally};

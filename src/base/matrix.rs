@@ -9,8 +9,8 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
+use crate::base::simd::{MAX_LANES, Simd, V, dispatch, vectorised};
 use crate::recording::pieces;
-use crate::simd::{MAX_LANES, Simd, V, dispatch, vectorised};
 
 /// Rows that one task of a row-wise kernel takes.
 pub const TASK_ROWS: usize = 96;

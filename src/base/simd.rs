@@ -36,32 +36,32 @@ pub(crate) static ARCH: LazyLock<Arch> = LazyLock::new(|| {
 /// Evaluates `dispatch!(s => expression)` with `s` bound to the instruction set in use.
 macro_rules! dispatch {
     ($s:ident => $body:expr) => {
-        match *$crate::simd::ARCH {
+        match *$crate::base::simd::ARCH {
             #[cfg(target_arch = "x86_64")]
-            $crate::simd::Arch::Avx512($s) => pulp::Simd::vectorize(
+            $crate::base::simd::Arch::Avx512($s) => pulp::Simd::vectorize(
                 $s,
-                $crate::simd::once(
+                $crate::base::simd::once(
                     #[inline(always)]
                     || $body,
                 ),
             ),
             #[cfg(target_arch = "x86_64")]
-            $crate::simd::Arch::Avx2($s) => pulp::Simd::vectorize(
+            $crate::base::simd::Arch::Avx2($s) => pulp::Simd::vectorize(
                 $s,
-                $crate::simd::once(
+                $crate::base::simd::once(
                     #[inline(always)]
                     || $body,
                 ),
             ),
             #[cfg(target_arch = "aarch64")]
-            $crate::simd::Arch::Neon($s) => pulp::Simd::vectorize(
+            $crate::base::simd::Arch::Neon($s) => pulp::Simd::vectorize(
                 $s,
-                $crate::simd::once(
+                $crate::base::simd::once(
                     #[inline(always)]
                     || $body,
                 ),
             ),
-            $crate::simd::Arch::Portable => {
+            $crate::base::simd::Arch::Portable => {
                 let $s = pulp::Scalar::new();
                 $body
             }
@@ -80,7 +80,7 @@ pub(crate) fn once<R, F: FnOnce() -> R>(closure: F) -> F {
 /// Compiles plain loops once for each instruction set, for the compiler to vectorise.
 macro_rules! vectorised {
     ($body:expr) => {
-        $crate::simd::dispatch!(_s => $body)
+        $crate::base::simd::dispatch!(_s => $body)
     };
 }
 pub(crate) use vectorised;

@@ -11,7 +11,7 @@ use serde::de::{self, Deserialize, DeserializeOwned, Deserializer, IntoDeseriali
 use serde_saphyr::Spanned;
 
 use super::Invalid;
-use crate::error::suggest;
+use crate::base::error::suggest;
 
 /// Line and column, from 1.
 pub type Place = (u64, u64);

@@ -1,0 +1,9 @@
+//! What everything else stands on. Nothing here knows of recordings, tables or models.
+
+pub mod error;
+pub mod hash;
+pub mod interrupt;
+pub mod matrix;
+pub mod progress;
+pub mod settings;
+pub mod simd;
