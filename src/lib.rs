@@ -6,27 +6,31 @@
 
 mod audit;
 mod base;
+mod catalog;
 mod cli;
 mod cluster;
 mod dsp;
+mod engine;
 mod eval;
 mod features;
 mod formats;
 mod init;
 mod lake;
 mod library;
-mod models;
+
 mod nn;
 mod pipeline;
 mod recording;
+mod registry;
 mod report;
 mod simulate;
 mod stages;
 #[cfg(test)]
 mod testing;
-mod train;
+mod training;
 mod upkeep;
 
 pub use base::error::Error;
 pub use cli::main;
 pub use library::{query, run};
+use registry::models;

@@ -6,7 +6,7 @@ use crate::base::error::Error;
 use crate::lake::{Lake, sql};
 use crate::nn::peers::Alone;
 use crate::pipeline::Pipeline;
-use crate::pipeline::run::{Command, Means};
+use crate::pipeline::run::{Command, Resources};
 
 /// Starts the threads that all work is done on; 0 stands for one per core. A program's own pool is kept, if it has one.
 pub(crate) fn start_threads(count: usize) {
@@ -22,7 +22,7 @@ pub fn run(pipeline: impl AsRef<Path>, variables: &[(&str, &str)]) -> Result<Str
     let pipeline = Pipeline::load(pipeline.as_ref(), &variables)?;
     pipeline.execute(
         Command::Run { until: None },
-        &Means { device: burn::tensor::Device::flex(), cluster: None, peers: &Alone },
+        &Resources { device: burn::tensor::Device::flex(), cluster: None, peers: &Alone },
     )?;
     Ok(pipeline.lake)
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::AuditRow;
-use crate::stages::catalog::{Cohort, Usable};
+use crate::engine::cohort::{Cohort, Usable};
 
 /// Two recordings overlap if they share this many marks at one offset.
 const SHARED_MARKS: usize = 2;

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::base::error::{Error, Result, suggest};
+use crate::catalog::column_name;
 use crate::dsp::stats::quantile;
+use crate::engine::cohort::{Cohort, Scan, Usable};
 use crate::eval::confounds::Strata;
 use crate::formats::text;
 use crate::recording::{Modality, electrodes};
-use crate::stages::catalog::scan::Scan;
-use crate::stages::catalog::{Cohort, Usable, column_name};
 
 pub const KINDS: [&str; 3] = ["acquisition", "quality", "covariate"];
 const USUAL_COVARIATES: [&str; 8] =

@@ -4,12 +4,11 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::AuditRow;
 use crate::base::error::Result;
+use crate::engine::stage::Context;
 use crate::eval::split::Role;
-use crate::stages::context::Context;
-use crate::stages::fitted;
-use crate::stages::score::roles::Roles;
-use crate::stages::score::split_key;
-use crate::stages::tables::{PREDICTIONS, PredictionRow};
+use crate::lake::schema::{PREDICTIONS, PredictionRow, split_key};
+use crate::training::roles::Roles;
+use crate::training::stored;
 
 /// A row for the model and for each fitted stage that it rests on. People are recognised by subject id and by content.
 pub fn rows(model: &String, context: &Context) -> Result<Vec<AuditRow>> {
@@ -28,7 +27,7 @@ pub fn rows(model: &String, context: &Context) -> Result<Vec<AuditRow>> {
         .len()
     };
     let row = |stage: String| {
-        let stored = fitted::stored(tables, &stage)?;
+        let stored = stored::rows(tables, &stage)?;
         let (roles, people) = (Roles::new(&stored, cohort), persons(&mut tested.keys().copied()));
         let held_out = |subject: &str, fold: Option<i32>| {
             fold.is_some_and(|fold| {
@@ -62,7 +61,7 @@ pub fn rows(model: &String, context: &Context) -> Result<Vec<AuditRow>> {
         })
     };
     let known = tables
-        .get(crate::stages::tables::MODELS)?
+        .get(crate::lake::schema::MODELS)?
         .borrow()
         .units()
         .map(|unit| unit.key.clone())

@@ -13,13 +13,14 @@ use serde::{Deserialize, Serialize};
 use self::facts::Fact;
 pub use self::strata::SubgroupRow;
 use crate::base::error::Result;
+use crate::engine::stage::{Context, Graph};
+use crate::engine::target::{SettingsHash, Target};
 use crate::eval::confounds::People;
 use crate::eval::split::Role;
 use crate::lake::rows::{Row, row};
-use crate::stages::context::{Context, Settings, Target};
-use crate::stages::score::roles::Roles;
-use crate::stages::tables::{METRICS, SUBJECT_PREDICTIONS, SUBJECTS, SubjectPredictionRow};
-use crate::stages::{Graph, fitted};
+use crate::lake::schema::{METRICS, SUBJECT_PREDICTIONS, SUBJECTS, SubjectPredictionRow};
+use crate::training::roles::Roles;
+use crate::training::stored;
 
 const ALGORITHM: u32 = 1;
 /// Facts are a warning if they predict the label this well, and chance would hardly.
@@ -92,7 +93,7 @@ struct Sample<'a> {
 
 impl<'a> Sample<'a> {
     fn of(model: &str, context: &Context<'a>) -> Result<Self> {
-        let rows = fitted::stored(context.tables, model)?;
+        let rows = stored::rows(context.tables, model)?;
         let (roles, mut found) = (Roles::new(&rows, context.cohort), BTreeMap::new());
         for subject in context
             .cohort
@@ -234,8 +235,11 @@ impl Audit {
                 own.scan.as_ref().map(|scan| (&scan.content_hash, &scan.device, scan.month)),
             )
         }));
-        let fingerprint =
-            Settings::new(ALGORITHM, &evaluated).on(&(self, contents, tables.planned(SUBJECTS)));
+        let fingerprint = SettingsHash::new(ALGORITHM, &evaluated).on(&(
+            self,
+            contents,
+            tables.planned(SUBJECTS),
+        ));
         let [audit, subgroups] = self::tables(context.graph)
             .map(|name| Target::whole(&name, [(name.clone(), fingerprint.clone())].into()));
         let change = tables.change(&audit)?;

@@ -4,9 +4,9 @@ use serde_json::json;
 
 use super::output::{aligned, say};
 use crate::base::error::{Result, Within};
+use crate::catalog::{opener, scan};
 use crate::formats::{Hints, Voltage};
 use crate::recording::{Finding, Modality};
-use crate::stages::catalog::{opener, scan};
 
 const SHOWN_EVENTS: usize = 10;
 

@@ -14,11 +14,11 @@ use crate::base::interrupt;
 use crate::base::progress::log;
 use crate::base::settings::Seconds;
 use crate::cluster::ranks;
+use crate::lake::schema::{MetricRow, ProblemRow};
 use crate::nn::peers::{Alone, Peers};
-use crate::pipeline::run::{Command, Means, Outcome};
+use crate::pipeline::run::{Command, Outcome, Resources};
 use crate::pipeline::schedule::Schedule;
 use crate::pipeline::{Pipeline, follow};
-use crate::stages::tables::{MetricRow, ProblemRow};
 
 const SHOWN_PROBLEMS: usize = 8;
 
@@ -45,12 +45,12 @@ fn assignment(text: &str) -> Result<(String, String), &'static str> {
 }
 
 impl Common {
-    fn load<'a>(&self, peers: &'a dyn Peers) -> Result<(Pipeline, Means<'a>)> {
+    fn load<'a>(&self, peers: &'a dyn Peers) -> Result<(Pipeline, Resources<'a>)> {
         let mut pipeline = Pipeline::load(&self.pipeline, &self.overrides)?;
         pipeline.lake = self.lake.clone().unwrap_or(pipeline.lake);
         Ok((
             pipeline,
-            Means { device: self.device.open()?, cluster: self.cluster.connect()?, peers },
+            Resources { device: self.device.open()?, cluster: self.cluster.connect()?, peers },
         ))
     }
 }
@@ -156,7 +156,7 @@ impl Score {
     }
 
     /// A failed pass is logged, and the next one tries again.
-    fn repeat(&self, schedule: &Schedule, pipeline: &Pipeline, means: &Means) -> Result<()> {
+    fn repeat(&self, schedule: &Schedule, pipeline: &Pipeline, means: &Resources) -> Result<()> {
         let mut last = None;
         loop {
             interrupt::sleep(schedule.wait(last.as_ref(), &Local::now())?)?;

@@ -6,7 +6,8 @@ use super::output::say;
 use crate::base::error::{Error, Result};
 use crate::base::settings::Seconds;
 use crate::lake::Lake;
-use crate::upkeep::{forget::forget, vacuum::vacuum};
+use crate::upkeep::forget::forget;
+use crate::upkeep::vacuum::vacuum;
 
 /// A shorter retention could remove files under a reader, or under a writer on S3.
 const SAFE_RETENTION: Seconds = Seconds(7.0 * 86_400.0);

@@ -16,9 +16,10 @@ use datafusion_proto::logical_plan::LogicalExtensionCodec;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 
 use crate::base::error::Error;
+use crate::engine::work::job::Host;
+use crate::engine::work::plan::RecordingsExec;
 use crate::lake::snapshot::Snapshot;
-use crate::stages::work::job::Host;
-use crate::stages::work::plan::RecordingsExec;
+use crate::registry::REGISTRY;
 
 /// No Protocol Buffers message starts with a zero byte.
 const OURS: &[u8] = b"\0recordings";
@@ -32,7 +33,11 @@ impl Codec {
     /// `device` is where the decoded plans run their networks, if this process runs them.
     pub fn new(device: Device) -> Arc<Self> {
         Arc::new(Self {
-            host: Arc::new(Host::Cluster(device, Default::default())),
+            host: Arc::new(Host::Cluster {
+                device,
+                registry: &REGISTRY,
+                ready: Default::default(),
+            }),
             ballista: Default::default(),
         })
     }

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use super::naming::Naming;
 use super::quoted;
+use crate::catalog::labels::comparable;
 use crate::formats::{parts, sheet, text};
 use crate::lake::store::Store;
-use crate::stages::catalog::labels::comparable;
 
 const IDS: [&str; 7] =
     ["participant_id", "participants_id", "subject_id", "subject", "participant", "id", "sub"];

@@ -10,11 +10,11 @@ use rayon::prelude::*;
 
 use self::naming::Naming;
 use crate::base::error::{Error, Kind, Result};
+use crate::catalog::opener::open_file;
 use crate::formats::bids::names;
 use crate::formats::{self, Hints, companions};
 use crate::lake::store::Store;
 use crate::recording::{Modality, Recording, electrodes};
-use crate::stages::catalog::opener::open_file;
 
 /// Of each kind of file, this many are opened.
 const OPENED: usize = 24;

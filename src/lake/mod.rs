@@ -3,6 +3,7 @@
 mod durable;
 pub mod file;
 pub mod rows;
+pub mod schema;
 pub mod signals;
 pub mod snapshot;
 pub mod sql;

@@ -3,13 +3,13 @@
 use std::collections::HashMap;
 
 use crate::base::error::Result;
+use crate::engine::stage::Context;
+use crate::engine::work::note::Noted;
 use crate::lake::rows::Row;
+use crate::lake::schema::{ALIGNMENTS, AlignmentRow, PREDICTIONS, PROBLEMS, ProblemRow, split_key};
 use crate::recording::Finding;
-use crate::stages::Stage;
-use crate::stages::context::Context;
-use crate::stages::score::split_key;
-use crate::stages::tables::{ALIGNMENTS, AlignmentRow, PREDICTIONS, PROBLEMS, ProblemRow};
-use crate::stages::work::Note;
+use crate::stages::sql::Sql;
+use crate::stages::windows::eye::Alignment;
 
 /// Writes both tables, and returns the problems.
 pub fn record(context: &Context) -> Result<Vec<ProblemRow>> {
@@ -29,10 +29,8 @@ pub fn record(context: &Context) -> Result<Vec<ProblemRow>> {
     let mut alignments = Vec::new();
     let paths: HashMap<&str, &str> =
         cohort.usable().map(|(found, _)| (found.id.as_str(), found.path.as_str())).collect();
-    let per_recording = graph
-        .stages
-        .iter()
-        .filter(|(_, stage)| stage.has_table() && !matches!(stage, Stage::Sql(_)));
+    let per_recording =
+        graph.stages.iter().filter(|(_, stage)| stage.has_table() && !stage.is::<Sql>());
     let sides: Vec<String> = graph.side_tables().map(|(table, _)| table).collect();
     for name in
         per_recording.map(|(name, _)| name).chain(&sides).map(String::as_str).chain([PREDICTIONS])
@@ -41,10 +39,9 @@ pub fn record(context: &Context) -> Result<Vec<ProblemRow>> {
             let (stage, id) =
                 if name == PREDICTIONS { split_key(&unit.key) } else { (name, unit.key.as_str()) };
             let Some(path) = paths.get(id) else { continue };
-            let note = Note::of(unit);
-            problems
-                .extend(note.findings.into_iter().map(|finding| row(path, finding, Some(stage))));
-            alignments.extend(note.alignment.map(|found| AlignmentRow {
+            let findings = Vec::<Finding>::of_unit(unit).unwrap_or_default();
+            problems.extend(findings.into_iter().map(|finding| row(path, finding, Some(stage))));
+            alignments.extend(Alignment::of_unit(unit).map(|found| AlignmentRow {
                 stage: stage.to_owned(),
                 recording_id: id.to_owned(),
                 eye_recording_id: found.eye_recording_id,

@@ -3,33 +3,33 @@
 use burn::tensor::Device;
 
 use crate::base::error::{Error, Result, Within};
+use crate::engine::cohort::Cohort;
+use crate::engine::stage::{Context, Graph};
+use crate::engine::tables::Tables;
 use crate::lake::Lake;
 use crate::nn::peers::Peers;
-use crate::stages::Graph;
-use crate::stages::catalog::Cohort;
-use crate::stages::context::{Context, Tables};
-use crate::stages::fitted::Summons;
+use crate::registry::REGISTRY;
+use crate::training::fitted::StageOrder;
 
 /// Returns when rank 0 has called [`dismiss`].
 pub fn follow(peers: &dyn Peers, device: &Device) -> Result<()> {
     crate::base::progress::silence();
-    while let Some(Summons::<Graph, Cohort> {
-        lake,
-        graph,
-        cohort,
-        seed,
-        stage,
-        input: (input, version),
-    }) = peers.hear()?
-    {
-        let tables = Tables::open(Lake::open_existing(&lake)?, device, &[])?;
+    while let Some(order) = peers.hear::<Option<StageOrder<serde_json::Value, Cohort>>>()? {
+        let StageOrder { lake, mut graph, cohort, seed, stage, input, input_version: version } =
+            order;
+        let graph = Graph {
+            sources: serde_json::from_value(graph["sources"].take())?,
+            stages: Graph::restore_stages(graph["stages"].take(), &REGISTRY)?,
+        };
+
+        let tables = Tables::open(Lake::open_existing(&lake)?, device, &REGISTRY, &[])?;
         if tables.get(&input)?.borrow().version() != version {
             return Err(Error::failed(format!(
                 "this rank and rank 0 see different versions of `{input}` in {lake}; run again"
             )));
         }
         let context = Context { tables: &tables, graph: &graph, cohort: &cohort, seed, peers };
-        graph.stages[&stage].get().run(&stage, &context, &[]).within(format!("stage `{stage}`"))?;
+        graph.stages[&stage].run(&stage, &context, &[]).within(format!("stage `{stage}`"))?;
     }
     Ok(())
 }

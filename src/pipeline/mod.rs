@@ -21,13 +21,15 @@ use crate::audit::Audit;
 use crate::base::error::{Error, Result};
 use crate::base::settings::node::{Mistake, Node};
 use crate::base::settings::{Check, Invalid, is_plain_name, require, under};
+use crate::catalog::arrivals::Arrivals;
+use crate::catalog::labels::Labels;
+use crate::engine::sources::Sources;
+use crate::engine::stage::{Graph, Kind};
 use crate::eval::split::Split;
 use crate::formats::text;
-use crate::stages::catalog::arrivals::Arrivals;
-use crate::stages::catalog::labels::Labels;
-use crate::stages::catalog::sources::Sources;
-use crate::stages::tables::FIXED;
-use crate::stages::{Graph, Stage};
+use crate::lake::schema::FIXED;
+use crate::registry::REGISTRY;
+use crate::stages::train::Train;
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
 
@@ -58,9 +60,25 @@ struct File {
     audit: Audit,
     /// The stages by name, in any order.
     #[serde(default)]
-    #[schemars(with = "BTreeMap<String, Stage>")]
+    #[schemars(with = "BTreeMap<String, AnyStage>")]
     #[expect(dead_code, reason = "stages are read one by one, by their kind")]
     stages: BTreeMap<String, serde::de::IgnoredAny>,
+}
+
+/// Stands for every registered kind of stage in the file's schema.
+struct AnyStage;
+
+impl JsonSchema for AnyStage {
+    fn schema_name() -> std::borrow::Cow<'static, str> {
+        "Stage".into()
+    }
+
+    fn json_schema(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
+        let mut schema = REGISTRY.schema::<dyn Kind>(generator);
+        let about = "A stage. Its name is the name of its table or model.";
+        schema.insert("description".to_owned(), about.into());
+        schema
+    }
 }
 
 #[derive(Debug)]
@@ -111,7 +129,7 @@ impl Pipeline {
         for (name, settings) in
             document.clone().take("stages").iter().flat_map(Node::entries).flatten()
         {
-            stages.insert(name.parse()?, Stage::parse(settings.clone())?);
+            stages.insert(name.parse()?, REGISTRY.parse(settings.clone())?);
         }
         let name = file.name.unwrap_or_else(|| file_name.to_owned());
         let mut pipeline = Self {
@@ -158,11 +176,11 @@ impl Pipeline {
                 "every lake has a table of this name; choose another",
             )?;
             require(
-                self.labels.is_some() || !matches!(stage, Stage::Train(_)),
+                self.labels.is_some() || !stage.is::<Train>(),
                 &key,
                 "training needs `labels`",
             )?;
-            under(&key, stage.get().check(graph))?;
+            under(&key, stage.check(graph))?;
         }
         for (table, owner) in graph.side_tables() {
             require(is_plain_name(&table), format!("stages.{owner}"), "the name is too long")?;

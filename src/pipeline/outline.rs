@@ -4,10 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use super::Pipeline;
 use crate::base::error::{Result, Within};
+use crate::catalog::labels::Labels;
 use crate::eval::split::Split;
 use crate::lake::Lake;
 use crate::recording::positions::Montage;
-use crate::stages::catalog::labels::Labels;
 
 const FILE: &str = "_pipeline.json";
 
@@ -42,7 +42,7 @@ impl Outline {
             let stage = &graph.stages[&name];
             Ok(Outlined {
                 kind: stage.word().to_owned(),
-                inputs: stage.get().inputs(graph),
+                inputs: stage.inputs(graph),
                 settings: serde_json::to_value(stage)?,
                 name,
             })

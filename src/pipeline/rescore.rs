@@ -1,27 +1,30 @@
 //! The stages that `score` takes, and their settings: those that the stored models were trained with.
 
-use indexmap::IndexMap;
-
 use crate::base::error::{Error, Result, Within};
 use crate::base::progress::log;
-use crate::stages::context::Tables;
-use crate::stages::tables::{MODELS, TRAINING_LOG};
-use crate::stages::{Graph, Stage, fitted};
+use crate::engine::stage::{Graph, Stage};
+use crate::engine::tables::Tables;
+use crate::lake::schema::{MODELS, TRAINING_LOG};
+use crate::stages::score::Score;
+use crate::stages::train::Train;
+use crate::stages::windows::Windows;
+use crate::training::stored;
 
 /// The pipeline's graph with each scored model, and the stages that prepare its input, as the lake
 /// stores them; and the stages that scoring cannot do without.
 pub fn stored_graph(graph: &Graph, tables: &Tables) -> Result<(Graph, Vec<String>)> {
     let (mut stored, mut needed) = (graph.clone(), Vec::new());
     for (name, stage) in &graph.stages {
-        let Stage::Score(score) = stage else { continue };
+        let Some(score) = stage.downcast::<Score>() else { continue };
         for model in &score.models {
-            let row = fitted::stored(tables, model)?.remove(0);
+            let row = stored::rows(tables, model)?.remove(0);
             let place = format!("the stored settings of `{model}`");
-            let mut stages: IndexMap<String, Stage> =
-                serde_json::from_str(&row.preparation).within(&place)?;
+            let preparation = serde_json::from_str(&row.preparation).within(&place)?;
+            let mut stages = Graph::restore_stages(preparation, tables.registry).within(&place)?;
             let preparation: Vec<String> = stages.keys().cloned().collect();
-            stages.insert(model.clone(), serde_json::from_str(&row.settings).within(&place)?);
-            if !matches!(stages[model], Stage::Train(_)) {
+            let settings = serde_json::from_str(&row.settings).within(&place)?;
+            stages.insert(model.clone(), tables.registry.restore(settings).within(&place)?);
+            if !stages[model].is::<Train>() {
                 return Err(Error::failed(format!(
                     "the lake's `{model}` is not a classifier; `neurolake run` trains it"
                 )));
@@ -32,13 +35,8 @@ pub fn stored_graph(graph: &Graph, tables: &Tables) -> Result<(Graph, Vec<String
                 {
                     continue;
                 }
-                let recogniser = |stage: Option<&Stage>| {
-                    if let Some(Stage::Windows(windows)) = stage {
-                        windows.transcribe.clone()
-                    } else {
-                        None
-                    }
-                };
+                let recogniser =
+                    |stage: Option<&Stage>| stage?.downcast::<Windows>()?.transcribe.clone();
                 // Whoever can write to a lake must not get to choose the programs that scoring starts.
                 if recogniser(Some(&settings)).is_some_and(|own| {
                     recogniser(graph.stages.get(&name))

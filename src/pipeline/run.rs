@@ -12,13 +12,16 @@ use crate::audit::AuditRow;
 use crate::base::error::{Error, Kind, Result, Within, suggest};
 use crate::base::interrupt;
 use crate::base::progress::log;
+use crate::catalog::{Catalog, Purpose};
+use crate::engine::stage::{Context, Graph, Output, Stage};
+use crate::engine::tables::Tables;
+use crate::engine::target::{Change, Target};
 use crate::lake::rows::Row;
+use crate::lake::schema::{FIXED, METRICS, MetricRow, ProblemRow, RUNS, RunRow};
 use crate::lake::{Cluster, Lake};
 use crate::nn::peers::Peers;
-use crate::stages::catalog::{Catalog, Purpose};
-use crate::stages::context::{Change, Context, Tables, Target};
-use crate::stages::tables::{FIXED, METRICS, MetricRow, ProblemRow, RUNS, RunRow};
-use crate::stages::{Graph, Stage};
+use crate::registry::REGISTRY;
+use crate::stages::train::Train;
 
 /// How often a pass starts over because another process committed first.
 const MAX_CONFLICTS: u32 = 40;
@@ -31,7 +34,7 @@ pub enum Command<'a> {
 }
 
 /// What a pass has to work with.
-pub struct Means<'a> {
+pub struct Resources<'a> {
     pub device: Device,
     pub cluster: Option<Arc<dyn Cluster>>,
     pub peers: &'a dyn Peers,
@@ -75,10 +78,10 @@ fn reason(changes: &[Change]) -> String {
 
 impl Pipeline {
     /// Whatever another process has committed is kept, so starting over repeats little.
-    pub fn execute(&self, command: Command, means: &Means) -> Result<Outcome> {
+    pub fn execute(&self, command: Command, resources: &Resources) -> Result<Outcome> {
         let mut conflicts = 0;
         loop {
-            match self.pass(command, means) {
+            match self.pass(command, resources) {
                 Err(error) if error.kind == Kind::Conflict && conflicts < MAX_CONFLICTS => {
                     conflicts += 1;
                     log("info", format!("{error}; starting over"));
@@ -91,7 +94,7 @@ impl Pipeline {
         }
     }
 
-    fn pass(&self, command: Command, means: &Means) -> Result<Outcome> {
+    fn pass(&self, command: Command, resources: &Resources) -> Result<Outcome> {
         let until = if let Command::Plan { until } | Command::Run { until } = command {
             until
         } else {
@@ -108,7 +111,7 @@ impl Pipeline {
         } else {
             Lake::open(&self.lake)
         }?;
-        lake.cluster.clone_from(&means.cluster);
+        lake.cluster.clone_from(&resources.cluster);
         let _lock = if let Command::Plan { .. } = command { None } else { lake.begin_writing()? };
         let own_tables = self
             .graph
@@ -118,7 +121,8 @@ impl Pipeline {
             .map(|(name, _)| name.as_str());
         let tables = Tables::open(
             lake,
-            &means.device,
+            &resources.device,
+            &REGISTRY,
             &own_tables.chain(FIXED.iter().copied()).collect::<Vec<_>>(),
         )?;
         let (graph, needed, purpose) = match command {
@@ -147,7 +151,7 @@ impl Pipeline {
             graph: &graph,
             cohort: &cohort,
             seed: self.seed,
-            peers: means.peers,
+            peers: resources.peers,
         };
         let mut pass = Pass { context: &context, command, template, outcome: Outcome::default() };
         pass.record_catalog(clock.elapsed());
@@ -236,8 +240,7 @@ impl Pass<'_> {
             )));
         }
         if let Some(why) = cohort.folds.as_ref().err().filter(|_| {
-            needed.is_none()
-                && order.iter().any(|name| matches!(graph.stages[name], Stage::Train(_)))
+            needed.is_none() && order.iter().any(|name| graph.stages[name].is::<Train>())
         }) {
             return Err(Error::failed(format!("nothing can be trained: {why}")));
         }
@@ -259,12 +262,11 @@ impl Pass<'_> {
                 left_out.push(name);
                 continue;
             }
-            let targets =
-                stage.get().targets(name, self.context).within(format!("stage `{name}`"))?;
+            let targets = stage.targets(name, self.context).within(format!("stage `{name}`"))?;
             let changes: Vec<Change> =
                 targets.iter().map(|target| tables.change(target)).collect::<Result<_>>()?;
             // An embedding's fingerprint begins with its model's version, which `score` must follow.
-            if optional && changes[0].settings_changed && !matches!(stage, Stage::Embeddings(_)) {
+            if optional && changes[0].settings_changed && stage.output() != Output::TableOfModel {
                 left_out.push(name);
                 continue;
             }
@@ -298,10 +300,10 @@ impl Pass<'_> {
         };
         let (clock, mut result) = (Instant::now(), Ok(()));
         if planning {
-            self.outcome.sizes.push(stage.get().size(self.context));
+            self.outcome.sizes.push(stage.size(self.context));
         } else if due {
             log("info", format!("{name}: running ({})", row.reason));
-            result = stage.get().run(name, self.context, &targets);
+            result = stage.run(name, self.context, &targets);
         }
         row.duration_s = clock.elapsed().as_secs_f64();
         if let Err(error) = &result {

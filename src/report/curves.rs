@@ -6,7 +6,7 @@ use super::chart::{Chart, Series};
 use super::rows;
 use crate::base::error::Result;
 use crate::lake::Lake;
-use crate::stages::tables::{SUBJECT_PREDICTIONS, TRAINING_LOG};
+use crate::lake::schema::{SUBJECT_PREDICTIONS, TRAINING_LOG};
 
 pub const TESTED: &str = "SELECT model, label, probability FROM {} WHERE role = 'test' AND label IS NOT NULL ORDER BY model, probability DESC";
 const LOSSES: &str = "SELECT model, measure, fold, epoch, value FROM {} WHERE measure IN ('loss', 'validation_loss') ORDER BY 1, 2, 3, 4";

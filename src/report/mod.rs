@@ -11,8 +11,8 @@ use serde_json::Value;
 
 use crate::base::error::{Error, Result};
 use crate::lake::Lake;
+use crate::lake::schema::{METRICS, PROBLEMS, RECORDINGS, SUBJECTS};
 use crate::pipeline::outline::Outline;
-use crate::stages::tables::{METRICS, PROBLEMS, RECORDINGS, SUBJECTS};
 
 /// The rows of a query; none if its table is not there.
 fn rows(lake: &Lake, table: &str, sql: &str) -> Result<Vec<Value>> {

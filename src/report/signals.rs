@@ -13,12 +13,12 @@ use crate::dsp::spline;
 use crate::dsp::stats::Moments;
 use crate::features::default_bands;
 use crate::lake::Lake;
+use crate::lake::schema::{RECORDINGS, RecordingRow, SUBJECTS, SubjectRow};
 use crate::lake::table::Span;
 use crate::pipeline::outline::Outline;
 use crate::recording::positions::{Montage, Position};
 use crate::recording::{Modality, electrodes};
-use crate::stages::tables::{RECORDINGS, RecordingRow, SUBJECTS, SubjectRow};
-use crate::train::windows::{Indexer, read_one};
+use crate::training::windows::{Indexer, read_one};
 
 const GROUPS: [(Option<i32>, &str); 3] =
     [(Some(0), "negative"), (Some(1), "positive"), (None, "unlabelled")];

@@ -6,19 +6,22 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::compare::scorer_of;
-use super::context::{Context, Settings, Target, Units};
-use super::score::roles::Roles;
-use super::score::{self, split_key, summary};
-use super::tables::{
-    MODELS, MetricRow, ModelRow, PredictionRow, SUBJECT_PREDICTIONS, SubjectPredictionRow,
-};
-use super::{Graph, Kind, fitted};
+use super::score::{self, summary};
 use crate::base::error::{Error, Result};
 use crate::base::settings::{Check, require};
+use crate::engine::registry::Registry;
+use crate::engine::stage::{Context, Graph, Kind};
+use crate::engine::target::{SettingsHash, Target, Units};
 use crate::eval::calibration::{self, Platt};
 use crate::eval::metrics::{self, Scored};
 use crate::eval::split::Role;
 use crate::lake::rows::{Row, row};
+use crate::lake::schema::{
+    MODELS, MetricRow, ModelRow, PREDICTIONS, PredictionRow, SUBJECT_PREDICTIONS,
+    SubjectPredictionRow, split_key,
+};
+use crate::training::roles::Roles;
+use crate::training::stored;
 
 const ALGORITHM: u32 = 1;
 const ENDINGS: [&str; 3] = ["folds", "metrics", "validation"];
@@ -78,14 +81,11 @@ fn validation_units(model: &str, context: &Context) -> Result<Units> {
     let (roles, subject_of, settings) = (
         Roles::new(&rows, context.cohort),
         context.cohort.subject_of(),
-        Settings::new(ALGORITHM, &version),
+        SettingsHash::new(ALGORITHM, &version),
     );
     let mut units = Units::new();
-    for (key, fingerprint) in context
-        .tables
-        .planned(super::tables::PREDICTIONS)
-        .iter()
-        .filter(|(key, _)| split_key(key).0 == model)
+    for (key, fingerprint) in
+        context.tables.planned(PREDICTIONS).iter().filter(|(key, _)| split_key(key).0 == model)
     {
         let id = split_key(key).1;
         let folds = (0..rows.len())
@@ -184,6 +184,11 @@ fn measured(model: &str, decisions: &[DecisionRow], context: &Context) -> Vec<Me
 }
 
 impl Kind for Calibrate {
+    fn register(registry: &mut Registry) {
+        registry.table::<DecisionRow>("calibrate");
+        registry.table::<CurveRow>("folds");
+    }
+
     fn inputs(&self, graph: &Graph) -> Vec<String> {
         self.models.iter().filter_map(|model| scorer_of(graph, model)).cloned().collect()
     }
@@ -197,7 +202,7 @@ impl Kind for Calibrate {
         let mut scored = context.tables.planned(SUBJECT_PREDICTIONS);
         scored.retain(|model, _| self.models.contains(model));
         let (units, sides): (Units, _) = (
-            [(name.to_owned(), Settings::new(ALGORITHM, self).on(&scored))].into(),
+            [(name.to_owned(), SettingsHash::new(ALGORITHM, self).on(&scored))].into(),
             self.side_tables(name, context.graph),
         );
         let mut targets = Vec::from(
@@ -224,7 +229,7 @@ impl Kind for Calibrate {
             score::predict(model, context, target, |key, _| {
                 (Role::Validation.name(), vec![fold_of(key).0])
             })?;
-            let stored = fitted::stored(tables, model)?;
+            let stored = stored::rows(tables, model)?;
             let (roles, validated) = (
                 Roles::new(&stored, context.cohort),
                 tables.get(&target.table)?.borrow().rows(|key| fold_of(key).1 == model)?,

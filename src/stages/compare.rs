@@ -5,14 +5,15 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::context::{Context, Settings, Target};
-use super::score::{split_key, summary};
-use super::tables::{METRICS, PREDICTIONS, PredictionRow};
-use super::{Graph, Kind, Stage};
+use super::score::{Score, summary};
 use crate::base::error::Result;
 use crate::base::settings::{Check, require};
+use crate::engine::registry::Registry;
+use crate::engine::stage::{Context, Graph, Kind};
+use crate::engine::target::{SettingsHash, Target};
 use crate::eval::{metrics, wilcoxon};
 use crate::lake::rows::{Row, row};
+use crate::lake::schema::{METRICS, PREDICTIONS, PredictionRow, split_key};
 
 const ALGORITHM: u32 = 1;
 
@@ -133,7 +134,9 @@ pub(super) fn scorer_of<'a>(graph: &'a Graph, model: &String) -> Option<&'a Stri
     graph
         .stages
         .iter()
-        .find(|(_, stage)| matches!(stage, Stage::Score(score) if score.models.contains(model)))
+        .find(|(_, stage)| {
+            stage.downcast::<Score>().is_some_and(|score| score.models.contains(model))
+        })
         .map(|(name, _)| name)
 }
 
@@ -156,6 +159,10 @@ pub(super) fn check_scored<'a>(
 }
 
 impl Kind for Compare {
+    fn register(registry: &mut Registry) {
+        registry.table::<ComparisonRow>("compare");
+    }
+
     fn inputs(&self, graph: &Graph) -> Vec<String> {
         self.models
             .iter()
@@ -175,7 +182,7 @@ impl Kind for Compare {
         tested.retain(|model, _| self.models.iter().any(|own| self.members(own).contains(model)));
         Ok(vec![Target::whole(
             name,
-            [(name.to_owned(), Settings::new(ALGORITHM, self).on(&tested))].into(),
+            [(name.to_owned(), SettingsHash::new(ALGORITHM, self).on(&tested))].into(),
         )])
     }
 

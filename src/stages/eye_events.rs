@@ -4,17 +4,20 @@ use arrow::datatypes::SchemaRef;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::context::{Context, Settings, Target};
-use super::tables::WindowKey;
-use super::work::{self, Emit, Note, Site, Worker};
-use super::{Graph, Kind};
 use crate::base::error::Result;
 use crate::base::settings::Check;
+use crate::engine::registry::Registry;
+use crate::engine::stage::{Context, Graph, Kind};
+use crate::engine::tables::Site;
+use crate::engine::target::{SettingsHash, Target};
+use crate::engine::work;
+use crate::engine::work::note::Note;
+use crate::engine::work::worker::{Emit, Worker};
 use crate::features::eye_events;
 use crate::lake::rows::{Row, row};
 use crate::lake::table::Span;
 use crate::recording::Modality;
-use crate::train::windows::{self, Indexer};
+use crate::training::windows::{self, Indexer, WindowKey};
 
 const ALGORITHM: u32 = 1;
 
@@ -42,6 +45,11 @@ row! {
 }
 
 impl Kind for EyeEvents {
+    fn register(registry: &mut Registry) {
+        registry.worker::<Detector>();
+        registry.table::<EyeEventRow>("eye_events");
+    }
+
     fn inputs(&self, _: &Graph) -> Vec<String> {
         vec![self.input.clone()]
     }
@@ -52,7 +60,7 @@ impl Kind for EyeEvents {
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
-        Ok(vec![context.follow(name, &Settings::new(ALGORITHM, &"eye_events"), &self.input)])
+        Ok(vec![context.follow(name, &SettingsHash::new(ALGORITHM, &"eye_events"), &self.input)])
     }
 
     fn run(&self, _: &str, context: &Context, targets: &[Target]) -> Result<()> {
@@ -60,7 +68,7 @@ impl Kind for EyeEvents {
     }
 
     fn size(&self, context: &Context) -> String {
-        format!("the events of {} windows", context.graph.windows(&self.input).estimate(context)[0])
+        format!("the events of {} windows", context.estimate(&self.input).windows)
     }
 }
 

@@ -7,18 +7,21 @@ use arrow::datatypes::SchemaRef;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::context::{Context, Settings, Target};
-use super::tables::WindowKey;
-use super::work::{self, Emit, Note, Site, Worker};
-use super::{Graph, Kind};
 use crate::base::error::Result;
 use crate::base::settings::{Check, is_plain_name, require};
+use crate::engine::registry::Registry;
+use crate::engine::stage::{Context, Graph, Kind};
+use crate::engine::tables::Site;
+use crate::engine::target::{SettingsHash, Target};
+use crate::engine::work;
+use crate::engine::work::note::Note;
+use crate::engine::work::worker::{Emit, Worker};
 use crate::features::{Bands, Extractor, Family, coupling, default_bands, eye_movements, speech};
 use crate::lake::rows::{Cell, Names};
 use crate::lake::signals;
 use crate::lake::table::Span;
 use crate::recording::Modality;
-use crate::train::windows::{self, AUDIO_CHANNEL, Ends, Indexer, WindowRow};
+use crate::training::windows::{self, AUDIO_CHANNEL, Ends, Indexer, WindowKey, WindowRow};
 
 const ALGORITHM: u32 = 1;
 const BATCH_WINDOWS: usize = 512;
@@ -56,6 +59,10 @@ impl Features {
 }
 
 impl Kind for Features {
+    fn register(registry: &mut Registry) {
+        registry.worker::<Measurer>();
+    }
+
     fn inputs(&self, _: &Graph) -> Vec<String> {
         vec![self.input.clone()]
     }
@@ -96,7 +103,7 @@ impl Kind for Features {
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
         Ok(vec![context.follow(
             name,
-            &Settings::new(ALGORITHM, &(&self.compute, &self.bands)),
+            &SettingsHash::new(ALGORITHM, &(&self.compute, &self.bands)),
             &self.input,
         )])
     }
@@ -106,7 +113,7 @@ impl Kind for Features {
     }
 
     fn size(&self, context: &Context) -> String {
-        let [_, rows, _] = context.graph.windows(&self.input).estimate(context);
+        let rows = context.estimate(&self.input).channels;
         format!(
             "{rows} rows, {}",
             indicatif::DecimalBytes((4 * rows * self.columns().len()) as u64)

@@ -5,19 +5,22 @@ use arrow::datatypes::SchemaRef;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::context::{Context, Settings, Target};
-use super::tables::WindowKey;
-use super::work::{self, Emit, Note, Site, Worker};
-use super::{Graph, Kind};
 use crate::base::error::Result;
 use crate::base::settings::{Check, require};
 use crate::dsp::stft::{self, Mel, Stft};
+use crate::engine::registry::Registry;
+use crate::engine::stage::{Context, Graph, Kind};
+use crate::engine::tables::Site;
+use crate::engine::target::{SettingsHash, Target};
+use crate::engine::work;
+use crate::engine::work::note::Note;
+use crate::engine::work::worker::{Emit, Worker};
 use crate::features::speech::Contours;
 use crate::lake::rows::{Row, row};
 use crate::lake::signals;
 use crate::lake::table::Span;
 use crate::recording::{Modality, Signal};
-use crate::train::windows::{self, Indexer};
+use crate::training::windows::{self, Indexer, WindowKey};
 
 const ALGORITHM: u32 = 1;
 
@@ -88,7 +91,7 @@ row! {
 
 impl Spectrogram {
     fn resolved(&self, graph: &Graph) -> (Modality, Frames) {
-        let heard = graph.windows(&self.input).modalities(graph).contains(&Modality::Audio);
+        let heard = graph.modalities(&self.input).contains(&Modality::Audio);
         (
             self.modality.unwrap_or(if heard { Modality::Audio } else { Modality::Eeg }),
             self.frames.clone(),
@@ -97,6 +100,11 @@ impl Spectrogram {
 }
 
 impl Kind for Spectrogram {
+    fn register(registry: &mut Registry) {
+        registry.worker::<Analyser>();
+        registry.table::<FrameRow>("spectrogram");
+    }
+
     fn inputs(&self, _: &Graph) -> Vec<String> {
         vec![self.input.clone()]
     }
@@ -116,7 +124,7 @@ impl Kind for Spectrogram {
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
         Ok(vec![context.follow(
             name,
-            &Settings::new(ALGORITHM, &self.resolved(context.graph)),
+            &SettingsHash::new(ALGORITHM, &self.resolved(context.graph)),
             &self.input,
         )])
     }
@@ -131,7 +139,7 @@ impl Kind for Spectrogram {
     }
 
     fn size(&self, context: &Context) -> String {
-        format!("the frames of {} windows", context.graph.windows(&self.input).estimate(context)[0])
+        format!("the frames of {} windows", context.estimate(&self.input).windows)
     }
 }
 

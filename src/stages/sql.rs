@@ -6,17 +6,17 @@ use arrow::datatypes::{DataType, Field, Schema, TimeUnit};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::context::{Context, Settings, Target};
-use super::tables::{self, FIXED};
-use super::{Graph, Kind, Stage};
 use crate::base::error::{Error, Result, Within, suggest};
 use crate::base::settings::{Check, Invalid, require};
+use crate::engine::stage::{Context, Graph, Kind, Output, Stage};
+use crate::engine::target::{SettingsHash, Target};
 use crate::lake::rows::element;
+use crate::lake::schema::{self, FIXED};
 use crate::lake::{sql, table};
 
 const ALGORITHM: u32 = 1;
 /// These are written when a run ends.
-const UNFINISHED: [&str; 3] = [tables::PROBLEMS, tables::ALIGNMENTS, tables::RUNS];
+const UNFINISHED: [&str; 3] = [schema::PROBLEMS, schema::ALIGNMENTS, schema::RUNS];
 
 /// Stores the result of a query. No model can read it, since a query may mix the people of a split.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
@@ -49,9 +49,9 @@ impl Sql {
 impl Kind for Sql {
     fn inputs(&self, graph: &Graph) -> Vec<String> {
         let writes = |name: &str, stage: &Stage, table: &str| match table {
-            tables::MODELS | tables::TRAINING_LOG => stage.is_fitted(),
-            tables::PREDICTIONS | tables::SUBJECT_PREDICTIONS | tables::METRICS => {
-                matches!(stage, Stage::Score(_))
+            schema::MODELS | schema::TRAINING_LOG => stage.is_fitted(),
+            schema::PREDICTIONS | schema::SUBJECT_PREDICTIONS | schema::METRICS => {
+                stage.output() == Output::Predictions
             }
             _ => {
                 name == table
@@ -97,7 +97,7 @@ impl Kind for Sql {
             self.tables().iter().map(|table| context.tables.planned(table)).collect();
         Ok(vec![Target::whole(
             name,
-            [(name.to_owned(), Settings::new(ALGORITHM, self).on(&inputs))].into(),
+            [(name.to_owned(), SettingsHash::new(ALGORITHM, self).on(&inputs))].into(),
         )])
     }
 

@@ -8,15 +8,14 @@ use chrono::{Duration, Utc};
 
 use super::vacuum::vacuum;
 use crate::base::error::{Error, Result};
+use crate::catalog::subject_digest;
 use crate::lake::Lake;
 use crate::lake::rows::{Names, Row, cells};
-use crate::lake::table::Table;
-use crate::stages::catalog::subject_digest;
-use crate::stages::score::split_key;
-use crate::stages::tables::{
+use crate::lake::schema::{
     FIXED, FORGOTTEN, ForgottenRow, MODELS, ModelRow, PROBLEMS, RECORDINGS, RecordingRow, SUBJECTS,
-    SubjectRow,
+    SubjectRow, split_key,
 };
+use crate::lake::table::Table;
 
 #[derive(Default)]
 pub struct Forgotten {

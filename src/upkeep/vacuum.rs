@@ -6,9 +6,9 @@ use chrono::{DateTime, Utc};
 
 use crate::base::error::Result;
 use crate::lake::Lake;
+use crate::lake::schema::{MODELS, ModelRow};
 use crate::lake::store::Entry;
-use crate::stages::fitted::WEIGHTS_FOLDER;
-use crate::stages::tables::{MODELS, ModelRow};
+use crate::training::stored::WEIGHTS_FOLDER;
 
 /// Removes what has been unused since before `cutoff`, and the log that could travel back to it.
 /// Returns those files. With `dry_run`, nothing is removed.

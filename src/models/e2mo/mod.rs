@@ -10,12 +10,17 @@ pub mod classifier;
 mod codebook;
 pub mod input;
 pub mod pretrainer;
+mod stages;
 pub mod tokenizer;
 mod transformer;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use self::stages::embeddings::Embeddings;
+pub use self::stages::model::E2mo;
+pub use self::stages::pretrain::Pretrain;
+pub use self::stages::tokenizer::Tokenizer;
 use crate::recording::Modality;
 
 /// `base` is the paper's; the others train on a laptop.

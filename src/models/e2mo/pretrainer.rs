@@ -15,7 +15,6 @@ use super::input::Input;
 use super::transformer::Tokens;
 use crate::base::error::Result;
 use crate::base::hash::Random;
-use crate::models::{Step, balanced_weights};
 use crate::nn::kernels::Kernel;
 use crate::nn::kernels::gather::select;
 use crate::nn::kernels::loss::CrossEntropy;
@@ -24,11 +23,13 @@ use crate::nn::layers::{Init, Linear, Parameter, assign, unit_rows};
 use crate::nn::peers::Shard;
 use crate::nn::values;
 use crate::recording::Modality;
+use crate::training::fit::EVALUATION_BATCH;
+use crate::training::step::{Step, balanced_weights};
 
 const TEMPERATURE: f32 = 0.07;
 const TEMPERATURE_RANGE: [f32; 2] = [0.001, 0.5];
 /// Retrieval is measured among exactly this many windows, so chance is its inverse.
-pub const RETRIEVAL_CANDIDATES: usize = 32;
+const RETRIEVAL_CANDIDATES: usize = EVALUATION_BATCH;
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]

@@ -9,8 +9,6 @@ use super::pretrainer::{Draws, Objective, Pretrainer};
 use super::tokenizer::{Target, Tokenizer};
 use super::*;
 use crate::base::hash::random;
-use crate::models::testing::{self, network, pattern};
-use crate::models::{Step, Tally};
 use crate::nn::kernels::Kernel;
 use crate::nn::kernels::loss::CrossEntropy;
 use crate::nn::peers::{Alone, Peers, Shard, threads};
@@ -18,8 +16,10 @@ use crate::nn::weights::{Weights, parameters};
 use crate::nn::{tensor, values};
 use crate::recording::{Signal, Window};
 use crate::testing::{assert_close, reference};
-use crate::train::optimiser::Optimiser;
-use crate::train::recipe::Recipe;
+use crate::training::optimiser::Optimiser;
+use crate::training::recipe::Recipe;
+use crate::training::step::{Step, Tally};
+use crate::training::testing::{self, network, pattern};
 
 const WINDOWS: usize = 5;
 

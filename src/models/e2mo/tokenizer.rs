@@ -11,12 +11,12 @@ use super::codebook::Codebook;
 use super::input::{EEG_BINS, Input, RATES_HZ};
 use super::transformer::Transformer;
 use crate::base::hash::Random;
-use crate::models::Step;
 use crate::nn::kernels::Kernel;
 use crate::nn::kernels::gather::select;
 use crate::nn::kernels::loss::SquaredError;
 use crate::nn::layers::{Init, Linear, unit_rows};
 use crate::recording::Modality;
+use crate::training::step::Step;
 
 const EYE_FEATURES: usize = 31;
 

@@ -1,6 +1,6 @@
 //! A window's EEG and sound as the images that the network cuts into patches (the paper's section 3.2).
 
-use super::Config;
+use super::network::Config;
 use crate::dsp::image::picture;
 use crate::dsp::spectrum::Welch;
 use crate::dsp::stft::Stft;

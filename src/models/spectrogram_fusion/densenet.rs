@@ -280,8 +280,8 @@ impl DenseNet {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::models::testing::pattern;
     use crate::testing::{assert_close, reference};
+    use crate::training::testing::pattern;
 
     #[test]
     fn features_are_torchvisions() {

@@ -5,18 +5,15 @@ use std::collections::{BTreeMap, HashMap};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::split_key;
+use crate::engine::work::note::Noted;
 use crate::lake::file::Unit;
 use crate::lake::rows::row;
-use crate::stages::tables::PredictionRow;
-use crate::stages::train::Scored;
-use crate::stages::work::Note;
+use crate::lake::schema::{PredictionRow, split_key};
+use crate::training::classifier::scored::Scored;
 
 row! {
-    /// The tables that `score` writes for an `interview_transformer`, with one row per subject and name. In `<model>_shapley`,
-    /// each modality's exact Shapley value; they add up to the subject's probability less 0.5. In `<model>_attention`, each EEG
-    /// channel's weight; they add up to 1. In `<model>_offsets`, how well sound agrees with EEG if it is that late: the highest
-    /// value names its offset.
+    /// The tables that `score` writes for a model that explains its scores, like `<model>_shapley`:
+    /// one row per subject and name. The model's [keys](pipeline-keys.md) say what each holds.
     pub struct ExplanationRow {
         subject: String,
         role: String,
@@ -31,14 +28,18 @@ row! {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Sums(BTreeMap<String, IndexMap<String, [f64; 2]>>);
 
+impl Noted for Sums {
+    const KEY: &str = "explained";
+}
+
 impl Sums {
     pub fn of(scored: &[Scored]) -> Option<Self> {
         let mut sums = Self::default();
         scored
             .iter()
             .flat_map(|scored| &scored.explained)
-            .filter(|(.., value)| value.is_finite())
-            .for_each(|(table, name, value)| sums.add(table, name, [*value, 1.0]));
+            .filter(|own| own.value.is_finite())
+            .for_each(|own| sums.add(own.table, &own.name, [own.value, 1.0]));
         Some(sums).filter(|sums| !sums.0.is_empty())
     }
 
@@ -64,8 +65,7 @@ pub fn rows<'a>(
         units.into_iter().filter_map(|(id, unit)| Some((of_recording.get(id)?, unit)))
     {
         let own = subjects.entry((&row.subject, &row.role)).or_default();
-        Note::of(unit)
-            .explained
+        Sums::of_unit(unit)
             .and_then(|mut sums| sums.0.remove(table))
             .into_iter()
             .flatten()

@@ -1,8 +1,6 @@
 //! `kind: score`: predictions for every window, subject predictions, and metrics.
 
 pub mod explanations;
-pub mod profile;
-pub mod roles;
 pub mod summary;
 
 use std::cell::OnceCell;
@@ -13,22 +11,31 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use self::explanations::{ExplanationRow, Sums};
-use self::profile::Profile;
-use self::roles::Roles;
-use super::context::{Context, Settings, Target, Units};
-use super::tables::{
-    METRICS, MODELS, MetricRow, ModelRow, PREDICTIONS, PredictionRow, SUBJECT_PREDICTIONS,
-    SubjectPredictionRow,
-};
-use super::train::{Classifier, Scored, Scorer};
-use super::work::{self, Emit, Note, Site, Worker};
-use super::{Graph, Kind, Stage, fitted};
+use super::train::Train;
+use super::windows::Windows;
 use crate::base::error::{Error, Result, Within};
 use crate::base::settings::{Check, require};
+use crate::engine::registry::Registry;
+use crate::engine::stage::{Context, Graph, Kind, Output};
+use crate::engine::tables::Site;
+use crate::engine::target::{SettingsHash, Target, Units};
+use crate::engine::work;
+use crate::engine::work::note::Note;
+use crate::engine::work::worker::{Emit, Worker};
 use crate::eval::metrics;
 use crate::lake::rows::Row;
+use crate::lake::schema::{
+    METRICS, MODELS, MetricRow, ModelRow, PREDICTIONS, PredictionRow, SUBJECT_PREDICTIONS,
+    SubjectPredictionRow, split_key,
+};
 use crate::lake::table::Span;
 use crate::recording::Finding;
+use crate::training::classifier::model::{Classifier, Model};
+use crate::training::classifier::scored::{Scored, Scorer, ToScore, mean_of_folds};
+use crate::training::profile::Profile;
+use crate::training::roles::Roles;
+use crate::training::stored;
+use crate::training::windows::Indexer;
 
 const ALGORITHM: u32 = 1;
 
@@ -41,16 +48,8 @@ pub struct Score {
     pub models: Vec<String>,
 }
 
-/// The model and the recording of a unit of `predictions`.
-pub fn split_key(key: &str) -> (&str, &str) {
-    key.split_once('/').unwrap_or((key, key))
-}
-
 fn model<'a>(graph: &'a Graph, name: &str) -> &'a Classifier {
-    match &graph.stages[name] {
-        Stage::Train(train) => &train.model,
-        _ => unreachable!("`check` lets only `train` stages be scored"),
-    }
+    &graph.get::<Train>(name).expect("`check` lets only `train` stages be scored").model
 }
 
 /// Every model that some `score` stage names, once per mention.
@@ -58,7 +57,8 @@ fn scored_models(graph: &Graph) -> impl Iterator<Item = &String> {
     graph
         .stages
         .values()
-        .flat_map(|stage| if let Stage::Score(score) = stage { &score.models[..] } else { &[] })
+        .filter_map(|stage| stage.downcast::<Score>())
+        .flat_map(|score| &score.models)
 }
 
 /// A target in a table that all scored models share. The rows of a model that is no longer scored go.
@@ -75,7 +75,7 @@ fn shared(graph: &Graph, table: &str, own: &[String], units: Units) -> Target {
 /// For each subject, the units of the model's input that it may pair up; none for a model that does not.
 fn pairable<'a>(name: &str, context: &Context<'a>) -> HashMap<&'a str, Units> {
     let (model, subject_of, mut units) =
-        (model(context.graph, name).get(), context.cohort.subject_of(), HashMap::<_, Units>::new());
+        (model(context.graph, name), context.cohort.subject_of(), HashMap::<_, Units>::new());
     for (id, fingerprint) in
         model.pairs_by_person().then(|| context.tables.planned(model.input())).into_iter().flatten()
     {
@@ -85,8 +85,8 @@ fn pairable<'a>(name: &str, context: &Context<'a>) -> HashMap<&'a str, Units> {
 }
 
 fn explanation_tables(name: &str, graph: &Graph) -> Vec<String> {
-    let Some(Stage::Train(train)) = graph.stages.get(name) else { return Vec::new() };
-    train.model.get().explanations().iter().map(|ending| format!("{name}_{ending}")).collect()
+    let Some(train) = graph.get::<Train>(name) else { return Vec::new() };
+    train.model.explanations().iter().map(|ending| format!("{name}_{ending}")).collect()
 }
 
 impl Score {
@@ -99,10 +99,10 @@ impl Score {
             context.tables.get(MODELS)?.borrow().rows(|key| key == name)?;
         rows.retain(|row| row.version == version);
         let (roles, subject_of, settings) =
-            (Roles::new(&rows, cohort), cohort.subject_of(), Settings::new(ALGORITHM, &()));
+            (Roles::new(&rows, cohort), cohort.subject_of(), SettingsHash::new(ALGORITHM, &()));
         let (mut predictions, mut all, mut tested, pairable) =
             (Units::new(), Vec::new(), Vec::new(), pairable(name, context));
-        for (id, input) in context.tables.planned(model(context.graph, name).get().input()) {
+        for (id, input) in context.tables.planned(model(context.graph, name).input()) {
             let subject = &cohort.subjects[subject_of[id.as_str()]];
             let role = roles.for_scoring(&subject.subject);
             let own = settings.on(&(&version, input, &role));
@@ -135,18 +135,20 @@ pub(super) fn predict(
     target: &Target,
     choose: impl Fn(&str, Folds) -> Folds,
 ) -> Result<()> {
-    let (rows, model) = (fitted::stored(context.tables, name)?, model(context.graph, name));
+    let (rows, model) = (stored::rows(context.tables, name)?, model(context.graph, name));
     let brief = Brief {
         name: name.to_owned(),
         version: rows[0].version.clone(),
-        model: model.clone(),
+        model: serde_json::to_value(model)?,
         weights: rows.iter().map(|row| row.weights.clone()).collect(),
     };
-    let model = model.get();
+
     let profiles: Vec<Profile> =
         rows.iter().map(|row| serde_json::from_str(&row.profile)).collect::<Result<_, _>>()?;
-    let (roles, pairs) =
-        (Roles::new(&rows, context.cohort), context.graph.windows(model.input()).pairs(context));
+    let (roles, pairs) = (
+        Roles::new(&rows, context.cohort),
+        Windows::behind(context.graph, model.input()).pairs(context),
+    );
     let input = context.tables.get(model.input())?;
     let input = input.borrow();
     let (spans, pairable) = (input.spans(), pairable(name, context));
@@ -179,6 +181,15 @@ pub(super) fn predict(
 }
 
 impl Kind for Score {
+    fn register(registry: &mut Registry) {
+        registry.worker::<Predictor>();
+        registry.table::<ExplanationRow>("explanations");
+    }
+
+    fn output(&self) -> Output {
+        Output::Predictions
+    }
+
     fn inputs(&self, _: &Graph) -> Vec<String> {
         self.models.clone()
     }
@@ -216,7 +227,7 @@ impl Kind for Score {
 
     fn run(&self, _: &str, context: &Context, mut targets: &[Target]) -> Result<()> {
         for name in &self.models {
-            let endings = model(context.graph, name).get().explanations();
+            let endings = model(context.graph, name).explanations();
             let Some([windows, subjects, metrics, explaining @ ..]) =
                 targets.split_off(..3 + endings.len())
             else {
@@ -269,10 +280,7 @@ impl Kind for Score {
     fn size(&self, context: &Context) -> String {
         format!(
             "{} predictions",
-            self.models
-                .iter()
-                .map(|name| context.graph.windows(name).estimate(context)[0])
-                .sum::<usize>()
+            self.models.iter().map(|name| context.estimate(name).windows).sum::<usize>()
         )
     }
 }
@@ -290,13 +298,15 @@ pub struct Item {
 pub struct Brief {
     name: String,
     version: String,
-    model: Classifier,
+    /// A serialised [`Classifier`].
+    model: serde_json::Value,
     /// Each fold's path.
     weights: Vec<String>,
 }
 
 pub struct Predictor {
-    scorer: Box<dyn Scorer>,
+    folds: Vec<Box<dyn Scorer>>,
+    indexer: Indexer,
     model: String,
     version: String,
 }
@@ -307,9 +317,11 @@ impl Worker for Predictor {
     type Item = Item;
 
     fn new(Brief { name, version, model, weights }: Brief, site: &Site) -> Result<Self> {
-        let weights: Vec<_> =
-            weights.iter().map(|path| fitted::load(&site.store, path)).collect::<Result<_>>()?;
-        Ok(Self { scorer: model.get().scorer(site, &weights)?, model: name, version })
+        let model = site.registry.restore::<dyn Model>(model)?;
+        let restore =
+            |path: &String| model.scorer(&stored::weights(&site.store, path)?, &site.device);
+        let folds = weights.iter().map(restore).collect::<Result<_>>()?;
+        Ok(Self { folds, indexer: Indexer::new(site.store.clone()), model: name, version })
     }
 
     fn schema(&self) -> Result<SchemaRef> {
@@ -321,7 +333,8 @@ impl Worker for Predictor {
         if item.rows.rows.is_empty() {
             return Ok(note);
         }
-        let scored = self.scorer.score(&item.rows, &item.others, &item.folds)?;
+        let recording = ToScore { indexer: &self.indexer, rows: &item.rows, others: &item.others };
+        let scored = mean_of_folds(item.folds.iter().map(|&fold| &*self.folds[fold]), &recording)?;
         if scored.iter().any(|scored| !scored.probability.is_finite()) {
             return Err(Error::input("unlike_training", "its values are too large for the model"));
         }
@@ -340,7 +353,9 @@ impl Worker for Predictor {
                 format!("its scores are flagged: {}", Vec::from_iter(all_flags).join("; ")),
             ));
         }
-        note.explained = Sums::of(&scored);
+        if let Some(sums) = Sums::of(&scored) {
+            note.set(&sums);
+        }
         let scored_at = chrono::Utc::now();
         let row = |Scored { window, probability, flags, .. }| PredictionRow {
             model: self.model.clone(),

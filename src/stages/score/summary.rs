@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use crate::engine::cohort::Cohort;
 use crate::eval::metrics::{self, Scored};
-use crate::stages::catalog::Cohort;
-use crate::stages::tables::{MetricRow, PredictionRow, SubjectPredictionRow};
+use crate::lake::schema::{MetricRow, PredictionRow, SubjectPredictionRow};
 
 /// Each subject's predictions, given all in order.
 fn by_subject<'a>(

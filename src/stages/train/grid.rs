@@ -2,12 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Classifier;
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
 use crate::base::settings::node::{Mistake, Node, Value};
+use crate::engine::registry::Registry;
 use crate::lake::rows::row;
 use crate::nn::weights::Weights;
-use crate::train::fit::Measure;
+use crate::training::classifier::model::Classifier;
+use crate::training::fitted::CANDIDATE_LOSSES;
 
 const MAX_CANDIDATES: usize = 1000;
 
@@ -24,7 +25,7 @@ row! {
     }
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize)]
 pub struct Candidate {
     pub label: String,
     pub model: Classifier,
@@ -66,7 +67,11 @@ fn set(settings: &mut Node, path: &str, key: &Node, value: &Node) -> Result<(), 
 }
 
 /// Every combination of the grid's values, laid over `settings`.
-pub fn candidates(settings: &Node, grid: &Node) -> Result<Vec<Candidate>, Mistake> {
+pub fn candidates(
+    settings: &Node,
+    grid: &Node,
+    registry: &Registry,
+) -> Result<Vec<Candidate>, Mistake> {
     let mut found = vec![(Vec::new(), settings.clone())];
     for (key, values) in grid.entries()? {
         let path: String = key.parse()?;
@@ -97,43 +102,29 @@ pub fn candidates(settings: &Node, grid: &Node) -> Result<Vec<Candidate>, Mistak
     found
         .into_iter()
         .map(|(labels, settings)| {
-            Ok(Candidate { label: labels.join(", "), model: Classifier::parse(settings)? })
+            Ok(Candidate { label: labels.join(", "), model: registry.parse(settings)? })
         })
         .collect()
 }
 
-fn validation_loss(weights: &Weights) -> Result<f64> {
-    let log: Vec<Measure> = weights.fact("log")?;
-    let kept = log
-        .iter()
-        .find(|measure| measure.name == "kept")
-        .or(log.last())
-        .map(|measure| measure.epoch);
-    let loss =
-        log.iter().find(|measure| measure.name == "validation_loss" && Some(measure.epoch) == kept);
-    loss.map(|loss| loss.value).ok_or_else(|| {
-        Error::failed("a grid is chosen on validation people of both classes; raise their share")
-    })
-}
-
-/// The weights with the lowest validation loss, the first of equals, with all losses as the fact `grid`.
-pub fn choose(candidates: impl Iterator<Item = Result<Weights>>) -> Result<Weights> {
-    let (mut best, mut losses) = (Weights::default(), Vec::new());
-    for weights in candidates {
-        let weights = weights?;
-        let loss = validation_loss(&weights)?;
-        if losses.iter().all(|&earlier| loss < earlier) {
-            best = weights;
-        }
-        losses.push(loss);
+/// Reads a serialised list of candidates, or null for none.
+pub fn restore(json: serde_json::Value, registry: &Registry) -> Result<Vec<Candidate>> {
+    #[derive(Deserialize)]
+    struct Stored {
+        label: String,
+        model: serde_json::Value,
     }
-    Ok(best.with("grid", &losses))
+
+    let stored: Option<Vec<Stored>> = serde_json::from_value(json)?;
+    let restore =
+        |Stored { label, model }| Ok(Candidate { label, model: registry.restore(model)? });
+    stored.into_iter().flatten().map(restore).collect()
 }
 
 pub fn rows(candidates: &[Candidate], folds: &[Weights]) -> Result<Vec<GridRow>> {
     let mut rows = Vec::new();
     for (fold, weights) in (0..).zip(folds) {
-        let losses: Vec<f64> = weights.fact("grid")?;
+        let losses: Vec<f64> = weights.fact(CANDIDATE_LOSSES)?;
         let best = (0..losses.len()).min_by(|&a, &b| losses[a].total_cmp(&losses[b]));
         rows.extend(candidates.iter().zip(&losses).enumerate().map(
             |(at, (candidate, &validation_loss))| GridRow {

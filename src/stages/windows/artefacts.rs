@@ -9,6 +9,7 @@ use crate::dsp::fir;
 use crate::dsp::ica::{Component, decompose};
 use crate::dsp::spectrum::Welch;
 use crate::dsp::stats::{Moments, median};
+use crate::engine::work::note::Noted;
 use crate::lake::rows::row;
 use crate::recording::positions::{Montage, Position};
 use crate::recording::{Finding, electrodes, pieces};
@@ -265,6 +266,10 @@ impl Ica {
         };
         Ok((0..).zip(components).filter_map(judged).collect())
     }
+}
+
+impl Noted for Vec<RemovedRow> {
+    const KEY: &str = "removed";
 }
 
 #[cfg(test)]

@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use rayon::prelude::*;
 
+use super::artefacts::RemovedRow;
 use super::repair::{self, Repair};
 use super::steps::{EegStep, Scope};
 use crate::dsp::filter::Filter;
@@ -18,10 +19,10 @@ use crate::base::error::{Error, Result};
 use crate::base::matrix::add_to;
 use crate::dsp::resample::Resampler;
 use crate::dsp::stats::Moments;
+use crate::engine::cohort::Fault;
+use crate::engine::work::note::Note;
 use crate::recording::positions::Montage;
 use crate::recording::{BLOCK_SAMPLES, MICROVOLTS, Recording, electrodes, group_by_rate, pieces};
-use crate::stages::catalog::quality::Fault;
-use crate::stages::work::Note;
 
 #[derive(Clone)]
 pub struct Lane {
@@ -141,7 +142,11 @@ pub fn build<'a>(
             let (components, rows): (_, Vec<_>) =
                 ica.fit(&chains, montage, top_hz, &mut note.findings)?.into_iter().unzip();
             removed = Arc::new(components);
-            note.removed.extend(rows);
+            let mut noted: Vec<RemovedRow> = note.get().unwrap_or_default();
+            noted.extend(rows);
+            if !noted.is_empty() {
+                note.set(&noted);
+            }
         }
         let moments = match run[0] {
             EegStep::Normalize(Scope::Recording) => Arc::new(moments(&chains)?),

@@ -3,25 +3,25 @@
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 
-use super::Windows;
 use super::blocks::Block;
 use super::chain::{self, Chain, Designs};
 use super::eye::{Alignment, Artefacts, Track};
 use super::speech::{Speech, Turns};
-use super::transcribe;
+use super::{Windows, transcribe};
 use crate::base::error::{Error, Kind, Result, Within};
+use crate::catalog::opener::Opener;
 use crate::dsp::clock::Fit;
+use crate::engine::cohort::{Fault, Found};
+use crate::engine::tables::Site;
+use crate::engine::work::note::{Note, UNREADABLE};
+use crate::engine::work::worker::{Emit, Worker};
 use crate::lake::rows::Names;
 use crate::lake::store::Store;
 use crate::lake::table::Span;
 use crate::recording::eye::{CHANNELS, Screen};
 use crate::recording::positions::Montage;
 use crate::recording::{BLOCK_SAMPLES, Event, Finding, Modality, Recording};
-use crate::stages::catalog::opener::Opener;
-use crate::stages::catalog::quality::Fault;
-use crate::stages::catalog::sources::Found;
-use crate::stages::work::{Emit, Note, Site, UNREADABLE, Worker};
-use crate::train::windows::WindowRow;
+use crate::training::windows::WindowRow;
 
 /// With many channels a block would be shorter than its filter's margins, so it is at least this long.
 const MIN_BLOCK_S: f64 = 60.0;
@@ -250,7 +250,7 @@ impl Cutter {
         match align.fit(main, &eye, self.settings.markers.as_ref()) {
             Ok(fit) => {
                 let Fit { offset_s, drift, residual_s, markers } = fit;
-                note.alignment = Some(Alignment {
+                note.set(&Alignment {
                     eye_recording_id: found.id.clone(),
                     method: align.name().to_owned(),
                     markers,
@@ -321,7 +321,7 @@ impl Worker for Cutter {
     fn process(&self, sitting: &Sitting, emit: Emit) -> Result<Note> {
         let (found, mut note) = (
             &sitting.recordings[0],
-            Note { findings: sitting.unpaired.iter().cloned().collect(), ..Note::default() },
+            Note::with_findings(sitting.unpaired.iter().cloned().collect()),
         );
         let main = self.opener.open(found)?;
         let partner = sitting.recordings[1..].iter().find(|other| other.modality == Modality::Eye);
@@ -404,8 +404,9 @@ impl Worker for Cutter {
             }
         }
         rows.flush()?;
-        if let Some((alignment, track)) = note.alignment.as_mut().zip(track.as_ref()) {
+        if let Some((mut alignment, track)) = note.get::<Alignment>().zip(track.as_ref()) {
             alignment.artefact_lag_s = artefacts.lag_s(track, &mut note.findings);
+            note.set(&alignment);
         }
         match (rows.cut, rows.kept) {
             (0, _) => {

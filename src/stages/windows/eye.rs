@@ -9,6 +9,7 @@ use crate::base::settings::{Pattern, Seconds};
 use crate::dsp::clock::{self, Fit};
 use crate::dsp::gaps::{bridge, interpolate};
 use crate::dsp::stats::Moments;
+use crate::engine::work::note::Noted;
 use crate::formats::text;
 use crate::recording::eye::Screen;
 use crate::recording::{Finding, Recording, Segment, electrodes};
@@ -43,6 +44,10 @@ pub struct Alignment {
     pub drift: f64,
     pub residual_s: f64,
     pub artefact_lag_s: Option<f64>,
+}
+
+impl Noted for Alignment {
+    const KEY: &str = "alignment";
 }
 
 impl Align {

@@ -23,17 +23,21 @@ use self::eye::Align;
 use self::pairs::Pair;
 use self::steps::{AudioStep, EegStep, EyeStep};
 use self::transcribe::{Transcribe, Transcriber};
-use super::catalog::Usable;
-use super::catalog::opener::Opener;
-use super::context::{Context, Settings, Target};
-use super::{Graph, Kind, work};
 use crate::base::error::Result;
 use crate::base::settings::{Check, Pattern, Seconds, require, under};
+use crate::catalog::opener::Opener;
+use crate::engine::cohort::Usable;
+use crate::engine::registry::{Registry, TableDocs};
+use crate::engine::stage::{Context, Estimate, Graph, Kind};
+use crate::engine::target::{SettingsHash, Target};
+use crate::engine::work;
+use crate::engine::work::note::Noted;
 use crate::lake::rows::Row;
 use crate::lake::table::Span;
 use crate::recording::Modality;
 use crate::recording::eye::Screen;
 use crate::recording::positions::Montage;
+use crate::training::windows::WindowRow;
 
 const ALGORITHM: u32 = 1;
 
@@ -75,6 +79,12 @@ pub struct Windows {
 }
 
 impl Windows {
+    /// The windows stage that a checked stage's rows come from.
+    pub fn behind<'a>(graph: &'a Graph, name: &str) -> &'a Self {
+        let stage = &graph.stages[name];
+        stage.downcast().unwrap_or_else(|| Self::behind(graph, &stage.inputs(graph)[0]))
+    }
+
     fn stride_s(&self) -> f64 {
         self.stride.unwrap_or(self.length).0
     }
@@ -102,18 +112,6 @@ impl Windows {
             .iter()
             .map(|(modality, _)| modality)
             .filter(|&modality| read[modality as usize])
-            .collect()
-    }
-
-    /// The modalities that its windows may have.
-    pub fn modalities(&self, graph: &Graph) -> Vec<Modality> {
-        let read = self.sources(graph);
-        Modality::ALL
-            .into_iter()
-            .filter(|modality| {
-                read.contains(modality)
-                    || *modality == Modality::Transcript && self.transcribe.is_some()
-            })
             .collect()
     }
 
@@ -153,7 +151,7 @@ impl Windows {
     /// What `transcribe` should have stored. Other settings and the time limit do not change it.
     fn transcripts(&self, name: &str, context: &Context) -> Option<Target> {
         let (settings, pairs) =
-            (Settings::new(ALGORITHM, &self.transcribe.as_ref()?.command), self.pairs(context));
+            (SettingsHash::new(ALGORITHM, &self.transcribe.as_ref()?.command), self.pairs(context));
         let units = pairs.values().filter_map(Pair::untranscribed).map(|(found, scan)| {
             (found.id.clone(), settings.on(&(&scan.content_hash, &found.subject)))
         });
@@ -185,7 +183,7 @@ impl Windows {
         found.extend(table.units().map(|unit| {
             (
                 unit.key.clone(),
-                (spans[unit.key.as_str()].clone(), unit.fingerprint == work::UNREADABLE),
+                (spans[unit.key.as_str()].clone(), unit.fingerprint == work::note::UNREADABLE),
             )
         }));
         Ok(found)
@@ -215,7 +213,7 @@ impl Windows {
                 subject: subject_of[unit.key.as_str()].to_owned(),
                 ..row
             };
-            rows.extend(work::Note::of(unit).removed.into_iter().map(named));
+            rows.extend(Vec::<RemovedRow>::of_unit(unit).into_iter().flatten().map(named));
         }
         rows.sort_by(|a, b| a.recording_id.cmp(&b.recording_id));
         context.tables.get(&target.table)?.borrow_mut().put(
@@ -235,36 +233,21 @@ impl Windows {
             .map(|source| source.screen)
             .unwrap_or_default()
     }
-
-    /// About how many windows there will be, how many channels they have in all, and their bytes.
-    pub fn estimate(&self, context: &Context) -> [usize; 3] {
-        let picked = self.eeg.iter().flatten().rev().find_map(|step| {
-            if let EegStep::Pick(names) = step { Some(names.len()) } else { None }
-        });
-        let mut totals = [0; 3];
-        for pair in self.pairs(context).into_values() {
-            let [length_s, stride_s] = self.spacing_s(pair.main.0.modality);
-            let windows = ((pair.main.1.duration_s - length_s) / stride_s + 1.0 + 1e-9) as usize;
-            totals[0] += windows;
-            for (found, scan) in
-                pair.recordings().filter(|(found, _)| found.modality != Modality::Transcript)
-            {
-                let channels = picked
-                    .filter(|_| found.modality == Modality::Eeg)
-                    .unwrap_or(scan.channels.len());
-                totals[1] += windows * if found.modality == Modality::Eeg { channels } else { 1 };
-                totals[2] += 4
-                    * windows
-                    * channels
-                    * (length_s * self.stated_rate_hz(found.modality).unwrap_or(scan.rate_hz))
-                        .round() as usize;
-            }
-        }
-        totals
-    }
 }
 
 impl Kind for Windows {
+    fn register(registry: &mut Registry) {
+        registry.worker::<Cutter>();
+        let empty = WindowRow::with_signals(&[], Default::default()).expect("no rows are a batch");
+        registry.add(TableDocs {
+            name: "windows",
+            schema: empty.schema(),
+            descriptions: WindowRow::DOCS,
+        });
+        registry.table::<RemovedRow>("ica");
+        registry.table::<transcribe::TurnRow>("transcripts");
+    }
+
     fn inputs(&self, _: &Graph) -> Vec<String> {
         Vec::new()
     }
@@ -337,9 +320,9 @@ impl Kind for Windows {
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
         let (own, montage) = ((self, self.screen(context.graph)), self.montage(context.graph)?);
         let settings = if montage.is_empty() {
-            Settings::new(ALGORITHM, &own)
+            SettingsHash::new(ALGORITHM, &own)
         } else {
-            Settings::new(ALGORITHM, &(own, montage))
+            SettingsHash::new(ALGORITHM, &(own, montage))
         };
         let unit = |(id, pair): (&str, Pair)| {
             let identity = |usable: Option<Usable>| {
@@ -409,8 +392,46 @@ impl Kind for Windows {
             .collect()
     }
 
+    fn modalities(&self, graph: &Graph) -> Vec<Modality> {
+        let read = self.sources(graph);
+        Modality::ALL
+            .into_iter()
+            .filter(|modality| {
+                read.contains(modality)
+                    || *modality == Modality::Transcript && self.transcribe.is_some()
+            })
+            .collect()
+    }
+
+    fn estimate(&self, context: &Context) -> Estimate {
+        let picked = self.eeg.iter().flatten().rev().find_map(|step| {
+            if let EegStep::Pick(names) = step { Some(names.len()) } else { None }
+        });
+        let mut totals = Estimate::default();
+        for pair in self.pairs(context).into_values() {
+            let [length_s, stride_s] = self.spacing_s(pair.main.0.modality);
+            let windows = ((pair.main.1.duration_s - length_s) / stride_s + 1.0 + 1e-9) as usize;
+            totals.windows += windows;
+            for (found, scan) in
+                pair.recordings().filter(|(found, _)| found.modality != Modality::Transcript)
+            {
+                let channels = picked
+                    .filter(|_| found.modality == Modality::Eeg)
+                    .unwrap_or(scan.channels.len());
+                totals.channels +=
+                    windows * if found.modality == Modality::Eeg { channels } else { 1 };
+                totals.bytes += 4
+                    * windows
+                    * channels
+                    * (length_s * self.stated_rate_hz(found.modality).unwrap_or(scan.rate_hz))
+                        .round() as usize;
+            }
+        }
+        totals
+    }
+
     fn size(&self, context: &Context) -> String {
-        let [windows, _, bytes] = self.estimate(context);
+        let Estimate { windows, bytes, .. } = self.estimate(context);
         format!("{windows} windows, {}", indicatif::DecimalBytes(bytes as u64))
     }
 }

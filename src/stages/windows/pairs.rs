@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use crate::engine::cohort::Usable;
 use crate::recording::{Finding, Modality};
-use crate::stages::catalog::Usable;
 
 /// The recording that gives the windows their clock, and those that go with it.
 #[derive(Clone)]

@@ -3,9 +3,9 @@
 use super::chain::Lane;
 use crate::base::error::{Error, Result};
 use crate::dsp::{gaps, spline};
+use crate::engine::cohort::Fault;
 use crate::recording::positions::Montage;
 use crate::recording::{Finding, Severity, electrodes};
-use crate::stages::catalog::quality::Fault;
 
 /// A line across each gap, and the nearest sample at the edges. A filter would spread one missing sample over all.
 pub fn bridged(mut samples: Vec<f32>) -> Vec<f32> {

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use super::artefacts::Ica;
 use crate::base::settings::{Check, Seconds, require};
 use crate::dsp::stats::Moments;
+use crate::engine::cohort::Fault;
 use crate::recording::electrodes;
-use crate::stages::catalog::quality::Fault;
 
 /// A step on the EEG. Steps on a continuous segment come first, and steps on each window after them.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]

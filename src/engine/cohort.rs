@@ -1,0 +1,143 @@
+//! The recordings and people that a pass is about, as plain data. The catalog fills it in before the
+//! first stage, and no stage changes it.
+
+use std::collections::{BTreeMap, HashMap};
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::work::note::Noted;
+use crate::dsp::landmarks::Mark;
+use crate::eval::split::Fold;
+use crate::lake::rows::Names;
+use crate::lake::schema::SubjectRow;
+use crate::recording::{Finding, Modality};
+
+/// A file that a source matched.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Found {
+    pub id: String,
+    pub modality: Modality,
+    pub path: String,
+    /// The path, size and stamp of its main file, and then of those that belong to it.
+    pub files: Vec<(String, u64, String)>,
+    /// Of all its files, like the next two.
+    pub size: u64,
+    pub stamp: String,
+    pub changed: std::time::SystemTime,
+    pub subject: String,
+    pub session: Option<String>,
+    pub task: Option<String>,
+    pub run: Option<String>,
+    pub label: Option<String>,
+}
+
+impl Found {
+    /// What the recordings of one sitting share.
+    pub fn sitting(&self) -> (&str, Option<&str>, Option<&str>) {
+        (&self.subject, self.session.as_deref(), self.task.as_deref())
+    }
+}
+
+/// Why a channel is bad.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Fault {
+    /// The file or its `channels.tsv` says so.
+    Marked,
+    Flat,
+    Noisy,
+    Clipped,
+}
+
+/// What reading a recording through has shown.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Scan {
+    pub format: String,
+    pub content_hash: String,
+    /// Of all else that later stages read: names, units, segments, events.
+    pub layout_hash: String,
+    pub channels: Names,
+    pub rate_hz: f64,
+    pub duration_s: f64,
+    pub amplitude_uv: Option<f64>,
+    pub missing: f64,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub faults: Vec<(String, Fault)>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mains_hz: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub device: Option<String>,
+    /// When it was recorded, in months since the year 0.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub month: Option<i32>,
+    /// Its landmarks, each as 16 hexadecimal digits.
+    #[serde(default)]
+    pub marks: String,
+}
+
+impl Scan {
+    pub fn marks(&self) -> impl Iterator<Item = Mark> {
+        let marks = self
+            .marks
+            .as_bytes()
+            .chunks(16)
+            .filter_map(|digits| u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok());
+        marks.map(|mark| ((mark >> 32) as u32, mark as u32))
+    }
+
+    /// The channels with a fault.
+    pub fn with(&self, fault: Fault) -> Names {
+        self.faults.iter().filter(|(_, own)| *own == fault).map(|(name, _)| name.clone()).collect()
+    }
+}
+
+impl Noted for Scan {
+    const KEY: &str = "scan";
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Problem {
+    pub path: String,
+    pub finding: Finding,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Catalogued {
+    pub found: Found,
+    /// `None` if the file cannot be read.
+    pub scan: Option<Scan>,
+    /// The position of the first recording with the same samples.
+    pub duplicate_of: Option<usize>,
+}
+
+/// A recording that is used.
+pub type Usable<'a> = (&'a Found, &'a Scan);
+
+#[derive(Serialize, Deserialize)]
+pub struct Cohort {
+    /// By modality and path.
+    pub recordings: Vec<Catalogued>,
+    pub subjects: BTreeMap<String, SubjectRow>,
+    /// Each covariate by its column name, with the value of each subject that has one.
+    pub covariates: BTreeMap<String, BTreeMap<String, String>>,
+    /// The folds, or why there are none.
+    pub folds: Result<Vec<Fold>, String>,
+    pub problems: Vec<Problem>,
+    /// How many files were read, and how many dropped, to get here.
+    pub changes: (usize, usize),
+}
+
+impl Cohort {
+    pub fn usable(&self) -> impl Iterator<Item = Usable<'_>> {
+        self.recordings
+            .iter()
+            .filter(|recording| recording.duplicate_of.is_none())
+            .filter_map(|recording| Some((&recording.found, recording.scan.as_ref()?)))
+    }
+
+    /// The subject of each usable recording, by id.
+    pub fn subject_of(&self) -> HashMap<&str, &str> {
+        self.usable().map(|(found, _)| (found.id.as_str(), found.subject.as_str())).collect()
+    }
+}

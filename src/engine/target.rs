@@ -1,0 +1,88 @@
+//! Fingerprints, and how they tell what is wanted from what is stored.
+//!
+//! A table is made of units: the rows of one recording, or of one model. A unit's fingerprint is
+//! `<settings>-<inputs>`, and covers what the unit was computed from and nothing else. A stored
+//! unit with the wanted fingerprint is never computed again.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use serde::Serialize;
+
+use crate::base::hash::fingerprint;
+use crate::lake::table::{FOREIGN, Table};
+
+/// The fingerprint of each unit of a table, by key.
+pub type Units = BTreeMap<String, String>;
+
+/// The part of a fingerprint that stands for a stage's settings and the version of its algorithm.
+pub struct SettingsHash(String);
+
+impl SettingsHash {
+    /// Raise `algorithm` whenever a change to the code changes the stage's results. The golden
+    /// tests fail until you do.
+    pub fn new(algorithm: u32, settings: &impl Serialize) -> Self {
+        Self(fingerprint(&(algorithm, settings))[..8].to_owned())
+    }
+
+    /// The fingerprint of a unit made with these settings from `inputs`.
+    pub fn on(&self, inputs: &impl Serialize) -> String {
+        format!("{}-{}", self.0, fingerprint(inputs))
+    }
+}
+
+fn settings_part(fingerprint: &str) -> Option<&str> {
+    fingerprint.split_once('-').map(|(settings, _)| settings)
+}
+
+/// What a stage wants one table to hold.
+pub struct Target {
+    pub table: String,
+    pub units: Units,
+    /// Accepts the keys of units that other stages keep in the same table.
+    pub others: Box<dyn Fn(&str) -> bool>,
+}
+
+/// How a table differs from its target.
+#[derive(Default)]
+pub struct Change {
+    /// Units to compute, sorted.
+    pub missing: Vec<String>,
+    /// Stored units that are out of date or no longer wanted.
+    pub stale: HashSet<String>,
+    pub first_run: bool,
+    pub settings_changed: bool,
+}
+
+impl Change {
+    pub fn is_empty(&self) -> bool {
+        self.missing.is_empty() && self.stale.is_empty() && !self.first_run
+    }
+}
+
+impl Target {
+    /// A table that the stage has to itself.
+    pub fn whole(table: &str, units: Units) -> Self {
+        Self { table: table.to_owned(), units, others: Box::new(|_| false) }
+    }
+
+    pub fn change(&self, table: &Table) -> Change {
+        let stored: HashMap<&str, &str> = table
+            .units()
+            .filter(|unit| unit.key == FOREIGN || !(self.others)(&unit.key))
+            .map(|unit| (unit.key.as_str(), unit.fingerprint.as_str()))
+            .collect();
+
+        let differs =
+            |key: &str| stored.get(key).copied() != self.units.get(key).map(String::as_str);
+        let had_other_settings = |(key, wanted): (&String, &String)| {
+            let old = stored.get(key.as_str()).and_then(|old| settings_part(old));
+            old.is_some() && old != settings_part(wanted)
+        };
+        Change {
+            missing: self.units.keys().filter(|key| differs(key)).cloned().collect(),
+            stale: stored.keys().filter(|key| differs(key)).map(|&key| key.to_owned()).collect(),
+            first_run: table.version().is_none() || stored.is_empty() && !self.units.is_empty(),
+            settings_changed: self.units.iter().any(had_other_settings),
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! What ELPG-DTFS has learned, as tables.
+
+use arrow::array::RecordBatch;
+use burn::tensor::Device;
+
+use super::model::restore;
+use super::network::Config;
+use crate::base::error::Result;
+use crate::lake::rows::{Row, row};
+use crate::nn::values;
+use crate::nn::weights::Weights;
+
+row! {
+    /// `<stage>_weights`, of an `elpg_dtfs` stage: one row per fold and channel or band. Empty without `attention`.
+    pub struct WeightRow {
+        fold: i32,
+        /// `channel` or `band`.
+        kind: String,
+        name: String,
+        /// From 0 to 1; all start at 0.73.
+        weight: f32,
+    }
+}
+
+row! {
+    /// `<stage>_adjacency`, of an `elpg_dtfs` stage: one row per fold and ordered pair of channels.
+    pub struct EdgeRow {
+        fold: i32,
+        /// The channel that receives, and the one it receives from.
+        channel: String,
+        other: String,
+        /// The mean |ρ| of the training sequences.
+        pearson: f32,
+        /// The learned factor, which starts at 0.5; 1 without `learnable_adjacency`.
+        mask: f32,
+        /// The distance prior; 0 without `prior`.
+        nearness: f32,
+        /// `pearson * mask + nearness`. Attention adds its edges for each sequence.
+        adjacency: f32,
+    }
+}
+
+pub fn weights(folds: &[Weights]) -> Result<RecordBatch> {
+    let mut rows = Vec::new();
+    for (fold, weights) in (0..).zip(folds) {
+        let (layout, network) = restore(weights, &Device::flex())?;
+        for ((kind, names), weights) in [("channel", layout.cap.0), ("band", layout.bands)]
+            .into_iter()
+            .zip(network.weights().into_iter().flatten())
+        {
+            rows.extend(names.into_iter().zip(values(weights)).map(|(name, weight)| WeightRow {
+                fold,
+                kind: kind.to_owned(),
+                name,
+                weight,
+            }));
+        }
+    }
+    Ok(WeightRow::batch(&rows))
+}
+
+pub fn adjacency(folds: &[Weights]) -> Result<RecordBatch> {
+    let mut rows = Vec::new();
+    for (fold, weights) in (0..).zip(folds) {
+        let ((layout, network), Config { priors, channels, .. }) =
+            (restore(weights, &Device::flex())?, weights.fact("config")?);
+        let masks = network.edge_mask().map(values);
+        rows.extend(layout.correlations.iter().enumerate().map(|(at, &pearson)| {
+            let [channel, other] = [at / channels, at % channels];
+            let (mask, nearness) = (
+                masks.as_ref().map_or(1.0, |masks| masks[at]),
+                priors.as_ref().map_or(0.0, |priors| priors.nearness(channel, other)),
+            );
+            let [channel, other] = [channel, other].map(|at| layout.cap.0[at].clone());
+            EdgeRow {
+                fold,
+                channel,
+                other,
+                pearson,
+                mask,
+                nearness,
+                adjacency: pearson * mask + nearness,
+            }
+        }));
+    }
+    Ok(EdgeRow::batch(&rows))
+}

@@ -1,0 +1,101 @@
+//! What a trained model says of a recording's windows.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+
+use burn::tensor::Tensor;
+use burn::tensor::activation::softmax;
+
+use crate::base::error::Result;
+use crate::lake::table::Span;
+use crate::nn::values;
+use crate::recording::Modality;
+use crate::training::windows::{Indexer, WindowKey};
+
+/// One stored fold of a model.
+pub trait Scorer: Send + Sync {
+    /// Scores the windows that it can read. An error of kind `Input` costs the recording.
+    fn score(&self, recording: &ToScore) -> Result<Vec<Scored>>;
+}
+
+/// One recording in a model's input table.
+pub struct ToScore<'a> {
+    /// Has the lake's store, and lists the rows of a windows table.
+    pub indexer: &'a Indexer,
+    pub rows: &'a Span,
+    /// For a model that pairs by person, the subject's other recordings.
+    pub others: &'a [Span],
+}
+
+/// One window's score.
+pub struct Scored {
+    pub window: WindowKey,
+    pub probability: f64,
+    /// What the model found amiss in its input.
+    pub flags: Vec<String>,
+    pub explained: Vec<Explanation>,
+}
+
+/// One value that explains a window's score.
+pub struct Explanation {
+    /// The ending of its table's name.
+    pub table: &'static str,
+    pub name: String,
+    pub value: f64,
+}
+
+impl Scored {
+    pub fn new(window: WindowKey, probability: f32, flags: &[String]) -> Self {
+        let flags = flags.to_vec();
+        Self { window, probability: probability.into(), flags, explained: Vec::new() }
+    }
+
+    fn add(&mut self, mut other: Self) {
+        self.probability += other.probability;
+        other.flags.retain(|flag| !self.flags.contains(flag));
+        self.flags.extend(other.flags);
+        self.explained.extend(other.explained);
+    }
+}
+
+/// One score per window, in order: the mean over the folds that scored it, with all their flags and
+/// explanations.
+pub fn mean_of_folds<'a>(
+    folds: impl Iterator<Item = &'a dyn Scorer>,
+    recording: &ToScore,
+) -> Result<Vec<Scored>> {
+    let mut sums = BTreeMap::<i32, (Scored, usize)>::new();
+    for fold in folds {
+        for scored in fold.score(recording)? {
+            match sums.entry(scored.window.window_index) {
+                Entry::Vacant(entry) => {
+                    entry.insert((scored, 1));
+                }
+                Entry::Occupied(entry) => {
+                    let (sum, count) = entry.into_mut();
+                    sum.add(scored);
+                    *count += 1;
+                }
+            }
+        }
+    }
+
+    let mean = |(sum, count): (Scored, usize)| Scored {
+        probability: sum.probability / count as f64,
+        ..sum
+    };
+    Ok(sums.into_values().map(mean).collect())
+}
+
+/// The probability of the positive class for each row.
+pub fn probabilities(logits: Tensor<2>) -> Vec<f32> {
+    values(softmax(logits, 1)).into_iter().skip(1).step_by(2).collect()
+}
+
+/// The flags for the `wanted` modalities that a window lacks. `present` has a bit for each of
+/// `parts`.
+pub fn lacking(parts: &[Modality], wanted: &[Modality], present: usize) -> Vec<String> {
+    let all = parts.iter().enumerate();
+    let absent = all.filter(|(bit, part)| wanted.contains(part) && present >> bit & 1 == 0);
+    absent.map(|(_, part)| format!("no {} data", part.name())).collect()
+}

@@ -1,0 +1,25 @@
+//! Everything that fitting a model takes, whatever the model.
+//!
+//! [`fitted`] goes through a stage's folds and stores their weights. In each fold, [`people`] says
+//! who may be fitted on, and [`fit`] is the one training loop. [`classifier`] adds labels and
+//! scoring to that.
+
+pub mod batches;
+pub mod cap;
+mod checkpoint;
+pub mod classifier;
+pub mod dataset;
+pub mod fit;
+pub mod fitted;
+pub mod optimiser;
+pub mod people;
+pub mod profile;
+pub mod recipe;
+pub mod roles;
+pub mod scale;
+pub mod spool;
+pub mod step;
+pub mod stored;
+#[cfg(test)]
+pub mod testing;
+pub mod windows;
