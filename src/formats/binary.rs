@@ -2,6 +2,7 @@
 
 use crate::base::error::{Error, Result};
 
+/// How one number is stored.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Number {
     I8,
@@ -41,69 +42,60 @@ impl Number {
         big_endian: bool,
         scale: impl Fn(f64) -> T,
     ) -> Vec<T> {
-        fn each<const N: usize, T>(
-            bytes: &[u8],
-            step: usize,
-            reverse: bool,
-            value: impl Fn([u8; N]) -> T,
-        ) -> Vec<T> {
-            let number = |mut number: [u8; N]| {
-                if reverse {
-                    number.reverse();
-                }
-                value(number)
+        macro_rules! each {
+            ($value:expr) => {
+                every(bytes, step, big_endian, |bytes| scale($value(bytes)))
             };
-            bytes
-                .chunks(step)
-                .filter_map(|chunk| chunk.first_chunk().copied())
-                .map(number)
-                .collect()
         }
+
         match self {
-            Self::U8 => each(bytes, step, big_endian, |[byte]| scale(byte.into())),
-            Self::I16 => {
-                each(bytes, step, big_endian, |bytes| scale(i16::from_le_bytes(bytes).into()))
+            Self::I8 => each!(|bytes| f64::from(i8::from_le_bytes(bytes))),
+            Self::U8 => each!(|bytes| f64::from(u8::from_le_bytes(bytes))),
+            Self::I16 => each!(|bytes| f64::from(i16::from_le_bytes(bytes))),
+            Self::U16 => each!(|bytes| f64::from(u16::from_le_bytes(bytes))),
+            Self::I24 => {
+                each!(|[a, b, c]: [u8; 3]| f64::from(i32::from_le_bytes([0, a, b, c]) >> 8))
             }
-            Self::I8 => {
-                each(bytes, step, big_endian, |bytes| scale(i8::from_le_bytes(bytes).into()))
-            }
-            Self::U16 => {
-                each(bytes, step, big_endian, |bytes| scale(u16::from_le_bytes(bytes).into()))
-            }
-            Self::U32 => {
-                each(bytes, step, big_endian, |bytes| scale(u32::from_le_bytes(bytes).into()))
-            }
-            Self::I64 => {
-                each(bytes, step, big_endian, |bytes| scale(i64::from_le_bytes(bytes) as f64))
-            }
-            Self::U64 => {
-                each(bytes, step, big_endian, |bytes| scale(u64::from_le_bytes(bytes) as f64))
-            }
-            Self::MuLaw | Self::ALaw => each(bytes, step, false, |[byte]| {
-                let code = byte ^ if self == Self::MuLaw { 0x7f } else { 0x55 };
-                let (exponent, mantissa) = (code >> 4 & 7, i32::from(code & 15));
-                let size = match (self, exponent) {
-                    (Self::MuLaw, _) => ((8 * mantissa + 132) << exponent) - 132,
-                    (_, 0) => 16 * mantissa + 8,
-                    _ => (16 * mantissa + 264) << (exponent - 1),
-                };
-                scale(if code & 0x80 > 0 { size } else { -size }.into())
-            }),
-            Self::PaddedI24 => each(bytes, step, big_endian, |bytes| {
-                scale((i32::from_le_bytes(bytes) << 8).into())
-            }),
-            Self::I24 => each(bytes, step, big_endian, |[a, b, c]| {
-                scale((i32::from_le_bytes([0, a, b, c]) >> 8).into())
-            }),
-            Self::I32 => {
-                each(bytes, step, big_endian, |bytes| scale(i32::from_le_bytes(bytes).into()))
-            }
-            Self::F32 => {
-                each(bytes, step, big_endian, |bytes| scale(f32::from_le_bytes(bytes).into()))
-            }
-            Self::F64 => each(bytes, step, big_endian, |bytes| scale(f64::from_le_bytes(bytes))),
+            Self::PaddedI24 => each!(|bytes| f64::from(i32::from_le_bytes(bytes) << 8)),
+            Self::I32 => each!(|bytes| f64::from(i32::from_le_bytes(bytes))),
+            Self::U32 => each!(|bytes| f64::from(u32::from_le_bytes(bytes))),
+            Self::I64 => each!(|bytes| i64::from_le_bytes(bytes) as f64),
+            Self::U64 => each!(|bytes| u64::from_le_bytes(bytes) as f64),
+            Self::F32 => each!(|bytes| f64::from(f32::from_le_bytes(bytes))),
+            Self::F64 => each!(f64::from_le_bytes),
+            Self::MuLaw | Self::ALaw => each!(|[byte]: [u8; 1]| f64::from(self.expand(byte))),
         }
     }
+
+    /// The 16-bit value of a G.711 byte: a sign, three bits of exponent and four of mantissa.
+    fn expand(self, byte: u8) -> i32 {
+        let code = byte ^ if self == Self::MuLaw { 0x7f } else { 0x55 };
+        let exponent = code >> 4 & 7;
+        let mantissa = i32::from(code & 15);
+
+        let size = match (self, exponent) {
+            (Self::MuLaw, _) => ((8 * mantissa + 132) << exponent) - 132,
+            (_, 0) => 16 * mantissa + 8,
+            _ => (16 * mantissa + 264) << (exponent - 1),
+        };
+        if code & 0x80 > 0 { size } else { -size }
+    }
+}
+
+/// The `value` of `N` bytes at every `step`. It is given them in little-endian order.
+fn every<const N: usize, T>(
+    bytes: &[u8],
+    step: usize,
+    big_endian: bool,
+    value: impl Fn([u8; N]) -> T,
+) -> Vec<T> {
+    let decode = |mut number: [u8; N]| {
+        if big_endian {
+            number.reverse();
+        }
+        value(number)
+    };
+    bytes.chunks(step).filter_map(|chunk| chunk.first_chunk().copied()).map(decode).collect()
 }
 
 /// A sample; missing unless it is finite.
@@ -125,7 +117,8 @@ macro_rules! fields {
     ($($type:ident)*) => {$(
         pub fn $type(&mut self) -> Result<$type> {
             let bytes = self.take(size_of::<$type>())?.try_into().expect("so many were taken");
-            Ok(if self.big_endian { $type::from_be_bytes(bytes) } else { $type::from_le_bytes(bytes) })
+            let from = if self.big_endian { $type::from_be_bytes } else { $type::from_le_bytes };
+            Ok(from(bytes))
         }
     )*};
 }

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use chrono::NaiveDateTime;
 
 use super::binary::{Number, corrupt};
-use super::raster::Raster;
+use super::raster::{Breaks, Raster};
 use super::signals::{Signals, numbered};
 use super::{File, Input, limits, text};
 use crate::base::error::{Error, Result, Within};
 use crate::recording::{Event, Finding, Recording};
 
+/// The extensions of a data file, and of a marker file.
 pub const DATA: &[&str] = &["eeg", "dat", "seg", "bin", "txt"];
 pub const MARKERS: &[&str] = &["vmrk"];
 
@@ -25,8 +26,9 @@ struct Keys {
 impl Keys {
     fn read(file: &dyn File, findings: &mut Vec<Finding>) -> Result<Self> {
         let content = text::read(&file.whole("a header", limits::HEADER_BYTES)?, &[], findings);
-        let (mut keys, mut section) =
-            (Self { values: HashMap::new(), markers: None }, String::new());
+
+        let mut keys = Self { values: HashMap::new(), markers: None };
+        let mut section = String::new();
         for line in content.lines().map(str::trim).filter(|line| !line.starts_with(';')) {
             match line.split_once('=').map(|(key, value)| (key, text::unquoted(value))) {
                 _ if line.starts_with('[') => {
@@ -61,35 +63,35 @@ impl Keys {
             .ok_or_else(|| corrupt(format!("its header has no number for `{key}`")))
     }
 
-    /// Numbers as text, turned into a file of 64-bit floats.
+    /// Numbers as text, turned into a file of 64-bit floats. A row is a frame, or if `planar` a
+    /// channel.
     fn decoded(&self, data: &dyn File, channels: usize, planar: bool) -> Result<Arc<dyn File>> {
         let content = text::decode(&data.whole("a data file of text", limits::WHOLE_BYTES)?);
-        let ([lines, columns], mut bytes, mut width) = (
-            ["SkipLines", "SkipColumns"].map(|key| self.number(key).unwrap_or(0.0) as usize),
-            Vec::new(),
-            None,
-        );
-        for (line, row) in
-            (1..).zip(content.lines()).skip(lines).filter(|(_, row)| !row.trim().is_empty())
-        {
-            let values: Option<Vec<f64>> =
-                row.split_whitespace().skip(columns).map(text::number).collect();
-            let values = values.filter(|values| {
-                values.len() == *width.get_or_insert(if planar { values.len() } else { channels })
-            });
-            bytes.extend(
-                values
-                    .ok_or_else(|| {
-                        corrupt(format!("line {line} of its data is not a whole row of numbers"))
-                    })?
-                    .into_iter()
-                    .flat_map(f64::to_le_bytes),
-            );
+        let skipped_lines = self.number("SkipLines").unwrap_or(0.0) as usize;
+        let skipped_columns = self.number("SkipColumns").unwrap_or(0.0) as usize;
+
+        let mut bytes = Vec::new();
+        let mut width = if planar { None } else { Some(channels) };
+        for (line, row) in (1..).zip(content.lines()).skip(skipped_lines) {
+            if row.trim().is_empty() {
+                continue;
+            }
+
+            let broken =
+                || corrupt(format!("line {line} of its data is not a whole row of numbers"));
+            let cells = row.split_whitespace().skip(skipped_columns);
+            let values: Vec<f64> =
+                cells.map(text::number).collect::<Option<_>>().ok_or_else(broken)?;
+            if values.len() != *width.get_or_insert(values.len()) {
+                return Err(broken());
+            }
+            bytes.extend(values.into_iter().flat_map(f64::to_le_bytes));
         }
         Ok(Arc::new(bytes::Bytes::from(bytes)))
     }
 }
 
+/// The fields of a channel or a marker, empty where absent. `\1` stands for a comma.
 fn fields(entry: &str) -> [String; 6] {
     let mut parts = entry.split(',').map(|part| part.replace("\\1", ","));
     std::array::from_fn(|_| parts.next().unwrap_or_default())
@@ -97,40 +99,61 @@ fn fields(entry: &str) -> [String; 6] {
 
 pub fn read(input: &Input) -> Result<Recording> {
     let mut signals = Signals::default();
-    let (header, mut gains) = (Keys::read(input.file.as_ref(), &mut signals.findings)?, Vec::new());
+    let header = Keys::read(input.file.as_ref(), &mut signals.findings)?;
     if header.text("DataType").to_uppercase().contains("FREQUENCY") {
         return Err(Error::input("unknown_format", "it holds spectra, and no signals"));
     }
+
+    let rate_hz = rate_hz(&header)?;
+    let gains = add_channels(&header, rate_hz, &mut signals)?;
+    let raster = open_data(input, &header, gains, &mut signals.findings)?;
+    let entries = marker_entries(input, &header, &mut signals.findings)?;
+    let Markers { events, breaks, begun } = Markers::parse(&entries, rate_hz)?;
+    Ok(Recording { events, ..signals.of_raster("brainvision", raster, breaks)? }.begun(begun))
+}
+
+fn rate_hz(header: &Keys) -> Result<f64> {
     let rate_hz = 1e6 / header.number("SamplingInterval")?;
     // The interval is rounded, so 300 Hz comes as 300.0003.
-    let rate_hz =
-        if (rate_hz - rate_hz.round()).abs() < 2e-6 * rate_hz { rate_hz.round() } else { rate_hz };
-    for at in 0..limits::channels(header.number("NumberOfChannels")? as usize)? {
-        let entry = header
-            .values
-            .get(&format!("ch{}", at + 1))
-            .ok_or_else(|| corrupt(format!("its header has no `Ch{}`", at + 1)))?;
+    let is_whole = (rate_hz - rate_hz.round()).abs() < 2e-6 * rate_hz;
+    Ok(if is_whole { rate_hz.round() } else { rate_hz })
+}
+
+/// Adds the header's channels, and returns their gains.
+fn add_channels(header: &Keys, rate_hz: f64, signals: &mut Signals) -> Result<Vec<f64>> {
+    let count = limits::channels(header.number("NumberOfChannels")? as usize)?;
+
+    let mut gains = Vec::new();
+    for at in 0..count {
+        let Some(entry) = header.values.get(&format!("ch{}", at + 1)) else {
+            return Err(corrupt(format!("its header has no `Ch{}`", at + 1)));
+        };
         let [label, _, resolution, unit, ..] = fields(entry);
+        let label = if label.is_empty() { numbered(at) } else { label };
+        let unit = if unit.trim().is_empty() { "µV" } else { &unit };
+
         let resolution =
             if resolution.trim().is_empty() { Some(1.0) } else { text::number(&resolution) };
-        let (label, unit) = (
-            if label.is_empty() { numbered(at) } else { label },
-            if unit.trim().is_empty() { "µV" } else { &unit },
-        );
-        gains.push(
-            resolution
-                .ok_or_else(|| corrupt(format!("the resolution of `{label}` is not a number")))?
-                * signals.add(&label, unit, rate_hz, None)?,
-        );
+        let Some(resolution) = resolution else {
+            return Err(corrupt(format!("the resolution of `{label}` is not a number")));
+        };
+        gains.push(resolution * signals.add(&label, unit, rate_hz, None)?);
     }
-    let missing = || {
-        Error::input(
-            "missing_file",
-            format!("its data file `{}` is not beside it", header.text("DataFile")),
-        )
+    Ok(gains)
+}
+
+fn open_data(
+    input: &Input,
+    header: &Keys,
+    gains: Vec<f64>,
+    findings: &mut Vec<Finding>,
+) -> Result<Raster> {
+    let name = header.text("DataFile");
+    let Some(data) = input.named(name, DATA, findings)? else {
+        let message = format!("its data file `{name}` is not beside it");
+        return Err(Error::input("missing_file", message));
     };
-    let data =
-        input.named(header.text("DataFile"), DATA, &mut signals.findings)?.ok_or_else(missing)?;
+
     let planar = header.is("DataOrientation", "VECTORIZED");
     let (data, number) = match header.text("BinaryFormat").to_uppercase().as_str() {
         _ if header.is("DataFormat", "ASCII") => {
@@ -142,53 +165,71 @@ pub fn read(input: &Input) -> Result<Recording> {
         "IEEE_FLOAT_32" => (data, Number::F32),
         other => return Err(corrupt(format!("its numbers are of the unknown kind `{other}`"))),
     };
-    let mut raster = Raster::new(data, number, gains)
-        .laid_out(header.is("UseBigEndianOrder", "YES") && number != Number::F64, planar);
-    let [offset, stated] = ["DataOffset", "DataPoints"]
-        .map(|key| header.number(key).ok().filter(|&count| count > 0.0).map(|count| count as u64));
-    raster.add(offset.unwrap_or(0), stated, &mut signals.findings)?;
+    // Only decoded text has 64 bits, and that is little-endian whatever the header says.
+    let big_endian = header.is("UseBigEndianOrder", "YES") && number != Number::F64;
 
-    let markers = input.named(header.text("MarkerFile"), MARKERS, &mut signals.findings)?;
-    let markers = markers
-        .map(|file| Keys::read(file.as_ref(), &mut signals.findings))
-        .transpose()
-        .within("its marker file")?;
-    match &markers {
-        None => signals
-            .findings
-            .push(Finding::warning("missing_file", "it has no marker file, and so no events")),
-        Some(Keys { markers: None, .. }) => signals.findings.push(Finding::warning(
-            "left_out",
-            "its marker file has no `[Marker Infos]`, and so it has no events",
-        )),
-        Some(_) => {}
+    let count =
+        |key| header.number(key).ok().filter(|&count| count > 0.0).map(|count| count as u64);
+    let mut raster = Raster::new(data, number, gains).laid_out(big_endian, planar);
+    raster.add(count("DataOffset").unwrap_or(0), count("DataPoints"), findings)?;
+    Ok(raster)
+}
+
+/// The entries of the marker file. Without one there are none, and a finding says so.
+fn marker_entries(
+    input: &Input,
+    header: &Keys,
+    findings: &mut Vec<Finding>,
+) -> Result<Vec<String>> {
+    let Some(file) = input.named(header.text("MarkerFile"), MARKERS, findings)? else {
+        findings.push(Finding::warning("missing_file", "it has no marker file, and so no events"));
+        return Ok(Vec::new());
+    };
+
+    let keys = Keys::read(file.as_ref(), findings).within("its marker file")?;
+    if keys.markers.is_none() {
+        let message = "its marker file has no `[Marker Infos]`, and so it has no events";
+        findings.push(Finding::warning("left_out", message));
     }
-    let (mut events, mut breaks, mut first) = (Vec::new(), Vec::new(), None);
-    for (count, [kind, description, position, size, _, date]) in
-        (1..).zip(markers.and_then(|keys| keys.markers).iter().flatten().map(|entry| fields(entry)))
-    {
-        let frame = text::number(&position)
-            .ok_or_else(|| corrupt(format!("its marker {count} has no position")))?
-            .max(1.0)
-            - 1.0;
-        if text::fold(&kind) == "new segment" {
-            let date = date
-                .trim()
-                .get(..20)
-                .and_then(|date| NaiveDateTime::parse_from_str(date, "%Y%m%d%H%M%S%6f").ok());
-            first = first.or(date.filter(|_| frame == 0.0));
-            breaks.push((frame as usize, None));
-        } else {
-            let (onset_s, duration_s) = (
-                frame / rate_hz,
-                text::number(&size).filter(|&size| size > 1.0).unwrap_or(0.0) / rate_hz,
-            );
-            events.push(Event {
-                onset_s,
-                duration_s,
-                description: format!("{kind}/{description}"),
-            });
+    Ok(keys.markers.unwrap_or_default())
+}
+
+#[derive(Default)]
+struct Markers {
+    events: Vec<Event>,
+    breaks: Breaks,
+    /// The date of a `New Segment` at the first frame.
+    begun: Option<NaiveDateTime>,
+}
+
+impl Markers {
+    fn parse(entries: &[String], rate_hz: f64) -> Result<Self> {
+        let mut markers = Self::default();
+        for (number, entry) in (1..).zip(entries) {
+            let [kind, description, position, size, _, date] = fields(entry);
+            let Some(position) = text::number(&position) else {
+                return Err(corrupt(format!("its marker {number} has no position")));
+            };
+            // Positions count from 1.
+            let frame = position.max(1.0) - 1.0;
+
+            if text::fold(&kind) == "new segment" {
+                if frame == 0.0
+                    && markers.begun.is_none()
+                    && let Some(date) = date.trim().get(..20)
+                {
+                    markers.begun = NaiveDateTime::parse_from_str(date, "%Y%m%d%H%M%S%6f").ok();
+                }
+                markers.breaks.push((frame as usize, None));
+            } else {
+                let frames = text::number(&size).filter(|&size| size > 1.0).unwrap_or(0.0);
+                markers.events.push(Event {
+                    onset_s: frame / rate_hz,
+                    duration_s: frames / rate_hz,
+                    description: format!("{kind}/{description}"),
+                });
+            }
         }
+        Ok(markers)
     }
-    Ok(Recording { events, ..signals.of_raster("brainvision", raster, breaks)? }.begun(first))
 }

@@ -7,7 +7,8 @@ use super::egi::mff;
 use super::input::parts;
 use super::{brainvision, matlab};
 
-/// The path that stands for a listed file: that of its MFF folder for the folder's signal, none for the rest of such a folder.
+/// The path that stands for a listed file: that of its MFF folder for the folder's signal, none for
+/// the rest of such a folder.
 pub fn recording_path(path: &str) -> Option<&str> {
     match path.rsplit_once('/').filter(|(folder, _)| is_folder(folder)) {
         Some((folder, name)) => (name == mff::SIGNAL).then_some(folder),
@@ -42,49 +43,59 @@ impl<'a> Index<'a> {
         index
     }
 
-    /// The positions of the files that belong to a recording, besides its main one. A change to any is a change to it.
+    /// The positions of the files that belong to a recording, besides its main one. A change to any
+    /// is a change to it.
     pub fn companions(&self, recording: &str, bids: bool) -> Vec<usize> {
-        let (main, (folder, stem, extension)) = (main_file(recording), parts(recording));
-        let inside = |folder: &str| self.by_folder.get(folder).into_iter().flatten().copied();
-        let mut found: Vec<usize> =
-            if is_folder(recording) { inside(parts(&main).0).collect() } else { Vec::new() };
+        let main = main_file(recording);
+        let (folder, _, extension) = parts(recording);
+
+        let mut found = Vec::new();
+        if is_folder(recording) {
+            found.extend(self.inside(parts(&main).0));
+        }
+
         let roles = match extension.as_str() {
             "vhdr" => &[brainvision::DATA, brainvision::MARKERS][..],
             "set" => &[matlab::DATA],
             _ => &[],
         };
-        for role in roles {
-            let fits = |at: &usize| role.contains(&parts(self.paths[*at]).2.as_str());
-            let namesakes: Vec<usize> = self
-                .by_stem
-                .get(&(folder, stem))
-                .into_iter()
-                .flatten()
-                .copied()
-                .filter(fits)
-                .collect();
-            // A header may name a file that has no header of its own name.
-            let is_orphan = |at: &usize| {
-                self.by_stem[&(folder, parts(self.paths[*at]).1)]
-                    .iter()
-                    .all(|&other| parts(self.paths[other]).2 != extension)
-            };
-            found.extend(if namesakes.is_empty() {
-                inside(folder).filter(fits).filter(is_orphan).collect()
-            } else {
-                namesakes
-            });
+        for extensions in roles {
+            found.extend(self.nameable(recording, extensions));
         }
-        let folders = [0]
-            .into_iter()
-            .chain(folder.match_indices('/').map(|(slash, _)| slash + 1))
-            .filter(|_| bids);
-        found.extend(
-            folders
-                .flat_map(|end| inside(&folder[..end]))
-                .filter(|&at| names::goes_with(recording, self.paths[at])),
-        );
+
+        if bids {
+            // Sidecars are inherited from every folder above, down from the root.
+            let ends = folder.match_indices('/').map(|(slash, _)| slash + 1);
+            for end in [0].into_iter().chain(ends) {
+                let inside = self.inside(&folder[..end]);
+                found.extend(inside.filter(|&at| names::goes_with(recording, self.paths[at])));
+            }
+        }
+
         found.retain(|&at| self.paths[at] != main);
         found
+    }
+
+    fn inside(&self, folder: &str) -> impl Iterator<Item = usize> {
+        self.by_folder.get(folder).into_iter().flatten().copied()
+    }
+
+    /// The files with one of `extensions` that a header may name: those of its own name, or else
+    /// those that have no header of theirs.
+    fn nameable(&self, header: &str, extensions: &[&str]) -> Vec<usize> {
+        let (folder, stem, header_extension) = parts(header);
+        let fits = |at: &usize| extensions.contains(&parts(self.paths[*at]).2.as_str());
+
+        let same_stem = self.by_stem.get(&(folder, stem)).into_iter().flatten().copied();
+        let namesakes: Vec<usize> = same_stem.filter(fits).collect();
+        if !namesakes.is_empty() {
+            return namesakes;
+        }
+
+        let is_orphan = |at: &usize| {
+            let same_stem = &self.by_stem[&(folder, parts(self.paths[*at]).1)];
+            same_stem.iter().all(|&other| parts(self.paths[other]).2 != header_extension)
+        };
+        self.inside(folder).filter(fits).filter(is_orphan).collect()
     }
 }

@@ -13,241 +13,315 @@ use crate::base::error::{Error, Result};
 use crate::dsp::stats::median;
 use crate::recording::{Event, Finding, Recording, Severity};
 
-/// The headings of time, of markers, of counters, and of what else is no EEG; and a heading with its unit.
-static HEADINGS: LazyLock<[Regex; 5]> = LazyLock::new(|| {
-    [
-        r"(?i)^(t|time|times|time ?_?stamps?|seconds)([ _]?(s|sec|ms|us))?$",
-        r"(?i)^(trigger|markers?|marker channel|events?|stim|comments?|annotations?)$",
-        r"(?i)^(sample[ _]?index|sample|samples|index|counter|unnamed: 0|)$",
-        r"(?i)^(time|adc|accel|analog|digital|not used|other|battery|label|class|subject)",
-        r"^(.*?) *[(\[（](.*)[)\]）]$",
-    ]
-    .map(|pattern| Regex::new(pattern).expect("the pattern is valid"))
+fn pattern(pattern: &str) -> Regex {
+    Regex::new(pattern).expect("the pattern is valid")
+}
+
+static TIME: LazyLock<Regex> =
+    LazyLock::new(|| pattern(r"(?i)^(t|time|times|time ?_?stamps?|seconds)([ _]?(s|sec|ms|us))?$"));
+static MARKER: LazyLock<Regex> = LazyLock::new(|| {
+    pattern(r"(?i)^(trigger|markers?|marker channel|events?|stim|comments?|annotations?)$")
 });
+static COUNTER: LazyLock<Regex> =
+    LazyLock::new(|| pattern(r"(?i)^(sample[ _]?index|sample|samples|index|counter|unnamed: 0|)$"));
+/// The headings of what else is no EEG.
+static OTHER: LazyLock<Regex> = LazyLock::new(|| {
+    pattern(r"(?i)^(time|adc|accel|analog|digital|not used|other|battery|label|class|subject)")
+});
+/// A heading with its unit in brackets.
+static WITH_UNIT: LazyLock<Regex> = LazyLock::new(|| pattern(r"^(.*?) *[(\[（](.*)[)\]）]$"));
 
-fn format(head: &str) -> Option<&'static str> {
-    let head = head.to_lowercase();
-    [("sample_frequency_(hz)", "dsi"), ("%openbci", "openbci")]
-        .into_iter()
-        .find(|(mark, _)| head.contains(mark))
-        .map(|(_, format)| format)
+/// Which program wrote a table.
+#[derive(Clone, Copy, PartialEq)]
+enum Dialect {
+    Dsi,
+    OpenBci,
+    Plain,
 }
 
+impl Dialect {
+    fn of(head: &str) -> Self {
+        let head = head.to_lowercase();
+        if head.contains("sample_frequency_(hz)") {
+            Self::Dsi
+        } else if head.contains("%openbci") {
+            Self::OpenBci
+        } else {
+            Self::Plain
+        }
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Dsi => "dsi",
+            Self::OpenBci => "openbci",
+            Self::Plain => "eeg_table",
+        }
+    }
+}
+
+/// Whether a file begins like the export of a known program.
 pub fn recognises(head: &[u8]) -> bool {
-    format(&text::decode(head)).is_some()
+    Dialect::of(&text::decode(head)) != Dialect::Plain
 }
 
-/// The value of a line like `# Sample_Frequency_(Hz) =,300,,` or `%Sample Rate = 250 Hz`, whose key has one of these.
+/// The value of a line like `# Sample_Frequency_(Hz) =,300,,` or `%Sample Rate = 250 Hz`, whose key
+/// has one of these.
 fn stated<'a>(preamble: &'a str, keys: &[&str]) -> Option<&'a str> {
-    let lines = preamble.lines().filter_map(|line| line.split_once(['=', ':']));
-    let (_, value) = lines.into_iter().find(|(key, _)| {
-        keys.iter().any(|wanted| text::fold(&key.replace('_', " ")).contains(wanted))
+    let mut entries = preamble.lines().filter_map(|line| line.split_once(['=', ':']));
+    let (_, value) = entries.find(|(key, _)| {
+        let key = text::fold(&key.replace('_', " "));
+        keys.iter().any(|wanted| key.contains(wanted))
     })?;
     Some(value.trim_matches([' ', '\t', ',', ';', '|', '"']))
 }
 
-/// The rate that time stamps give, and the rows after their pauses. EEG has 20 to 20,000 Hz, so only one unit fits.
+fn stated_rate_hz(preamble: &str) -> Option<f64> {
+    let keys = ["sample frequency", "sample rate", "sampling rate", "sampling frequency"];
+    text::number(stated(preamble, &keys)?.to_lowercase().trim_end_matches("hz"))
+}
+
+/// The rate that time stamps give, and the rows after their pauses. EEG has 20 to 20,000 Hz, so
+/// only one unit fits.
 fn timing(times: &[f64]) -> Option<(f64, Breaks)> {
     let steps = || times.array_windows().map(|[before, after]| after - before);
-    let limit = 4.0 * median(steps().filter(|&step| step > 0.0));
-    let (total, count) = steps()
-        .filter(|step| (0.0..=limit).contains(step))
-        .fold((0.0, 0.0), |(total, count), step| (total + step, count + 1.0));
+    let usual = 0.0..=4.0 * median(steps().filter(|&step| step > 0.0));
+    let mut total = 0.0;
+    let mut count = 0.0;
+    for step in steps().filter(|step| usual.contains(step)) {
+        total += step;
+        count += 1.0;
+    }
+
     let per_second = [1.0, 1e3, 1e6, 1e9]
         .into_iter()
         .find(|per_second| (19.0..19e3).contains(&(per_second * count / total)))?;
-    let pauses =
-        (1..).zip(steps()).filter(|(_, step)| !(0.0..=limit).contains(step) && !step.is_nan());
     let rate_hz = per_second * count / total;
     // Stamps are rounded, and that may add up to a step over the whole.
-    let whole = (rate_hz - rate_hz.round()).abs() < rate_hz * (1e-4 + 1.0 / count);
-    Some((
-        if whole { rate_hz.round() } else { rate_hz },
-        pauses.map(|(row, _)| (row, Some((times[row] - times[0]) / per_second))).collect(),
-    ))
+    let is_whole = (rate_hz - rate_hz.round()).abs() < rate_hz * (1e-4 + 1.0 / count);
+
+    let pauses = (1..).zip(steps()).filter(|(_, step)| !usual.contains(step) && !step.is_nan());
+    let breaks = pauses.map(|(row, _)| (row, Some((times[row] - times[0]) / per_second))).collect();
+    Some((if is_whole { rate_hz.round() } else { rate_hz }, breaks))
 }
 
-/// Each column's label and unit.
-fn columns(grid: &Grid, format: &str) -> Vec<(String, String)> {
-    let split = |(at, heading): (usize, String)| match HEADINGS[4].captures(&heading) {
-        Some(parts) if HEADINGS[0].is_match(&parts[1]) || Voltage::parse(&parts[2]).is_some() => {
-            (parts[1].to_owned(), parts[2].to_owned())
-        }
-        _ => (
-            heading.clone(),
-            grid.units
-                .get(at)
-                .map_or("", |unit| unit.trim_matches(['(', ')', '[', ']']))
-                .to_owned(),
-        ),
-    };
+/// The table's headings, or stand-ins where it has none.
+fn headings(grid: &Grid, dialect: Dialect) -> Vec<String> {
+    if !grid.headings.is_empty() {
+        return grid.headings.clone();
+    }
+    if dialect != Dialect::OpenBci {
+        return (0..grid.first.len()).map(numbered).collect();
+    }
+
     // Older OpenBCI files have no header: an index, the channels, three accelerations and the time.
-    let older = |count: usize| {
-        (0..grid.first.len()).map(move |at| {
-            if at == 0 {
-                "index".to_owned()
-            } else if at <= count {
-                format!("EXG Channel {}", at - 1)
-            } else {
-                format!("other {at}")
+    let stated = stated(grid.preamble, &["number of channels"]).and_then(text::number);
+    let channels = stated.unwrap_or(8.0) as usize;
+    let heading = |at| match at {
+        0 => "index".to_owned(),
+        _ if at <= channels => format!("EXG Channel {}", at - 1),
+        _ => format!("other {at}"),
+    };
+    (0..grid.first.len()).map(heading).collect()
+}
+
+struct Column {
+    label: String,
+    unit: String,
+}
+
+impl Column {
+    /// The unit is in the heading's brackets, or else in the cell below it.
+    fn new(heading: &str, below: Option<&String>) -> Self {
+        let heading = heading.split_whitespace().collect::<Vec<_>>().join(" ");
+        if let Some(parts) = WITH_UNIT.captures(&heading)
+            && (TIME.is_match(&parts[1]) || Voltage::parse(&parts[2]).is_some())
+        {
+            return Self { label: parts[1].to_owned(), unit: parts[2].to_owned() };
+        }
+
+        let unit = below.map_or("", |unit| unit.trim_matches(['(', ')', '[', ']']));
+        Self { label: heading, unit: unit.to_owned() }
+    }
+}
+
+/// A table, and the positions of its columns by what they are read as.
+struct Table<'a> {
+    grid: Grid<'a>,
+    dialect: Dialect,
+    columns: Vec<Column>,
+    time: Option<usize>,
+    /// Those with codes are among `channels` too.
+    markers: Vec<usize>,
+    channels: Vec<usize>,
+}
+
+#[derive(Default)]
+struct Rows {
+    /// Frame after frame.
+    values: Vec<f32>,
+    times: Vec<f64>,
+    /// The markers that are text, each with its row.
+    notes: Vec<(usize, String)>,
+}
+
+impl<'a> Table<'a> {
+    fn new(content: &'a str, findings: &mut Vec<Finding>) -> Result<Self> {
+        let grid = Grid::find(content)?;
+        let dialect = Dialect::of(grid.preamble);
+        let columns: Vec<Column> = headings(&grid, dialect)
+            .iter()
+            .enumerate()
+            .map(|(at, heading)| Column::new(heading, grid.units.get(at)))
+            .collect();
+
+        let numeric = grid.numeric();
+        let time = (0..columns.len()).find(|&at| TIME.is_match(&columns[at].label) && numeric[at]);
+        let mut markers = Vec::new();
+        let mut channels = Vec::new();
+        let mut unread = Vec::new();
+        for (at, Column { label, .. }) in columns.iter().enumerate() {
+            let is_marker = MARKER.is_match(label);
+            if is_marker {
+                markers.push(at);
             }
-        })
-    };
-    let headings = match (&grid.headings[..], format) {
-        ([], "openbci") => older(
-            stated(grid.preamble, &["number of channels"]).and_then(text::number).unwrap_or(8.0)
-                as usize,
-        )
-        .collect(),
-        ([], _) => (0..grid.first.len()).map(numbered).collect(),
-        (headings, _) => headings.to_vec(),
-    };
-    headings
-        .iter()
-        .map(|heading| Vec::from_iter(heading.split_whitespace()).join(" "))
-        .enumerate()
-        .map(split)
-        .collect()
+
+            // A marker column that is mostly blank is read as text.
+            let begins_with_number =
+                grid.first.get(at).is_some_and(|cell| text::number(cell).is_some());
+            if numeric[at] && (!is_marker || begins_with_number) && Some(at) != time {
+                channels.push(at);
+            }
+            if !numeric[at] && !is_marker && !OTHER.is_match(label) && dialect != Dialect::OpenBci {
+                unread.push(label.as_str());
+            }
+        }
+
+        let unread = unread.join(", ");
+        if !unread.is_empty() {
+            let message =
+                format!("these columns begin without any number, and are left out: {unread}");
+            findings.push(Finding::warning("left_out", message));
+        }
+        limits::channels(channels.len())?;
+        Ok(Self { grid, dialect, columns, time, markers, channels })
+    }
+
+    fn rows(&self, findings: &mut Vec<Finding>) -> Result<Rows> {
+        let needed = self.channels.iter().chain(&self.time).max().map_or(0, |last| last + 1);
+        // Some recorders print a negative 32-bit number as an unsigned one.
+        let may_wrap = self.grid.headings.is_empty() && self.dialect != Dialect::OpenBci;
+        let wrapped = 2_f64.powi(31)..2_f64.powi(32);
+
+        let mut rows = Rows::default();
+        let mut any_wrapped = false;
+        self.grid.each(needed, findings, |line, cells| {
+            let row = rows.values.len() / self.channels.len();
+            for &at in &self.channels {
+                let mut value = grid::value(&cells[at], line, at)?;
+                if may_wrap && value.fract() == 0.0 && wrapped.contains(&value) {
+                    value -= wrapped.end;
+                    any_wrapped = true;
+                }
+                rows.values.push(value as f32);
+            }
+
+            if let Some(at) = self.time {
+                rows.times.push(grid::value(&cells[at], line, at)?);
+            }
+            for &at in self.markers.iter().filter(|at| !self.channels.contains(at)) {
+                if let Some(cell) = cells.get(at)
+                    && !text::is_blank(cell)
+                {
+                    rows.notes.push((row, cell.to_string()));
+                }
+            }
+            Ok(())
+        })?;
+
+        if any_wrapped {
+            let message = "numbers from 2³¹ up are read as the negative ones that they stand for";
+            findings.push(Finding::new(Severity::Info, "unsigned_numbers", message));
+        }
+        Ok(rows)
+    }
+
+    /// Adds the table's channels, and returns their gains.
+    fn add_channels(&self, rate_hz: f64, signals: &mut Signals) -> Result<Vec<f64>> {
+        let common_unit = match self.dialect {
+            Dialect::OpenBci => "µV",
+            _ => stated(self.grid.preamble, &["data unit"]).unwrap_or_default(),
+        };
+
+        let mut gains = Vec::new();
+        for &at in &self.channels {
+            let Column { label, unit } = &self.columns[at];
+            let eeg = if self.dialect == Dialect::OpenBci {
+                Some(text::fold(label).starts_with("exg"))
+            } else if MARKER.is_match(label) || COUNTER.is_match(label) || OTHER.is_match(label) {
+                Some(false)
+            } else {
+                None
+            };
+            let unit = if unit.is_empty() && eeg != Some(false) { common_unit } else { unit };
+            gains.push(signals.add(label, unit, rate_hz, eeg)?);
+        }
+        Ok(gains)
+    }
+}
+
+/// OpenBCI's first column counts up, and returns to zero. Any other step is a loss.
+fn report_lost_samples(values: &[f32], channels: usize, findings: &mut Vec<Finding>) {
+    let indices = || values.iter().step_by(channels);
+    let jumps = indices()
+        .zip(indices().skip(1))
+        .filter(|&(before, after)| ![before + 1.0, *before, 0.0].contains(after))
+        .count();
+    if jumps > 0 {
+        let message =
+            format!("its sample index jumps {jumps} times; the samples are read end to end");
+        findings.push(Finding::warning("lost_samples", message));
+    }
 }
 
 pub fn read(input: &Input) -> Result<Recording> {
     let mut signals = Signals::default();
     let content = text::read_file(input.file.as_ref(), &mut signals.findings)?;
-    let grid = Grid::find(&content)?;
-    let format = format(grid.preamble).unwrap_or("eeg_table");
-    let (columns, [is_time, is_marker, is_counter, is_other, _]) =
-        (columns(&grid, format), &*HEADINGS);
-    let matching = |pattern: &Regex| {
-        Vec::from_iter((0..columns.len()).filter(|&at| pattern.is_match(&columns[at].0)))
-    };
-    let numeric = grid.numeric();
-    let (markers, time) =
-        (matching(is_marker), matching(is_time).into_iter().find(|&at| numeric[at]));
-    // A marker column that is mostly blank is read as text.
-    let is_signal = |at: usize| {
-        numeric[at]
-            && (!markers.contains(&at)
-                || grid.first.get(at).is_some_and(|cell| text::number(cell).is_some()))
-    };
-    let unread = (0..columns.len()).filter(|&at| {
-        !numeric[at]
-            && !markers.contains(&at)
-            && !is_other.is_match(&columns[at].0)
-            && format != "openbci"
-    });
-    let unread = Vec::from_iter(unread.map(|at| columns[at].0.as_str())).join(", ");
-    signals.findings.extend((!unread.is_empty()).then(|| {
-        Finding::warning(
-            "left_out",
-            format!("these columns begin without any number, and are left out: {unread}"),
-        )
-    }));
-    let read: Vec<usize> =
-        (0..columns.len()).filter(|&at| is_signal(at) && Some(at) != time).collect();
-    let needed = read.iter().chain(&time).max().map_or(0, |last| last + 1);
-    limits::channels(read.len())?;
-
-    let (mut values, mut times, mut notes, mut wrapped) =
-        (Vec::<f32>::new(), Vec::new(), Vec::<(usize, String)>::new(), false);
-    grid.each(needed, &mut signals.findings, |line, cells| {
-        let row = values.len() / read.len();
-        for &at in &read {
-            let value = grid::value(&cells[at], line, at)?;
-            // Some recorders print a negative 32-bit number as an unsigned one.
-            let negative = grid.headings.is_empty()
-                && format != "openbci"
-                && value.fract() == 0.0
-                && (2_f64.powi(31)..2_f64.powi(32)).contains(&value);
-            wrapped |= negative;
-            values.push(if negative { value - 2_f64.powi(32) } else { value } as f32);
-        }
-        times.extend(time.map(|at| grid::value(&cells[at], line, at)).transpose()?);
-        let texts = markers
-            .iter()
-            .filter(|at| !read.contains(at))
-            .filter_map(|&at| cells.get(at))
-            .filter(|cell| !text::is_blank(cell));
-        notes.extend(texts.map(|cell| (row, cell.to_string())));
-        Ok(())
-    })?;
-    signals.findings.extend(wrapped.then(|| {
-        Finding::new(
-            Severity::Info,
-            "unsigned_numbers",
-            "numbers from 2³¹ up are read as the negative ones that they stand for",
-        )
-    }));
+    let table = Table::new(&content, &mut signals.findings)?;
+    let Rows { values, times, notes } = table.rows(&mut signals.findings)?;
+    let preamble = table.grid.preamble;
 
     // OpenBCI stamps a sample when its packet arrives.
-    let (measured_hz, breaks) = timing(&times).filter(|_| format != "openbci").unzip();
-    let stated_hz = stated(
-        grid.preamble,
-        &["sample frequency", "sample rate", "sampling rate", "sampling frequency"],
-    );
-    let stated_hz =
-        stated_hz.and_then(|value| text::number(value.to_lowercase().trim_end_matches("hz")));
-    let rate_hz = input.hints.rate(
-        stated_hz.or(measured_hz.filter(|_| input.hints.rate_hz.is_none())),
-        &mut signals.findings,
-    )?;
-    let common_unit = if format == "openbci" {
-        "µV"
-    } else {
-        stated(grid.preamble, &["data unit"]).unwrap_or_default()
-    };
-    let mut gains = Vec::new();
-    for (label, unit) in read.iter().map(|&at| &columns[at]) {
-        let other = [is_marker, is_counter, is_other].iter().any(|pattern| pattern.is_match(label));
-        let eeg = if format == "openbci" {
-            Some(text::fold(label).starts_with("exg"))
-        } else {
-            other.then_some(false)
-        };
-        gains.push(signals.add(
-            label,
-            if unit.is_empty() && eeg != Some(false) { common_unit } else { unit },
-            rate_hz,
-            eeg,
-        )?);
+    let (measured_hz, breaks) =
+        timing(&times).filter(|_| table.dialect != Dialect::OpenBci).unzip();
+    let breaks = breaks.unwrap_or_default();
+    // The source's rate comes before a measured one, and after a stated one.
+    let own_hz = stated_rate_hz(preamble).or(measured_hz.filter(|_| input.hints.rate_hz.is_none()));
+    let rate_hz = input.hints.rate(own_hz, &mut signals.findings)?;
+
+    let gains = table.add_channels(rate_hz, &mut signals)?;
+    if table.dialect == Dialect::OpenBci {
+        report_lost_samples(&values, table.channels.len(), &mut signals.findings);
     }
-    if format == "openbci" {
-        // The index counts up, and returns to zero.
-        let indices = || values.iter().step_by(read.len());
-        let jumps = indices()
-            .zip(indices().skip(1))
-            .filter(|&(before, after)| ![before + 1.0, *before, 0.0].contains(after))
-            .count();
-        signals.findings.extend((jumps > 0).then(|| {
-            Finding::warning(
-                "lost_samples",
-                format!("its sample index jumps {jumps} times; the samples are read end to end"),
-            )
-        }));
-    }
-    let bytes = Vec::from_iter(values.into_iter().flat_map(f32::to_le_bytes));
-    let (mut raster, breaks) = (
-        Raster::new(Arc::new(bytes::Bytes::from(bytes)), Number::F32, gains),
-        breaks.unwrap_or_default(),
-    );
+
+    let bytes: Vec<u8> = values.into_iter().flat_map(f32::to_le_bytes).collect();
+    let mut raster = Raster::new(Arc::new(bytes::Bytes::from(bytes)), Number::F32, gains);
     raster.add(0, None, &mut signals.findings)?;
-    let mut recording = signals.of_raster(format, raster, breaks.clone())?;
+    let mut recording = signals.of_raster(table.dialect.name(), raster, breaks.clone())?;
     if recording.channels.iter().all(|channel| !channel.primary) {
         return Err(Error::input("missing_channel", "none of its columns is EEG"));
     }
-    add_triggers(
-        &mut recording,
-        &Vec::from_iter((0..read.len()).filter(|&at| markers.contains(&read[at]))),
-        |_, code| code.to_string(),
-    )?;
+
+    let is_trigger = |channel: &usize| table.markers.contains(&table.channels[*channel]);
+    let triggers: Vec<usize> = (0..table.channels.len()).filter(is_trigger).collect();
+    add_triggers(&mut recording, &triggers, |_, code| code.to_string())?;
     for (row, description) in notes {
         let segment = breaks.partition_point(|(first, _)| *first <= row);
         let first = segment.checked_sub(1).map_or(0, |before| breaks[before].0);
-        recording.events.push(Event {
-            onset_s: recording.segments[segment].start_s + (row - first) as f64 / rate_hz,
-            duration_s: 0.0,
-            description,
-        });
+        let onset_s = recording.segments[segment].start_s + (row - first) as f64 / rate_hz;
+        recording.events.push(Event { onset_s, duration_s: 0.0, description });
     }
-    recording.facts.mains_hz = stated(grid.preamble, &["mains frequency"]).and_then(text::number);
+
+    recording.facts.mains_hz = stated(preamble, &["mains frequency"]).and_then(text::number);
     Ok(recording)
 }

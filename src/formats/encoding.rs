@@ -1,4 +1,5 @@
-//! Which encoding a text has.
+//! Which encoding a text has. Unicode is recognised; a code page is a guess, unless the text has
+//! known words in it or no letter beyond `µ` and `°`.
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{
@@ -30,6 +31,7 @@ fn has(bytes: &[u8], part: &[u8]) -> bool {
     bytes.windows(part.len()).any(|window| window == part)
 }
 
+/// UTF-16 without a mark shows in its ASCII letters, of which every other byte is zero.
 fn unicode(bytes: &[u8]) -> Option<&'static Encoding> {
     let start = &bytes[..bytes.len().min(512)];
     let mostly_zero = |parity: usize| {
@@ -43,14 +45,15 @@ fn unicode(bytes: &[u8]) -> Option<&'static Encoding> {
     }
 }
 
-/// A few stray bytes do not make UTF-8 a code page. In one, about a third of the letters pass as UTF-8 by chance.
+/// A few stray bytes do not make UTF-8 a code page. In one, about a third of the letters pass as
+/// UTF-8 by chance.
 fn is_damaged_utf_8(bytes: &[u8]) -> bool {
-    let (sound, stray) = bytes.utf8_chunks().fold((0, 0), |(sound, stray), chunk| {
-        (
-            sound + chunk.valid().chars().filter(|c| !c.is_ascii()).count(),
-            stray + usize::from(!chunk.invalid().is_empty()),
-        )
-    });
+    let mut sound = 0;
+    let mut stray = 0;
+    for chunk in bytes.utf8_chunks() {
+        sound += chunk.valid().chars().filter(|c| !c.is_ascii()).count();
+        stray += usize::from(!chunk.invalid().is_empty());
+    }
     sound > 2 * stray || has(bytes, "µV".as_bytes())
 }
 
@@ -58,10 +61,13 @@ fn likeliest(bytes: &[u8]) -> &'static Encoding {
     if is_damaged_utf_8(bytes) {
         return UTF_8;
     }
+
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
     detector.feed(bytes, true);
     let guess = detector.guess(None, Utf8Detection::Deny);
-    // The two bytes of a Western µV are also one East Asian letter, and the detector knows words but no units.
+
+    // The two bytes of a Western µV are also one East Asian letter, and the detector knows words
+    // but no units.
     let has_unit = bytes
         .array_windows()
         .any(|[before, unit @ ..]: &[u8; 3]| before.is_ascii() && unit == b"\xb5V");
@@ -73,25 +79,38 @@ pub fn detect(bytes: &[u8], known: &[&str]) -> (&'static Encoding, bool) {
     if let Some(encoding) = unicode(bytes) {
         return (encoding, false);
     }
+
+    // These two bytes are `µ` and `°` in the Western code page.
     let is_unit = |(at, byte): (usize, &u8)| {
         b"\xb5\xb0".contains(byte) && bytes.get(at + 1).is_none_or(u8::is_ascii)
     };
     if bytes.iter().enumerate().filter(|(_, byte)| !byte.is_ascii()).all(is_unit) {
         return (WINDOWS_1252, false);
     }
-    let (guess, known) = (
-        likeliest(bytes),
-        Vec::from_iter(known.iter().map(|word| fold(word)).filter(|word| !word.is_ascii())),
-    );
-    let found = |encoding: &'static Encoding| {
+
+    let guess = likeliest(bytes);
+    let known: Vec<String> =
+        known.iter().map(|word| fold(word)).filter(|word| !word.is_ascii()).collect();
+    if known.is_empty() {
+        return (guess, true);
+    }
+
+    // Of equally good ones, the first is taken.
+    let mut best = None;
+    let mut most = 0;
+    for encoding in [guess].into_iter().chain(CODE_PAGES) {
         let text = fold(&encoding.decode(bytes).0);
-        (known.iter().filter(|word| text.contains(*word)).count(), encoding)
-    };
-    // Of equally good ones, `max_by_key` takes the last.
-    let candidates = [guess].into_iter().chain(CODE_PAGES).filter(|_| !known.is_empty()).rev();
-    let best =
-        candidates.map(found).max_by_key(|(count, _)| *count).filter(|(count, _)| *count > 0);
-    best.map_or((guess, true), |(_, encoding)| (encoding, encoding == UTF_8))
+        let count = known.iter().filter(|word| text.contains(*word)).count();
+        if count > most {
+            best = Some(encoding);
+            most = count;
+        }
+    }
+    match best {
+        // Sound UTF-8 does not come this far.
+        Some(encoding) => (encoding, encoding == UTF_8),
+        None => (guess, true),
+    }
 }
 
 #[cfg(test)]

@@ -20,7 +20,8 @@ pub struct Eye {
 impl Eye {
     pub const LOST: Self = Self { pupil: f64::NAN, gaze: [f64::NAN; 2] };
 
-    /// Trackers write a lost pupil as 0 or -1, and lost gaze as (-1, -1) or, with a lost pupil, (0, 0).
+    /// Trackers write a lost pupil as 0 or -1, and lost gaze as (-1, -1) or, with a lost pupil, (0,
+    /// 0).
     fn cleaned(self) -> Self {
         let lost = self.gaze == [-1.0; 2]
             || self.gaze == [0.0; 2] && self.pupil <= 0.0
@@ -35,6 +36,7 @@ impl Eye {
 #[derive(Clone)]
 pub struct Sample {
     pub time_s: f64,
+    /// In the order of [`CHANNELS`].
     values: [f32; 4],
 }
 
@@ -57,12 +59,17 @@ impl Sample {
 pub fn usual_step(times: impl Iterator<Item = f64> + Clone) -> f64 {
     let steps = times.clone().zip(times.skip(1)).map(|(before, after)| after - before);
     let limit = 1.6 * median(steps.clone().filter(|&step| step > 0.0));
-    let (total, count) = steps
-        .filter(|&step| step <= limit)
-        .fold((0.0, 0.0), |(total, count), step| (total + step, count + 1.0));
+
+    let mut total = 0.0;
+    let mut count = 0.0;
+    for step in steps.filter(|&step| step <= limit) {
+        total += step;
+        count += 1.0;
+    }
     total / count
 }
 
+/// What an eye reader has found, before its samples are on a grid.
 pub struct Track {
     pub format: &'static str,
     pub rate_hz: f64,
@@ -84,68 +91,62 @@ impl Track {
         samples.chunk_by(|a, b| b.time_s - a.time_s <= MAX_GAP_S).map(<[_]>::to_vec).collect()
     }
 
+    /// Refuses a grid that would be too large. No block is empty.
+    fn check_span(&self) -> Result<()> {
+        let rate_hz = self.rate_hz;
+        let span_s: f64 =
+            self.blocks.iter().map(|block| block[block.len() - 1].time_s - block[0].time_s).sum();
+        if span_s * rate_hz > MAX_SAMPLES {
+            let message = format!(
+                "the time stamps span {span_s:.0} s at {rate_hz} Hz, \
+                 more than {MAX_SAMPLES} samples"
+            );
+            return Err(Error::input("too_large", message));
+        }
+
+        // A stray stamp would have a small file fill a gigabyte with missing samples.
+        let held: usize = self.blocks.iter().map(Vec::len).sum();
+        if span_s * rate_hz > 1e6 + 100.0 * held as f64 {
+            let message = format!(
+                "its {held} samples span {span_s:.0} s at {rate_hz} Hz; is a time stamp wrong?"
+            );
+            return Err(Error::input("corrupt", message));
+        }
+        Ok(())
+    }
+
     pub fn into_recording(mut self) -> Result<Recording> {
         self.blocks.retain(|block| !block.is_empty());
         let Some(first_s) = self.blocks.first().map(|block| block[0].time_s) else {
             return Err(Error::input("empty", "the file holds no gaze samples"));
         };
+        self.check_span()?;
+
         let rate_hz = self.rate_hz;
-        let span_s: f64 =
-            self.blocks.iter().map(|block| block[block.len() - 1].time_s - block[0].time_s).sum();
-        if span_s * rate_hz > MAX_SAMPLES {
-            return Err(Error::input(
-                "too_large",
-                format!(
-                    "the time stamps span {span_s:.0} s at {rate_hz} Hz, more than {MAX_SAMPLES} samples"
-                ),
-            ));
-        }
-        // A stray stamp would have a small file fill a gigabyte with missing samples.
-        let held: usize = self.blocks.iter().map(Vec::len).sum();
-        if span_s * rate_hz > 1e6 + 100.0 * held as f64 {
-            return Err(Error::input(
-                "corrupt",
-                format!(
-                    "its {held} samples span {span_s:.0} s at {rate_hz} Hz; is a time stamp wrong?"
-                ),
-            ));
-        }
-        let (mut segments, mut grids, mut crowded) = (Vec::new(), Vec::new(), 0);
+        let mut segments = Vec::new();
+        let mut grids = Vec::new();
+        let mut crowded = 0;
         for block in &self.blocks {
-            let mut grid = vec![Vec::new(); CHANNELS.len()];
-            for sample in block {
-                let (next, exact) = (grid[0].len(), (sample.time_s - block[0].time_s) * rate_hz);
-                // Stamps jitter, and above 1 kHz are often whole milliseconds.
-                let slack = 0.75_f64.max(rate_hz / 1000.0 - 0.75);
-                let slot = if (exact - next as f64).abs() <= slack {
-                    next
-                } else {
-                    exact.round() as usize
-                };
-                if slot < next {
-                    crowded += 1;
-                    continue;
-                }
-                for (channel, value) in grid.iter_mut().zip(sample.values) {
-                    channel.resize(slot, f32::NAN);
-                    channel.push(value);
-                }
-            }
+            let (grid, left_out) = on_grid(block, rate_hz);
             segments.push(Segment {
                 start_s: block[0].time_s - first_s,
                 duration_s: grid[0].len() as f64 / rate_hz,
             });
             grids.push(grid);
+            crowded += left_out;
         }
+
         if crowded > 0 {
             self.findings.push(Finding::warning(
                 "repeated_time",
                 format!("{crowded} samples fall on the time of an earlier one, and are left out"),
             ));
         }
+
         for event in &mut self.events {
             event.onset_s -= first_s;
         }
+
         let units =
             [self.pupil_unit, self.pupil_unit, self.gaze_unit.name(), self.gaze_unit.name()];
         let channel = |(name, unit): (&str, &str)| Channel {
@@ -154,6 +155,7 @@ impl Track {
             rate_hz,
             primary: true,
         };
+
         Ok(Recording {
             format: self.format,
             modality: Modality::Eye,
@@ -169,4 +171,28 @@ impl Track {
             samples: Box::new(grids),
         })
     }
+}
+
+/// A block's channels at even steps, and how many of its samples found their place taken.
+fn on_grid(block: &[Sample], rate_hz: f64) -> (Vec<Vec<f32>>, usize) {
+    // Stamps jitter, and above 1 kHz are often whole milliseconds.
+    let slack = 0.75_f64.max(rate_hz / 1000.0 - 0.75);
+
+    let mut grid = vec![Vec::new(); CHANNELS.len()];
+    let mut crowded = 0;
+    for sample in block {
+        let next = grid[0].len();
+        let exact = (sample.time_s - block[0].time_s) * rate_hz;
+        let slot = if (exact - next as f64).abs() <= slack { next } else { exact.round() as usize };
+        if slot < next {
+            crowded += 1;
+            continue;
+        }
+
+        for (channel, value) in grid.iter_mut().zip(sample.values) {
+            channel.resize(slot, f32::NAN);
+            channel.push(value);
+        }
+    }
+    (grid, crowded)
 }

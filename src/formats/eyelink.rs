@@ -18,12 +18,15 @@ struct State {
     events: Vec<Event>,
     screen: Screen,
     pupil_unit: Option<&'static str>,
+    /// The lines of incomplete samples.
     damaged: Vec<usize>,
 }
 
 pub fn read(file: Arc<dyn File>, _: &Hints) -> Result<Recording> {
-    let (mut state, mut findings) = (State::default(), Vec::new());
+    let mut findings = Vec::new();
     let content = text::read_file(file.as_ref(), &mut findings)?;
+
+    let mut state = State::default();
     for (number, line) in (1..).zip(content.lines()) {
         state.take(number, line)?;
     }
@@ -41,6 +44,7 @@ pub fn read(file: Arc<dyn File>, _: &Hints) -> Result<Recording> {
         );
         findings.push(Finding::warning("damaged_samples", message));
     }
+
     for block in &mut state.blocks {
         block.sort_by(|a, b| a.time_s.total_cmp(&b.time_s));
     }
@@ -50,6 +54,7 @@ pub fn read(file: Arc<dyn File>, _: &Hints) -> Result<Recording> {
     if !(1.0..=1e5).contains(&rate_hz) && state.blocks.iter().any(|block| !block.is_empty()) {
         return Err(Error::input("corrupt", "the file states no usable sampling rate"));
     }
+
     Track {
         format: "eyelink_asc",
         rate_hz,
@@ -64,48 +69,52 @@ pub fn read(file: Arc<dyn File>, _: &Hints) -> Result<Recording> {
     .into_recording()
 }
 
+/// Whether a line names the left and the right eye.
+fn tracked_eyes(words: &[&str]) -> [bool; 2] {
+    ["LEFT", "RIGHT"].map(|eye| words.contains(&eye))
+}
+
 impl State {
     fn take(&mut self, number: usize, line: &str) -> Result<()> {
         let words: Vec<&str> = line.split_whitespace().collect();
-        let eyes = || ["LEFT", "RIGHT"].map(|eye| words.contains(&eye));
         match words[..] {
             ["START", ..] => {
-                self.eyes = Some(eyes());
+                self.eyes = Some(tracked_eyes(&words));
                 self.blocks.push(Vec::new());
             }
             ["END", ..] => self.eyes = None,
             ["PUPIL", "DIAMETER", ..] => self.pupil_unit = Some("diameter"),
-            ["SAMPLES", kind, ..] => {
-                if kind != "GAZE" {
-                    return Err(Error::input(
-                        "unsupported",
-                        format!(
-                            "line {number}: the samples are not gaze positions; convert with `edf2asc -sg`"
-                        ),
-                    ));
-                }
-                self.eyes = self.eyes.map(|_| eyes());
-                let rate_hz = words
-                    .windows(2)
-                    .find(|pair| pair[0] == "RATE")
-                    .and_then(|pair| text::number(pair[1]));
-                if let Some((before, now)) =
-                    self.rate_hz.zip(rate_hz).filter(|(before, now)| before != now)
-                {
-                    return Err(Error::input(
-                        "unsupported",
-                        format!(
-                            "line {number}: the sampling rate changes from {before} to {now} Hz; split the file there"
-                        ),
-                    ));
-                }
-                self.rate_hz = rate_hz.or(self.rate_hz);
-            }
+            ["SAMPLES", kind, ..] => self.declare_samples(number, kind, &words)?,
             ["MSG", time, ref rest @ ..] => self.message(time, rest),
             // Calibration reports indent their numbers; samples start in the first column.
             _ if line.starts_with(|c: char| c.is_ascii_digit()) => self.sample(number, &words),
             _ => {}
         }
+        Ok(())
+    }
+
+    /// A line like `SAMPLES GAZE LEFT RATE 500.00`.
+    fn declare_samples(&mut self, number: usize, kind: &str, words: &[&str]) -> Result<()> {
+        let unsupported = |why: &str| Error::input("unsupported", format!("line {number}: {why}"));
+        if kind != "GAZE" {
+            let why = "the samples are not gaze positions; convert with `edf2asc -sg`";
+            return Err(unsupported(why));
+        }
+        if self.eyes.is_some() {
+            self.eyes = Some(tracked_eyes(words));
+        }
+
+        let rate = words.windows(2).find(|pair| pair[0] == "RATE");
+        let Some(now) = rate.and_then(|pair| text::number(pair[1])) else { return Ok(()) };
+        if let Some(before) = self.rate_hz
+            && before != now
+        {
+            let why = format!(
+                "the sampling rate changes from {before} to {now} Hz; split the file there"
+            );
+            return Err(unsupported(&why));
+        }
+        self.rate_hz = Some(now);
         Ok(())
     }
 
@@ -118,6 +127,7 @@ impl State {
             }
             _ => (0, words),
         };
+
         if let ["GAZE_COORDS" | "DISPLAY_COORDS", corners @ ..] = words
             && let [left, top, right, bottom] =
                 corners.iter().filter_map(|word| text::number(word)).collect::<Vec<_>>()[..]
@@ -127,6 +137,7 @@ impl State {
             // The last pixel is usually named, and sometimes the size itself.
             self.screen.size_px = Some([right - left, bottom - top].map(|size| size + size % 2.0));
         }
+
         if !words.is_empty() {
             self.events.push(Event {
                 onset_s: (time_ms - f64::from(delay_ms)) / 1e3,
@@ -136,6 +147,7 @@ impl State {
         }
     }
 
+    /// A time, and then x, y and the pupil of each tracked eye. A dot is a lost value.
     fn sample(&mut self, number: usize, words: &[&str]) {
         let (Some(tracked), Some(block)) = (self.eyes, self.blocks.last_mut()) else { return };
         let mut values =
@@ -149,6 +161,7 @@ impl State {
             }
             Some(Sample::new(time_s, eyes))
         };
+
         match parse() {
             Some(sample) => block.push(sample),
             None => self.damaged.push(number),
@@ -158,16 +171,19 @@ impl State {
 
 #[cfg(test)]
 mod tests {
-    use crate::testing::{columns, open_text};
+    use crate::testing::{assert_within, columns, open_text};
 
     #[test]
     fn blocks_without_end_are_segments_and_the_tracked_eye_may_change() {
         let recording = open_text(
             "a.asc",
-            "** DATE: x\nMSG 900 DISPLAY_COORDS 0 0 1023 767\nSTART 1000 LEFT SAMPLES\nSAMPLES GAZE LEFT RATE 500.00\n\
-             1000 10.0 20.0 300.0 ...\n1002 . . 0.0 ...\nMSG 1010 4 go now\n1006 11.0 21.0 301.0 ...\n\
+            "** DATE: x\nMSG 900 DISPLAY_COORDS 0 0 1023 767\n\
+             START 1000 LEFT SAMPLES\nSAMPLES GAZE LEFT RATE 500.00\n\
+             1000 10.0 20.0 300.0 ...\n1002 . . 0.0 ...\n\
+             MSG 1010 4 go now\n1006 11.0 21.0 301.0 ...\n\
              >>>>>>> CALIBRATION (HV9,P-CR) FOR LEFT: <<<<<<<<<\n   5113.5 -12.1 44 2\n\
-             START 5000 RIGHT SAMPLES\nSAMPLES GAZE RIGHT RATE 500.00\n5000 30.0 40.0 500.0 ...\n",
+             START 5000 RIGHT SAMPLES\nSAMPLES GAZE RIGHT RATE 500.00\n\
+             5000 30.0 40.0 500.0 ...\n",
         )
         .unwrap();
         assert_eq!(
@@ -180,6 +196,6 @@ mod tests {
         );
         assert_eq!(recording.screen.size_px, Some([1024.0, 768.0]));
         assert_eq!(recording.events[1].description, "go now");
-        assert!((recording.events[1].onset_s - 0.006).abs() < 1e-9);
+        assert_within(&[recording.events[1].onset_s], &[0.006], 1e-9);
     }
 }

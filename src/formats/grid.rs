@@ -1,5 +1,7 @@
 //! A table of samples as text, whatever its separator, with the lines above it.
 
+use std::borrow::Cow;
+
 use super::binary::corrupt;
 use super::thousands::Thousands;
 use super::{limits, text};
@@ -22,36 +24,46 @@ pub struct Grid<'a> {
     body: &'a str,
 }
 
-/// A comma that has a digit on both sides may be a decimal mark, so it separates only where nothing else does.
+/// A comma that has a digit on both sides may be a decimal mark, so it separates only where nothing
+/// else does.
 pub fn separator(line: &str) -> u8 {
-    let bare: String = line.trim().split('"').step_by(2).collect();
-    let spaced = bare.contains(' ')
-        && !bare.contains(", ")
-        && !bare.contains(" ,")
-        && bare.split_whitespace().all(|cell| text::number(cell).is_some());
-    [b'\t', b';', b'|']
-        .into_iter()
-        .find(|&separator| bare.as_bytes().contains(&separator))
-        .unwrap_or(if spaced { b' ' } else { b',' })
+    let unquoted: String = line.trim().split('"').step_by(2).collect();
+    if let Some(separator) =
+        [b'\t', b';', b'|'].into_iter().find(|separator| unquoted.as_bytes().contains(separator))
+    {
+        return separator;
+    }
+
+    let spaced = unquoted.contains(' ')
+        && !unquoted.contains(", ")
+        && !unquoted.contains(" ,")
+        && unquoted.split_whitespace().all(|cell| text::number(cell).is_some());
+    if spaced { b' ' } else { b',' }
 }
 
-pub fn cells(line: &str, separator: u8) -> Vec<std::borrow::Cow<'_, str>> {
+/// A line's cells, trimmed. They are copied only where there are quotes.
+pub fn cells(line: &str, separator: u8) -> Vec<Cow<'_, str>> {
     match separator {
         b' ' => line.split_whitespace().map(Into::into).collect(),
-        _ if line.contains('"') => text::rows(line, separator)
-            .flatten()
-            .flat_map(|row| Vec::from_iter(row.iter().map(|cell| cell.trim().to_owned().into())))
-            .collect(),
+        _ if line.contains('"') => {
+            let mut cells = Vec::new();
+            for row in text::rows(line, separator).flatten() {
+                cells.extend(row.iter().map(|cell| Cow::Owned(cell.trim().to_owned())));
+            }
+            cells
+        }
         _ => line.split(char::from(separator)).map(|cell| cell.trim().into()).collect(),
     }
 }
 
+/// The cells up to the last that is not empty.
 fn filled(line: &str, separator: u8) -> Vec<String> {
     let mut cells: Vec<String> = cells(line, separator).into_iter().map(Into::into).collect();
     while cells.pop_if(|last| last.is_empty()).is_some() {}
     cells
 }
 
+/// A comment, or a line with nothing in its cells.
 fn is_remark(line: &str) -> bool {
     let start = line.trim_start_matches(['"', ' ']);
     // A spreadsheet's error is a damaged sample.
@@ -62,72 +74,81 @@ fn is_remark(line: &str) -> bool {
         || line.trim_matches([' ', '\n', '\t', ',', ';', '|', '"']).is_empty()
 }
 
+/// Without names, pandas heads its columns 0, 1, 2.
+fn counts_columns(cells: &[String]) -> bool {
+    let filled = cells.iter().filter(|cell| !cell.is_empty());
+    cells.len() > 2 && filled.zip(0..).all(|(cell, at)| *cell == at.to_string())
+}
+
+fn is_mostly_numbers(cells: &[String]) -> bool {
+    let numbers = cells.iter().filter(|cell| text::number(cell).is_some()).count();
+    2 * numbers > cells.iter().filter(|cell| !text::is_blank(cell)).count()
+}
+
+/// The headings and the units among the lines `above` a first row of `width` cells. Either may be
+/// empty.
+fn header(above: &[&str], separator: u8, width: usize) -> Result<(Vec<String>, Vec<String>)> {
+    let mut above: Vec<_> = above.iter().map(|line| filled(line, separator)).collect();
+    let has_units = above.len() > 1 && above[above.len() - 2].len() >= width.max(2);
+    let units = above.pop_if(|_| has_units).unwrap_or_default();
+    let mut headings = above.pop().unwrap_or_default();
+
+    let count = headings.len();
+    if count > 1 && count < width {
+        return Err(corrupt(format!(
+            "its header has {count} cells and its first row {width}; \
+             are there decimal commas between commas?"
+        )));
+    }
+    if !(width..=limits::CHANNELS).contains(&count) {
+        headings.clear();
+    }
+    Ok((headings, units))
+}
+
 impl<'a> Grid<'a> {
+    /// The samples begin at the first line that is mostly numbers.
     pub fn find(content: &'a str) -> Result<Self> {
-        let (mut start, mut above) = (0, Vec::new());
+        let mut start = 0;
+        let mut above = Vec::new();
         for line in content.split_inclusive('\n').take(MAX_PREAMBLE) {
-            let (separator, first) = (separator(line), filled(line, separator(line)));
-            let numbers = first.iter().filter(|cell| text::number(cell).is_some()).count();
-            // Without names, pandas heads its columns 0, 1, 2.
-            let counted = above.is_empty()
-                && first.len() > 2
-                && first
-                    .iter()
-                    .filter(|cell| !cell.is_empty())
-                    .zip(0..)
-                    .all(|(cell, at)| *cell == at.to_string());
-            if !is_remark(line)
-                && !counted
-                && 2 * numbers > first.iter().filter(|cell| !text::is_blank(cell)).count()
-            {
-                let (mut above, width) = (
-                    Vec::from_iter(above.into_iter().map(|line| filled(line, separator))),
-                    limits::channels(first.len())?,
-                );
-                let second_header = above.len() > 1 && above[above.len() - 2].len() >= width.max(2);
-                let (units, headings) = (
-                    above.pop_if(|_| second_header).unwrap_or_default(),
-                    above.pop().unwrap_or_default(),
-                );
-                if headings.len() > 1 && headings.len() < width {
-                    return Err(corrupt(format!(
-                        "its header has {} cells and its first row {width}; are there decimal commas between commas?",
-                        headings.len()
-                    )));
+            if !is_remark(line) {
+                let separator = separator(line);
+                let first = filled(line, separator);
+                let is_header = above.is_empty() && counts_columns(&first);
+                if !is_header && is_mostly_numbers(&first) {
+                    let width = limits::channels(first.len())?;
+                    let (headings, units) = header(&above, separator, width)?;
+                    let (preamble, body) = content.split_at(start);
+                    return Ok(Self { preamble, headings, units, first, separator, body });
                 }
-                let headings = if (width..=limits::CHANNELS).contains(&headings.len()) {
-                    headings
-                } else {
-                    Vec::new()
-                };
-                return Ok(Self {
-                    preamble: &content[..start],
-                    headings,
-                    units,
-                    first,
-                    separator,
-                    body: &content[start..],
-                });
+                above.push(line);
             }
             start += line.len();
-            above.extend((!is_remark(line)).then_some(line));
         }
-        Err(Error::input(
-            "unknown_format",
-            format!(
-                "it is of no known format, and has no row of numbers in its first {MAX_PREAMBLE} lines"
-            ),
-        ))
+
+        let message = format!(
+            "it is of no known format, and has no row of numbers in its first {MAX_PREAMBLE} lines"
+        );
+        Err(Error::input("unknown_format", message))
+    }
+
+    fn width(&self) -> usize {
+        self.headings.len().max(self.first.len())
+    }
+
+    fn repeats_header(&self, cells: &[Cow<str>]) -> bool {
+        !self.headings.is_empty()
+            && cells.iter().zip(&self.headings).all(|(cell, heading)| cell == heading)
     }
 
     /// Whether each column has a number in one of the first rows.
     pub fn numeric(&self) -> Vec<bool> {
-        let mut numeric = vec![false; self.headings.len().max(self.first.len())];
+        let mut numeric = vec![false; self.width()];
         for line in self.body.lines().filter(|line| !is_remark(line)).take(MAX_PREAMBLE) {
-            numeric
-                .iter_mut()
-                .zip(cells(line, self.separator))
-                .for_each(|(numeric, cell)| *numeric |= text::number(&cell).is_some());
+            for (numeric, cell) in numeric.iter_mut().zip(cells(line, self.separator)) {
+                *numeric |= text::number(&cell).is_some();
+            }
         }
         numeric
     }
@@ -137,34 +158,37 @@ impl<'a> Grid<'a> {
         &self,
         needed: usize,
         findings: &mut Vec<Finding>,
-        mut visit: impl FnMut(usize, &[std::borrow::Cow<str>]) -> Result<()>,
+        mut visit: impl FnMut(usize, &[Cow<str>]) -> Result<()>,
     ) -> Result<()> {
-        let (lines, width) =
-            (self.preamble.lines().count() + 1.., self.headings.len().max(self.first.len()));
+        let first_line = self.preamble.lines().count() + 1;
+        let width = self.width();
+
         let mut marks = vec![Thousands::default(); needed];
-        for (number, line) in
-            lines.zip(self.body.split_inclusive('\n')).filter(|(_, line)| !is_remark(line))
-        {
+        for (number, line) in (first_line..).zip(self.body.split_inclusive('\n')) {
+            if is_remark(line) {
+                continue;
+            }
+
             let cells = cells(line, self.separator);
-            if cells.len() < needed && !line.ends_with('\n') {
-                findings.push(Finding::warning(
-                    "truncated",
-                    format!("the last line stops after {} cells, and is left out", cells.len()),
-                ));
-            } else if cells.len() < needed || cells.iter().skip(width).any(|cell| !cell.is_empty())
-            {
-                return Err(corrupt(format!(
-                    "line {number} has {} cells, and others have {width}",
-                    cells.len()
-                )));
-            } else if self.headings.is_empty()
-                || !cells.iter().zip(&self.headings).all(|(cell, heading)| cell == heading)
-            {
-                marks.iter_mut().zip(&cells).for_each(|(marks, cell)| marks.see(cell, number));
+            let count = cells.len();
+            if count < needed && !line.ends_with('\n') {
+                let message = format!("the last line stops after {count} cells, and is left out");
+                findings.push(Finding::warning("truncated", message));
+            } else if count < needed || cells.iter().skip(width).any(|cell| !cell.is_empty()) {
+                let message = format!("line {number} has {count} cells, and others have {width}");
+                return Err(corrupt(message));
+            } else if !self.repeats_header(&cells) {
+                for (marks, cell) in marks.iter_mut().zip(&cells) {
+                    marks.see(cell, number);
+                }
                 visit(number, &cells)?;
             }
         }
-        (1..).zip(marks).try_for_each(|(cell, marks)| marks.refuse(format_args!("cell {cell}")))
+
+        for (cell, marks) in (1..).zip(marks) {
+            marks.refuse(format_args!("cell {cell}"))?;
+        }
+        Ok(())
     }
 }
 

@@ -23,7 +23,8 @@ pub trait File: Send + Sync {
 
     /// All of a file, which is refused as `what` if it is too large.
     fn whole(&self, what: &str, limit: u64) -> Result<Bytes> {
-        limits::require_bytes(what, self.size(), limit).and_then(|()| self.read_one(0..self.size()))
+        limits::require_bytes(what, self.size(), limit)?;
+        self.read_one(0..self.size())
     }
 }
 
@@ -67,14 +68,16 @@ pub struct Hints {
 impl Hints {
     /// The file's own rate, or else the user's.
     pub fn rate(&self, own_hz: Option<f64>, findings: &mut Vec<Finding>) -> Result<f64> {
-        if let Some((own_hz, asked_hz)) =
-            own_hz.zip(self.rate_hz).filter(|(own_hz, asked_hz)| own_hz != asked_hz)
+        if let Some(own_hz) = own_hz
+            && let Some(asked_hz) = self.rate_hz
+            && own_hz != asked_hz
         {
             findings.push(Finding::warning(
                 "rate_differs",
                 format!("it is read at its own {own_hz} Hz, and not at the source's {asked_hz} Hz"),
             ));
         }
+
         own_hz.or(self.rate_hz).ok_or_else(|| {
             Error::input("unknown_rate", "it states no sampling rate; set the source's `rate`")
         })
@@ -98,16 +101,26 @@ pub fn parts(path: &str) -> (&str, &str, String) {
     (folder, stem, extension.to_lowercase())
 }
 
+/// What follows the last slash, of either kind.
+fn file_name(path: &str) -> &str {
+    path.rsplit(['/', '\\']).next().unwrap_or_default()
+}
+
 impl Input<'_> {
-    /// A file in the same folder. Whatever folder a header gives it is left aside, so no header reaches another file.
+    /// A file in the same folder. Whatever folder a header gives it is left aside, so no header
+    /// reaches another file.
     pub fn beside(&self, name: &str) -> Result<Option<Arc<dyn File>>> {
-        let name = name.rsplit(['/', '\\']).next().filter(|name| {
-            !["", ".", ".."].contains(name) && name.len() < 256 && !name.contains(char::is_control)
-        });
-        name.map_or(Ok(None), |name| self.folder.file(&format!("{}{name}", parts(self.path).0)))
+        let name = file_name(name);
+        if ["", ".", ".."].contains(&name) || name.len() >= 256 || name.contains(char::is_control) {
+            return Ok(None);
+        }
+
+        let (folder, ..) = parts(self.path);
+        self.folder.file(&format!("{folder}{name}"))
     }
 
-    /// The file that a header names. If that is gone, the one with the header's own name and one of `extensions` stands in.
+    /// The file that a header names. If that is gone, the one with the header's own name and one of
+    /// `extensions` stands in.
     pub fn named(
         &self,
         name: &str,
@@ -115,34 +128,35 @@ impl Input<'_> {
         findings: &mut Vec<Finding>,
     ) -> Result<Option<Arc<dyn File>>> {
         let (folder, stem, _) = parts(self.path);
-        let name =
-            name.replace("$b", stem).rsplit(['/', '\\']).next().unwrap_or_default().to_owned();
-        let namesake = |extension: &&str| {
-            self.companions
-                .iter()
-                .find(|other| parts(other) == (folder, stem, (*extension).to_owned()))
-        };
-        let namesake =
-            extensions.iter().find_map(namesake).map(|path| &path[folder.len()..]).filter(|_| {
-                parts(&name).1 != stem || !self.companions.contains(&format!("{folder}{name}"))
-            });
-        let (named, mut warn) = (self.beside(&name)?, |message: String| {
-            findings.push(Finding::warning("guessed_file", message))
-        });
-        match (named, namesake) {
-            (Some(file), Some(namesake)) if parts(&name).1 != stem => {
-                warn(format!(
-                    "its header names another file than `{namesake}`, and that other one is read"
-                ));
-                Ok(Some(file))
-            }
-            (None, Some(namesake)) => {
-                warn(format!(
-                    "the file that its header names is not there, so `{namesake}` is read in its place"
-                ));
-                self.beside(namesake)
-            }
-            (named, _) => Ok(named),
+        // BrainVision writes `$b` for the header's own name.
+        let name = name.replace("$b", stem);
+        let name = file_name(&name);
+        let has_own_stem = parts(name).1 == stem;
+        let named = self.beside(name)?;
+        if has_own_stem && self.companions.contains(&format!("{folder}{name}")) {
+            return Ok(named);
         }
+
+        let namesake = extensions.iter().find_map(|&extension| {
+            let wanted = (folder, stem, extension.to_owned());
+            self.companions.iter().find(|other| parts(other) == wanted)
+        });
+        let Some(namesake) = namesake else { return Ok(named) };
+        let namesake = &namesake[folder.len()..];
+
+        if named.is_none() {
+            let message = format!(
+                "the file that its header names is not there, so `{namesake}` is read in its place"
+            );
+            findings.push(Finding::warning("guessed_file", message));
+            return self.beside(namesake);
+        }
+        if !has_own_stem {
+            let message = format!(
+                "its header names another file than `{namesake}`, and that other one is read"
+            );
+            findings.push(Finding::warning("guessed_file", message));
+        }
+        Ok(named)
     }
 }

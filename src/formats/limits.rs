@@ -16,21 +16,17 @@ const CELLS: usize = 1 << 25;
 
 pub fn cells(count: usize) -> Result<usize> {
     if count > CELLS {
-        Err(Error::input(
-            "too_large",
-            format!("it has {count} cells, and at most {CELLS} are read"),
-        ))
-    } else {
-        Ok(count)
+        let message = format!("it has {count} cells, and at most {CELLS} are read");
+        return Err(Error::input("too_large", message));
     }
+    Ok(count)
 }
 
 pub fn require_bytes(what: &str, bytes: u64, limit: u64) -> Result<()> {
     if bytes > limit {
-        Err(Error::input("too_large", format!("{what} has more than {} MiB", limit >> 20)))
-    } else {
-        Ok(())
+        return Err(Error::input("too_large", format!("{what} has more than {} MiB", limit >> 20)));
     }
+    Ok(())
 }
 
 pub fn channels(count: usize) -> Result<usize> {

@@ -1,4 +1,7 @@
-//! Readers: bytes to a recording. A new format is a file here, a line in [`FORMATS`], and a sample in `tests/reference/formats`.
+//! Readers: bytes to a recording. Whatever the bytes, [`open`] gives a refusal that costs one
+//! recording, or a recording within [`limits`] whose parts agree.
+//!
+//! A new format is a file here, a line in [`FORMATS`], and a sample in `tests/reference/formats`.
 
 pub mod audio;
 pub mod bids;
@@ -110,30 +113,31 @@ fn by_extension(path: &str, modality: Option<Modality>) -> Option<&'static Forma
     candidates(modality).find(|format| format.extensions.contains(&extension.as_str()))
 }
 
-/// Whether a file is named like a recording of this modality. Text is not taken for EEG, since most text is none.
+/// Whether a file is named like a recording of this modality. Text is not taken for EEG, since most
+/// text is none.
 pub fn looks_like(path: &str, modality: Modality) -> bool {
     by_extension(path, Some(modality)).is_some()
 }
 
+/// What a file begins with comes before what it is called.
 fn choose(path: &str, head: &[u8], modality: Option<Modality>, hints: &Hints) -> &'static Format {
-    let may_be_eeg = modality.is_none_or(|modality| modality == Eeg);
-    match by_extension(path, modality) {
-        _ if may_be_eeg
-            && (head.starts_with(b"0       ") && !head[..head.len().min(256)].contains(&b'\n')
-                || head.starts_with(b"\xffBIOSEMI")) =>
-        {
-            EDF
+    if modality.is_none_or(|modality| modality == Eeg) {
+        // A table may begin with a zero and spaces too, but an EDF header has no line end.
+        let is_edf = head.starts_with(b"0       ") && !head[..head.len().min(256)].contains(&b'\n');
+        if is_edf || head.starts_with(b"\xffBIOSEMI") {
+            return EDF;
         }
-        _ if may_be_eeg
-            && EEG_TABLE.extensions.contains(&extension(path).as_str())
-            && (modality.is_some() || eeg_table::recognises(head)) =>
-        {
-            EEG_TABLE
+
+        let is_text = EEG_TABLE.extensions.contains(&extension(path).as_str());
+        if is_text && (modality.is_some() || eeg_table::recognises(head)) {
+            return EEG_TABLE;
         }
-        _ if hints.bids && path.ends_with(bids::names::PHYSIO) => PHYSIO,
-        Some(format) => format,
-        None => candidates(modality).next().unwrap_or(EDF),
     }
+
+    if hints.bids && path.ends_with(bids::names::PHYSIO) {
+        return PHYSIO;
+    }
+    by_extension(path, modality).or_else(|| candidates(modality).next()).unwrap_or(EDF)
 }
 
 /// A file's content, whether it is gzipped or not.
@@ -150,26 +154,29 @@ struct Fetched<'a>(&'a dyn Folder);
 
 impl Folder for Fetched<'_> {
     fn file(&self, path: &str) -> Result<Option<Arc<dyn File>>> {
-        let file = self.0.file(path)?;
-        let start = file
-            .as_ref()
-            .filter(|file| file.size() < 1024)
-            .map(|file| file.read_one(0..file.size()))
-            .transpose()?
-            .unwrap_or_default();
-        let why = match String::from_utf8_lossy(&start).trim_start_matches(['.', '/']) {
-            start
-                if start.starts_with("annex/objects/")
-                    || start.starts_with("git/annex/objects/") =>
-            {
-                NO_CONTENT
-            }
-            start if start.starts_with("version https://git-lfs") => {
-                "it is a Git LFS pointer whose content is not here; `git lfs pull` fetches it"
-            }
-            _ => return Ok(file),
-        };
-        Err(Error::input("no_content", format!("`{}`: {why}", &path[parts(path).0.len()..])))
+        let Some(file) = self.0.file(path)? else { return Ok(None) };
+
+        if file.size() < 1024
+            && let Some(why) = stand_in(&file.read_one(0..file.size())?)
+        {
+            let name = &path[parts(path).0.len()..];
+            return Err(Error::input("no_content", format!("`{name}`: {why}")));
+        }
+        Ok(Some(file))
+    }
+}
+
+/// What to tell the user, if a small file only points to its content.
+fn stand_in(bytes: &[u8]) -> Option<&'static str> {
+    let content = String::from_utf8_lossy(bytes);
+    let content = content.trim_start_matches(['.', '/']);
+
+    if content.starts_with("annex/objects/") || content.starts_with("git/annex/objects/") {
+        Some(NO_CONTENT)
+    } else if content.starts_with("version https://git-lfs") {
+        Some("it is a Git LFS pointer whose content is not here; `git lfs pull` fetches it")
+    } else {
+        None
     }
 }
 
@@ -181,17 +188,22 @@ pub fn open(
     modality: Option<Modality>,
     hints: &Hints,
 ) -> Result<Recording> {
-    let (path, folder) = (&companions::main_file(recording), &Fetched(folder));
-    let file =
-        unpacked(folder.file(path)?.ok_or_else(|| Error::input("unreadable", "no such file"))?)?;
+    let path = &companions::main_file(recording);
+    let folder = &Fetched(folder);
+    let file = folder.file(path)?.ok_or_else(|| Error::input("unreadable", "no such file"))?;
+    let file = unpacked(file)?;
     if file.size() == 0 {
         return Err(Error::input("empty", "the file is empty"));
     }
-    let format = choose(recording, &file.read_one(0..file.size().min(2048))?, modality, hints);
+
+    let head = file.read_one(0..file.size().min(2048))?;
+    let format = choose(recording, &head, modality, hints);
+
     // A sidecar's unit comes before the source's.
     let own_hints = Hints { unit: hints.unit.filter(|_| !hints.bids), ..hints.clone() };
     let input = Input { path, file, folder, companions, hints: &own_hints };
-    settle::settled((format.read)(&input)?, &Input { hints, ..input })
+    let recording = (format.read)(&input)?;
+    settle::settled(recording, &Input { hints, ..input })
 }
 
 /// Opens a recording that is one file in memory. `name` only chooses the reader.

@@ -1,7 +1,9 @@
-//! Samples that lie in a file as plain numbers.
+//! Samples that lie in a file as plain numbers. Only the frames that are asked for are fetched.
 
 use std::ops::Range;
 use std::sync::Arc;
+
+use bytes::Bytes;
 
 use super::File;
 use super::binary::{Number, finite};
@@ -14,6 +16,7 @@ pub type Breaks = Vec<(usize, Option<f64>)>;
 /// Some frames in one place. A frame is one sample of every channel.
 #[derive(Clone, Copy)]
 struct Block {
+    /// In bytes from the start of the file.
     start: u64,
     /// How many frames come before it.
     first: usize,
@@ -72,42 +75,69 @@ impl Raster {
     ) -> Result<()> {
         let bytes = self.file.size().saturating_sub(start);
         let held = bytes / self.frame_bytes();
-        if stated.map_or(!bytes.is_multiple_of(self.frame_bytes()), |stated| stated > held) {
-            let cut = format!(
-                "the data ends after {held} samples, of {}",
-                stated.map_or("more".to_owned(), |stated| stated.to_string())
-            );
+        let (is_cut, expected) = match stated {
+            Some(stated) => (stated > held, stated),
+            None => (!bytes.is_multiple_of(self.frame_bytes()), held),
+        };
+        if is_cut {
+            let of = if stated.is_some() { expected.to_string() } else { "more".to_owned() };
+            let cut = format!("the data ends after {held} samples, of {of}");
             // The channels of such a block could not be told apart.
             if self.planar || self.frames() as u64 + held == 0 {
                 return Err(Error::input("truncated", cut));
             }
             findings.push(Finding::warning("truncated", cut));
         }
-        self.blocks.push(Block {
-            start,
-            first: self.frames(),
-            frames: stated.unwrap_or(held).min(held) as usize,
-        });
+
+        let frames = expected.min(held) as usize;
+        self.blocks.push(Block { start, first: self.frames(), frames });
         Ok(())
     }
 
-    /// Begins a segment at each of these frames. It starts at its given time, or else when the one before ends.
+    /// Begins a segment at each of these frames. It starts at its given time, or else when the one
+    /// before ends.
     pub fn divide(&mut self, rate_hz: f64, mut breaks: Breaks) -> Vec<Segment> {
         breaks.insert(0, (0, None));
         breaks.retain(|(frame, _)| *frame < self.frames());
         breaks.sort_by_key(|(frame, _)| *frame);
         breaks.dedup_by_key(|(frame, _)| *frame);
         self.firsts = breaks.iter().map(|(frame, _)| *frame).collect();
-        let (ends, mut late_s) =
-            (self.firsts.iter().skip(1).copied().chain([self.frames()]), 0.0_f64);
-        let segment = |((first, time_s), end): ((usize, Option<f64>), usize)| {
-            late_s = late_s.max(time_s.unwrap_or(0.0) - first as f64 / rate_hz);
-            Segment {
-                start_s: first as f64 / rate_hz + late_s,
+
+        let ends = self.firsts.iter().skip(1).copied().chain([self.frames()]);
+        let mut segments = Vec::new();
+        // The sum of the pauses so far. It never shrinks, so segments cannot overlap.
+        let mut paused_s = 0.0_f64;
+        for ((first, time_s), end) in breaks.into_iter().zip(ends) {
+            paused_s = paused_s.max(time_s.unwrap_or(0.0) - first as f64 / rate_hz);
+            segments.push(Segment {
+                start_s: first as f64 / rate_hz + paused_s,
                 duration_s: (end - first) as f64 / rate_hz,
-            }
-        };
-        breaks.into_iter().zip(ends).map(segment).collect()
+            });
+        }
+        segments
+    }
+
+    /// The bytes from one sample of a channel to its next.
+    fn step(&self) -> usize {
+        if self.planar { self.number.bytes() } else { self.frame_bytes() as usize }
+    }
+
+    /// For each channel, the bytes from its sample in the first of a block's `frames`.
+    fn fetch(&self, block: &Block, frames: Range<usize>, channels: &[usize]) -> Result<Vec<Bytes>> {
+        let offset = |steps: usize| block.start + (steps * self.step()) as u64;
+        let span = |skipped: usize| offset(skipped + frames.start)..offset(skipped + frames.end);
+        if self.planar {
+            let spans: Vec<_> =
+                channels.iter().map(|channel| span(channel * block.frames)).collect();
+            return self.file.read(&spans);
+        }
+
+        let bytes = self.file.read_one(span(0))?;
+        let width = self.number.bytes();
+        Ok(channels
+            .iter()
+            .map(|channel| bytes.slice((channel * width).min(bytes.len())..))
+            .collect())
     }
 }
 
@@ -118,37 +148,19 @@ impl Samples for Raster {
         channels: &[usize],
         range: Range<usize>,
     ) -> Result<Vec<Vec<f32>>> {
-        let ([from, to], width) = (
-            [range.start, range.end].map(|sample| self.firsts[segment] + sample),
-            self.number.bytes(),
-        );
+        let from = self.firsts[segment] + range.start;
+        let to = self.firsts[segment] + range.end;
+        let before = self.blocks.partition_point(|block| block.first + block.frames <= from);
+
         let mut out = vec![Vec::new(); channels.len()];
-        let blocks =
-            &self.blocks[self.blocks.partition_point(|block| block.first + block.frames <= from)..];
-        for block in blocks.iter().take_while(|block| block.first < to) {
-            let own = [from.max(block.first), to.min(block.first + block.frames)]
-                .map(|frame| frame - block.first);
-            let span = |skipped: usize, step: usize| {
-                own.map(|frame| block.start + ((skipped + frame) * step) as u64)
-            };
-            let (step, bytes) = if self.planar {
-                let spans = channels.iter().map(|channel| span(channel * block.frames, width));
-                (width, self.file.read(&spans.map(|[start, end]| start..end).collect::<Vec<_>>())?)
-            } else {
-                let step = self.frame_bytes() as usize;
-                let frames = self.file.read_one(span(0, step)[0]..span(0, step)[1])?;
-                (
-                    step,
-                    channels
-                        .iter()
-                        .map(|channel| frames.slice((channel * width).min(frames.len())..))
-                        .collect(),
-                )
-            };
-            for ((out, bytes), &channel) in out.iter_mut().zip(bytes).zip(channels) {
-                out.extend(self.number.decode(&bytes, step, self.big_endian, |value| {
-                    finite((value - self.zero) * self.gains[channel])
-                }));
+        for block in self.blocks[before..].iter().take_while(|block| block.first < to) {
+            let start = from.max(block.first) - block.first;
+            let end = to.min(block.first + block.frames) - block.first;
+            let fetched = self.fetch(block, start..end, channels)?;
+
+            for ((out, bytes), &channel) in out.iter_mut().zip(fetched).zip(channels) {
+                let scale = |value: f64| finite((value - self.zero) * self.gains[channel]);
+                out.extend(self.number.decode(&bytes, self.step(), self.big_endian, scale));
             }
         }
         Ok(out)

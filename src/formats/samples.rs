@@ -1,6 +1,7 @@
-//! The samples in `tests/reference/formats`, and the contract that every reader keeps. The fuzzer uses both too.
+//! The samples in `tests/reference/formats`, and the contract that every reader keeps. The fuzzer
+//! uses both too.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use bytes::Bytes;
@@ -41,25 +42,23 @@ pub fn files() -> Files {
         .flatten()
         .map(walkdir::DirEntry::into_path)
         .filter(|path| path.is_file());
-    paths
-        .map(|path| {
-            (
-                path.strip_prefix(&root).unwrap().to_str().unwrap().to_owned(),
-                std::fs::read(&path).unwrap().into(),
-            )
-        })
-        .collect()
+
+    let mut files = Files::new();
+    for path in paths {
+        let name = path.strip_prefix(&root).unwrap().to_str().unwrap();
+        files.insert(name.to_owned(), std::fs::read(&path).unwrap().into());
+    }
+    files
 }
 
 /// The files of a recording, its main one first.
 pub fn members(files: &Files, path: &str) -> Vec<String> {
-    let paths = Vec::from_iter(files.keys());
-    let others = Index::new(paths.iter().map(|path| path.as_str()))
-        .companions(path, path.starts_with("sub-"));
-    [super::companions::main_file(path)]
-        .into_iter()
-        .chain(others.into_iter().map(|at| paths[at].clone()))
-        .collect()
+    let paths: Vec<&str> = files.keys().map(String::as_str).collect();
+    let others = Index::new(paths.iter().copied()).companions(path, path.starts_with("sub-"));
+
+    let mut members = vec![super::companions::main_file(path)];
+    members.extend(others.into_iter().map(|at| paths[at].to_owned()));
+    members
 }
 
 pub fn open(files: &Files, path: &str, modality: Modality) -> Result<Recording> {
@@ -81,14 +80,12 @@ pub fn require_contract(opened: Result<Recording>) {
         Ok(recording) => recording,
         Err(error) => return assert!(matches!(error.kind, Kind::Input(_)), "{error}"),
     };
-    let names = std::collections::BTreeSet::from_iter(
-        recording.channels.iter().map(|channel| &channel.name),
-    );
-    assert!(
-        names.len() == recording.channels.len()
-            && names.len() <= limits::CHANNELS
-            && recording.events.is_sorted_by_key(|event| event.onset_s)
-    );
+
+    let names: BTreeSet<_> = recording.channels.iter().map(|channel| &channel.name).collect();
+    assert_eq!(names.len(), recording.channels.len());
+    assert!(names.len() <= limits::CHANNELS);
+    assert!(recording.events.is_sorted_by_key(|event| event.onset_s));
+
     let mut counts = vec![0; names.len()];
     let read = recording.read_through(|channel, samples| {
         assert!(!samples.iter().any(|sample| sample.is_infinite()));

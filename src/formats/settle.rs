@@ -1,14 +1,19 @@
-//! What holds for every recording, whichever reader made it: sidecars, the source's units and names, and the limits.
+//! What holds for every recording, whichever reader made it: sidecars, the source's units and
+//! names, and the limits.
 
 use std::ops::Range;
 
 use super::binary::{corrupt, finite};
 use super::signals::Names;
-use super::{Input, Voltage, bids, limits};
+use super::{Hints, Input, Voltage, bids, limits};
 use crate::base::error::{Error, Result};
-use crate::recording::{MICROVOLTS, Modality, Recording, Samples, electrodes};
+use crate::recording::{MICROVOLTS, Modality, Recording, Samples, Segment, electrodes};
 
-struct Scaled(Box<dyn Samples>, Vec<f64>);
+/// Samples, with each channel's multiplied by its factor.
+struct Scaled {
+    samples: Box<dyn Samples>,
+    factors: Vec<f64>,
+}
 
 impl Samples for Scaled {
     fn read(
@@ -17,11 +22,11 @@ impl Samples for Scaled {
         channels: &[usize],
         range: Range<usize>,
     ) -> Result<Vec<Vec<f32>>> {
-        let mut signals = self.0.read(segment, channels, range)?;
+        let mut signals = self.samples.read(segment, channels, range)?;
         for (samples, &channel) in signals.iter_mut().zip(channels) {
-            samples
-                .iter_mut()
-                .for_each(|sample| *sample = finite(f64::from(*sample) * self.1[channel]));
+            for sample in samples {
+                *sample = finite(f64::from(*sample) * self.factors[channel]);
+            }
         }
         Ok(signals)
     }
@@ -29,19 +34,61 @@ impl Samples for Scaled {
 
 fn check(recording: &Recording) -> Result<()> {
     limits::channels(recording.channels.len().max(1))?;
-    recording.channels.iter().try_for_each(|channel| limits::rate(channel.rate_hz).map(drop))?;
-    if !recording
-        .segments
-        .iter()
-        .all(|segment| segment.start_s + segment.duration_s <= limits::SECONDS)
-    {
-        return Err(Error::input(
-            "too_large",
-            format!("it lasts longer than {} s", limits::SECONDS),
-        ));
+    for channel in &recording.channels {
+        limits::rate(channel.rate_hz)?;
     }
-    let timed = recording.events.iter().all(|event| (event.onset_s + event.duration_s).is_finite());
-    if timed { Ok(()) } else { Err(corrupt("the time of an event is not a number")) }
+
+    let ends_in_time = |segment: &Segment| segment.start_s + segment.duration_s <= limits::SECONDS;
+    if !recording.segments.iter().all(ends_in_time) {
+        let message = format!("it lasts longer than {} s", limits::SECONDS);
+        return Err(Error::input("too_large", message));
+    }
+    if !recording.events.iter().all(|event| (event.onset_s + event.duration_s).is_finite()) {
+        return Err(corrupt("the time of an event is not a number"));
+    }
+    Ok(())
+}
+
+/// Gives each channel without a unit the one that is `stated` for it, or if it is EEG the source's.
+/// Returns the factors that turn their samples into microvolts.
+fn fill_units(recording: &mut Recording, stated: Vec<Option<Voltage>>, hints: &Hints) -> Vec<f64> {
+    let mut factors = Vec::new();
+    for (channel, stated) in recording.channels.iter_mut().zip(stated) {
+        match stated.or(hints.unit.filter(|_| channel.primary)) {
+            Some(unit) if channel.unit.is_empty() => {
+                channel.unit = MICROVOLTS.to_owned();
+                factors.push(unit.in_microvolts());
+            }
+            _ => factors.push(1.0),
+        }
+    }
+    factors
+}
+
+/// Applies the source's `rename`, whatever the spelling of the old names.
+fn rename(recording: &mut Recording, hints: &Hints) {
+    let new_name = |name: &str| {
+        let name = electrodes::canonical(name);
+        let (_, new) = hints.rename.iter().find(|(old, _)| electrodes::canonical(old) == name)?;
+        Some(new.clone())
+    };
+
+    let mut names = Names::default();
+    for channel in &mut recording.channels {
+        if let Some(new) = new_name(&channel.name) {
+            // A name like `EXG1` may have kept an electrode out, and one like `EOG` does so now.
+            channel.primary =
+                !electrodes::is_auxiliary(&new) && (channel.primary || channel.unit == MICROVOLTS);
+            channel.name = new;
+        }
+        channel.name = names.unique(&channel.name, &mut recording.findings);
+    }
+
+    for name in &mut recording.facts.bad {
+        if let Some(new) = new_name(name) {
+            *name = new;
+        }
+    }
 }
 
 pub fn settled(mut recording: Recording, input: &Input) -> Result<Recording> {
@@ -51,40 +98,16 @@ pub fn settled(mut recording: Recording, input: &Input) -> Result<Recording> {
         } else {
             vec![None; recording.channels.len()]
         };
-        let (mut factors, mut names) = (Vec::new(), Names::default());
-        let renamed = |name: &str| {
-            input
-                .hints
-                .rename
-                .iter()
-                .find(|(old, _)| electrodes::canonical(old) == electrodes::canonical(name))
-                .map(|(_, new)| new.clone())
-        };
-        for (channel, stated) in recording.channels.iter_mut().zip(stated) {
-            let unit = stated
-                .or(input.hints.unit.filter(|_| channel.primary))
-                .filter(|_| channel.unit.is_empty());
-            channel.unit =
-                unit.map_or(std::mem::take(&mut channel.unit), |_| MICROVOLTS.to_owned());
-            factors.push(unit.map_or(1.0, Voltage::in_microvolts));
-            if let Some(new) = renamed(&channel.name) {
-                // A name like `EXG1` may have kept an electrode out, and one like `EOG` does so now.
-                channel.primary = !electrodes::is_auxiliary(&new)
-                    && (channel.primary || channel.unit == MICROVOLTS);
-                channel.name = new;
-            }
-            channel.name = names.unique(&channel.name, &mut recording.findings);
-        }
-        recording
-            .facts
-            .bad
-            .iter_mut()
-            .for_each(|name| *name = renamed(name).unwrap_or(std::mem::take(name)));
-        recording.facts.mains_hz.take_if(|mains_hz| !(10.0..=500.0).contains(mains_hz));
+        let factors = fill_units(&mut recording, stated, input.hints);
         if factors.iter().any(|&factor| factor != 1.0) {
-            recording.samples = Box::new(Scaled(recording.samples, factors));
+            recording.samples = Box::new(Scaled { samples: recording.samples, factors });
         }
+
+        rename(&mut recording, input.hints);
+        recording.facts.mains_hz.take_if(|mains_hz| !(10.0..=500.0).contains(mains_hz));
     }
+
     recording.events.sort_by(|a, b| a.onset_s.total_cmp(&b.onset_s));
-    check(&recording).map(|()| recording)
+    check(&recording)?;
+    Ok(recording)
 }

@@ -16,6 +16,7 @@ pub struct Sheet {
     pub findings: Vec<Finding>,
 }
 
+/// Rows, each with its number in the file.
 pub(super) type Grid = Vec<(usize, Vec<String>)>;
 
 /// Every way to read the file as a grid: one per worksheet, or one per separator.
@@ -24,6 +25,7 @@ fn grids(bytes: &[u8], known: &[&str], findings: &mut Vec<Finding>) -> Result<Ve
     if workbook::recognises(bytes) {
         return workbook::grids(bytes);
     }
+
     let decoded = text::read(bytes, known, findings);
     let grid = |separator| {
         let line =
@@ -36,46 +38,49 @@ fn grids(bytes: &[u8], known: &[&str], findings: &mut Vec<Finding>) -> Result<Ve
     Ok(text::SEPARATORS.into_iter().map(grid).collect())
 }
 
-/// Reads the table whose header row names all `wanted` columns, in any case and spacing. Those and the expected
-/// `values` tell a text's code page.
+/// Where a row has a heading: as it is written, or else in another case or spacing.
+fn position(row: &[String], name: &str) -> Option<usize> {
+    let plain = |heading: &str| text::fold(&heading.replace('_', " "));
+    let exact = row.iter().position(|cell| cell == name);
+    exact.or_else(|| row.iter().position(|cell| plain(cell) == plain(name)))
+}
+
+/// The positions of those `wanted` headings that a row has.
+fn positions(row: &[String], wanted: &[&str]) -> Vec<usize> {
+    wanted.iter().filter_map(|name| position(row, name)).collect()
+}
+
+/// Reads the table whose header row names all `wanted` columns, in any case and spacing. Those and
+/// the expected `values` tell a text's code page.
 pub fn read(bytes: &[u8], wanted: &[&str], values: &[&str]) -> Result<Sheet> {
     let mut findings = Vec::new();
     let grids = grids(bytes, &[wanted, values].concat(), &mut findings)?;
-    let plain = |heading: &str| text::fold(&heading.replace('_', " "));
-    let position = |row: &[String], name: &str| {
-        row.iter()
-            .position(|cell| cell == name)
-            .or_else(|| row.iter().position(|cell| plain(cell) == plain(name)))
-    };
-    let found =
-        |row: &[String]| wanted.iter().filter_map(|name| position(row, name)).collect::<Vec<_>>();
+
     let candidates =
         grids.iter().flat_map(|grid| (0..grid.len().min(HEADER_ROWS)).map(move |at| &grid[at..]));
     // Of equally good rows, `max_by_key` takes the last: so the first comes last.
     let best = candidates.rev().max_by_key(|rows| {
-        let count = found(&rows[0].1).len();
+        let count = positions(&rows[0].1, wanted).len();
         (count, if count == wanted.len() { 0 } else { rows[0].1.len() })
     });
     let Some([(_, header), body @ ..]) = best else {
         return Err(Error::failed("the sheet is empty"));
     };
+
+    let columns = positions(header, wanted);
     if let Some(name) = wanted.iter().find(|name| position(header, name).is_none()) {
         // Without a single known heading, the row may as well be a participant's.
-        let hint = if found(header).is_empty() { String::new() } else { suggest(name, header) };
+        let hint = if columns.is_empty() { String::new() } else { suggest(name, header) };
         return Err(Error::failed(format!("no column is headed `{name}`{hint}")));
     }
-    let width = header
-        .iter()
-        .rposition(|heading| !heading.is_empty())
-        .into_iter()
-        .chain(found(header))
-        .max()
-        .map_or(0, |last| last + 1);
-    let body = Vec::from_iter(
-        body.iter()
-            .filter(|(_, cells)| cells.iter().any(|cell| !cell.is_empty()) && cells != header),
-    );
+
+    let last_headed = header.iter().rposition(|heading| !heading.is_empty());
+    let width = columns.iter().chain(&last_headed).max().map_or(0, |last| last + 1);
+    let has_values = |cells: &[String]| cells.iter().any(|cell| !cell.is_empty());
+    let body: Vec<_> =
+        body.iter().filter(|(_, cells)| has_values(cells) && cells != header).collect();
     limits::cells(body.len() * width)?;
+
     let mut rows = Vec::new();
     for (line, cells) in body {
         if cells.iter().skip(header.len()).any(|cell| !cell.is_empty()) {
@@ -87,7 +92,7 @@ pub fn read(bytes: &[u8], wanted: &[&str], values: &[&str]) -> Result<Sheet> {
         cells.resize(width, String::new());
         rows.push((*line, cells));
     }
-    Ok(Sheet { columns: found(header), header: header[..width].to_vec(), rows, findings })
+    Ok(Sheet { columns, header: header[..width].to_vec(), rows, findings })
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::raster::{Breaks, Raster};
-use super::{Voltage, limits};
+use super::{Voltage, limits, text};
 use crate::base::error::{Error, Result};
 use crate::recording::{
     BLOCK_SAMPLES, Channel, Event, Finding, MICROVOLTS, Modality, Recording, electrodes, pieces,
@@ -27,14 +27,16 @@ pub struct Names {
 }
 
 impl Names {
+    /// The label, or `label #2` and so on with a finding.
     pub fn unique(&mut self, label: &str, findings: &mut Vec<Finding>) -> String {
         let label = if label.is_empty() { "unnamed" } else { label };
-        let (mut name, count) =
-            (label.to_owned(), self.counts.entry(label.to_owned()).or_insert(1));
+        let count = self.counts.entry(label.to_owned()).or_insert(1);
+        let mut name = label.to_owned();
         while !self.taken.insert(name.clone()) {
             *count += 1;
             name = format!("{label} #{count}");
         }
+
         if name != label {
             findings.push(Finding::warning(
                 "repeated_label",
@@ -47,8 +49,10 @@ impl Names {
 
 /// Whether a type, as BIDS, EEGLAB and XDF write it, is EEG; `None` if it says nothing.
 pub fn is_eeg(kind: &str) -> Option<bool> {
-    (!super::text::is_blank(kind))
-        .then(|| ["eeg", "ref"].contains(&super::text::fold(kind).as_str()))
+    if text::is_blank(kind) {
+        return None;
+    }
+    Some(["eeg", "ref"].contains(&text::fold(kind).as_str()))
 }
 
 /// The name of a channel that has only a position.
@@ -65,18 +69,20 @@ pub struct Signals {
 }
 
 impl Signals {
-    /// Adds a channel, and returns what turns its values into its stated unit. Without a word on whether it is EEG, its label decides.
+    /// Adds a channel, and returns what turns its values into its stated unit. Without a word on
+    /// whether it is EEG, its label decides.
     pub fn add(&mut self, label: &str, unit: &str, rate_hz: f64, eeg: Option<bool>) -> Result<f64> {
         limits::channels(self.channels.len() + 1)?;
-        let (voltage, other) = (Voltage::parse(unit.trim()), is_other_unit(unit));
-        let primary = !other && eeg.unwrap_or_else(|| !electrodes::is_auxiliary(label));
-        let unit = if voltage.is_some() {
-            MICROVOLTS
-        } else if primary {
-            ""
-        } else {
-            unit.trim()
+
+        let primary =
+            !is_other_unit(unit) && eeg.unwrap_or_else(|| !electrodes::is_auxiliary(label));
+        let voltage = Voltage::parse(unit.trim());
+        let unit = match voltage {
+            Some(_) => MICROVOLTS,
+            None if primary => "",
+            None => unit.trim(),
         };
+
         let name = self.names.unique(label.trim(), &mut self.findings);
         self.channels.push(Channel {
             name,
@@ -98,6 +104,7 @@ impl Signals {
         if segments.is_empty() {
             return Err(Error::input("empty", "it holds no samples"));
         }
+
         Ok(Recording {
             segments,
             findings: self.findings,
@@ -106,7 +113,8 @@ impl Signals {
     }
 }
 
-/// Adds an event at each change of one of these channels to a value that is not zero. `describe` gets the channel's name and that value.
+/// Adds an event at each change of one of these channels to a value that is not zero. `describe`
+/// gets the channel's name and that value.
 pub fn add_triggers(
     recording: &mut Recording,
     channels: &[usize],
@@ -115,24 +123,24 @@ pub fn add_triggers(
     let Some(rate_hz) = channels.first().map(|&first| recording.channels[first].rate_hz) else {
         return Ok(());
     };
-    let mut before = vec![0.0; channels.len()];
+
+    let mut previous = vec![0.0; channels.len()];
     for (index, segment) in recording.segments.iter().enumerate() {
         for range in pieces(segment.samples(rate_hz), BLOCK_SAMPLES / recording.channels.len()) {
-            for ((samples, before), &channel) in recording
-                .samples
-                .read(index, channels, range.clone())?
-                .into_iter()
-                .zip(&mut before)
-                .zip(channels)
+            let signals = recording.samples.read(index, channels, range.clone())?;
+            for ((codes, previous), &channel) in
+                signals.into_iter().zip(&mut previous).zip(channels)
             {
-                let changes = range.clone().zip(samples).filter(|(_, code)| {
-                    code.is_finite() && std::mem::replace(before, *code) != *code && *code != 0.0
-                });
-                recording.events.extend(changes.map(|(at, code)| Event {
-                    onset_s: segment.start_s + at as f64 / rate_hz,
-                    duration_s: 0.0,
-                    description: describe(&recording.channels[channel].name, code),
-                }));
+                for (at, code) in range.clone().zip(codes).filter(|(_, code)| code.is_finite()) {
+                    if code != *previous && code != 0.0 {
+                        recording.events.push(Event {
+                            onset_s: segment.start_s + at as f64 / rate_hz,
+                            duration_s: 0.0,
+                            description: describe(&recording.channels[channel].name, code),
+                        });
+                    }
+                    *previous = code;
+                }
             }
         }
     }

@@ -1,9 +1,11 @@
+//! Every reader against the samples in `tests/reference/formats`: whole, edited and damaged.
+
 use proptest::prelude::*;
 
 use super::samples::{Files, SAMPLES, SHEETS, files, members, open, require_contract};
 use super::*;
-use crate::recording::MICROVOLTS;
-use crate::testing::{assert_close, columns, quick};
+use crate::recording::{Event, MICROVOLTS};
+use crate::testing::{assert_close, assert_within, columns, quick};
 
 const BIDS: &str = "sub-01/eeg/sub-01_task-a";
 
@@ -18,8 +20,8 @@ fn planted(channel: usize) -> Vec<f32> {
 
 #[track_caller]
 fn assert_planted(recording: &Recording, path: &str) {
-    let eeg =
-        Vec::from_iter((0..recording.channels.len()).filter(|&at| recording.channels[at].primary));
+    let eeg: Vec<usize> =
+        (0..recording.channels.len()).filter(|&at| recording.channels[at].primary).collect();
     assert_eq!(eeg.len(), 3, "{path}");
     for (at, &channel) in eeg.iter().enumerate() {
         assert_eq!(
@@ -27,13 +29,16 @@ fn assert_planted(recording: &Recording, path: &str) {
             (MICROVOLTS, 250.0),
             "{path}"
         );
-        let ranges = recording.segments.iter().enumerate().flat_map(|(index, segment)| {
-            crate::recording::pieces(segment.samples(250.0), 77).map(move |range| (index, range))
-        });
-        let samples = ranges.flat_map(|(index, range)| {
-            recording.samples.read(index, &[eeg[2], channel], range).unwrap().remove(1)
-        });
-        assert_close(&samples.collect::<Vec<_>>(), &planted(at), 1e-4);
+
+        // In odd pieces, and behind another channel.
+        let mut samples = Vec::new();
+        for (index, segment) in recording.segments.iter().enumerate() {
+            for range in crate::recording::pieces(segment.samples(250.0), 77) {
+                let mut pair = recording.samples.read(index, &[eeg[2], channel], range).unwrap();
+                samples.extend(pair.remove(1));
+            }
+        }
+        assert_close(&samples, &planted(at), 1e-4);
     }
 }
 
@@ -58,37 +63,28 @@ fn refusal(opened: Result<Recording>) -> String {
 fn every_reader_gives_the_planted_recording() {
     let files = files();
     for format in FORMATS {
-        assert!(
-            all().any(|(path, modality)| modality == format.modality
-                && format.extensions.contains(&extension(path).as_str())),
-            "{:?}",
-            format.extensions
-        );
+        let is_sample = |(path, modality)| {
+            modality == format.modality && format.extensions.contains(&extension(path).as_str())
+        };
+        assert!(all().any(is_sample), "{:?}", format.extensions);
     }
+
     for (path, modality) in all() {
         let recording =
             open(&files, path, modality).unwrap_or_else(|error| panic!("{path}: {error}"));
-        assert_eq!(
-            codes(&recording),
-            Vec::from_iter((path == "unsigned.txt").then_some("unsigned_numbers")),
-            "{path}"
-        );
+        let expected = (path == "unsigned.txt").then_some("unsigned_numbers");
+        assert_eq!(codes(&recording), expected.as_slice(), "{path}");
+
         if modality == Eeg {
             assert_planted(&recording, path);
-            let names = Vec::from_iter(
-                recording
-                    .channels
-                    .iter()
-                    .filter(|channel| channel.primary)
-                    .map(|channel| channel.name.as_str()),
-            );
+
+            let eeg = recording.channels.iter().filter(|channel| channel.primary);
+            let names: Vec<&str> = eeg.map(|channel| channel.name.as_str()).collect();
             let unnamed =
                 ["big_endian.mat", "simple.raw", "folder.mff", "unsigned.txt"].contains(&path);
-            assert!(
-                names == if unnamed { ["E1", "E2", "E3"] } else { ["Fp1", "Cz", "O1"] }
-                    || path == "openbci.txt",
-                "{path}: {names:?}"
-            );
+            let expected = if unnamed { ["E1", "E2", "E3"] } else { ["Fp1", "Cz", "O1"] };
+            assert!(names == expected || path == "openbci.txt", "{path}: {names:?}");
+
             let onset_s = recording.events.first().map(|event| (event.onset_s * 1e4).round() / 1e4);
             assert_eq!(
                 onset_s,
@@ -104,7 +100,7 @@ fn every_reader_gives_the_planted_recording() {
 #[test]
 fn brainvision_may_be_renamed_lack_its_markers_and_be_vectorised_latin_1_or_text() {
     let files = files();
-    let renamed = Files::from_iter(["vhdr", "eeg"].map(|extension| {
+    let renamed = Files::from(["vhdr", "eeg"].map(|extension| {
         (format!("new.{extension}"), files[&format!("header.{extension}")].clone())
     }));
     let recording = open(&renamed, "new.vhdr", Eeg).unwrap();
@@ -113,13 +109,16 @@ fn brainvision_may_be_renamed_lack_its_markers_and_be_vectorised_latin_1_or_text
 
     let header = |rest: &str| {
         format!(
-            "[Common Infos]\r\nDataFile=C:\\old\\$b.dat\r\nNumberOfChannels=3\r\nSamplingInterval=4000\r\n{rest}\r\n[Channel Infos]\r\nCh1=Fp1,,0.5,\u{b5}V\r\nCh2=Cz,,500,nV\r\nCh3=O1,,0.5\r\n"
+            "[Common Infos]\r\nDataFile=C:\\old\\$b.dat\r\nNumberOfChannels=3\r\n\
+             SamplingInterval=4000\r\n{rest}\r\n[Channel Infos]\r\n\
+             Ch1=Fp1,,0.5,\u{b5}V\r\nCh2=Cz,,500,nV\r\nCh3=O1,,0.5\r\n"
         )
     };
     let doubled =
         || (0..3).map(|channel| planted(channel).into_iter().map(|value| 2 * value as i16));
     let rows = doubled().map(|row| {
-        format!("name {}\n", Vec::from_iter(row.map(|value| format!("{value},0"))).join(" "))
+        let cells: Vec<String> = row.map(|value| format!("{value},0")).collect();
+        format!("name {}\n", cells.join(" "))
     });
     for (keys, data) in [
         (
@@ -132,18 +131,13 @@ fn brainvision_may_be_renamed_lack_its_markers_and_be_vectorised_latin_1_or_text
         ),
     ] {
         let latin = encoding_rs::WINDOWS_1252.encode(&header(keys)).0.into_owned();
-        assert_planted(
-            &open(
-                &[("a.vhdr".to_owned(), latin.into()), ("a.dat".to_owned(), data.into())].into(),
-                "a.vhdr",
-                Eeg,
-            )
-            .unwrap(),
-            keys,
-        );
+        let pair =
+            Files::from([("a.vhdr".to_owned(), latin.into()), ("a.dat".to_owned(), data.into())]);
+        assert_planted(&open(&pair, "a.vhdr", Eeg).unwrap(), keys);
     }
+
     let mut alone = edited(files, "header.vhdr", "DataFile=header.eeg", "DataFile=../plain.edf");
-    alone.extend([("in/header.vhdr".to_owned(), alone["header.vhdr"].clone())]);
+    alone.insert("in/header.vhdr".to_owned(), alone["header.vhdr"].clone());
     assert!(refusal(open(&alone, "in/header.vhdr", Eeg)).contains("is not beside it"));
 }
 
@@ -153,14 +147,13 @@ fn a_cut_file_gives_its_whole_samples_and_says_so() {
         let mut files = files();
         let data =
             members(&files, path).into_iter().max_by_key(|member| files[member].len()).unwrap();
-        let cut =
-            files[&data].slice(..files[&data].len() - if path.ends_with("fif") { 999 } else { 13 });
+        let lost = if path.ends_with("fif") { 999 } else { 13 };
+        let cut = files[&data].slice(..files[&data].len() - lost);
         files.insert(data, cut);
+
         let recording = open(&files, path, Eeg).unwrap();
-        assert!(
-            codes(&recording) == ["truncated"] && (1.0..2.0).contains(&recording.duration_s()),
-            "{path}"
-        );
+        assert_eq!(codes(&recording), ["truncated"], "{path}");
+        assert!((1.0..2.0).contains(&recording.duration_s()), "{path}");
     }
 }
 
@@ -182,6 +175,7 @@ fn a_table_is_the_same_however_it_is_saved_and_a_pause_divides_it() {
     ] {
         assert_planted(&read(content).unwrap(), "table");
     }
+
     let paused: String = plain
         .lines()
         .enumerate()
@@ -193,6 +187,7 @@ fn a_table_is_the_same_however_it_is_saved_and_a_pause_divides_it() {
         (recording.segments[1].start_s, recording.duration_s(), recording.events[0].onset_s),
         (0.3, 1.9, 0.4)
     );
+
     assert!(refusal(read(plain.replace('.', ","))).contains("decimal commas"));
     assert!(refusal(read(plain.replace("\n40,", "\n40,x"))).contains("line 12: cell 2"));
     assert!(refusal(read(plain.replace("\n0,-0.05,", "\n0,#VALUE!,"))).contains("line 2: cell 2"));
@@ -202,13 +197,9 @@ fn a_table_is_the_same_however_it_is_saved_and_a_pause_divides_it() {
 #[test]
 fn a_thousands_separator_is_not_taken_for_a_decimal_mark() {
     let read = |cells: &str| {
-        let rows = String::from_iter(cells.split(' ').map(|cell| format!("1;{cell}\n")));
-        open_bytes(
-            "a.csv",
-            format!("Cz;Pz\n{rows}"),
-            Some(Eeg),
-            &Hints { rate_hz: Some(250.0), ..Hints::default() },
-        )
+        let rows: String = cells.split(' ').map(|cell| format!("1;{cell}\n")).collect();
+        let hints = Hints { rate_hz: Some(250.0), ..Hints::default() };
+        open_bytes("a.csv", format!("Cz;Pz\n{rows}"), Some(Eeg), &hints)
     };
     for cells in ["996 1,000 1,004 998", "-120 -1.234 -987"] {
         assert!(
@@ -219,6 +210,7 @@ fn a_thousands_separator_is_not_taken_for_a_decimal_mark() {
     for cells in ["996 998 1.004 1.01", "996 998 0.004", "-999 3.456 -999"] {
         assert_eq!(columns(&read(cells).unwrap())[1], cells);
     }
+
     let mut files = files();
     for (y, x) in [(6, "996"), (7, "1,004"), (8, "998")] {
         files = edited(files, "tobii.tsv", &format!("\t5\t{y}\t"), &format!("\t{x}\t{y}\t"));
@@ -239,28 +231,22 @@ fn a_matlab_array_or_an_xdf_stream_is_never_guessed() {
         refusal(with("array.mat", Hints { variable: Some("y".into()), ..Hints::default() }))
             .contains("no array `y`")
     );
-    assert_eq!(
-        with("streams.xdf", Hints { stream: Some("gaze".into()), ..Hints::default() })
-            .unwrap()
-            .channels[2]
-            .name,
-        "size"
-    );
-    let twice = files["big_endian.mat"]
-        .iter()
-        .chain(&files["big_endian.mat"][128..])
-        .copied()
-        .collect::<Vec<_>>();
+
+    let gaze = with("streams.xdf", Hints { stream: Some("gaze".into()), ..Hints::default() });
+    assert_eq!(gaze.unwrap().channels[2].name, "size");
+
+    let once = &files["big_endian.mat"];
+    let twice = [&once[..], &once[128..]].concat();
     assert!(
         refusal(open_bytes("a.mat", twice, None, &Hints::default()))
             .contains("set the source's `variable`")
     );
+
     // Each stream has a clock of its own, seconds apart.
     let [eeg, eye] = [Eeg, Eye].map(|modality| open(&files, "streams.xdf", modality).unwrap());
-    assert!(
-        ((eye.started.unwrap() - eeg.started.unwrap()).as_seconds_f64() - 0.2).abs() < 1e-4
-            && (eye.events[0].onset_s - 0.2).abs() < 1e-6
-    );
+    let later_s = (eye.started.unwrap() - eeg.started.unwrap()).as_seconds_f64();
+    assert_within(&[later_s], &[0.2], 1e-4);
+    assert_within(&[eye.events[0].onset_s], &[0.2], 1e-6);
 }
 
 #[test]
@@ -277,22 +263,22 @@ fn bids_sidecars_are_inherited_and_give_types_bad_channels_and_blank_units() {
     );
     files.insert("sub-01/sub-01_task-b_eeg.json".to_owned(), r#"{"Manufacturer": "Other"}"#.into());
     files = edited(files, &format!("{BIDS}_events.tsv"), "trial_type", "Trial Type");
+
     let mut bytes = files["plain.edf"].to_vec();
     // The second of four signals' unit.
     bytes[256 + 4 * 96 + 8..][..8].fill(b' ');
     files.insert(format!("{BIDS}_eeg.edf"), bytes.into());
+
     let recording = open(&files, &format!("{BIDS}_eeg.edf"), Eeg).unwrap();
-    assert_eq!(
-        (&recording.facts.bad[..], recording.facts.mains_hz, recording.facts.device.as_deref()),
-        (&["Cz".to_owned()][..], Some(50.0), Some("Acme"))
-    );
+    assert_eq!(recording.facts.bad, ["Cz"]);
+    assert_eq!(recording.facts.mains_hz, Some(50.0));
+    assert_eq!(recording.facts.device.as_deref(), Some("Acme"));
     assert_close(&recording.samples.read(0, &[1], 0..2).unwrap()[0], &[-50e3, -43e3], 1e-4);
     assert!(!recording.channels[2].primary && recording.events[0].description == "go");
 
     let eyes = open(&files, &format!("{BIDS}_recording-eye1_physio.tsv.gz"), Eye).unwrap();
-    let starts = Vec::from_iter(
-        columns(&eyes).iter().map(|column| Vec::from_iter(column.split(' ').take(7)).join(" ")),
-    );
+    let start = |column: &String| column.split(' ').take(7).collect::<Vec<_>>().join(" ");
+    let starts: Vec<String> = columns(&eyes).iter().map(start).collect();
     assert_eq!(starts, ["1 - 1 1 1 - 1", "2 2 - 2 2 - 2", "15 15 15 15 15 - 15", "0 1 2 3 4 - 6"]);
     assert_eq!((eyes.started.unwrap() - recording.started.unwrap()).num_milliseconds(), 200);
 }
@@ -310,9 +296,8 @@ fn a_stand_in_for_a_large_file_is_named() {
 fn a_workbook_has_a_title_remarks_and_a_stray_cell() {
     for name in SHEETS {
         let sheet = sheet::read(&files()[name], &["Subject ID", "type"], &[]).unwrap();
-        let rows = Vec::from_iter(
-            sheet.rows.iter().map(|(line, cells)| format!("{line} {}", cells.join("|"))),
-        );
+        let rows: Vec<String> =
+            sheet.rows.iter().map(|(line, cells)| format!("{line} {}", cells.join("|"))).collect();
         assert_eq!(rows, ["4 1|HC|12", "5 2|mdd|9.5"], "{name}");
     }
 }
@@ -340,23 +325,24 @@ fn a_guessed_code_page_is_reported_and_a_stray_byte_costs_no_unit() {
 #[test]
 fn a_trackers_messages_are_events_once_and_on_the_samples_clock() {
     let path = format!("{BIDS}_recording-eye1_physio.tsv.gz");
-    let events = |recording: &Recording| {
-        Vec::from_iter(recording.events.iter().map(|event| {
+    let events = |recording: &Recording| -> Vec<String> {
+        let show = |event: &Event| {
             format!("{:.3} {} {}", event.onset_s, event.duration_s, event.description)
-        }))
+        };
+        recording.events.iter().map(show).collect()
     };
-    // Both eyes' files have these messages, `go` is in events.tsv too, and a sample is lost before `cue`.
+
+    // Both eyes' files have these messages, `go` is in events.tsv too, and a sample is lost before
+    // `cue`.
     assert_eq!(
         events(&open(&files(), &path, Eye).unwrap()),
         ["-0.040 0 ready", "0.130 0.5 cue", "0.200 0 go"]
     );
-    let other = open(
-        &edited(files(), "sub-01/eeg/sub-01_physioevents.json", "timestamp", "n/a"),
-        &path,
-        Eye,
-    )
-    .unwrap();
-    assert!(events(&other) == ["0.200 0 go"] && codes(&other) == ["left_out"; 2]);
+
+    let files = edited(files(), "sub-01/eeg/sub-01_physioevents.json", "timestamp", "n/a");
+    let other = open(&files, &path, Eye).unwrap();
+    assert_eq!(events(&other), ["0.200 0 go"]);
+    assert_eq!(codes(&other), ["left_out"; 2]);
 }
 
 #[test]
@@ -398,7 +384,9 @@ fn a_stray_time_stamp_fills_no_memory() {
 fn infinite_sound_is_missing_also_behind_a_tag() {
     let mut wav = audio::wav_bytes(&[0.0; 4], 8000);
     // Floats, of four bytes.
-    (wav[20], wav[32], wav[34]) = (3, 4, 32);
+    wav[20] = 3;
+    wav[32] = 4;
+    wav[34] = 32;
     wav[44..].copy_from_slice([0.5, f32::INFINITY].map(f32::to_le_bytes).as_flattened());
     for tag in [&b""[..], b"ID3\x03\0\0\0\0\0\0"] {
         assert_eq!(
@@ -412,10 +400,16 @@ proptest! {
     #![proptest_config(quick())]
 
     #[test]
-    fn damage_gives_an_error_or_a_sound_recording(member: prop::sample::Index, end: prop::sample::Index, cut: bool, changes: [(prop::sample::Index, u8); 4]) {
+    fn damage_gives_an_error_or_a_sound_recording(
+        member: prop::sample::Index,
+        end: prop::sample::Index,
+        cut: bool,
+        changes: [(prop::sample::Index, u8); 4],
+    ) {
         let whole = files();
         for (path, modality) in all() {
-            let (mut files, member) = (whole.clone(), member.get(&members(&whole, path)).clone());
+            let mut files = whole.clone();
+            let member = member.get(&members(&whole, path)).clone();
             let mut bytes = files[&member].to_vec();
             // Half the changes fall where headers are.
             for (at, (place, byte)) in changes.iter().enumerate() {

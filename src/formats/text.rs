@@ -19,21 +19,29 @@ pub fn unpack(decoder: impl Read, limit: u64) -> Result<Bytes> {
             Error::input("corrupt", format!("its compressed data is damaged or cut short: {error}"))
         }
     })?;
-    limits::require_bytes("the unpacked file", plain.len() as u64, limit).map(|()| plain.into())
+
+    limits::require_bytes("the unpacked file", plain.len() as u64, limit)?;
+    Ok(plain.into())
 }
 
-/// The text of a file, with `\n` as its line end. `known` words help to tell its code page, and a guess is a finding.
+/// The text of a file, with `\n` as its line end. `known` words help to tell its code page, and a
+/// guess is a finding.
 pub fn read(bytes: &[u8], known: &[&str], findings: &mut Vec<Finding>) -> String {
     let (encoding, guessed) = encoding::detect(bytes, known);
-    let guess = Finding::warning(
-        "guessed_encoding",
-        format!(
-            "its encoding is unclear, and is taken as {}; if its words look wrong, save it as UTF-8",
-            encoding.name()
-        ),
-    );
-    findings.extend((guessed && !findings.contains(&guess)).then_some(guess));
+    if guessed {
+        let name = encoding.name();
+        let message = format!(
+            "its encoding is unclear, and is taken as {name}; \
+             if its words look wrong, save it as UTF-8"
+        );
+        let guess = Finding::warning("guessed_encoding", message);
+        if !findings.contains(&guess) {
+            findings.push(guess);
+        }
+    }
+
     let (text, ..) = encoding.decode(bytes);
+    // A byte order mark, and DOS's end of file.
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
     if text.contains('\r') {
         text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
@@ -80,13 +88,8 @@ pub fn fold(cell: &str) -> String {
         _ if c.is_control() => ' ',
         _ => c,
     };
-    cell.chars()
-        .map(narrow)
-        .collect::<String>()
-        .split_whitespace()
-        .collect::<Vec<_>>()
-        .join(" ")
-        .to_lowercase()
+    let narrowed: String = cell.chars().map(narrow).collect();
+    narrowed.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
 }
 
 /// The separators that a delimited table may use.
@@ -120,6 +123,7 @@ mod tests {
         ] {
             assert_eq!(decode(bytes), text);
         }
+
         let chinese = "编号,类型\n1,抑郁症患者\n2,健康对照\n";
         assert_eq!(decode(&encoding_rs::GBK.encode(chinese).0), chinese);
     }

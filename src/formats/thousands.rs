@@ -1,4 +1,5 @@
-//! Tells a column with thousands separators from one with decimal marks, which `1,004` alone does not.
+//! Tells a column with thousands separators from one with decimal marks, which `1,004` alone does
+//! not.
 
 use super::binary::corrupt;
 use super::text;
@@ -9,6 +10,7 @@ use crate::base::error::Result;
 pub struct Thousands {
     /// The first whole number of three digits. One alone may be a code for "missing".
     hundreds: Option<String>,
+    /// Whether there was another one.
     other_hundreds: bool,
     first_marked_line: Option<usize>,
     /// Whether a mark stood where no separator can.
@@ -20,9 +22,11 @@ impl Thousands {
         if self.decimal {
             return;
         }
+
         let has = |digits: &str, counts: &[usize]| {
             counts.contains(&digits.len()) && digits.bytes().all(|byte| byte.is_ascii_digit())
         };
+
         let cell = cell.trim().trim_start_matches('-');
         match cell.split_once(['.', ',']) {
             None if has(cell, &[3]) => {
@@ -40,11 +44,15 @@ impl Thousands {
 
     /// `cell` says where in its line the column is.
     pub fn refuse(&self, cell: impl std::fmt::Display) -> Result<()> {
-        match self.first_marked_line.filter(|_| self.other_hundreds && !self.decimal) {
-            Some(line) => Err(corrupt(format!(
-                "line {line}: {cell} seems to have a thousands separator; save the numbers without any"
-            ))),
-            None => Ok(()),
+        if let Some(line) = self.first_marked_line
+            && self.other_hundreds
+            && !self.decimal
+        {
+            return Err(corrupt(format!(
+                "line {line}: {cell} seems to have a thousands separator; \
+                 save the numbers without any"
+            )));
         }
+        Ok(())
     }
 }

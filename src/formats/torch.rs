@@ -1,4 +1,5 @@
-//! Named tensors from PyTorch's `.pth` files, old and new, and from safetensors. No code in a file is run.
+//! Named tensors from PyTorch's `.pth` files, old and new, and from safetensors. No code in a file
+//! is run.
 
 use std::collections::HashMap;
 use std::io::Write;
@@ -15,20 +16,27 @@ fn floats(bytes: &[u8]) -> Vec<f32> {
 }
 
 pub fn read(bytes: &[u8]) -> Result<Tensors> {
+    let mut tensors = Tensors::new();
     if let Ok(file) = SafeTensors::deserialize(bytes) {
-        let own = file.iter().filter(|(_, view)| view.dtype() == safetensors::Dtype::F32);
-        return Ok(own
-            .map(|(name, view)| (name.to_owned(), (view.shape().to_vec(), floats(view.data()))))
-            .collect());
+        for (name, view) in file.iter() {
+            if view.dtype() == safetensors::Dtype::F32 {
+                tensors.insert(name.to_owned(), (view.shape().to_vec(), floats(view.data())));
+            }
+        }
+        return Ok(tensors);
     }
+
     // The reader takes only a path.
     let mut copy = tempfile::NamedTempFile::new().within("creating a file in TMPDIR")?;
     copy.write_all(bytes)?;
     let file = pytorch_reader::PytorchReader::new(copy.path()).map_err(|error| {
         Error::failed(format!("it is neither PyTorch's format nor safetensors: {error}"))
     })?;
-    let own =
-        file.tensors().iter().filter(|(_, tensor)| tensor.dtype() == pytorch_reader::DType::F32);
-    own.map(|(name, tensor)| Ok((name.clone(), (tensor.shape().to_vec(), floats(&tensor.read()?)))))
-        .collect()
+
+    for (name, tensor) in file.tensors().iter() {
+        if tensor.dtype() == pytorch_reader::DType::F32 {
+            tensors.insert(name.clone(), (tensor.shape().to_vec(), floats(&tensor.read()?)));
+        }
+    }
+    Ok(tensors)
 }

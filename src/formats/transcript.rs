@@ -21,6 +21,7 @@ const MAX_SECONDS: f64 = 1e6;
 /// Whose turns are kept unless the source names someone.
 const PARTICIPANT: &str = "Participant";
 
+/// Times are in seconds. The fields are named as in Whisper's JSON.
 #[derive(Deserialize)]
 struct Turn {
     start: f64,
@@ -39,54 +40,61 @@ fn whisper(content: &str) -> Result<Vec<Turn>> {
     Ok(output.segments)
 }
 
+/// The seconds of a stamp like `01:02:03,500`, which settings may follow.
+fn seconds(stamp: &str) -> Option<f64> {
+    let mut total = 0.0;
+    for part in stamp.split_whitespace().next()?.split(':') {
+        total = 60.0 * total + text::number(part)?;
+    }
+    Some(total)
+}
+
+/// A cue's text with its markup, from the lines after its times.
+fn cue_text(after: &[&str]) -> String {
+    let mut own: Vec<&str> = after
+        .iter()
+        .copied()
+        .skip_while(|line| line.is_empty())
+        .take_while(|line| !line.is_empty() && !line.contains("-->"))
+        .collect();
+
+    // Without a blank line between, the next cue's number follows the text.
+    let next = after.iter().filter(|line| !line.is_empty()).nth(own.len());
+    if next.is_some_and(|next| next.contains("-->")) {
+        own.pop_if(|last| last.parse::<u32>().is_ok());
+    }
+    own.join(" ")
+}
+
+/// The turns of SRT and WebVTT.
 fn cues(content: &str) -> Result<Vec<Turn>> {
-    static MARKUP: LazyLock<[Regex; 2]> = LazyLock::new(|| {
-        [r"<v(?:\.[^ >]*)? +([^>]+)>", r"<[^>]*>|\{\\[^}]*\}"]
-            .map(|pattern| Regex::new(pattern).expect("the pattern is valid"))
-    });
-    let time = |stamp: &str| {
-        stamp
-            .split_whitespace()
-            .next()?
-            .split(':')
-            .try_fold(0.0, |total, part| Some(60.0 * total + text::number(part)?))
-    };
-    let (lines, mut turns) = (content.lines().map(str::trim).collect::<Vec<_>>(), Vec::new());
-    for (at, (start, end)) in
-        lines.iter().enumerate().filter_map(|(at, line)| Some((at, line.split_once("-->")?)))
-    {
-        let (start, end) = time(start)
-            .zip(time(end))
-            .ok_or_else(|| corrupt(format!("line {} does not have two times", at + 1)))?;
-        let mut own: Vec<&str> = lines[at + 1..]
-            .iter()
-            .copied()
-            .skip_while(|line| line.is_empty())
-            .take_while(|line| !line.is_empty() && !line.contains("-->"))
-            .collect();
-        // Without a blank line between, the next cue's number follows the text.
-        let next = lines[at + 1..].iter().filter(|line| !line.is_empty()).nth(own.len());
-        own.pop_if(|last| {
-            last.parse::<u32>().is_ok() && next.is_some_and(|next| next.contains("-->"))
-        });
-        let marked = own.join(" ");
-        let plain = MARKUP[1]
+    static VOICE: LazyLock<Regex> =
+        LazyLock::new(|| Regex::new(r"<v(?:\.[^ >]*)? +([^>]+)>").expect("the pattern is valid"));
+    static MARKUP: LazyLock<Regex> =
+        LazyLock::new(|| Regex::new(r"<[^>]*>|\{\\[^}]*\}").expect("the pattern is valid"));
+
+    let lines: Vec<&str> = content.lines().map(str::trim).collect();
+    let mut turns = Vec::new();
+    for (at, line) in lines.iter().enumerate() {
+        let Some((start, end)) = line.split_once("-->") else { continue };
+        let Some((start, end)) = seconds(start).zip(seconds(end)) else {
+            return Err(corrupt(format!("line {} does not have two times", at + 1)));
+        };
+
+        let marked = cue_text(&lines[at + 1..]);
+        let text = MARKUP
             .replace_all(&marked, "")
             .replace("&lt;", "<")
             .replace("&gt;", ">")
             .replace("&nbsp;", " ")
             .replace("&amp;", "&");
-        turns.push(Turn {
-            start,
-            end,
-            text: plain,
-            speaker: MARKUP[0].captures(&marked).map(|voice| voice[1].to_owned()),
-        });
+        let speaker = VOICE.captures(&marked).map(|voice| voice[1].to_owned());
+        turns.push(Turn { start, end, text, speaker });
     }
     Ok(turns)
 }
 
-/// `None` if it has no such header.
+/// The turns of a table; `None` if the text has no such header.
 fn table(content: &str) -> Result<Option<Vec<Turn>>> {
     let head =
         text::fold(&content.lines().take(50).collect::<Vec<_>>().join(" ").replace('_', " "));
@@ -96,105 +104,109 @@ fn table(content: &str) -> Result<Option<Vec<Turn>>> {
     else {
         return Ok(None);
     };
+
     let sheet = sheet::read(content.as_bytes(), &wanted, &[]).map_err(corrupt)?;
     let speaker = sheet.header.iter().position(|heading| text::fold(heading) == "speaker");
-    let turn = |(line, cells): &(usize, Vec<String>)| {
-        let [start, end] = [0, 1].map(|at| text::number(&cells[sheet.columns[at]]));
-        let (start, end) =
-            start.zip(end).ok_or_else(|| corrupt(format!("row {line} does not have two times")))?;
-        Ok(Turn {
-            start,
-            end,
-            text: cells[sheet.columns[2]].clone(),
-            speaker: speaker.map(|at| cells[at].clone()),
-        })
-    };
-    sheet.rows.iter().map(turn).collect::<Result<_>>().map(Some)
+
+    let mut turns = Vec::new();
+    for (line, cells) in &sheet.rows {
+        let [start, end, said] = [0, 1, 2].map(|at| &cells[sheet.columns[at]]);
+        let Some((start, end)) = text::number(start).zip(text::number(end)) else {
+            return Err(corrupt(format!("row {line} does not have two times")));
+        };
+        let speaker = speaker.map(|at| cells[at].clone());
+        turns.push(Turn { start, end, text: said.clone(), speaker });
+    }
+    Ok(Some(turns))
 }
 
 /// Keeps one speaker's turns, where turns name their speakers.
 fn select(turns: &mut Vec<Turn>, wanted: Option<&str>) -> Result<Option<Finding>> {
     let plain = |speaker: &str| text::fold(speaker.trim_end_matches(['.', ':', ' ']));
     let name = |turn: &Turn| turn.speaker.as_deref().map(plain);
-    let (speakers, before) = (turns.iter().filter_map(name).collect::<BTreeSet<_>>(), turns.len());
+    let speakers: BTreeSet<String> = turns.iter().filter_map(name).collect();
     let kept = plain(wanted.unwrap_or(PARTICIPANT));
+
     if !speakers.contains(&kept) {
+        // Ellie is DAIC-WOZ's interviewer.
+        let is_alone = speakers.len() == 1 && wanted.is_none() && !speakers.contains("ellie");
+        if speakers.is_empty() || is_alone {
+            return Ok(None);
+        }
+
         // Speakers may go by their names, which must reach no table.
         let why = format!(
             "none of its {} speakers is `{}`; set the source's `speaker`",
             speakers.len(),
             wanted.unwrap_or(PARTICIPANT)
         );
-        let unambiguous = speakers.is_empty()
-            || speakers.len() == 1 && wanted.is_none() && !speakers.contains("ellie");
-        return if unambiguous { Ok(None) } else { Err(Error::input("unknown_speaker", why)) };
+        return Err(Error::input("unknown_speaker", why));
     }
+
+    let before = turns.len();
     turns.retain(|turn| name(turn).as_ref() == Some(&kept));
-    Ok((turns.len() < before).then(|| {
-        Finding::new(
-            Severity::Info,
-            OTHER_SPEAKERS,
-            format!("{} turns of other speakers are left out", before - turns.len()),
-        )
-    }))
+    if turns.len() == before {
+        return Ok(None);
+    }
+    let message = format!("{} turns of other speakers are left out", before - turns.len());
+    Ok(Some(Finding::new(Severity::Info, OTHER_SPEAKERS, message)))
 }
 
 /// The code of the finding that someone else speaks too.
 pub const OTHER_SPEAKERS: &str = "other_speakers";
 
+/// The format, which the content tells, and the turns of all speakers.
+fn parse(content: &str) -> Result<(&'static str, Vec<Turn>)> {
+    if content.contains('\0') {
+        return Err(corrupt("it is not text"));
+    }
+
+    let start = content.trim_start();
+    let has_times = |line: &str| {
+        line.contains("-->") && line.trim_start().starts_with(|c: char| c.is_ascii_digit())
+    };
+    if start.starts_with('{') {
+        Ok(("whisper", whisper(start)?))
+    } else if start.starts_with("WEBVTT") {
+        Ok(("vtt", cues(content)?))
+    } else if start.lines().take(8).any(has_times) {
+        Ok(("srt", cues(content)?))
+    } else if let Some(turns) = table(content)? {
+        Ok(("turns", turns))
+    } else {
+        let end = words::split(content).count() as f64 / WORDS_PER_S;
+        Ok((UNTIMED, vec![Turn { start: 0.0, end, text: content.to_owned(), speaker: None }]))
+    }
+}
+
 pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
     let bytes = file.whole("a transcript", super::limits::HEADER_BYTES)?;
     let mut findings = Vec::new();
     let content = text::read(&bytes, hints.speaker.as_deref().as_slice(), &mut findings);
-    let (format, mut turns) = match content.trim_start() {
-        _ if content.contains('\0') => return Err(corrupt("it is not text")),
-        start if start.starts_with('{') => ("whisper", whisper(start)?),
-        start if start.starts_with("WEBVTT") => ("vtt", cues(&content)?),
-        start
-            if start.lines().take(8).any(|line| {
-                line.contains("-->") && line.trim_start().starts_with(|c: char| c.is_ascii_digit())
-            }) =>
-        {
-            ("srt", cues(&content)?)
-        }
-        _ => match table(&content)? {
-            Some(turns) => ("turns", turns),
-            None => (
-                UNTIMED,
-                vec![Turn {
-                    start: 0.0,
-                    end: words::split(&content).count() as f64 / WORDS_PER_S,
-                    text: content.clone(),
-                    speaker: None,
-                }],
-            ),
-        },
-    };
+
+    let (format, mut turns) = parse(&content)?;
     findings.extend(select(&mut turns, hints.speaker.as_deref())?);
     turns.retain(|turn| turn.text.chars().any(char::is_alphanumeric));
-    if let Some(turn) = turns
-        .iter()
-        .find(|turn| !(0.0 <= turn.start && turn.start <= turn.end && turn.end <= MAX_SECONDS))
-    {
+
+    let is_timed =
+        |turn: &Turn| 0.0 <= turn.start && turn.start <= turn.end && turn.end <= MAX_SECONDS;
+    if let Some(turn) = turns.iter().find(|turn| !is_timed(turn)) {
         return Err(corrupt(format!("a turn lasts from {} s to {} s", turn.start, turn.end)));
     }
+
     let end_s = turns
         .iter()
         .map(|turn| turn.end)
         .reduce(f64::max)
         .ok_or_else(|| Error::input("empty", "the transcript has no words"))?;
+
     let event = |turn: Turn| Event {
         onset_s: turn.start,
         duration_s: turn.end - turn.start,
         description: words::join(words::split(&turn.text)),
     };
-    let recording = Recording::new(
-        format,
-        Modality::Transcript,
-        Vec::new(),
-        end_s,
-        Box::new(Vec::<Vec<Vec<f32>>>::new()),
-    );
+    let no_samples = Box::new(Vec::<Vec<Vec<f32>>>::new());
+    let recording = Recording::new(format, Modality::Transcript, Vec::new(), end_s, no_samples);
     Ok(Recording { events: turns.into_iter().map(event).collect(), findings, ..recording })
 }
 
@@ -215,11 +227,18 @@ mod tests {
     #[test]
     fn every_kind_gives_the_same_turns() {
         for content in [
-            "start_time\tstop_time\tspeaker\tvalue\r\n0\t1\tEllie\thow are you\r\n\r\n1.5\t3\tParticipant\tnot  well, & tired\r\n61\t62.25\tparticipant\t我很累\r\n",
+            "start_time\tstop_time\tspeaker\tvalue\r\n0\t1\tEllie\thow are you\r\n\r\n\
+             1.5\t3\tParticipant\tnot  well, & tired\r\n61\t62.25\tparticipant\t我很累\r\n",
             "Start_Time;End_Time;Text;Confidence\n1,5;3;not well, & tired;0,9\n61;62,25;我很累;1\n",
-            "1\n00:00:01,500 --> 00:00:03,000\n<i>not well,</i>\n& tired\n2\n00:01:01,000 --> 00:01:02,250\n我很累\n",
-            "WEBVTT\n\nNOTE a remark\n\n00:00.000 --> 00:01.000\n<v Doctor>how are you\n\nsecond\n00:01.500 --> 00:03.000 align:start\n<v Participant>not well, &amp; tired</v>\n\n01:01.000 --> 01:02.250\n<v.loud Participant>我很累",
-            r#"{"text": "", "segments": [{"id": 0, "start": 1.5, "end": 3, "text": " not well, & tired"}, {"start": 61, "end": 62.25, "text": "我很累"}]}"#,
+            "1\n00:00:01,500 --> 00:00:03,000\n<i>not well,</i>\n& tired\n\
+             2\n00:01:01,000 --> 00:01:02,250\n我很累\n",
+            "WEBVTT\n\nNOTE a remark\n\n00:00.000 --> 00:01.000\n<v Doctor>how are you\n\n\
+             second\n00:01.500 --> 00:03.000 align:start\n\
+             <v Participant>not well, &amp; tired</v>\n\n\
+             01:01.000 --> 01:02.250\n<v.loud Participant>我很累",
+            r#"{"text": "", "segments": [
+                {"id": 0, "start": 1.5, "end": 3, "text": " not well, & tired"},
+                {"start": 61, "end": 62.25, "text": "我很累"}]}"#,
         ] {
             assert_eq!(
                 turns(content, None).unwrap(),

@@ -9,6 +9,7 @@ use super::limits;
 use super::sheet::{Grid, HEADER_ROWS};
 use crate::base::error::{Error, Result};
 
+/// By the signature of a zip archive, or of the container that xls has.
 pub fn recognises(bytes: &[u8]) -> bool {
     bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(&[0xd0, 0xcf, 0x11, 0xe0])
 }
@@ -17,7 +18,8 @@ fn unreadable(error: impl std::fmt::Display) -> Error {
     Error::failed(format!("the workbook cannot be read: {error}"))
 }
 
-/// Only rows that have something are kept, since one stray cell in a far corner would make a whole range of billions.
+/// Only rows that have something are kept, since one stray cell in a far corner would make a whole
+/// range of billions.
 #[derive(Default)]
 struct Filled {
     grids: Vec<Grid>,
@@ -40,7 +42,9 @@ impl Filled {
     fn end_worksheet(&mut self) {
         // Columns without a heading may hold remarks.
         let width = self.rows.values().map(Vec::len).max().unwrap_or(0);
-        self.rows.values_mut().take(HEADER_ROWS).for_each(|row| row.resize(width, String::new()));
+        for row in self.rows.values_mut().take(HEADER_ROWS) {
+            row.resize(width, String::new());
+        }
         self.grids.push(std::mem::take(&mut self.rows).into_iter().collect());
     }
 }
@@ -51,10 +55,10 @@ pub fn grids(bytes: &[u8]) -> Result<Vec<Grid>> {
             archive.decompressed_size().map_or(0, |bytes| bytes.try_into().unwrap_or(u64::MAX));
         limits::require_bytes("the unpacked workbook", unpacked, 16 * limits::HEADER_BYTES)?;
     }
-    let (mut workbook, mut filled) = (
-        calamine::open_workbook_auto_from_rs(Cursor::new(bytes)).map_err(unreadable)?,
-        Filled::default(),
-    );
+
+    let mut workbook =
+        calamine::open_workbook_auto_from_rs(Cursor::new(bytes)).map_err(unreadable)?;
+    let mut filled = Filled::default();
     for name in workbook.sheet_names() {
         // A chart has a name too, and no cells.
         if let calamine::Sheets::Xlsx(workbook) = &mut workbook {
@@ -65,9 +69,9 @@ pub fn grids(bytes: &[u8]) -> Result<Vec<Grid>> {
             }
         } else if let Ok(range) = workbook.worksheet_range(&name) {
             let first = range.start().map_or(0, |(row, _)| row as usize);
-            range
-                .used_cells()
-                .try_for_each(|(row, column, value)| filled.put(first + row, column, value))?;
+            for (row, column, value) in range.used_cells() {
+                filled.put(first + row, column, value)?;
+            }
         }
         filled.end_worksheet();
     }

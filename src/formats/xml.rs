@@ -9,33 +9,40 @@ use super::binary::corrupt;
 use super::text;
 use crate::base::error::Result;
 
+/// The parser descends by recursion, so depth is limited before it starts.
+const MAX_DEPTH: usize = 64;
+
+/// Comments, literal text, instructions and tags; all of them may hold what looks like a tag.
+static MARKUP: LazyLock<Regex> = LazyLock::new(|| {
+    let pattern = concat!(
+        r"(?s)<!--.*?(-->|$)",
+        r"|<!\[CDATA\[.*?(\]\]>|$)",
+        r"|<\?.*?(\?>|$)",
+        r#"|<([^<>"']|"[^<"]*"|'[^<']*')*>"#
+    );
+    Regex::new(pattern).expect("the pattern is valid")
+});
+
 /// A document type is refused, so no entity can multiply the text.
 pub fn parse(content: &str) -> Result<Document<'_>> {
-    // Comments, literal text, instructions and tags; all of them may hold what looks like a tag.
-    static MARKUP: LazyLock<Regex> = LazyLock::new(|| {
-        Regex::new(r#"(?s)<!--.*?(-->|$)|<!\[CDATA\[.*?(\]\]>|$)|<\?.*?(\?>|$)|<([^<>"']|"[^<"]*"|'[^<']*')*>"#)
-            .expect("the pattern is valid")
-    });
-    // The parser descends by recursion.
     let mut depth = 0_usize;
-    for tag in MARKUP
-        .find_iter(content)
-        .map(|tag| &tag.as_str()[1..])
-        .filter(|tag| !tag.starts_with(['?', '!']))
-    {
-        depth = if tag.starts_with('/') {
-            depth.saturating_sub(1)
-        } else {
-            depth + usize::from(!tag.ends_with("/>"))
-        };
-        if depth > 64 {
-            return Err(corrupt("its XML is nested more than 64 deep"));
+    for markup in MARKUP.find_iter(content) {
+        let tag = &markup.as_str()[1..];
+        if tag.starts_with('/') {
+            depth = depth.saturating_sub(1);
+        } else if !tag.starts_with(['?', '!']) && !tag.ends_with("/>") {
+            depth += 1;
+        }
+        if depth > MAX_DEPTH {
+            return Err(corrupt(format!("its XML is nested more than {MAX_DEPTH} deep")));
         }
     }
+
     Document::parse(content.trim_matches(['\0', ' ', '\n']))
         .map_err(|error| corrupt(format!("its XML is damaged at {}", error.pos())))
 }
 
+/// The elements of this name, at any depth.
 pub fn all<'a>(node: Node<'a, 'a>, name: &'a str) -> impl Iterator<Item = Node<'a, 'a>> {
     node.descendants().filter(move |node| node.tag_name().name() == name)
 }

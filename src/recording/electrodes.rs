@@ -6,10 +6,9 @@ use regex::Regex;
 
 /// Names of the 10-5 system, ear and mastoid sites included.
 static STANDARD: LazyLock<Regex> = LazyLock::new(|| {
-    Regex::new(
-        r"^((FP|AFP|AF|AFF|F|FFT|FFC|FT|FC|FTT|FCC|T|C|TTP|CCP|TP|CP|TPP|CPP|P|PPO|PO|POO|O|OI|I|N)(Z|([1-9]|10)H?)|[AM][12])$",
-    )
-    .expect("the pattern is valid")
+    let rows = "FP|AFP|AF|AFF|F|FFT|FFC|FT|FC|FTT|FCC|T|C|TTP|CCP|TP|CP|TPP|CPP|P|PPO|PO|POO|\
+                O|OI|I|N";
+    Regex::new(&format!("^(({rows})(Z|([1-9]|10)H?)|[AM][12])$")).expect("the pattern is valid")
 });
 
 /// What follows the hyphen when a label names a common reference, and not a bipolar pair.
@@ -17,6 +16,17 @@ const REFERENCES: [&str; 16] = [
     "LE", "RE", "REF", "AR", "AV", "AVG", "CAR", "CMS", "A1", "A2", "M1", "M2", "A1A2", "M1M2",
     "CZ", "PZ",
 ];
+
+/// An electrode's name without trailing dots, and with the 10-10 system's name for an older one.
+fn modern(name: &str) -> &str {
+    match name.trim().trim_end_matches('.') {
+        "T3" => "T7",
+        "T4" => "T8",
+        "T5" => "P7",
+        "T6" => "P8",
+        other => other,
+    }
+}
 
 /// The spelling under which electrodes are compared: `EEG Fp1-LE`, `FP1` and `Fp1.` all give
 /// `FP1`, and the old `T3` gives `T7`. A bipolar pair such as `Fp1-F7` stays a pair.
@@ -26,15 +36,13 @@ pub fn canonical(label: &str) -> String {
         Some(rest) if rest.starts_with([' ', '_', '-', ':', '.']) => rest[1..].trim(),
         _ => &upper,
     };
-    let modern = |name: &str| {
-        let name = name.trim().trim_end_matches('.');
-        let renamed = [("T3", "T7"), ("T4", "T8"), ("T5", "P7"), ("T6", "P8")];
-        renamed.iter().find(|(old, _)| *old == name).map_or(name, |(_, new)| new).to_owned()
-    };
+
     match bare.split_once(['-', ':']) {
-        Some((site, reference)) if REFERENCES.contains(&reference.trim()) => modern(site),
+        Some((site, reference)) if REFERENCES.contains(&reference.trim()) => {
+            modern(site).to_owned()
+        }
         Some((site, other)) => format!("{}-{}", modern(site), modern(other)),
-        None => modern(bare),
+        None => modern(bare).to_owned(),
     }
 }
 
@@ -55,6 +63,7 @@ pub fn find<'a>(
     if let Some(exact) = labels.clone().position(|label| label == wanted) {
         return Ok(Some(exact));
     }
+
     let name = canonical(wanted);
     let matches: Vec<(usize, &str)> =
         labels.enumerate().filter(|(_, label)| canonical(label) == name).collect();
@@ -71,8 +80,9 @@ pub fn find<'a>(
 pub fn is_auxiliary(label: &str) -> bool {
     static AUXILIARY: LazyLock<Regex> = LazyLock::new(|| {
         let anywhere = "EOG|ECG|EKG|EMG|TRIG|STATUS|MARKER|EVENT|RESP|SAO2|SPO2|PHOTIC|PULSE|PLETH";
-        Regex::new(&format!(r"(?i){anywhere}|^(EXG|GSR|ERG|TEMP|STI|DIG|AUX|ACC|GYRO|MISC|DC\d|CM$)|^(EEG )?(CM|X\d)(:|-Pz)"))
-            .expect("the pattern is valid")
+        let first = r"EXG|GSR|ERG|TEMP|STI|DIG|AUX|ACC|GYRO|MISC|DC\d|CM$";
+        let pattern = format!(r"(?i){anywhere}|^({first})|^(EEG )?(CM|X\d)(:|-Pz)");
+        Regex::new(&pattern).expect("the pattern is valid")
     });
     AUXILIARY.is_match(label)
 }

@@ -53,13 +53,16 @@ impl Screen {
 
     /// Whether converting from `unit` needs no default.
     pub fn is_known(&self, unit: &str) -> bool {
-        unit == "deg"
-            || self.size_mm.is_some()
-                && self.distance_mm.is_some()
-                && (unit != "px" || self.size_px.is_some())
+        let has_geometry = self.size_mm.is_some() && self.distance_mm.is_some();
+        match unit {
+            "deg" => true,
+            "px" => has_geometry && self.size_px.is_some(),
+            _ => has_geometry,
+        }
     }
 
-    /// Turns positions along `axis` (0 for x, 1 for y) into degrees from the centre, right and down.
+    /// Turns positions along `axis` (0 for x, 1 for y) into degrees from the centre, right and
+    /// down.
     pub fn to_degrees(self, unit: &str, axis: usize, positions: &mut [f32]) {
         let size_mm = self.size_mm.unwrap_or([528.0, 297.0])[axis];
         let mm_per_unit = match unit {
@@ -69,10 +72,10 @@ impl Screen {
             _ => return,
         };
         let distance_mm = self.distance_mm.unwrap_or(650.0);
+
         for position in positions {
-            *position = ((f64::from(*position) * mm_per_unit - size_mm / 2.0) / distance_mm)
-                .atan()
-                .to_degrees() as f32;
+            let from_centre_mm = f64::from(*position) * mm_per_unit - size_mm / 2.0;
+            *position = (from_centre_mm / distance_mm).atan().to_degrees() as f32;
         }
     }
 }
@@ -80,6 +83,7 @@ impl Screen {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::testing::assert_within;
 
     #[test]
     fn one_point_has_one_angle_in_every_unit() {
@@ -91,7 +95,7 @@ mod tests {
         for (unit, position) in [("px", 750.0), ("mm", 300.0), ("norm", 0.75), ("deg", 45.0)] {
             let mut positions = [position];
             screen.to_degrees(unit, 0, &mut positions);
-            assert!((positions[0] - 45.0).abs() < 1e-4, "{unit}: {positions:?}");
+            assert_within(&positions, &[45.0], 1e-4);
         }
     }
 }

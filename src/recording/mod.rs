@@ -35,7 +35,12 @@ impl Modality {
     pub const PAIR: [Self; 2] = [Self::Eeg, Self::Eye];
 
     pub fn name(self) -> &'static str {
-        ["eeg", "eye", "audio", "transcript"][self as usize]
+        match self {
+            Self::Eeg => "eeg",
+            Self::Eye => "eye",
+            Self::Audio => "audio",
+            Self::Transcript => "transcript",
+        }
     }
 }
 
@@ -210,8 +215,10 @@ impl Recording {
         }
     }
 
+    /// With the day and the time of its first sample.
     pub fn begun(mut self, when: Option<chrono::NaiveDateTime>) -> Self {
-        (self.started, self.facts.day) = when.map(|when| (when.time(), when.date())).unzip();
+        self.started = when.map(|when| when.time());
+        self.facts.day = when.map(|when| when.date());
         self
     }
 
@@ -222,16 +229,15 @@ impl Recording {
 
     /// Shows `visit` all samples as (channel, piece), each channel's in order.
     pub fn read_through(&self, mut visit: impl FnMut(usize, &[f32])) -> Result<()> {
-        for (rate_hz, channels) in
-            group_by_rate(self.channels.iter().map(|channel| channel.rate_hz))
-        {
+        let groups = group_by_rate(self.channels.iter().map(|channel| channel.rate_hz));
+        for (rate_hz, channels) in groups {
+            // Small pieces stay in the cache between decoding and visiting.
+            let step = (BLOCK_SAMPLES / 16 / channels.len()).next_multiple_of(4096);
+
             for (index, segment) in self.segments.iter().enumerate() {
-                // Small pieces stay in the cache between decoding and visiting.
-                let step = (BLOCK_SAMPLES / 16 / channels.len()).next_multiple_of(4096);
                 for range in pieces(segment.samples(rate_hz), step) {
-                    for (&channel, piece) in
-                        channels.iter().zip(self.samples.read(index, &channels, range)?)
-                    {
+                    let signals = self.samples.read(index, &channels, range)?;
+                    for (&channel, piece) in channels.iter().zip(signals) {
                         visit(channel, &piece);
                     }
                 }

@@ -10,7 +10,8 @@ use super::electrodes::canonical;
 /// To the right, to the nose, and up.
 pub type Position = [f32; 3];
 
-/// The rows of the 10-5 system from nasion to inion, a twentieth of the way apart. A row has another name at the temples.
+/// The rows of the 10-5 system from nasion to inion, a twentieth of the way apart. A row has
+/// another name at the temples.
 const ROWS: [&str; 21] = [
     "N", "NFP", "FP", "AFP", "AF", "AFF", "F", "FFC FFT", "FC FT", "FCC FTT", "C T", "CCP TTP",
     "CP TP", "CPP TPP", "P", "PPO", "PO", "POO", "O", "OI", "I",
@@ -18,53 +19,96 @@ const ROWS: [&str; 21] = [
 
 /// The point at these degrees from the nose towards the right, and above the equator.
 fn at(azimuth: f64, elevation: f64) -> Vector3<f64> {
-    let ((right, front), (up, level)) =
-        (azimuth.to_radians().sin_cos(), elevation.to_radians().sin_cos());
+    let (right, front) = azimuth.to_radians().sin_cos();
+    let (up, level) = elevation.to_radians().sin_cos();
     Vector3::new(right * level, front * level, up)
+}
+
+/// The point `steps` from the middle of a row, towards the left (`side` -1) or the right (1). A row
+/// is the circle through its middle and its two ends on the 10 % ring, in eight equal steps.
+fn along_row(index: usize, side: f64, steps: f64) -> Vector3<f64> {
+    let middle = at(0.0, 9.0 * index as f64);
+    let [end, other_end] = [side, -side].map(|side| at(side * 9.0 * index as f64, 18.0));
+
+    let axis = Unit::new_normalize((end - middle).cross(&(other_end - end)));
+    let centre = axis.scale(axis.dot(&middle));
+    let angle = (middle - centre).angle(&(end - centre)) * steps / 4.0;
+    Rotation3::from_axis_angle(&axis, angle) * middle
 }
 
 /// The position of an electrode of the 10-20, 10-10 or 10-5 system, from the system's geometry.
 /// Nasion, inion and the preauricular points lie on the equator.
 pub fn standard(label: &str) -> Option<Position> {
     let name = canonical(label);
-    let (name, half) = name.strip_suffix('H').map_or((name.as_str(), 0.0), |whole| (whole, 0.5));
-    let row = name
-        .strip_suffix('Z')
-        .unwrap_or_else(|| name.trim_end_matches(|c: char| c.is_ascii_digit()));
-    let number: u8 = if name.ends_with('Z') {
-        0
-    } else {
-        name[row.len()..].parse().ok().filter(|number| (1..=10).contains(number))?
+    let (name, half) = match name.strip_suffix('H') {
+        Some(whole) => (whole, 0.5),
+        None => (name.as_str(), 0.0),
     };
-    let (side, steps) =
-        (if number % 2 == 1 { -1.0 } else { 1.0 }, f64::from(number.div_ceil(2)) - half);
-    let point = match (row, ROWS.iter().position(|names| names.split(' ').any(|name| name == row)))
-    {
-        ("A" | "M", _) if steps == 1.0 => at(side * if row == "A" { 90.0 } else { 108.0 }, -10.0),
-        (_, Some(index @ (..=2 | 18..))) if steps <= 1.0 => {
-            let (azimuth, rank) =
-                if index <= 2 { (18.0 * steps, index) } else { (180.0 - 18.0 * steps, 20 - index) };
-            at(side * azimuth, 9.0 * rank as f64)
+    let (row, number) = match name.strip_suffix('Z') {
+        Some(row) => (row, 0),
+        None => {
+            let row = name.trim_end_matches(|c: char| c.is_ascii_digit());
+            let number: u8 = name[row.len()..].parse().ok()?;
+            if !(1..=10).contains(&number) {
+                return None;
+            }
+            (row, number)
         }
+    };
+
+    // Odd numbers are on the left, and each pair of numbers is a step further from the midline.
+    let side = if number % 2 == 1 { -1.0 } else { 1.0 };
+    let steps = f64::from(number.div_ceil(2)) - half;
+    let index = ROWS.iter().position(|names| names.split(' ').any(|name| name == row));
+
+    let point = match (row, index) {
+        ("A", _) if steps == 1.0 => at(side * 90.0, -10.0),
+        ("M", _) if steps == 1.0 => at(side * 108.0, -10.0),
+        // The three rows at either end lie on rings around the head.
+        (_, Some(index @ ..=2)) if steps <= 1.0 => at(side * (18.0 * steps), 9.0 * index as f64),
+        (_, Some(index @ 18..)) if steps <= 1.0 => {
+            at(side * (180.0 - 18.0 * steps), 9.0 * (20 - index) as f64)
+        }
+        // From the 10 % ring on, a row goes straight down.
         (_, Some(index @ 3..18)) if steps >= 4.0 => {
             at(side * 9.0 * index as f64, 18.0 * (5.0 - steps))
         }
-        (_, Some(index @ 3..18)) => {
-            // A row is the circle through its middle and its two ends on the 10 % ring, in eight equal steps.
-            let (middle, [end, other]) = (
-                at(0.0, 9.0 * index as f64),
-                [side, -side].map(|side| at(side * 9.0 * index as f64, 18.0)),
-            );
-            let axis = Unit::new_normalize((end - middle).cross(&(other - end)));
-            let centre = axis.scale(axis.dot(&middle));
-            Rotation3::from_axis_angle(
-                &axis,
-                (middle - centre).angle(&(end - centre)) * steps / 4.0,
-            ) * middle
-        }
+        (_, Some(index @ 3..18)) => along_row(index, side, steps),
         _ => return None,
     };
     Some(point.cast().into())
+}
+
+/// The centre `c` of the sphere that fits the points `p` best: least squares on `|p|² = 2 c·p + k`.
+fn centre(points: &[(String, [f64; 3])]) -> Vector3<f64> {
+    let mut normal = Matrix4::<f64>::zeros();
+    let mut right = Vector4::zeros();
+    for &(_, [x, y, z]) in points {
+        let row = Vector4::new(2.0 * x, 2.0 * y, 2.0 * z, 1.0);
+        normal += row * row.transpose();
+        right += row * (x * x + y * y + z * z);
+    }
+
+    match normal.try_inverse() {
+        Some(inverse) if points.len() >= 8 => (inverse * right).xyz(),
+        // A few points, or points in one plane, fit no one sphere, and are taken to be around the
+        // origin.
+        _ => Vector3::zeros(),
+    }
+}
+
+/// The orthogonal matrix that brings the `directions` of points with standard names nearest to
+/// their standard places. It is the identity unless they span all three axes.
+fn alignment(points: &[(String, [f64; 3])], directions: &[Vector3<f64>]) -> Matrix3<f64> {
+    let products = points.iter().zip(directions).filter_map(|((name, _), direction)| {
+        Some(Vector3::from(standard(name)?).cast() * direction.transpose())
+    });
+    let svd = products.sum::<Matrix3<f64>>().svd(true, true);
+
+    match svd.u.zip(svd.v_t) {
+        Some((u, v_t)) if svd.singular_values.min() > 0.3 => u * v_t,
+        _ => Matrix3::identity(),
+    }
 }
 
 /// Positions by canonical name, beside those of the standard systems.
@@ -72,43 +116,24 @@ pub fn standard(label: &str) -> Option<Position> {
 pub struct Montage(BTreeMap<String, Position>);
 
 impl Montage {
-    /// Projects measured points, in any unit, onto the sphere that fits them best. Enough standard names
-    /// among them fix the axes; without those, x must point right, y to the nose and z up.
+    /// Projects measured points, in any unit, onto the sphere that fits them best. Enough standard
+    /// names among them fix the axes; without those, x must point right, y to the nose and z up.
     pub fn fit(points: &[(String, [f64; 3])]) -> Result<Self, &'static str> {
-        let (mut normal, mut right) = (Matrix4::<f64>::zeros(), Vector4::zeros());
-        for &(_, [x, y, z]) in points {
-            let row = Vector4::new(2.0 * x, 2.0 * y, 2.0 * z, 1.0);
-            normal += row * row.transpose();
-            right += row * (x * x + y * y + z * z);
+        let centre = centre(points);
+        let mut directions = Vec::new();
+        for (_, point) in points {
+            let direction = (Vector3::from(*point) - centre)
+                .try_normalize(1e-12)
+                .filter(|direction| direction.iter().all(|value| value.is_finite()));
+            directions.push(direction.ok_or("an electrode lies at the centre of the head")?);
         }
-        // A few points, or points in one plane, fit no one sphere, and are taken to be around the origin.
-        let centre = normal
-            .try_inverse()
-            .filter(|_| points.len() >= 8)
-            .map_or_else(Vector3::zeros, |inverse| (inverse * right).xyz());
-        let units: Option<Vec<_>> = points
-            .iter()
-            .map(|(_, point)| (Vector3::from(*point) - centre).try_normalize(1e-12))
-            .collect();
-        let units = units
-            .filter(|units| units.iter().flatten().all(|value| value.is_finite()))
-            .ok_or("an electrode lies at the centre of the head")?;
-        let pairs = points.iter().zip(&units).filter_map(|((name, _), unit)| {
-            Some(Vector3::from(standard(name)?).cast() * unit.transpose())
-        });
-        let fit = pairs.sum::<Matrix3<f64>>().svd(true, true);
-        let turn = fit
-            .u
-            .zip(fit.v_t)
-            .filter(|_| fit.singular_values.min() > 0.3)
-            .map_or_else(Matrix3::identity, |(u, v)| u * v);
-        Ok(Self(
-            points
-                .iter()
-                .zip(units)
-                .map(|((name, _), unit)| (canonical(name), (turn * unit).cast().into()))
-                .collect(),
-        ))
+
+        let turn = alignment(points, &directions);
+        let mut positions = BTreeMap::new();
+        for ((name, _), direction) in points.iter().zip(directions) {
+            positions.insert(canonical(name), (turn * direction).cast().into());
+        }
+        Ok(Self(positions))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -151,7 +176,8 @@ mod tests {
     fn measured_points_are_centred_scaled_and_turned() {
         let names = ["Fp1", "Fp2", "F7", "F8", "Cz", "T7", "T8", "O1", "O2", "Pz", "C3"];
         let measured = |name: &str| standard(name).unwrap().map(f64::from);
-        // In millimetres, off centre, with x to the nose and y to the left; `C3` goes by another name.
+        // In millimetres, off centre, with x to the nose and y to the left; `C3` goes by another
+        // name.
         let points = names
             .map(|name| (name.replace("C3", "E36"), measured(name)))
             .map(|(name, [x, y, z])| (name, [85.0 * y + 9.0, -85.0 * x, 85.0 * z - 30.0]));

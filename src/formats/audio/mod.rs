@@ -29,17 +29,17 @@ struct Sound {
     samples: Box<dyn Samples>,
 }
 
+/// Decodes a whole file, of any kind that the decoder crate knows.
 fn decode(file: &dyn File) -> Result<Sound> {
     let unreadable = |error: DecodeError| {
         corrupt(format!("it is no WAV, FLAC or MP3 file, or a damaged one: {error}"))
     };
-    let stream = MediaSourceStream::new(
-        Box::new(std::io::Cursor::new(file.whole("compressed sound", super::limits::WHOLE_BYTES)?)),
-        Default::default(),
-    );
+    let bytes = file.whole("compressed sound", super::limits::WHOLE_BYTES)?;
+    let stream = MediaSourceStream::new(Box::new(std::io::Cursor::new(bytes)), Default::default());
     let mut reader = symphonia::default::get_probe()
         .probe(&Default::default(), stream, Default::default(), Default::default())
         .map_err(unreadable)?;
+
     let track = reader.default_track(TrackType::Audio).ok_or_else(|| corrupt("it has no sound"))?;
     let codec = track
         .codec_params
@@ -49,12 +49,11 @@ fn decode(file: &dyn File) -> Result<Sound> {
     let mut decoder = symphonia::default::get_codecs()
         .make_audio_decoder(codec, &Default::default())
         .map_err(unreadable)?;
-    let (stated_frames, rate_hz, mut channels, mut planes) = (
-        track.num_frames,
-        codec.sample_rate.unwrap_or(0),
-        Vec::<Vec<f32>>::new(),
-        Vec::<Vec<f32>>::new(),
-    );
+    let stated_frames = track.num_frames;
+    let rate_hz = codec.sample_rate.unwrap_or(0);
+
+    let mut channels: Vec<Vec<f32>> = Vec::new();
+    let mut planes: Vec<Vec<f32>> = Vec::new();
     loop {
         let packet = match reader.next_packet() {
             Ok(Some(packet)) => packet,
@@ -65,10 +64,11 @@ fn decode(file: &dyn File) -> Result<Sound> {
         if !channels.is_empty() && channels.len() != planes.len() {
             return Err(corrupt("its number of channels changes on the way"));
         }
+
         channels.resize(planes.len(), Vec::new());
-        channels.iter_mut().zip(&planes).for_each(|(samples, more)| {
-            samples.extend(more.iter().map(|&sample| finite(sample.into())))
-        });
+        for (samples, more) in channels.iter_mut().zip(&planes) {
+            samples.extend(more.iter().map(|&sample| finite(sample.into())));
+        }
         if channels.iter().map(Vec::len).sum::<usize>() > MAX_DECODED_SAMPLES {
             return Err(Error::input(
                 "too_large",
@@ -76,6 +76,7 @@ fn decode(file: &dyn File) -> Result<Sound> {
             ));
         }
     }
+
     let format = match reader.format_info().short_name {
         "wave" => "wav",
         other => other,
@@ -91,32 +92,33 @@ fn decode(file: &dyn File) -> Result<Sound> {
 }
 
 pub fn read(file: Arc<dyn File>, _: &Hints) -> Result<Recording> {
-    let Sound { format, rate_hz, channels, frames, stated_frames, samples } =
-        wav::read(&file)?.map_or_else(|| decode(&*file), Ok)?;
+    let sound = match wav::read(&file)? {
+        Some(sound) => sound,
+        None => decode(&*file)?,
+    };
+    let Sound { format, rate_hz, channels, frames, stated_frames, samples } = sound;
     if frames == 0 {
         return Err(Error::input("empty", "the file has no samples"));
-    } else if !(1000..=768_000).contains(&rate_hz) {
+    }
+    if !(1000..=768_000).contains(&rate_hz) {
         return Err(corrupt(format!("it states a rate of {rate_hz} Hz")));
     }
-    let name =
-        |at: usize| if channels == 1 { "audio".to_owned() } else { format!("audio_{}", at + 1) };
-    let channel = |at| Channel {
-        name: name(at),
+
+    let channel = |at: usize| Channel {
+        name: if channels == 1 { "audio".to_owned() } else { format!("audio_{}", at + 1) },
         unit: FULL_SCALE.to_owned(),
         rate_hz: rate_hz.into(),
         primary: true,
     };
-    let mut recording = Recording::new(
-        format,
-        Modality::Audio,
-        (0..channels).map(channel).collect(),
-        frames as f64 / f64::from(rate_hz),
-        samples,
-    );
+    let channels = (0..channels).map(channel).collect();
+    let duration_s = frames as f64 / f64::from(rate_hz);
+    let mut recording = Recording::new(format, Modality::Audio, channels, duration_s, samples);
+
     // An MP3 header's count is an estimate.
-    if let Some(stated) = stated_frames.filter(|&stated| {
-        stated > frames as u64 + if format == "mp3" { u64::from(rate_hz) } else { 0 }
-    }) {
+    let slack = if format == "mp3" { u64::from(rate_hz) } else { 0 };
+    if let Some(stated) = stated_frames
+        && stated > frames as u64 + slack
+    {
         recording.findings.push(Finding::warning(
             "truncated",
             format!("its header states {stated} samples, and it has {frames}"),

@@ -20,6 +20,7 @@ pub fn read(
 ) -> Result<Vec<Event>> {
     let Some(table) = input.sidecars(path, MESSAGES).pop() else { return Ok(Vec::new()) };
     let metadata = input.metadata(path, "physioevents.json")?;
+
     let [Some(onset), duration, kind, message] =
         ["onset", "duration", "trial_type", "message"].map(|name| super::column(&metadata, name))
     else {
@@ -38,9 +39,11 @@ pub fn read(
         ));
         return Ok(Vec::new());
     }
+
     let bytes = unpacked(std::sync::Arc::new(input.sidecar(table)?))
         .and_then(|file| file.whole("a sidecar", limits::HEADER_BYTES));
-    let (content, mut events) = (text::read(&bytes.within(table)?, &[], findings), Vec::new());
+    let content = text::read(&bytes.within(table)?, &[], findings);
+
     // Each line is a row by itself, so that a lone quote in one message swallows no other.
     let rows = (1..).zip(content.lines().map(|line| grid::cells(line, grid::separator(line))));
     let is_title = |cells: &[Cow<str>]| match cells.get(onset) {
@@ -50,6 +53,8 @@ pub fn read(
                 || cells.iter().filter(|cell| !cell.is_empty()).count() < 2
         }
     };
+
+    let mut events = Vec::new();
     for (number, cells) in rows.skip_while(|(_, cells)| is_title(cells)) {
         let cell = |column: Option<usize>| {
             cells.get(column?).map(Cow::as_ref).filter(|cell| !text::is_blank(cell))
@@ -58,24 +63,29 @@ pub fn read(
         let stamp = text::number(stamp)
             .ok_or_else(|| corrupt(format!("line {number}: the onset is not a number")))
             .within(table)?;
+
         let description = cell(message)
             .or(cell(kind).filter(|kind| !MOVEMENTS.contains(&text::fold(kind).as_str())));
-        events.extend(description.map(|description| Event {
-            onset_s: seconds(stamp),
-            duration_s: cell(duration).and_then(text::number).unwrap_or(0.0),
-            description: description.to_owned(),
-        }));
+        if let Some(description) = description {
+            events.push(Event {
+                onset_s: seconds(stamp),
+                duration_s: cell(duration).and_then(text::number).unwrap_or(0.0),
+                description: description.to_owned(),
+            });
+        }
     }
     Ok(events)
 }
 
-/// Adds those of `more` that `events` lacks: both eyes' files and `events.tsv` may each have the same marker.
+/// Adds those of `more` that `events` lacks: both eyes' files and `events.tsv` may each have the
+/// same marker.
 pub fn merge(events: &mut Vec<Event>, more: Vec<Event>, tolerance_s: f64) {
     let order = |event: &Event, text: &str, time_s: f64| {
         event.description.as_str().cmp(text).then(event.onset_s.total_cmp(&time_s))
     };
-    let mut known = Vec::from_iter(events.iter());
+    let mut known: Vec<&Event> = events.iter().collect();
     known.sort_by(|a, b| order(a, &b.description, b.onset_s));
+
     let is_new = |event: &Event| {
         let next = known.partition_point(|own| {
             order(own, &event.description, event.onset_s - tolerance_s).is_lt()
@@ -84,6 +94,6 @@ pub fn merge(events: &mut Vec<Event>, more: Vec<Event>, tolerance_s: f64) {
             .get(next)
             .is_none_or(|own| order(own, &event.description, event.onset_s + tolerance_s).is_gt())
     };
-    let new = Vec::from_iter(more.into_iter().filter(is_new));
+    let new: Vec<Event> = more.into_iter().filter(is_new).collect();
     events.extend(new);
 }

@@ -31,12 +31,9 @@ impl Input<'_> {
     }
 
     fn sidecar(&self, path: &str) -> Result<bytes::Bytes> {
-        self.folder
-            .file(path)
-            .and_then(|file| {
-                file.ok_or_else(|| corrupt("it is gone"))?.whole("a sidecar", limits::HEADER_BYTES)
-            })
-            .within(path)
+        let file = self.folder.file(path).within(path)?;
+        let file = file.ok_or_else(|| corrupt("it is gone")).within(path)?;
+        file.whole("a sidecar", limits::HEADER_BYTES).within(path)
     }
 
     /// A nearer file's keys replace a farther one's.
@@ -52,7 +49,8 @@ impl Input<'_> {
         Ok(merged.into())
     }
 
-    /// The cells under these headings in the nearest table, which must have the first. Others are empty if absent.
+    /// The cells under these headings in the nearest table, which must have the first. Others are
+    /// empty if absent.
     fn table<const N: usize>(
         &self,
         ending: &str,
@@ -62,46 +60,43 @@ impl Input<'_> {
         let Some(path) = self.sidecars(self.path, ending).pop() else { return Ok(None) };
         let sheet =
             sheet::read(&self.sidecar(path)?, &headings[..1], &[]).map_err(corrupt).within(path)?;
-        findings.extend(
-            sheet.findings.into_iter().map(|finding| Finding {
-                message: format!("{path}: {}", finding.message),
-                ..finding
-            }),
-        );
+        for finding in sheet.findings {
+            findings.push(Finding { message: format!("{path}: {}", finding.message), ..finding });
+        }
+
         let columns = headings.map(|wanted| {
             sheet.header.iter().position(|heading| text::fold(heading).replace(' ', "_") == wanted)
         });
-        Ok(Some(
-            sheet
-                .rows
-                .iter()
-                .map(|(_, cells)| {
-                    columns.map(|column| column.map(|at| cells[at].clone()).unwrap_or_default())
-                })
-                .collect(),
-        ))
+        let mut rows = Vec::new();
+        for (_, cells) in &sheet.rows {
+            rows.push(columns.map(|column| column.map(|at| cells[at].clone()).unwrap_or_default()));
+        }
+        Ok(Some(rows))
     }
 
+    /// `None` without an `events.tsv`.
     fn events(&self, findings: &mut Vec<Finding>) -> Result<Option<Vec<Event>>> {
-        let event = |[onset, duration, kind, value]: [String; 4]| match text::number(&onset) {
-            None if text::is_blank(&onset) => None,
-            None => Some(Err(corrupt("an onset in its events.tsv is not a number"))),
-            Some(onset_s) => {
-                let description =
-                    if text::is_blank(&kind) && !value.is_empty() { value } else { kind };
-                Some(Ok(Event {
-                    onset_s,
-                    duration_s: text::number(&duration).unwrap_or(0.0),
-                    description,
-                }))
+        let headings = ["onset", "duration", "trial_type", "value"];
+        let Some(rows) = self.table("events.tsv", headings, findings)? else { return Ok(None) };
+
+        let mut events = Vec::new();
+        for [onset, duration, kind, value] in rows {
+            if text::is_blank(&onset) {
+                continue;
             }
-        };
-        self.table("events.tsv", ["onset", "duration", "trial_type", "value"], findings)?
-            .map(|rows| rows.into_iter().filter_map(event).collect())
-            .transpose()
+            let Some(onset_s) = text::number(&onset) else {
+                return Err(corrupt("an onset in its events.tsv is not a number"));
+            };
+
+            let duration_s = text::number(&duration).unwrap_or(0.0);
+            let description = if text::is_blank(&kind) && !value.is_empty() { value } else { kind };
+            events.push(Event { onset_s, duration_s, description });
+        }
+        Ok(Some(events))
     }
 }
 
+/// Also one that is written as a string.
 fn number(value: &Value) -> Option<f64> {
     value.as_f64().or_else(|| text::number(value.as_str()?))
 }
@@ -114,62 +109,82 @@ fn column(metadata: &Value, name: &str) -> Option<usize> {
         .position(|column| column.as_str().is_some_and(|column| text::fold(column) == name))
 }
 
-/// Adds what its sidecars say to an EEG recording, and returns the unit that they give each channel.
+/// Adds what its sidecars say to an EEG recording, and returns the unit that they give each
+/// channel.
 pub fn describe(recording: &mut Recording, input: &Input) -> Result<Vec<Option<Voltage>>> {
-    let (metadata, mut units) =
-        (input.metadata(input.path, "eeg.json")?, vec![None; recording.channels.len()]);
-    let named = ["Manufacturer", "ManufacturersModelName"]
+    add_metadata(recording, &input.metadata(input.path, "eeg.json")?);
+    let units = describe_channels(recording, input)?;
+    if let Some(events) = input.events(&mut recording.findings)? {
+        recording.events = events;
+    }
+
+    // Other recordings state their `StartTime` from this one's first sample.
+    recording.started = Some(chrono::NaiveTime::MIN);
+    Ok(units)
+}
+
+/// What `eeg.json` says.
+fn add_metadata(recording: &mut Recording, metadata: &Value) {
+    let device: Vec<&str> = ["Manufacturer", "ManufacturersModelName"]
         .into_iter()
         .filter_map(|key| metadata[key].as_str())
-        .filter(|name| !text::is_blank(name));
-    let facts = &mut recording.facts;
-    facts.device = Some(Vec::from_iter(named).join(" "))
-        .filter(|device| !device.is_empty())
-        .or(facts.device.take());
-    facts.mains_hz = number(&metadata["PowerLineFrequency"]).or(facts.mains_hz);
-    let differs = |stated_hz: &f64| {
-        recording.channels.iter().all(|channel| (channel.rate_hz / stated_hz - 1.0).abs() > 1e-3)
-    };
-    if let Some(stated_hz) = number(&metadata["SamplingFrequency"]).filter(differs) {
-        recording.findings.push(Finding::warning(
-            "rate_differs",
-            format!("its sidecar states {stated_hz} Hz; it is read at its own rate"),
-        ));
+        .filter(|name| !text::is_blank(name))
+        .collect();
+    if !device.is_empty() {
+        recording.facts.device = Some(device.join(" "));
     }
-    let (mut absent, names) =
-        (Vec::new(), Vec::from_iter(recording.channels.iter().map(|channel| channel.name.clone())));
+    if let Some(mains_hz) = number(&metadata["PowerLineFrequency"]) {
+        recording.facts.mains_hz = Some(mains_hz);
+    }
+
+    if let Some(stated_hz) = number(&metadata["SamplingFrequency"])
+        && recording.channels.iter().all(|channel| (channel.rate_hz / stated_hz - 1.0).abs() > 1e-3)
+    {
+        let message = format!("its sidecar states {stated_hz} Hz; it is read at its own rate");
+        recording.findings.push(Finding::warning("rate_differs", message));
+    }
+}
+
+/// Takes types and bad channels from `channels.tsv`, and returns its units.
+fn describe_channels(recording: &mut Recording, input: &Input) -> Result<Vec<Option<Voltage>>> {
     let rows = input
         .table("channels.tsv", ["name", "type", "units", "status"], &mut recording.findings)?
         .unwrap_or_default();
     limits::channels(rows.len().max(1))?;
+
+    let mut units = vec![None; recording.channels.len()];
+    let mut absent = Vec::new();
     for [name, kind, unit, status] in rows {
-        let Ok(Some(at)) = electrodes::find(&name, names.iter().map(String::as_str)) else {
+        let names = recording.channels.iter().map(|channel| channel.name.as_str());
+        let Ok(Some(at)) = electrodes::find(&name, names) else {
             absent.push(name);
             continue;
         };
-        // Converters call every channel EEG unless they are told otherwise, so the type only takes channels away.
-        if recording.channels[at].primary
-            && is_eeg(&kind) == Some(false)
-            && !TYPES.split(' ').any(|known| known == text::fold(&kind))
-        {
-            let message = format!(
-                "its channels.tsv gives `{name}` the unknown type `{kind}`, so that one is not taken for EEG"
-            );
-            recording.findings.push(Finding::warning("left_out", message));
+        let channel = &mut recording.channels[at];
+
+        // Converters call every channel EEG unless they are told otherwise, so the type only takes
+        // channels away.
+        if channel.primary && is_eeg(&kind) == Some(false) {
+            channel.primary = false;
+            if !TYPES.split(' ').any(|known| known == text::fold(&kind)) {
+                let message = format!(
+                    "its channels.tsv gives `{name}` the unknown type `{kind}`, \
+                     so that one is not taken for EEG"
+                );
+                recording.findings.push(Finding::warning("left_out", message));
+            }
         }
-        recording.channels[at].primary &= is_eeg(&kind) != Some(false);
-        facts.bad.extend(status.eq_ignore_ascii_case("bad").then(|| names[at].clone()));
+        if status.eq_ignore_ascii_case("bad") {
+            recording.facts.bad.push(channel.name.clone());
+        }
         units[at] = Voltage::parse(&unit);
     }
+
     if !absent.is_empty() {
         recording.findings.push(Finding::warning(
             "missing_channel",
             format!("its channels.tsv has signals that it lacks: {}", absent.join(", ")),
         ));
     }
-    recording.events =
-        input.events(&mut recording.findings)?.unwrap_or(std::mem::take(&mut recording.events));
-    // Other recordings state their `StartTime` from this one's first sample.
-    recording.started = Some(chrono::NaiveTime::MIN);
     Ok(units)
 }

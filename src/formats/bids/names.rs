@@ -32,7 +32,8 @@ impl<'a> Name<'a> {
         self.entities.iter().find(|(own, _)| *own == key).map(|(_, value)| *value)
     }
 
-    /// The inheritance principle: a file in the same folder or one above applies, unless it has an entity that the other lacks.
+    /// The inheritance principle: a file in the same folder or one above applies, unless it has an
+    /// entity that the other lacks.
     pub fn applies_to(&self, other: &Self) -> bool {
         self.entities.iter().all(|entity| other.entities.contains(entity))
     }
@@ -44,10 +45,8 @@ impl<'a> Name<'a> {
 
     /// Whether it is of the same recording but for the eye.
     fn pairs_with(&self, other: &Self) -> bool {
-        let rest = |name: &Self| {
-            Vec::from_iter(name.entities.iter().filter(|(key, _)| *key != "recording").copied())
-        };
-        rest(self) == rest(other)
+        let is_shared = |(key, _): &&(&str, &str)| *key != "recording";
+        self.entities.iter().filter(is_shared).eq(other.entities.iter().filter(is_shared))
     }
 }
 
@@ -57,17 +56,18 @@ pub fn is_recording(path: &str, modality: Modality) -> bool {
     let is_eeg = name.ending.strip_prefix("eeg.").is_some_and(|extension| {
         ["edf", "bdf", "vhdr", "set", "fif", "mff"].contains(&extension.to_lowercase().as_str())
     });
-    path.starts_with("sub-")
-        && name.get("sub").is_some()
-        && if modality == Modality::Eye { name.is_eye() } else { is_eeg }
+    let fits = if modality == Modality::Eye { name.is_eye() } else { is_eeg };
+    path.starts_with("sub-") && name.get("sub").is_some() && fits
 }
 
 /// Whether `other`, in the recording's folder or one above, describes it or holds its other eye.
 pub fn goes_with(recording: &str, other: &str) -> bool {
-    let (own, mut other) = (Name::of(recording), Name::of(other));
+    let own = Name::of(recording);
+    let mut other = Name::of(other);
     if own.is_eye() && other.is_eye() {
         return own.pairs_with(&other);
     }
+
     other.entities.retain(|(key, _)| *key != "recording");
     let describes = SIDECARS.contains(&other.ending)
         || own.is_eye() && [MESSAGES, "physioevents.json"].contains(&other.ending);

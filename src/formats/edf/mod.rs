@@ -1,4 +1,5 @@
-//! EDF, EDF+ and BDF.
+//! EDF, EDF+ and BDF. Each signal keeps its own rate, gaps between records make segments, and only
+//! the records that are asked for are decoded.
 
 mod header;
 mod timeline;
@@ -8,6 +9,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use self::header::{Header, Signal};
+use self::timeline::Run;
 use super::signals::{Names, is_other_unit};
 use super::{File, Hints, Voltage};
 use crate::base::error::Result;
@@ -40,52 +42,43 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
     let mut findings = Vec::new();
     let header = Header::read(file.as_ref(), &mut findings)?;
     let timeline = timeline::read(file.as_ref(), &header, &mut findings)?;
-    let (mut channels, mut scaled, mut names) =
-        (Vec::<Channel>::new(), Vec::new(), Names::default());
-    for signal in
-        header.signals.iter().filter(|signal| !signal.is_annotations() && signal.samples > 0)
-    {
-        let auxiliary = electrodes::is_auxiliary(&signal.label);
-        let other_unit = is_other_unit(&signal.unit);
-        let voltage =
-            Voltage::parse(&signal.unit).or(hints.unit.filter(|_| !auxiliary && !other_unit));
+
+    let mut channels = Vec::new();
+    let mut scaled = Vec::new();
+    let mut names = Names::default();
+    for signal in &header.signals {
+        if signal.is_annotations() || signal.samples == 0 {
+            continue;
+        }
+
         let name = names.unique(&signal.label, &mut findings);
-        let ([digital_min, digital_max], [physical_min, physical_max]) =
-            (signal.digital, signal.physical);
-        let dummy = digital_min == digital_max || physical_min == physical_max;
-        if dummy {
+        if signal.is_dummy() {
             let message = format!(
-                "`{name}` has an empty digital or physical range; it is read as constant, and left out unless picked"
+                "`{name}` has an empty digital or physical range; \
+                 it is read as constant, and left out unless picked"
             );
             findings.push(Finding::new(Severity::Info, "dummy_signal", message));
         }
-        let factor = voltage.map_or(1.0, Voltage::in_microvolts);
-        let gain =
-            if dummy { 0.0 } else { (physical_max - physical_min) / (digital_max - digital_min) };
-        let zero = ((digital_min + digital_max) / 2.0).round().clamp(-1e7, 1e7);
-        let offset = physical_min + (zero - digital_min) * gain;
-        scaled.push(Scaled {
-            signal: signal.clone(),
-            zero: zero as i32,
-            gain: (gain * factor) as f32,
-            offset: (offset * factor) as f32,
-        });
+
+        let is_eeg = !electrodes::is_auxiliary(&signal.label) && !is_other_unit(&signal.unit);
+        let voltage = Voltage::parse(&signal.unit).or(hints.unit.filter(|_| is_eeg));
         let unit = match voltage {
             Some(_) => MICROVOLTS,
-            None if auxiliary || other_unit => &signal.unit,
-            None => "",
+            None if is_eeg => "",
+            None => &signal.unit,
         };
-        let rate_hz = (signal.samples as f64 / header.record_s * 1e9).round() / 1e9;
         channels.push(Channel {
             name,
             unit: unit.to_owned(),
-            rate_hz,
-            primary: !(auxiliary || other_unit || dummy),
+            rate_hz: (signal.samples as f64 / header.record_s * 1e9).round() / 1e9,
+            primary: is_eeg && !signal.is_dummy(),
         });
+        scaled.push(Scaled::new(signal, voltage.map_or(1.0, Voltage::in_microvolts)));
     }
-    let segment = |(start_s, records): &(f64, Range<usize>)| Segment {
-        start_s: *start_s,
-        duration_s: records.len() as f64 * header.record_s,
+
+    let segment = |run: &Run| Segment {
+        start_s: run.start_s,
+        duration_s: run.records.len() as f64 * header.record_s,
     };
     Ok(Recording {
         format: header.format,
@@ -103,7 +96,7 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
             file,
             header,
             channels: scaled,
-            first_records: timeline.runs.iter().map(|(_, records)| records.start).collect(),
+            first_records: timeline.runs.iter().map(|run| run.records.start).collect(),
         }),
     })
 }
@@ -113,9 +106,30 @@ fn sample_24(bytes: &[u8]) -> i32 {
 }
 
 impl Scaled {
+    /// `factor` turns the signal's unit into the channel's.
+    fn new(signal: &Signal, factor: f64) -> Self {
+        let [digital_min, digital_max] = signal.digital;
+        let [physical_min, physical_max] = signal.physical;
+        let gain = if signal.is_dummy() {
+            0.0
+        } else {
+            (physical_max - physical_min) / (digital_max - digital_min)
+        };
+
+        // Counting from the middle of the range keeps small values precise in 32 bits.
+        let zero = ((digital_min + digital_max) / 2.0).round().clamp(-1e7, 1e7);
+        let offset = physical_min + (zero - digital_min) * gain;
+        Self {
+            signal: signal.clone(),
+            zero: zero as i32,
+            gain: (gain * factor) as f32,
+            offset: (offset * factor) as f32,
+        }
+    }
+
     #[inline(always)]
     fn decode(&self, bytes: &[u8], width: usize, out: &mut [f32]) {
-        let (zero, gain, offset) = (self.zero, self.gain, self.offset);
+        let Self { zero, gain, offset, .. } = *self;
         if width == 2 {
             for (value, pair) in out.iter_mut().zip(bytes.as_chunks().0) {
                 *value = (i32::from(i16::from_le_bytes(*pair)) - zero) as f32 * gain + offset;
@@ -140,16 +154,14 @@ impl Samples for Records {
         let per_record =
             channels.first().map_or(1, |&channel| self.channels[channel].signal.samples);
         let first = range.start / per_record;
+
         for run in pieces(range.end.div_ceil(per_record) - first, READ_BYTES / record_bytes) {
             let start = self.header.record_start(self.first_records[segment] + first + run.start);
             let bytes = self.file.read_one(start..start + (run.len() * record_bytes) as u64)?;
-            vectorised!(for (record, bytes) in
-                (first + run.start..).zip(bytes.chunks_exact(record_bytes))
-            {
-                let (from, to) = (
-                    range.start.max(record * per_record),
-                    range.end.min((record + 1) * per_record),
-                );
+            let records = (first + run.start..).zip(bytes.chunks_exact(record_bytes));
+            vectorised!(for (record, bytes) in records {
+                let from = range.start.max(record * per_record);
+                let to = range.end.min((record + 1) * per_record);
                 for (&channel, out) in channels.iter().zip(&mut out) {
                     let channel = &self.channels[channel];
                     let bytes =

@@ -1,3 +1,5 @@
+//! EDF and BDF files from the writer, read back whole and damaged.
+
 use proptest::prelude::*;
 
 use super::writer::{Edf, Trace};
@@ -40,7 +42,8 @@ fn codes(recording: &Recording) -> Vec<&str> {
 
 #[test]
 fn gaps_make_segments_and_each_signal_keeps_its_rate() {
-    let (fast, slow) = (noise(400, 1), noise(40, 2));
+    let fast = noise(400, 1);
+    let slow = noise(40, 2);
     for width in [2, 3] {
         let recording = read(file(
             width,
@@ -141,7 +144,13 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 2000, ..quick() })]
 
     #[test]
-    fn damage_gives_an_error_or_finite_samples(edits in prop::collection::vec((0usize..900, prop::sample::select(b"-019e. \0\xff\x14+".to_vec())), 1..6), keep in 0usize..2000) {
+    fn damage_gives_an_error_or_finite_samples(
+        edits in prop::collection::vec(
+            (0usize..900, prop::sample::select(b"-019e. \0\xff\x14+".to_vec())),
+            1..6,
+        ),
+        keep in 0usize..2000,
+    ) {
         let mut bytes = one_channel(2);
         for (at, byte) in edits {
             let at = at % bytes.len();
@@ -149,7 +158,10 @@ proptest! {
         }
         bytes.truncate(keep);
         if let Ok(recording) = open(bytes, &Hints::default()) {
-            recording.read_through(|_, samples| assert!(samples.iter().all(|sample| sample.is_finite()))).unwrap();
+            let require_finite = |_, samples: &[f32]| {
+                assert!(samples.iter().all(|sample| sample.is_finite()));
+            };
+            recording.read_through(require_finite).unwrap();
         }
     }
 }

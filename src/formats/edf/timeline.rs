@@ -11,9 +11,15 @@ use crate::recording::{Event, Finding, pieces};
 pub struct Timeline {
     /// The first record's start after the header's start time.
     pub first_s: f64,
-    /// Each run of records without a gap, and its start.
-    pub runs: Vec<(f64, Range<usize>)>,
+    pub runs: Vec<Run>,
     pub events: Vec<Event>,
+}
+
+/// Records without a gap.
+pub struct Run {
+    /// After the first record's start.
+    pub start_s: f64,
+    pub records: Range<usize>,
 }
 
 /// Shows `visit` one signal's bytes in every record.
@@ -39,16 +45,14 @@ fn parse_list(list: &[u8]) -> Option<(f64, f64, Vec<String>)> {
     let mut parts = list.split(|&byte| byte == 0x14).map(field_text);
     let stamp = parts.next().filter(|stamp| stamp.starts_with(['+', '-']))?;
     let (onset, duration) = stamp.split_once('\x15').unwrap_or((&stamp, "0"));
-    Some((
-        text::number(onset).filter(|onset| onset.abs() < 1e10)?,
-        text::number(duration)?,
-        parts.collect(),
-    ))
+    let onset_s = text::number(onset).filter(|onset_s| onset_s.abs() < 1e10)?;
+    Some((onset_s, text::number(duration)?, parts.collect()))
 }
 
 pub fn read(file: &dyn File, header: &Header, findings: &mut Vec<Finding>) -> Result<Timeline> {
     let mut starts = vec![None; header.records];
-    let (mut events, mut damaged) = (Vec::new(), 0);
+    let mut events = Vec::new();
+    let mut damaged = 0;
     for (nth, signal) in header.signals.iter().filter(|signal| signal.is_annotations()).enumerate()
     {
         each_record(file, header, signal, |record, bytes| {
@@ -58,6 +62,7 @@ pub fn read(file: &dyn File, header: &Header, findings: &mut Vec<Finding>) -> Re
                     damaged += 1;
                     continue;
                 };
+                // A record's very first list has no text, and says when the record starts.
                 if nth == 0 && position == 0 && texts.first().is_none_or(String::is_empty) {
                     starts[record] = Some(onset_s);
                 }
@@ -72,27 +77,24 @@ pub fn read(file: &dyn File, header: &Header, findings: &mut Vec<Finding>) -> Re
             format!("{damaged} annotations have no readable time, and are left out"),
         ));
     }
+
     let first_s = starts[0].unwrap_or(0.0);
     for event in &mut events {
         event.onset_s -= first_s;
     }
+
     let runs = runs(header, &starts, findings)?;
-    for signal in header
-        .signals
-        .iter()
-        .filter(|signal| ["status", "trigger"].contains(&signal.label.to_lowercase().as_str()))
-    {
-        triggers(file, header, signal, &runs, &mut events)?;
+    for signal in &header.signals {
+        if ["status", "trigger"].contains(&signal.label.to_lowercase().as_str()) {
+            triggers(file, header, signal, &runs, &mut events)?;
+        }
     }
     Ok(Timeline { first_s, runs, events })
 }
 
-fn runs(
-    header: &Header,
-    starts: &[Option<f64>],
-    findings: &mut Vec<Finding>,
-) -> Result<Vec<(f64, Range<usize>)>> {
-    let whole = vec![(0.0, 0..header.records)];
+/// Divides the records at their gaps. Without usable `starts`, a continuous file is one run.
+fn runs(header: &Header, starts: &[Option<f64>], findings: &mut Vec<Finding>) -> Result<Vec<Run>> {
+    let whole = vec![Run { start_s: 0.0, records: 0..header.records }];
     let fastest = header
         .signals
         .iter()
@@ -100,6 +102,8 @@ fn runs(
         .map(|signal| signal.samples)
         .max();
     let Some(fastest) = fastest else { return Ok(whole) };
+
+    // Half a sample, but at least a millisecond and at most half a record.
     let tolerance_s = (0.5 * header.record_s / fastest as f64).max(1e-3).min(header.record_s / 2.0);
     let starts: Option<Vec<f64>> = starts.iter().copied().collect();
     let ordered = |starts: &Vec<f64>| {
@@ -107,24 +111,24 @@ fn runs(
     };
     let Some(starts) = starts.filter(ordered) else {
         if header.discontinuous {
-            return Err(Error::input(
-                "corrupt",
-                "the file is discontinuous, and the times of its records are missing or out of order",
-            ));
+            let message = "the file is discontinuous, \
+                           and the times of its records are missing or out of order";
+            return Err(Error::input("corrupt", message));
         }
         return Ok(whole);
     };
-    let mut runs = vec![(0.0, 0..1)];
+
+    let mut runs = vec![Run { start_s: 0.0, records: 0..1 }];
     for record in 1..starts.len() {
+        let adjoins = starts[record] - starts[record - 1] < header.record_s + tolerance_s;
         match runs.last_mut() {
-            Some((_, run))
-                if starts[record] - starts[record - 1] < header.record_s + tolerance_s =>
-            {
-                run.end += 1
+            Some(run) if adjoins => run.records.end += 1,
+            _ => {
+                runs.push(Run { start_s: starts[record] - starts[0], records: record..record + 1 })
             }
-            _ => runs.push((starts[record] - starts[0], record..record + 1)),
         }
     }
+
     if runs.len() > 1 && !header.discontinuous {
         let message = format!(
             "the file is marked continuous, but its record times have {} gaps; the gaps are kept",
@@ -135,30 +139,36 @@ fn runs(
     Ok(runs)
 }
 
-/// An event wherever the trigger code changes to one that is not zero. BioSemi keeps the amplifier's
-/// state in the top byte.
+/// An event wherever the trigger code changes to one that is not zero. BioSemi keeps the
+/// amplifier's state in the top byte.
 fn triggers(
     file: &dyn File,
     header: &Header,
     signal: &Signal,
-    runs: &[(f64, Range<usize>)],
+    runs: &[Run],
     events: &mut Vec<Event>,
 ) -> Result<()> {
-    let mut previous = None;
     let gain = (signal.physical[1] - signal.physical[0]) / (signal.digital[1] - signal.digital[0]);
+    let code_of = |sample: &[u8]| match *sample {
+        [low, high] => {
+            let digital = f64::from(i16::from_le_bytes([low, high]));
+            (signal.physical[0] + (digital - signal.digital[0]) * gain).round() as i32
+        }
+        _ => sample_24(sample) & 0xffff,
+    };
+
+    let mut previous = None;
     each_record(file, header, signal, |record, bytes| {
-        let (start_s, run) = &runs[runs.partition_point(|(_, run)| run.end <= record)];
-        for (index, sample) in bytes.chunks_exact(header.width).enumerate() {
-            let code = match *sample {
-                [low, high] => (signal.physical[0]
-                    + (f64::from(i16::from_le_bytes([low, high])) - signal.digital[0]) * gain)
-                    .round() as i32,
-                _ => sample_24(sample) & 0xffff,
-            };
-            if previous.replace(code).is_some_and(|previous| previous != code) && code != 0 {
-                let records = (record - run.start) as f64 + index as f64 / signal.samples as f64;
+        let run = &runs[runs.partition_point(|run| run.records.end <= record)];
+        for (index, code) in bytes.chunks_exact(header.width).map(code_of).enumerate() {
+            let changed = previous.is_some_and(|previous| previous != code);
+            previous = Some(code);
+            if changed && code != 0 {
+                let records =
+                    (record - run.records.start) as f64 + index as f64 / signal.samples as f64;
                 events.push(Event {
-                    onset_s: start_s + records * header.record_s,
+                    onset_s: run.start_s + records * header.record_s,
+
                     duration_s: 0.0,
                     description: code.to_string(),
                 });

@@ -2,7 +2,7 @@
 
 use chrono::NaiveTime;
 
-use super::header::FIELD_WIDTHS;
+use super::header::{FIELDS, Field};
 use crate::recording::Event;
 
 pub struct Trace<'a> {
@@ -24,6 +24,7 @@ pub struct Edf<'a> {
     pub events: &'a [Event],
 }
 
+/// A field of the header: cut to `width`, or padded with spaces.
 fn put(out: &mut Vec<u8>, width: usize, value: impl ToString) {
     out.extend(value.to_string().bytes().chain(std::iter::repeat(b' ')).take(width));
 }
@@ -43,12 +44,18 @@ impl Edf<'_> {
         lists
     }
 
-    pub fn to_bytes(&self) -> Vec<u8> {
-        let lists = self.annotations();
-        let list_samples = lists.iter().map(String::len).max().unwrap_or(0).div_ceil(self.width);
-        let (family, top) = if self.width == 2 { ("EDF", 32_767) } else { ("BDF", 8_388_607) };
+    /// The largest digital value.
+    fn top(&self) -> i32 {
+        if self.width == 2 { 32_767 } else { 8_388_607 }
+    }
+
+    /// The annotations are the last signal, with `list_samples` in each record.
+    fn header(&self, list_samples: usize) -> Vec<u8> {
+        let (family, version) =
+            if self.width == 2 { ("EDF", b"0       ") } else { ("BDF", b"\xffBIOSEMI") };
         let gaps = self.record_starts.windows(2).any(|pair| pair[1] != pair[0] + 1);
-        let mut out = if self.width == 2 { b"0       ".to_vec() } else { b"\xffBIOSEMI".to_vec() };
+
+        let mut out = version.to_vec();
         put(&mut out, 80, "X X X X");
         put(&mut out, 80, "Startdate X X X X");
         put(&mut out, 16, self.started.format("01.01.85%H.%M.%S"));
@@ -57,28 +64,41 @@ impl Edf<'_> {
         put(&mut out, 8, self.record_starts.len());
         put(&mut out, 8, 1);
         put(&mut out, 4, self.traces.len() + 1);
+
         let label = format!("{family} Annotations");
         let annotations =
             Trace { label: &label, unit: "", rate_hz: list_samples, range: 1.0, values: &[] };
-        for (field, width) in FIELD_WIDTHS.into_iter().enumerate() {
+        for (field, width) in FIELDS {
             for trace in self.traces.iter().chain([&annotations]) {
-                match field {
-                    0 => put(&mut out, width, trace.label),
-                    2 => put(&mut out, width, trace.unit),
-                    3 => put(&mut out, width, -trace.range),
-                    4 => put(&mut out, width, trace.range),
-                    5 => put(&mut out, width, -top - i32::from(trace.values.is_empty())),
-                    6 => put(&mut out, width, top),
-                    8 => put(&mut out, width, trace.rate_hz),
-                    _ => put(&mut out, width, ""),
-                }
+                let value = match field {
+                    Field::Label => trace.label.to_owned(),
+                    Field::Unit => trace.unit.to_owned(),
+                    Field::PhysicalMin => (-trace.range).to_string(),
+                    Field::PhysicalMax => trace.range.to_string(),
+                    // Annotations state the whole range, and signals one that is symmetric.
+                    Field::DigitalMin if trace.values.is_empty() => (-self.top() - 1).to_string(),
+                    Field::DigitalMin => (-self.top()).to_string(),
+                    Field::DigitalMax => self.top().to_string(),
+                    Field::Samples => trace.rate_hz.to_string(),
+                    Field::Transducer | Field::Filters | Field::Reserved => String::new(),
+                };
+                put(&mut out, width, value);
             }
         }
+        out
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let lists = self.annotations();
+        let list_samples = lists.iter().map(String::len).max().unwrap_or(0).div_ceil(self.width);
+        let top = f64::from(self.top());
+
+        let mut out = self.header(list_samples);
         for (record, list) in lists.iter().enumerate() {
             for trace in &self.traces {
                 for value in &trace.values[record * trace.rate_hz..][..trace.rate_hz] {
-                    let digital = (f64::from(value / trace.range).clamp(-1.0, 1.0) * f64::from(top))
-                        .round() as i32;
+                    let share = f64::from(value / trace.range).clamp(-1.0, 1.0);
+                    let digital = (share * top).round() as i32;
                     out.extend_from_slice(&digital.to_le_bytes()[..self.width]);
                 }
             }

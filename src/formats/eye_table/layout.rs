@@ -1,5 +1,7 @@
 //! Which column of an eye tracker's export holds what.
 
+use std::collections::BTreeSet;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -11,11 +13,13 @@ fn time() -> String {
     "time".to_owned()
 }
 
-/// The headings of an eye table that is no Tobii export, or the channels of an XDF stream. The time's unit follows from its steps.
+/// The headings of an eye table that is no Tobii export, or the channels of an XDF stream. The
+/// time's unit follows from its steps.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ColumnMap {
-    /// Time stamps, in seconds, milliseconds, microseconds or nanoseconds. XDF has its own. Default: `time`.
+    /// Time stamps, in seconds, milliseconds, microseconds or nanoseconds. XDF has its own.
+    /// Default: `time`.
     #[serde(default = "time")]
     pub time: String,
     pub pupil_left: Option<String>,
@@ -37,6 +41,7 @@ pub struct Layout {
     /// Each eye's x and y. One column for both holds `(x, y)`.
     pub gaze: [Option<[usize; 2]>; 2],
     pub gaze_unit: Option<GazeUnit>,
+    /// An event's name and its value.
     pub event: [Option<usize>; 2],
     pub sensor: Option<usize>,
     pub resolution: Option<[usize; 2]>,
@@ -94,6 +99,7 @@ impl Layout {
         if let Some(map) = map {
             return Self::mapped(headings, map);
         }
+
         // Pro Lab may append a unit, in square brackets, or put it in place of the round ones.
         let bare = |heading: &&str| {
             let heading = text::fold(heading);
@@ -120,6 +126,7 @@ impl Layout {
             let [x, y] = ["x", "y"].map(|axis| both(&[&pattern.replace("{axis}", axis)]));
             [0, 1].map(|eye| Some([x[eye]?, y[eye]?]))
         };
+
         let time = export.time.iter().find_map(|name| named(name))?;
         let pupil = both(export.pupil);
         let found = export
@@ -127,7 +134,11 @@ impl Layout {
             .iter()
             .map(|&(pattern, unit)| (gaze(pattern), unit))
             .find(|(gaze, _)| *gaze != [None; 2]);
-        (found.is_some() || pupil != [None; 2]).then(|| Self {
+        if found.is_none() && pupil == [None; 2] {
+            return None;
+        }
+
+        Some(Self {
             format: export.format,
             time,
             pupil,
@@ -148,6 +159,7 @@ impl Layout {
             headings.iter().position(|heading| text::fold(heading) == text::fold(name))
         };
         let Some(time) = position(&map.time) else { return Ok(None) };
+
         let required = |name: &String| {
             position(name).ok_or_else(|| {
                 Error::input(
@@ -175,11 +187,7 @@ impl Layout {
             .into_iter()
             .flatten()
             .flatten();
-        pairs
-            .chain(singles)
-            .chain([self.time])
-            .collect::<std::collections::BTreeSet<_>>()
-            .into_iter()
-            .collect()
+        let sorted: BTreeSet<usize> = pairs.chain(singles).chain([self.time]).collect();
+        sorted.into_iter().collect()
     }
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 pub use self::layout::ColumnMap;
 use self::layout::Layout;
+use super::binary::corrupt;
 use super::eye_samples::{Eye, Sample, Track, usual_step};
 use super::thousands::Thousands;
 use super::{File, Hints, text};
@@ -22,6 +23,34 @@ struct Header<'a> {
     line: usize,
     /// The text from the header on.
     table: &'a str,
+}
+
+impl Header<'_> {
+    /// Leaves out a last line that has no end and fewer than `needed` cells.
+    fn drop_cut_line(&mut self, needed: usize, findings: &mut Vec<Finding>) {
+        let cell_count = |row: &str| {
+            text::rows(row, self.separator).flatten().next().map_or(0, |cells| cells.len())
+        };
+        if let Some((whole, last)) = self.table.rsplit_once('\n')
+            && (1..needed).contains(&cell_count(last.trim_matches(' ')))
+        {
+            let message =
+                format!("the last line stops after {} cells, and is left out", cell_count(last));
+            findings.push(Finding::warning("truncated", message));
+            self.table = whole;
+        }
+    }
+
+    /// Decimal commas without quotes in a comma-separated file would shift every column.
+    fn refuse_long_rows(&self) -> Result<()> {
+        let rows = text::rows(self.table, self.separator).flatten().take(200);
+        for (line, row) in (self.line..).zip(rows) {
+            if row.iter().skip(self.headings.len()).any(|cell| !cell.trim().is_empty()) {
+                return Err(corrupt(format!("line {line} has more cells than the header")));
+            }
+        }
+        Ok(())
+    }
 }
 
 fn find_header<'a>(content: &'a str, map: Option<&ColumnMap>) -> Result<Header<'a>> {
@@ -42,6 +71,7 @@ fn find_header<'a>(content: &'a str, map: Option<&ColumnMap>) -> Result<Header<'
         }
         start += row.len();
     }
+
     Err(match map {
         Some(map) => Error::input(
             "missing_column",
@@ -49,7 +79,8 @@ fn find_header<'a>(content: &'a str, map: Option<&ColumnMap>) -> Result<Header<'
         ),
         None => Error::input(
             "unknown_format",
-            "not a Tobii export; for another eye table, name its columns in the source's `columns` setting",
+            "not a Tobii export; \
+             for another eye table, name its columns in the source's `columns` setting",
         ),
     })
 }
@@ -73,24 +104,30 @@ impl Cells<'_> {
 
     /// A column's numbers, NaN where blank. With `part`, cells are pairs like `(0.4, 0.6)`.
     fn numbers(&self, column: usize, part: Option<usize>) -> Result<Vec<f64>> {
-        let (heading, mut marks) = (&self.header.headings[column], Thousands::default());
-        let parse = |(row, &cell): (usize, &&str)| {
-            let cell = part.map_or(cell, |part| {
-                cell.trim_matches(['(', ')', '[', ']']).split(',').nth(part).unwrap_or("")
-            });
-            let line = self.lines[row];
+        let heading = &self.header.headings[column];
+        let mut marks = Thousands::default();
+        let mut numbers = Vec::with_capacity(self.lines.len());
+        for (&cell, &line) in self.columns[&column].iter().zip(&self.lines) {
+            let cell = match part {
+                Some(part) => {
+                    cell.trim_matches(['(', ')', '[', ']']).split(',').nth(part).unwrap_or("")
+                }
+                None => cell,
+            };
             marks.see(cell, line);
-            text::number(cell)
-                .or_else(|| (text::is_blank(cell) || cell == heading).then_some(f64::NAN))
-                .ok_or_else(|| {
-                    Error::input(
-                        "corrupt",
-                        format!("line {line}: the value under `{heading}` is not a number"),
-                    )
-                })
-        };
-        let numbers = self.columns[&column].iter().enumerate().map(parse).collect::<Result<_>>()?;
-        marks.refuse(format_args!("the value under `{heading}`")).map(|()| numbers)
+
+            match text::number(cell) {
+                Some(number) => numbers.push(number),
+                None if text::is_blank(cell) || cell == heading => numbers.push(f64::NAN),
+                None => {
+                    let why = format!("line {line}: the value under `{heading}` is not a number");
+                    return Err(corrupt(why));
+                }
+            }
+        }
+
+        marks.refuse(format_args!("the value under `{heading}`"))?;
+        Ok(numbers)
     }
 
     /// What the tracker saw of one eye in each row.
@@ -98,20 +135,21 @@ impl Cells<'_> {
         let layout = &self.header.layout;
         let mut eyes = vec![Eye::LOST; rows];
         if let Some(column) = layout.pupil[side] {
-            eyes.iter_mut()
-                .zip(self.numbers(column, None)?)
-                .for_each(|(eye, pupil)| eye.pupil = pupil);
+            for (eye, pupil) in eyes.iter_mut().zip(self.numbers(column, None)?) {
+                eye.pupil = pupil;
+            }
         }
         if let Some([x, y]) = layout.gaze[side] {
-            let (xs, ys) =
-                (self.numbers(x, (x == y).then_some(0))?, self.numbers(y, (x == y).then_some(1))?);
-            eyes.iter_mut()
-                .zip(xs.into_iter().zip(ys))
-                .for_each(|(eye, gaze)| eye.gaze = gaze.into());
+            let is_pair = x == y;
+            let xs = self.numbers(x, is_pair.then_some(0))?;
+            let ys = self.numbers(y, is_pair.then_some(1))?;
+            for ((eye, x), y) in eyes.iter_mut().zip(xs).zip(ys) {
+                eye.gaze = [x, y];
+            }
         }
-        for (eye, validity) in
-            eyes.iter_mut().zip(self.column(layout.validity[side]).unwrap_or_default())
-        {
+
+        let validities = self.column(layout.validity[side]).unwrap_or_default();
+        for (eye, validity) in eyes.iter_mut().zip(validities) {
             // The older SDK's codes from 2 up mean that the eye was guessed or lost.
             if validity.eq_ignore_ascii_case("invalid")
                 || text::number(validity).is_some_and(|code| code >= 2.0)
@@ -127,36 +165,12 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
     let mut findings = Vec::new();
     let content = text::read_file(file.as_ref(), &mut findings)?;
     let mut header = find_header(&content, hints.columns.as_ref())?;
-    let cell_count = |row: &str| {
-        text::rows(row, header.separator).flatten().next().map_or(0, |cells| cells.len())
-    };
+
     let positions = header.layout.columns();
     let needed = positions.last().map_or(0, |last| last + 1);
-    if let Some((whole, last)) = header
-        .table
-        .rsplit_once('\n')
-        .filter(|(_, last)| (1..needed).contains(&cell_count(last.trim_matches(' '))))
-    {
-        findings.push(Finding::warning(
-            "truncated",
-            format!("the last line stops after {} cells, and is left out", cell_count(last)),
-        ));
-        header.table = whole;
-    }
-    // Decimal commas without quotes in a comma-separated file would shift every column.
-    let too_long = |row: &csv::StringRecord| {
-        row.iter().skip(header.headings.len()).any(|cell| !cell.trim().is_empty())
-    };
-    if let Some(row) = text::rows(header.table, header.separator)
-        .flatten()
-        .take(200)
-        .position(|row| too_long(&row))
-    {
-        return Err(Error::input(
-            "corrupt",
-            format!("line {} has more cells than the header", header.line + row),
-        ));
-    }
+    header.drop_cut_line(needed, &mut findings);
+    header.refuse_long_rows()?;
+
     let (stored, lines) = read_columns(&header, &positions)?;
     let columns = positions
         .iter()
@@ -172,8 +186,7 @@ fn read_columns(
     header: &Header,
     positions: &[usize],
 ) -> Result<(Vec<csv::StringRecord>, Vec<usize>)> {
-    let broken =
-        |error: csv::Error| Error::input("corrupt", format!("the table cannot be parsed: {error}"));
+    let broken = |error: csv::Error| corrupt(format!("the table cannot be parsed: {error}"));
     let mut reader = csv::ReaderBuilder::new()
         .flexible(true)
         .delimiter(header.separator)
@@ -196,23 +209,27 @@ fn read_columns(
 
     // A quote that is never closed makes one cell of all the rows after it.
     let last_row = header.table[last_start..].trim();
-    if let Some(line) =
-        lines.last().filter(|_| last_row.contains('\n') && last_row.matches('"').count() % 2 == 1)
+    if let Some(line) = lines.last()
+        && last_row.contains('\n')
+        && last_row.matches('"').count() % 2 == 1
     {
-        return Err(Error::input(
-            "corrupt",
-            format!("line {line} opens a quote that is never closed"),
-        ));
+        return Err(corrupt(format!("line {line} opens a quote that is never closed")));
     }
     Ok((columns, lines))
 }
 
-fn track(cells: &Cells, mut findings: Vec<Finding>) -> Result<Track> {
+/// The rows as samples and events, whose times are still in the file's unit.
+fn samples_and_events(
+    cells: &Cells,
+    findings: &mut Vec<Finding>,
+) -> Result<(Vec<Sample>, Vec<Event>)> {
     let layout = &cells.header.layout;
     let times = cells.numbers(layout.time, None)?;
-    let (left, right) = (cells.eye(0, times.len())?, cells.eye(1, times.len())?);
-    let (sensor, [event, value]) =
-        (cells.column(layout.sensor), layout.event.map(|column| cells.column(column)));
+    let left = cells.eye(0, times.len())?;
+    let right = cells.eye(1, times.len())?;
+    let sensor = cells.column(layout.sensor);
+    let [event, value] = layout.event.map(|column| cells.column(column));
+
     let seen = |row: usize| [left[row], right[row]].iter().any(|eye| eye.pupil > 0.0);
     let untimed = (0..times.len()).filter(|&row| times[row].is_nan() && seen(row)).count();
     if untimed > 0 {
@@ -221,7 +238,9 @@ fn track(cells: &Cells, mut findings: Vec<Finding>) -> Result<Track> {
             format!("{untimed} samples have no time stamp, and are left out"),
         ));
     }
-    let (mut samples, mut events) = (Vec::new(), Vec::new());
+
+    let mut samples = Vec::new();
+    let mut events = Vec::new();
     for (row, &time) in times.iter().enumerate().filter(|(_, time)| time.is_finite()) {
         let parts: Vec<&str> = [event, value]
             .iter()
@@ -245,22 +264,36 @@ fn track(cells: &Cells, mut findings: Vec<Finding>) -> Result<Track> {
             events.push(Event { onset_s: time, duration_s: 0.0, description: parts.join(" ") });
         }
     }
+    Ok((samples, events))
+}
+
+fn track(cells: &Cells, mut findings: Vec<Finding>) -> Result<Track> {
+    let layout = &cells.header.layout;
+    let (mut samples, mut events) = samples_and_events(cells, &mut findings)?;
     samples.sort_by(|a, b| a.time_s.total_cmp(&b.time_s));
     if samples.len() < 2 {
         return Err(Error::input("empty", "the file holds fewer than two gaze samples"));
     }
+
     // Trackers run at 10 to 4,000 Hz, so only one unit of time fits.
     let step = usual_step(samples.iter().map(|sample| sample.time_s));
     let per_second = [1.0, 1e3, 1e6, 1e9]
         .into_iter()
         .find(|per_second| (9.5..4100.0).contains(&(per_second / step)));
-    let per_second = per_second.ok_or_else(|| {
-        Error::input("corrupt", "the time stamps fit no sampling rate from 10 to 4,000 Hz")
-    })?;
+    let Some(per_second) = per_second else {
+        return Err(corrupt("the time stamps fit no sampling rate from 10 to 4,000 Hz"));
+    };
+    for sample in &mut samples {
+        sample.time_s /= per_second;
+    }
+    for event in &mut events {
+        event.onset_s /= per_second;
+    }
+
+    // The rate is rounded only if that moves the last sample by less than a quarter of a step.
     let measured_hz = per_second / step;
     let drift_samples = (measured_hz.round() / measured_hz - 1.0).abs() * samples.len() as f64;
-    samples.iter_mut().for_each(|sample| sample.time_s /= per_second);
-    events.iter_mut().for_each(|event| event.onset_s /= per_second);
+
     let size_px = layout.resolution.and_then(|[width, height]| {
         Some([text::number(cells.first(width)?)?, text::number(cells.first(height)?)?])
     });
@@ -283,32 +316,41 @@ fn track(cells: &Cells, mut findings: Vec<Finding>) -> Result<Track> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{columns, open_text};
+    use crate::testing::{assert_within, columns, open_text};
 
     const EXPECTED: [&str; 4] = ["3.5 - - 3.25", "3 3 - -", "100 110 - 130", "200 210 - 230"];
 
     #[test]
     fn pro_lab_exports_agree_whatever_their_units_marks_and_order() {
-        let plain = "Recording timestamp\tSensor\tEvent\tGaze point X\tGaze point Y\tPupil diameter left\tPupil diameter right\n\
-                     1000\tEye Tracker\t\t100\t200\t3.5\t3\n1004\tEye Tracker\t\t110\t210\t-1\t3\n1006\t\tgo\t\t\t\t\n\
-                     1008\tEye Tracker\t\t\t\t0\t.\n1012\tEye Tracker\t\t130\t230\t3.25\t\n";
-        let other = "Export of study 4\r\nRecording timestamp [μs];Event;Gaze point X [DACS px];Gaze point Y [DACS px];Pupil diameter left [mm];Pupil diameter right [mm]\r\n\
-                     1006000;go;;;;\r\n1004000;;110;210;;3,0\r\n1000000;;100;200;3,5;3,0\r\n\r\n1012000;;130;230;3,25;-1\r\n1008000;;;;;\r\n";
+        let plain = "Recording timestamp\tSensor\tEvent\tGaze point X\tGaze point Y\t\
+                     Pupil diameter left\tPupil diameter right\n\
+                     1000\tEye Tracker\t\t100\t200\t3.5\t3\n\
+                     1004\tEye Tracker\t\t110\t210\t-1\t3\n\
+                     1006\t\tgo\t\t\t\t\n\
+                     1008\tEye Tracker\t\t\t\t0\t.\n\
+                     1012\tEye Tracker\t\t130\t230\t3.25\t\n";
+        let other = "Export of study 4\r\n\
+                     Recording timestamp [μs];Event;Gaze point X [DACS px];Gaze point Y [DACS px];\
+                     Pupil diameter left [mm];Pupil diameter right [mm]\r\n\
+                     1006000;go;;;;\r\n1004000;;110;210;;3,0\r\n1000000;;100;200;3,5;3,0\r\n\r\n\
+                     1012000;;130;230;3,25;-1\r\n1008000;;;;;\r\n";
         for content in [plain, other] {
             let recording = open_text("a.tsv", content).unwrap();
-            assert_eq!(
-                (columns(&recording), recording.channels[0].rate_hz),
-                (EXPECTED.map(String::from).to_vec(), 250.0)
-            );
+            assert_eq!(columns(&recording), EXPECTED);
+            assert_eq!(recording.channels[0].rate_hz, 250.0);
             assert_eq!(recording.events.len(), 1);
-            assert!((recording.events[0].onset_s - 0.006).abs() < 1e-9);
+            assert_within(&[recording.events[0].onset_s], &[0.006], 1e-9);
         }
     }
 
     #[test]
     fn a_column_map_reads_any_table_and_a_lost_row_stays_missing() {
-        let content = "t,pl,pr,x,y\n0.00,3.5,3,100,200\n0.01,NaN,3,110,210\n0.03,3.25,0,130,230\n0.04,1,1,1,1\n";
-        let map = serde_json::json!({"time": "T", "pupil_left": "pl", "pupil_right": "pr", "gaze_x": "x", "gaze_y": "y", "gaze_unit": "px"});
+        let content = "t,pl,pr,x,y\n0.00,3.5,3,100,200\n0.01,NaN,3,110,210\n\
+                       0.03,3.25,0,130,230\n0.04,1,1,1,1\n";
+        let map = serde_json::json!({
+            "time": "T", "pupil_left": "pl", "pupil_right": "pr",
+            "gaze_x": "x", "gaze_y": "y", "gaze_unit": "px",
+        });
         let hints = Hints { columns: serde_json::from_value(map).unwrap(), ..Hints::default() };
         let recording = read(Arc::new(bytes::Bytes::from(content)), &hints).unwrap();
         assert_eq!(columns(&recording), EXPECTED.map(|column| format!("{column} 1")));
@@ -317,8 +359,10 @@ mod tests {
 
     #[test]
     fn sdk_pairs_are_split_and_both_eyes_averaged() {
-        let content = "device_time_stamp,left_gaze_point_on_display_area,right_gaze_point_on_display_area,left_pupil_diameter\n\
-                       0,\"(0.25, 0.5)\",\"(0.75, 0.5)\",3\n4000,\"(nan, nan)\",\"(0.75, 0.25)\",nan\n";
+        let content = "device_time_stamp,left_gaze_point_on_display_area,\
+                       right_gaze_point_on_display_area,left_pupil_diameter\n\
+                       0,\"(0.25, 0.5)\",\"(0.75, 0.5)\",3\n\
+                       4000,\"(nan, nan)\",\"(0.75, 0.25)\",nan\n";
         assert_eq!(
             columns(&open_text("a.csv", content).unwrap()),
             ["3 -", "- -", "0.5 0.75", "0.5 0.25"]

@@ -16,11 +16,11 @@ fn flattened(record: &Record) -> Vec<(String, &Value)> {
     let mut all = Vec::new();
     for (name, value) in &record.0 {
         match value {
-            Value::Records(records) if records.len() == 1 => all.extend(
-                flattened(&records[0])
-                    .into_iter()
-                    .map(|(field, value)| (format!("{name}.{field}"), value)),
-            ),
+            Value::Records(records) if records.len() == 1 => {
+                for (field, value) in flattened(&records[0]) {
+                    all.push((format!("{name}.{field}"), value));
+                }
+            }
             _ => all.push((name.clone(), value)),
         }
     }
@@ -29,31 +29,37 @@ fn flattened(record: &Record) -> Vec<(String, &Value)> {
 
 /// The named array, or else the one that is far larger than all others.
 fn signal<'a>(all: &'a [(String, &Value)], wanted: Option<&str>) -> Result<&'a Array> {
-    let matrix = |(name, value): &'a (String, &Value)| match value {
-        Value::Numbers(array) if array.dims.len() == 2 => {
-            Some((name, array, array.dims[0] * array.dims[1]))
+    let count = |array: &Array| array.dims[0] * array.dims[1];
+    let mut arrays = Vec::new();
+    for (name, value) in all {
+        if let Value::Numbers(array) = value
+            && array.dims.len() == 2
+            && count(array) > 1
+        {
+            arrays.push((name, array));
         }
-        _ => None,
-    };
-    let mut arrays: Vec<_> =
-        all.iter().filter_map(matrix).filter(|(.., count)| *count > 1).collect();
-    arrays.sort_by_key(|(.., count)| std::cmp::Reverse(*count));
-    let unclear = |why: String| Error::input("unknown_variable", why);
-    match (wanted, &arrays[..]) {
-        (Some(wanted), _) => {
-            (arrays.iter().find(|(name, ..)| *name == wanted).map(|(_, array, _)| *array))
-                .ok_or_else(|| {
-                    unclear(format!(
-                        "it has no array `{wanted}`{}",
-                        suggest(wanted, arrays.iter().map(|(name, ..)| name))
-                    ))
-                })
+    }
+    arrays.sort_by_key(|(_, array)| std::cmp::Reverse(count(array)));
+
+    if let Some(wanted) = wanted {
+        let Some((_, array)) = arrays.iter().find(|(name, _)| *name == wanted) else {
+            let hint = suggest(wanted, arrays.iter().map(|(name, _)| name));
+            return Err(Error::input(
+                "unknown_variable",
+                format!("it has no array `{wanted}`{hint}"),
+            ));
+        };
+        return Ok(array);
+    }
+
+    match arrays[..] {
+        [(first, largest), (second, next), ..] if 2 * count(next) > count(largest) => {
+            let why =
+                format!("the signal could be `{first}` or `{second}`; set the source's `variable`");
+            Err(Error::input("unknown_variable", why))
         }
-        (None, [(first, _, most), (second, _, next), ..]) if 2 * next > *most => Err(unclear(
-            format!("the signal could be `{first}` or `{second}`; set the source's `variable`"),
-        )),
-        (None, [(_, array, _), ..]) => Ok(array),
-        (None, []) => Err(Error::input("empty", "it has no two-dimensional array of numbers")),
+        [(_, array), ..] => Ok(array),
+        [] => Err(Error::input("empty", "it has no two-dimensional array of numbers")),
     }
 }
 
@@ -66,25 +72,21 @@ pub(super) fn read(variables: &Record, hints: &Hints) -> Result<Recording> {
             .filter(move |(name, _)| names.contains(&plain(name).as_str()))
             .map(|(_, value)| *value)
     };
-    let (array, mut signals) = (signal(&all, hints.variable.as_deref())?, Signals::default());
-    let (count, rate_hz) = (
-        limits::channels(array.dims[0].min(array.dims[1]))?,
-        hints.rate(called(&RATES).find_map(Value::number), &mut signals.findings)?,
-    );
-    let labels = called(&LABELS).find_map(|value| {
-        if let Value::Texts(texts) = value {
-            Some(texts).filter(|texts| texts.len() == count)
-        } else {
-            None
-        }
+
+    let array = signal(&all, hints.variable.as_deref())?;
+    let count = limits::channels(array.dims[0].min(array.dims[1]))?;
+    let mut signals = Signals::default();
+    let rate_hz = hints.rate(called(&RATES).find_map(Value::number), &mut signals.findings)?;
+
+    let labels = called(&LABELS).find_map(|value| match value {
+        Value::Texts(texts) if texts.len() == count => Some(texts.clone()),
+        _ => None,
     });
-    for at in 0..count {
-        signals.add(
-            &labels.map_or_else(|| numbered(at), |labels| labels[at].clone()),
-            "",
-            rate_hz,
-            None,
-        )?;
+    for label in labels.unwrap_or_else(|| (0..count).map(numbered).collect()) {
+        signals.add(&label, "", rate_hz, None)?;
     }
-    signals.of_raster("matlab", array.raster(vec![1.0; count], array.dims[0] > count)?, Vec::new())
+
+    // The first dimension runs fastest, so if it is time, one channel follows another.
+    let raster = array.raster(vec![1.0; count], array.dims[0] > count)?;
+    signals.of_raster("matlab", raster, Vec::new())
 }

@@ -19,7 +19,8 @@ use crate::recording::Recording;
 /// What lies deeper in structures and cells is not read. EEGLAB needs three levels.
 const MAX_DEPTH: usize = 4;
 
-/// Numbers, with the first dimension running fastest. The bytes are exactly as many as `dims` call for.
+/// Numbers, with the first dimension running fastest. The bytes are exactly as many as `dims` call
+/// for.
 struct Array {
     dims: Vec<usize>,
     number: Number,
@@ -43,17 +44,18 @@ impl Array {
     fn raster(&self, gains: Vec<f64>, planar: bool) -> Result<Raster> {
         let mut raster = Raster::new(Arc::new(self.bytes.clone()), self.number, gains)
             .laid_out(self.big_endian, planar);
-        raster.add(0, None, &mut Vec::new()).map(|()| raster)
+        raster.add(0, None, &mut Vec::new())?;
+        Ok(raster)
     }
 }
 
 impl Value {
+    /// A matrix of UTF-16 units, which is stored column after column.
     fn characters(dims: &[usize], units: &[u16]) -> Self {
         let rows = dims.first().copied().unwrap_or(1).clamp(1, units.len().max(1));
         let row = |row: usize| {
-            String::from_utf16_lossy(&Vec::from_iter(units.iter().skip(row).step_by(rows).copied()))
-                .trim_matches([' ', '\0'])
-                .to_owned()
+            let own: Vec<u16> = units.iter().skip(row).step_by(rows).copied().collect();
+            String::from_utf16_lossy(&own).trim_matches([' ', '\0']).to_owned()
         };
         Self::Texts((0..rows).map(row).collect())
     }
@@ -62,11 +64,15 @@ impl Value {
         cells.iter().map(Self::text).collect::<Option<_>>().map_or(Self::Other, Self::Texts)
     }
 
+    /// The value of an array of one finite number.
     fn number(&self) -> Option<f64> {
         let Self::Numbers(Array { number, big_endian, bytes, .. }) = self else { return None };
-        (bytes.len() == number.bytes())
-            .then(|| number.decode(bytes, bytes.len(), *big_endian, |value| value)[0])
-            .filter(|value| value.is_finite())
+        if bytes.len() != number.bytes() {
+            return None;
+        }
+
+        let value = number.decode(bytes, bytes.len(), *big_endian, |value| value)[0];
+        value.is_finite().then_some(value)
     }
 
     fn text(&self) -> Option<String> {
@@ -90,6 +96,7 @@ impl Record {
 
 pub fn read(input: &Input) -> Result<Recording> {
     let bytes = input.file.whole("a MATLAB file", limits::WHOLE_BYTES)?;
+    // The header ends with the version and a mark of the byte order.
     let variables = match bytes.get(124..128) {
         Some(b"\x00\x01IM" | b"\x01\x00MI") => version_5::read(&bytes)?,
         _ if hdf5_pure::is_hdf5_bytes(&bytes) => version_7_3::read(bytes.into())?,
@@ -100,13 +107,15 @@ pub fn read(input: &Input) -> Result<Recording> {
             ));
         }
     };
+
+    // EEGLAB saves its fields as variables, or in one structure.
     let nested = variables.0.iter().flat_map(|(name, _)| variables.records(name).first());
     let dataset = [&variables]
         .into_iter()
         .chain(nested)
         .find(|record| ["srate", "nbchan"].iter().all(|name| record.get(name).number().is_some()));
-    dataset.filter(|_| input.hints.variable.is_none()).map_or_else(
-        || array::read(&variables, input.hints),
-        |dataset| eeglab::read(dataset, input),
-    )
+    match dataset {
+        Some(dataset) if input.hints.variable.is_none() => eeglab::read(dataset, input),
+        _ => array::read(&variables, input.hints),
+    }
 }

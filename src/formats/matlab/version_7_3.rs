@@ -17,12 +17,8 @@ fn damaged(error: hdf5_pure::Error) -> Error {
 }
 
 fn class(dataset: &Dataset) -> Result<Option<String>> {
-    Ok(dataset
-        .attrs()
-        .map_err(damaged)?
-        .get("MATLAB_class")
-        .and_then(|class| class.as_str())
-        .map(str::to_owned))
+    let attributes = dataset.attrs().map_err(damaged)?;
+    Ok(attributes.get("MATLAB_class").and_then(|class| class.as_str()).map(str::to_owned))
 }
 
 /// The bytes that may still be read.
@@ -38,21 +34,16 @@ impl Room {
 
     /// A dataset's dimensions in MATLAB's order, once there is room for it.
     fn dims(&mut self, dataset: &Dataset) -> Result<Vec<usize>> {
-        let (shape, chunk) = (
-            dataset.shape().map_err(damaged)?,
-            dataset.chunk_shape().map_err(damaged)?.unwrap_or_default(),
-        );
-        let bytes = |shape: &[u64]| {
-            Ok::<_, Error>(
-                shape.iter().fold(dataset.element_size().map_err(damaged)?, |bytes, &size| {
-                    bytes.saturating_mul(size)
-                }),
-            )
-        };
-        self.take(bytes(&shape)?.max(bytes(&chunk)?).max(OBJECT_BYTES / 16))?;
+        let shape = dataset.shape().map_err(damaged)?;
+        let chunk = dataset.chunk_shape().map_err(damaged)?.unwrap_or_default();
+        let element_bytes = dataset.element_size().map_err(damaged)?;
+        let bytes = |shape: &[u64]| shape.iter().copied().fold(element_bytes, u64::saturating_mul);
+
+        self.take(bytes(&shape).max(bytes(&chunk)).max(OBJECT_BYTES / 16))?;
         Ok(shape.into_iter().rev().map(|size| size as usize).collect())
     }
 
+    /// The values that a list of references leads to.
     fn referred(&mut self, dataset: &Dataset, depth: usize) -> Result<Vec<Value>> {
         self.dims(dataset)?;
         let value = |object: Object| match object {
@@ -68,6 +59,7 @@ impl Room {
         if depth > MAX_DEPTH || dataset.attrs().map_err(damaged)?.contains_key("MATLAB_empty") {
             return Ok(Value::Other);
         }
+
         let (number, bytes) = match dataset.dtype().map_err(damaged)? {
             DType::ObjectReference => return self.referred(dataset, depth).map(Value::cells),
             _ if class(dataset)?.as_deref() == Some("char") => {
@@ -89,27 +81,23 @@ impl Room {
             }
             _ => return Ok(Value::Other),
         };
-        let whole = dims.iter().try_fold(number.bytes(), |bytes, &size| bytes.checked_mul(size))
-            == Some(bytes.len());
-        Ok(if whole {
-            Value::Numbers(Array {
-                dims,
-                number,
-                big_endian: cfg!(target_endian = "big"),
-                bytes: bytes.into(),
-            })
-        } else {
-            Value::Other
-        })
+
+        let claimed = dims.iter().try_fold(number.bytes(), |bytes, &size| bytes.checked_mul(size));
+        if claimed != Some(bytes.len()) {
+            return Ok(Value::Other);
+        }
+        let big_endian = cfg!(target_endian = "big");
+        Ok(Value::Numbers(Array { dims, number, big_endian, bytes: bytes.into() }))
     }
 
     /// In an array of structures, each field is a list of references that has no class.
     fn group(&mut self, group: &Group, depth: usize) -> Result<Value> {
         self.take(OBJECT_BYTES)?;
-        let mut records = vec![Record::default()];
         if depth > MAX_DEPTH {
             return Ok(Value::Other);
         }
+
+        let mut records = vec![Record::default()];
         for name in group.datasets().map_err(damaged)? {
             let dataset = group.dataset(&name).map_err(damaged)?;
             let listed = matches!(dataset.dtype().map_err(damaged)?, DType::ObjectReference)
@@ -120,11 +108,12 @@ impl Room {
                 vec![self.dataset(&dataset, depth + 1)?]
             };
             records.resize_with(records.len().max(values.len()), Record::default);
-            records
-                .iter_mut()
-                .zip(values)
-                .for_each(|(record, value)| record.0.push((name.clone(), value)));
+            for (record, value) in records.iter_mut().zip(values) {
+                record.0.push((name.clone(), value));
+            }
         }
+
+        // What references lead to is kept in groups like `#refs#`.
         for name in
             group.groups().map_err(damaged)?.into_iter().filter(|name| !name.starts_with('#'))
         {
@@ -137,10 +126,9 @@ impl Room {
 
 pub(super) fn read(bytes: Vec<u8>) -> Result<Record> {
     let mut room = Room(limits::WHOLE_BYTES.min(MAX_PACKING * bytes.len() as u64));
-    let Value::Records(mut records) =
-        room.group(&hdf5_pure::File::from_bytes(bytes).map_err(damaged)?.root(), 0)?
-    else {
-        return Ok(Record::default());
-    };
-    Ok(records.swap_remove(0))
+    let file = hdf5_pure::File::from_bytes(bytes).map_err(damaged)?;
+    match room.group(&file.root(), 0)? {
+        Value::Records(mut records) => Ok(records.swap_remove(0)),
+        _ => Ok(Record::default()),
+    }
 }

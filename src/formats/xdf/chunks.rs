@@ -31,6 +31,7 @@ pub struct Stream {
     pub offsets: Vec<(f64, f64)>,
 }
 
+/// A number after a byte that says how wide it is.
 fn length(fields: &mut Fields) -> Result<usize> {
     match fields.take(1)?[0] {
         1 => Ok(fields.take(1)?[0].into()),
@@ -41,27 +42,27 @@ fn length(fields: &mut Fields) -> Result<usize> {
 }
 
 fn seconds(fields: &mut Fields) -> Result<f64> {
-    Some(f64::from_bits(fields.u64()?))
-        .filter(|time| time.abs() < 1e12)
-        .ok_or_else(|| corrupt("a time stamp is not a time"))
+    let time_s = f64::from_bits(fields.u64()?);
+    if time_s.abs() < 1e12 { Ok(time_s) } else { Err(corrupt("a time stamp is not a time")) }
 }
 
 impl Stream {
     fn new(header: &[u8]) -> Result<Self> {
         let content = String::from_utf8_lossy(header);
         let document = xml::parse(&content)?;
-        let (info, described) = (document.root_element(), |channel| {
-            ["label", "unit", "type"].map(|name| xml::field(channel, name).to_owned())
-        });
-        let mut channels: Vec<_> = xml::all(info, "channels")
-            .take(1)
-            .flat_map(|channels| xml::all(channels, "channel"))
-            .map(described)
-            .collect();
-        channels.resize(
-            limits::channels(xml::number(info, "channel_count")? as usize)?,
-            Default::default(),
-        );
+        let info = document.root_element();
+
+        let count = limits::channels(xml::number(info, "channel_count")? as usize)?;
+        let mut channels = Vec::new();
+        if let Some(list) = xml::all(info, "channels").next() {
+            for channel in xml::all(list, "channel") {
+                channels.push(
+                    ["label", "unit", "type"].map(|name| xml::field(channel, name).to_owned()),
+                );
+            }
+        }
+        channels.resize(count, Default::default());
+
         let number = match xml::field(info, "channel_format") {
             "string" => None,
             "int8" => Some(Number::I8),
@@ -72,8 +73,9 @@ impl Stream {
             "double64" => Some(Number::F64),
             _ => return Err(corrupt("a stream has values of an unknown kind")),
         };
-        let rate_hz = xml::number(info, "nominal_srate")
-            .and_then(|rate_hz| if rate_hz == 0.0 { Ok(0.0) } else { limits::rate(rate_hz) })?;
+        let rate_hz = xml::number(info, "nominal_srate")?;
+        let rate_hz = if rate_hz == 0.0 { 0.0 } else { limits::rate(rate_hz)? };
+
         let [name, kind] = ["name", "type"].map(|name| xml::field(info, name).to_owned());
         let device = xml::all(info, "acquisition")
             .next()
@@ -89,22 +91,26 @@ impl Stream {
         })
     }
 
+    /// Adds a chunk's samples. One without a stamp comes a step after the one before.
     fn add(&mut self, fields: &mut Fields) -> Result<()> {
+        let step_s = if self.rate_hz > 0.0 { self.rate_hz.recip() } else { 0.0 };
         for _ in 0..length(fields)? {
-            let deduced = self.times.last().unwrap_or(&0.0)
-                + if self.rate_hz > 0.0 { self.rate_hz.recip() } else { 0.0 };
-            let time = if fields.take(1)?[0] == 0 { deduced } else { seconds(fields)? };
+            let has_stamp = fields.take(1)?[0] != 0;
+            let time = if has_stamp {
+                seconds(fields)?
+            } else {
+                self.times.last().unwrap_or(&0.0) + step_s
+            };
+
             if let Some(number) = self.number {
                 self.bytes.extend(fields.take(number.bytes() * self.channels.len())?);
             } else {
-                let text = |_| {
-                    length(fields)
-                        .and_then(|length| fields.take(length))
-                        .map(String::from_utf8_lossy)
-                };
-                self.texts.push(
-                    (0..self.channels.len()).map(text).collect::<Result<Vec<_>>>()?.join(" "),
-                );
+                let mut texts = Vec::new();
+                for _ in &self.channels {
+                    let length = length(fields)?;
+                    texts.push(String::from_utf8_lossy(fields.take(length)?));
+                }
+                self.texts.push(texts.join(" "));
             }
             self.times.push(time);
         }
@@ -116,7 +122,9 @@ pub fn streams(bytes: &[u8], findings: &mut Vec<Finding>) -> Result<Vec<Stream>>
     let rest = bytes
         .strip_prefix(b"XDF:")
         .ok_or_else(|| Error::input("unknown_format", "it is no XDF file"))?;
-    let (mut file, mut streams) = (Fields { rest, big_endian: false }, BTreeMap::new());
+    let mut file = Fields { rest, big_endian: false };
+
+    let mut streams = BTreeMap::new();
     while !file.rest.is_empty() {
         let Ok(rest) = length(&mut file).and_then(|length| file.take(length)) else {
             findings.push(Finding::warning(
@@ -125,16 +133,21 @@ pub fn streams(bytes: &[u8], findings: &mut Vec<Finding>) -> Result<Vec<Stream>>
             ));
             break;
         };
+
         let mut chunk = Fields { rest, big_endian: false };
         let unknown = || corrupt("a chunk is of a stream that has no header");
         match chunk.u16()? {
-            HEADER => drop(streams.insert(chunk.u32()?, Stream::new(chunk.rest)?)),
+            HEADER => {
+                let id = chunk.u32()?;
+                streams.insert(id, Stream::new(chunk.rest)?);
+            }
             SAMPLES => streams.get_mut(&chunk.u32()?).ok_or_else(unknown)?.add(&mut chunk)?,
-            CLOCK_OFFSET => streams
-                .get_mut(&chunk.u32()?)
-                .ok_or_else(unknown)?
-                .offsets
-                .push((seconds(&mut chunk)?, seconds(&mut chunk)?)),
+            CLOCK_OFFSET => {
+                let stream = streams.get_mut(&chunk.u32()?).ok_or_else(unknown)?;
+                let time_s = seconds(&mut chunk)?;
+                let offset_s = seconds(&mut chunk)?;
+                stream.offsets.push((time_s, offset_s));
+            }
             _ => {}
         }
         limits::channels(streams.len().max(1))?;

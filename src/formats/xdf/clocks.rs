@@ -20,6 +20,7 @@ impl Line {
         self.value + self.slope * (time - self.time)
     }
 
+    /// Weighted least squares. Points that give no slope give a level line.
     fn fit(
         points: impl Iterator<Item = (f64, f64)> + Clone,
         weight: impl Fn(f64, f64) -> f64,
@@ -27,16 +28,21 @@ impl Line {
         let sum = |term: &dyn Fn(f64, f64) -> f64| {
             points.clone().map(|(x, y)| weight(x, y) * term(x, y)).sum::<f64>()
         };
-        let (time, value) = (sum(&|x, _| x) / sum(&|_, _| 1.0), sum(&|_, y| y) / sum(&|_, _| 1.0));
+        let total = sum(&|_, _| 1.0);
+        let time = sum(&|x, _| x) / total;
+        let value = sum(&|_, y| y) / total;
         let slope = sum(&|x, y| (x - time) * (y - value)) / sum(&|x, _| (x - time).powi(2));
         Self { time, value, slope: if slope.is_finite() { slope } else { 0.0 } }
     }
 
+    /// Huber's regression, by least squares that are weighted anew from the last line's residuals.
     fn robust(points: &[(f64, f64)]) -> Self {
-        let refit = |line: Self, _| {
-            Self::fit(points.iter().copied(), |x, y| HUBER_S / (y - line.at(x)).abs().max(HUBER_S))
-        };
-        (0..50).fold(Self::fit(points.iter().copied(), |_, _| 1.0), refit)
+        let mut line = Self::fit(points.iter().copied(), |_, _| 1.0);
+        for _ in 0..50 {
+            let weight = move |x, y: f64| HUBER_S / (y - line.at(x)).abs().max(HUBER_S);
+            line = Self::fit(points.iter().copied(), weight);
+        }
+        line
     }
 }
 
@@ -45,28 +51,49 @@ pub fn correct(mut times: &mut [f64], offsets: &[(f64, f64)]) {
     let mut stretches =
         offsets.chunk_by(|a, b| a.0 <= b.0 && (b.1 - a.1).abs() <= RESET_S).peekable();
     while let Some(own) = stretches.next() {
-        let (line, last) = (Line::robust(own), own[own.len() - 1].0);
+        let line = Line::robust(own);
+
+        // A stretch ends at the first stamp that is no farther from the next one's start than from
+        // its own end.
+        let last = own[own.len() - 1].0;
         let end = stretches.peek().and_then(|next| {
             times.iter().position(|time| (time - next[0].0).abs() <= (time - last).abs())
         });
-        times
-            .split_off_mut(..end.unwrap_or(times.len()))
-            .into_iter()
-            .flatten()
-            .for_each(|time| *time += line.at(*time));
+
+        let (covered, rest) = times.split_at_mut(end.unwrap_or(times.len()));
+        for time in covered {
+            *time += line.at(*time);
+        }
+        times = rest;
     }
 }
 
-/// The runs of samples without a pause, each with the line from a sample's position in it to its time.
-pub fn runs(times: &[f64], rate_hz: f64) -> Vec<(Range<usize>, Line)> {
-    let (pause_s, mut end) = ((500.0 / rate_hz).max(1.0), 0);
-    let run = |own: &[f64]| {
-        let line = Line::fit((0..).map(f64::from).zip(own.iter().copied()), |_, _| 1.0);
-        end += own.len();
-        (
-            end - own.len()..end,
-            if line.slope > 0.0 { line } else { Line { slope: rate_hz.recip(), ..line } },
-        )
-    };
-    times.chunk_by(|a, b| (b - a).abs() <= pause_s).map(run).collect()
+/// Samples without a pause.
+pub struct Run {
+    pub samples: Range<usize>,
+    /// From a sample's position in the run to its time.
+    pub line: Line,
+}
+
+impl Run {
+    pub fn start_s(&self) -> f64 {
+        self.line.at(0.0)
+    }
+}
+
+/// Divides the samples where their stamps are over a second and over 500 steps apart.
+pub fn runs(times: &[f64], rate_hz: f64) -> Vec<Run> {
+    let pause_s = (500.0 / rate_hz).max(1.0);
+
+    let mut runs = Vec::new();
+    let mut start = 0;
+    for own in times.chunk_by(|a, b| (b - a).abs() <= pause_s) {
+        let mut line = Line::fit((0..).map(f64::from).zip(own.iter().copied()), |_, _| 1.0);
+        if line.slope <= 0.0 {
+            line.slope = rate_hz.recip();
+        }
+        runs.push(Run { samples: start..start + own.len(), line });
+        start += own.len();
+    }
+    runs
 }
