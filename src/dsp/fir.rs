@@ -1,4 +1,6 @@
 //! Windowed-sinc filter design. Band-pass and notch taps are those of MNE's defaults.
+//!
+//! Every filter is symmetric and of odd length, so it can be applied without a shift in time.
 
 use std::f64::consts::PI;
 
@@ -9,8 +11,8 @@ const MAX_TAPS: f64 = 4e6;
 
 /// A low-pass of odd length with unit gain at 0 Hz. `cutoff` is in cycles per sample, and `window`
 /// is evaluated on -1 to 1.
-pub fn lowpass(taps: usize, cutoff: f64, window: impl Fn(f64) -> f64) -> Vec<f64> {
-    let half = (taps / 2) as f64;
+pub fn lowpass(length: usize, cutoff: f64, window: impl Fn(f64) -> f64) -> Vec<f64> {
+    let half = (length / 2) as f64;
     let tap = |index: usize| {
         let x = index as f64 - half;
         if x == 0.0 {
@@ -19,7 +21,8 @@ pub fn lowpass(taps: usize, cutoff: f64, window: impl Fn(f64) -> f64) -> Vec<f64
             (2.0 * PI * cutoff * x).sin() / (PI * x) * window(x / half)
         }
     };
-    let taps: Vec<f64> = (0..taps).map(tap).collect();
+    let taps: Vec<f64> = (0..length).map(tap).collect();
+
     let gain: f64 = taps.iter().sum();
     taps.into_iter().map(|tap| tap / gain).collect()
 }
@@ -31,21 +34,29 @@ struct Edge {
     drop: f64,
 }
 
+/// The Hamming window, on -1 to 1.
+fn hamming(x: f64) -> f64 {
+    0.54 + 0.46 * (PI * x).cos()
+}
+
 /// Adds one low-pass per edge to the gain at the top of the spectrum.
 fn design(rate_hz: f64, top_gain: f64, edges: &[Edge]) -> Result<Vec<f64>, String> {
     let exact_length = |edge: &Edge| HAMMING_LENGTH * rate_hz / edge.width_hz;
     let longest = edges.iter().map(exact_length).fold(1.0, f64::max);
     if longest > MAX_TAPS {
         return Err(format!(
-            "the filter would need {longest:.0} taps at {rate_hz} Hz; move its edge away from 0 Hz and from half the rate"
+            "the filter would need {longest:.0} taps at {rate_hz} Hz; \
+             move its edge away from 0 Hz and from half the rate"
         ));
     }
+
+    // `| 1` rounds a length up to an odd one.
     let mut taps = vec![0.0; longest.ceil() as usize | 1];
     let middle = taps.len() / 2;
     taps[middle] = top_gain;
     for edge in edges {
         let length = exact_length(edge).round_ties_even() as usize | 1;
-        let part = lowpass(length, edge.centre_hz / rate_hz, |x| 0.54 + 0.46 * (PI * x).cos());
+        let part = lowpass(length, edge.centre_hz / rate_hz, hamming);
         for (tap, part) in taps[middle - length / 2..].iter_mut().zip(part) {
             *tap += edge.drop * part;
         }
@@ -79,17 +90,21 @@ pub fn bandpass(
         let width_hz = (0.25 * high).max(2.0).min(rate_hz / 2.0 - high);
         edges.push(Edge { centre_hz: high + width_hz / 2.0, width_hz, drop: 1.0 });
     }
-    design(rate_hz, if high_hz.is_some() { 0.0 } else { 1.0 }, &edges)
+
+    let top_gain = if high_hz.is_some() { 0.0 } else { 1.0 };
+    design(rate_hz, top_gain, &edges)
 }
 
 /// The taps of `mne.filter.notch_filter(x, rate_hz, frequencies_hz)`.
 pub fn notch(rate_hz: f64, frequencies_hz: &[f64]) -> Result<Vec<f64>, String> {
     let mut edges = Vec::new();
-    for &frequency in frequencies_hz {
-        let reach = frequency / 400.0 + 0.25;
-        below_nyquist(frequency + reach + 0.25, rate_hz)?;
-        edges.push(Edge { centre_hz: frequency - reach, width_hz: 0.5, drop: 1.0 });
-        edges.push(Edge { centre_hz: frequency + reach, width_hz: 0.5, drop: -1.0 });
+    for &frequency_hz in frequencies_hz {
+        // The stop band is 1/200 of the frequency wide, and an edge's centre lies half its own
+        // width further out.
+        let reach_hz = frequency_hz / 400.0 + 0.25;
+        below_nyquist(frequency_hz + reach_hz + 0.25, rate_hz)?;
+        edges.push(Edge { centre_hz: frequency_hz - reach_hz, width_hz: 0.5, drop: 1.0 });
+        edges.push(Edge { centre_hz: frequency_hz + reach_hz, width_hz: 0.5, drop: -1.0 });
     }
     design(rate_hz, 1.0, &edges)
 }

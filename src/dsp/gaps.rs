@@ -1,4 +1,5 @@
-//! Signals with missing (NaN) samples.
+//! Signals with missing (NaN) samples: finding the gaps, bridging them, and reading between
+//! samples. Nothing is extrapolated beyond the first or the last sample that is there.
 
 use std::ops::Range;
 
@@ -17,26 +18,31 @@ pub fn runs(flags: impl IntoIterator<Item = bool>) -> Vec<Range<usize>> {
 /// Draws a line across each gap of at most `longest` samples that has a sample on both sides.
 pub fn bridge(samples: &mut [f32], longest: usize) {
     for gap in runs(samples.iter().map(|sample| sample.is_nan())) {
-        if gap.len() <= longest && gap.start > 0 && gap.end < samples.len() {
-            let (before, after, steps) =
-                (samples[gap.start - 1], samples[gap.end], gap.len() as f32 + 1.0);
-            for (step, sample) in (1..).zip(&mut samples[gap]) {
-                *sample = before + (after - before) * step as f32 / steps;
-            }
+        if gap.len() > longest || gap.start == 0 || gap.end == samples.len() {
+            continue;
+        }
+
+        let before = samples[gap.start - 1];
+        let after = samples[gap.end];
+        let steps = gap.len() as f32 + 1.0;
+        for (step, sample) in (1..).zip(&mut samples[gap]) {
+            *sample = before + (after - before) * step as f32 / steps;
         }
     }
 }
 
-/// The value at a fractional index, by linear interpolation. It is missing if the nearest sample is.
+/// The value at a fractional index, by linear interpolation. It is missing if the nearest sample
+/// is, so a gap keeps its width.
 pub fn interpolate(samples: &[f32], position: f64) -> f32 {
     let at = |index: f64| {
         if index < 0.0 {
-            f32::NAN
-        } else {
-            samples.get(index as usize).copied().unwrap_or(f32::NAN)
+            return f32::NAN;
         }
+        samples.get(index as usize).copied().unwrap_or(f32::NAN)
     };
-    let (before, after) = (at(position.floor()), at(position.ceil()));
+
+    let before = at(position.floor());
+    let after = at(position.ceil());
     let between = before + (after - before) * position.fract() as f32;
     if between.is_nan() { at(position.round()) } else { between }
 }

@@ -1,4 +1,7 @@
 //! Independent component analysis: symmetric FastICA with the log-cosh contrast (Hyvärinen 1999).
+//!
+//! The channels are centred, whitened, and rotated until they are least Gaussian. The search starts
+//! from a fixed random stream, so the same channels give the same components.
 
 use nalgebra::DMatrix;
 use rand::RngExt;
@@ -9,9 +12,11 @@ use crate::base::hash::random;
 use crate::base::matrix::{Matrix, product, transposed_product};
 use crate::base::simd::{Simd, V, dispatch};
 
-/// A direction with less than this share of the largest variance is taken as absent, as an average reference leaves one.
+/// A direction with less than this share of the largest variance is taken as absent, as an
+/// average reference leaves one.
 const LEAST_VARIANCE: f64 = 1e-6;
 const MAX_ROUNDS: usize = 200;
+/// The search ends when no direction turns further than this in a round, as 1 - |cosine|.
 const TOLERANCE: f64 = 1e-4;
 
 /// One independent component. Its source has unit variance.
@@ -23,21 +28,20 @@ pub struct Component {
     pub source: Vec<f32>,
 }
 
-/// `aᵀ · b` over its rows' number, and the means of the columns of `b`.
-fn mean_product(a: Matrix, b: Matrix) -> (DMatrix<f64>, Vec<f32>) {
-    let (sums, column_sums) = transposed_product(a, b);
-    (
-        DMatrix::from_row_slice(a.columns, b.columns, &sums).cast() / a.rows as f64,
-        column_sums.iter().map(|sum| sum / a.rows as f32).collect(),
-    )
+/// `aᵀ · b`, over the number of their rows.
+fn mean_product(a: Matrix, b: Matrix) -> DMatrix<f64> {
+    let (sums, _) = transposed_product(a, b);
+    DMatrix::from_row_slice(a.columns, b.columns, &sums).cast() / a.rows as f64
 }
 
 /// `rows · matrix`.
 fn times(rows: Matrix, matrix: &DMatrix<f64>) -> Vec<f32> {
-    product(rows, Matrix::new(matrix.transpose().cast::<f32>().as_slice(), matrix.ncols()))
+    // nalgebra stores column after column.
+    let row_major = matrix.transpose().cast::<f32>();
+    product(rows, Matrix::new(row_major.as_slice(), matrix.ncols()))
 }
 
-/// The nearest orthogonal matrix.
+/// The nearest orthogonal matrix: `M (MᵀM)^-½`.
 fn orthogonal(matrix: DMatrix<f64>) -> DMatrix<f64> {
     let eigen = matrix.tr_mul(&matrix).symmetric_eigen();
     let roots =
@@ -59,87 +63,102 @@ fn squash<S: Simd>(s: S, values: &mut [f32], columns: usize) -> Vec<f32> {
             value.mul_add(value, V::load(s, squares)).store(squares);
         }
     }
+
     (0..columns).map(|column| squares.iter().skip(column).step_by(columns).sum()).collect()
 }
 
 /// The rotation of white signals that makes them least Gaussian.
 fn rotation(white: Matrix) -> DMatrix<f64> {
-    let (count, mut random) = (white.columns, random(&"ica"));
-    let mut rotation =
-        orthogonal(DMatrix::from_fn(count, count, |_, _| random.sample(StandardNormal)));
+    let count = white.columns;
+    let mut random = random(&"ica");
+    let start = DMatrix::from_fn(count, count, |_, _| random.sample(StandardNormal));
+
+    let mut rotation = orthogonal(start);
     for _ in 0..MAX_ROUNDS {
+        // Each direction w becomes mean(x tanh(wᵀx)) - mean(1 - tanh²(wᵀx)) w.
         let mut sources = times(white, &rotation);
         let squares = dispatch!(s => squash(s, &mut sources, count));
-        let (mut next, _) = mean_product(white, Matrix::new(&sources, count));
+        let mut next = mean_product(white, Matrix::new(&sources, count));
         for (column, squares) in squares.into_iter().enumerate() {
-            next.column_mut(column).axpy(
-                f64::from(squares) / white.rows as f64 - 1.0,
-                &rotation.column(column),
-                1.0,
-            );
+            let factor = f64::from(squares) / white.rows as f64 - 1.0;
+            next.column_mut(column).axpy(factor, &rotation.column(column), 1.0);
         }
-        let before = std::mem::replace(&mut rotation, orthogonal(next));
-        if before
+        let next = orthogonal(next);
+
+        let settled = rotation
             .column_iter()
-            .zip(rotation.column_iter())
-            .all(|(before, now)| 1.0 - before.dot(&now).abs() < TOLERANCE)
-        {
+            .zip(next.column_iter())
+            .all(|(before, now)| 1.0 - before.dot(&now).abs() < TOLERANCE);
+        rotation = next;
+        if settled {
             break;
         }
     }
     rotation
 }
 
-/// At most `limit` components of finite channels of one length, the strongest first. There are fewer
-/// if the channels have a lower rank. A flat channel has no weight in any.
+/// A column for each of the strongest `limit` principal directions, scaled to give unit variance.
+/// `None` if there is no direction, or the covariance is not finite.
+fn whitening(covariance: &DMatrix<f64>, limit: usize) -> Option<DMatrix<f64>> {
+    if covariance.iter().any(|value| !value.is_finite()) {
+        return None;
+    }
+    let eigen = covariance.clone().symmetric_eigen();
+    let variances = &eigen.eigenvalues;
+
+    let least = LEAST_VARIANCE * variances.max();
+    let mut kept: Vec<usize> = (0..variances.len()).filter(|&at| variances[at] > least).collect();
+    kept.sort_by(|&a, &b| variances[b].total_cmp(&variances[a]));
+    kept.truncate(limit);
+    if kept.is_empty() {
+        return None;
+    }
+
+    Some(DMatrix::from_fn(variances.len(), kept.len(), |row, column| {
+        eigen.eigenvectors[(row, kept[column])] / variances[kept[column]].sqrt()
+    }))
+}
+
+/// At most `limit` components of finite channels of one length, the strongest first. There are
+/// fewer if the channels have a lower rank. A flat channel has no weight in any.
 pub fn decompose(channels: &[Vec<f32>], limit: usize) -> Vec<Component> {
     let moments: Vec<Moments> = channels.iter().map(|samples| Moments::of(samples)).collect();
     let live: Vec<usize> = (0..channels.len()).filter(|&at| moments[at].sd() > 0.0).collect();
     if live.is_empty() || limit == 0 {
         return Vec::new();
     }
+
+    // A row per sample, and a column per channel that is not flat.
     let mut centred = vec![0.0; live.len() * channels[0].len()];
-    for (column, &at) in live.iter().enumerate() {
-        let mean = moments[at].mean() as f32;
-        centred
-            .chunks_exact_mut(live.len())
-            .zip(&channels[at])
-            .for_each(|(row, sample)| row[column] = sample - mean);
+    for (column, &channel) in live.iter().enumerate() {
+        let mean = moments[channel].mean() as f32;
+        for (row, sample) in centred.chunks_exact_mut(live.len()).zip(&channels[channel]) {
+            row[column] = sample - mean;
+        }
     }
     let centred = Matrix::new(&centred, live.len());
-    let covariance = mean_product(centred, centred).0;
-    if covariance.iter().any(|value| !value.is_finite()) {
-        return Vec::new();
-    }
-    let eigen = covariance.clone().symmetric_eigen();
-    let mut order: Vec<usize> = (0..live.len())
-        .filter(|&at| eigen.eigenvalues[at] > LEAST_VARIANCE * eigen.eigenvalues.max())
-        .collect();
-    order.sort_by(|&a, &b| eigen.eigenvalues[b].total_cmp(&eigen.eigenvalues[a]));
-    order.truncate(limit);
-    if order.is_empty() {
-        return Vec::new();
-    }
-    let whiten = DMatrix::from_fn(live.len(), order.len(), |row, at| {
-        eigen.eigenvectors[(row, order[at])] / eigen.eigenvalues[order[at]].sqrt()
-    });
-    let filters = &whiten * rotation(Matrix::new(&times(centred, &whiten), order.len()));
-    let (patterns, sources) = (covariance * &filters, times(centred, &filters));
-    let component = |at: usize| {
-        let spread = |weights: &DMatrix<f64>| {
-            (0..channels.len())
-                .map(|channel| {
-                    live.binary_search(&channel).map_or(0.0, |row| weights[(row, at)] as f32)
-                })
-                .collect()
-        };
-        Component {
-            filter: spread(&filters),
-            pattern: spread(&patterns),
-            source: sources.iter().skip(at).step_by(order.len()).copied().collect(),
+
+    let covariance = mean_product(centred, centred);
+    let Some(whiten) = whitening(&covariance, limit) else { return Vec::new() };
+    let count = whiten.ncols();
+    let filters = &whiten * rotation(Matrix::new(&times(centred, &whiten), count));
+    let patterns = covariance * &filters;
+    let sources = times(centred, &filters);
+
+    let for_all_channels = |weights: &DMatrix<f64>, column: usize| {
+        let mut all = vec![0.0; channels.len()];
+        for (row, &channel) in live.iter().enumerate() {
+            all[channel] = weights[(row, column)] as f32;
         }
+        all
     };
-    let mut components: Vec<Component> = (0..order.len()).map(component).collect();
+    let mut components: Vec<Component> = (0..count)
+        .map(|column| Component {
+            filter: for_all_channels(&filters, column),
+            pattern: for_all_channels(&patterns, column),
+            source: sources.iter().skip(column).step_by(count).copied().collect(),
+        })
+        .collect();
     components.sort_by(|a, b| b.variance().total_cmp(&a.variance()));
     components
 }
@@ -154,10 +173,15 @@ impl Component {
     pub fn subtract(&self, channels: &mut [Vec<f32>]) {
         let mut source = vec![0.0; channels[0].len()];
         for (samples, weight) in channels.iter().zip(&self.filter) {
-            source.iter_mut().zip(samples).for_each(|(source, sample)| *source += weight * sample);
+            for (source, sample) in source.iter_mut().zip(samples) {
+                *source += weight * sample;
+            }
         }
+
         for (samples, weight) in channels.iter_mut().zip(&self.pattern) {
-            samples.iter_mut().zip(&source).for_each(|(sample, source)| *sample -= weight * source);
+            for (sample, source) in samples.iter_mut().zip(&source) {
+                *sample -= weight * source;
+            }
         }
     }
 }
@@ -166,7 +190,7 @@ impl Component {
 mod tests {
     use super::*;
     use crate::dsp::stats::correlation;
-    use crate::testing::noise;
+    use crate::testing::{largest, noise};
 
     #[test]
     fn planted_sources_are_found_beside_a_flat_channel_and_under_an_average_reference() {
@@ -178,6 +202,7 @@ mod tests {
             noise(8000, 1),
             noise(8000, 2).into_iter().map(|value| value.powi(7)).collect(),
         ];
+
         let weights = noise(7 * 4, 3);
         let mix = |weights: &[f32]| {
             (0..8000)
@@ -187,21 +212,33 @@ mod tests {
         let mut channels: Vec<Vec<f32>> = weights.chunks(4).map(mix).collect();
         for at in 0..8000 {
             let mean = channels.iter().map(|samples| samples[at]).sum::<f32>() / 7.0;
-            channels.iter_mut().for_each(|samples| samples[at] -= mean);
+            for samples in &mut channels {
+                samples[at] -= mean;
+            }
         }
         channels.insert(2, vec![5.0; 8000]);
+
         let components = decompose(&channels, 8);
         assert_eq!(components.len(), 4);
         for source in &sources {
-            let best = crate::testing::largest(
-                components.iter().map(|found| correlation(&found.source, source).abs()),
-            );
+            let likeness = |found: &Component| correlation(&found.source, source).abs();
+            let best = largest(components.iter().map(likeness));
             assert!(best > 0.99, "{best}");
         }
-        components.iter().for_each(|component| component.subtract(&mut channels));
-        assert!(
-            channels[2] == [5.0; 8000] && channels.iter().all(|rest| Moments::of(rest).sd() < 1e-2)
-        );
+
+        for component in &components {
+            component.subtract(&mut channels);
+        }
+        assert_eq!(channels[2], [5.0; 8000]);
+        for rest in &channels {
+            let moments = Moments::of(rest);
+            assert_eq!(moments.missing, 0);
+            assert!(moments.sd() < 1e-2);
+        }
+    }
+
+    #[test]
+    fn flat_channels_have_no_components() {
         assert!(decompose(&[vec![1.0; 100], vec![0.0; 100]], 8).is_empty());
     }
 }

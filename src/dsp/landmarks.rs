@@ -1,11 +1,17 @@
 //! A fingerprint of a signal that outlasts cutting, a gain, an offset and another file format.
 //!
-//! A landmark is a rise from one sample to the next that no later one beats for a while. The distances between a few
-//! landmarks in a row make a mark, and two copies come to the same landmarks wherever they start.
+//! A landmark is a rise from one sample to the next that no later one beats for a while. The
+//! distances between a few landmarks in a row make a mark, and two copies come to the same
+//! landmarks wherever they start.
 
 use std::collections::BTreeSet;
 
+/// A rise is a landmark once it has stood for more than this many samples.
 const QUIET_SAMPLES: u32 = 128;
+/// A later rise has to be steeper by this factor: equal rises of whole numbers must stay equal,
+/// however another format rounds them.
+const MARGIN: f32 = 1.001;
+/// The distances in one mark.
 const DISTANCES: usize = 5;
 /// A recording keeps the marks with the lowest hashes.
 pub const KEPT: usize = 32;
@@ -13,49 +19,77 @@ pub const KEPT: usize = 32;
 /// A hash, and the sample at which it ends.
 pub type Mark = (u32, u32);
 
+#[derive(Clone, Copy, Default)]
+struct Rise {
+    /// Its height, times [`MARGIN`].
+    to_beat: f32,
+    position: u32,
+}
+
+/// Finds the marks of a signal that arrives in pieces of any length.
 #[derive(Clone, Default)]
 pub struct Landmarks {
-    at: u32,
-    before: f32,
-    /// The steepest rise since the last landmark, and its place.
-    best: (f32, u32),
-    places: Vec<u32>,
+    /// Of the next sample.
+    position: u32,
+    previous_sample: f32,
+    /// Since the last landmark.
+    steepest: Rise,
+    /// The positions of the last few landmarks.
+    recent: Vec<u32>,
     pub marks: BTreeSet<Mark>,
 }
 
 impl Landmarks {
     pub fn add(&mut self, samples: &[f32]) {
-        let (mut at, mut before, mut best) = (self.at, self.before, self.best);
+        // Local copies can stay in registers.
+        let mut position = self.position;
+        let mut previous_sample = self.previous_sample;
+        let mut steepest = self.steepest;
+
         for &sample in samples {
-            // Equal rises of whole numbers must stay equal, however another format rounds them.
-            if sample - before > best.0 {
-                best = ((sample - before) * 1.001, at);
-            } else if at.wrapping_sub(best.1) > QUIET_SAMPLES && best.0 > 0.0 {
-                self.found(std::mem::take(&mut best).1);
+            let height = sample - previous_sample;
+            let age = position.wrapping_sub(steepest.position);
+            if height > steepest.to_beat {
+                steepest = Rise { to_beat: height * MARGIN, position };
+            } else if age > QUIET_SAMPLES && steepest.to_beat > 0.0 {
+                self.add_landmark(steepest.position);
+                steepest = Rise::default();
             }
-            (at, before) = (at.wrapping_add(1), sample);
+            position = position.wrapping_add(1);
+            previous_sample = sample;
         }
-        (self.at, self.before, self.best) = (at, before, best);
+
+        self.position = position;
+        self.previous_sample = previous_sample;
+        self.steepest = steepest;
     }
 
-    fn found(&mut self, place: u32) {
-        self.places.push(place);
-        if self.places.len() > DISTANCES {
-            let distances =
-                Vec::from_iter(self.places.array_windows().map(|[a, b]| b.wrapping_sub(*a)));
-            // A test signal or the mains repeats itself in every recording.
-            if BTreeSet::from_iter(&distances).len() >= DISTANCES - 1 {
-                let mix = |hash: u64, &distance: &u32| {
-                    (hash.rotate_left(29) ^ u64::from(distance)).wrapping_mul(0x9E37_79B9_7F4A_7C15)
-                };
-                self.marks.insert(((distances.iter().fold(0, mix) >> 32) as u32, place));
-            }
-            if self.marks.len() > KEPT {
-                self.marks.pop_last();
-            }
-            self.places.remove(0);
+    fn add_landmark(&mut self, position: u32) {
+        self.recent.push(position);
+        if self.recent.len() <= DISTANCES {
+            return;
+        }
+        let distances: Vec<u32> =
+            self.recent.array_windows().map(|[a, b]| b.wrapping_sub(*a)).collect();
+        self.recent.remove(0);
+
+        // Even distances make no mark: a test signal or the mains has them in every recording.
+        let distinct: BTreeSet<&u32> = distances.iter().collect();
+        if distinct.len() >= DISTANCES - 1 {
+            self.marks.insert((hash(&distances), position));
+        }
+        if self.marks.len() > KEPT {
+            self.marks.pop_last();
         }
     }
+}
+
+fn hash(distances: &[u32]) -> u32 {
+    let mut state = 0_u64;
+    for &distance in distances {
+        state = (state.rotate_left(29) ^ u64::from(distance)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    }
+    (state >> 32) as u32
 }
 
 #[cfg(test)]
@@ -65,19 +99,38 @@ mod tests {
     use super::*;
     use crate::testing::{noise, quick};
 
+    fn marks(samples: &[f32], piece_length: usize) -> BTreeSet<Mark> {
+        let mut landmarks = Landmarks::default();
+        for piece in samples.chunks(piece_length) {
+            landmarks.add(piece);
+        }
+        landmarks.marks
+    }
+
     proptest! {
         #![proptest_config(quick())]
 
         #[test]
-        fn a_cut_scaled_and_rounded_copy_shares_marks_and_another_signal_none(cut in 0_usize..8000, piece in 1_usize..999, seed: u64) {
-            let marks = |samples: Vec<f32>| {
-                let mut landmarks = Landmarks::default();
-                samples.chunks(piece).for_each(|piece| landmarks.add(piece));
-                landmarks.marks
-            };
-            let (whole, copy) = (marks(noise(20_000, seed)), marks(noise(20_000, seed)[cut..].iter().map(|sample| (9e3 * sample).round() + 77.0).collect()));
-            prop_assert!(copy.iter().filter(|(hash, place)| whole.contains(&(*hash, place + cut as u32))).count() > 5);
-            prop_assert!(marks(noise(20_000, !seed)).iter().all(|(hash, _)| whole.iter().all(|(other, _)| other != hash)));
+        fn a_cut_scaled_and_rounded_copy_shares_marks_and_another_signal_none(
+            cut in 0_usize..8000,
+            piece_length in 1_usize..999,
+            seed: u64,
+        ) {
+            let signal = noise(20_000, seed);
+            let whole = marks(&signal, piece_length);
+
+            let copy: Vec<f32> =
+                signal[cut..].iter().map(|sample| (9e3 * sample).round() + 77.0).collect();
+            let shared = marks(&copy, piece_length)
+                .into_iter()
+                .filter(|&(hash, position)| whole.contains(&(hash, position + cut as u32)));
+            prop_assert!(shared.count() > 5);
+
+            let unrelated = marks(&noise(20_000, !seed), piece_length);
+            prop_assert!(!unrelated.is_empty());
+            for (hash, _) in &unrelated {
+                prop_assert!(whole.iter().all(|(other, _)| other != hash));
+            }
         }
     }
 }

@@ -1,4 +1,7 @@
 //! Polyphase resampling, equal to SciPy's `resample_poly` with its default Kaiser window.
+//!
+//! The pattern of weights repeats after a *period* of `down` inputs and `up` outputs. A signal can
+//! be resampled piece by piece: [`Resampler::needs`] names the samples that a piece depends on.
 
 use std::ops::Range;
 
@@ -7,6 +10,7 @@ use crate::base::simd::{MAX_LANES, Simd, V, dispatch};
 
 /// Periods computed together, which keeps enough multiplications in flight.
 const PERIODS: usize = 8;
+/// The largest numerator or denominator of a ratio of rates. The filter grows with it.
 const MAX_TERM: usize = 50_000;
 
 /// Turns every `down` input samples into `up` output samples.
@@ -27,24 +31,57 @@ struct Tile {
 
 /// The fraction with the smallest terms within one part in 10⁹ of `ratio`, or the nearest allowed.
 fn fraction(ratio: f64) -> Option<(usize, usize)> {
-    let (mut previous, mut best, mut rest) = ((0.0, 1.0), (1.0, 0.0), ratio);
-    let error = |(up, down): (f64, f64)| (up / down / ratio - 1.0).abs();
-    while best.1 == 0.0 || error(best) > 1e-9 {
-        let next = (rest.floor() * best.0 + previous.0, rest.floor() * best.1 + previous.1);
-        if next.0.max(next.1) > MAX_TERM as f64 {
+    let error = |[up, down]: [f64; 2]| (up / down / ratio - 1.0).abs();
+
+    // The convergents of the continued fraction, each as numerator and denominator.
+    let mut previous = [0.0, 1.0];
+    let mut best = [1.0, 0.0];
+    let mut rest = ratio;
+    while best[1] == 0.0 || error(best) > 1e-9 {
+        let whole = rest.floor();
+        let next = [whole * best[0] + previous[0], whole * best[1] + previous[1]];
+        if next[0].max(next[1]) > MAX_TERM as f64 {
             break;
         }
-        (previous, best, rest) = (best, next, 1.0 / rest.fract());
+        previous = best;
+        best = next;
+        rest = 1.0 / rest.fract();
     }
-    (error(best) < 1e-6).then_some((best.0 as usize, best.1 as usize))
+    (error(best) < 1e-6).then_some((best[0] as usize, best[1] as usize))
 }
 
+/// The modified Bessel function I₀, by its power series.
 fn bessel_i0(x: f64) -> f64 {
-    let terms = (1..30).scan(1.0, |term, k| {
-        *term *= (x / (2.0 * f64::from(k))).powi(2);
-        Some(*term)
-    });
-    1.0 + terms.sum::<f64>()
+    let mut term = 1.0;
+    let mut sum = 0.0;
+    for k in 1..30 {
+        term *= (x / (2.0 * f64::from(k))).powi(2);
+        sum += term;
+    }
+    1.0 + sum
+}
+
+/// The Kaiser window with β = 5, on -1 to 1. It is not scaled, since the taps are.
+fn kaiser(x: f64) -> f64 {
+    bessel_i0(5.0 * (1.0 - x * x).max(0.0).sqrt())
+}
+
+impl Tile {
+    /// The weights of these outputs of a period, from a low-pass at `up` times the input's rate.
+    /// Inputs are counted from `reach` before the period.
+    fn new(outputs: Range<usize>, taps: &[f64], up: usize, down: usize, reach: usize) -> Self {
+        let half = taps.len() / 2;
+        let weight = |output: usize, input: usize| {
+            let index = (output * down + half + reach * up).checked_sub(input * up);
+            let tap = index.and_then(|index| taps.get(index));
+            tap.map_or(0.0, |tap| (tap * up as f64) as f32)
+        };
+        let row = |input| std::array::from_fn(|lane| weight(outputs.start + lane, input));
+
+        let first_input = (outputs.start * down + reach * up).saturating_sub(half) / up;
+        let last_input = ((outputs.end - 1) * down + half) / up + reach;
+        Self { first_input, weights: (first_input..=last_input).map(row).collect() }
+    }
 }
 
 impl Resampler {
@@ -53,27 +90,16 @@ impl Resampler {
             format!("{from_hz} Hz and {to_hz} Hz are in no ratio of whole numbers up to {MAX_TERM}")
         })?;
         let half = 10 * up.max(down);
-        let kaiser = |x: f64| bessel_i0(5.0 * (1.0 - x * x).max(0.0).sqrt());
         let taps = fir::lowpass(2 * half + 1, 0.5 / up.max(down) as f64, kaiser);
         let reach = half / up;
+
         let repeat = if up < MAX_LANES { MAX_LANES / up } else { 1 };
-        let tile = |first: usize| {
-            let last = (first + MAX_LANES).min(up * repeat) - 1;
-            // Output m takes input k, counted from `reach` before the period, with this tap.
-            let tap = |m: usize, k: usize| {
-                (m * down + half + reach * up).checked_sub(k * up).and_then(|at| taps.get(at))
-            };
-            let inputs = (first * down + reach * up).saturating_sub(half) / up
-                ..=(last * down + half) / up + reach;
-            let row = |k| {
-                std::array::from_fn(|lane| {
-                    tap(first + lane, k).map_or(0.0, |tap| (tap * up as f64) as f32)
-                })
-            };
-            Tile { first_input: *inputs.start(), weights: inputs.map(row).collect() }
-        };
-        let tiles = (0..up * repeat).step_by(MAX_LANES).map(tile).collect();
-        Ok(Self { up: up * repeat, down: down * repeat, reach, tiles })
+        let outputs = up * repeat;
+        let tiles = (0..outputs)
+            .step_by(MAX_LANES)
+            .map(|first| Tile::new(first..(first + MAX_LANES).min(outputs), &taps, up, down, reach))
+            .collect();
+        Ok(Self { up: outputs, down: down * repeat, reach, tiles })
     }
 
     pub fn output_length(&self, length: usize) -> usize {
@@ -83,25 +109,32 @@ impl Resampler {
     /// The samples of a signal of `length` that outputs `wanted` depend on.
     pub fn needs(&self, wanted: &Range<usize>, length: usize) -> Range<usize> {
         let start = (wanted.start / self.up * self.down).saturating_sub(self.reach);
-        start.min(length)..(wanted.end.div_ceil(self.up) * self.down + self.reach + 1).min(length)
+        let end = wanted.end.div_ceil(self.up) * self.down + self.reach + 1;
+        start.min(length)..end.min(length)
     }
 
-    /// Outputs `wanted`, given the samples that [`Self::needs`] names. Beyond its ends the signal is zero.
+    /// Outputs `wanted`, given the samples that [`Self::needs`] names. Beyond its ends the signal
+    /// is zero.
     pub fn apply(&self, samples: &[f32], wanted: &Range<usize>) -> Vec<f32> {
-        let first = wanted.start / self.up;
-        let periods = (wanted.end.div_ceil(self.up) - first).next_multiple_of(PERIODS);
+        let first_period = wanted.start / self.up;
+        let periods = (wanted.end.div_ceil(self.up) - first_period).next_multiple_of(PERIODS);
+
         let padded_length = periods * self.down + 2 * self.reach + 2;
         let mut padded = Vec::with_capacity(padded_length);
-        padded.resize(self.reach.saturating_sub(first * self.down), 0.0);
+        padded.resize(self.reach.saturating_sub(first_period * self.down), 0.0);
         padded.extend_from_slice(samples);
         padded.resize(padded_length, 0.0);
+
         let mut out = vec![0.0; periods * self.up];
         dispatch!(s => self.run(s, &padded, &mut out));
-        out.drain(..wanted.start - first * self.up);
+
+        // The kernel computes whole periods, which overhang `wanted` at both ends.
+        out.drain(..wanted.start - first_period * self.up);
         out.truncate(wanted.len());
         out
     }
 
+    /// Fills `out`, which holds a multiple of [`PERIODS`] periods.
     #[inline(always)]
     fn run<S: Simd>(&self, s: S, padded: &[f32], out: &mut [f32]) {
         for (group, out) in out.chunks_mut(PERIODS * self.up).enumerate() {
@@ -110,9 +143,10 @@ impl Resampler {
                 let rows = tile.weights.len();
                 let mut inputs = [&padded[..0]; PERIODS];
                 for (period, input) in inputs.iter_mut().enumerate() {
-                    *input = &padded[(group * PERIODS + period) * self.down + tile.first_input..]
-                        [..rows];
+                    let start = (group * PERIODS + period) * self.down + tile.first_input;
+                    *input = &padded[start..][..rows];
                 }
+
                 let mut sums = [V::splat(s, 0.0); PERIODS];
                 for (row, weights) in tile.weights.iter().enumerate() {
                     let weights = V::load(s, &weights[first % MAX_LANES..]);
@@ -120,6 +154,7 @@ impl Resampler {
                         *sum = weights.mul_add(V::splat(s, input[row]), *sum);
                     }
                 }
+
                 for (sum, period) in sums.into_iter().zip(out.chunks_mut(self.up)) {
                     sum.store(&mut period[first..]);
                 }
@@ -147,11 +182,17 @@ mod tests {
         #![proptest_config(quick())]
 
         #[test]
-        fn a_piece_equals_that_part_of_the_whole(from in 1u32..60, to in 1u32..60, length in 1usize..900, cut in 0.0..1.0) {
+        fn a_piece_equals_that_part_of_the_whole(
+            from in 1u32..60,
+            to in 1u32..60,
+            length in 1usize..900,
+            cut in 0.0..1.0,
+        ) {
             let resampler = Resampler::new(f64::from(from), f64::from(to)).unwrap();
             let signal = noise(length, 2);
             let all = 0..resampler.output_length(length);
             prop_assert_eq!(all.end, (length * to as usize).div_ceil(from as usize));
+
             let whole = resampler.apply(&signal, &all);
             let cut = (cut * all.end as f64) as usize;
             for piece in [0..cut, cut..all.end] {

@@ -1,4 +1,6 @@
-//! Spectra of short real signals.
+//! Spectra of short real signals: the FFT, and Welch's estimate of power.
+//!
+//! Both keep their buffers, so that one value serves many windows without allocating.
 
 use std::cell::RefCell;
 use std::f64::consts::TAU;
@@ -12,6 +14,11 @@ use crate::base::simd::{self, dispatch};
 
 thread_local! {
     static PLANNER: RefCell<RealFftPlanner<f32>> = RefCell::new(RealFftPlanner::new());
+}
+
+/// One weight of a Hann window that is zero at 0 and at `period`.
+pub(super) fn hann(index: usize, period: usize) -> f32 {
+    (0.5 - 0.5 * (TAU * index as f64 / period as f64).cos()) as f32
 }
 
 /// A real FFT of one length, with its buffers.
@@ -34,6 +41,7 @@ impl Transform {
         }
     }
 
+    /// The bins from 0 Hz to half the rate, not scaled.
     pub fn run(&mut self) -> &[Complex32] {
         self.plan
             .process_with_scratch(&mut self.input, &mut self.bins, &mut self.scratch)
@@ -54,11 +62,10 @@ pub struct Welch {
 impl Welch {
     /// Segments of `segment` samples, zero-padded to `padded`.
     pub fn new(rate_hz: f64, segment: usize, padded: usize) -> Self {
-        let hann = |n: usize| (0.5 - 0.5 * (TAU * n as f64 / segment as f64).cos()) as f32;
-        let window: Vec<f32> = (0..segment).map(hann).collect();
+        let window: Vec<f32> = (0..segment).map(|index| hann(index, segment)).collect();
         Self {
             transform: Transform::new(padded),
-            window_energy: window.iter().map(|w| w * w).sum(),
+            window_energy: window.iter().map(|weight| weight * weight).sum(),
             window,
             bin_hz: rate_hz / padded as f64,
             power: vec![0.0; padded / 2 + 1],
@@ -67,6 +74,7 @@ impl Welch {
 
     /// The bins with `low_hz <= f < high_hz`.
     pub fn bins(&self, low_hz: f64, high_hz: f64) -> Range<usize> {
+        // The margin keeps a bin that lies on an edge from being moved across it by rounding.
         let first_from =
             |hz: f64| ((hz / self.bin_hz - 1e-9).ceil() as usize).min(self.power.len());
         first_from(low_hz)..first_from(high_hz)
@@ -74,25 +82,33 @@ impl Welch {
 
     /// The power in each bin: the density times the bin width.
     pub fn power(&mut self, signal: &[f32]) -> &[f32] {
-        let (length, padded) = (self.window.len(), self.transform.input.len());
-        self.power.fill(0.0);
+        let length = self.window.len();
+        let padded = self.transform.input.len();
         let segments = signal.windows(length).step_by(length - length / 2);
+        // The factor 2 stands for the negative frequencies.
         let scale = 2.0 / (self.window_energy * padded as f32 * segments.len() as f32);
+
+        self.power.fill(0.0);
         dispatch!(s => for segment in segments {
-            // Centring on a sample first keeps a flat signal at exactly zero, and a large offset out of the sum.
+            // Centring on a sample first keeps a flat signal at exactly zero, and a large offset
+            // out of the sum.
             let input = &mut self.transform.input;
             for (slot, sample) in input.iter_mut().zip(segment) {
                 *slot = sample - segment[0];
             }
             input[length..].fill(0.0);
+
             let mean = simd::sum(s, input) / length as f32;
             for (slot, weight) in input.iter_mut().zip(&self.window) {
                 *slot = (*slot - mean) * weight;
             }
+
             for (power, bin) in self.power.iter_mut().zip(self.transform.run()) {
                 *power += bin.norm_sqr() * scale;
             }
         });
+
+        // 0 Hz and half the rate have no negative twin.
         self.power[0] /= 2.0;
         if padded.is_multiple_of(2) {
             self.power[padded / 2] /= 2.0;

@@ -1,8 +1,11 @@
 //! Short-time spectra and Mel filters, as librosa defines them.
 
-use std::f64::consts::TAU;
+use super::spectrum::{Transform, hann};
 
-use super::spectrum::Transform;
+/// Slaney's Mel scale is linear up to this frequency, and logarithmic above.
+const KNEE_HZ: f64 = 1000.0;
+const KNEE_MEL: f64 = 15.0;
+const MEL_PER_HZ: f64 = 0.015;
 
 /// Hann-windowed frames of one length, with zeros beyond the signal's ends.
 pub struct Stft {
@@ -10,13 +13,13 @@ pub struct Stft {
     window: Vec<f32>,
 }
 
-/// Copies the samples around `centre` into `frame`.
+/// Copies the samples around `centre` into `frame`, with zeros beyond the signal's ends.
 pub(super) fn cut(signal: &[f32], centre: usize, frame: &mut [f32]) {
-    let (missing, start) = (
-        (frame.len() / 2).saturating_sub(centre),
-        centre.saturating_sub(frame.len() / 2).min(signal.len()),
-    );
+    let half = frame.len() / 2;
+    let missing = half.saturating_sub(centre);
+    let start = centre.saturating_sub(half).min(signal.len());
     let inside = &signal[start..signal.len().min(start + frame.len() - missing)];
+
     frame.fill(0.0);
     frame[missing..][..inside.len()].copy_from_slice(inside);
 }
@@ -30,9 +33,7 @@ impl Stft {
     pub fn new(length: usize) -> Self {
         Self {
             transform: Transform::new(length),
-            window: (0..length)
-                .map(|n| (0.5 - 0.5 * (TAU * n as f64 / length as f64).cos()) as f32)
-                .collect(),
+            window: (0..length).map(|index| hann(index, length)).collect(),
         }
     }
 
@@ -45,58 +46,86 @@ impl Stft {
         let mut power = Vec::with_capacity(centres.size_hint().0 * self.bins());
         for centre in centres {
             cut(signal, centre, &mut self.transform.input);
-            self.transform
-                .input
-                .iter_mut()
-                .zip(&self.window)
-                .for_each(|(sample, weight)| *sample *= weight);
+            for (sample, weight) in self.transform.input.iter_mut().zip(&self.window) {
+                *sample *= weight;
+            }
             power.extend(self.transform.run().iter().map(|bin| bin.norm_sqr()));
         }
         power
     }
 }
 
+/// Above the knee, 27 Mel multiply the frequency by 6.4.
+fn log_hz_per_mel() -> f64 {
+    6.4_f64.ln() / 27.0
+}
+
+fn hz_to_mel(hz: f64) -> f64 {
+    if hz < KNEE_HZ { hz * MEL_PER_HZ } else { KNEE_MEL + (hz / KNEE_HZ).ln() / log_hz_per_mel() }
+}
+
+fn mel_to_hz(mel: f64) -> f64 {
+    if mel < KNEE_MEL {
+        mel / MEL_PER_HZ
+    } else {
+        KNEE_HZ * (log_hz_per_mel() * (mel - KNEE_MEL)).exp()
+    }
+}
+
+/// One Mel filter.
+struct Triangle {
+    first_bin: usize,
+    weights: Vec<f32>,
+}
+
+impl Triangle {
+    /// Of unit area between its corners, for frames of `length` samples.
+    fn new([low_hz, peak_hz, high_hz]: [f64; 3], rate_hz: f64, length: usize) -> Self {
+        let weight = |bin: usize| {
+            let hz = bin as f64 * rate_hz / length as f64;
+            let rising = (hz - low_hz) / (peak_hz - low_hz);
+            let falling = (high_hz - hz) / (high_hz - peak_hz);
+            (rising.min(falling).max(0.0) * 2.0 / (high_hz - low_hz)) as f32
+        };
+
+        let bin = |hz: f64| (hz * length as f64 / rate_hz) as usize;
+        let first_bin = bin(low_hz);
+        Self { first_bin, weights: (first_bin..=bin(high_hz)).map(weight).collect() }
+    }
+
+    fn apply(&self, frame: &[f32]) -> f32 {
+        frame[self.first_bin..]
+            .iter()
+            .zip(&self.weights)
+            .map(|(power, weight)| power * weight)
+            .sum()
+    }
+}
+
 /// Triangles of equal area on Slaney's Mel scale, from 0 Hz to half the rate.
 pub struct Mel {
-    /// Each filter's first bin, and its weights.
-    filters: Vec<(usize, Vec<f32>)>,
+    filters: Vec<Triangle>,
     bins: usize,
 }
 
 impl Mel {
+    /// `count` filters, for frames of `length` samples.
     pub fn new(rate_hz: f64, length: usize, count: usize) -> Self {
-        // Linear up to 1 kHz, which is 15 Mel, and logarithmic above.
-        let (step, nyquist) = (6.4_f64.ln() / 27.0, rate_hz / 2.0);
-        let top =
-            if nyquist < 1000.0 { nyquist * 0.015 } else { 15.0 + (nyquist / 1000.0).ln() / step };
-        let hz =
-            |mel: f64| if mel < 15.0 { mel / 0.015 } else { 1000.0 * (step * (mel - 15.0)).exp() };
-        let filter = |index: usize| {
-            let [low, peak, high] =
-                [0, 1, 2].map(|edge| hz(top * (index + edge) as f64 / (count + 1) as f64));
-            let [first, last] = [low, high].map(|hz| (hz * length as f64 / rate_hz) as usize);
-            let weight = |hz: f64| {
-                ((hz - low) / (peak - low)).min((high - hz) / (high - peak)).max(0.0) * 2.0
-                    / (high - low)
-            };
-            (
-                first,
-                (first..=last)
-                    .map(|bin| weight(bin as f64 * rate_hz / length as f64) as f32)
-                    .collect(),
-            )
-        };
-        Self { filters: (0..count).map(filter).collect(), bins: length / 2 + 1 }
+        let top_mel = hz_to_mel(rate_hz / 2.0);
+        let corner_hz = |index: usize| mel_to_hz(top_mel * index as f64 / (count + 1) as f64);
+        let filters = (0..count)
+            .map(|index| {
+                Triangle::new([index, index + 1, index + 2].map(corner_hz), rate_hz, length)
+            })
+            .collect();
+        Self { filters, bins: length / 2 + 1 }
     }
 
     /// A row per frame of [`Stft::power`].
     pub fn apply(&self, power: &[f32]) -> Vec<f32> {
-        let band = |frame: &[f32], (first, weights): &(usize, Vec<f32>)| {
-            frame[*first..].iter().zip(weights).map(|(power, weight)| power * weight).sum::<f32>()
-        };
         power
             .chunks_exact(self.bins)
-            .flat_map(|frame| self.filters.iter().map(move |filter| band(frame, filter)))
+            .flat_map(|frame| self.filters.iter().map(move |filter| filter.apply(frame)))
             .collect()
     }
 }
@@ -111,16 +140,11 @@ mod tests {
         let expected = reference("speech");
         let signal = &expected.floats("voice")[..3000];
         let power = Stft::new(400).power(signal, centres(signal.len(), 170));
-        assert_close(
-            &power.iter().map(|power| power.sqrt()).collect::<Vec<_>>(),
-            &expected.floats("stft"),
-            1e-5,
-        );
+        let magnitudes: Vec<f32> = power.iter().map(|power| power.sqrt()).collect();
+        assert_close(&magnitudes, &expected.floats("stft"), 1e-5);
+
         let logs = |values: Vec<f32>| values.into_iter().map(f32::ln).collect::<Vec<_>>();
-        assert_close(
-            &logs(Mel::new(8000.0, 400, 40).apply(&power)),
-            &logs(expected.floats("mel")),
-            1e-4,
-        );
+        let bands = Mel::new(8000.0, 400, 40).apply(&power);
+        assert_close(&logs(bands), &logs(expected.floats("mel")), 1e-4);
     }
 }

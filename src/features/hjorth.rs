@@ -1,14 +1,22 @@
 //! Hjorth's activity, mobility and complexity.
+//!
+//! With `x'` for the differences from sample to sample: activity is `var(x)`, mobility is
+//! `√(var(x') / var(x))`, and complexity is the mobility of `x'` over that of `x`.
 
 use super::Channel;
 use crate::dsp::stats::Moments;
 
+fn differences(signal: &[f32]) -> Vec<f32> {
+    signal.windows(2).map(|pair| pair[1] - pair[0]).collect()
+}
+
 pub(super) fn parameters(channel: &Channel, out: &mut Vec<f32>) {
-    let difference =
-        |signal: &[f32]| signal.windows(2).map(|pair| pair[1] - pair[0]).collect::<Vec<_>>();
-    let slope = difference(channel.samples);
-    let [signal, first, second] =
-        [channel.samples, &slope, &difference(&slope)].map(|values| Moments::of(values).variance());
-    let mobility = (first / signal).sqrt();
-    out.extend([signal, mobility, (second / first).sqrt() / mobility].map(|value| value as f32));
+    let slope = differences(channel.samples);
+    let activity = Moments::of(channel.samples).variance();
+    let slope_variance = Moments::of(&slope).variance();
+    let curvature_variance = Moments::of(&differences(&slope)).variance();
+
+    let mobility = (slope_variance / activity).sqrt();
+    let complexity = (curvature_variance / slope_variance).sqrt() / mobility;
+    out.extend([activity, mobility, complexity].map(|value| value as f32));
 }

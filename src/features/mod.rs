@@ -1,4 +1,6 @@
-//! Features of one window. A new family is a file here and a line in [`Family`] and its `parts`.
+//! Features of one window. A value that is not finite is undefined.
+//!
+//! A new family is a file here, a variant of [`Family`], and a line in its `columns` and `formula`.
 
 mod band_power;
 pub mod coupling;
@@ -16,6 +18,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::dsp::spectrum::Welch;
 use crate::recording::Modality;
+
+/// The length of Welch's segments, unless the window is shorter.
+const SEGMENT_S: f64 = 2.0;
 
 /// Frequency bands by name: from the first number up to, and without, the second, in Hz.
 pub type Bands = IndexMap<String, [f64; 2]>;
@@ -67,25 +72,20 @@ struct Channel<'a> {
     levels: Vec<Vec<u8>>,
 }
 
-/// Appends a family's values, in the order of its columns. A value that is not finite is undefined.
-type Compute = fn(&Channel, &mut Vec<f32>);
+/// Appends a family's values, in the order of its columns.
+type Formula = fn(&Channel, &mut Vec<f32>);
 
 impl Family {
-    /// Column names, where `*` stands for each band; and the formula, for an EEG family.
-    fn parts(self) -> (&'static [&'static str], Option<Compute>) {
+    /// `None` for a family that is not computed from one EEG channel at a time.
+    fn formula(self) -> Option<Formula> {
         match self {
-            Self::BandPower => (&["power_*"], Some(band_power::absolute)),
-            Self::RelativePower => (&["relative_*"], Some(band_power::relative)),
-            Self::DifferentialEntropy => (&["de_*"], Some(entropy::of_bands)),
-            Self::Hjorth => (
-                &["hjorth_activity", "hjorth_mobility", "hjorth_complexity"],
-                Some(hjorth::parameters),
-            ),
-            Self::SpectralEntropy => (&["spectral_entropy"], Some(entropy::spectral)),
-            Self::MutualInformation => (&["mi_*_*"], Some(coupling::mutual_information)),
-            Self::Correlation => (&[], Some(|_, _| {})),
-            Self::EyeMovements => (&eye_movements::NAMES, None),
-            Self::Speech => (&speech::NAMES, None),
+            Self::BandPower => Some(band_power::absolute),
+            Self::RelativePower => Some(band_power::relative),
+            Self::DifferentialEntropy => Some(entropy::of_bands),
+            Self::Hjorth => Some(hjorth::parameters),
+            Self::SpectralEntropy => Some(entropy::spectral),
+            Self::MutualInformation => Some(coupling::mutual_information),
+            Self::Correlation | Self::EyeMovements | Self::Speech => None,
         }
     }
 
@@ -97,61 +97,69 @@ impl Family {
         }
     }
 
+    /// The columns that hold one number each. Correlations are a list, and so have none.
     pub fn columns(self, bands: &Bands) -> Vec<String> {
-        let expand = |name: &&str| match name.strip_suffix('*') {
-            Some("mi_*_") => {
-                let pairs = |(at, first)| {
-                    bands.keys().skip(at + 1).map(move |second| format!("mi_{first}_{second}"))
-                };
-                bands.keys().enumerate().flat_map(pairs).collect()
-            }
-            Some(prefix) => bands.keys().map(|band| format!("{prefix}{band}")).collect(),
-            None => vec![(*name).to_owned()],
-        };
-        self.parts().0.iter().flat_map(expand).collect()
+        let per_band = |prefix: &str| bands.keys().map(|band| format!("{prefix}_{band}")).collect();
+        let fixed = |names: &[&str]| names.iter().map(|&name| name.to_owned()).collect();
+        match self {
+            Self::BandPower => per_band("power"),
+            Self::RelativePower => per_band("relative"),
+            Self::DifferentialEntropy => per_band("de"),
+            Self::Hjorth => fixed(&["hjorth_activity", "hjorth_mobility", "hjorth_complexity"]),
+            Self::SpectralEntropy => fixed(&["spectral_entropy"]),
+            Self::MutualInformation => coupling::columns(bands),
+            Self::Correlation => Vec::new(),
+            Self::EyeMovements => fixed(&eye_movements::NAMES),
+            Self::Speech => fixed(&speech::NAMES),
+        }
     }
 }
 
 /// Computes the EEG families for channels of one rate and length.
 pub struct Extractor {
-    formulas: Vec<Compute>,
+    formulas: Vec<Formula>,
     welch: Welch,
-    bands: Vec<Range<usize>>,
+    band_bins: Vec<Range<usize>>,
+    /// From the lowest band's first bin to the highest's last.
+    all_bins: Range<usize>,
     band_powers: Vec<f32>,
     envelopes: Option<coupling::Envelopes>,
 }
 
 impl Extractor {
     pub fn new(families: &[Family], bands: &Bands, rate_hz: f64, samples: usize) -> Self {
-        let segment = ((2.0 * rate_hz).round() as usize).clamp(1, samples);
+        let segment = ((SEGMENT_S * rate_hz).round() as usize).clamp(1, samples);
         let welch = Welch::new(rate_hz, segment, segment);
+
+        let band_bins: Vec<Range<usize>> =
+            bands.values().map(|&[low_hz, high_hz]| welch.bins(low_hz, high_hz)).collect();
+        let first_bin = band_bins.iter().map(|bins| bins.start).min().unwrap_or(0);
+        let end_bin = band_bins.iter().map(|bins| bins.end).max().unwrap_or(0);
+
+        let needs_envelopes = families.contains(&Family::MutualInformation);
         Self {
-            formulas: families.iter().filter_map(|family| family.parts().1).collect(),
-            bands: bands.values().map(|&[low, high]| welch.bins(low, high)).collect(),
-            band_powers: vec![0.0; bands.len()],
-            envelopes: families
-                .contains(&Family::MutualInformation)
-                .then(|| coupling::Envelopes::new(bands, rate_hz, samples)),
+            formulas: families.iter().filter_map(|family| family.formula()).collect(),
             welch,
+            band_bins,
+            all_bins: first_bin..end_bin,
+            band_powers: vec![0.0; bands.len()],
+            envelopes: needs_envelopes.then(|| coupling::Envelopes::new(bands, rate_hz, samples)),
         }
     }
 
     /// Appends one channel's values.
     pub fn extract(&mut self, samples: &[f32], out: &mut Vec<f32>) {
         let power = self.welch.power(samples);
-        for (total, bins) in self.band_powers.iter_mut().zip(&self.bands) {
+        for (total, bins) in self.band_powers.iter_mut().zip(&self.band_bins) {
             *total = if bins.is_empty() { f32::NAN } else { power[bins.clone()].iter().sum() };
         }
-        let span = self
-            .bands
-            .iter()
-            .cloned()
-            .reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
-            .unwrap_or_default();
-        let levels =
-            self.envelopes.as_mut().map(|envelopes| envelopes.levels(samples)).unwrap_or_default();
-        let channel =
-            Channel { samples, spectrum: &power[span], band_powers: &self.band_powers, levels };
+        let levels = match &mut self.envelopes {
+            Some(envelopes) => envelopes.levels(samples),
+            None => Vec::new(),
+        };
+
+        let spectrum = &power[self.all_bins.clone()];
+        let channel = Channel { samples, spectrum, band_powers: &self.band_powers, levels };
         for formula in &self.formulas {
             formula(&channel, out);
         }
