@@ -1,6 +1,14 @@
 //! Platt scaling and a decision threshold.
+//!
+//! Both are fitted on whatever they are given; the caller keeps tested people out of it.
+
+use nalgebra::{Matrix2, Vector2};
 
 use super::metrics::Scored;
+
+const NEWTON_STEPS: usize = 50;
+/// A step that does not lower the loss is tried at this many lengths, each half the last.
+const STEP_LENGTHS: i32 = 30;
 
 /// The calibrated probability is the logistic function of `slope * logit(p) + intercept`.
 #[derive(Debug, Clone, Copy)]
@@ -14,67 +22,90 @@ fn logit(probability: f64) -> f64 {
     (probability / (1.0 - probability)).ln()
 }
 
+fn class_size(items: &[Scored], class: bool) -> usize {
+    items.iter().filter(|item| item.label == class).count()
+}
+
 impl Platt {
     pub fn apply(&self, probability: f64) -> f64 {
         1.0 / (1.0 + (-self.slope * logit(probability) - self.intercept).exp())
     }
 
-    /// With Platt's softened targets, which keep a few well separated people from giving certainty. `None` without both classes.
+    /// With Platt's softened targets, which keep a few well separated people from giving
+    /// certainty. `None` without both classes.
     pub fn fit(items: &[Scored]) -> Option<Self> {
-        let [negatives, positives] = [false, true]
-            .map(|class| items.iter().filter(|item| item.label == class).count() as f64);
+        let negatives = class_size(items, false) as f64;
+        let positives = class_size(items, true) as f64;
+        if negatives == 0.0 || positives == 0.0 {
+            return None;
+        }
         let target = |item: &Scored| {
             if item.label { (positives + 1.0) / (positives + 2.0) } else { 1.0 / (negatives + 2.0) }
         };
-        let loss = |fit: &Self| {
-            items
-                .iter()
-                .map(|item| (fit.apply(item.probability), target(item)))
-                .map(|(p, t)| -t * p.ln() - (1.0 - t) * (1.0 - p).ln())
-                .sum::<f64>()
-        };
+        let targets: Vec<f64> = items.iter().map(target).collect();
+
         let mut fit = Self { slope: 0.0, intercept: ((positives + 1.0) / (negatives + 1.0)).ln() };
-        for _ in 0..50 {
-            let (mut gradient, mut hessian) =
-                (nalgebra::Vector2::zeros(), nalgebra::Matrix2::identity() * 1e-9);
-            for item in items {
-                let (x, p) = (
-                    nalgebra::Vector2::new(logit(item.probability), 1.0),
-                    fit.apply(item.probability),
-                );
-                (gradient, hessian) = (
-                    gradient + x * (p - target(item)),
-                    hessian + x * x.transpose() * p * (1.0 - p),
-                );
-            }
-            let step = hessian.try_inverse().unwrap_or_default() * gradient;
-            let mut shorter = (0..30).map(|halved| step / 2_f64.powi(halved)).map(|step| Self {
-                slope: fit.slope - step[0],
-                intercept: fit.intercept - step[1],
-            });
-            fit = shorter.find(|next| loss(next) < loss(&fit)).unwrap_or(fit);
+        for _ in 0..NEWTON_STEPS {
+            let Some(better) = fit.improved(items, &targets) else { break };
+            fit = better;
         }
-        (negatives.min(positives) > 0.0).then_some(fit)
+        Some(fit)
+    }
+
+    /// The cross-entropy, summed over the items.
+    fn loss(&self, items: &[Scored], targets: &[f64]) -> f64 {
+        let of_item = |(item, &target): (&Scored, &f64)| {
+            let calibrated = self.apply(item.probability);
+            -target * calibrated.ln() - (1.0 - target) * (1.0 - calibrated).ln()
+        };
+        items.iter().zip(targets).map(of_item).sum()
+    }
+
+    /// One step of Newton's method, halved until it lowers the loss; `None` if it never does.
+    fn improved(&self, items: &[Scored], targets: &[f64]) -> Option<Self> {
+        let mut gradient = Vector2::<f64>::zeros();
+        // The small ridge is for probabilities that are all the same.
+        let mut hessian = Matrix2::<f64>::identity() * 1e-9;
+        for (item, target) in items.iter().zip(targets) {
+            let input = Vector2::new(logit(item.probability), 1.0);
+            let calibrated = self.apply(item.probability);
+            gradient += input * (calibrated - target);
+            hessian += input * input.transpose() * calibrated * (1.0 - calibrated);
+        }
+        let whole_step = hessian.try_inverse().unwrap_or_default() * gradient;
+
+        let loss = self.loss(items, targets);
+        (0..STEP_LENGTHS)
+            .map(|halvings| whole_step / 2_f64.powi(halvings))
+            .map(|step| Self { slope: self.slope - step[0], intercept: self.intercept - step[1] })
+            .find(|next| next.loss(items, targets) < loss)
     }
 }
 
-/// The cut with the highest balanced accuracy, halfway between two probabilities. Of equals, the one nearest to one half.
+/// The cut with the highest balanced accuracy, halfway between two probabilities. Of equals, the
+/// one nearest to one half.
 pub fn threshold(items: &[Scored]) -> f64 {
     let mut sorted = items.to_vec();
     sorted.sort_by(|a, b| a.probability.total_cmp(&b.probability));
-    let [negatives, positives] =
-        [false, true].map(|class| items.iter().filter(|item| item.label == class).count() as i64);
-    let (mut gain, mut best) = (0, (0, 0.5_f64));
+    let negatives = class_size(items, false) as i64;
+    let positives = class_size(items, true) as i64;
+
+    // The gain is balanced accuracy above chance, scaled to a whole number so that ties are exact.
+    let mut gain = 0;
+    let mut best_gain = 0;
+    let mut best_cut = 0.5_f64;
     for [below, above] in sorted.array_windows() {
         gain += if below.label { -negatives } else { positives };
+
         let cut = (below.probability + above.probability) / 2.0;
-        if below.probability < above.probability
-            && (gain, (best.1 - 0.5).abs()) > (best.0, (cut - 0.5).abs())
-        {
-            best = (gain, cut);
+        let is_nearer = (cut - 0.5).abs() < (best_cut - 0.5).abs();
+        let is_better = gain > best_gain || gain == best_gain && is_nearer;
+        if below.probability < above.probability && is_better {
+            best_gain = gain;
+            best_cut = cut;
         }
     }
-    best.1
+    best_cut
 }
 
 #[cfg(test)]
@@ -86,17 +117,17 @@ mod tests {
     fn the_curve_and_the_cut_are_scikit_learns() {
         let expected = reference("metrics");
         let pairs = expected.floats("labels").into_iter().zip(expected.floats("probabilities"));
-        let items = Vec::from_iter(pairs.map(|(label, probability)| Scored {
-            person: 0,
-            label: label > 0.0,
-            probability: probability.into(),
-        }));
+        let items: Vec<Scored> = pairs
+            .map(|(label, probability)| Scored {
+                person: 0,
+                label: label > 0.0,
+                probability: probability.into(),
+            })
+            .collect();
+
         let fit = Platt::fit(&items).unwrap();
-        assert_close(
-            &[fit.slope, fit.intercept, threshold(&items)].map(|value| value as f32),
-            &expected.floats("platt"),
-            1e-4,
-        );
+        let found = [fit.slope, fit.intercept, threshold(&items)].map(|value| value as f32);
+        assert_close(&found, &expected.floats("platt"), 1e-4);
         assert!(Platt::fit(&items[..1]).is_none());
     }
 }

@@ -1,4 +1,6 @@
-//! Classification metrics as scikit-learn defines them, with intervals from a bootstrap over people.
+//! Classification metrics as scikit-learn defines them, with intervals from a bootstrap.
+//!
+//! The bootstrap draws people, so more windows of the same people do not narrow an interval.
 
 use std::collections::BTreeSet;
 
@@ -47,6 +49,7 @@ impl Estimate {
     }
 }
 
+/// The highest probability first.
 fn ranked(items: &[Scored]) -> Vec<Scored> {
     let mut items = items.to_vec();
     items.sort_by(|a, b| b.probability.total_cmp(&a.probability));
@@ -55,25 +58,41 @@ fn ranked(items: &[Scored]) -> Vec<Scored> {
 
 /// The values of [`NAMES`] when each person counts `weight(person)` times.
 fn weighted(ranked: &[Scored], weight: impl Fn(usize) -> f64) -> [f64; NAMES.len()] {
-    let (mut positives, mut negatives, mut ordered_pairs, mut precision_sum) = (0.0, 0.0, 0.0, 0.0);
-    let (mut hits, mut false_alarms, mut squares) = (0.0, 0.0, 0.0);
+    // The threshold moves down through the ranking. These two count who is above it.
+    let mut positives = 0.0;
+    let mut negatives = 0.0;
+    // The same two, as they stood at `THRESHOLD`.
+    let mut hits = 0.0;
+    let mut false_alarms = 0.0;
+    // Pairs of a positive and a negative in the right order; a tie counts as half.
+    let mut ordered_pairs = 0.0;
+    let mut precision_sum = 0.0;
+    let mut squared_error = 0.0;
+
     for tied in ranked.chunk_by(|a, b| a.probability == b.probability) {
+        let probability = tied[0].probability;
         let mut counts = [0.0; 2];
         for item in tied {
             counts[usize::from(item.label)] += weight(item.person);
         }
-        squares += counts[0] * tied[0].probability.powi(2)
-            + counts[1] * (1.0 - tied[0].probability).powi(2);
-        ordered_pairs += counts[0] * (positives + counts[1] / 2.0);
-        (negatives, positives) = (negatives + counts[0], positives + counts[1]);
-        if counts[1] > 0.0 {
-            precision_sum += counts[1] * positives / (positives + negatives);
+        let [tied_negatives, tied_positives] = counts;
+
+        squared_error +=
+            tied_negatives * probability.powi(2) + tied_positives * (1.0 - probability).powi(2);
+        ordered_pairs += tied_negatives * (positives + tied_positives / 2.0);
+        negatives += tied_negatives;
+        positives += tied_positives;
+        if tied_positives > 0.0 {
+            precision_sum += tied_positives * positives / (positives + negatives);
         }
-        if tied[0].probability >= THRESHOLD {
-            (hits, false_alarms) = (positives, negatives);
+        if probability >= THRESHOLD {
+            hits = positives;
+            false_alarms = negatives;
         }
     }
-    let (recall, specificity) = (hits / positives, 1.0 - false_alarms / negatives);
+
+    let recall = hits / positives;
+    let specificity = 1.0 - false_alarms / negatives;
     [
         (recall + specificity) / 2.0,
         ordered_pairs / (positives * negatives),
@@ -83,7 +102,7 @@ fn weighted(ranked: &[Scored], weight: impl Fn(usize) -> f64) -> [f64; NAMES.len
         recall,
         specificity,
         2.0 * hits / (hits + false_alarms + positives),
-        squares / (positives + negatives),
+        squared_error / (positives + negatives),
     ]
 }
 
@@ -101,7 +120,8 @@ pub fn balanced_log_loss(items: &[Scored]) -> f64 {
     let of_class = |class: bool| {
         let own = items.iter().filter(|item| item.label == class);
         let loss = |item: &Scored| {
-            -(if class { item.probability } else { 1.0 - item.probability }).max(1e-7).ln()
+            let of_label = if class { item.probability } else { 1.0 - item.probability };
+            -of_label.max(1e-7).ln()
         };
         own.clone().map(loss).sum::<f64>() / own.count() as f64
     };
@@ -117,29 +137,32 @@ pub fn estimates(items: &[Scored], seed: u64) -> [Estimate; NAMES.len()] {
             items.iter().filter(|item| item.label == class).map(|item| item.person).collect();
         people.into_iter().collect::<Vec<_>>()
     });
+    let person_count = classes.iter().flatten().max().map_or(0, |last| last + 1);
+
     let resample = |index: usize| {
         let mut random = random(&(seed, "bootstrap", index));
-        let mut counts = vec![0.0; classes.iter().flatten().max().map_or(0, |last| last + 1)];
+        let mut times_drawn = vec![0.0; person_count];
         for people in &classes {
-            (0..people.len())
-                .filter_map(|_| people.choose(&mut random))
-                .for_each(|&person| counts[person] += 1.0);
+            for _ in 0..people.len() {
+                let &person = people.choose(&mut random).expect("the class has people");
+                times_drawn[person] += 1.0;
+            }
         }
-        weighted(&ranked, |person| counts[person])
+        weighted(&ranked, |person| times_drawn[person])
     };
     let resamples: Vec<[f64; NAMES.len()]> = (0..RESAMPLES).into_par_iter().map(resample).collect();
+
     let values = weighted(&ranked, |_| 1.0);
     std::array::from_fn(|metric| {
-        let [low, high] = [0.025, 0.975]
-            .map(|share| quantile(resamples.iter().map(|values| values[metric]), share));
-        Estimate { value: values[metric], low, high }
+        let percentile = |share| quantile(resamples.iter().map(|values| values[metric]), share);
+        Estimate { value: values[metric], low: percentile(0.025), high: percentile(0.975) }
     })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{noise, reference};
+    use crate::testing::{assert_within, noise, reference};
 
     #[test]
     fn values_are_scikit_learns() {
@@ -152,12 +175,9 @@ mod tests {
                 probability: probability.into(),
             })
             .collect();
-        for (name, value) in NAMES.iter().zip(values(&items)) {
-            assert!(
-                (value - f64::from(expected.floats(name)[0])).abs() < 1e-6,
-                "{name} is {value}"
-            );
-        }
+
+        let expected = NAMES.map(|name| f64::from(expected.floats(name)[0]));
+        assert_within(&values(&items), &expected, 1e-6);
     }
 
     #[test]
@@ -168,8 +188,11 @@ mod tests {
             probability: f64::from(value + 1.0) / 2.0,
         };
         let once: Vec<Scored> = noise(30, 0).into_iter().enumerate().map(item).collect();
-        let (few, many) = (estimates(&once, 0)[1], estimates(&once.repeat(50), 0)[1]);
-        assert!(few.low < few.value && few.value < few.high && few.high - few.low > 0.3);
-        assert!((few.low - many.low).abs() < 1e-9 && (few.high - many.high).abs() < 1e-9);
+        let few = estimates(&once, 0)[1];
+        let many = estimates(&once.repeat(50), 0)[1];
+
+        assert!(few.low < few.value && few.value < few.high);
+        assert!(few.high - few.low > 0.3);
+        assert_within(&[many.low, many.high], &[few.low, few.high], 1e-9);
     }
 }

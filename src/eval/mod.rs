@@ -1,4 +1,6 @@
-//! Splits by person, and metrics with intervals.
+//! Splits by person, metrics with intervals, and tests, on plain numbers.
+//!
+//! Whatever is drawn at random comes from a seed, and is the same on any number of threads.
 
 pub mod calibration;
 pub mod confounds;

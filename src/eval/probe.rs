@@ -1,41 +1,52 @@
 //! How well a linear probe tells people apart by a network's features.
+//!
+//! The probe is never tested on rows that it was fitted on.
 
 use nalgebra::{DMatrix, DVector};
 
 /// The share of the within-person covariance that is replaced by its mean variance.
 const SHRINKAGE: f64 = 0.01;
+/// A person with fewer rows is left out.
+const MIN_ROWS: usize = 4;
 
-/// The accuracy on the later half of each person's rows of a linear discriminant fitted on the earlier half.
+/// The accuracy on the later half of each person's rows of a linear discriminant fitted on the
+/// earlier half. `None` if the rows do not vary within people.
 pub fn accuracy(people: &[Vec<f32>], width: usize) -> Option<f64> {
+    // Each row of features becomes a column.
     let people: Vec<DMatrix<f64>> = people
         .iter()
-        .filter(|rows| rows.len() >= 4 * width)
+        .filter(|rows| rows.len() >= MIN_ROWS * width)
         .map(|rows| DMatrix::from_column_slice(width, rows.len() / width, rows).cast())
         .collect();
-    let (mut scatter, mut means) =
-        (DMatrix::<f64>::zeros(width, width), Vec::<DVector<f64>>::new());
-    for rows in &people {
-        let mut earlier = rows.columns(0, rows.ncols() / 2).into_owned();
+
+    let mut scatter = DMatrix::<f64>::zeros(width, width);
+    let mut means = Vec::<DVector<f64>>::new();
+    for features in &people {
+        let mut earlier = features.columns(0, features.ncols() / 2).into_owned();
         let mean = earlier.column_mean();
-        earlier.column_iter_mut().for_each(|mut row| row -= &mean);
+        for mut column in earlier.column_iter_mut() {
+            column -= &mean;
+        }
         scatter += &earlier * earlier.transpose();
         means.push(mean);
     }
+
+    // Once the scatter within people is white, the discriminant picks the nearest mean.
     let ridge = DMatrix::identity(width, width) * (SHRINKAGE * scatter.trace() / width as f64);
     let whiten = (scatter * (1.0 - SHRINKAGE) + ridge).cholesky()?.l().try_inverse()?;
     let means: Vec<DVector<f64>> = means.iter().map(|mean| &whiten * mean).collect();
-    let (mut right, mut tried) = (0, 0);
-    for (person, rows) in people.iter().enumerate() {
-        for row in (&whiten * rows).column_iter().skip(rows.ncols() / 2) {
-            let distances: Vec<f64> = means.iter().map(|mean| row.metric_distance(mean)).collect();
-            right += usize::from(
-                (0..means.len()).min_by(|&a, &b| distances[a].total_cmp(&distances[b]))
-                    == Some(person),
-            );
+
+    let mut right = 0;
+    let mut tried = 0;
+    for (person, features) in people.iter().enumerate() {
+        for column in (&whiten * features).column_iter().skip(features.ncols() / 2) {
+            let distances = means.iter().map(|mean| column.metric_distance(mean));
+            let (nearest, _) = distances.enumerate().min_by(|a, b| a.1.total_cmp(&b.1))?;
+            right += u32::from(nearest == person);
             tried += 1;
         }
     }
-    Some(right as f64 / f64::from(tried))
+    Some(f64::from(right) / f64::from(tried))
 }
 
 #[cfg(test)]

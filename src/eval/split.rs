@@ -1,4 +1,6 @@
 //! Who trains, validates and tests. Only people can be split: nothing here knows of windows.
+//!
+//! Every fold trains on both classes, and the same people and seed give the same folds.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,6 +11,9 @@ use serde::{Deserialize, Serialize};
 use crate::base::error::suggest;
 use crate::base::hash::random;
 use crate::base::settings::{Check, require};
+
+const DEFAULT_FOLDS: usize = 5;
+const DEFAULT_VALIDATION: f64 = 0.2;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -49,6 +54,7 @@ pub struct Split {
     pub validate: Vec<String>,
 }
 
+/// How many of `count` people a share is: at least one, unless it is zero.
 fn share_of(share: f64, count: usize) -> usize {
     if share > 0.0 { ((share * count as f64).round() as usize).max(1).min(count) } else { 0 }
 }
@@ -71,6 +77,7 @@ impl Split {
             "validate",
             "needs `test`, and excludes `validation`",
         )?;
+
         require(
             self.folds.is_none_or(|folds| folds >= 2),
             "folds",
@@ -81,6 +88,7 @@ impl Split {
             "validation",
             "the share must be from 0 to 0.5",
         )?;
+
         let valid = |[train, validation, test]: [f64; 3]| {
             train > 0.0
                 && validation >= 0.0
@@ -101,118 +109,160 @@ impl Split {
         groups: &BTreeMap<String, String>,
         seed: u64,
     ) -> Result<Vec<Fold>, String> {
-        let (values, [test, validate]) = (
-            BTreeSet::from_iter(groups.values()),
-            [&self.test, &self.validate]
-                .map(|own| Vec::from_iter(own.iter().map(|value| value.trim().to_lowercase()))),
-        );
+        let values: BTreeSet<&String> = groups.values().collect();
+        let test = normalised(&self.test);
+        let validate = normalised(&self.validate);
+
         if let Some(absent) = test.iter().chain(&validate).find(|value| !values.contains(value)) {
-            return Err(format!(
-                "`split` names `{absent}`, which no labelled person has{}",
-                suggest(absent, values)
-            ));
-        } else if values.len() < 2 {
+            let hint = suggest(absent, values);
+            return Err(format!("`split` names `{absent}`, which no labelled person has{hint}"));
+        }
+        if values.len() < 2 {
             return Err(format!(
                 "`split.by` needs two values among the labelled people, and finds {}",
                 values.len()
             ));
         }
+
         let fold = |tested: &[String]| {
-            let role = |group: &String| {
-                [(tested, Role::Test), (&validate, Role::Validation)]
-                    .into_iter()
-                    .find(|(own, _)| own.contains(group))
-                    .map_or(Role::Train, |(_, role)| role)
-            };
-            let mut roles =
-                Fold::from_iter(groups.iter().map(|(person, group)| (person.clone(), role(group))));
-            for class in [false, true] {
-                let mut rest = Vec::from_iter(
-                    roles
-                        .iter_mut()
-                        .filter(|(person, role)| **role == Role::Train && labels[*person] == class)
-                        .map(|(_, role)| role),
-                );
-                let most = rest.len().checked_sub(1).ok_or_else(|| {
-                    format!(
-                        "without `{}`, only one class is left to train on",
-                        tested.join("` and `")
-                    )
-                })?;
-                rest.shuffle(&mut random(&(seed, "validation", tested, class)));
-                let validating = if validate.is_empty() {
-                    share_of(self.validation.unwrap_or(0.2), rest.len()).min(most)
-                } else {
-                    0
-                };
-                rest.into_iter().take(validating).for_each(|role| *role = Role::Validation);
-            }
+            let mut roles = roles_by_group(groups, tested, &validate);
+            let share = if validate.is_empty() { self.validation_share() } else { 0.0 };
+            draw_validation(&mut roles, labels, share, tested, seed)?;
             Ok(roles)
         };
         if test.is_empty() {
             values.into_iter().map(|value| fold(std::slice::from_ref(value))).collect()
         } else {
-            fold(&test).map(|only| vec![only])
+            Ok(vec![fold(&test)?])
         }
     }
 
     /// The folds, or why these people cannot be split.
     pub fn assign(&self, labels: &BTreeMap<String, bool>, seed: u64) -> Result<Vec<Fold>, String> {
-        let classes = [false, true].map(|class| {
-            let mut people: Vec<&String> = labels
-                .iter()
-                .filter(|(_, label)| **label == class)
-                .map(|(person, _)| person)
-                .collect();
-            people.shuffle(&mut random(&(seed, "split", class)));
-            people
-        });
-        let [negative, positive] = [classes[0].len(), classes[1].len()];
-        let folds = if self.holdout.is_some() { 1 } else { self.folds.unwrap_or(5) };
-        let counts = format!("{positive} positive and {negative} negative people");
-        if labels.is_empty() {
-            return Err("nobody with a usable recording has a label; check `labels`".to_owned());
-        } else if negative.min(positive) == 0 {
-            return Err(format!("the cohort has only one class ({counts}); check `labels`"));
-        } else if labels.len() < folds {
-            return Err(format!(
-                "the cohort has fewer people ({}) than folds ({folds}); lower `split.folds`",
-                labels.len()
-            ));
-        } else if negative.min(positive) < 2 {
-            return Err(format!(
-                "each class needs a person to train on and another to test, and there are {counts}"
-            ));
-        }
+        let negatives = shuffled_class(labels, false, seed);
+        let positives = shuffled_class(labels, true, seed);
+        check_enough(negatives.len(), positives.len(), self.fold_count())?;
+
+        // The deal goes on from one class to the next, so that folds differ in size by one at most.
         let fold = |index: usize| {
-            let mut roles = Fold::new();
-            // The deal goes on from one class to the next, so that folds differ in size by one at most.
-            for (people, dealt) in classes.iter().zip([0, negative]) {
-                let is_test = |position: usize| match self.holdout {
-                    Some([.., test]) => {
-                        position < share_of(test, people.len()).min(people.len() - 1)
-                    }
-                    None => (dealt + position) % folds == index,
-                };
-                let (test, mut rest): (Vec<usize>, Vec<usize>) =
-                    (0..people.len()).partition(|&position| is_test(position));
-                rest.shuffle(&mut random(&(seed, "validation", index, dealt)));
-                let validating = match self.holdout {
-                    Some([_, validation, _]) => share_of(validation, people.len()),
-                    None => share_of(self.validation.unwrap_or(0.2), rest.len()),
-                };
-                let (validation, train) = rest.split_at(validating.min(rest.len() - 1));
-                for (positions, role) in
-                    [(&test[..], Role::Test), (validation, Role::Validation), (train, Role::Train)]
-                {
-                    roles
-                        .extend(positions.iter().map(|&position| (people[position].clone(), role)));
-                }
-            }
+            let mut roles = self.deal(&negatives, 0, index, seed);
+            roles.extend(self.deal(&positives, negatives.len(), index, seed));
             roles
         };
-        Ok((0..folds).map(fold).collect())
+        Ok((0..self.fold_count()).map(fold).collect())
     }
+
+    fn fold_count(&self) -> usize {
+        if self.holdout.is_some() { 1 } else { self.folds.unwrap_or(DEFAULT_FOLDS) }
+    }
+
+    fn validation_share(&self) -> f64 {
+        self.validation.unwrap_or(DEFAULT_VALIDATION)
+    }
+
+    /// The roles in one fold of the people of one class, who come after `dealt` others. At least
+    /// one of them trains.
+    fn deal(&self, people: &[&String], dealt: usize, fold: usize, seed: u64) -> Fold {
+        let is_tested = |position: &usize| match self.holdout {
+            Some([_, _, test]) => *position < share_of(test, people.len()).min(people.len() - 1),
+            None => (dealt + position) % self.fold_count() == fold,
+        };
+        let (test, mut rest): (Vec<usize>, Vec<usize>) = (0..people.len()).partition(is_tested);
+
+        rest.shuffle(&mut random(&(seed, "validation", fold, dealt)));
+        let validating = match self.holdout {
+            Some([_, validation, _]) => share_of(validation, people.len()),
+            None => share_of(self.validation_share(), rest.len()),
+        };
+        let (validation, train) = rest.split_at(validating.min(rest.len() - 1));
+
+        let mut roles = Fold::new();
+        for (positions, role) in
+            [(&test[..], Role::Test), (validation, Role::Validation), (train, Role::Train)]
+        {
+            roles.extend(positions.iter().map(|&position| (people[position].clone(), role)));
+        }
+        roles
+    }
+}
+
+/// Values from the pipeline file, written as groups are.
+fn normalised(values: &[String]) -> Vec<String> {
+    values.iter().map(|value| value.trim().to_lowercase()).collect()
+}
+
+/// Everyone trains whose group is not named.
+fn roles_by_group(groups: &BTreeMap<String, String>, test: &[String], validate: &[String]) -> Fold {
+    let role = |group: &String| {
+        if test.contains(group) {
+            Role::Test
+        } else if validate.contains(group) {
+            Role::Validation
+        } else {
+            Role::Train
+        }
+    };
+    groups.iter().map(|(person, group)| (person.clone(), role(group))).collect()
+}
+
+/// Moves a share of each class from training to validation, but never its last person. It fails if
+/// leaving out the groups `tested` has left a class with nobody to train on.
+fn draw_validation(
+    roles: &mut Fold,
+    labels: &BTreeMap<String, bool>,
+    share: f64,
+    tested: &[String],
+    seed: u64,
+) -> Result<(), String> {
+    for class in [false, true] {
+        let mut training: Vec<&mut Role> = roles
+            .iter_mut()
+            .filter(|(person, role)| **role == Role::Train && labels[*person] == class)
+            .map(|(_, role)| role)
+            .collect();
+        if training.is_empty() {
+            let tested = tested.join("` and `");
+            return Err(format!("without `{tested}`, only one class is left to train on"));
+        }
+
+        training.shuffle(&mut random(&(seed, "validation", tested, class)));
+        let validating = share_of(share, training.len()).min(training.len() - 1);
+        for role in training.into_iter().take(validating) {
+            *role = Role::Validation;
+        }
+    }
+    Ok(())
+}
+
+fn shuffled_class(labels: &BTreeMap<String, bool>, class: bool, seed: u64) -> Vec<&String> {
+    let mut people: Vec<&String> =
+        labels.iter().filter(|(_, label)| **label == class).map(|(person, _)| person).collect();
+    people.shuffle(&mut random(&(seed, "split", class)));
+    people
+}
+
+fn check_enough(negatives: usize, positives: usize, folds: usize) -> Result<(), String> {
+    let people = negatives + positives;
+    let smaller_class = negatives.min(positives);
+    let counts = format!("{positives} positive and {negatives} negative people");
+
+    if people == 0 {
+        return Err("nobody with a usable recording has a label; check `labels`".to_owned());
+    }
+    if smaller_class == 0 {
+        return Err(format!("the cohort has only one class ({counts}); check `labels`"));
+    }
+    if people < folds {
+        return Err(format!(
+            "the cohort has fewer people ({people}) than folds ({folds}); lower `split.folds`"
+        ));
+    }
+    if smaller_class < 2 {
+        return Err(format!(
+            "each class needs a person to train on and another to test, and there are {counts}"
+        ));
+    }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -230,16 +280,26 @@ mod tests {
         #![proptest_config(quick())]
 
         #[test]
-        fn everyone_is_tested_once_and_every_fold_trains_on_both_classes(positive in 2usize..40, negative in 5usize..40, folds in 2usize..8, seed in 0u64..9) {
+        fn everyone_is_tested_once_and_every_fold_trains_on_both_classes(
+            positive in 2usize..40,
+            negative in 5usize..40,
+            folds in 2usize..8,
+            seed in 0u64..9,
+        ) {
             let labels = people(positive, negative);
-            let split = Split { folds: Some(folds), ..Split::default() }.assign(&labels, seed).unwrap();
+            let settings = Split { folds: Some(folds), ..Split::default() };
+            let split = settings.assign(&labels, seed).unwrap();
+
             for person in labels.keys() {
                 prop_assert_eq!(split.iter().filter(|fold| fold[person] == Role::Test).count(), 1);
             }
             for fold in &split {
                 for (class, size) in [(true, positive), (false, negative)] {
-                    let count = |role| fold.iter().filter(|(person, other)| labels[*person] == class && **other == role).count();
-                    prop_assert!(count(Role::Train) > 0 && (size / folds..=size.div_ceil(folds)).contains(&count(Role::Test)));
+                    let of_class = || fold.iter().filter(|(person, _)| labels[*person] == class);
+                    let count = |role| of_class().filter(|(_, other)| **other == role).count();
+                    prop_assert!(count(Role::Train) > 0);
+                    let fair = size / folds..=size.div_ceil(folds);
+                    prop_assert!(fair.contains(&count(Role::Test)));
                 }
             }
         }
@@ -247,13 +307,11 @@ mod tests {
 
     #[test]
     fn a_holdout_has_its_shares() {
-        let folds = Split { holdout: Some([0.8, 0.1, 0.1]), ..Split::default() }
-            .assign(&people(40, 60), 0)
-            .unwrap();
+        let settings = Split { holdout: Some([0.8, 0.1, 0.1]), ..Split::default() };
+        let folds = settings.assign(&people(40, 60), 0).unwrap();
+        assert_eq!(folds.len(), 1);
+
         let count = |role| folds[0].values().filter(|other| **other == role).count();
-        assert_eq!(
-            (folds.len(), count(Role::Train), count(Role::Validation), count(Role::Test)),
-            (1, 80, 10, 10)
-        );
+        assert_eq!([Role::Train, Role::Validation, Role::Test].map(count), [80, 10, 10]);
     }
 }
