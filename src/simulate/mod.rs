@@ -1,4 +1,7 @@
 //! A simulated cohort, written as the files that a lab would have.
+//!
+//! Each person and each device has a random stream of its own, so the files do not depend on the
+//! number of threads. Within a stream, the order of the draws decides what a seed gives.
 
 mod behaviour;
 mod eeg;
@@ -18,6 +21,9 @@ use crate::base::progress::Progress;
 
 /// Says what was planted, and marks a folder as one that may be overwritten.
 const TRUTH: &str = "simulated_clocks.tsv";
+const SHEET: &str = "participants.tsv";
+const PIPELINE: &str = "pipeline.yaml";
+const FOLDERS: [&str; 3] = ["eeg", "eye", "speech"];
 
 #[derive(Debug, Clone, clap::Args)]
 pub struct Cohort {
@@ -56,87 +62,116 @@ impl Cohort {
             ("--offset-ms", self.offset_ms.unwrap_or(0.0), 0.0..=60_000.0),
             ("--drift-ppm", self.drift_ppm.unwrap_or(0.0), -1000.0..=1000.0),
         ];
-        let wrong = limits.into_iter().find(|(_, value, range)| !range.contains(value));
-        wrong.map_or(Ok(()), |(flag, _, range)| {
-            Err(Error::usage(format!("{flag} must be from {} to {}", range.start(), range.end())))
-        })
+        for (flag, value, range) in limits {
+            if !range.contains(&value) {
+                let (least, most) = range.into_inner();
+                return Err(Error::usage(format!("{flag} must be from {least} to {most}")));
+            }
+        }
+        Ok(())
     }
 
-    /// Writes `eeg/`, `eye/`, `speech/`, `participants.tsv` and a `pipeline.yaml` that runs on them.
+    /// Writes `eeg/`, `eye/`, `speech/`, `participants.tsv`, and a `pipeline.yaml` that runs on
+    /// them.
     pub fn write(&self, folder: &Path) -> Result<()> {
         self.check()?;
-        let write = |name: &str, content: &[u8]| {
-            std::fs::write(folder.join(name), content).within(folder.join(name).display())
-        };
         prepare(folder).within(folder.display())?;
+        let write = |name: &str, content: &[u8]| {
+            let path = folder.join(name);
+            std::fs::write(&path, content).within(path.display())
+        };
+
+        // The truth comes first, so that a simulation that is cut short can be overwritten.
         let people: Vec<Person> =
             (0..self.subjects).map(|index| Person::draw(self, index)).collect();
-        let (mut sheet, mut truth) = (
-            "participant_id\tgroup\tage\tsex\tsite\n".to_owned(),
-            "participant_id\toffset_s\tdrift_ppm\n".to_owned(),
-        );
-        for person in &people {
-            let _ = writeln!(
-                sheet,
-                "{}\t{}\t{}\t{}\t{}",
-                person.id, person.group, person.age, person.sex, person.site
-            );
-            let _ = writeln!(truth, "{}\t{}\t{}", person.id, person.offset_s, person.drift * 1e6);
-        }
-        write(TRUTH, truth.as_bytes())?;
-        write("participants.tsv", sheet.as_bytes())?;
-        // JSON text is YAML text too, whatever the folder's name.
-        let data = serde_json::to_string(
-            &std::path::absolute(folder)?.to_string_lossy().replace("${", "$${"),
-        )?;
-        write(
-            "pipeline.yaml",
-            include_str!("pipeline.yaml").replace("DATA_FOLDER", &data).as_bytes(),
-        )?;
+        write(TRUTH, truth(&people).as_bytes())?;
+        write(SHEET, sheet(&people).as_bytes())?;
+        write(PIPELINE, pipeline(folder)?.as_bytes())?;
+
+        let seconds = (60.0 * self.minutes).round() as usize;
         let progress = Progress::new("simulating", people.len());
         people.par_iter().try_for_each(|person| {
-            let session = Session::draw(person, (60.0 * self.minutes).round() as usize);
-            write(&format!("eeg/{}_eeg.edf", person.id), &eeg::record(person, &session))?;
-            write(
-                &format!("eye/{}_eye.tsv", person.id),
-                tobii::export(person, &session).as_bytes(),
-            )?;
-            let (sound, words) = speech::record(person, &session);
-            write(&format!("speech/{}_speech.wav", person.id), &sound)?;
-            write(&format!("speech/{}_speech.vtt", person.id), words.as_bytes())?;
+            let session = Session::draw(person, seconds);
+            let [eeg_file, eye_file, sound_file, transcript_file] = file_names(&person.id);
+            write(&eeg_file, &eeg::record(person, &session))?;
+            write(&eye_file, tobii::export(person, &session).as_bytes())?;
+
+            let (sound, transcript) = speech::record(person, &session);
+            write(&sound_file, &sound)?;
+            write(&transcript_file, transcript.as_bytes())?;
+
             progress.advance(1);
             Ok(())
         })
     }
 }
 
+/// One person's EEG, gaze, sound and transcript.
+fn file_names(id: &str) -> [String; 4] {
+    [
+        format!("eeg/{id}_eeg.edf"),
+        format!("eye/{id}_eye.tsv"),
+        format!("speech/{id}_speech.wav"),
+        format!("speech/{id}_speech.vtt"),
+    ]
+}
+
+fn truth(people: &[Person]) -> String {
+    let mut text = "participant_id\toffset_s\tdrift_ppm\n".to_owned();
+    for Person { id, offset_s, drift, .. } in people {
+        let _ = writeln!(text, "{id}\t{offset_s}\t{}", drift * 1e6);
+    }
+    text
+}
+
+fn sheet(people: &[Person]) -> String {
+    let mut text = "participant_id\tgroup\tage\tsex\tsite\n".to_owned();
+    for Person { id, group, age, sex, site, .. } in people {
+        let _ = writeln!(text, "{id}\t{group}\t{age}\t{sex}\t{site}");
+    }
+    text
+}
+
+/// The text of a pipeline that reads from `folder`.
+fn pipeline(folder: &Path) -> Result<String> {
+    // A `${` in the folder's name must not pass for a variable.
+    let path = std::path::absolute(folder)?.to_string_lossy().replace("${", "$${");
+    // JSON text is YAML text too, whatever the folder's name.
+    let quoted = serde_json::to_string(&path)?;
+    Ok(include_str!("pipeline.yaml").replace("DATA_FOLDER", &quoted))
+}
+
 /// Makes the folders, and removes the recordings of an earlier simulation.
 fn prepare(folder: &Path) -> Result<()> {
-    let earlier = std::fs::read_to_string(folder.join(TRUTH));
-    let in_the_way = ["eeg", "eye", "speech", "participants.tsv", "pipeline.yaml"]
-        .into_iter()
-        .find(|name| folder.join(name).exists());
-    if let Some(name) = in_the_way.filter(|_| earlier.is_err()) {
-        return Err(Error::failed(format!(
-            "it has a `{name}` that `simulate` did not write; choose another folder"
-        )));
+    match std::fs::read_to_string(folder.join(TRUTH)) {
+        Ok(earlier) => remove_recordings(folder, &earlier),
+        Err(_) => refuse_foreign_files(folder)?,
     }
-    for id in earlier
-        .iter()
-        .flat_map(|truth| truth.lines())
-        .filter_map(|line| line.split('\t').next())
-        .filter(|id| !id.contains('/'))
-    {
-        for name in [
-            format!("eeg/{id}_eeg.edf"),
-            format!("eye/{id}_eye.tsv"),
-            format!("speech/{id}_speech.wav"),
-            format!("speech/{id}_speech.vtt"),
-        ] {
+
+    for name in FOLDERS {
+        std::fs::create_dir_all(folder.join(name))?;
+    }
+    Ok(())
+}
+
+/// Removes the files of the people in `truth`, as far as they are there.
+fn remove_recordings(folder: &Path, truth: &str) {
+    let ids = truth.lines().filter_map(|line| line.split('\t').next());
+    // An id with a slash could lead out of the folder.
+    for id in ids.filter(|id| !id.contains('/')) {
+        for name in file_names(id) {
             let _ = std::fs::remove_file(folder.join(name));
         }
     }
-    Ok(["eeg", "eye", "speech"]
-        .into_iter()
-        .try_for_each(|name| std::fs::create_dir_all(folder.join(name)))?)
+}
+
+fn refuse_foreign_files(folder: &Path) -> Result<()> {
+    for name in FOLDERS.into_iter().chain([SHEET, PIPELINE]) {
+        if folder.join(name).exists() {
+            return Err(Error::failed(format!(
+                "it has a `{name}` that `simulate` did not write; choose another folder"
+            )));
+        }
+    }
+    Ok(())
 }

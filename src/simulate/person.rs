@@ -50,60 +50,65 @@ pub fn normal(random: &mut Random) -> f64 {
     random.sample(StandardNormal)
 }
 
+/// A log-normal trait, moved by some standard deviations. `sd` is that of its logarithm.
+pub fn log_normal(random: &mut Random, typical: f64, sd: f64, moved: f64) -> f64 {
+    typical * (sd * (normal(random) + moved)).exp()
+}
+
 impl Person {
     pub fn draw(cohort: &Cohort, index: u32) -> Self {
         let key = (cohort.seed, index);
-        let (random, other) = (&mut random(&(key, "person")), &mut random(&(key, "confound")));
-        let is_tied = |column: &str| cohort.confound.as_deref() == Some(column);
         let labelled = cohort.subjects - (f64::from(cohort.subjects) * cohort.unlabelled) as u32;
         let depressed = index % 2 == 1;
         let shift = if depressed { cohort.effect } else { 0.0 };
-        // A log-normal trait, moved by some standard deviations.
-        let mut around =
-            |typical: f64, sd: f64, moved: f64| typical * (sd * (normal(random) + moved)).exp();
+        let group = match (index < labelled, depressed) {
+            (false, _) => "undiagnosed",
+            (true, false) => "control",
+            (true, true) => "depressed",
+        };
+
+        let confound = cohort.confound.as_deref();
+        let ages = match confound {
+            Some("age") if depressed => 36..65,
+            Some("age") => 18..44,
+            _ => 18..65,
+        };
+        let chance_of_site_a = match confound {
+            Some("site") if depressed => 0.85,
+            Some("site") => 0.15,
+            _ => 0.5,
+        };
+        let is_at_site_a = random(&(key, "confound")).random_bool(chance_of_site_a);
+
+        // The fields are drawn in the order in which they are written here.
+        let random = &mut random(&(key, "person"));
         Self {
-            slope: around(1.3, 0.12, 0.0),
-            background_uv: around(10.0, 0.2, 0.0),
-            alpha_hz: around(10.0, 0.08, 0.0),
-            alpha_uv: around(14.0, 0.3, 0.0),
-            theta_uv: around(5.0, 0.3, 1.5 * shift),
-            beta_uv: around(3.0, 0.3, 0.0),
-            asymmetry: around(1.0, 0.3, shift).ln(),
-            mains_uv: around(4.0, 0.6, 0.0),
-            blink_uv: around(110.0, 0.25, 0.0),
-            gains: std::array::from_fn(|_| around(1.0, 0.1, 0.0)),
-            pupil_mm: around(3.6, 0.14, 0.0),
-            reactivity_mm: around(0.22, 0.25, -shift),
-            saccade_deg: around(6.0, 0.2, -1.5 * shift),
-            fixation_s: around(0.38, 0.18, 0.0),
-            blink_interval_s: around(3.5, 0.3, 0.0),
             id: format!("sub-{:03}", index + 1),
             key,
+            group,
+            site: if is_at_site_a { 'A' } else { 'B' },
             shift,
-            group: if index >= labelled {
-                "undiagnosed"
-            } else {
-                ["control", "depressed"][usize::from(depressed)]
-            },
-            age: random.random_range(if !is_tied("age") {
-                18..65
-            } else if depressed {
-                36..65
-            } else {
-                18..44
-            }),
-            site: if other.random_bool(if !is_tied("site") {
-                0.5
-            } else if depressed {
-                0.85
-            } else {
-                0.15
-            }) {
-                'A'
-            } else {
-                'B'
-            },
+
+            slope: log_normal(random, 1.3, 0.12, 0.0),
+            background_uv: log_normal(random, 10.0, 0.2, 0.0),
+            alpha_hz: log_normal(random, 10.0, 0.08, 0.0),
+            alpha_uv: log_normal(random, 14.0, 0.3, 0.0),
+            theta_uv: log_normal(random, 5.0, 0.3, 1.5 * shift),
+            beta_uv: log_normal(random, 3.0, 0.3, 0.0),
+            asymmetry: log_normal(random, 1.0, 0.3, shift).ln(),
+            mains_uv: log_normal(random, 4.0, 0.6, 0.0),
+            blink_uv: log_normal(random, 110.0, 0.25, 0.0),
+            gains: std::array::from_fn(|_| log_normal(random, 1.0, 0.1, 0.0)),
+
+            pupil_mm: log_normal(random, 3.6, 0.14, 0.0),
+            reactivity_mm: log_normal(random, 0.22, 0.25, -shift),
+            saccade_deg: log_normal(random, 6.0, 0.2, -1.5 * shift),
+            fixation_s: log_normal(random, 0.38, 0.18, 0.0),
+            blink_interval_s: log_normal(random, 3.5, 0.3, 0.0),
+
+            age: random.random_range(ages),
             sex: if random.random() { 'F' } else { 'M' },
+            // Both are drawn even when they are given, so that giving one leaves the other alone.
             offset_s: cohort.offset_ms.unwrap_or(f64::from(random.random_range(200..2000))) / 1e3,
             drift: cohort.drift_ppm.unwrap_or(f64::from(random.random_range(-100..=100))) / 1e6,
         }
