@@ -2,6 +2,8 @@
 
 use std::fmt::{self, Display};
 
+use datafusion::error::DataFusionError;
+
 /// The result of anything in this crate that can fail.
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -22,6 +24,7 @@ pub(crate) enum Kind {
     Conflict,
     /// A signal asked for a clean stop.
     Stopped,
+    /// Anything else.
     Failed,
 }
 
@@ -56,6 +59,7 @@ impl Display for Error {
 
 impl std::error::Error for Error {}
 
+/// Lets `?` turn other crates' errors into [`Kind::Failed`].
 macro_rules! failures {
     ($($foreign:ty),*) => {$(
         impl From<$foreign> for Error {
@@ -77,9 +81,10 @@ failures!(
     tokio::task::JoinError
 );
 
-impl From<datafusion::error::DataFusionError> for Error {
-    fn from(error: datafusion::error::DataFusionError) -> Self {
-        if let datafusion::error::DataFusionError::External(inner) = error.find_root()
+/// One of our errors that has passed through a plan comes out as it went in, with its kind.
+impl From<DataFusionError> for Error {
+    fn from(error: DataFusionError) -> Self {
+        if let DataFusionError::External(inner) = error.find_root()
             && let Some(ours) = inner.downcast_ref::<Self>()
         {
             return ours.clone();
@@ -88,7 +93,7 @@ impl From<datafusion::error::DataFusionError> for Error {
     }
 }
 
-impl From<Error> for datafusion::error::DataFusionError {
+impl From<Error> for DataFusionError {
     fn from(error: Error) -> Self {
         Self::External(Box::new(error))
     }
@@ -112,6 +117,7 @@ impl<T, E: Into<Error>> Within<T> for Result<T, E> {
 pub(crate) fn suggest<S: AsRef<str>>(name: &str, known: impl IntoIterator<Item = S>) -> String {
     let known: Vec<String> = known.into_iter().map(|name| name.as_ref().to_owned()).collect();
     let likeness = |other: &str| strsim::jaro_winkler(&name.to_lowercase(), &other.to_lowercase());
+
     match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
         Some(best) if likeness(best) > 0.8 => format!("; did you mean `{best}`?"),
         Some(_) => format!("; expected one of: {}", known.join(", ")),

@@ -21,6 +21,7 @@ pub(crate) fn listen() {
     }
 }
 
+/// Fails with [`Kind::Stopped`] once a stop has been requested.
 pub(crate) fn check() -> Result<()> {
     if REQUESTED.load(Ordering::Relaxed) {
         Err(Error::new(Kind::Stopped, "stopped on request"))

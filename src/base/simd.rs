@@ -9,6 +9,7 @@ use std::sync::LazyLock;
 
 pub(crate) use pulp::Simd;
 
+/// An instruction set, with the proof that this processor has it.
 #[derive(Clone, Copy)]
 pub(crate) enum Arch {
     #[cfg(target_arch = "x86_64")]
@@ -23,14 +24,26 @@ pub(crate) enum Arch {
 /// The widest instruction set of this processor, unless `NEUROLAKE_SIMD` asks for a narrower one.
 pub(crate) static ARCH: LazyLock<Arch> = LazyLock::new(|| {
     let limit = std::env::var("NEUROLAKE_SIMD").unwrap_or_default();
+    if limit == "portable" {
+        return Arch::Portable;
+    }
+
     #[cfg(target_arch = "x86_64")]
-    let vector = (pulp::x86::V4::try_new().filter(|_| limit != "avx2").map(Arch::Avx512))
-        .or(pulp::x86::V3::try_new().map(Arch::Avx2));
+    {
+        if limit != "avx2"
+            && let Some(avx512) = pulp::x86::V4::try_new()
+        {
+            return Arch::Avx512(avx512);
+        }
+        if let Some(avx2) = pulp::x86::V3::try_new() {
+            return Arch::Avx2(avx2);
+        }
+    }
     #[cfg(target_arch = "aarch64")]
-    let vector = pulp::aarch64::Neon::try_new().map(Arch::Neon);
-    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
-    let vector = None;
-    vector.filter(|_| limit != "portable").unwrap_or(Arch::Portable)
+    if let Some(neon) = pulp::aarch64::Neon::try_new() {
+        return Arch::Neon(neon);
+    }
+    Arch::Portable
 });
 
 /// Evaluates `dispatch!(s => expression)` with `s` bound to the instruction set in use.
@@ -143,16 +156,23 @@ impl<S: Simd> V<S> {
     /// products do not become subnormal and slow.
     #[inline(always)]
     pub fn exp(self) -> Self {
-        // Adding 1.5 * 2^23 rounds to a whole number and leaves it in the low bits.
+        // Adding 1.5 * 2^23 rounds to a whole number and leaves it in the low bits. The 127
+        // is the bias of an `f32` exponent.
         const ROUND: f32 = 12_582_912.0 + 127.0;
         let s = self.0;
         let x = Self::splat(s, -60.0).max(self);
+
+        // e^x = 2^n · e^rest, where n is the whole number nearest to x / ln 2.
         let biased = x.mul_add(Self::splat(s, std::f32::consts::LOG2_E), Self::splat(s, ROUND));
         let rest = (biased - ROUND).mul_add(Self::splat(s, -std::f32::consts::LN_2), x);
+
+        // Taylor's series of e^rest.
         let mut series = Self::splat(s, 1.0 / 720.0);
         for term in [1.0 / 120.0, 1.0 / 24.0, 1.0 / 6.0, 0.5, 1.0, 1.0] {
             series = series.mul_add(rest, Self::splat(s, term));
         }
+
+        // Shifted into the bits of the exponent, the biased n is 2^n.
         let power = s.wrapping_dyn_shl_u32s(s.transmute_u32s_f32s(biased.1), s.splat_u32s(23));
         series * Self(s, s.transmute_f32s_u32s(power))
     }
@@ -165,9 +185,15 @@ impl<S: Simd> V<S> {
     }
 
     #[inline(always)]
+    fn abs(self) -> Self {
+        Self(self.0, self.0.abs_f32s(self.1))
+    }
+
+    /// `1 / (1 + e^-self)`, by way of `e^-|self|`, which cannot overflow.
+    #[inline(always)]
     pub fn sigmoid(self) -> Self {
-        let (one, small) =
-            (Self::splat(self.0, 1.0), (Self(self.0, self.0.abs_f32s(self.1)) * -1.0).exp());
+        let one = Self::splat(self.0, 1.0);
+        let small = (self.abs() * -1.0).exp();
         self.if_positive(one, small) / (one + small)
     }
 
@@ -181,18 +207,24 @@ impl<S: Simd> V<S> {
     pub fn gelu(self) -> (Self, Self) {
         let s = self.0;
         let one = Self::splat(s, 1.0);
-        let t = one / Self(s, s.abs_f32s(self.1)).mul_add(Self::splat(s, 0.231_641_9), one);
+        let t = one / self.abs().mul_add(Self::splat(s, 0.231_641_9), one);
         let mut series = Self::splat(s, 0.530_702_7);
         for term in [-0.726_576, 0.710_706_9, -0.142_248_37, 0.127_414_8] {
             series = series.mul_add(t, Self::splat(s, term));
         }
+
+        // The normal distribution beyond |self|, and up to self.
         let bell = (self * self * -0.5).exp();
         let tail = series * t * bell;
         let cdf = self.if_positive(one - tail, tail);
-        (self * cdf, (self * 0.398_942_3).mul_add(bell, cdf))
+
+        // The bell times 1 / √(2π) is the normal density.
+        let derivative = (self * 0.398_942_3).mul_add(bell, cdf);
+        (self * cdf, derivative)
     }
 }
 
+/// Arithmetic lane by lane, with another register or with one number.
 macro_rules! operators {
     ($($name:ident $method:ident $lanes:ident),*) => {$(
         impl<S: Simd> $name for V<S> {
@@ -249,12 +281,16 @@ pub(crate) fn argmax<S: Simd>(s: S, values: &[f32]) -> (usize, f32) {
         top = top.max(V::load(s, lanes));
     }
     let top = rest.iter().fold(s.reduce_max_f32s(top.1), |top, &value| top.max(value));
+
+    // Whole registers are skipped until one holds it.
     let mut start = 0;
     for lanes in whole.chunks_exact(V::<S>::LANES) {
-        if s.first_true_m32s(s.equal_f32s(V::load(s, lanes).1, s.splat_f32s(top))) < V::<S>::LANES {
+        let is_top = s.equal_f32s(V::load(s, lanes).1, s.splat_f32s(top));
+        if s.first_true_m32s(is_top) < V::<S>::LANES {
             break;
         }
         start += V::<S>::LANES;
     }
-    (values[start..].iter().position(|&value| value == top).map_or(0, |at| start + at), top)
+    let offset = values[start..].iter().position(|&value| value == top);
+    (offset.map_or(0, |offset| start + offset), top)
 }

@@ -1,5 +1,8 @@
 //! The values that settings are made of, and their checks.
+//!
+//! A failed check carries its key, so that [`node::Node::point_at`] can find the user's line.
 
+mod deserializer;
 pub mod node;
 
 use std::borrow::Cow;
@@ -20,8 +23,12 @@ pub struct Invalid {
 
 pub type Check = Result<(), Invalid>;
 
+/// Fails at `key` with `message`, unless the condition holds.
 pub fn require(holds: bool, key: impl Display, message: impl Display) -> Check {
-    if holds { Ok(()) } else { Err(Invalid { key: key.to_string(), message: message.to_string() }) }
+    if holds {
+        return Ok(());
+    }
+    Err(Invalid { key: key.to_string(), message: message.to_string() })
 }
 
 /// Puts the key of the enclosing setting in front of a failed check's.
@@ -83,26 +90,27 @@ macro_rules! as_text {
 pub struct Seconds(pub f64);
 as_text!(Seconds, "A number and its unit: `ms`, `s`, `min`, `h` or `d`.");
 
+/// `None` unless the text is a number and a known unit, and less than 10¹⁰ seconds in size.
+fn parse_seconds(text: &str) -> Option<f64> {
+    let number = text.trim_end_matches(char::is_alphabetic);
+    let unit_ms = match &text[number.len()..] {
+        "ms" => 1.0,
+        "s" | "sec" => 1e3,
+        "m" | "min" => 6e4,
+        "h" => 3.6e6,
+        "d" => 8.64e7,
+        _ => return None,
+    };
+
+    let seconds = number.trim().parse::<f64>().ok()? * unit_ms / 1e3;
+    (seconds.abs() < 1e10).then_some(seconds)
+}
+
 impl FromStr for Seconds {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let number = text.trim().trim_end_matches(char::is_alphabetic);
-        let milliseconds = match &text.trim()[number.len()..] {
-            "ms" => Some(1.0),
-            "s" | "sec" => Some(1e3),
-            "m" | "min" => Some(6e4),
-            "h" => Some(3.6e6),
-            "d" => Some(8.64e7),
-            _ => None,
-        };
-        let seconds = number
-            .trim()
-            .parse::<f64>()
-            .ok()
-            .zip(milliseconds)
-            .map(|(number, unit)| number * unit / 1e3);
-        seconds.filter(|seconds| seconds.abs() < 1e10).map(Self).ok_or_else(|| {
+        parse_seconds(text.trim()).map(Self).ok_or_else(|| {
             format!("`{text}` is not a duration with a unit, like `4s`, `500ms` or `5min`")
         })
     }
