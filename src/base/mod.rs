@@ -5,5 +5,6 @@ pub mod hash;
 pub mod interrupt;
 pub mod matrix;
 pub mod progress;
+pub mod ranges;
 pub mod settings;
 pub mod simd;

@@ -12,6 +12,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::base::error::{Error, Kind, Result};
+pub use crate::base::ranges::pieces;
 
 /// The unit of every voltage.
 pub const MICROVOLTS: &str = "µV";
@@ -172,12 +173,6 @@ pub struct Recording {
 
 /// Samples over all channels that are held at once while a recording is read through.
 pub const BLOCK_SAMPLES: usize = 4 << 20;
-
-/// Consecutive ranges of at most `step` that cover `0..length`.
-pub fn pieces(length: usize, step: usize) -> impl Iterator<Item = Range<usize>> {
-    let step = step.max(1);
-    (0..length).step_by(step).map(move |start| start..(start + step).min(length))
-}
 
 /// The positions of `rates`, grouped by rate in order of first appearance.
 pub fn group_by_rate(rates: impl IntoIterator<Item = f64>) -> Vec<(f64, Vec<usize>)> {

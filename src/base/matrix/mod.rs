@@ -14,8 +14,8 @@ use rayon::prelude::*;
 use self::panel::PANEL_COLUMNS;
 pub use self::panel::Panel;
 pub use self::tasks::{by_rows, in_tasks};
+use crate::base::ranges::pieces;
 use crate::base::simd::{MAX_LANES, vectorised};
-use crate::recording::pieces;
 
 /// Rows that one task of a row-wise kernel takes.
 pub const TASK_ROWS: usize = 96;
