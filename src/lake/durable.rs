@@ -19,13 +19,18 @@ use object_store::{
 #[derive(Debug, Default)]
 pub struct DurableFolder(LocalFileSystem);
 
+/// Puts a folder's list of names on the disk, which syncing a file in it does not.
 pub fn sync_folder(folder: &FilePath) -> io::Result<()> {
     File::open(folder)?.sync_all()
 }
 
 /// Creates a folder and its parents so that they outlast a power cut.
 pub fn create_folder(folder: &FilePath) -> io::Result<()> {
-    let Some(parent) = folder.parent().filter(|_| !folder.is_dir()) else { return Ok(()) };
+    let Some(parent) = folder.parent() else { return Ok(()) };
+    if folder.is_dir() {
+        return Ok(());
+    }
+
     create_folder(parent)?;
     std::fs::create_dir_all(folder)?;
     sync_folder(parent)
@@ -35,16 +40,23 @@ pub fn create_folder(folder: &FilePath) -> io::Result<()> {
 fn write(path: &FilePath, payload: &PutPayload, replace: bool) -> io::Result<()> {
     let folder = path.parent().unwrap_or(path);
     create_folder(folder)?;
+
     let staged = folder.join(format!(".{}.tmp", uuid::Uuid::new_v4()));
-    let stage = || {
+    let stage_and_publish = || {
         let mut file = File::create(&staged)?;
-        payload.iter().try_for_each(|bytes| file.write_all(bytes))?;
+        for bytes in payload {
+            file.write_all(bytes)?;
+        }
         file.sync_all()?;
+
+        // Unlike a rename, a link fails if the name is taken: only one of two commits can win.
         if replace { std::fs::rename(&staged, path) } else { std::fs::hard_link(&staged, path) }
     };
-    let outcome = stage();
+    let outcome = stage_and_publish();
     let _ = std::fs::remove_file(&staged);
-    outcome.and_then(|()| sync_folder(folder))
+    outcome?;
+
+    sync_folder(folder)
 }
 
 impl std::fmt::Display for DurableFolder {
@@ -63,6 +75,7 @@ impl ObjectStore for DurableFolder {
     ) -> Result<PutResult> {
         let path = self.0.path_to_filesystem(location)?;
         let replace = options.mode == PutMode::Overwrite;
+
         match tokio::task::spawn_blocking(move || write(&path, &payload, replace)).await? {
             Ok(()) => Ok(PutResult { e_tag: None, version: None }),
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {

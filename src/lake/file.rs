@@ -1,10 +1,14 @@
 //! Data files: Parquet, holding the rows of one unit after another.
+//!
+//! A file is written once, under a new random name. Where its units begin is not in the file: the
+//! [`DataFile`] that a writer returns says so, and goes into the table's log.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, new_null_array};
-use arrow::datatypes::{DataType, SchemaRef};
+use arrow::array::{ArrayRef, RecordBatch, new_null_array};
+use arrow::compute::{CastOptions, cast_with_options};
+use arrow::datatypes::{DataType, Field, SchemaRef};
 use bytes::{Buf, Bytes};
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::ProjectionMask;
@@ -22,10 +26,15 @@ use serde::{Deserialize, Serialize};
 
 use super::signals;
 use super::store::{Reader, Sink, Store};
-use crate::base::error::{Error, Result, Within};
+use crate::base::error::{Result, Within};
 
 /// A row group is written once this much is waiting. Scans read a row group at a time.
 const GROUP_BYTES: usize = 8 << 20;
+/// The most that is fetched when Parquet does not say how much it needs.
+const HEADER_BYTES: u64 = 16 << 10;
+/// The rows of a batch that is read. With a signal column, each row holds a whole window.
+const BATCH_ROWS: usize = 8192;
+const SIGNAL_BATCH_ROWS: usize = 64;
 
 /// The rows that are computed, kept and replaced together: one recording's, or one model's.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -39,6 +48,7 @@ pub struct Unit {
     pub note: serde_json::Value,
 }
 
+/// A finished file, and the units in it in the order of their rows.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct DataFile {
     /// Inside the table's folder.
@@ -50,9 +60,10 @@ pub struct DataFile {
 impl DataFile {
     /// Each unit, and its rows in the file.
     pub fn spans(&self) -> impl Iterator<Item = (&Unit, Range<usize>)> {
-        self.units.iter().scan(0, |start, unit| {
-            *start += unit.rows;
-            Some((unit, *start - unit.rows..*start))
+        self.units.iter().scan(0, |end, unit| {
+            let start = *end;
+            *end += unit.rows;
+            Some((unit, start..*end))
         })
     }
 
@@ -61,11 +72,13 @@ impl DataFile {
     }
 }
 
+/// Writes one data file, and holds about one row group in memory.
 pub struct FileWriter {
     file: SerializedFileWriter<Sink>,
     columns: ArrowRowGroupWriterFactory,
     schema: SchemaRef,
     name: String,
+    /// The next row group.
     waiting: Vec<RecordBatch>,
     waiting_bytes: usize,
     units: Vec<Unit>,
@@ -73,23 +86,42 @@ pub struct FileWriter {
     rows: usize,
 }
 
+fn writer_properties(schema: &SchemaRef) -> WriterProperties {
+    let mut properties = WriterProperties::builder()
+        .set_compression(Compression::SNAPPY)
+        .set_statistics_enabled(EnabledStatistics::Chunk);
+
+    // Measurements neither repeat nor compress.
+    for field in schema.fields() {
+        if *field.data_type() == DataType::Float32 {
+            let name = field.name().as_str();
+            properties = properties
+                .set_column_dictionary_enabled(name.into(), false)
+                .set_column_compression(name.into(), Compression::UNCOMPRESSED);
+        }
+    }
+    properties.build()
+}
+
+/// The batch's column for `field`, cast to its type; nulls if there is none.
+fn column_for(batch: &RecordBatch, field: &Field) -> Result<ArrayRef> {
+    let Some(array) = batch.column_by_name(field.name()) else {
+        return Ok(new_null_array(field.data_type(), batch.num_rows()));
+    };
+
+    // A "safe" cast would turn a value that does not fit into a null, in silence.
+    let exact = CastOptions { safe: false, ..Default::default() };
+    cast_with_options(array, field.data_type(), &exact).within(format!("column `{}`", field.name()))
+}
+
 impl FileWriter {
     pub fn create(store: &Store, table: &str, schema: SchemaRef) -> Result<Self> {
         let name = format!("part-{}.parquet", uuid::Uuid::new_v4());
-        let mut properties = WriterProperties::builder()
-            .set_compression(Compression::SNAPPY)
-            .set_statistics_enabled(EnabledStatistics::Chunk);
-        // Measurements neither repeat nor compress.
-        for field in schema.fields().iter().filter(|field| *field.data_type() == DataType::Float32)
-        {
-            let column = || field.name().as_str().into();
-            properties = properties
-                .set_column_dictionary_enabled(column(), false)
-                .set_column_compression(column(), Compression::UNCOMPRESSED);
-        }
+        let properties = writer_properties(&schema);
         let sink = store.create(&format!("{table}/{name}"))?;
-        let (file, columns) = ArrowWriter::try_new(sink, schema.clone(), Some(properties.build()))?
-            .into_serialized_writer()?;
+        let writer = ArrowWriter::try_new(sink, schema.clone(), Some(properties))?;
+        let (file, columns) = writer.into_serialized_writer()?;
+
         Ok(Self {
             file,
             columns,
@@ -104,23 +136,19 @@ impl FileWriter {
 
     /// Adds rows to the current unit. Columns are matched by name, and absent ones are null.
     pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
-        let column = |field: &Arc<arrow::datatypes::Field>| match batch.column_by_name(field.name())
-        {
-            Some(array) => {
-                let exact = arrow::compute::CastOptions { safe: false, ..Default::default() };
-                arrow::compute::cast_with_options(array, field.data_type(), &exact)
-                    .within(format!("column `{}`", field.name()))
-            }
-            None => Ok(new_null_array(field.data_type(), batch.num_rows())),
-        };
-        let batch = RecordBatch::try_new(
-            self.schema.clone(),
-            self.schema.fields().iter().map(column).collect::<Result<_>>()?,
-        )?;
+        let columns = self.schema.fields().iter().map(|field| column_for(batch, field));
+        let batch = RecordBatch::try_new(self.schema.clone(), columns.collect::<Result<_>>()?)?;
+
         self.rows += batch.num_rows();
         self.waiting_bytes += batch.get_array_memory_size();
-        self.waiting.extend((batch.num_rows() > 0).then_some(batch));
-        if self.waiting_bytes >= GROUP_BYTES { self.write_group() } else { Ok(()) }
+        if batch.num_rows() > 0 {
+            self.waiting.push(batch);
+        }
+
+        if self.waiting_bytes >= GROUP_BYTES {
+            self.write_group()?;
+        }
+        Ok(())
     }
 
     /// Ends a unit: the rows written since the last one are its rows.
@@ -145,30 +173,37 @@ impl FileWriter {
         if batches.is_empty() {
             return Ok(());
         }
-        let mut writers =
-            self.columns.create_column_writers(self.file.flushed_row_groups().len())?.into_iter();
+
+        let group_index = self.file.flushed_row_groups().len();
+        let mut writers = self.columns.create_column_writers(group_index)?.into_iter();
         let leaves = self.file.schema_descr().clone();
         let mut group = self.file.next_row_group()?;
-        let mut leaf = 0;
+
+        let mut first_leaf = 0;
         for (index, field) in self.schema.fields().iter().enumerate() {
-            let count = (leaf..leaves.num_columns())
+            // A nested field is several Parquet columns, its leaves, each with a writer.
+            let leaf_count = (first_leaf..leaves.num_columns())
                 .take_while(|&leaf| leaves.get_column_root_idx(leaf) == index)
                 .count();
-            let mut own: Vec<_> = writers.by_ref().take(count).collect();
+            let mut leaf_writers: Vec<_> = writers.by_ref().take(leaf_count).collect();
             let arrays: Vec<_> = batches.iter().map(|batch| batch.column(index)).collect();
-            if let Some((pages, closed)) = signals::encode(&arrays, leaves.column(leaf))? {
+
+            if let Some((pages, closed)) = signals::encode(&arrays, leaves.column(first_leaf))? {
                 group.append_column(&pages, closed)?;
             } else {
                 for array in arrays {
-                    own.iter_mut()
-                        .zip(compute_leaves(field, array)?)
-                        .try_for_each(|(writer, values)| writer.write(&values))?;
+                    let leaf_values = compute_leaves(field, array)?;
+                    for (writer, values) in leaf_writers.iter_mut().zip(leaf_values) {
+                        writer.write(&values)?;
+                    }
                 }
-                own.into_iter()
-                    .try_for_each(|writer| writer.close()?.append_to_row_group(&mut group))?;
+                for writer in leaf_writers {
+                    writer.close()?.append_to_row_group(&mut group)?;
+                }
             }
-            leaf += count;
+            first_leaf += leaf_count;
         }
+
         group.close()?;
         self.file.inner().start_sync();
         Ok(())
@@ -204,9 +239,8 @@ impl ChunkReader for Chunks {
 
     /// Parquet reads only footers and page headers this way.
     fn get_read(&self, start: u64) -> Result<Self::T, ParquetError> {
-        Ok(self
-            .get_bytes(start, self.0.size.saturating_sub(start).min(16 << 10) as usize)?
-            .reader())
+        let length = self.0.size.saturating_sub(start).min(HEADER_BYTES);
+        Ok(self.get_bytes(start, length as usize)?.reader())
     }
 
     fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
@@ -221,15 +255,13 @@ impl ChunkReader for Chunks {
 impl FileReader {
     /// `path` is relative to the lake.
     pub fn open(store: &Store, path: &str, size: u64) -> Result<Self> {
-        let open = || {
+        let open = || -> Result<Self> {
             let bytes = Arc::new(store.reader(path, Some(size))?);
             let footer = ParquetMetaDataReader::new()
                 .with_offset_index_policy(PageIndexPolicy::Optional)
                 .parse_and_finish(&Chunks(bytes.clone()))?;
-            Ok::<_, Error>(Self {
-                bytes,
-                metadata: ArrowReaderMetadata::try_new(Arc::new(footer), Default::default())?,
-            })
+            let metadata = ArrowReaderMetadata::try_new(Arc::new(footer), Default::default())?;
+            Ok(Self { bytes, metadata })
         };
         open().within(format!("{store}/{path}"))
     }
@@ -238,25 +270,22 @@ impl FileReader {
     pub fn read(
         &self,
         rows: Vec<Range<usize>>,
-        wanted: impl Fn(&arrow::datatypes::Field) -> bool,
+        wanted: impl Fn(&Field) -> bool,
     ) -> Result<ParquetRecordBatchReader> {
-        let footer = self.metadata.metadata();
-        let total = footer.file_metadata().num_rows() as usize;
-        let fields =
-            self.metadata.schema().fields().iter().enumerate().filter(|(_, field)| wanted(field));
-        let heavy = fields.clone().any(|(_, field)| signals::is_signal(field.data_type()));
-        let columns = ProjectionMask::roots(
-            footer.file_metadata().schema_descr(),
-            fields.map(|(index, _)| index),
-        );
-        let batches = ParquetRecordBatchReaderBuilder::new_with_metadata(
-            Chunks(self.bytes.clone()),
-            self.metadata.clone(),
-        )
-        .with_projection(columns)
-        .with_row_selection(RowSelection::from_consecutive_ranges(rows.into_iter(), total))
-        .with_batch_size(if heavy { 64 } else { 8192 })
-        .build()?;
-        Ok(batches)
+        let footer = self.metadata.metadata().file_metadata();
+        let rows =
+            RowSelection::from_consecutive_ranges(rows.into_iter(), footer.num_rows() as usize);
+
+        let fields = self.metadata.schema().fields();
+        let columns: Vec<usize> = (0..fields.len()).filter(|&at| wanted(&fields[at])).collect();
+        let has_signal = columns.iter().any(|&at| signals::is_signal(fields[at].data_type()));
+
+        let chunks = Chunks(self.bytes.clone());
+        let builder =
+            ParquetRecordBatchReaderBuilder::new_with_metadata(chunks, self.metadata.clone())
+                .with_projection(ProjectionMask::roots(footer.schema_descr(), columns))
+                .with_row_selection(rows)
+                .with_batch_size(if has_signal { SIGNAL_BATCH_ROWS } else { BATCH_ROWS });
+        Ok(builder.build()?)
     }
 }

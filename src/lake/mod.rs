@@ -1,4 +1,7 @@
 //! The lake: Delta tables and weights under one folder or S3 prefix, and SQL over them.
+//!
+//! A [`Store`] holds bytes, a data [`file`](mod@file) holds the rows of some units, and a [`Table`]
+//! commits such files. Opening a lake writes nothing, and a lake of a newer layout is refused.
 
 mod durable;
 pub mod file;
@@ -23,6 +26,7 @@ use crate::base::error::{Error, Result, Within};
 
 /// The newest layout that this release reads, and the one it writes.
 const FORMAT_VERSION: u32 = 1;
+/// The file that makes a location a lake.
 const MARKER: &str = "_neurolake.json";
 const LOCK: &str = "_lock";
 
@@ -73,23 +77,28 @@ impl Lake {
     /// Opens a lake that need not exist yet. Nothing is written.
     pub fn open(location: &str) -> Result<Self> {
         let store = Store::open(location)?;
-        if regex::Regex::new("%25[[:xdigit:]]{2}")
-            .is_ok_and(|escape| escape.is_match(store.url.path()))
-        {
+
+        // In a URL, the path's own `%` is written `%25`.
+        let escape = regex::Regex::new("%25[[:xdigit:]]{2}");
+        if escape.is_ok_and(|escape| escape.is_match(store.url.path())) {
             return Err(Error::usage(format!(
-                "{store}: Delta would read a `%` and two hexadecimal digits in a lake's path as an escape; choose another"
+                "{store}: Delta would read a `%` and two hexadecimal digits in a lake's path as \
+                 an escape; choose another"
             )));
         }
+
         let marker = store.get(MARKER).within(location)?;
         if let Some(bytes) = &marker {
             let Marker { format_version } =
                 serde_json::from_slice(bytes).within(format!("{location}/{MARKER} is damaged"))?;
             if format_version > FORMAT_VERSION {
                 return Err(Error::failed(format!(
-                    "{location} has lake format version {format_version}, and this neurolake reads up to {FORMAT_VERSION}; upgrade neurolake"
+                    "{location} has lake format version {format_version}, and this neurolake \
+                     reads up to {FORMAT_VERSION}; upgrade neurolake"
                 )));
             }
         }
+
         Ok(Self { store, cluster: None, exists: marker.is_some() })
     }
 
@@ -106,9 +115,10 @@ impl Lake {
     /// is dropped or this process ends. On S3 there is no lock: the later of two commits fails.
     pub fn begin_writing(&mut self) -> Result<Option<std::fs::File>> {
         let lock = self.store.lock(LOCK).within(&self.store)?;
+
         if !self.exists {
-            self.store
-                .put(MARKER, serde_json::to_vec(&Marker { format_version: FORMAT_VERSION })?)?;
+            let marker = Marker { format_version: FORMAT_VERSION };
+            self.store.put(MARKER, serde_json::to_vec(&marker)?)?;
             self.exists = true;
         }
         Ok(lock)

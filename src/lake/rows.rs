@@ -17,6 +17,7 @@ use crate::base::error::{Error, Result};
 
 /// A type that a column can hold.
 pub trait Cell: Sized {
+    /// A column of these cells, where `None` is null.
     fn array<'a>(cells: impl Iterator<Item = Option<&'a Self>>) -> ArrayRef
     where
         Self: 'a;
@@ -33,7 +34,8 @@ macro_rules! number_cells {
             }
 
             fn get(array: &dyn Array, row: usize) -> Option<Self> {
-                array.as_primitive_opt::<$arrow>().filter(|array| array.is_valid(row)).map(|array| array.value(row))
+                let numbers = array.as_primitive_opt::<$arrow>()?;
+                numbers.is_valid(row).then(|| numbers.value(row))
             }
         }
     )*};
@@ -46,28 +48,21 @@ impl Cell for String {
     }
 
     fn get(array: &dyn Array, row: usize) -> Option<Self> {
-        array
-            .as_string_opt::<i32>()
-            .filter(|array| array.is_valid(row))
-            .map(|array| array.value(row).to_owned())
+        let strings = array.as_string_opt::<i32>()?;
+        strings.is_valid(row).then(|| strings.value(row).to_owned())
     }
 }
 
 impl Cell for DateTime<Utc> {
     fn array<'a>(cells: impl Iterator<Item = Option<&'a Self>>) -> ArrayRef {
-        Arc::new(
-            cells
-                .map(|time| time.map(Self::timestamp_micros))
-                .collect::<TimestampMicrosecondArray>()
-                .with_timezone("UTC"),
-        )
+        let times: TimestampMicrosecondArray =
+            cells.map(|time| time.map(Self::timestamp_micros)).collect();
+        Arc::new(times.with_timezone("UTC"))
     }
 
     fn get(array: &dyn Array, row: usize) -> Option<Self> {
-        let array = array
-            .as_primitive_opt::<TimestampMicrosecondType>()
-            .filter(|array| array.is_valid(row))?;
-        Self::from_timestamp_micros(array.value(row))
+        let times = array.as_primitive_opt::<TimestampMicrosecondType>()?;
+        if times.is_valid(row) { Self::from_timestamp_micros(times.value(row)) } else { None }
     }
 }
 
@@ -116,6 +111,7 @@ pub fn batch_of(
     Ok(RecordBatch::try_new(Arc::new(Schema::new(fields)), arrays)?)
 }
 
+/// One row of a table with fixed columns. The `row!` macro implements it.
 pub trait Row: Sized {
     /// The table's description, then each column's.
     const DOCS: &[&str];
@@ -136,16 +132,26 @@ pub trait Row: Sized {
 /// One column's cells. A column that the batch lacks is read as nulls.
 pub fn cells<T: Cell>(batch: &RecordBatch, name: &str) -> Result<std::vec::IntoIter<T>> {
     let nulls = arrow::array::NullArray::new(batch.num_rows());
-    let array = batch.column_by_name(name).map_or(&nulls as &dyn Array, |array| array.as_ref());
+    let array: &dyn Array = match batch.column_by_name(name) {
+        Some(array) => array.as_ref(),
+        None => &nulls,
+    };
+
     let cells: Option<Vec<T>> = (0..batch.num_rows()).map(|row| T::get(array, row)).collect();
-    cells.map(Vec::into_iter).ok_or_else(|| {
+    let cells = cells.ok_or_else(|| {
         Error::failed(format!("column `{name}` is missing, has nulls or has another type"))
-    })
+    })?;
+    Ok(cells.into_iter())
 }
 
 /// Declares a struct that is a [`Row`]. Each field is a column, and its doc comment describes it.
 macro_rules! row {
-    ($(#[doc = $doc:literal])+ pub struct $name:ident { $($(#[doc = $about:literal])* $field:ident: $type:ty,)+ }) => {
+    (
+        $(#[doc = $doc:literal])+
+        pub struct $name:ident {
+            $($(#[doc = $about:literal])* $field:ident: $type:ty,)+
+        }
+    ) => {
         $(#[doc = $doc])+
         #[derive(Debug, Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
         pub struct $name {
@@ -157,7 +163,11 @@ macro_rules! row {
 
             fn columns(rows: &[Self]) -> Vec<(String, arrow::array::ArrayRef)> {
                 use $crate::lake::rows::Cell;
-                vec![$((stringify!($field).to_owned(), <$type>::array(rows.iter().map(|row| Some(&row.$field))))),+]
+
+                vec![$((
+                    stringify!($field).to_owned(),
+                    <$type>::array(rows.iter().map(|row| Some(&row.$field))),
+                )),+]
             }
 
             fn read(batch: &arrow::array::RecordBatch) -> $crate::base::error::Result<Vec<Self>> {

@@ -22,6 +22,18 @@ use crate::base::error::{Error, Result};
 const _: () =
     assert!(cfg!(target_endian = "little"), "floats are copied to and from Parquet as they are");
 
+/// Parquet's definition levels in a nullable list of nullable floats: how much of a value is there.
+const NULL_ROW: u8 = 0;
+const EMPTY_ROW: u8 = 1;
+const PRESENT: u8 = 3;
+
+/// Parquet's repetition levels: whether a value begins a row.
+const NEW_ROW: u8 = 0;
+const SAME_ROW: u8 = 1;
+
+/// Room to reserve for a page's header and levels.
+const PAGE_OVERHEAD_BYTES: usize = 64;
+
 pub fn is_signal(data_type: &DataType) -> bool {
     matches!(data_type, DataType::List(item) if *item.data_type() == DataType::Float32)
 }
@@ -30,12 +42,8 @@ pub fn is_signal(data_type: &DataType) -> bool {
 pub fn column(values: Vec<f32>, lengths: &[usize]) -> ArrayRef {
     let nulls: NullBuffer = lengths.iter().map(|&length| length > 0).collect();
     let offsets = OffsetBuffer::from_lengths(lengths.iter().copied());
-    Arc::new(ListArray::new(
-        element(DataType::Float32),
-        offsets,
-        Arc::new(Float32Array::from(values)),
-        Some(nulls),
-    ))
+    let values = Arc::new(Float32Array::from(values));
+    Arc::new(ListArray::new(element(DataType::Float32), offsets, values, Some(nulls)))
 }
 
 /// A column of `rows` equal pieces of `values`; all null without any.
@@ -44,7 +52,8 @@ pub fn even_column(values: Vec<f32>, rows: usize) -> ArrayRef {
     column(values, &lengths)
 }
 
-fn varint(out: &mut Vec<u8>, mut value: usize) {
+/// Seven bits to a byte, lowest first. The top bit says that more follow.
+fn append_varint(out: &mut Vec<u8>, mut value: usize) {
     while value >= 0x80 {
         out.push(value as u8 | 0x80);
         value >>= 7;
@@ -53,37 +62,67 @@ fn varint(out: &mut Vec<u8>, mut value: usize) {
 }
 
 /// Repetition or definition levels as runs of (count, level), behind their length in bytes.
-fn levels(out: &mut Vec<u8>, runs: &[(usize, u8)]) {
+fn append_levels(out: &mut Vec<u8>, runs: &[(usize, u8)]) {
     let mut encoded = Vec::new();
-    for &(count, level) in runs.iter().filter(|(count, _)| *count > 0) {
-        varint(&mut encoded, count << 1);
-        encoded.push(level);
+    for &(count, level) in runs {
+        if count > 0 {
+            // A low bit of zero marks a run, as against packed bits.
+            append_varint(&mut encoded, count << 1);
+            encoded.push(level);
+        }
     }
+
     out.extend((encoded.len() as u32).to_le_bytes());
     out.extend(encoded);
 }
 
-/// Appends a data page with one row, and returns its number of levels.
-fn page(out: &mut Vec<u8>, row: Option<&[f32]>) -> usize {
-    let values = row.unwrap_or_default();
-    let count = values.len().max(1);
-    let mut prefix = Vec::new();
-    levels(&mut prefix, &[(1, 0), (count - 1, 1)]);
-    levels(&mut prefix, &[(count, row.map_or(0, |row| if row.is_empty() { 1 } else { 3 }))]);
-    let size = prefix.len() + size_of_val(values);
-    // The header, in Thrift's compact protocol: 0x15 starts the next 32-bit field, whose value is doubled.
-    let field = |out: &mut Vec<u8>, value: usize| {
-        out.push(0x15);
-        varint(out, value << 1);
+/// Parquet's `PageHeader` for an uncompressed data page, in Thrift's compact protocol.
+fn append_page_header(out: &mut Vec<u8>, page_bytes: usize, level_count: usize) {
+    // Thrift's marks: the next field is a 32-bit integer; the one after next is a struct; a struct
+    // ends.
+    const NEXT_INTEGER: u8 = 0x15;
+    const SKIP_TO_STRUCT: u8 = 0x2c;
+    const END: u8 = 0;
+    // Parquet's page type and encodings.
+    const DATA_PAGE: usize = 0;
+    const PLAIN: usize = 0;
+    const RLE: usize = 3;
+
+    let append_integers = |out: &mut Vec<u8>, values: &[usize]| {
+        for value in values {
+            out.push(NEXT_INTEGER);
+            // Zigzag encoding doubles a number that is not negative.
+            append_varint(out, value << 1);
+        }
     };
-    let (data_page, plain, rle) = (0, 0, 3);
-    [data_page, size, size].into_iter().for_each(|value| field(out, value));
-    out.push(0x2c);
-    [count, plain, rle, rle].into_iter().for_each(|value| field(out, value));
-    out.extend([0, 0]);
-    out.extend(prefix);
+
+    // The type, and the size before and after compression.
+    append_integers(out, &[DATA_PAGE, page_bytes, page_bytes]);
+    out.push(SKIP_TO_STRUCT);
+    // The count, and the encodings of values, definition levels and repetition levels.
+    append_integers(out, &[level_count, PLAIN, RLE, RLE]);
+    out.extend([END, END]);
+}
+
+/// Appends a data page with one row, and returns its number of levels.
+fn append_page(out: &mut Vec<u8>, row: Option<&[f32]>) -> usize {
+    let values = row.unwrap_or_default();
+    // A row without values still has one level, which says why.
+    let level_count = values.len().max(1);
+    let definition = match row {
+        None => NULL_ROW,
+        Some([]) => EMPTY_ROW,
+        Some(_) => PRESENT,
+    };
+
+    let mut levels = Vec::new();
+    append_levels(&mut levels, &[(1, NEW_ROW), (level_count - 1, SAME_ROW)]);
+    append_levels(&mut levels, &[(level_count, definition)]);
+
+    append_page_header(out, levels.len() + size_of_val(values), level_count);
+    out.extend(levels);
     out.extend_from_slice(bytemuck::cast_slice(values));
-    count
+    level_count
 }
 
 /// One row group's chunk of a signal column. `None` for any other column, or one without values.
@@ -91,32 +130,33 @@ pub(super) fn encode(
     arrays: &[&ArrayRef],
     leaf: ColumnDescPtr,
 ) -> Result<Option<(Bytes, ColumnCloseResult)>> {
-    if !is_signal(arrays[0].data_type()) || leaf.max_def_level() != 3 {
+    if !is_signal(arrays[0].data_type()) || leaf.max_def_level() != i16::from(PRESENT) {
         return Ok(None);
     }
+
     let lists: Vec<&ListArray> = arrays.iter().map(|array| array.as_list()).collect();
-    if lists.iter().any(|list| list.values().null_count() > 0)
-        || lists.iter().all(|list| list.null_count() == list.len())
-    {
+    let has_null_values = lists.iter().any(|list| list.values().null_count() > 0);
+    let all_rows_null = lists.iter().all(|list| list.null_count() == list.len());
+    if has_null_values || all_rows_null {
         return Ok(None);
     }
+
     let rows: usize = lists.iter().map(|list| list.len()).sum();
-    let mut pages = Vec::with_capacity(
-        lists.iter().map(|list| 4 * list.values().len()).sum::<usize>() + 64 * rows,
-    );
-    let (mut index, mut level_count) = (OffsetIndexBuilder::new(), 0);
+    let floats: usize = lists.iter().map(|list| list.values().len()).sum();
+    let mut pages = Vec::with_capacity(floats * size_of::<f32>() + rows * PAGE_OVERHEAD_BYTES);
+    let mut index = OffsetIndexBuilder::new();
+    let mut level_count = 0;
     for list in lists {
         let values = list.values().as_primitive::<Float32Type>().values();
         for (row, ends) in list.offsets().windows(2).enumerate() {
+            let signal = list.is_valid(row).then(|| &values[ends[0] as usize..ends[1] as usize]);
             let start = pages.len();
-            level_count += page(
-                &mut pages,
-                list.is_valid(row).then(|| &values[ends[0] as usize..ends[1] as usize]),
-            );
+            level_count += append_page(&mut pages, signal);
             index.append_offset_and_size(start as i64, (pages.len() - start) as i32);
             index.append_row_count(1);
         }
     }
+
     let metadata = ColumnChunkMetaData::builder(leaf)
         .set_encodings(vec![Encoding::PLAIN, Encoding::RLE])
         .set_num_values(level_count as i64)
@@ -138,20 +178,21 @@ pub(super) fn encode(
 /// Where in the file each row of a signal column ends. The entry of a null row means nothing.
 pub fn row_ends(file: &FileReader, column: &str) -> Result<Vec<u64>> {
     let footer = file.metadata.metadata();
-    let leaf = footer
-        .file_metadata()
-        .schema_descr()
-        .columns()
-        .iter()
-        .position(|leaf| leaf.path().parts()[0] == column);
+    let leaves = footer.file_metadata().schema_descr().columns();
+    let leaf = leaves.iter().position(|leaf| leaf.path().parts()[0] == column);
+
     let mut ends = Vec::new();
     for (index, group) in footer.row_groups().iter().enumerate() {
-        let pages = leaf.and_then(|leaf| footer.offset_index()?.get(index)?.get(leaf));
-        let pages = pages
-            .ok_or_else(|| Error::failed(format!("a data file has no page index for `{column}`")))?
-            .page_locations();
+        let Some(page_index) = leaf.and_then(|leaf| footer.offset_index()?.get(index)?.get(leaf))
+        else {
+            return Err(Error::failed(format!("a data file has no page index for `{column}`")));
+        };
+
         let start = ends.len();
-        ends.extend(pages.iter().map(|page| page.offset as u64 + page.compressed_page_size as u64));
+        for page in page_index.page_locations() {
+            ends.push(page.offset as u64 + page.compressed_page_size as u64);
+        }
+        // A group of null rows is left to Parquet's own writer, and has fewer pages than rows.
         ends.resize(start + group.num_rows() as usize, 0);
     }
     Ok(ends)
@@ -162,6 +203,7 @@ pub fn read_row(file: &Reader, end: u64, count: usize) -> Result<Vec<f32>> {
     let start = end
         .checked_sub(4 * count as u64)
         .ok_or_else(|| Error::failed("a window's signal is not where the file's index says"))?;
+
     let mut values = vec![0.0; count];
     file.read_into(start, bytemuck::cast_slice_mut(&mut values))?;
     Ok(values)

@@ -18,6 +18,7 @@ use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use serde::{Deserialize, Serialize};
 
+/// The data files of one version of a table.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Files {
     /// The address of the file system or bucket.
@@ -57,21 +58,24 @@ impl TableProvider for Snapshot {
             file.object_meta.location = object_store::path::Path::parse(path)?;
             files.push(file);
         }
+
+        // A table without files still gets one partition, which is empty.
         let mut groups = FileGroup::new(files).split_files(state.config().target_partitions());
         if groups.is_empty() {
             groups.push(FileGroup::default());
         }
+
+        let store = ObjectStoreUrl::parse(&self.files.store)?;
         let source = ParquetSource::new(self.schema.clone())
             .with_table_parquet_options(state.table_options().parquet.clone());
-        let scan =
-            FileScanConfigBuilder::new(ObjectStoreUrl::parse(&self.files.store)?, Arc::new(source))
-                .with_file_groups(groups)
-                .with_statistics(
-                    Statistics::new_unknown(&self.schema)
-                        .with_num_rows(Precision::Inexact(self.files.rows)),
-                )
-                .with_projection_indices(projection.cloned())?
-                .with_limit(limit);
+        let statistics = Statistics::new_unknown(&self.schema)
+            .with_num_rows(Precision::Inexact(self.files.rows));
+
+        let scan = FileScanConfigBuilder::new(store, Arc::new(source))
+            .with_file_groups(groups)
+            .with_statistics(statistics)
+            .with_projection_indices(projection.cloned())?
+            .with_limit(limit);
         Ok(DataSourceExec::from_data_source(scan.build()))
     }
 }

@@ -1,4 +1,7 @@
 //! Read-only SQL over a lake.
+//!
+//! Each query gets a session of its own, which sees the tables as they are or as they were at some
+//! time. It runs on the lake's cluster if there is one that can run it, and else in this process.
 
 use std::sync::Arc;
 
@@ -10,11 +13,12 @@ use datafusion::common::plan_err;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::file_format::parquet::transform_schema_to_view;
 use datafusion::datasource::source_as_provider;
-use datafusion::error::Result as PlanResult;
+use datafusion::error::{DataFusionError, Result as PlanResult};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::context::{SQLOptions, SessionConfig, SessionContext};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::parser::DFParser;
+use deltalake_core::table::state::DeltaTableState;
 use futures::StreamExt;
 
 use super::snapshot::{Files, Snapshot};
@@ -30,15 +34,18 @@ impl Answer {
         self.0.schema()
     }
 
-    /// Writes the rows as a JSON array of objects, and hands `put` the text so far after each batch.
+    /// Writes the rows as a JSON array of objects, and hands `put` the text so far after each
+    /// batch.
     pub fn write_json(self, mut put: impl FnMut(&mut Vec<u8>) -> Result<()>) -> Result<()> {
         let mut writer = arrow::json::WriterBuilder::new()
             .with_explicit_nulls(true)
             .build::<_, arrow::json::writer::JsonArray>(Vec::new());
+
         for batch in self {
             writer.write(&batch?)?;
             put(writer.get_mut())?;
         }
+
         writer.finish()?;
         writer.get_mut().push(b'\n');
         put(writer.get_mut())
@@ -70,86 +77,92 @@ pub fn query(
     as_of: Option<DateTime<Utc>>,
     partitions: usize,
 ) -> Result<Answer> {
-    // Ballista would send a string view's whole buffer with every piece of it.
-    let views = lake.cluster.is_none();
-    let config =
-        SessionConfig::new().with_information_schema(true).with_target_partitions(partitions);
-    let context = SessionContext::new_with_config(
-        config.set_bool("datafusion.sql_parser.map_string_types_to_utf8view", views),
-    );
-    context.register_object_store(&lake.store.url, lake.store.objects.clone());
-    let tables = Tables { store: lake.store.clone(), names: lake.table_names()?, as_of, views };
-    context
-        .catalog("datafusion")
-        .expect("the default catalog exists")
-        .register_schema("public", Arc::new(tables))?;
+    let context = session(lake, as_of, partitions)?;
+
     block_on(async {
-        let plan = context
-            .state()
-            .create_logical_plan(sql)
-            .await
-            .map_err(|error| explain(&context, sql, error))?;
-        let read_only = SQLOptions::new()
-            .with_allow_ddl(false)
-            .with_allow_dml(false)
-            .with_allow_statements(false);
-        read_only.verify_plan(&plan).map_err(|_| {
-            Error::failed("SQL here is read-only; a `sql` stage stores a query's result")
-        })?;
-        Ok(Answer(match &lake.cluster {
+        let planned = context.state().create_logical_plan(sql).await;
+        let plan = planned.map_err(|error| with_suggestion(&context, sql, error))?;
+        check_read_only(&plan)?;
+
+        let batches = match &lake.cluster {
             Some(cluster) if can_travel(&plan)? => cluster.query(plan, partitions).await?,
             _ => context.execute_logical_plan(plan).await?.execute_stream().await?,
-        }))
+        };
+        Ok(Answer(batches))
     })
+}
+
+/// A session whose default schema holds the lake's tables.
+fn session(lake: &Lake, as_of: Option<DateTime<Utc>>, partitions: usize) -> Result<SessionContext> {
+    // Ballista would send a string view's whole buffer with every piece of it.
+    let string_views = lake.cluster.is_none();
+    let config = SessionConfig::new()
+        .with_information_schema(true)
+        .with_target_partitions(partitions)
+        .set_bool("datafusion.sql_parser.map_string_types_to_utf8view", string_views);
+    let context = SessionContext::new_with_config(config);
+    context.register_object_store(&lake.store.url, lake.store.objects.clone());
+
+    let names = lake.table_names()?;
+    let tables = Tables { store: lake.store.clone(), names, as_of, string_views };
+    let catalog = context.catalog("datafusion").expect("the default catalog exists");
+    catalog.register_schema("public", Arc::new(tables))?;
+    Ok(context)
+}
+
+fn check_read_only(plan: &LogicalPlan) -> Result<()> {
+    let read_only =
+        SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
+    read_only
+        .verify_plan(plan)
+        .map_err(|_| Error::failed("SQL here is read-only; a `sql` stage stores a query's result"))
 }
 
 /// Whether a plan reads the lake's tables and nothing else. Ballista cannot run a table function,
 /// the information schema or a recursive query.
 fn can_travel(plan: &LogicalPlan) -> Result<bool> {
-    let (mut ours, mut other) = (false, false);
+    let mut reads_lake = false;
+    let mut must_stay = false;
     plan.apply_with_subqueries(|node| {
         match node {
             LogicalPlan::TableScan(scan) if source_as_provider(&scan.source)?.is::<Snapshot>() => {
-                ours = true
+                reads_lake = true;
             }
             LogicalPlan::TableScan(_)
             | LogicalPlan::RecursiveQuery(_)
             | LogicalPlan::Explain(_)
-            | LogicalPlan::Analyze(_) => other = true,
+            | LogicalPlan::Analyze(_) => must_stay = true,
             _ => {}
         }
         Ok(TreeNodeRecursion::Continue)
     })?;
-    Ok(ours && !other)
+
+    Ok(reads_lake && !must_stay)
 }
 
 /// Adds a suggestion to the error about an unknown table.
-fn explain(
-    context: &SessionContext,
-    sql: &str,
-    error: datafusion::error::DataFusionError,
-) -> Error {
-    let known = context
-        .catalog("datafusion")
-        .and_then(|catalog| catalog.schema("public"))
-        .map(|schema| schema.table_names())
-        .unwrap_or_default();
+fn with_suggestion(context: &SessionContext, sql: &str, error: DataFusionError) -> Error {
+    let schema = context.catalog("datafusion").and_then(|catalog| catalog.schema("public"));
+    let known = schema.map(|schema| schema.table_names()).unwrap_or_default();
     let unknown = tables_in(sql).unwrap_or_default().into_iter().find(|name| !known.contains(name));
-    match unknown.filter(|_| error.to_string().contains("not found")) {
-        Some(name) => {
+
+    match unknown {
+        Some(name) if error.to_string().contains("not found") => {
             Error::failed(format!("the lake has no table `{name}`{}", suggest(&name, &known)))
         }
-        None => error.into(),
+        _ => error.into(),
     }
 }
 
 /// The tables that one statement reads.
 pub fn tables_in(sql: &str) -> Result<Vec<String>> {
     let statements = DFParser::parse_sql(sql)?;
-    let (Some(statement), 1) = (statements.front(), statements.len()) else {
+    if statements.len() != 1 {
         return Err(Error::failed("expected exactly one SQL statement"));
-    };
-    let (tables, _) = datafusion::sql::resolve::resolve_table_references(statement, true)?;
+    }
+    let (tables, _) = datafusion::sql::resolve::resolve_table_references(&statements[0], true)?;
+
+    // A table function is listed as if it were a table.
     let functions = ["generate_series", "range", "unnest"];
     let ours = tables.iter().filter(|table| {
         table.schema().is_none_or(|schema| schema == "public")
@@ -164,7 +177,34 @@ struct Tables {
     store: Store,
     names: Vec<String>,
     as_of: Option<DateTime<Utc>>,
-    views: bool,
+    string_views: bool,
+}
+
+impl Tables {
+    /// A table's files in the order of their units, so that a scan's order is the same every time.
+    fn files(&self, name: &str, state: &DeltaTableState) -> PlanResult<Files> {
+        let mut keyed_paths = Vec::new();
+        let mut rows = 0;
+        for view in state.log_data() {
+            if view.deletion_vector_descriptor().is_some() {
+                return plan_err!(
+                    "table `{name}` has deletion vectors from another program, which neurolake \
+                     does not read"
+                );
+            }
+
+            rows += view.num_records().unwrap_or(0);
+            let path = self.store.key(&format!("{name}/{}", view.path()))?;
+            keyed_paths.push((table::first_key(&view), (path.into(), view.size() as u64)));
+        }
+        keyed_paths.sort_by(|(a, _), (b, _)| a.cmp(b));
+
+        Ok(Files {
+            store: self.store.url[..url::Position::BeforePath].to_owned(),
+            paths: keyed_paths.into_iter().map(|(_, path)| path).collect(),
+            rows,
+        })
+    }
 }
 
 #[async_trait]
@@ -181,28 +221,16 @@ impl SchemaProvider for Tables {
         if !self.table_exist(name) {
             return Ok(None);
         }
+
         let delta =
             table::load(&self.store, name, self.as_of).await.within(format!("table `{name}`"))?;
         let Some(state) = delta.state else { return Ok(None) };
-        let (mut files, mut rows) = (Vec::new(), 0);
-        for view in state.log_data() {
-            if view.deletion_vector_descriptor().is_some() {
-                return plan_err!(
-                    "table `{name}` has deletion vectors from another program, which neurolake does not read"
-                );
-            }
-            rows += view.num_records().unwrap_or(0);
-            let path = self.store.key(&format!("{name}/{}", view.path()))?;
-            files.push((table::first_key(&view), (path.into(), view.size() as u64)));
+
+        let files = self.files(name, &state)?;
+        let mut schema = state.snapshot().arrow_schema();
+        if self.string_views {
+            schema = Arc::new(transform_schema_to_view(&schema));
         }
-        files.sort_by(|a, b| a.0.cmp(&b.0));
-        let (store, schema) = (
-            self.store.url[..url::Position::BeforePath].to_owned(),
-            state.snapshot().arrow_schema(),
-        );
-        Ok(Some(Arc::new(Snapshot {
-            schema: if self.views { Arc::new(transform_schema_to_view(&schema)) } else { schema },
-            files: Files { store, paths: files.into_iter().map(|(_, file)| file).collect(), rows },
-        })))
+        Ok(Some(Arc::new(Snapshot { schema, files })))
     }
 }
