@@ -18,7 +18,7 @@ use crate::base::hash::Random;
 
 pub type Parameter = Param<Tensor<2>>;
 
-/// Makes parameters.
+/// Makes parameters. All draw on one stream, so the order in which they are made sets their values.
 pub struct Init {
     pub random: Random,
     pub device: Device,
@@ -30,11 +30,8 @@ impl Init {
         [rows, columns]: [usize; 2],
         mut value: impl FnMut(&mut Random) -> f32,
     ) -> Parameter {
-        Param::from_tensor(super::tensor(
-            (0..rows * columns).map(|_| value(&mut self.random)).collect(),
-            columns,
-            &self.device,
-        ))
+        let values = (0..rows * columns).map(|_| value(&mut self.random)).collect();
+        Param::from_tensor(super::tensor(values, columns, &self.device))
     }
 
     pub fn constant(&mut self, shape: [usize; 2], value: f32) -> Parameter {
@@ -44,9 +41,12 @@ impl Init {
     /// Normal values, cut at twice their spread.
     pub fn normal(&mut self, shape: [usize; 2], sd: f32) -> Parameter {
         self.filled(shape, |random| {
-            sd * std::iter::repeat_with(|| random.sample::<f32, _>(StandardNormal))
-                .find(|z| z.abs() < 2.0)
-                .unwrap_or(0.0)
+            loop {
+                let z: f32 = random.sample(StandardNormal);
+                if z.abs() < 2.0 {
+                    return sd * z;
+                }
+            }
         })
     }
 
@@ -68,6 +68,9 @@ pub fn assign(parameter: &mut Parameter, values: Vec<f32>) {
 }
 
 /// `x · weight + bias`.
+///
+/// # Shapes
+/// `[rows, inputs]` to `[rows, outputs]`.
 #[derive(Module, Debug)]
 pub struct Linear {
     weight: Parameter,
@@ -94,15 +97,14 @@ impl Linear {
         self.activated(x, Activation::Identity)
     }
 
-    /// Queries, keys and values side by side. A bias on the keys changes no attention, so its gradient is rounding error,
-    /// which Adam would turn into full steps. It is left out.
+    /// Queries, keys and values side by side. A bias on the keys changes no attention, so its
+    /// gradient is rounding error, which Adam would turn into full steps. It is left out.
     pub fn for_attention(&self, x: Tensor<2>) -> Tensor<2> {
         let outputs = self.bias.val().dims()[1];
-        let kept = super::tensor(
-            (0..outputs).map(|at| f32::from(3 * at / outputs != 1)).collect(),
-            outputs,
-            &x.device(),
-        );
+        let is_key = |column: usize| 3 * column / outputs == 1;
+        let kept = (0..outputs).map(|column| f32::from(!is_key(column))).collect();
+        let kept = super::tensor(kept, outputs, &x.device());
+
         Dense(Activation::Identity).apply([x, self.weight.val(), self.bias.val() * kept])
     }
 
@@ -122,6 +124,10 @@ impl Linear {
     }
 }
 
+/// `(x - mean) / sqrt(variance + ε) ⊙ gain + bias`, with the mean and variance of each row.
+///
+/// # Shapes
+/// `[rows, width]` to the same.
 #[derive(Module, Debug)]
 pub struct LayerNorm {
     gain: Parameter,
@@ -138,7 +144,11 @@ impl LayerNorm {
     }
 }
 
-/// Normalises each column: by the batch while learning, and else by running averages.
+/// `(x - mean) / sqrt(variance + ε) ⊙ gain + bias`, with the mean and variance of each column: the
+/// batch's while learning, and else running averages.
+///
+/// # Shapes
+/// `[rows, width]` to the same.
 #[derive(Module, Debug)]
 pub struct BatchNorm {
     gain: Parameter,
@@ -151,52 +161,67 @@ impl BatchNorm {
     const MOMENTUM: f32 = 0.1;
 
     pub fn new(width: usize, init: &mut Init) -> Self {
-        let [gain, bias, mean, variance] =
-            [1.0, 0.0, 0.0, 1.0].map(|value| init.constant([1, width], value));
         Self {
-            gain,
-            bias,
-            mean: mean.set_require_grad(false),
-            variance: variance.set_require_grad(false),
+            gain: init.constant([1, width], 1.0),
+            bias: init.constant([1, width], 0.0),
+            mean: init.buffer([1, width]),
+            variance: init.constant([1, width], 1.0).set_require_grad(false),
         }
     }
 
     /// Each process normalises by its own shard, and the running averages take the mean over all.
     pub fn forward(&mut self, x: Tensor<2>, learning: Option<&Shard>) -> Tensor<2> {
-        let [mean, variance] = [&self.mean, &self.variance].map(|running| values(running.val()));
         let Some(shard) = learning else {
-            return BatchNormalise { mean, variance, of_batch: false }.apply([
-                x,
-                self.gain.val(),
-                self.bias.val(),
-            ]);
+            let running = BatchNormalise {
+                mean: values(self.mean.val()),
+                variance: values(self.variance.val()),
+                of_batch: false,
+            };
+            return running.apply([x, self.gain.val(), self.bias.val()]);
         };
-        let (batch, rows) = (BatchNormalise::of_batch(&x), x.dims()[0] as f32);
+
+        let batch = BatchNormalise::of_batch(&x);
+        let rows = x.dims()[0] as f32;
         let unbiased = rows / (rows - 1.0).max(1.0);
-        for (running, old, new, factor) in [
-            (&mut self.mean, mean, &batch.mean, 1.0),
-            (&mut self.variance, variance, &batch.variance, unbiased),
-        ] {
-            let new =
-                shard.peers.sum(new.iter().map(|value| value * factor * shard.weight()).collect());
-            assign(
-                running,
-                old.into_iter()
-                    .zip(new)
-                    .map(|(old, new)| old + Self::MOMENTUM * (new - old))
-                    .collect(),
-            );
-        }
+        Self::track(&mut self.mean, &batch.mean, 1.0, shard);
+        Self::track(&mut self.variance, &batch.variance, unbiased, shard);
+
         batch.apply([x, self.gain.val(), self.bias.val()])
+    }
+
+    /// Moves a running average towards the mean, over all processes, of `own · factor`.
+    fn track(running: &mut Parameter, own: &[f32], factor: f32, shard: &Shard) {
+        let share = own.iter().map(|value| value * factor * shard.weight()).collect();
+        let latest = shard.peers.sum(share);
+
+        let mut averages = values(running.val());
+        for (average, latest) in averages.iter_mut().zip(latest) {
+            *average += Self::MOMENTUM * (latest - *average);
+        }
+        assign(running, averages);
     }
 }
 
+/// One layer of a [`PatchEncoder`]: a convolution, and its GroupNorm's gain and shift.
 #[derive(Module, Debug)]
 struct Convolution {
     weight: Parameter,
     bias: Parameter,
     gain: Parameter,
     shift: Parameter,
+}
+
+impl Convolution {
+    fn new(kernel: usize, input_channels: usize, init: &mut Init) -> Self {
+        let inputs = kernel * input_channels;
+        let bound = (inputs as f32).sqrt().recip();
+        Self {
+            weight: init.uniform([inputs, CHANNELS], bound),
+            bias: init.uniform([1, CHANNELS], bound),
+            gain: init.constant([1, CHANNELS], 1.0),
+            shift: init.constant([1, CHANNELS], 0.0),
+        }
+    }
 }
 
 /// Three convolutions of 8 channels, each followed by GroupNorm (4 groups) and GELU.
@@ -212,42 +237,28 @@ pub struct PatchEncoder {
 
 impl PatchEncoder {
     pub fn new(geometry: [Geometry; 3], init: &mut Init) -> Self {
-        let layer = |([kernel, ..], channels): (Geometry, usize)| {
-            let bound = ((kernel * channels) as f32).sqrt().recip();
-            Convolution {
-                weight: init.uniform([kernel * channels, CHANNELS], bound),
-                bias: init.uniform([1, CHANNELS], bound),
-                gain: init.constant([1, CHANNELS], 1.0),
-                shift: init.constant([1, CHANNELS], 0.0),
-            }
-        };
-        Self {
-            layers: geometry.into_iter().zip([1, CHANNELS, CHANNELS]).map(layer).collect(),
-            geometry,
+        let mut layers = Vec::new();
+        for ([kernel, ..], input_channels) in geometry.into_iter().zip([1, CHANNELS, CHANNELS]) {
+            layers.push(Convolution::new(kernel, input_channels, init));
         }
+        Self { layers, geometry }
     }
 
     pub fn forward(&self, patches: Tensor<2>) -> Tensor<2> {
-        let mut parameters = self
-            .layers
-            .iter()
-            .flat_map(|layer| [&layer.weight, &layer.bias, &layer.gain, &layer.shift]);
-        let input = |at| {
-            if at == 0 {
-                patches.clone()
-            } else {
-                parameters.next().expect("there are three layers").val()
-            }
-        };
-        Encode(self.geometry).apply(std::array::from_fn(input))
+        let mut inputs = vec![patches];
+        for layer in &self.layers {
+            inputs.extend([&layer.weight, &layer.bias, &layer.gain, &layer.shift].map(Param::val));
+        }
+        Encode(self.geometry).apply(inputs.try_into().expect("there are three layers"))
     }
 }
 
 /// Adds the same rows to each sequence of as many rows.
 pub fn add_to_each(sequences: Tensor<2>, rows: Tensor<2>) -> Tensor<2> {
-    let ([count, _], [length, _]) = (sequences.dims(), rows.dims());
-    Gather((0..count as u32).map(|row| [Some(row), Some(row % length as u32)]).collect())
-        .apply([sequences, rows])
+    let count = sequences.dims()[0] as u32;
+    let length = rows.dims()[0] as u32;
+    let sources = (0..count).map(|row| [Some(row), Some(row % length)]).collect();
+    Gather(sources).apply([sequences, rows])
 }
 
 /// Each row divided by its length.

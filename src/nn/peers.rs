@@ -1,4 +1,6 @@
 //! The processes that train one network together, and each one's share of a batch.
+//!
+//! Every exchange needs all processes, so none may skip one, even if it has no rows.
 
 use std::ops::Range;
 
@@ -39,7 +41,11 @@ impl dyn Peers + '_ {
 
     /// Everyone's value, by rank.
     pub fn exchange<T: Serialize + DeserializeOwned>(&self, own: &T) -> Result<Vec<T>> {
-        let all = self.gather_bytes([serde_json::to_vec(own)?, b"\n".to_vec()].concat());
+        // Without a separator, two numbers would read as one.
+        let mut line = serde_json::to_vec(own)?;
+        line.push(b'\n');
+
+        let all = self.gather_bytes(line);
         Ok(serde_json::Deserializer::from_slice(&all).into_iter().collect::<Result<_, _>>()?)
     }
 
@@ -56,6 +62,7 @@ impl dyn Peers + '_ {
     }
 }
 
+/// A process without peers.
 pub struct Alone;
 
 impl Peers for Alone {
@@ -94,14 +101,12 @@ pub struct Shard<'a> {
 
 impl<'a> Shard<'a> {
     pub fn new(peers: &'a dyn Peers, total: usize) -> Self {
-        let [start, end] =
-            [0, 1].map(|next| ((peers.rank() + next) * total).div_ceil(peers.size()));
-        Self {
-            peers,
-            rows: if start < end { start..end } else { 0..1 },
-            total,
-            counted: end - start,
-        }
+        let first_row = |rank: usize| (rank * total).div_ceil(peers.size());
+        let start = first_row(peers.rank());
+        let end = first_row(peers.rank() + 1);
+
+        let rows = if start < end { start..end } else { 0..1 };
+        Self { peers, rows, total, counted: end - start }
     }
 
     pub fn whole(total: usize) -> Self {
@@ -130,22 +135,31 @@ impl<'a> Shard<'a> {
         if self.peers.size() == 1 {
             return own;
         }
-        let (columns, device, all) = (own.dims()[1], own.device(), self.all(&values(own.clone())));
-        let constant = |values: &[f32]| {
-            (!values.is_empty()).then(|| tensor(values.to_vec(), columns, &device))
-        };
+
+        let columns = own.dims()[1];
+        let device = own.device();
+        let all = self.all(&values(own.clone()));
         if self.counted == 0 {
             return tensor(all, columns, &device);
         }
-        let each = all.len() / self.total;
-        // The loss will be scaled by this process's weight, which must not reach its own rows' gradient.
+
+        // The loss will be scaled by this process's weight, which must not reach its own rows'
+        // gradient.
         let own = ScaleGradient(self.weight().recip()).apply([own]);
-        let parts = [
-            constant(&all[..self.rows.start * each]),
-            Some(own),
-            constant(&all[self.rows.end * each..]),
-        ];
-        Tensor::cat(parts.into_iter().flatten().collect(), 0)
+
+        let each = all.len() / self.total;
+        let before = &all[..self.rows.start * each];
+        let after = &all[self.rows.end * each..];
+
+        let mut parts = Vec::new();
+        if !before.is_empty() {
+            parts.push(tensor(before.to_vec(), columns, &device));
+        }
+        parts.push(own);
+        if !after.is_empty() {
+            parts.push(tensor(after.to_vec(), columns, &device));
+        }
+        Tensor::cat(parts, 0)
     }
 }
 
@@ -156,15 +170,20 @@ pub mod threads {
 
     use super::Peers;
 
-    struct Thread<'a>(usize, &'a Barrier, &'a [Mutex<Vec<u8>>]);
+    struct Thread<'a> {
+        rank: usize,
+        barrier: &'a Barrier,
+        /// What each rank offers in the present exchange.
+        slots: &'a [Mutex<Vec<u8>>],
+    }
 
     impl Peers for Thread<'_> {
         fn rank(&self) -> usize {
-            self.0
+            self.rank
         }
 
         fn size(&self) -> usize {
-            self.2.len()
+            self.slots.len()
         }
 
         fn sum(&self, values: Vec<f32>) -> Vec<f32> {
@@ -173,26 +192,29 @@ pub mod threads {
         }
 
         fn gather_bytes(&self, own: Vec<u8>) -> Vec<u8> {
-            *self.2[self.0].lock().unwrap() = own;
-            self.1.wait();
-            let all = self.2.iter().flat_map(|slot| slot.lock().unwrap().clone()).collect();
-            self.1.wait();
+            *self.slots[self.rank].lock().unwrap() = own;
+            self.barrier.wait();
+
+            let all = self.slots.iter().flat_map(|slot| slot.lock().unwrap().clone()).collect();
+            // No slot may be filled again before everyone has read it.
+            self.barrier.wait();
             all
         }
 
         fn broadcast(&self, bytes: Vec<u8>) -> Vec<u8> {
-            self.gather_bytes(if self.0 == 0 { bytes } else { Vec::new() })
+            self.gather_bytes(if self.rank == 0 { bytes } else { Vec::new() })
         }
     }
 
     /// Each rank's result.
     pub fn run<R: Send>(size: usize, work: impl Fn(&dyn Peers) -> R + Sync) -> Vec<R> {
-        let (barrier, slots) =
-            (Barrier::new(size), Vec::from_iter((0..size).map(|_| Mutex::default())));
-        let (barrier, slots, work) = (&barrier, &slots, &work);
+        let barrier = &Barrier::new(size);
+        let slots: &Vec<_> = &(0..size).map(|_| Mutex::default()).collect();
+        let work = &work;
+
         std::thread::scope(|scope| {
             let threads: Vec<_> = (0..size)
-                .map(|rank| scope.spawn(move || work(&Thread(rank, barrier, slots))))
+                .map(|rank| scope.spawn(move || work(&Thread { rank, barrier, slots })))
                 .collect();
             threads.into_iter().map(|thread| thread.join().unwrap()).collect()
         })

@@ -1,4 +1,6 @@
 //! A plain transformer block, and cross-attention.
+//!
+//! Both normalise before each branch, mask nothing and add no positions.
 
 use burn::module::Module;
 use burn::tensor::Tensor;
@@ -12,6 +14,14 @@ use super::layers::{Init, LayerNorm, Linear};
 pub type Dropout<'a> = &'a mut dyn FnMut(Tensor<2>) -> Tensor<2>;
 
 /// Self-attention and two linear layers, each after a norm and beside a residual path.
+///
+/// ```text
+/// x = x + dropout(out(attend(qkv(attention_norm(x)))))
+/// x = x + dropout(down(activation(up(norm(x)))))
+/// ```
+///
+/// # Shapes
+/// `[sequences * tokens, width]` to the same.
 #[derive(Module, Debug)]
 pub struct Block {
     attention_norm: LayerNorm,
@@ -45,22 +55,30 @@ impl Block {
         }
     }
 
-    /// `x` is `[sequences * tokens, width]`.
     pub fn forward(&self, x: Tensor<2>, tokens: usize, dropout: Dropout) -> Tensor<2> {
-        let mixed = Attend { tokens, heads: self.heads }
-            .apply([self.qkv.for_attention(self.attention_norm.forward(x.clone()))]);
+        let qkv = self.qkv.for_attention(self.attention_norm.forward(x.clone()));
+        let mixed = Attend { tokens, heads: self.heads }.apply([qkv]);
         let x = x + dropout(self.out.forward(mixed));
-        x.clone()
-            + dropout(self.down.forward(self.up.activated(self.norm.forward(x), self.activation)))
+
+        let hidden = self.up.activated(self.norm.forward(x.clone()), self.activation);
+        x + dropout(self.down.forward(hidden))
     }
 }
 
 /// Attention to other tokens, after a norm of each and beside a residual path.
+///
+/// ```text
+/// x + dropout(out(attend(queries(norm(x)), others(other_norm(other)))))
+/// ```
+///
+/// # Shapes
+/// x `[sequences * tokens, width]` and other `[sequences * other tokens, width]`, to that of x.
 #[derive(Module, Debug)]
 pub struct CrossAttention {
     norm: LayerNorm,
     other_norm: LayerNorm,
     queries: Linear,
+    /// Keys and values side by side.
     others: Linear,
     out: Linear,
     heads: usize,
@@ -68,8 +86,10 @@ pub struct CrossAttention {
 
 impl CrossAttention {
     pub fn new(width: usize, heads: usize, init: &mut Init) -> Self {
-        let [queries, others, out] =
-            [width, 2 * width, width].map(|outputs| Linear::scaled(width, outputs, init));
+        let queries = Linear::scaled(width, width, init);
+        let others = Linear::scaled(width, 2 * width, init);
+        let out = Linear::scaled(width, width, init);
+
         Self {
             norm: LayerNorm::new(width, init),
             other_norm: LayerNorm::new(width, init),
@@ -87,10 +107,9 @@ impl CrossAttention {
         sequences: usize,
         dropout: Dropout,
     ) -> Tensor<2> {
-        let inputs = [
-            self.queries.forward(self.norm.forward(x.clone())),
-            self.others.forward(self.other_norm.forward(other)),
-        ];
-        x + dropout(self.out.forward(AttendTo { sequences, heads: self.heads }.apply(inputs)))
+        let queries = self.queries.forward(self.norm.forward(x.clone()));
+        let others = self.others.forward(self.other_norm.forward(other));
+        let mixed = AttendTo { sequences, heads: self.heads }.apply([queries, others]);
+        x + dropout(self.out.forward(mixed))
     }
 }

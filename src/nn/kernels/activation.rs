@@ -1,4 +1,6 @@
 //! Functions of each value alone.
+//!
+//! While learning, the forward pass saves each value's slope, so the backward pass is one product.
 
 use burn::tensor::{Tensor, activation};
 
@@ -6,7 +8,7 @@ use super::{Gradient, Kernel, Output};
 use crate::base::matrix::{Matrix, by_rows, in_tasks};
 use crate::base::simd::{Simd, V, dispatch, vectorised};
 
-const TASK: usize = 1 << 14;
+const TASK_VALUES: usize = 1 << 14;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Activation {
@@ -17,21 +19,30 @@ pub enum Activation {
 }
 
 impl Activation {
+    /// How many slopes a forward pass over `count` values saves.
+    pub(super) fn slope_count(self, count: usize, learning: bool) -> usize {
+        if learning && self != Self::Identity { count } else { 0 }
+    }
+
     /// Replaces `values`, and writes the derivatives to `slopes` unless that is empty.
     #[inline(always)]
     pub(super) fn run<S: Simd>(self, s: S, values: &mut [f32], slopes: &mut [f32]) {
-        let (zero, one) = (V::splat(s, 0.0), V::splat(s, 1.0));
+        let zero = V::splat(s, 0.0);
+        let one = V::splat(s, 1.0);
+
         for (at, lanes) in values.chunks_mut(V::<S>::LANES).enumerate() {
             let x = V::load(s, lanes);
             let (value, slope) = match self {
                 Self::Identity => return,
                 Self::Gelu => x.gelu(),
                 Self::Elu => {
+                    // `e^min(x, 0)` is the slope on both sides of zero.
                     let grown = x.if_positive(zero, x).exp();
                     (x.if_positive(x, grown - one), grown)
                 }
                 Self::Relu => (x.max(zero), x.if_positive(one, zero)),
             };
+
             value.store(lanes);
             if !slopes.is_empty() {
                 slope.store(&mut slopes[at * V::<S>::LANES..]);
@@ -42,10 +53,9 @@ impl Activation {
 
 /// The gradient before an activation, from the one after it.
 pub(super) fn through(gradient: &[f32], slopes: &[f32]) -> Vec<f32> {
-    by_rows(slopes.len(), 1, TASK, |range, out| {
-        vectorised!(for ((out, gradient), slope) in
-            out.iter_mut().zip(&gradient[range.clone()]).zip(&slopes[range])
-        {
+    by_rows(slopes.len(), 1, TASK_VALUES, |range, out| {
+        let factors = gradient[range.clone()].iter().zip(&slopes[range]);
+        vectorised!(for (out, (gradient, slope)) in out.iter_mut().zip(factors) {
             *out = gradient * slope;
         });
     })
@@ -62,10 +72,11 @@ impl Kernel<1> for Activation {
     }
 
     fn forward(&self, [x]: [Matrix; 1], learning: bool) -> Output {
-        let lengths =
-            [x.values.len(), if learning && *self != Self::Identity { x.values.len() } else { 0 }];
-        let ([values, saved], _) = in_tasks(lengths, TASK, |task, [out, slopes]| {
-            out.copy_from_slice(&x.values[task * TASK..][..out.len()]);
+        let count = x.values.len();
+        let lengths = [count, self.slope_count(count, learning)];
+
+        let ([values, saved], _) = in_tasks(lengths, TASK_VALUES, |task, [out, slopes]| {
+            out.copy_from_slice(&x.values[task * TASK_VALUES..][..out.len()]);
             dispatch!(s => self.run(s, out, slopes));
         });
         Output { values, columns: x.columns, saved }
@@ -78,10 +89,9 @@ impl Kernel<1> for Activation {
         gradient: Matrix,
         _: [bool; 1],
     ) -> [Gradient; 1] {
-        [if slopes.is_empty() {
-            Gradient::Passed
-        } else {
-            Gradient::Values(through(gradient.values, slopes))
-        }]
+        if slopes.is_empty() {
+            return [Gradient::Passed];
+        }
+        [Gradient::Values(through(gradient.values, slopes))]
     }
 }

@@ -1,4 +1,7 @@
 //! A convolution over time, of each column alone.
+//!
+//! A task takes one sequence, with its columns across the lanes. The output and both gradients are
+//! the same correlation of two padded copies.
 
 use burn::tensor::Tensor;
 
@@ -9,7 +12,8 @@ use crate::base::simd::{MAX_LANES, Simd, V, dispatch};
 /// Outputs that stay in registers together.
 const TILE: usize = 8;
 
-/// `y[t] = Σ weight[k] ⊙ x[t + k - (taps - 1) / 2]` within each sequence, with zeros beyond its ends.
+/// `y[t] = Σ weight[k] ⊙ x[t + k - (taps - 1) / 2]` within each sequence, with zeros beyond its
+/// ends.
 ///
 /// # Shapes
 /// x `[sequences * steps, width]`, weight `[taps, width]`.
@@ -22,7 +26,9 @@ type Lanes = [f32; MAX_LANES];
 
 /// Up to `MAX_LANES` columns from `first` on, with rows of zeros before them and up to `length`.
 fn padded(rows: &[f32], width: usize, first: usize, before: usize, length: usize) -> Vec<Lanes> {
-    let (mut out, count) = (vec![[0.0; MAX_LANES]; length], (width - first).min(MAX_LANES));
+    let count = (width - first).min(MAX_LANES);
+    let mut out = vec![[0.0; MAX_LANES]; length];
+
     for (out, row) in out[before..].iter_mut().zip(rows.chunks_exact(width)) {
         match row[first..].first_chunk() {
             Some(whole) => *out = *whole,
@@ -51,6 +57,7 @@ fn correlate<S: Simd>(
                     *sum = V::load(s, &row[lane..]).mul_add(tap, *sum);
                 }
             }
+
             for (sum, out) in sums.into_iter().zip(out.chunks_exact_mut(width)) {
                 sum.store(&mut out[first + lane..]);
             }
@@ -60,35 +67,31 @@ fn correlate<S: Simd>(
 
 impl Kernel<2> for Depthwise {
     fn plain(&self, [x, weight]: [Tensor<2>; 2]) -> Tensor<2> {
-        let ([rows, width], [taps, _]) = (x.dims(), weight.dims());
-        let zeros = |count| Tensor::<3>::zeros([rows / self.steps, count, width], &x.device());
+        let [rows, width] = x.dims();
+        let [taps, _] = weight.dims();
+        let sequences = rows / self.steps;
+
         // One more row of zeros on each side keeps both parts from being empty.
-        let x = Tensor::cat(
-            vec![
-                zeros((taps - 1) / 2 + 1),
-                x.clone().reshape([rows / self.steps, self.steps, width]),
-                zeros(taps),
-            ],
-            1,
-        );
+        let zeros = |count| Tensor::<3>::zeros([sequences, count, width], &x.device());
+        let before = zeros((taps - 1) / 2 + 1);
+        let signal = x.clone().reshape([sequences, self.steps, width]);
+        let signal = Tensor::cat(vec![before, signal, zeros(taps)], 1);
+
         let term = |tap| {
-            x.clone().narrow(1, tap + 1, self.steps).reshape([rows, width])
-                * weight.clone().narrow(0, tap, 1)
+            let shifted = signal.clone().narrow(1, tap + 1, self.steps).reshape([rows, width]);
+            shifted * weight.clone().narrow(0, tap, 1)
         };
         (0..taps).map(term).reduce(|sum, term| sum + term).expect("there is a tap")
     }
 
     fn forward(&self, [x, weight]: [Matrix; 2], _: bool) -> Output {
-        let (width, taps) = (x.columns, weight.rows);
+        let width = x.columns;
+        let taps = weight.rows;
+        let length = self.steps + taps + TILE;
+
         let values = by_rows(x.rows, width, self.steps, |rows, out| {
             for first in (0..width).step_by(MAX_LANES) {
-                let signal = padded(
-                    x.slice(rows.clone()),
-                    width,
-                    first,
-                    (taps - 1) / 2,
-                    self.steps + taps + TILE,
-                );
+                let signal = padded(x.slice(rows.clone()), width, first, (taps - 1) / 2, length);
                 let weight = padded(weight.values, width, first, 0, taps);
                 dispatch!(s => correlate(s, &signal, &weight, out, width, first));
             }
@@ -103,28 +106,28 @@ impl Kernel<2> for Depthwise {
         gradient: Matrix,
         _: [bool; 2],
     ) -> [Gradient; 2] {
-        let (width, taps, length) = (x.columns, weight.rows, self.steps + weight.rows + TILE);
-        let ([of_x], of_weight) = in_tasks(
-            [x.values.len()],
-            self.steps * width,
-            |sequence, [of_x]| {
-                let (rows, mut of_weight) =
-                    (sequence * self.steps..(sequence + 1) * self.steps, vec![0.0; taps * width]);
-                for first in (0..width).step_by(MAX_LANES) {
-                    let signal =
-                        padded(x.slice(rows.clone()), width, first, (taps - 1) / 2, length);
-                    let gradient =
-                        padded(gradient.slice(rows.clone()), width, first, taps / 2, length);
-                    let mut reversed = padded(weight.values, width, first, 0, taps);
-                    reversed.reverse();
-                    dispatch!(s => {
-                        correlate(s, &gradient, &reversed, of_x, width, first);
-                        correlate(s, &signal, &gradient[taps / 2..][..self.steps], &mut of_weight, width, first);
-                    });
-                }
-                of_weight
-            },
-        );
-        [of_x, total(of_weight)].map(Gradient::Values)
+        let width = x.columns;
+        let taps = weight.rows;
+        let length = self.steps + taps + TILE;
+
+        let ([of_x], parts) = in_tasks([x.values.len()], self.steps * width, |sequence, [of_x]| {
+            let rows = sequence * self.steps..(sequence + 1) * self.steps;
+            let mut of_weight = vec![0.0; taps * width];
+
+            for first in (0..width).step_by(MAX_LANES) {
+                let signal = padded(x.slice(rows.clone()), width, first, (taps - 1) / 2, length);
+                let gradient = padded(gradient.slice(rows.clone()), width, first, taps / 2, length);
+                let unpadded = &gradient[taps / 2..][..self.steps];
+                let mut reversed = padded(weight.values, width, first, 0, taps);
+                reversed.reverse();
+
+                dispatch!(s => {
+                    correlate(s, &gradient, &reversed, of_x, width, first);
+                    correlate(s, &signal, unpadded, &mut of_weight, width, first);
+                });
+            }
+            of_weight
+        });
+        [of_x, total(parts)].map(Gradient::Values)
     }
 }

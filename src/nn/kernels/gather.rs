@@ -1,4 +1,6 @@
 //! Rows picked from several tables and summed: embeddings, masking, selecting and merging tokens.
+//!
+//! A row may be picked many times, so one task adds up each table's whole gradient, in row order.
 
 use burn::tensor::{Int, Tensor, TensorData};
 use rayon::prelude::*;
@@ -8,6 +10,9 @@ use crate::base::matrix::{Matrix, TASK_ROWS, add_to, by_rows};
 use crate::base::simd::vectorised;
 
 /// For each output row, the row that each of `N` tables adds to it, if any.
+///
+/// # Shapes
+/// Each table `[its rows, width]`, to `[output rows, width]`.
 #[derive(Debug, Clone)]
 pub struct Gather<const N: usize>(pub Vec<[Option<u32>; N]>);
 
@@ -18,21 +23,17 @@ pub fn select(x: Tensor<2>, rows: impl IntoIterator<Item = usize>) -> Tensor<2> 
 
 impl<const N: usize> Kernel<N> for Gather<N> {
     fn plain(&self, tables: [Tensor<2>; N]) -> Tensor<2> {
+        // Where a table adds nothing, its first row is picked and multiplied by zero.
         let term = |(at, table): (usize, Tensor<2>)| {
             let device = table.device();
             let rows: Vec<i32> = self.0.iter().map(|rows| rows[at].unwrap_or(0) as i32).collect();
-            let used = self.0.iter().map(|rows| f32::from(u8::from(rows[at].is_some()))).collect();
-            table.select(
-                0,
-                Tensor::<1, Int>::from_data(TensorData::new(rows, [self.0.len()]), &device),
-            ) * crate::nn::tensor(used, 1, &device)
+            let rows = Tensor::<1, Int>::from_data(TensorData::new(rows, [self.0.len()]), &device);
+            let used = self.0.iter().map(|rows| f32::from(rows[at].is_some())).collect();
+            table.select(0, rows) * crate::nn::tensor(used, 1, &device)
         };
-        tables
-            .into_iter()
-            .enumerate()
-            .map(term)
-            .reduce(|sum, term| sum + term)
-            .expect("there is a table")
+
+        let terms = tables.into_iter().enumerate().map(term);
+        terms.reduce(|sum, term| sum + term).expect("there is a table")
     }
 
     fn forward(&self, tables: [Matrix; N], _: bool) -> Output {
@@ -59,9 +60,8 @@ impl<const N: usize> Kernel<N> for Gather<N> {
         let mut found = [const { Gradient::None }; N];
         found.par_iter_mut().enumerate().filter(|(at, _)| wanted[*at]).for_each(|(at, found)| {
             let mut sums = vec![0.0; tables[at].values.len()];
-            vectorised!(for (rows, gradient) in
-                self.0.iter().zip(gradient.values.chunks_exact(gradient.columns))
-            {
+            let gradients = gradient.values.chunks_exact(gradient.columns);
+            vectorised!(for (rows, gradient) in self.0.iter().zip(gradients) {
                 if let Some(row) = rows[at] {
                     add_to(&mut sums[row as usize * gradient.len()..], gradient);
                 }

@@ -1,4 +1,6 @@
 //! Linear layers, fused with what follows them.
+//!
+//! A task multiplies a block of rows, and finishes it while it is still in the cache.
 
 use burn::tensor::Tensor;
 
@@ -16,6 +18,7 @@ use crate::base::simd::{dispatch, vectorised};
 #[derive(Debug, Clone)]
 pub struct Dense(pub Activation);
 
+/// The gradients of `x`, the weight and the bias in `x · weight + bias`.
 fn dense_backward(
     x: Matrix,
     weight: Matrix,
@@ -23,11 +26,9 @@ fn dense_backward(
     wants_x: bool,
 ) -> (Gradient, Vec<f32>, Vec<f32>) {
     let (of_weight, of_bias) = transposed_product(x, gradient);
-    (
-        if wants_x { Gradient::Values(product(gradient, weight.t())) } else { Gradient::None },
-        of_weight,
-        of_bias,
-    )
+    let of_x =
+        if wants_x { Gradient::Values(product(gradient, weight.t())) } else { Gradient::None };
+    (of_x, of_weight, of_bias)
 }
 
 impl Kernel<3> for Dense {
@@ -36,11 +37,11 @@ impl Kernel<3> for Dense {
     }
 
     fn forward(&self, [x, weight, bias]: [Matrix; 3], learning: bool) -> Output {
-        let (packed, columns) = (Packed::new(weight), weight.columns);
-        let lengths = [
-            x.rows * columns,
-            if self.0 != Activation::Identity && learning { x.rows * columns } else { 0 },
-        ];
+        let packed = Packed::new(weight);
+        let columns = weight.columns;
+        let count = x.rows * columns;
+        let lengths = [count, self.0.slope_count(count, learning)];
+
         let ([values, saved], _) = in_tasks(lengths, TASK_ROWS * columns, |task, [out, slopes]| {
             packed.multiply(x, task * TASK_ROWS, out);
             dispatch!(s => {
@@ -63,6 +64,7 @@ impl Kernel<3> for Dense {
         let before = through(gradient.values, slopes);
         let gradient =
             if slopes.is_empty() { gradient } else { Matrix::new(&before, gradient.columns) };
+
         let (of_x, of_weight, of_bias) = dense_backward(x, weight, gradient, wanted[0]);
         [of_x, Gradient::Values(of_weight), Gradient::Values(of_bias)]
     }
@@ -72,11 +74,43 @@ impl Kernel<3> for Dense {
 /// `scale` and drop-path's `keep`.
 ///
 /// # Shapes
-/// x `[rows, inputs]`, weight `[inputs, outputs]`, bias and scale `[1, outputs]`, skip `[rows, outputs]`.
+/// x `[rows, inputs]`, weight `[inputs, outputs]`, bias and scale `[1, outputs]`, skip
+/// `[rows, outputs]`.
 #[derive(Debug, Clone)]
 pub struct Residual {
     /// A factor for each row; one if absent.
     pub keep: Option<Vec<f32>>,
+}
+
+/// A copy of `matrix` with each row multiplied by its factor.
+fn scaled_rows(matrix: Matrix, factors: &[f32]) -> Vec<f32> {
+    by_rows(matrix.rows, matrix.columns, TASK_ROWS, |rows, out| {
+        for (row, out) in rows.zip(out.chunks_exact_mut(matrix.columns)) {
+            let factor = factors[row];
+            for (out, value) in out.iter_mut().zip(matrix.row(row)) {
+                *out = value * factor;
+            }
+        }
+    })
+}
+
+/// Multiplies each column by its factor.
+fn scale_columns(values: &mut [f32], factors: &[f32]) {
+    vectorised!(for row in values.chunks_exact_mut(factors.len()) {
+        for (value, factor) in row.iter_mut().zip(factors) {
+            *value *= factor;
+        }
+    });
+}
+
+/// Adds each column's sum of `a ⊙ b` to `sums`.
+fn add_column_products(sums: &mut [f32], a: &[f32], b: &[f32]) {
+    let columns = sums.len();
+    vectorised!(for (a, b) in a.chunks_exact(columns).zip(b.chunks_exact(columns)) {
+        for ((sum, a), b) in sums.iter_mut().zip(a).zip(b) {
+            *sum += a * b;
+        }
+    });
 }
 
 impl Kernel<5> for Residual {
@@ -89,14 +123,15 @@ impl Kernel<5> for Residual {
     }
 
     fn forward(&self, [x, weight, bias, scale, skip]: [Matrix; 5], _: bool) -> Output {
-        let (packed, columns) = (Packed::new(weight), weight.columns);
+        let packed = Packed::new(weight);
+        let columns = weight.columns;
+
         let values = by_rows(x.rows, columns, TASK_ROWS, |rows, out| {
             packed.multiply(x, rows.start, out);
             vectorised!(for (row, out) in rows.zip(out.chunks_exact_mut(columns)) {
                 let keep = self.keep.as_ref().map_or(1.0, |keep| keep[row]);
-                for (((out, bias), scale), skip) in
-                    out.iter_mut().zip(bias.values).zip(scale.values).zip(skip.row(row))
-                {
+                let terms = out.iter_mut().zip(bias.values).zip(scale.values).zip(skip.row(row));
+                for (((out, bias), scale), skip) in terms {
                     *out = skip + keep * scale * (*out + bias);
                 }
             });
@@ -112,37 +147,22 @@ impl Kernel<5> for Residual {
         wanted: [bool; 5],
     ) -> [Gradient; 5] {
         let columns = weight.columns;
-        let kept = self.keep.as_ref().map(|keep| {
-            by_rows(gradient.rows, columns, TASK_ROWS, |rows, out| {
-                for (row, out) in rows.zip(out.chunks_exact_mut(columns)) {
-                    out.iter_mut()
-                        .zip(gradient.row(row))
-                        .for_each(|(out, gradient)| *out = gradient * keep[row]);
-                }
-            })
-        });
+        let kept = self.keep.as_ref().map(|keep| scaled_rows(gradient, keep));
         let gradient = kept.as_ref().map_or(gradient, |kept| Matrix::new(kept, columns));
-        let scale_columns = |values: &mut [f32]| {
-            vectorised!(for row in values.chunks_exact_mut(columns) {
-                row.iter_mut().zip(scale.values).for_each(|(value, scale)| *value *= scale);
-            });
-        };
-        let mut scaled = weight.values.to_vec();
-        scale_columns(&mut scaled);
+
+        let mut scaled_weight = weight.values.to_vec();
+        scale_columns(&mut scaled_weight, scale.values);
         let (of_x, mut of_weight, mut of_bias) =
-            dense_backward(x, Matrix::new(&scaled, columns), gradient, wanted[0]);
-        // The scale's gradient follows from the unscaled ones, so the branch's output need not be kept.
+            dense_backward(x, Matrix::new(&scaled_weight, columns), gradient, wanted[0]);
+
+        // The scale's gradient follows from the unscaled ones, so the branch's output need not be
+        // kept.
         let mut of_scale = vec![0.0; columns];
-        for (values, gradients) in [(weight.values, &mut of_weight), (bias.values, &mut of_bias)] {
-            vectorised!(for (values, gradients) in
-                values.chunks_exact(columns).zip(gradients.chunks_exact(columns))
-            {
-                for ((sum, value), gradient) in of_scale.iter_mut().zip(values).zip(gradients) {
-                    *sum += value * gradient;
-                }
-            });
-            scale_columns(gradients);
-        }
+        add_column_products(&mut of_scale, weight.values, &of_weight);
+        add_column_products(&mut of_scale, bias.values, &of_bias);
+        scale_columns(&mut of_weight, scale.values);
+        scale_columns(&mut of_bias, scale.values);
+
         [
             of_x,
             Gradient::Values(of_weight),

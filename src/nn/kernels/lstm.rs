@@ -12,12 +12,24 @@ use crate::base::matrix::{Matrix, Packed, by_rows, in_tasks, transposed_product}
 use crate::base::simd::{Simd, V, dispatch};
 
 const TASK_SEQUENCES: usize = 24;
+/// The place among the four gates of the one that takes `tanh`.
+const CANDIDATE: usize = 2;
+/// Adding this and taking it away again rounds far smaller values to zero. A gradient that fades
+/// over many steps would otherwise turn subnormal, and slow.
+const FLUSH: f32 = 1e-20;
 
-/// The last hidden state of each sequence, read forwards or backwards. Gates are in PyTorch's order:
-/// input, forget, cell, output.
+/// The last hidden state of each sequence, read forwards or backwards. Gates are in PyTorch's
+/// order: input, forget, candidate, output.
+///
+/// ```text
+/// i, f, g, o = [x, hidden] · weight + bias
+/// cell       = σ(f) ⊙ cell + σ(i) ⊙ tanh(g)
+/// hidden     = σ(o) ⊙ tanh(cell)
+/// ```
 ///
 /// # Shapes
 /// x `[sequences * steps, inputs]`, weight `[inputs + hidden, 4 * hidden]`, bias `[1, 4 * hidden]`.
+/// The output is `[sequences, hidden]`.
 #[derive(Debug, Clone)]
 pub struct Lstm {
     pub steps: usize,
@@ -36,20 +48,23 @@ fn cell<S: Simd>(
 ) {
     let size = cells.len();
     for at in (0..size).step_by(V::<S>::LANES) {
-        let mut gate = [V::splat(s, 0.0); 4];
-        for (index, gate) in gate.iter_mut().enumerate() {
+        let mut activated = [V::splat(s, 0.0); 4];
+        for (index, gate) in activated.iter_mut().enumerate() {
             let lanes = &mut gates[index * size + at..(index + 1) * size];
             let sum = V::load(s, lanes) + V::load(s, &bias[index * size + at..]);
-            *gate = if index == 2 { sum.tanh() } else { sum.sigmoid() };
+            *gate = if index == CANDIDATE { sum.tanh() } else { sum.sigmoid() };
             gate.store(lanes);
         }
-        let state = gate[1].mul_add(V::load(s, &before[at..]), gate[0] * gate[2]);
+
+        let [input, forget, candidate, output] = activated;
+        let state = forget.mul_add(V::load(s, &before[at..]), input * candidate);
         state.store(&mut cells[at..]);
-        (gate[3] * state.tanh()).store(&mut hidden[at..]);
+        (output * state.tanh()).store(&mut hidden[at..]);
     }
 }
 
-/// One sequence's step backwards: turns `gates` into the gradient of their inputs, and `of_cells` into the earlier step's.
+/// One sequence's step backwards: turns `gates` into the gradient of their inputs, and `of_cells`
+/// into the earlier step's.
 #[inline(always)]
 fn cell_backward<S: Simd>(
     s: S,
@@ -59,25 +74,30 @@ fn cell_backward<S: Simd>(
     of_hidden: &[f32],
     of_cells: &mut [f32],
 ) {
-    let (size, one) = (cells.len(), V::splat(s, 1.0));
+    let size = cells.len();
+    let one = V::splat(s, 1.0);
+
     for at in (0..size).step_by(V::<S>::LANES) {
-        let (input, forget) = (V::load(s, &gates[at..]), V::load(s, &gates[size + at..]));
-        let (candidate, output) =
-            (V::load(s, &gates[2 * size + at..]), V::load(s, &gates[3 * size + at..]));
-        let (squashed, of_hidden) = (V::load(s, &cells[at..]).tanh(), V::load(s, &of_hidden[at..]));
+        let input = V::load(s, &gates[at..]);
+        let forget = V::load(s, &gates[size + at..]);
+        let candidate = V::load(s, &gates[2 * size + at..]);
+        let output = V::load(s, &gates[3 * size + at..]);
+        let squashed = V::load(s, &cells[at..]).tanh();
+        let of_hidden = V::load(s, &of_hidden[at..]);
+
         let of_state =
             (of_hidden * output).mul_add(one - squashed * squashed, V::load(s, &of_cells[at..]));
-        let found = [
+        let of_gates = [
             of_state * candidate * input * (one - input),
             of_state * V::load(s, &before[at..]) * forget * (one - forget),
             of_state * input * (one - candidate * candidate),
             of_hidden * squashed * output * (one - output),
         ];
-        for (index, found) in found.into_iter().enumerate() {
-            found.store(&mut gates[index * size + at..(index + 1) * size]);
+
+        for (index, of_gate) in of_gates.into_iter().enumerate() {
+            of_gate.store(&mut gates[index * size + at..(index + 1) * size]);
         }
-        // A gradient that fades over many steps would turn subnormal, and slow.
-        (of_state * forget + 1e-20 - 1e-20).store(&mut of_cells[at..]);
+        (of_state * forget + FLUSH - FLUSH).store(&mut of_cells[at..]);
     }
 }
 
@@ -93,50 +113,64 @@ struct Tape {
 }
 
 impl Lstm {
+    /// The row of `x` that a sequence reads at a step.
     fn row(&self, sequence: usize, step: usize) -> usize {
-        sequence * self.steps + if self.backwards { self.steps - 1 - step } else { step }
+        let time = if self.backwards { self.steps - 1 - step } else { step };
+        sequence * self.steps + time
     }
 
+    /// Takes some sequences through all steps. Only with `keep_steps` can the tape be unwound.
     fn run(
         &self,
         x: Matrix,
         weight: &Packed,
         bias: &[f32],
         sequences: Range<usize>,
-        keep: bool,
+        keep_steps: bool,
     ) -> Tape {
-        let (count, size, kept) =
-            (sequences.len(), bias.len() / 4, if keep { self.steps } else { 1 });
-        let (width, zeros) = (x.columns + size, |length: usize| vec![0.0; count * length]);
-        let (mut joined, mut gates, mut cells, mut hidden) =
-            (zeros(kept * width), zeros(kept * 4 * size), zeros((kept + 1) * size), zeros(size));
+        let count = sequences.len();
+        let size = bias.len() / 4;
+        let width = x.columns + size;
+        let slots = if keep_steps { self.steps } else { 1 };
+
+        let mut joined = vec![0.0; slots * count * width];
+        let mut gates = vec![0.0; slots * count * 4 * size];
+        let mut cells = vec![0.0; (slots + 1) * count * size];
+        let mut hidden = vec![0.0; count * size];
+
         for step in 0..self.steps {
-            let slot = if keep { step } else { 0 };
+            let slot = if keep_steps { step } else { 0 };
+
             let joined = &mut joined[slot * count * width..][..count * width];
-            for ((joined, sequence), hidden) in
-                joined.chunks_exact_mut(width).zip(sequences.clone()).zip(hidden.chunks_exact(size))
-            {
+            let rows = joined.chunks_exact_mut(width).zip(hidden.chunks_exact(size));
+            for (sequence, (joined, hidden)) in sequences.clone().zip(rows) {
                 joined[..x.columns].copy_from_slice(x.row(self.row(sequence, step)));
                 joined[x.columns..].copy_from_slice(hidden);
             }
+
             let gates = &mut gates[slot * count * 4 * size..][..count * 4 * size];
             weight.multiply(Matrix::new(joined, width), 0, gates);
+
             let (before, after) = cells[slot * count * size..].split_at_mut(count * size);
             let states = before
                 .chunks_exact(size)
                 .zip(after.chunks_exact_mut(size))
                 .zip(hidden.chunks_exact_mut(size));
-            dispatch!(s => for (gates, ((before, after), hidden)) in gates.chunks_exact_mut(4 * size).zip(states) {
+            let rows = gates.chunks_exact_mut(4 * size).zip(states);
+            dispatch!(s => for (gates, ((before, after), hidden)) in rows {
                 cell(s, gates, bias, before, after, hidden);
             });
-            if !keep {
+
+            if !keep_steps {
                 before.copy_from_slice(after);
             }
         }
+
         Tape { sequences: count, joined, gates, cells, last_hidden: hidden }
     }
 
-    /// Writes the gradient of one task's inputs, and returns that of the weight followed by that of the bias.
+    /// Writes the gradient of one task's inputs, and returns that of the weight followed by that of
+    /// the bias.
     fn unwind(
         &self,
         mut tape: Tape,
@@ -144,56 +178,71 @@ impl Lstm {
         gradient: &[f32],
         of_x: &mut [f32],
     ) -> Vec<f32> {
-        let (count, width, size) =
-            (tape.sequences, transposed.columns, gradient.len() / tape.sequences);
-        let (inputs, mut of_joined, mut of_cells) =
-            (width - size, vec![0.0; count * width], vec![0.0; count * size]);
-        of_joined
-            .chunks_exact_mut(width)
-            .zip(gradient.chunks_exact(size))
-            .for_each(|(row, last)| row[inputs..].copy_from_slice(last));
+        let count = tape.sequences;
+        let size = gradient.len() / count;
+        let width = transposed.columns;
+        let inputs = width - size;
+
+        // The output is the last hidden state, so its gradient starts the way back.
+        let mut of_joined = vec![0.0; count * width];
+        let mut of_cells = vec![0.0; count * size];
+        for (row, of_last) in of_joined.chunks_exact_mut(width).zip(gradient.chunks_exact(size)) {
+            row[inputs..].copy_from_slice(of_last);
+        }
+
         for (step, gates) in tape.gates.chunks_exact_mut(count * 4 * size).enumerate().rev() {
             let (before, after) = tape.cells[step * count * size..].split_at(count * size);
             let states = before.chunks_exact(size).zip(after.chunks_exact(size));
             let gradients = of_joined.chunks_exact(width).zip(of_cells.chunks_exact_mut(size));
-            dispatch!(s => for (gates, ((before, after), (of_joined, of_cells))) in gates.chunks_exact_mut(4 * size).zip(states.zip(gradients)) {
+            let rows = gates.chunks_exact_mut(4 * size).zip(states.zip(gradients));
+            dispatch!(s => for (gates, ((before, after), (of_joined, of_cells))) in rows {
                 cell_backward(s, gates, before, after, &of_joined[inputs..], of_cells);
             });
+
             transposed.multiply(Matrix::new(gates, 4 * size), 0, &mut of_joined);
             for (sequence, row) in of_joined.chunks_exact_mut(width).enumerate() {
                 of_x[self.row(sequence, step) * inputs..][..inputs].copy_from_slice(&row[..inputs]);
-                row.iter_mut().for_each(|value| *value = *value + 1e-20 - 1e-20);
+                for value in row {
+                    *value = *value + FLUSH - FLUSH;
+                }
             }
         }
-        let (of_weight, of_bias) = transposed_product(
-            Matrix::new(&tape.joined, width),
-            Matrix::new(&tape.gates, 4 * size),
-        );
+
+        // The tape now holds the gates' gradients, so one product covers all steps.
+        let joined = Matrix::new(&tape.joined, width);
+        let of_gates = Matrix::new(&tape.gates, 4 * size);
+        let (of_weight, of_bias) = transposed_product(joined, of_gates);
         [of_weight, of_bias].concat()
     }
 }
 
 impl Kernel<3> for Lstm {
     fn plain(&self, [x, weight, bias]: [Tensor<2>; 3]) -> Tensor<2> {
-        let ([rows, inputs], size) = (x.dims(), bias.dims()[1] / 4);
-        let mut hidden = Tensor::<2>::zeros([rows / self.steps, size], &x.device());
-        let (x, mut cells) = (x.reshape([rows / self.steps, self.steps * inputs]), hidden.clone());
+        let [rows, inputs] = x.dims();
+        let sequences = rows / self.steps;
+        let size = bias.dims()[1] / 4;
+
+        let mut hidden = Tensor::<2>::zeros([sequences, size], &x.device());
+        let mut cells = hidden.clone();
+        let x = x.reshape([sequences, self.steps * inputs]);
+
         for step in 0..self.steps {
-            let joined = Tensor::cat(
-                vec![x.clone().narrow(1, self.row(0, step) * inputs, inputs), hidden],
-                1,
-            );
-            let gates = joined.matmul(weight.clone()) + bias.clone();
+            let input = x.clone().narrow(1, self.row(0, step) * inputs, inputs);
+            let gates = Tensor::cat(vec![input, hidden], 1).matmul(weight.clone()) + bias.clone();
             let gate = |index: usize| gates.clone().narrow(1, index * size, size);
-            cells = activation::sigmoid(gate(1)) * cells
-                + activation::sigmoid(gate(0)) * gate(2).tanh();
+
+            let remembered = activation::sigmoid(gate(1)) * cells;
+            let added = activation::sigmoid(gate(0)) * gate(CANDIDATE).tanh();
+            cells = remembered + added;
             hidden = activation::sigmoid(gate(3)) * cells.clone().tanh();
         }
         hidden
     }
 
     fn forward(&self, [x, weight, bias]: [Matrix; 3], _: bool) -> Output {
-        let (packed, columns) = (Packed::new(weight), bias.columns / 4);
+        let packed = Packed::new(weight);
+        let columns = bias.columns / 4;
+
         let values = by_rows(x.rows / self.steps, columns, TASK_SEQUENCES, |sequences, out| {
             out.copy_from_slice(&self.run(x, &packed, bias.values, sequences, false).last_hidden);
         });
@@ -207,13 +256,17 @@ impl Kernel<3> for Lstm {
         gradient: Matrix,
         _: [bool; 3],
     ) -> [Gradient; 3] {
-        let (packed, transposed, each) =
-            (Packed::new(weight), Packed::new(weight.t()), self.steps * x.columns);
+        let packed = Packed::new(weight);
+        let transposed = Packed::new(weight.t());
+        let each = self.steps * x.columns;
+
         let ([of_x], parts) = in_tasks([x.values.len()], TASK_SEQUENCES * each, |task, [of_x]| {
-            let sequences = task * TASK_SEQUENCES..task * TASK_SEQUENCES + of_x.len() / each;
+            let first = task * TASK_SEQUENCES;
+            let sequences = first..first + of_x.len() / each;
             let tape = self.run(x, &packed, bias.values, sequences.clone(), true);
             self.unwind(tape, &transposed, gradient.slice(sequences), of_x)
         });
+
         let mut of_weight = total(parts);
         let of_bias = of_weight.split_off(weight.values.len());
         [of_x, of_weight, of_bias].map(Gradient::Values)

@@ -2,6 +2,9 @@
 //!
 //! Each kernel also has a plain form in Burn's own operations. Other devices run that one, and the
 //! fused values and gradients are tested against it.
+//!
+//! Work is divided into tasks by shape alone, and their sums are added in order, so results do not
+//! depend on the number of threads. In a backward pass, `of_x` is the gradient of `x`.
 
 pub mod activation;
 pub mod adamw;
@@ -29,7 +32,7 @@ use burn::backend::flex::FlexTensor;
 use burn::backend::{Autodiff, Flex};
 use burn::tensor::{Tensor, TensorData};
 
-use crate::base::matrix::Matrix;
+use crate::base::matrix::{Matrix, add_to};
 
 /// What a forward pass gives.
 pub struct Output {
@@ -50,11 +53,13 @@ pub enum Gradient {
 
 /// A differentiable function of `N` matrices.
 pub trait Kernel<const N: usize>: Debug + Send + Sized + 'static {
+    /// The same function in Burn's own operations.
     fn plain(&self, inputs: [Tensor<2>; N]) -> Tensor<2>;
 
     /// Without `learning`, no backward pass follows.
     fn forward(&self, inputs: [Matrix; N], learning: bool) -> Output;
 
+    /// The gradient of each input, from that of the output. One that is not `wanted` is ignored.
     fn backward(
         &self,
         inputs: [Matrix; N],
@@ -66,34 +71,43 @@ pub trait Kernel<const N: usize>: Debug + Send + Sized + 'static {
     /// Fused on the CPU, plain elsewhere.
     fn apply(self, inputs: [Tensor<2>; N]) -> Tensor<2> {
         if inputs.iter().any(Tensor::is_autodiff) {
-            let tracked = inputs
-                .each_ref()
-                .map(|input| input.clone().autodiff().try_into_primitive::<Autodiff<Flex>>().ok());
-            if tracked.iter().all(Option::is_some) {
-                let tracked = tracked.map(|input| input.expect("all are on the CPU"));
-                let nodes = tracked.each_ref().map(|input| input.node());
-                let inputs = tracked.map(|input| input.primitive().to_contiguous());
-                let output = self.forward(inputs.each_ref().map(view), true);
-                let result = flex(output.values, output.columns);
-                return Tensor::from_primitive::<Autodiff<Flex>>(
-                    match Recorded(self)
-                        .prepare::<NoCheckpointing>(nodes)
-                        .compute_bound()
-                        .stateful()
-                    {
-                        OpsKind::Tracked(step) => {
-                            step.finish((inputs, Arc::new(output.saved)), result)
-                        }
-                        OpsKind::UnTracked(step) => step.finish(result),
-                    },
-                );
-            }
-        } else if let Some(inputs) = inputs.iter().map(on_cpu).collect::<Option<Vec<_>>>() {
-            let output = self.forward(std::array::from_fn(|at| view(&inputs[at])), false);
-            return Tensor::from_primitive::<Flex>(flex(output.values, output.columns));
+            apply_tracked(self, inputs)
+        } else {
+            apply_untracked(&self, inputs)
         }
-        self.plain(inputs)
     }
+}
+
+/// Runs a kernel, and records it for the backward pass.
+fn apply_tracked<K: Kernel<N>, const N: usize>(kernel: K, inputs: [Tensor<2>; N]) -> Tensor<2> {
+    let tracked = inputs
+        .each_ref()
+        .map(|input| input.clone().autodiff().try_into_primitive::<Autodiff<Flex>>().ok());
+    if tracked.iter().any(Option::is_none) {
+        return kernel.plain(inputs);
+    }
+
+    let tracked = tracked.map(|input| input.expect("all are on the CPU"));
+    let nodes = tracked.each_ref().map(|input| input.node());
+    let memory = tracked.map(|input| input.primitive().to_contiguous());
+    let output = kernel.forward(memory.each_ref().map(view), true);
+    let result = flex(output.values, output.columns);
+
+    let step = Recorded(kernel).prepare::<NoCheckpointing>(nodes).compute_bound().stateful();
+    let result = match step {
+        OpsKind::Tracked(step) => step.finish((memory, Arc::new(output.saved)), result),
+        OpsKind::UnTracked(step) => step.finish(result),
+    };
+    Tensor::from_primitive::<Autodiff<Flex>>(result)
+}
+
+fn apply_untracked<K: Kernel<N>, const N: usize>(kernel: &K, inputs: [Tensor<2>; N]) -> Tensor<2> {
+    let Some(memory) = inputs.iter().map(on_cpu).collect::<Option<Vec<_>>>() else {
+        return kernel.plain(inputs);
+    };
+
+    let output = kernel.forward(std::array::from_fn(|at| view(&memory[at])), false);
+    Tensor::from_primitive::<Flex>(flex(output.values, output.columns))
 }
 
 /// A matrix's memory, without its history, if it is on the CPU.
@@ -102,10 +116,8 @@ fn on_cpu(tensor: &Tensor<2>) -> Option<FlexTensor> {
 }
 
 fn view(tensor: &FlexTensor) -> Matrix<'_> {
-    Matrix::new(
-        tensor.as_slice().expect("the tensor is contiguous f32"),
-        tensor.layout().shape()[1],
-    )
+    let values = tensor.as_slice().expect("the tensor is contiguous f32");
+    Matrix::new(values, tensor.layout().shape()[1])
 }
 
 fn flex(values: Vec<f32>, columns: usize) -> FlexTensor {
@@ -118,38 +130,35 @@ fn flex(values: Vec<f32>, columns: usize) -> FlexTensor {
 struct Recorded<K>(K);
 
 impl<K: Kernel<N>, const N: usize> Backward<Flex, N> for Recorded<K> {
+    /// The inputs, and what the forward pass saved.
     type State = ([FlexTensor; N], Arc<Vec<f32>>);
 
     fn backward(self, ops: Ops<Self::State, N>, gradients: &mut Gradients, _: &mut Checkpointer) {
         let (inputs, saved) = ops.state;
         let gradient = gradients.consume::<Flex>(&ops.node).to_contiguous();
-        let found = self.0.backward(
-            inputs.each_ref().map(view),
-            &saved,
-            view(&gradient),
-            ops.parents.each_ref().map(Option::is_some),
-        );
+        let wanted = ops.parents.each_ref().map(Option::is_some);
+        let found = self.0.backward(inputs.each_ref().map(view), &saved, view(&gradient), wanted);
+
         for ((parent, found), input) in ops.parents.into_iter().zip(found).zip(&inputs) {
-            match (parent, found) {
-                (Some(parent), Gradient::Values(values)) => {
-                    gradients.register::<Flex>(parent.id, flex(values, view(input).columns))
-                }
-                (Some(parent), Gradient::Passed) => {
-                    gradients.register::<Flex>(parent.id, gradient.clone())
-                }
-                _ => {}
-            }
+            let Some(parent) = parent else { continue };
+            let of_input = match found {
+                Gradient::Values(values) => flex(values, view(input).columns),
+                Gradient::Passed => gradient.clone(),
+                Gradient::None => continue,
+            };
+            gradients.register::<Flex>(parent.id, of_input);
         }
     }
 }
 
 /// The sum of the tasks' partial results, in the order of the tasks.
 fn total(parts: Vec<Vec<f32>>) -> Vec<f32> {
-    let add = |mut sums: Vec<f32>, part: Vec<f32>| {
-        crate::base::matrix::add_to(&mut sums, &part);
-        sums
-    };
-    parts.into_iter().reduce(add).unwrap_or_default()
+    let mut parts = parts.into_iter();
+    let mut sums = parts.next().unwrap_or_default();
+    for part in parts {
+        add_to(&mut sums, &part);
+    }
+    sums
 }
 
 #[cfg(test)]

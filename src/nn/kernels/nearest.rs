@@ -21,12 +21,17 @@ pub fn nearest(vectors: &Tensor<2>, codes: &Tensor<2>) -> Vec<u32> {
     let Some((vectors, codes)) = on_cpu(vectors).zip(on_cpu(codes)) else {
         return plain_nearest(vectors, codes);
     };
-    let (vectors, codes) = (view(&vectors), Packed::new(view(&codes).t()));
+    let vectors = view(&vectors);
+    let codes = Packed::new(view(&codes).t());
+
     let mut found = vec![0; vectors.rows];
-    found.par_chunks_mut(TASK_ROWS).enumerate().for_each_init(Vec::new, |products, (task, found)| {
+    let tasks = found.par_chunks_mut(TASK_ROWS).enumerate();
+    tasks.for_each_init(Vec::new, |products, (task, found)| {
         products.resize(found.len() * codes.columns, 0.0);
         codes.multiply(vectors, task * TASK_ROWS, products);
-        dispatch!(s => for (found, row) in found.iter_mut().zip(products.chunks_exact(codes.columns)) {
+
+        let rows = products.chunks_exact(codes.columns);
+        dispatch!(s => for (found, row) in found.iter_mut().zip(rows) {
             *found = simd::argmax(s, row).0 as u32;
         });
     });
@@ -37,9 +42,7 @@ pub fn nearest(vectors: &Tensor<2>, codes: &Tensor<2>) -> Vec<u32> {
 pub fn argmax(x: &Tensor<2>) -> Vec<u32> {
     let Some(memory) = on_cpu(x) else { return positions(x.clone().argmax(1)) };
     let x = view(&memory);
-    x.values
-        .par_chunks(x.columns)
-        .with_min_len(TASK_ROWS)
-        .map(|row| dispatch!(s => simd::argmax(s, row).0 as u32))
-        .collect()
+
+    let rows = x.values.par_chunks(x.columns).with_min_len(TASK_ROWS);
+    rows.map(|row| dispatch!(s => simd::argmax(s, row).0 as u32)).collect()
 }

@@ -1,4 +1,6 @@
 //! Layer normalisation.
+//!
+//! The forward pass saves nothing: the backward pass finds each row's mean and spread again.
 
 use burn::tensor::Tensor;
 
@@ -22,22 +24,26 @@ fn centre<S: Simd>(s: S, row: &[f32], out: &mut [f32]) -> f32 {
     for (out, lanes) in out.chunks_mut(V::<S>::LANES).zip(row.chunks(V::<S>::LANES)) {
         (V::load(s, lanes) - mean).store(out);
     }
-    (simd::dot(s, out, out) / row.len() as f32 + EPSILON).sqrt().recip()
+
+    let variance = simd::dot(s, out, out) / row.len() as f32;
+    (variance + EPSILON).sqrt().recip()
 }
 
 #[inline(always)]
 fn forward_rows<S: Simd>(s: S, x: &[f32], gain: &[f32], bias: &[f32], out: &mut [f32]) {
-    for (row, out) in x.chunks_exact(gain.len()).zip(out.chunks_exact_mut(gain.len())) {
-        let inverse = centre(s, row, out);
-        for at in (0..gain.len()).step_by(V::<S>::LANES) {
-            (V::load(s, &out[at..]) * inverse)
-                .mul_add(V::load(s, &gain[at..]), V::load(s, &bias[at..]))
-                .store(&mut out[at..]);
+    let width = gain.len();
+    for (row, out) in x.chunks_exact(width).zip(out.chunks_exact_mut(width)) {
+        let inverse_sd = centre(s, row, out);
+        for at in (0..width).step_by(V::<S>::LANES) {
+            let normal = V::load(s, &out[at..]) * inverse_sd;
+            let value = normal.mul_add(V::load(s, &gain[at..]), V::load(s, &bias[at..]));
+            value.store(&mut out[at..]);
         }
     }
 }
 
-/// Returns these rows' share of the gain's gradient, followed by the bias's.
+/// Writes the gradient of as many rows as `out` holds. Returns their share of the gain's gradient,
+/// followed by the bias's.
 #[inline(always)]
 fn backward_rows<S: Simd>(
     s: S,
@@ -49,24 +55,31 @@ fn backward_rows<S: Simd>(
     let width = gain.len();
     let mut sums = vec![0.0; 2 * width];
     let (of_gain, of_bias) = sums.split_at_mut(width);
-    for ((row, gradient), out) in
-        x.chunks_exact(width).zip(gradient.chunks_exact(width)).zip(out.chunks_exact_mut(width))
-    {
-        let inverse = centre(s, row, out);
-        let (mut mean, mut slope) = (V::splat(s, 0.0), V::splat(s, 0.0));
+
+    let rows = x.chunks_exact(width).zip(gradient.chunks_exact(width));
+    for ((row, gradient), out) in rows.zip(out.chunks_exact_mut(width)) {
+        let inverse_sd = centre(s, row, out);
+
+        let mut sum = V::splat(s, 0.0);
+        let mut sum_of_products = V::splat(s, 0.0);
         for at in (0..width).step_by(V::<S>::LANES) {
-            let (normal, gradient) =
-                (V::load(s, &out[at..]) * inverse, V::load(s, &gradient[at..]));
+            let normal = V::load(s, &out[at..]) * inverse_sd;
+            let gradient = V::load(s, &gradient[at..]);
             gradient.mul_add(normal, V::load(s, &of_gain[at..])).store(&mut of_gain[at..]);
             (gradient + V::load(s, &of_bias[at..])).store(&mut of_bias[at..]);
-            let gained = gradient * V::load(s, &gain[at..]);
-            mean += gained;
-            slope += gained * normal;
+
+            let of_normal = gradient * V::load(s, &gain[at..]);
+            sum += of_normal;
+            sum_of_products += of_normal * normal;
         }
-        let (mean, slope) = (mean.sum() / width as f32, slope.sum() / width as f32 * inverse);
+
+        // Shifting or stretching a row changes no output, so those two parts are taken out.
+        let mean = sum.sum() / width as f32;
+        let slope = sum_of_products.sum() / width as f32 * inverse_sd;
         for at in (0..width).step_by(V::<S>::LANES) {
-            let gained = V::load(s, &gradient[at..]) * V::load(s, &gain[at..]);
-            ((gained - mean - V::load(s, &out[at..]) * slope) * inverse).store(&mut out[at..]);
+            let of_normal = V::load(s, &gradient[at..]) * V::load(s, &gain[at..]);
+            let centred = V::load(s, &out[at..]);
+            ((of_normal - mean - centred * slope) * inverse_sd).store(&mut out[at..]);
         }
     }
     sums
@@ -79,12 +92,9 @@ impl Kernel<3> for Normalise {
     }
 
     fn forward(&self, [x, gain, bias]: [Matrix; 3], _: bool) -> Output {
-        let values = by_rows(
-            x.rows,
-            x.columns,
-            TASK_ROWS,
-            |rows, out| dispatch!(s => forward_rows(s, x.slice(rows), gain.values, bias.values, out)),
-        );
+        let values = by_rows(x.rows, x.columns, TASK_ROWS, |rows, out| {
+            dispatch!(s => forward_rows(s, x.slice(rows), gain.values, bias.values, out));
+        });
         Output { values, columns: x.columns, saved: Vec::new() }
     }
 
@@ -96,11 +106,12 @@ impl Kernel<3> for Normalise {
         _: [bool; 3],
     ) -> [Gradient; 3] {
         let piece = TASK_ROWS * x.columns;
-        let ([of_x], sums) = in_tasks(
-            [x.values.len()],
-            piece,
-            |task, [out]| dispatch!(s => backward_rows(s, &x.values[task * piece..], gain.values, &gradient.values[task * piece..], out)),
-        );
+        let ([of_x], sums) = in_tasks([x.values.len()], piece, |task, [out]| {
+            let x = &x.values[task * piece..];
+            let gradient = &gradient.values[task * piece..];
+            dispatch!(s => backward_rows(s, x, gain.values, gradient, out))
+        });
+
         let mut of_gain = total(sums);
         let of_bias = of_gain.split_off(x.columns);
         [of_x, of_gain, of_bias].map(Gradient::Values)

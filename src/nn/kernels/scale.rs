@@ -5,12 +5,14 @@ use burn::tensor::Tensor;
 use super::{Gradient, Kernel, Output};
 use crate::base::matrix::Matrix;
 
-/// Passes its input on, and multiplies the gradient by a factor. A negative one is gradient reversal.
+/// Passes its input on, and multiplies the gradient by a factor. A negative one is gradient
+/// reversal.
 #[derive(Debug, Clone)]
 pub struct ScaleGradient(pub f32);
 
 impl Kernel<1> for ScaleGradient {
     fn plain(&self, [x]: [Tensor<2>; 1]) -> Tensor<2> {
+        // The difference is zero, but the gradient passes through it.
         let constant = x.clone().detach();
         (x - constant.clone()) * self.0 + constant
     }

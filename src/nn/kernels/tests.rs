@@ -10,17 +10,23 @@ fn random([rows, columns]: [usize; 2], seed: usize) -> Tensor<2> {
     tensor(noise(rows * columns, seed as u64), columns, &Device::flex())
 }
 
+/// The fused and the plain form give the same values and gradients, and the fused values are the
+/// same with and without learning.
 fn agree_on<K: Kernel<N> + Clone, const N: usize>(kernel: &K, inputs: &[Tensor<2>; N]) {
     let run = |form: &dyn Fn([Tensor<2>; N]) -> Tensor<2>| {
         let inputs = inputs.clone().map(|input| input.autodiff().require_grad());
         let output = form(inputs.clone());
+        // Random weights give each output a gradient of its own.
         let gradients = (output.clone() * random(output.dims(), 99).autodiff()).sum().backward();
         (values(output), inputs.map(|input| input.grad(&gradients).map(values)))
     };
-    let ((fused, fused_gradients), (plain, plain_gradients)) =
-        (run(&|inputs| kernel.clone().apply(inputs)), run(&|inputs| kernel.plain(inputs)));
+    let (fused, fused_gradients) = run(&|inputs| kernel.clone().apply(inputs));
+    let (plain, plain_gradients) = run(&|inputs| kernel.plain(inputs));
+
+    assert!(!plain.is_empty());
     assert_close(&fused, &plain, 2e-5);
     assert_eq!(values(kernel.clone().apply(inputs.clone())), fused);
+
     assert!(plain_gradients.iter().any(Option::is_some));
     for (fused, plain) in fused_gradients.into_iter().zip(plain_gradients) {
         assert_close(&fused.unwrap_or_default(), &plain.unwrap_or_default(), 1e-4);
@@ -63,10 +69,8 @@ fn batch_norm() {
 #[test]
 fn lstm() {
     for (backwards, hidden) in [(false, 21), (true, 16)] {
-        agree(
-            &lstm::Lstm { steps: 6, backwards },
-            [[29 * 6, 5], [5 + hidden, 4 * hidden], [1, 4 * hidden]],
-        );
+        let shapes = [[29 * 6, 5], [5 + hidden, 4 * hidden], [1, 4 * hidden]];
+        agree(&lstm::Lstm { steps: 6, backwards }, shapes);
     }
 }
 
@@ -104,10 +108,9 @@ fn gather() {
 #[test]
 fn cross_entropy() {
     agree(&loss::CrossEntropy::new((0..203).map(|row| row % 37)), [[203, 37]]);
-    agree(
-        &loss::CrossEntropy { targets: vec![0, 1, 1], class_weights: Some(vec![1.5, 0.75]) },
-        [[3, 2]],
-    );
+
+    let class_weights = Some(vec![1.5, 0.75]);
+    agree(&loss::CrossEntropy { targets: vec![0, 1, 1], class_weights }, [[3, 2]]);
 }
 
 #[test]
@@ -132,8 +135,11 @@ fn patch_encoder() {
 
 #[test]
 fn searches() {
-    let (vectors, codes) = (random([203, 9], 0), random([77, 9], 1));
+    let vectors = random([203, 9], 0);
+    let codes = random([77, 9], 1);
     let expected = nearest::plain_nearest(&vectors, &codes);
+
+    assert_eq!(expected.len(), 203);
     assert_eq!(nearest::nearest(&vectors, &codes), expected);
     assert_eq!(nearest::argmax(&vectors.matmul(codes.transpose())), expected);
 }
@@ -147,15 +153,16 @@ fn adamw() {
         step: 3,
         gradient_scale: 0.5,
     };
-    let (state, gradient) = (
-        [random([301, 120], 0), random([301, 120], 1), random([301, 120], 2).abs() + 0.1],
-        random([301, 120], 3),
-    );
-    for (fused, plain) in
-        update.update(state.clone(), &gradient).into_iter().zip(update.plain(state, &gradient))
-    {
+    let shape = [301, 120];
+    let state = [random(shape, 0), random(shape, 1), random(shape, 2).abs() + 0.1];
+    let gradient = random(shape, 3);
+
+    let fused = update.update(state.clone(), &gradient);
+    let plain = update.plain(state, &gradient);
+    for (fused, plain) in fused.into_iter().zip(plain) {
         assert_close(&values(fused), &values(plain), 1e-5);
     }
+
     assert_close(&[adamw::squared_norm(&gradient) as f32], &values(gradient.square().sum()), 1e-4);
 }
 
@@ -169,6 +176,8 @@ fn narrower_instruction_sets_agree_too() {
             .env("NEUROLAKE_SIMD", limit)
             .output()
             .unwrap();
+
+        // A filter that matched no test would succeed too.
         let report = String::from_utf8_lossy(&output.stdout);
         assert!(
             output.status.success() && report.contains("patch_encoder ... ok"),
