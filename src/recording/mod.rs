@@ -3,6 +3,7 @@
 
 pub mod electrodes;
 pub mod eye;
+mod paired;
 pub mod positions;
 pub mod words;
 
@@ -11,6 +12,7 @@ use std::ops::Range;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use self::paired::Paired;
 use crate::base::error::{Error, Kind, Result};
 
 /// The unit of every voltage.
@@ -31,7 +33,7 @@ pub enum Modality {
 
 impl Modality {
     pub const ALL: [Self; 4] = [Self::Eeg, Self::Eye, Self::Audio, Self::Transcript];
-    /// The two that a [`Window`] holds.
+    /// The two that a [`Paired`], and so a [`Window`], holds.
     pub const PAIR: [Self; 2] = [Self::Eeg, Self::Eye];
 
     pub fn name(self) -> &'static str {
@@ -266,5 +268,5 @@ impl Signal {
     }
 }
 
-/// The EEG and the eye data of one window, indexed by [`Modality`].
-pub type Window = [Option<Signal>; 2];
+/// The EEG and the eye data of one window.
+pub type Window = Paired<Option<Signal>>;

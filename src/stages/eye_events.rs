@@ -16,7 +16,7 @@ use crate::engine::work::worker::{Emit, Worker};
 use crate::features::eye_events;
 use crate::lake::rows::{Row, row};
 use crate::lake::table::Span;
-use crate::recording::Modality;
+use crate::recording::{Modality, Window};
 use crate::training::windows::{self, Indexer, WindowKey};
 
 const ALGORITHM: u32 = 1;
@@ -90,7 +90,7 @@ impl Worker for Detector {
     fn process(&self, span: &Span, emit: Emit) -> Result<Note> {
         let (mut keys, mut of, mut rows) = (Vec::new(), Vec::new(), Vec::new());
         for (window, ends) in self.0.windows(span)? {
-            let [_, Some(eye)] =
+            let Window { eye: Some(eye), .. } =
                 windows::read(&self.0.store, span, &window, ends, &[Modality::Eye])?
             else {
                 continue;

@@ -20,7 +20,7 @@ use crate::features::{Bands, Extractor, Family, coupling, default_bands, eye_mov
 use crate::lake::rows::{Cell, Names};
 use crate::lake::signals;
 use crate::lake::table::Span;
-use crate::recording::Modality;
+use crate::recording::{Modality, Window};
 use crate::training::windows::{self, AUDIO_CHANNEL, Ends, Indexer, WindowKey, WindowRow};
 
 const ALGORITHM: u32 = 1;
@@ -139,7 +139,8 @@ impl Measurer {
             (compute.contains(&Family::Correlation), Vec::new(), Vec::new());
         for (index, ((row, ends), file)) in (0..).zip(windows.iter().zip(file.into_iter().cycle()))
         {
-            let [eeg, eye] = windows::read(&self.indexer.store, file, row, *ends, &modalities)?;
+            let Window { eeg, eye } =
+                windows::read(&self.indexer.store, file, row, *ends, &modalities)?;
             for (eeg, names_of_row) in eeg.iter().zip(&row.eeg_channels) {
                 let extractor = extractor.get_or_insert_with(|| {
                     Extractor::new(compute, bands, eeg.rate_hz, eeg.samples())

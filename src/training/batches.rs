@@ -9,7 +9,7 @@ use crate::base::hash::Random;
 /// Gives a sample's shape, as any numbers that tell shapes apart, and its subject.
 pub type Describe<'a> = Box<dyn Fn(usize) -> ([usize; 2], &'a str) + Sync + 'a>;
 
-/// The samples of each shape, by subject.
+/// The samples of each shape, by subject. Both are sorted, so that a seed fixes the batches.
 fn groups<'a>(
     describe: &Describe<'a>,
     samples: &[usize],
@@ -32,18 +32,27 @@ pub fn shuffled(
 ) -> Vec<Vec<usize>> {
     let mut batches = Vec::new();
     for mut subjects in groups(describe, samples).into_values() {
-        subjects.values_mut().for_each(|own| own.shuffle(random));
+        for own in subjects.values_mut() {
+            own.shuffle(random);
+        }
+
         let mut runs: Vec<&[usize]> =
             subjects.values().flat_map(|own| own.chunks(together)).collect();
         runs.shuffle(random);
         batches.extend(runs.concat().chunks(size).map(<[usize]>::to_vec));
     }
+
     batches.shuffle(random);
     batches
 }
 
 /// Every sample once, in order, with one subject in each batch.
 pub fn by_subject(describe: &Describe, samples: &[usize], size: usize) -> Vec<Vec<usize>> {
-    let subjects = groups(describe, samples).into_values().flat_map(BTreeMap::into_values);
-    subjects.flat_map(|own| own.chunks(size).map(<[usize]>::to_vec).collect::<Vec<_>>()).collect()
+    let mut batches = Vec::new();
+    for subjects in groups(describe, samples).values() {
+        for own in subjects.values() {
+            batches.extend(own.chunks(size).map(<[usize]>::to_vec));
+        }
+    }
+    batches
 }

@@ -8,20 +8,29 @@ use crate::base::error::Result;
 use crate::engine::tables::Tables;
 use crate::lake::store::Store;
 use crate::lake::table::Span;
-use crate::recording::{Modality, Window};
+use crate::recording::{Modality, Paired, Window};
 
+/// One recording that has windows.
 pub struct Source {
-    /// A row with the recording's subject, and the channels of each modality that any of its windows has.
+    /// A row with the recording's subject, and the channels of each modality that any of its
+    /// windows has.
     pub layout: WindowRow,
     pub windows: Range<usize>,
     file: Span,
+}
+
+/// Where one window is.
+struct Entry {
+    /// Its place in [`Dataset::recordings`].
+    recording: u32,
+    ends: Ends,
 }
 
 /// Windows are numbered by recording id and time, so the numbers do not depend on the files.
 pub struct Dataset {
     store: Store,
     pub recordings: Vec<Source>,
-    windows: Vec<(u32, Ends)>,
+    windows: Vec<Entry>,
 }
 
 impl Dataset {
@@ -31,29 +40,24 @@ impl Dataset {
         let table = tables.get(name)?;
         let table = table.borrow();
         let indexer = Indexer::new(store.clone());
-        let mut dataset =
-            Self { store: store.clone(), recordings: Vec::new(), windows: Vec::new() };
+
+        let mut recordings = Vec::new();
+        let mut windows = Vec::new();
         for file in table.spans().into_values() {
             let found = indexer.windows(&file)?;
-            let Some((layout, _)) = found.iter().max_by_key(|(row, _)| row.eye_channels.is_some())
-            else {
-                continue;
-            };
-            let start = dataset.windows.len();
-            dataset
-                .windows
-                .extend(found.iter().map(|(_, ends)| (dataset.recordings.len() as u32, *ends)));
-            dataset.recordings.push(Source {
-                layout: layout.clone(),
-                windows: start..dataset.windows.len(),
-                file,
-            });
+            let fullest = found.iter().max_by_key(|(row, _)| row.eye_channels.is_some());
+            let Some((layout, _)) = fullest else { continue };
+
+            let recording = recordings.len() as u32;
+            let start = windows.len();
+            windows.extend(found.iter().map(|&(_, ends)| Entry { recording, ends }));
+            recordings.push(Source { layout: layout.clone(), windows: start..windows.len(), file });
         }
-        Ok(dataset)
+        Ok(Self { store: store.clone(), recordings, windows })
     }
 
     pub fn source(&self, window: usize) -> &Source {
-        &self.recordings[self.windows[window].0 as usize]
+        &self.recordings[self.windows[window].recording as usize]
     }
 
     pub fn subject(&self, window: usize) -> &str {
@@ -61,37 +65,35 @@ impl Dataset {
     }
 
     /// The number of channels of each of `modalities`; zero for one that the window lacks.
-    pub fn shape(&self, window: usize, modalities: &[Modality]) -> [usize; 2] {
-        Modality::PAIR.map(|modality| {
-            let present =
-                modalities.contains(&modality) && self.windows[window].1[modality as usize] > 0;
-            self.source(window)
-                .layout
-                .layout(modality)
-                .filter(|_| present)
-                .map_or(0, |(channels, _)| channels.len())
+    pub fn shape(&self, window: usize, modalities: &[Modality]) -> Paired<usize> {
+        let ends = self.windows[window].ends;
+        Paired::from_fn(|modality| {
+            let present = modalities.contains(&modality) && ends.of(modality).is_some();
+            match self.source(window).layout.layout(modality) {
+                Some((channels, _)) if present => channels.len(),
+                _ => 0,
+            }
         })
     }
 
     pub fn describe<'a>(&'a self, modalities: &'a [Modality]) -> Describe<'a> {
-        Box::new(|window| (self.shape(window, modalities), self.subject(window)))
+        Box::new(|window| (self.shape(window, modalities).into_array(), self.subject(window)))
+    }
+
+    pub fn has_any(&self, window: usize, modalities: &[Modality]) -> bool {
+        let shape = self.shape(window, modalities);
+        shape.eeg > 0 || shape.eye > 0
     }
 
     /// The windows that have any of `modalities`.
     pub fn with_any(&self, modalities: &[Modality]) -> impl Iterator<Item = usize> {
-        (0..self.windows.len()).filter(|&window| self.shape(window, modalities) != [0; 2])
+        (0..self.windows.len()).filter(|&window| self.has_any(window, modalities))
     }
 
     pub fn read(&self, windows: &[usize], modalities: &[Modality]) -> Result<Vec<Window>> {
         let read = |&window: &usize| {
-            let source = self.source(window);
-            windows::read(
-                &self.store,
-                &source.file,
-                &source.layout,
-                self.windows[window].1,
-                modalities,
-            )
+            let Source { file, layout, .. } = self.source(window);
+            windows::read(&self.store, file, layout, self.windows[window].ends, modalities)
         };
         windows.iter().map(read).collect()
     }

@@ -2,30 +2,37 @@
 //!
 //! Several processes share out each batch and sum their gradients. Batches and random draws are
 //! those of one process, so the number of processes changes a result only by rounding.
+//!
+//! Each random stream is keyed by the seed, its purpose and its place in the training, so a run
+//! that goes on from a checkpoint draws what an unbroken one would.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem::take;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use burn::module::Module;
 use burn::tensor::{Device, Tensor};
-use serde::{Deserialize, Serialize};
 
 use super::batches::{self, Describe};
 use super::checkpoint::{Position, State};
-use crate::nn::layers::Init;
-
 use super::recipe::Recipe;
+pub use super::step::Measure;
 use super::step::{Step, Tally};
-use crate::base::error::{Error, Result, Within};
+use crate::base::error::{Result, Within};
 use crate::base::hash::{Random, random};
 use crate::base::progress::{Progress, log};
 use crate::lake::store::Store;
+use crate::nn::layers::Init;
 use crate::nn::peers::{Peers, Shard};
 use crate::nn::weights::Weights;
 
 const PREFETCHED_BATCHES: usize = 3;
 /// Held-out people are evaluated this many windows of one subject at a time.
 pub const EVALUATION_BATCH: usize = 32;
+
+/// Values by the measure's name.
+type Measures = BTreeMap<String, f64>;
 
 /// What a network learns: how windows become a batch, and a batch a loss.
 pub trait Task: Sync {
@@ -58,15 +65,7 @@ pub trait Task: Sync {
     }
 }
 
-/// One value of the training log.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Measure {
-    /// From 1.
-    pub epoch: usize,
-    pub name: String,
-    pub value: f64,
-}
-
+/// The training of one network. Its samples are numbers that only the [`Task`] can load.
 pub struct Fit<'a> {
     pub label: String,
     pub recipe: Recipe,
@@ -75,6 +74,7 @@ pub struct Fit<'a> {
     pub validation: Vec<usize>,
     /// Measured once, after training, and never used for a choice.
     pub test: Vec<usize>,
+    /// The pipeline's seed, and the fold.
     pub seed: (u64, usize),
     pub store: &'a Store,
     pub device: &'a Device,
@@ -83,24 +83,11 @@ pub struct Fit<'a> {
     pub peers: &'a dyn Peers,
 }
 
-fn checkpoint_interval() -> Duration {
-    let seconds =
-        std::env::var("NEUROLAKE_CHECKPOINT_SECONDS").ok().and_then(|seconds| seconds.parse().ok());
-    Duration::try_from_secs_f64(seconds.unwrap_or(60.0)).unwrap_or(Duration::MAX)
-}
-
-/// Hands `consume` the results of `load` in order, while later ones are being loaded.
-fn prefetched<B: Send>(
-    indices: std::ops::Range<usize>,
-    load: impl Fn(usize) -> Result<B> + Sync,
-    mut consume: impl FnMut(usize, B) -> Result<()>,
-) -> Result<()> {
-    std::thread::scope(|scope| {
-        let (sender, receiver) = std::sync::mpsc::sync_channel(PREFETCHED_BATCHES);
-        let (ahead, load) = (indices.clone(), &load);
-        scope.spawn(move || ahead.map(load).try_for_each(|batch| sender.send(batch).map_err(drop)));
-        indices.zip(receiver).try_for_each(|(index, batch)| consume(index, batch?))
-    })
+/// What an epoch's steps report to, and when they last stored a checkpoint.
+struct Monitor {
+    progress: Progress,
+    saved: Instant,
+    save_every: Duration,
 }
 
 impl Fit<'_> {
@@ -109,22 +96,16 @@ impl Fit<'_> {
         Init { random: random(&(self.seed, "init")), device: self.device.clone().autodiff() }
     }
 
-    fn limited(&self, mut batches: Vec<Vec<usize>>) -> Vec<Vec<usize>> {
-        if self.recipe.max_batches > 0 && batches.len() > self.recipe.max_batches {
-            let stride = batches.len() / self.recipe.max_batches;
-            batches = batches.into_iter().step_by(stride).take(self.recipe.max_batches).collect();
-        }
-        batches
-    }
-
     pub fn epoch_batches(&self, epoch: usize) -> Vec<Vec<usize>> {
         let Recipe { batch_size, windows_per_subject, .. } = self.recipe;
+        let mut order = random(&(self.seed, "order", epoch));
+        let Self { describe, train, .. } = self;
         self.limited(batches::shuffled(
-            &self.describe,
-            &self.train,
+            describe,
+            train,
             batch_size,
             windows_per_subject,
-            &mut random(&(self.seed, "order", epoch)),
+            &mut order,
         ))
     }
 
@@ -132,185 +113,206 @@ impl Fit<'_> {
         self.limited(batches::by_subject(&self.describe, windows, EVALUATION_BATCH))
     }
 
-    /// Every window that training will read, sorted.
-    pub fn windows_used(&self) -> Vec<usize> {
-        let epochs = if self.recipe.max_batches > 0 { self.recipe.epochs } else { 1 };
-        let batches = (0..epochs)
-            .map(|epoch| self.epoch_batches(epoch))
-            .chain([&self.validation, &self.test].map(|windows| self.evaluation_batches(windows)));
-        batches.flatten().flatten().collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+    /// At most `max_batches` of them, at even steps.
+    fn limited(&self, batches: Vec<Vec<usize>>) -> Vec<Vec<usize>> {
+        let limit = self.recipe.max_batches;
+        if limit == 0 || batches.len() <= limit {
+            return batches;
+        }
+
+        let stride = batches.len() / limit;
+        batches.into_iter().step_by(stride).take(limit).collect()
     }
 
-    /// Trains `network`, or goes on from its checkpoint. The weights carry the log as the fact `log`.
+    /// Every window that training will read, sorted.
+    pub fn windows_used(&self) -> Vec<usize> {
+        // Without a limit, every epoch reads the same windows.
+        let epochs = if self.recipe.max_batches > 0 { self.recipe.epochs } else { 1 };
+
+        let mut used = BTreeSet::new();
+        for epoch in 0..epochs {
+            used.extend(self.epoch_batches(epoch).into_iter().flatten());
+        }
+        for windows in [&self.validation, &self.test] {
+            used.extend(self.evaluation_batches(windows).into_iter().flatten());
+        }
+        used.into_iter().collect()
+    }
+
+    /// Trains `network`, or goes on from its checkpoint. The weights carry the log as the fact
+    /// `log`.
     pub fn run<T: Task>(&self, task: &T, network: T::Network) -> Result<Weights> {
         // On one of the pool's own threads, a kernel starts without waking anything.
         rayon::scope(|_| self.run_here(task, network))
     }
 
+    fn run_here<T: Task>(&self, task: &T, network: T::Network) -> Result<Weights> {
+        let mut state = self.start(network)?;
+        let epochs_left = self.recipe.epochs - state.position.epoch;
+        let steps_left = epochs_left * self.epoch_batches(0).len() - state.position.batch;
+        let mut monitor = Monitor {
+            progress: Progress::new(&self.label, steps_left),
+            saved: Instant::now(),
+            save_every: checkpoint_interval(),
+        };
+
+        while state.position.epoch < self.recipe.epochs {
+            state = self.train_epoch(task, state, &mut monitor)?;
+            let measures = self.end_epoch(task, &mut state)?;
+
+            let epoch = state.position.epoch;
+            let loss = measures.get("loss").unwrap_or(&f64::NAN);
+            monitor.progress.describe(format!("(epoch {epoch}: loss {loss:.3})"));
+
+            if let Some(&loss) = measures.get("validation_loss")
+                && self.recipe.patience > 0
+                && loss.is_finite()
+                && state.keep_if_best(loss) >= self.recipe.patience
+            {
+                break;
+            }
+        }
+        self.finish(task, state)
+    }
+
     /// The state of the checkpoint, or else the first; everyone takes that of rank 0.
     fn start<M: Module>(&self, network: M) -> Result<State<M>> {
-        let (leads, place) = (
-            self.peers.rank() == 0,
-            format!("{}/{} (delete it to start over)", self.store, self.checkpoint),
-        );
-        let mut state = match leads.then(|| self.store.get(&self.checkpoint)).transpose()?.flatten()
-        {
-            Some(bytes) => {
-                let state = State::from_bytes(&bytes, network).within(place)?;
-                let Position { epoch, batch, .. } = state.position;
-                log(
-                    "info",
-                    format!("{}: resuming in epoch {}, after batch {batch}", self.label, epoch + 1),
-                );
-                state
-            }
+        if self.peers.rank() > 0 {
+            let mut state = State::from_bytes(&self.peers.broadcast(Vec::new()), network)?;
+            // Rank 0 alone keeps what was measured so far, or pooling would count it many times.
+            state.position.tally = Tally::default();
+            return Ok(state);
+        }
+
+        let state = match self.store.get(&self.checkpoint)? {
+            Some(bytes) => self.resume(&bytes, network)?,
             None => State::new(network),
         };
         if self.peers.size() > 1 {
-            let bytes = self.peers.broadcast(if leads { state.to_bytes()? } else { Vec::new() });
-            if !leads {
-                state = State::from_bytes(&bytes, state.network)?;
-                state.position.tally = Tally::default();
-            }
+            self.peers.broadcast(state.to_bytes()?);
         }
         Ok(state)
     }
 
-    /// Everyone's tallies as one.
-    fn pooled(&self, own: Tally) -> Result<Tally> {
-        if self.peers.size() == 1 {
-            Ok(own)
-        } else {
-            Ok(self.peers.exchange(&own)?.into_iter().fold(Tally::default(), Tally::merge))
-        }
+    fn resume<M: Module>(&self, checkpoint: &[u8], network: M) -> Result<State<M>> {
+        let place = format!("{}/{} (delete it to start over)", self.store, self.checkpoint);
+        let state = State::from_bytes(checkpoint, network).within(place)?;
+
+        let Position { epoch, batch, .. } = state.position;
+        let label = &self.label;
+        log("info", format!("{label}: resuming in epoch {}, after batch {batch}", epoch + 1));
+        Ok(state)
     }
 
-    fn save<M: Module>(&self, state: &mut State<M>) -> Result<()> {
-        let pooled = self.pooled(std::mem::take(&mut state.position.tally))?;
-        if self.peers.rank() > 0 {
-            return Ok(());
-        }
-        state.position.tally = pooled;
-        self.store.put(&self.checkpoint, state.to_bytes()?)
-    }
-
-    fn run_here<T: Task>(&self, task: &T, network: T::Network) -> Result<Weights> {
-        let mut state = self.start(network)?;
-        let per_epoch = self.epoch_batches(0).len();
-        let progress = Progress::new(
-            &self.label,
-            (self.recipe.epochs - state.position.epoch) * per_epoch - state.position.batch,
-        );
-        let mut saved = Instant::now();
-        while state.position.epoch < self.recipe.epochs {
-            state = self.train_epoch(task, state, &progress, &mut saved)?;
-            let position = &mut state.position;
-            let mut measures = self.pooled(std::mem::take(&mut position.tally))?.measures();
-            measures.insert(
-                "windows_per_second".to_owned(),
-                std::mem::take(&mut position.windows) as f64
-                    / std::mem::take(&mut position.seconds),
-            );
-            measures.extend(self.evaluate(task, &state.network, &self.validation, "validation")?);
-            (position.epoch, position.batch) = (position.epoch + 1, 0);
-            position.log.extend(entries(position.epoch, &measures));
-            progress.describe(format!(
-                "(epoch {}: loss {:.3})",
-                position.epoch,
-                measures.get("loss").unwrap_or(&f64::NAN)
-            ));
-            let Some(&loss) = measures
-                .get("validation_loss")
-                .filter(|loss| self.recipe.patience > 0 && loss.is_finite())
-            else {
-                continue;
-            };
-            match position.best {
-                Some((epoch, best))
-                    if best <= loss && position.epoch - epoch >= self.recipe.patience =>
-                {
-                    break;
-                }
-                Some((_, best)) if best <= loss => {}
-                _ => {
-                    (position.best, state.best) =
-                        (Some((position.epoch, loss)), Weights::of(&state.network))
-                }
-            }
-        }
-        let State { network, mut position, best, .. } = state;
-        let network = best.load_shared("", network);
-        let kept = position.best.map_or(position.epoch, |(epoch, _)| epoch);
-        let mut measures = self.evaluate(task, &network, &self.test, "test")?;
-        measures.insert("kept".to_owned(), 1.0);
-        position.log.extend(entries(kept, &measures));
-        Ok(Weights::of(&network).with("log", &position.log))
-    }
-
+    /// Takes the steps that the current epoch has left.
     fn train_epoch<T: Task>(
         &self,
         task: &T,
         state: State<T::Network>,
-        progress: &Progress,
-        saved: &mut Instant,
+        monitor: &mut Monitor,
     ) -> Result<State<T::Network>> {
-        let (epoch, recipe, interval) = (state.position.epoch, &self.recipe, checkpoint_interval());
+        let recipe = &self.recipe;
+        let epoch = state.position.epoch;
         let batches = self.epoch_batches(epoch);
         let updates = batches.len().div_ceil(recipe.accumulate);
-        let (first, mut slot, mut clock) = (state.position.batch, Some(state), Instant::now());
+
         let shard = |index: usize| Shard::new(self.peers, batches[index].len());
         let load = |index: usize| {
-            task.load(
-                &batches[index],
-                &shard(index),
-                true,
-                &mut random(&(self.seed, "load", epoch, index)),
-            )
+            let mut random = random(&(self.seed, "load", epoch, index));
+            task.load(&batches[index], &shard(index), true, &mut random)
         };
-        prefetched(first..batches.len(), load, |index, batch| {
-            let mut state = slot.take().expect("each step puts the state back");
-            let (windows, shard, mut uncounted) =
-                (batches[index].len(), shard(index), Tally::default());
+
+        let mut clock = Instant::now();
+        let remaining = state.position.batch..batches.len();
+        fold_prefetched(remaining, load, state, |mut state, index, batch| {
+            // A process without a row of its own takes the step too, and measures nothing.
+            let shard = shard(index);
+            let mut uncounted = Tally::default();
+            let tally = if shard.counted > 0 { &mut state.position.tally } else { &mut uncounted };
+            let steps_done = epoch * batches.len() + index;
             let mut step = Step {
                 random: random(&(self.seed, "step", epoch, index)),
                 learning: true,
-                tally: if shard.counted > 0 { &mut state.position.tally } else { &mut uncounted },
+                tally,
                 shard,
-                progress: (epoch * batches.len() + index) as f64
-                    / (recipe.epochs * batches.len()) as f64,
+                progress: steps_done as f64 / (recipe.epochs * batches.len()) as f64,
             };
             if let Some(loss) = task.loss(&mut state.network, batch, &mut step)? {
-                state
-                    .optimiser
-                    .accumulate(&state.network, &(step.term("loss", loss) * step.shard.weight()));
+                let own_part = step.term("loss", loss) * step.shard.weight();
+                state.optimiser.accumulate(&state.network, &own_part);
             }
-            let position = &mut state.position;
-            (position.batch, position.windows) = (index + 1, position.windows + windows);
-            if position.batch % recipe.accumulate == 0 || position.batch == batches.len() {
-                let rate = recipe.learning_rate_at(
-                    epoch * updates + index / recipe.accumulate,
-                    recipe.epochs * updates,
-                );
-                state.network = state.optimiser.update(
-                    state.network,
-                    recipe,
-                    rate,
-                    &|name| task.layers_above(name),
-                    self.peers,
-                )?;
-                task.constrain(&mut state.network);
-                state.position.seconds +=
-                    std::mem::replace(&mut clock, Instant::now()).elapsed().as_secs_f64();
-                if self.peers.gather(&[u8::from(saved.elapsed() >= interval)])[0] > 0 {
-                    self.save(&mut state)?;
-                    *saved = Instant::now();
-                }
+
+            let done = index + 1;
+            state.position.batch = done;
+            state.position.windows += batches[index].len();
+            if done % recipe.accumulate == 0 || done == batches.len() {
+                let update = epoch * updates + index / recipe.accumulate;
+                let rate = recipe.learning_rate_at(update, recipe.epochs * updates);
+                state = self.update(task, state, rate)?;
+
+                state.position.seconds += clock.elapsed().as_secs_f64();
+                clock = Instant::now();
+                // Only here, since a checkpoint holds no gradients.
+                self.save_if_due(&mut state, monitor)?;
             }
-            progress.advance(1);
-            slot = Some(state);
-            Ok(())
-        })?;
-        slot.ok_or_else(|| Error::failed("training stopped inside a step"))
+            monitor.progress.advance(1);
+            Ok(state)
+        })
+    }
+
+    fn update<T: Task>(
+        &self,
+        task: &T,
+        mut state: State<T::Network>,
+        rate: f64,
+    ) -> Result<State<T::Network>> {
+        let layers_above = |name: &str| task.layers_above(name);
+        state.network =
+            state.optimiser.update(state.network, &self.recipe, rate, &layers_above, self.peers)?;
+        task.constrain(&mut state.network);
+        Ok(state)
+    }
+
+    fn save_if_due<M: Module>(&self, state: &mut State<M>, monitor: &mut Monitor) -> Result<()> {
+        // Everyone has to take part, so the clock of rank 0 decides.
+        let due = monitor.saved.elapsed() >= monitor.save_every;
+        if self.peers.gather(&[u8::from(due)])[0] == 0 {
+            return Ok(());
+        }
+
+        let pooled = self.pooled(take(&mut state.position.tally))?;
+        if self.peers.rank() == 0 {
+            state.position.tally = pooled;
+            self.store.put(&self.checkpoint, state.to_bytes()?)?;
+        }
+        monitor.saved = Instant::now();
+        Ok(())
+    }
+
+    /// Validates, logs the epoch's measures, and moves to the start of the next.
+    fn end_epoch<T: Task>(&self, task: &T, state: &mut State<T::Network>) -> Result<Measures> {
+        let position = &mut state.position;
+        let mut measures = self.pooled(take(&mut position.tally))?.measures();
+        let speed = take(&mut position.windows) as f64 / take(&mut position.seconds);
+        measures.insert("windows_per_second".to_owned(), speed);
+        measures.extend(self.evaluate(task, &state.network, &self.validation, "validation")?);
+
+        position.epoch += 1;
+        position.batch = 0;
+        position.log.extend(log_entries(position.epoch, &measures));
+        Ok(measures)
+    }
+
+    /// The weights of the best epoch, or else of the last, measured on the test people.
+    fn finish<T: Task>(&self, task: &T, state: State<T::Network>) -> Result<Weights> {
+        let State { network, mut position, best, .. } = state;
+        let network = best.load_shared("", network);
+        let kept = position.best.map_or(position.epoch, |(epoch, _)| epoch);
+
+        let mut measures = self.evaluate(task, &network, &self.test, "test")?;
+        measures.insert("kept".to_owned(), 1.0);
+        position.log.extend(log_entries(kept, &measures));
+        Ok(Weights::of(&network).with("log", &position.log))
     }
 
     /// The measures on some people, with `role` in front of their names. Masks and negatives are
@@ -321,19 +323,19 @@ impl Fit<'_> {
         network: &T::Network,
         windows: &[usize],
         role: &str,
-    ) -> Result<BTreeMap<String, f64>> {
-        let all = self.evaluation_batches(windows).into_iter().enumerate();
-        let batches: Vec<(usize, Vec<usize>)> =
-            all.skip(self.peers.rank()).step_by(self.peers.size()).collect();
-        let (mut network, mut tally) = (network.valid(), Tally::default());
-        let (stream, shard) = (
-            |at: usize| random(&(self.seed, role, batches[at].0)),
-            |at: usize| Shard::whole(batches[at].1.len()),
-        );
-        prefetched(
-            0..batches.len(),
-            |at| task.load(&batches[at].1, &shard(at), false, &mut stream(at)),
-            |at, batch| {
+    ) -> Result<Measures> {
+        // Here the processes take whole batches in turn.
+        let batches = self.evaluation_batches(windows);
+        let own: Vec<usize> =
+            (self.peers.rank()..batches.len()).step_by(self.peers.size()).collect();
+
+        let stream = |at: usize| random(&(self.seed, role, own[at]));
+        let shard = |at: usize| Shard::whole(batches[own[at]].len());
+        let load = |at: usize| task.load(&batches[own[at]], &shard(at), false, &mut stream(at));
+
+        let mut network = network.valid();
+        let tally =
+            fold_prefetched(0..own.len(), load, Tally::default(), |mut tally, at, batch| {
                 let mut step = Step {
                     random: stream(at),
                     learning: false,
@@ -344,22 +346,57 @@ impl Fit<'_> {
                 if let Some(loss) = task.loss(&mut network, batch, &mut step)? {
                     step.term("loss", loss);
                 }
-                Ok(())
-            },
-        )?;
-        let tally = self.pooled(tally)?;
-        Ok(tally
-            .measures()
-            .into_iter()
-            .map(|(name, value)| (format!("{role}_{name}"), value))
-            .collect())
+                Ok(tally)
+            })?;
+
+        let measures = self.pooled(tally)?.measures();
+        Ok(measures.into_iter().map(|(name, value)| (format!("{role}_{name}"), value)).collect())
+    }
+
+    /// Everyone's tallies as one.
+    fn pooled(&self, own: Tally) -> Result<Tally> {
+        if self.peers.size() == 1 {
+            return Ok(own);
+        }
+        Ok(self.peers.exchange(&own)?.into_iter().fold(Tally::default(), Tally::merge))
     }
 }
 
-fn entries(epoch: usize, measures: &BTreeMap<String, f64>) -> impl Iterator<Item = Measure> {
-    measures.iter().filter(|(_, value)| value.is_finite()).map(move |(name, &value)| Measure {
-        epoch,
-        name: name.clone(),
-        value,
+fn checkpoint_interval() -> Duration {
+    let setting = std::env::var("NEUROLAKE_CHECKPOINT_SECONDS").ok();
+    let seconds = setting.and_then(|seconds| seconds.parse().ok()).unwrap_or(60.0);
+    Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)
+}
+
+/// Passes `state` through `step` with each result of `load` in order, while later ones are being
+/// loaded.
+fn fold_prefetched<B: Send, S>(
+    indices: Range<usize>,
+    load: impl Fn(usize) -> Result<B> + Sync,
+    mut state: S,
+    mut step: impl FnMut(S, usize, B) -> Result<S>,
+) -> Result<S> {
+    std::thread::scope(|scope| {
+        let (sender, receiver) = std::sync::mpsc::sync_channel(PREFETCHED_BATCHES);
+        let ahead = indices.clone().map(&load);
+        scope.spawn(move || {
+            for batch in ahead {
+                // The receiver is gone once a step has failed.
+                if sender.send(batch).is_err() {
+                    break;
+                }
+            }
+        });
+
+        for (index, batch) in indices.zip(receiver) {
+            state = step(state, index, batch?)?;
+        }
+        Ok(state)
     })
+}
+
+/// Only finite values, since the log is stored as JSON.
+fn log_entries(epoch: usize, measures: &Measures) -> impl Iterator<Item = Measure> {
+    let finite = measures.iter().filter(|(_, value)| value.is_finite());
+    finite.map(move |(name, &value)| Measure { epoch, name: name.clone(), value })
 }

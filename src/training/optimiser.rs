@@ -12,10 +12,18 @@ use crate::nn::peers::Peers;
 use crate::nn::weights::{map_parameters, parameters};
 use crate::nn::{tensor, values};
 
+/// What the optimiser remembers of one parameter.
+pub(super) struct Moments {
+    pub updates: i32,
+    pub mean: Tensor<2>,
+    pub square: Tensor<2>,
+}
+
+/// Its maps are by parameter name.
 #[derive(Default)]
 pub struct Optimiser {
-    /// Each parameter's number of updates, and its two moments.
-    pub(super) moments: BTreeMap<String, (i32, [Tensor<2>; 2])>,
+    pub(super) moments: BTreeMap<String, Moments>,
+    /// Summed over the `batches` since the last update.
     gradients: BTreeMap<String, Tensor<2>>,
     batches: usize,
 }
@@ -24,50 +32,40 @@ impl Optimiser {
     /// Adds the gradient of one batch's loss.
     pub fn accumulate(&mut self, network: &impl Module, loss: &Tensor<2>) {
         let mut gradients = loss.backward();
-        for (name, parameter) in parameters(network) {
-            if let Some(gradient) =
-                parameter.is_require_grad().then(|| parameter.grad_remove(&mut gradients)).flatten()
-            {
-                let sum = self
-                    .gradients
-                    .remove(&name)
-                    .into_iter()
-                    .fold(gradient, |sum, earlier| sum + earlier);
-                self.gradients.insert(name, sum);
+        for (name, parameter) in learned_parameters(network) {
+            let Some(mut sum) = parameter.grad_remove(&mut gradients) else { continue };
+            if let Some(earlier) = self.gradients.remove(&name) {
+                sum = sum + earlier;
             }
+            self.gradients.insert(name, sum);
         }
         self.batches += 1;
     }
 
-    /// Sums the gradients of all processes.
+    /// Sums the gradients of all processes, in one exchange.
     fn share(&mut self, network: &impl Module, peers: &dyn Peers) {
-        let learned: Vec<_> = parameters(network)
-            .into_iter()
-            .filter(|(_, parameter)| parameter.is_require_grad())
-            .collect();
-        // Each gradient is followed by a count of the processes that have it. A parameter without one is not updated.
-        let mut flat = Vec::with_capacity(
-            learned.iter().map(|(_, parameter)| parameter.shape().num_elements() + 1).sum(),
-        );
+        let learned = learned_parameters(network);
+        let size = |parameter: &Tensor<2>| parameter.shape().num_elements();
+
+        // Each gradient is followed by a count of the processes that have it. A parameter without
+        // one is not updated.
+        let length = learned.iter().map(|(_, parameter)| size(parameter) + 1).sum();
+        let mut flat = Vec::with_capacity(length);
         for (name, parameter) in &learned {
             match self.gradients.remove(name) {
                 Some(gradient) => flat.extend(values(gradient).into_iter().chain([1.0])),
-                None => flat.resize(flat.len() + parameter.shape().num_elements() + 1, 0.0),
+                None => flat.resize(flat.len() + size(parameter) + 1, 0.0),
             }
         }
         let flat = peers.sum(flat);
+
         let mut rest = &flat[..];
         for (name, parameter) in learned {
-            let (gradient, after) = rest.split_at(parameter.shape().num_elements());
+            let (gradient, after) = rest.split_at(size(&parameter));
             if after[0] > 0.0 {
-                self.gradients.insert(
-                    name,
-                    tensor(
-                        gradient.to_vec(),
-                        parameter.dims()[1],
-                        &parameter.device().without_autodiff(),
-                    ),
-                );
+                let device = parameter.device().without_autodiff();
+                let gradient = tensor(gradient.to_vec(), parameter.dims()[1], &device);
+                self.gradients.insert(name, gradient);
             }
             rest = &after[1..];
         }
@@ -85,39 +83,49 @@ impl Optimiser {
         if peers.size() > 1 {
             self.share(&network, peers);
         }
-        let (gradients, batches) =
-            (std::mem::take(&mut self.gradients), std::mem::take(&mut self.batches).max(1) as f64);
+        let gradients = std::mem::take(&mut self.gradients);
+        let batches = std::mem::take(&mut self.batches).max(1) as f64;
+
         let norm = gradients.values().map(squared_norm).sum::<f64>().sqrt() / batches;
         // Unlike processors round a sum differently, and their weights would drift apart.
         let norm = peers.gather(&[norm])[0];
         if !norm.is_finite() {
-            return Err(Error::failed(
-                "the gradient is no longer finite; lower `training.learning_rate`",
-            ));
+            let message = "the gradient is no longer finite; lower `training.learning_rate`";
+            return Err(Error::failed(message));
         }
         let clipping = if recipe.clip > 0.0 { (recipe.clip / (norm + 1e-6)).min(1.0) } else { 1.0 };
+
         Ok(map_parameters(network, &mut |name, value| {
             let Some(gradient) = gradients.get(name) else { return value };
-            let (updates, [mean, square]) = self
-                .moments
-                .remove(name)
-                .unwrap_or_else(|| (0, [value.zeros_like(), value.zeros_like()]));
+            let Moments { updates, mean, square } = match self.moments.remove(name) {
+                Some(moments) => moments,
+                None => {
+                    Moments { updates: 0, mean: value.zeros_like(), square: value.zeros_like() }
+                }
+            };
+
+            let is_matrix = name.ends_with(".weight");
             let rule = AdamW {
                 learning_rate: (learning_rate * recipe.layer_decay.powi(layers_above(name))) as f32,
                 betas: recipe.betas.map(|beta| beta as f32),
-                weight_decay: if name.ends_with(".weight") {
-                    recipe.weight_decay as f32
-                } else {
-                    0.0
-                },
+                weight_decay: if is_matrix { recipe.weight_decay as f32 } else { 0.0 },
                 step: updates + 1,
                 gradient_scale: (clipping / batches) as f32,
             };
-            let update =
-                if recipe.optimiser == Rule::Adamax { AdamW::adamax } else { AdamW::update };
-            let [value, mean, square] = update(&rule, [value, mean, square], gradient);
-            self.moments.insert(name.to_owned(), (rule.step, [mean, square]));
+            let [value, mean, square] = match recipe.optimiser {
+                Rule::AdamW => rule.update([value, mean, square], gradient),
+                Rule::Adamax => rule.adamax([value, mean, square], gradient),
+            };
+
+            self.moments.insert(name.to_owned(), Moments { updates: rule.step, mean, square });
             value
         }))
     }
+}
+
+/// The parameters that gradients move.
+fn learned_parameters(network: &impl Module) -> Vec<(String, Tensor<2>)> {
+    let mut learned = parameters(network);
+    learned.retain(|(_, parameter)| parameter.is_require_grad());
+    learned
 }

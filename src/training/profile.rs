@@ -13,21 +13,25 @@ const AMPLITUDE_MARGIN: f64 = 2.0;
 /// So is a share of missing signal this far above the highest in training.
 const MISSING_MARGIN: f64 = 0.1;
 
+/// What the recordings of one modality spanned.
 #[derive(Debug, Default, Serialize, Deserialize)]
 struct Range {
     /// Fingerprints of the sets of channels.
     caps: BTreeSet<String>,
+    /// The lowest and the highest.
     amplitude_uv: Option<[f64; 2]>,
     most_missing: f64,
 }
 
+/// Stored as JSON with each fold of a model.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Profile(BTreeMap<Modality, Range>);
 
-fn cap(scan: &Scan) -> String {
-    fingerprint(
-        &scan.channels.iter().map(|name| electrodes::canonical(name)).collect::<BTreeSet<_>>(),
-    )
+/// The same for any order or spelling of the same channels.
+fn cap_fingerprint(scan: &Scan) -> String {
+    let names: BTreeSet<String> =
+        scan.channels.iter().map(|name| electrodes::canonical(name)).collect();
+    fingerprint(&names)
 }
 
 impl Profile {
@@ -35,22 +39,25 @@ impl Profile {
         let mut profile = Self::default();
         for (found, scan) in recordings {
             let range = profile.0.entry(found.modality).or_default();
-            range.caps.insert(cap(scan));
+            range.caps.insert(cap_fingerprint(scan));
             range.most_missing = range.most_missing.max(scan.missing);
             if let Some(amplitude) = scan.amplitude_uv {
-                range.amplitude_uv =
-                    Some(range.amplitude_uv.map_or([amplitude; 2], |[low, high]| {
-                        [low.min(amplitude), high.max(amplitude)]
-                    }));
+                range.amplitude_uv = Some(match range.amplitude_uv {
+                    Some([low, high]) => [low.min(amplitude), high.max(amplitude)],
+                    None => [amplitude, amplitude],
+                });
             }
         }
         profile
     }
 
+    /// The ways in which a recording is unlike the training recordings of its modality.
     pub fn flags(&self, (found, scan): Usable) -> Vec<String> {
-        let (mut flags, modality) = (Vec::new(), found.modality.name());
-        let Some(range) = self.0.get(&found.modality) else { return flags };
-        if !range.caps.contains(&cap(scan)) {
+        let Some(range) = self.0.get(&found.modality) else { return Vec::new() };
+        let modality = found.modality.name();
+
+        let mut flags = Vec::new();
+        if !range.caps.contains(&cap_fingerprint(scan)) {
             flags.push(format!("{modality} channels unlike any training recording's"));
         }
         if let Some((amplitude, [low, high])) = scan.amplitude_uv.zip(range.amplitude_uv)

@@ -6,22 +6,29 @@ use serde::{Deserialize, Serialize};
 use crate::base::settings::{Check, require};
 
 /// Declares each option once: as a setting that may be absent, and as a value of a [`Recipe`].
+/// After `=` comes the function that says when to leave it out of a serialised recipe.
 macro_rules! options {
-    ($($(#[doc = $doc:literal])+ $name:ident: $type:ty $(= $unsaid:literal)?,)+) => {
-        /// By default AdamW with a linear warm-up and a cosine decay. Each kind of stage has its own defaults.
+    ($($(#[doc = $doc:literal])+ $name:ident: $type:ty $(= $skip_if:literal)?,)+) => {
+        /// By default AdamW with a linear warm-up and a cosine decay. Each kind of stage has its
+        /// own defaults.
         #[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
         #[serde(default, deny_unknown_fields)]
         pub struct Training {
-            $($(#[doc = $doc])+ #[serde(skip_serializing_if = "Option::is_none")] pub $name: Option<$type>,)+
+            $(
+                $(#[doc = $doc])+
+                #[serde(skip_serializing_if = "Option::is_none")]
+                pub $name: Option<$type>,
+            )+
         }
 
         /// Every option of [`Training`], with a value.
         #[derive(Debug, Clone, Serialize)]
         pub struct Recipe {
-            $($(#[serde(skip_serializing_if = $unsaid)])? pub $name: $type,)+
+            $($(#[serde(skip_serializing_if = $skip_if)])? pub $name: $type,)+
         }
 
         impl Training {
+            /// The options that are set, and `defaults` for the others.
             pub fn or(&self, defaults: &Recipe) -> Recipe {
                 Recipe { $($name: self.$name.unwrap_or(defaults.$name),)+ }
             }
@@ -103,44 +110,41 @@ impl Recipe {
 
     /// The learning rate for update `index` of `total`.
     pub fn learning_rate_at(&self, index: usize, total: usize) -> f64 {
-        let (done, rising) = (index as f64, (self.warmup * total as f64).round());
-        let cosine = || {
-            (1.0 + (std::f64::consts::PI * (done - rising) / (total as f64 - rising)).cos()) / 2.0
-        };
-        self.learning_rate
-            * if done < rising {
-                (done + 1.0) / rising
-            } else if self.decay == Decay::Cosine {
-                cosine()
-            } else {
-                1.0
-            }
-    }
-}
+        let done = index as f64;
+        let rising = (self.warmup * total as f64).round();
 
-impl Recipe {
+        let share = if done < rising {
+            (done + 1.0) / rising
+        } else if self.decay == Decay::Cosine {
+            let angle = std::f64::consts::PI * (done - rising) / (total as f64 - rising);
+            (1.0 + angle.cos()) / 2.0
+        } else {
+            1.0
+        };
+        self.learning_rate * share
+    }
+
     pub fn check(&self) -> Check {
-        let recipe = self;
-        let counts = [
-            ("epochs", recipe.epochs),
-            ("batch_size", recipe.batch_size),
-            ("accumulate", recipe.accumulate),
-            ("windows_per_subject", recipe.windows_per_subject),
-        ];
-        counts.into_iter().try_for_each(|(key, count)| {
-            require((1..=1_000_000).contains(&count), key, "must be from 1 to 1,000,000")
-        })?;
-        require(recipe.learning_rate > 0.0, "learning_rate", "must be above 0")?;
-        require((0.0..=1.0).contains(&recipe.warmup), "warmup", "must be a share from 0 to 1")?;
+        for (key, count) in [
+            ("epochs", self.epochs),
+            ("batch_size", self.batch_size),
+            ("accumulate", self.accumulate),
+            ("windows_per_subject", self.windows_per_subject),
+        ] {
+            require((1..=1_000_000).contains(&count), key, "must be from 1 to 1,000,000")?;
+        }
+
+        require(self.learning_rate > 0.0, "learning_rate", "must be above 0")?;
+        require((0.0..=1.0).contains(&self.warmup), "warmup", "must be a share from 0 to 1")?;
         require(
-            recipe.betas.iter().all(|beta| (0.0..1.0).contains(beta)),
+            self.betas.iter().all(|beta| (0.0..1.0).contains(beta)),
             "betas",
             "must be from 0 to below 1",
         )?;
-        require(recipe.weight_decay >= 0.0, "weight_decay", "must not be negative")?;
-        require(recipe.clip >= 0.0, "clip", "must not be negative")?;
+        require(self.weight_decay >= 0.0, "weight_decay", "must not be negative")?;
+        require(self.clip >= 0.0, "clip", "must not be negative")?;
         require(
-            recipe.layer_decay > 0.0 && recipe.layer_decay <= 1.0,
+            self.layer_decay > 0.0 && self.layer_decay <= 1.0,
             "layer_decay",
             "must be above 0 and at most 1",
         )
@@ -150,15 +154,13 @@ impl Recipe {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::testing::assert_within;
 
     #[test]
     fn the_rate_rises_and_then_follows_a_cosine() {
         let recipe = Recipe { learning_rate: 1.0, warmup: 0.2, ..Recipe::SMALL_COHORT };
         for (index, expected) in [(0, 0.05), (19, 1.0), (20, 1.0), (60, 0.5), (100, 0.0)] {
-            assert!(
-                (recipe.learning_rate_at(index, 100) - expected).abs() < 1e-12,
-                "update {index}"
-            );
+            assert_within(&[recipe.learning_rate_at(index, 100)], &[expected], 1e-12);
         }
     }
 }

@@ -23,20 +23,19 @@ pub struct Ticket {
 
 impl Spool {
     pub fn new() -> Result<Self> {
-        Ok(Self {
-            file: tempfile::tempfile().within("creating a file in TMPDIR")?,
-            end: AtomicU64::new(0),
-        })
+        let file = tempfile::tempfile().within("creating a file in TMPDIR")?;
+        Ok(Self { file, end: AtomicU64::new(0) })
     }
 
+    /// Several threads may push at once, since each reserves its bytes before it writes them.
     pub fn push<T: Pod>(&self, values: &[T]) -> Result<Ticket> {
-        let start = self.end.fetch_add(size_of_val(values) as u64, Ordering::Relaxed);
-        self.file
-            .write_all_at(bytemuck::cast_slice(values), start)
-            .within("writing to a file in TMPDIR")?;
+        let bytes: &[u8] = bytemuck::cast_slice(values);
+        let start = self.end.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+        self.file.write_all_at(bytes, start).within("writing to a file in TMPDIR")?;
         Ok(Ticket { start, count: values.len() })
     }
 
+    /// `T` must be the type that was pushed.
     pub fn get<T: Pod>(&self, ticket: Ticket) -> Result<Vec<T>> {
         let mut values = vec![T::zeroed(); ticket.count];
         self.file.read_exact_at(bytemuck::cast_slice_mut(&mut values), ticket.start)?;

@@ -1,4 +1,6 @@
-//! What a loss may use and report while it is computed for one batch.
+//! One step of training or evaluation, and the measures that add up over an epoch's steps.
+//!
+//! A sample gets the same draws however its batch is shared out among processes.
 
 use std::collections::BTreeMap;
 
@@ -8,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::hash::Random;
 use crate::nn::peers::Shard;
+use crate::nn::tensor;
 
 /// What a loss may use and report while it is computed for one batch.
 pub struct Step<'a> {
@@ -32,24 +35,26 @@ impl<'a> Step<'a> {
         }
     }
 
-    /// While learning, zeroes this share of the values and scales the others up. Each sample has equally many rows.
+    /// While learning, zeroes this share of the values and scales the others up. Each sample has
+    /// equally many rows.
     pub fn dropout(&mut self, x: Tensor<2>, rate: f32) -> Tensor<2> {
         if !self.learning || rate == 0.0 {
             return x;
         }
-        let ([rows, columns], below, factor) =
-            (x.dims(), (rate * 65_536.0) as u16, (1.0 - rate).recip());
+
+        // Each sample has a stream of its own, which gives 16 bits for each value.
+        let [rows, columns] = x.dims();
         let mut draws = vec![0_u16; rows * columns];
-        let each = draws.len() / self.shard.rows.len();
-        for (draws, seed) in draws.chunks_exact_mut(each).zip(self.draw(|random| random.next_u64()))
-        {
+        let per_sample = draws.len() / self.shard.rows.len();
+        let seeds = self.draw(|random| random.next_u64());
+        for (draws, seed) in draws.chunks_exact_mut(per_sample).zip(seeds) {
             Random::seed_from_u64(seed).fill_bytes(bytemuck::cast_slice_mut(draws));
         }
-        crate::nn::tensor(
-            draws.into_iter().map(|draw| if draw < below { 0.0 } else { factor }).collect(),
-            columns,
-            &x.device(),
-        ) * x
+
+        let dropped_below = (rate * 65_536.0) as u16;
+        let gain = (1.0 - rate).recip();
+        let factors = draws.into_iter().map(|draw| if draw < dropped_below { 0.0 } else { gain });
+        tensor(factors.collect(), columns, &x.device()) * x
     }
 
     /// Records one term of the loss, and returns it.
@@ -58,11 +63,21 @@ impl<'a> Step<'a> {
         loss
     }
 
-    /// A random value for each of this process's samples, which is the same however the batch is shared out.
+    /// A random value for each of this process's samples, which is the same however the batch is
+    /// shared out.
     pub fn draw<T: Clone>(&mut self, mut one: impl FnMut(&mut Random) -> T) -> Vec<T> {
         let all: Vec<T> = (0..self.shard.total).map(|_| one(&mut self.random)).collect();
         self.shard.own(&all).to_vec()
     }
+}
+
+/// One value of the training log.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Measure {
+    /// From 1.
+    pub epoch: usize,
+    pub name: String,
+    pub value: f64,
 }
 
 /// The measures of one epoch, as its batches come in.
@@ -70,23 +85,29 @@ impl<'a> Step<'a> {
 pub struct Tally {
     /// A weighted sum, and the sum of the weights.
     means: BTreeMap<String, (f64, usize)>,
+    /// For each modality, how often each code has occurred.
     codes: BTreeMap<String, Vec<u64>>,
 }
 
 impl Tally {
     pub fn add(&mut self, name: &str, value: f64, weight: usize) {
         let (sum, weights) = self.means.entry(name.to_owned()).or_default();
-        (*sum, *weights) = (*sum + value * weight as f64, *weights + weight);
+        *sum += value * weight as f64;
+        *weights += weight;
     }
 
     pub fn merge(mut self, other: Self) -> Self {
         for (name, (sum, weight)) in other.means {
             let (sums, weights) = self.means.entry(name).or_default();
-            (*sums, *weights) = (*sums + sum, *weights + weight);
+            *sums += sum;
+            *weights += weight;
         }
+
         for (modality, counts) in other.codes {
             let own = self.codes.entry(modality).or_insert_with(|| vec![0; counts.len()]);
-            own.iter_mut().zip(counts).for_each(|(own, count)| *own += count);
+            for (own, count) in own.iter_mut().zip(counts) {
+                *own += count;
+            }
         }
         self
     }
@@ -100,25 +121,24 @@ impl Tally {
 
     pub fn add_codes(&mut self, modality: &str, codebook: usize, codes: &[u32]) {
         let counts = self.codes.entry(modality.to_owned()).or_insert_with(|| vec![0; codebook]);
-        codes.iter().for_each(|&code| counts[code as usize] += 1);
+        for &code in codes {
+            counts[code as usize] += 1;
+        }
     }
 
     pub fn measures(&self) -> BTreeMap<String, f64> {
-        let mut measures: BTreeMap<String, f64> = self
-            .means
-            .iter()
-            .map(|(name, &(sum, weight))| (name.clone(), sum / weight as f64))
-            .collect();
+        let mut measures = BTreeMap::new();
+        for (name, &(sum, weight)) in &self.means {
+            measures.insert(name.clone(), sum / weight as f64);
+        }
+
         for (modality, counts) in &self.codes {
-            let (used, commonest) = (
-                counts.iter().filter(|&&count| count > 0).count(),
-                counts.iter().copied().max().unwrap_or(0),
-            );
+            let used = counts.iter().filter(|&&count| count > 0).count();
             measures.insert(format!("{modality}_codebook_use"), used as f64 / counts.len() as f64);
-            measures.insert(
-                format!("{modality}_commonest_code"),
-                commonest as f64 / counts.iter().sum::<u64>() as f64,
-            );
+
+            let commonest = counts.iter().copied().max().unwrap_or(0);
+            let total: u64 = counts.iter().sum();
+            measures.insert(format!("{modality}_commonest_code"), commonest as f64 / total as f64);
         }
         measures
     }

@@ -1,4 +1,5 @@
-//! Networks with the weights that `tests/reference/generate.py` gives PyTorch, and their comparison with it.
+//! Networks with the weights that `tests/reference/generate.py` gives PyTorch, and their comparison
+//! with it.
 
 use burn::module::Module;
 use burn::tensor::{Device, Tensor};
@@ -11,7 +12,7 @@ use crate::nn::weights::{map_parameters, parameters};
 use crate::nn::{tensor, values};
 use crate::testing::{Reference, assert_close, largest};
 
-/// As `pattern` in `tests/reference/generate.py`.
+/// Values from -1 to 1 that follow from `name`, as `pattern` in `tests/reference/generate.py`.
 pub fn pattern(name: &str, count: usize) -> Vec<f32> {
     let start = name
         .bytes()
@@ -24,28 +25,21 @@ pub fn pattern(name: &str, count: usize) -> Vec<f32> {
     (0..count as u64).map(value).collect()
 }
 
+/// The network that `make` builds, with each parameter's values following from its name.
 pub fn network<M: Module>(make: impl FnOnce(&mut Init) -> M) -> M {
-    map_parameters(
-        make(&mut Init { random: random(&0), device: Device::flex().autodiff() }),
-        &mut |name, old| {
-            let [rows, columns] = old.dims();
-            let (centre, spread) = match name.rsplit('.').next().unwrap() {
-                "gain" | "variance" => (1.0, 0.2),
-                "scale" => (0.3, 0.1),
-                "temperature" => (0.07, 0.0),
-                "weight" => (0.0, (3.0 / rows as f32).sqrt()),
-                _ => (0.0, 0.2),
-            };
-            tensor(
-                pattern(name, rows * columns)
-                    .into_iter()
-                    .map(|value| centre + spread * value)
-                    .collect(),
-                columns,
-                &old.device(),
-            )
-        },
-    )
+    let mut init = Init { random: random(&0), device: Device::flex().autodiff() };
+    map_parameters(make(&mut init), &mut |name, old| {
+        let [rows, columns] = old.dims();
+        let (centre, spread) = match name.rsplit('.').next().unwrap() {
+            "gain" | "variance" => (1.0, 0.2),
+            "scale" => (0.3, 0.1),
+            "temperature" => (0.07, 0.0),
+            "weight" => (0.0, (3.0 / rows as f32).sqrt()),
+            _ => (0.0, 0.2),
+        };
+        let values = pattern(name, rows * columns).into_iter().map(|value| centre + spread * value);
+        tensor(values.collect(), columns, &old.device())
+    })
 }
 
 /// Every loss and every gradient is within 1e-4, and the same parameters have one.
@@ -57,38 +51,35 @@ pub fn compare<M: Module>(
     loss: impl FnOnce(&mut M, &mut Step) -> Tensor<2>,
 ) -> M {
     let mut tally = Tally::default();
-    let gradients = loss(
-        &mut network,
-        &mut Step {
-            random: random(&0),
-            learning: true,
-            tally: &mut tally,
-            shard: Shard::whole(samples),
-            progress: 0.1,
-        },
-    )
-    .backward();
+    let shard = Shard::whole(samples);
+    let mut step =
+        Step { random: random(&0), learning: true, tally: &mut tally, shard, progress: 0.1 };
+    let gradients = loss(&mut network, &mut step).backward();
+
     let mut compared = 0;
     for (name, value) in tally.measures().into_iter().filter(|(name, _)| name.ends_with("loss")) {
         assert_close(&[value as f32], &expected.floats(&format!("{case}/{name}")), 1e-4);
         compared += 1;
     }
+
     for (name, parameter) in parameters(&network) {
         let Some(gradient) = parameter.grad(&gradients).map(values) else { continue };
+
+        // The reference keeps two numbers of a gradient: its norm, and its product with a pattern.
         let dot =
             |other: &[f32]| gradient.iter().zip(other).map(|(a, b)| f64::from(a * b)).sum::<f64>();
         let found = [dot(&gradient).sqrt(), dot(&pattern(&format!("{name}?"), gradient.len()))];
         let wanted = expected.floats(&format!("{case}/{name}"));
-        let off = largest((0..2).map(|at| (found[at] as f32 - wanted[at]).abs()));
-        assert!(
-            off <= 1e-4 * f64::from(wanted[0]) + 1e-8,
-            "{case}/{name}: {found:?} is not {wanted:?}"
-        );
+
+        let error = largest((0..2).map(|at| (found[at] as f32 - wanted[at]).abs()));
+        let tolerance = 1e-4 * f64::from(wanted[0]) + 1e-8;
+        assert!(error <= tolerance, "{case}/{name}: {found:?} is not {wanted:?}");
         compared += 1;
     }
-    assert_eq!(
-        compared,
-        expected.0.tensors.keys().filter(|name| name.starts_with(&format!("{case}/"))).count()
-    );
+
+    let prefix = format!("{case}/");
+    let in_reference = expected.0.tensors.keys().filter(|name| name.starts_with(&prefix)).count();
+    assert!(in_reference > 0, "the reference has no case `{case}`");
+    assert_eq!(compared, in_reference);
     network
 }

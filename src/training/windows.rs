@@ -1,9 +1,11 @@
 //! The layout of a windows table, and random access to its signals.
+//!
+//! An [`Indexer`] lists windows without their signals, which [`read`] fetches one at a time.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 
 use crate::base::error::{Result, Within};
 use crate::lake::file::FileReader;
@@ -20,10 +22,12 @@ static MONO: LazyLock<Names> = LazyLock::new(|| [AUDIO_CHANNEL.to_owned()].into(
 const CACHED_FILES: usize = 16;
 
 row! {
-    /// A `windows` stage: one row per window. The signals `eeg` (µV), `eye` (pupils as recorded, gaze in
-    /// degrees, NaN where missing) and `audio` (one channel, 1 at full scale) are channel-major lists, and null where absent.
+    /// A `windows` stage: one row per window. The signals `eeg` (µV), `eye` (pupils as recorded,
+    /// gaze in degrees, NaN where missing) and `audio` (one channel, 1 at full scale) are
+    /// channel-major lists, and null where absent.
     pub struct WindowRow {
-        /// The recording that gives the clock: the first there is of EEG, eye data, sound and transcript.
+        /// The recording that gives the clock: the first there is of EEG, eye data, sound and
+        /// transcript.
         recording_id: String,
         subject: String,
         session: Option<String>,
@@ -66,23 +70,35 @@ impl WindowRow {
 
     /// A batch of the table, given each modality's signals end to end.
     pub fn with_signals(rows: &[Self], signals: [Vec<f32>; 3]) -> Result<RecordBatch> {
-        let column = |(values, modality)| {
-            signals::column(
-                values,
-                &rows.iter().map(|row| row.length(modality)).collect::<Vec<_>>(),
-            )
-        };
-        let arrays = signals.into_iter().zip(Modality::ALL).map(column);
-        batch_of(
-            Self::columns(rows)
-                .into_iter()
-                .chain(SIGNALS.map(str::to_owned).into_iter().zip(arrays)),
-        )
+        let mut columns = Self::columns(rows);
+        for ((name, modality), values) in SIGNALS.into_iter().zip(Modality::ALL).zip(signals) {
+            let lengths: Vec<usize> = rows.iter().map(|row| row.length(modality)).collect();
+            columns.push((name.to_owned(), signals::column(values, &lengths)));
+        }
+        batch_of(columns)
     }
 }
 
-/// Where in its data file each modality of a window ends; 0 where the window lacks it.
-pub type Ends = [u64; 3];
+/// Where in its data file each signal of a window ends; 0 where the window lacks it.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Ends {
+    eeg: u64,
+    eye: u64,
+    audio: u64,
+}
+
+impl Ends {
+    /// The offset in bytes, if the window has a signal of this modality.
+    pub fn of(self, modality: Modality) -> Option<u64> {
+        let end = match modality {
+            Modality::Eeg => self.eeg,
+            Modality::Eye => self.eye,
+            Modality::Audio => self.audio,
+            Modality::Transcript => 0,
+        };
+        (end > 0).then_some(end)
+    }
+}
 
 /// Reads one modality of a window. `like` is any window with its channels and length.
 pub fn read_one(
@@ -92,14 +108,12 @@ pub fn read_one(
     ends: Ends,
     modality: Modality,
 ) -> Result<Option<Signal>> {
-    let Some((channels, rate_hz)) = like.layout(modality).filter(|_| ends[modality as usize] > 0)
-    else {
-        return Ok(None);
-    };
-    let values = store.reader(&file.path, Some(file.size)).and_then(|reader| {
-        signals::read_row(&reader, ends[modality as usize], like.length(modality))
-    });
-    Ok(Some(Signal { channels: channels.clone(), rate_hz, values: values.within(&file.path)? }))
+    let Some((channels, rate_hz)) = like.layout(modality) else { return Ok(None) };
+    let Some(end) = ends.of(modality) else { return Ok(None) };
+
+    let reader = store.reader(&file.path, Some(file.size)).within(&file.path)?;
+    let values = signals::read_row(&reader, end, like.length(modality)).within(&file.path)?;
+    Ok(Some(Signal { channels: channels.clone(), rate_hz, values }))
 }
 
 /// Reads the `wanted` ones of a window's EEG and eye data.
@@ -110,14 +124,13 @@ pub fn read(
     ends: Ends,
     wanted: &[Modality],
 ) -> Result<Window> {
-    let [eeg, eye] = Modality::PAIR.map(|modality| {
+    let mut window = Window::default();
+    for modality in Modality::PAIR {
         if wanted.contains(&modality) {
-            read_one(store, file, like, ends, modality)
-        } else {
-            Ok(None)
+            window[modality] = read_one(store, file, like, ends, modality)?;
         }
-    });
-    Ok([eeg?, eye?])
+    }
+    Ok(window)
 }
 
 /// Everything about a data file's windows but their signals.
@@ -126,6 +139,7 @@ type Index = Arc<Vec<(WindowRow, Ends)>>;
 /// Lists recordings' windows, and remembers the files it has indexed lately.
 pub struct Indexer {
     pub store: Store,
+    /// By path, the newest first.
     recent: Mutex<VecDeque<(String, Index)>>,
 }
 
@@ -138,37 +152,51 @@ impl Indexer {
         if span.rows.is_empty() {
             return Ok(Vec::new());
         }
+        Ok(self.index(span)?[span.rows.clone()].to_vec())
+    }
+
+    /// The index of a span's whole file. The lock is not held while a file is read.
+    fn index(&self, span: &Span) -> Result<Index> {
         let recent = || self.recent.lock().unwrap_or_else(PoisonError::into_inner);
-        let known =
-            recent().iter().find(|(path, _)| *path == span.path).map(|(_, index)| index.clone());
-        if let Some(index) = known {
-            return Ok(index[span.rows.clone()].to_vec());
+        if let Some((_, index)) = recent().iter().find(|(path, _)| *path == span.path) {
+            return Ok(index.clone());
         }
-        let index = self.index(span).within(&span.path)?;
+
+        let index = self.read_index(span).within(&span.path)?;
         let mut recent = recent();
         recent.push_front((span.path.clone(), index.clone()));
         recent.truncate(CACHED_FILES);
-        Ok(index[span.rows.clone()].to_vec())
+        Ok(index)
     }
 
-    fn index(&self, span: &Span) -> Result<Index> {
+    fn read_index(&self, span: &Span) -> Result<Index> {
         let file = FileReader::open(&self.store, &span.path, span.size)?;
-        let ends: Vec<Vec<u64>> =
-            SIGNALS.iter().map(|column| signals::row_ends(&file, column)).collect::<Result<_>>()?;
-        let mut index: Vec<(WindowRow, Ends)> = Vec::with_capacity(ends[0].len());
-        for batch in file.read(std::iter::once(0..ends[0].len()).collect(), |field| {
-            !signals::is_signal(field.data_type())
-        })? {
+        let [eeg, eye, audio] = SIGNALS;
+        let eeg_ends = signals::row_ends(&file, eeg)?;
+        let eye_ends = signals::row_ends(&file, eye)?;
+        let audio_ends = signals::row_ends(&file, audio)?;
+
+        let count = eeg_ends.len();
+        let all_rows = std::iter::once(0..count).collect();
+        let mut index: Vec<(WindowRow, Ends)> = Vec::with_capacity(count);
+        for batch in file.read(all_rows, |field| !signals::is_signal(field.data_type()))? {
             for mut row in WindowRow::read(&batch?)? {
-                if let Some((previous, _)) =
-                    index.last().filter(|(previous, _)| previous.eeg_channels == row.eeg_channels)
+                // Neighbours share one list of names, which keeps the index small.
+                if let Some((previous, _)) = index.last()
+                    && previous.eeg_channels == row.eeg_channels
                 {
                     row.eeg_channels.clone_from(&previous.eeg_channels);
                 }
-                let end = |modality: Modality| {
-                    row.layout(modality).map_or(0, |_| ends[modality as usize][index.len()])
+
+                // The file's entry for a null signal means nothing.
+                let end = |modality: Modality, ends: &[u64]| {
+                    if row.layout(modality).is_some() { ends[index.len()] } else { 0 }
                 };
-                let ends = [Modality::Eeg, Modality::Eye, Modality::Audio].map(end);
+                let ends = Ends {
+                    eeg: end(Modality::Eeg, &eeg_ends),
+                    eye: end(Modality::Eye, &eye_ends),
+                    audio: end(Modality::Audio, &audio_ends),
+                };
                 index.push((row, ends));
             }
         }
@@ -206,12 +234,14 @@ impl WindowKey {
     pub fn batch_with(
         keys: &[Self],
         of: Vec<u32>,
-        more: Vec<(String, arrow::array::ArrayRef)>,
+        more: Vec<(String, ArrayRef)>,
     ) -> Result<RecordBatch> {
-        let of = arrow::array::UInt32Array::from(of);
-        let repeated = Self::columns(keys)
-            .into_iter()
-            .map(|(name, array)| Ok((name, arrow::compute::take(&array, &of, None)?)));
-        batch_of(repeated.chain(more.into_iter().map(Ok)).collect::<Result<Vec<_>>>()?)
+        let of = UInt32Array::from(of);
+        let mut columns = Vec::new();
+        for (name, array) in Self::columns(keys) {
+            columns.push((name, arrow::compute::take(&array, &of, None)?));
+        }
+        columns.extend(more);
+        batch_of(columns)
     }
 }

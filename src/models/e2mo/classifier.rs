@@ -3,13 +3,12 @@
 use burn::module::Module;
 use burn::tensor::Tensor;
 
-use super::Architecture;
+use super::architecture::Architecture;
 use super::backbone::Backbone;
 use super::input::Input;
 use super::transformer::DropPath;
 use crate::nn::layers::{Init, Linear};
-
-use crate::recording::Modality;
+use crate::recording::Paired;
 
 /// The classifier on both CLS vectors side by side is kept as a sum of two halves, so a window
 /// that lacks a modality is scored by the other half.
@@ -22,21 +21,24 @@ pub struct Classifier {
 
 impl Classifier {
     pub fn new(architecture: &Architecture, init: &mut Init) -> Self {
-        let (backbone, width) =
-            (Backbone::new(architecture, init), architecture.size.dimensions().width);
-        let [eeg_head, eye_head] = Modality::PAIR.map(|modality| {
-            architecture.modalities.contains(&modality).then(|| Linear::new(width, 2, 0.002, init))
+        let backbone = Backbone::new(architecture, init);
+        let width = architecture.size.dimensions().width;
+        let heads = Paired::from_fn(|modality| {
+            architecture.reads(modality).then(|| Linear::new(width, 2, 0.002, init))
         });
-        Self { backbone, eeg_head, eye_head }
+        Self { backbone, eeg_head: heads.eeg, eye_head: heads.eye }
     }
 
-    /// The negative and the positive class, a row per window.
-    pub fn logits(&self, input: &Input, drop_path: DropPath) -> Tensor<2> {
-        let halves =
-            self.backbone.embed(input, drop_path).into_iter().zip([&self.eeg_head, &self.eye_head]);
-        halves
-            .filter_map(|(summary, head)| Some(head.as_ref()?.forward(summary?)))
-            .reduce(|sum, half| sum + half)
-            .expect("the input has a modality")
+    /// # Shapes
+    /// - output: `[windows, 2]`, the negative and the positive class
+    pub fn logits(&self, input: &Input, drop_path: Option<DropPath>) -> Tensor<2> {
+        let cls = self.backbone.embed(input, drop_path);
+
+        let half =
+            |head: &Option<Linear>, cls: Option<Tensor<2>>| Some(head.as_ref()?.forward(cls?));
+        match (half(&self.eeg_head, cls.eeg), half(&self.eye_head, cls.eye)) {
+            (Some(eeg), Some(eye)) => eeg + eye,
+            (eeg, eye) => eeg.or(eye).expect("the input has a modality"),
+        }
     }
 }

@@ -1,23 +1,29 @@
 //! Windows to patches, and each patch's second view: its spectrum or its velocity.
+//!
+//! A window's values never depend on the others in its batch.
 
 use std::collections::HashMap;
 
 use burn::tensor::{Device, Tensor};
 
-use super::Architecture;
+use super::architecture::{Architecture, EYE_CHANNELS};
 use crate::base::simd::vectorised;
 use crate::dsp::spectrum::Transform;
 use crate::dsp::stats::Moments;
 use crate::nn::tensor;
-use crate::recording::{Modality, Signal, Window, electrodes};
+use crate::recording::{Modality, Paired, Signal, Window, electrodes};
 
 /// The rate of each modality, and so the samples in a patch.
-pub const RATES_HZ: [usize; 2] = [200, 250];
+pub const RATES_HZ: Paired<usize> = Paired { eeg: 200, eye: 250 };
 pub const EEG_BINS: usize = 100;
 const PUPIL_BINS: usize = 126;
+const PUPIL_CHANNELS: usize = 2;
 const MICROVOLTS_PER_UNIT: f32 = 100.0;
 /// A lost pupil is fed in as a very small one, so that blinks show. Lost gaze is the mean gaze.
-const LOST: [f32; 4] = [-3.0, -3.0, 0.0, 0.0];
+const LOST: [f32; EYE_CHANNELS] = [-3.0, -3.0, 0.0, 0.0];
+
+/// The modalities that a batch has.
+pub type Input = Paired<Option<Patches>>;
 
 /// One modality of a batch. Patches are ordered by window, channel and second.
 #[derive(Debug, Clone)]
@@ -29,8 +35,16 @@ pub struct Patches {
     pub channel_rows: Vec<u32>,
     /// Scaled samples, a row per patch; NaN where lost.
     pub signal: Tensor<2>,
-    /// Both views of each group of channels: the EEG, or the pupils and then the gaze.
-    pub views: Vec<[Tensor<2>; 2]>,
+    /// For each group of channels: the EEG, or the pupils and then the gaze.
+    pub views: Vec<Views>,
+}
+
+/// What the encoders read of one group of channels, a row per patch.
+#[derive(Debug, Clone)]
+pub struct Views {
+    pub signal: Tensor<2>,
+    /// The spectrum of the EEG or the pupils, or the velocity of the gaze.
+    pub second: Tensor<2>,
 }
 
 impl Patches {
@@ -43,109 +57,125 @@ impl Patches {
     }
 }
 
-/// A batch, indexed by [`Modality`].
-pub type Input = [Option<Patches>; 2];
-
-/// Appends the FFT magnitudes of one window's patches, standardised together.
-fn spectra(patches: &[f32], transform: &mut Transform, bins: usize, out: &mut Vec<f32>) {
-    let start = out.len();
-    out.resize(start + patches.len() / transform.input.len() * bins, 0.0);
-    vectorised!(for (patch, out) in
-        patches.chunks_exact(transform.input.len()).zip(out[start..].chunks_exact_mut(bins))
-    {
-        transform.input.copy_from_slice(patch);
-        for (out, bin) in out.iter_mut().zip(transform.run()) {
-            *out = bin.norm_sqr().sqrt();
-        }
-    });
-    Moments::of(&out[start..]).standardise(&mut out[start..]);
-}
-
 impl Architecture {
     /// The modalities that this network reads and `windows` have. The windows share one shape.
     pub fn input(&self, windows: &[Window], device: &Device) -> Input {
-        Modality::PAIR.map(|modality| {
-            let signals: Vec<&Signal> = windows
-                .iter()
-                .map(|window| window[modality as usize].as_ref())
-                .collect::<Option<_>>()?;
-            let prepare =
-                if modality == Modality::Eeg { Self::eeg_patches } else { Self::eye_patches };
-            self.modalities.contains(&modality).then(|| prepare(self, &signals, device))
-        })
+        let signals = |modality: Modality| -> Option<Vec<&Signal>> {
+            if !self.reads(modality) {
+                return None;
+            }
+            windows.iter().map(|window| window[modality].as_ref()).collect()
+        };
+        Paired {
+            eeg: signals(Modality::Eeg).map(|signals| self.eeg_patches(&signals, device)),
+            eye: signals(Modality::Eye).map(|signals| self.eye_patches(&signals, device)),
+        }
     }
 
     fn eeg_patches(&self, signals: &[&Signal], device: &Device) -> Patches {
-        let length = RATES_HZ[0];
-        let (mut samples, mut spectrum) =
-            (Vec::with_capacity(signals.len() * signals[0].values.len()), Vec::new());
-        let (mut transform, mut rows) = (Transform::new(length), HashMap::new());
-        let mut channel_rows = Vec::new();
+        let length = RATES_HZ.eeg;
+        let mut transform = Transform::new(length);
+        let mut samples = Vec::with_capacity(signals.len() * signals[0].values.len());
+        let mut spectrum = Vec::new();
         for signal in signals {
             let start = samples.len();
             samples.extend(signal.values.iter().map(|value| value * MICROVOLTS_PER_UNIT.recip()));
-            spectra(&samples[start..], &mut transform, EEG_BINS, &mut spectrum);
-            channel_rows.extend(signal.channels.iter().map(|label| {
-                *rows.entry(label).or_insert_with(|| {
-                    let name = electrodes::canonical(label);
-                    self.electrodes
-                        .iter()
-                        .position(|known| *known == name)
-                        .map_or(0, |at| at as u32 + 1)
-                })
-            }));
+            push_spectra(&samples[start..], &mut transform, EEG_BINS, &mut spectrum);
         }
+
+        // The windows mostly share one cap, so each label is looked up once.
+        let mut row_of = HashMap::new();
+        let mut channel_rows = Vec::new();
+        for label in signals.iter().flat_map(|signal| signal.channels.iter()) {
+            channel_rows.push(*row_of.entry(label).or_insert_with(|| self.electrode_row(label)));
+        }
+
         let signal = tensor(samples, length, device);
-        let (channels, seconds) = (signals[0].channels.len(), signals[0].samples() / length);
+        let views = Views { signal: signal.clone(), second: tensor(spectrum, EEG_BINS, device) };
         Patches {
             windows: signals.len(),
-            channels,
-            seconds,
+            channels: signals[0].channels.len(),
+            seconds: signals[0].samples() / length,
             channel_rows,
-            views: vec![[signal.clone(), tensor(spectrum, EEG_BINS, device)]],
             signal,
+            views: vec![views],
         }
     }
 
+    /// An electrode's row in the channel embedding. All unknown ones share row 0.
+    fn electrode_row(&self, label: &str) -> u32 {
+        let name = electrodes::canonical(label);
+        self.electrodes.iter().position(|known| *known == name).map_or(0, |at| at as u32 + 1)
+    }
+
     fn eye_patches(&self, signals: &[&Signal], device: &Device) -> Patches {
-        let (length, scale) = (RATES_HZ[1], self.eye_scale.unwrap_or([[0.0, 1.0]; 4]));
-        let [mut samples, mut pupil, mut spectrum, mut gaze, mut velocity] =
-            [const { Vec::new() }; 5];
+        let length = RATES_HZ.eye;
+        let scales = self.eye_scale.unwrap_or([[0.0, 1.0]; EYE_CHANNELS]);
         let mut transform = Transform::new(length);
+
+        let mut samples = Vec::new();
+        let mut pupil = Vec::new();
+        let mut spectrum = Vec::new();
+        let mut gaze = Vec::new();
+        let mut velocity = Vec::new();
         for signal in signals {
             let pupil_start = pupil.len();
             for (channel, row) in signal.rows().enumerate() {
-                let ([mean, sd], start) = (scale[channel], samples.len());
+                let [mean, sd] = scales[channel];
+                let start = samples.len();
                 samples.extend(row.iter().map(|value| (value - mean) / sd));
-                let filled = samples[start..]
-                    .iter()
-                    .map(|&value| if value.is_nan() { LOST[channel] } else { value });
-                if channel < 2 {
+
+                let filled = samples[start..].iter().map(|&value| or_if_lost(value, LOST[channel]));
+                if channel < PUPIL_CHANNELS {
                     pupil.extend(filled);
-                    continue;
-                }
-                gaze.extend(filled);
-                for patch in row.chunks_exact(length) {
-                    velocity.extend(
-                        patch
-                            .windows(2)
-                            .map(|pair| pair[1] - pair[0])
-                            .map(|step| if step.is_nan() { 0.0 } else { step }),
-                    );
+                } else {
+                    gaze.extend(filled);
+                    push_velocities(row, length, &mut velocity);
                 }
             }
-            spectra(&pupil[pupil_start..], &mut transform, PUPIL_BINS, &mut spectrum);
+            push_spectra(&pupil[pupil_start..], &mut transform, PUPIL_BINS, &mut spectrum);
         }
+
+        let views = |signal, second, second_width| Views {
+            signal: tensor(signal, length, device),
+            second: tensor(second, second_width, device),
+        };
         Patches {
             windows: signals.len(),
-            channels: 4,
+            channels: EYE_CHANNELS,
             seconds: signals[0].samples() / length,
             channel_rows: [0, 1, 2, 3].repeat(signals.len()),
             signal: tensor(samples, length, device),
-            views: vec![
-                [tensor(pupil, length, device), tensor(spectrum, PUPIL_BINS, device)],
-                [tensor(gaze, length, device), tensor(velocity, length - 1, device)],
-            ],
+            views: vec![views(pupil, spectrum, PUPIL_BINS), views(gaze, velocity, length - 1)],
         }
+    }
+}
+
+fn or_if_lost(value: f32, stand_in: f32) -> f32 {
+    if value.is_nan() { stand_in } else { value }
+}
+
+/// Appends the FFT magnitudes of one window's patches, standardised together.
+fn push_spectra(patches: &[f32], transform: &mut Transform, bins: usize, out: &mut Vec<f32>) {
+    let length = transform.input.len();
+    let start = out.len();
+    out.resize(start + patches.len() / length * bins, 0.0);
+
+    let spectra = &mut out[start..];
+    vectorised!(for (patch, spectrum) in
+        patches.chunks_exact(length).zip(spectra.chunks_exact_mut(bins))
+    {
+        transform.input.copy_from_slice(patch);
+        for (magnitude, bin) in spectrum.iter_mut().zip(transform.run()) {
+            *magnitude = bin.norm_sqr().sqrt();
+        }
+    });
+    Moments::of(spectra).standardise(spectra);
+}
+
+/// Appends the steps from sample to sample within each patch of `length` samples.
+fn push_velocities(gaze_deg: &[f32], length: usize, out: &mut Vec<f32>) {
+    for patch in gaze_deg.chunks_exact(length) {
+        out.extend(patch.windows(2).map(|pair| or_if_lost(pair[1] - pair[0], 0.0)));
     }
 }

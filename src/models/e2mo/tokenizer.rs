@@ -1,14 +1,20 @@
 //! The vector-quantised tokenizer of one modality (the paper's Figure 3a, and equations 1 and 2).
+//!
+//! ```text
+//! h = ℓ₂(Backbone(patch))
+//! v = the code that is nearest to h
+//! loss = |h - v|² + Σ |Decoder(v) - target|²      mean squares; the sum is over the targets
+//! ```
 
 use burn::module::Module;
 use burn::tensor::Tensor;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Architecture;
+use super::architecture::Architecture;
 use super::backbone::{Backbone, Embeddings};
 use super::codebook::Codebook;
-use super::input::{EEG_BINS, Input, RATES_HZ};
+use super::input::{EEG_BINS, Input, Patches, RATES_HZ};
 use super::transformer::Transformer;
 use crate::base::hash::Random;
 use crate::nn::kernels::Kernel;
@@ -40,6 +46,7 @@ pub struct Tokenizer {
     from_code: Linear,
     embeddings: Embeddings,
     decoder: Transformer,
+    // The decoder's head for each target that is rebuilt.
     signal: Option<Linear>,
     spectrum: Option<Linear>,
     features: Option<Linear>,
@@ -55,15 +62,16 @@ impl Tokenizer {
         targets: &[Target],
         init: &mut Init,
     ) -> Self {
-        let (size, modality) = (architecture.size.dimensions(), architecture.modalities[0]);
-        let outputs = [
-            (Target::Signal, RATES_HZ[modality as usize]),
-            (Target::Spectrum, EEG_BINS),
-            (Target::Features, EYE_FEATURES),
-        ];
-        let [signal, spectrum, features] = outputs.map(|(target, width)| {
-            targets.contains(&target).then(|| Linear::new(size.width, width, 0.02, init))
-        });
+        let size = architecture.size.dimensions();
+        let modality = architecture.modalities[0];
+
+        let mut head = |target: Target, outputs: usize| {
+            targets.contains(&target).then(|| Linear::new(size.width, outputs, 0.02, init))
+        };
+        let signal = head(Target::Signal, RATES_HZ[modality]);
+        let spectrum = head(Target::Spectrum, EEG_BINS);
+        let features = head(Target::Features, EYE_FEATURES);
+
         Self {
             backbone: Backbone::new(architecture, init),
             to_code: Linear::new(size.width, size.code_width, size.init_sd, init),
@@ -78,20 +86,19 @@ impl Tokenizer {
         }
     }
 
-    /// ℓ₂(h): a unit vector for each patch.
+    /// `h`, a unit vector for each patch.
+    ///
+    /// # Shapes
+    /// - output: `[windows × patches, code width]`
     fn vectors(&self, input: &Input) -> Tensor<2> {
-        let encoded = self
-            .backbone
-            .encode(input)
-            .into_iter()
-            .flatten()
-            .next()
-            .expect("the batch has the tokenizer's modality");
+        let encoded = self.backbone.encode(input)[self.modality].take();
+        let encoded = encoded.expect("the batch has the tokenizer's modality");
         let tokens = encoded.tokens(None);
-        let rows: Vec<usize> = (0..encoded.patches.count())
-            .map(|patch| tokens.patch_row(self.modality, patch))
-            .collect();
-        unit_rows(self.to_code.forward(self.backbone.transformer.forward(&tokens, &rows, None)))
+
+        let patches = 0..encoded.patches.count();
+        let rows: Vec<usize> = patches.map(|at| tokens.patch_row(self.modality, at)).collect();
+        let states = self.backbone.transformer.forward(&tokens, &rows, None);
+        unit_rows(self.to_code.forward(states))
     }
 
     /// The code of each patch.
@@ -102,8 +109,8 @@ impl Tokenizer {
     /// Starts the codebook by k-means on these batches.
     pub fn start(&mut self, batches: impl Iterator<Item = Input>, random: &mut Random) {
         let frozen = self.valid();
-        self.codebook
-            .start(&Tensor::cat(batches.map(|input| frozen.vectors(&input)).collect(), 0), random);
+        let vectors = batches.map(|input| frozen.vectors(&input)).collect();
+        self.codebook.start(&Tensor::cat(vectors, 0), random);
     }
 
     /// `features` are standardised, a row per window, and NaN where undefined. While learning, the
@@ -114,42 +121,46 @@ impl Tokenizer {
         features: Option<Tensor<2>>,
         step: &mut Step,
     ) -> Tensor<2> {
-        let patches =
-            input[self.modality as usize].as_ref().expect("the batch has the tokenizer's modality");
+        let patches = input[self.modality].as_ref();
+        let patches = patches.expect("the batch has the tokenizer's modality");
+
         let vectors = self.vectors(input);
         let codes = self.codebook.nearest(&vectors);
         step.tally.add_codes(self.modality.name(), self.codebook.size(), &codes);
+
         let chosen = select(self.codebook.codes.val(), codes.iter().map(|&code| code as usize));
-        let mut loss =
-            step.term("commitment_loss", SquaredError.apply([vectors.clone(), chosen.clone()]));
+        let commitment = SquaredError.apply([vectors.clone(), chosen.clone()]);
+        let mut loss = step.term("commitment_loss", commitment);
         if step.learning {
             self.codebook.update(&vectors, &codes, &step.shard, &mut step.random);
         }
+
         // Straight through: the decoder sees the code, and the encoder gets the code's gradient.
         let quantised = vectors.clone() + (chosen - vectors).detach();
+        let (per_patch, per_window) = self.decode(quantised, patches);
 
-        let tokens =
-            self.embeddings.tokens(self.modality, self.from_code.forward(quantised), patches, None);
-        let rows: Vec<usize> = (0..patches.count())
-            .map(|patch| tokens.patch_row(self.modality, patch))
-            .chain(tokens.cls_rows(self.modality))
-            .collect();
-        let states = self.decoder.forward(&tokens, &rows, None);
-        let per_patch = select(states.clone(), 0..patches.count());
+        let spectrum = patches.views[0].second.clone();
         for (name, head, states, target) in [
             ("signal_loss", &self.signal, per_patch.clone(), Some(patches.signal.clone())),
-            ("spectrum_loss", &self.spectrum, per_patch, Some(patches.views[0][1].clone())),
-            (
-                "features_loss",
-                &self.features,
-                select(states, patches.count()..rows.len()),
-                features,
-            ),
+            ("spectrum_loss", &self.spectrum, per_patch, Some(spectrum)),
+            ("features_loss", &self.features, per_window, features),
         ] {
-            if let Some((head, target)) = head.as_ref().zip(target) {
+            if let (Some(head), Some(target)) = (head, target) {
                 loss = loss + step.term(name, SquaredError.apply([head.forward(states), target]));
             }
         }
         loss
+    }
+
+    /// The decoder's final states: of each patch, and of each window's CLS token.
+    fn decode(&self, quantised: Tensor<2>, patches: &Patches) -> (Tensor<2>, Tensor<2>) {
+        let encoded = self.from_code.forward(quantised);
+        let tokens = self.embeddings.tokens(self.modality, encoded, patches, None);
+
+        let count = patches.count();
+        let patch_rows = (0..count).map(|patch| tokens.patch_row(self.modality, patch));
+        let rows: Vec<usize> = patch_rows.chain(tokens.cls_rows(self.modality)).collect();
+        let states = self.decoder.forward(&tokens, &rows, None);
+        (select(states.clone(), 0..count), select(states, count..rows.len()))
     }
 }

@@ -99,7 +99,7 @@ impl Layout {
         let (samples, factor) = (self.shape.samples, self.scale.recip());
         let (mut out, mut places) =
             (Vec::with_capacity(windows.len() * self.shape.channels * samples), None);
-        for eeg in windows.iter().filter_map(|[eeg, _]| eeg.as_ref()) {
+        for eeg in windows.iter().filter_map(|window| window.eeg.as_ref()) {
             let known = places.take().filter(|(names, _)| *names == &eeg.channels);
             for place in &places
                 .insert(known.unwrap_or_else(|| (&eeg.channels, self.cap.places(&eeg.channels))))

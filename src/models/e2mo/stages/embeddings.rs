@@ -9,9 +9,9 @@ use burn::tensor::Device;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::inference::{self, Batch};
 use super::model::E2mo;
 use super::pretrain::Pretrain;
-use super::start;
 use crate::base::error::{Error, Result};
 use crate::base::settings::{Check, require};
 use crate::engine::registry::Registry;
@@ -24,8 +24,10 @@ use crate::engine::work::worker::{Emit, Worker};
 use crate::lake::schema::MODELS;
 use crate::lake::signals;
 use crate::lake::table::Span;
-use crate::models::e2mo::Architecture;
+use crate::models::e2mo::architecture::Architecture;
 use crate::models::e2mo::backbone::Backbone;
+use crate::nn::values;
+use crate::recording::Paired;
 use crate::stages::train::Train;
 use crate::training::roles::Roles;
 use crate::training::stored;
@@ -33,8 +35,8 @@ use crate::training::windows::{Indexer, WindowKey};
 
 const ALGORITHM: u32 = 1;
 
-/// Writes `eeg_embedding` and `eye_embedding` for each window and fold, with the subject's `role` in
-/// that fold. Each fold's network has a space of its own, so compare vectors within one fold.
+/// Writes `eeg_embedding` and `eye_embedding` for each window and fold, with the subject's `role`
+/// in that fold. Each fold's network has a space of its own, so compare vectors within one fold.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Embeddings {
@@ -46,6 +48,7 @@ pub struct Embeddings {
 }
 
 impl Embeddings {
+    /// The model's `windows` stage.
     fn input(&self, graph: &Graph) -> String {
         graph.stages[&self.model].inputs(graph).remove(0)
     }
@@ -66,19 +69,13 @@ impl Kind for Embeddings {
 
     fn check(&self, graph: &Graph) -> Check {
         let stage = graph.expect("model", &self.model, &["pretrain", "train"])?;
-        require(
-            stage.is::<Pretrain>()
-                || stage.downcast::<Train>().is_some_and(|train| train.model.is::<E2mo>()),
-            "model",
-            "only E²Mo has embeddings",
-        )
+        let is_fine_tuned = stage.downcast::<Train>().is_some_and(|train| train.model.is::<E2mo>());
+        require(stage.is::<Pretrain>() || is_fine_tuned, "model", "only E²Mo has embeddings")
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
-        let settings = SettingsHash::new(
-            ALGORITHM,
-            &(&self.folds, context.tables.planned(MODELS).get(&self.model)),
-        );
+        let versions = context.tables.planned(MODELS);
+        let settings = SettingsHash::new(ALGORITHM, &(&self.folds, versions.get(&self.model)));
         Ok(vec![context.follow(name, &settings, &self.input(context.graph))])
     }
 
@@ -86,35 +83,31 @@ impl Kind for Embeddings {
         let rows = stored::rows(context.tables, &self.model)?;
         let folds: Vec<usize> =
             if self.folds.is_empty() { (0..rows.len()).collect() } else { self.folds.clone() };
+
         let mut weights = Vec::new();
         for &fold in &folds {
-            let row = rows.get(fold).ok_or_else(|| {
-                Error::failed(format!(
+            let Some(row) = rows.get(fold) else {
+                return Err(Error::failed(format!(
                     "`{}` has {} folds, counted from 0, and no fold {fold}",
                     self.model,
                     rows.len()
-                ))
-            })?;
+                )));
+            };
             weights.push((fold, row.weights.clone()));
         }
-        let (roles, subject_of, input) = (
-            Roles::new(&rows, context.cohort),
-            context.cohort.subject_of(),
-            context.tables.get(&self.input(context.graph))?,
-        );
+
+        let roles = Roles::new(&rows, context.cohort);
+        let subject_of = context.cohort.subject_of();
+        let input = context.tables.get(&self.input(context.graph))?;
         let input = input.borrow();
         let spans = input.spans();
         work::run::<Embedder>(context.tables, name, &targets[0], weights, |id| {
-            let roles = folds.iter().map(|&fold| {
-                (
-                    fold,
-                    roles
-                        .in_fold(subject_of[id], fold)
-                        .map_or("new", |role| role.name())
-                        .to_owned(),
-                )
-            });
-            ((spans[id].clone(), roles.collect()), spans[id].bytes)
+            let with_role = |&fold: &usize| {
+                let role = roles.in_fold(subject_of[id], fold).map_or("new", |role| role.name());
+                (fold, role.to_owned())
+            };
+            let item = (spans[id].clone(), folds.iter().map(with_role).collect());
+            (item, spans[id].bytes)
         })
     }
 
@@ -123,26 +116,29 @@ impl Kind for Embeddings {
     }
 }
 
+/// Embeds one recording at a time.
 pub struct Embedder {
     indexer: Indexer,
     device: Device,
+    /// By fold.
     networks: HashMap<usize, (Architecture, Backbone)>,
 }
 
-fn batch(
+/// The table's rows for some windows. A modality that they lack has no `vectors`.
+fn table_rows(
     keys: &[WindowKey],
     fold: usize,
     role: &str,
-    vectors: [Vec<f32>; 2],
+    vectors: Paired<Vec<f32>>,
 ) -> Result<RecordBatch> {
-    let [eeg, eye] = vectors.map(|values| signals::even_column(values, keys.len()));
-    let (fold, role): (ArrayRef, ArrayRef) = (
-        Arc::new(Int32Array::from(vec![fold as i32; keys.len()])),
-        Arc::new(StringArray::from(vec![role; keys.len()])),
-    );
-    let columns = [("fold", fold), ("role", role), ("eeg_embedding", eeg), ("eye_embedding", eye)]
-        .map(|(name, array)| (name.to_owned(), array));
-    WindowKey::batch_with(keys, (0..keys.len() as u32).collect(), columns.to_vec())
+    let count = keys.len();
+    let columns: Vec<(String, ArrayRef)> = vec![
+        ("fold".to_owned(), Arc::new(Int32Array::from(vec![fold as i32; count]))),
+        ("role".to_owned(), Arc::new(StringArray::from(vec![role; count]))),
+        ("eeg_embedding".to_owned(), signals::even_column(vectors.eeg, count)),
+        ("eye_embedding".to_owned(), signals::even_column(vectors.eye, count)),
+    ];
+    WindowKey::batch_with(keys, (0..count as u32).collect(), columns)
 }
 
 impl Worker for Embedder {
@@ -153,37 +149,27 @@ impl Worker for Embedder {
     type Item = (Span, Vec<(usize, String)>);
 
     fn new(weights: Self::Brief, Site { store, device, .. }: &Site) -> Result<Self> {
-        let restore = |(fold, path): (usize, String)| {
-            Ok((
-                fold,
-                start::restore(
-                    &stored::weights(store, &path)?,
-                    "backbone.",
-                    device,
-                    Backbone::new,
-                )?,
-            ))
-        };
-        let networks = weights.into_iter().map(restore).collect::<Result<_>>()?;
+        let mut networks = HashMap::new();
+        for (fold, path) in weights {
+            let weights = stored::weights(store, &path)?;
+            networks
+                .insert(fold, inference::restore(&weights, "backbone.", device, Backbone::new)?);
+        }
         Ok(Self { indexer: Indexer::new(store.clone()), device: device.clone(), networks })
     }
 
     fn schema(&self) -> Result<SchemaRef> {
-        Ok(batch(&[], 0, "", Default::default())?.schema())
+        Ok(table_rows(&[], 0, "", Paired::default())?.schema())
     }
 
     fn process(&self, (span, folds): &Self::Item, emit: Emit) -> Result<Note> {
         for (fold, role) in folds {
             let (architecture, backbone) = &self.networks[fold];
-            for windows in start::inference_batches(&self.indexer, span, architecture)? {
-                let (keys, signals) = windows?;
-                let vectors = backbone.embed(&architecture.input(&signals, &self.device), None);
-                emit(batch(
-                    &keys,
-                    *fold,
-                    role,
-                    vectors.map(|vectors| vectors.map(crate::nn::values).unwrap_or_default()),
-                )?)?;
+            for batch in inference::batches(&self.indexer, span, architecture)? {
+                let Batch { keys, windows } = batch?;
+                let cls = backbone.embed(&architecture.input(&windows, &self.device), None);
+                let vectors = cls.map(|cls| cls.map(values).unwrap_or_default());
+                emit(table_rows(&keys, *fold, role, vectors)?)?;
             }
         }
         Ok(Note::default())

@@ -5,16 +5,19 @@ use rand::RngExt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::inference::{self, Batch};
+use super::network::NetworkSettings;
 use super::pretrain::Pretrain;
-use super::start::{self, Network};
+use super::start;
 use crate::base::error::Result;
 use crate::base::hash::Random;
 use crate::base::settings::{Check, require};
 use crate::engine::stage::{Context, Graph};
 use crate::engine::target::SettingsHash;
+use crate::models::e2mo::architecture::{Architecture, Branch, Size};
 use crate::models::e2mo::classifier::Classifier;
 use crate::models::e2mo::input::Input;
-use crate::models::e2mo::{Architecture, Branch, Size};
+use crate::models::e2mo::transformer::DropPath;
 use crate::nn::peers::Shard;
 use crate::nn::weights::Weights;
 use crate::recording::{Modality, Window, electrodes};
@@ -24,6 +27,7 @@ use crate::training::classifier::scored::{Scored, Scorer, ToScore, probabilities
 use crate::training::classifier::settings;
 use crate::training::classifier::supervised::{Classify, Labels, Supervised};
 use crate::training::dataset::Dataset;
+use crate::training::fitted::FoldJob;
 use crate::training::recipe::{Recipe, Training};
 use crate::training::step::Step;
 
@@ -46,7 +50,8 @@ fn tenth() -> f32 {
 pub struct E2mo {
     /// A `windows` stage.
     pub input: String,
-    /// The `pretrain` stage to start from. Without it or a `checkpoint`, training starts from scratch.
+    /// The `pretrain` stage to start from. Without it or a `checkpoint`, training starts from
+    /// scratch.
     pub from: Option<String>,
     /// Or a weights file from another lake. `{fold}` in its path stands for the fold.
     pub checkpoint: Option<String>,
@@ -60,7 +65,8 @@ pub struct E2mo {
     /// The rate of stochastic depth in the last block.
     #[serde(default = "tenth")]
     pub drop_path: f32,
-    /// How often each modality is withheld from a paired batch, so that a window without it can be scored.
+    /// How often each modality is withheld from a paired batch, so that a window without it can be
+    /// scored.
     #[serde(default = "tenth")]
     pub modality_dropout: f32,
     /// Gives both classes the same total weight.
@@ -73,17 +79,20 @@ pub struct E2mo {
 
 impl E2mo {
     fn modalities(&self, graph: &Graph) -> Vec<Modality> {
-        match (&self.modalities, self.from.as_ref().and_then(|from| graph.get::<Pretrain>(from))) {
-            (Some(listed), _) => {
-                Modality::PAIR.into_iter().filter(|modality| listed.contains(modality)).collect()
-            }
-            (None, Some(pretrain)) => pretrain.modalities(graph),
-            _ => settings::modalities_among(&Modality::PAIR, None, graph, &self.input),
+        if let Some(listed) = &self.modalities {
+            return Modality::PAIR
+                .into_iter()
+                .filter(|modality| listed.contains(modality))
+                .collect();
+        }
+        match self.from.as_ref().and_then(|from| graph.get::<Pretrain>(from)) {
+            Some(pretrain) => pretrain.trained_modalities(graph),
+            None => settings::modalities_among(&Modality::PAIR, None, graph, &self.input),
         }
     }
 
-    fn network(&self, modalities: Vec<Modality>) -> Network<'_> {
-        Network {
+    fn network(&self, modalities: Vec<Modality>) -> NetworkSettings<'_> {
+        NetworkSettings {
             input: &self.input,
             modalities,
             size: self.size,
@@ -91,6 +100,24 @@ impl E2mo {
             from: self.from.as_deref(),
             checkpoint: self.checkpoint.as_deref(),
         }
+    }
+
+    fn fit_fold(&self, job: &FoldJob, data: &Dataset) -> Result<Weights> {
+        let settings = self.network(self.modalities(job.context.graph));
+        let (mut start, fit) = start::prepare(&settings, job, data, self.training.or(&DEFAULTS))?;
+        let supervised = Supervised::new(job, fit, self.balance)?;
+
+        let architecture = &start.architecture;
+        let device = &job.context.tables.device;
+        let channels = job.people.channels.as_ref();
+        let network = Classifier::new(architecture, &mut start.init);
+        let task = Classification { settings: self, data, channels, architecture, device };
+
+        let weights = start.train(network, |network| supervised.run(&task, network))?;
+        Ok(match channels {
+            Some(channels) => weights.with("channels", channels),
+            None => weights,
+        })
     }
 }
 
@@ -105,7 +132,10 @@ impl Model for E2mo {
 
     fn check(&self, graph: &Graph) -> Check {
         graph.expect("input", &self.input, &["windows"])?;
-        self.network(self.modalities(graph)).check(graph)?;
+        let network = self.network(self.modalities(graph));
+        network.check(graph)?;
+        Pretrain::check_as_start(&network, graph)?;
+
         require((0.0..1.0).contains(&self.drop_path), "drop_path", "must be from 0 to below 1")?;
         require(
             (0.0..=0.5).contains(&self.modality_dropout),
@@ -128,7 +158,7 @@ impl Model for E2mo {
         );
         Ok(Identity {
             settings: SettingsHash::new(ALGORITHM, &settings),
-            starts_from: Some(network.start_version(context)?),
+            starts_from: Some(network.start_versions(context)?),
         })
     }
 
@@ -137,50 +167,37 @@ impl Model for E2mo {
     }
 
     fn fitter<'a>(&'a self, context: &'a Context) -> Result<Fitter<'a>> {
-        let (data, network) = (
-            Dataset::open(context.tables, &self.input)?,
-            self.network(self.modalities(context.graph)),
-        );
-        Ok(Box::new(move |job| {
-            let people = &job.people;
-            let (mut prepared, fit) = network.prepare(job, &data, self.training.or(&DEFAULTS))?;
-            let supervised = Supervised::new(job, fit, self.balance)?;
-            let model = Classifier::new(&prepared.architecture, &mut prepared.init);
-            let (architecture, device) = (&prepared.architecture, &context.tables.device);
-            let channels = people.channels.as_ref();
-            let task =
-                Classification { settings: self, data: &data, channels, architecture, device };
-            let weights = prepared.train(model, |model| supervised.run(&task, model))?;
-            Ok(channels
-                .iter()
-                .fold(weights, |weights, channels| weights.with("channels", channels)))
-        }))
+        let data = Dataset::open(context.tables, &self.input)?;
+        Ok(Box::new(move |job| self.fit_fold(job, &data)))
     }
 
     fn scorer(&self, weights: &Weights, device: &Device) -> Result<Box<dyn Scorer>> {
-        let (architecture, classifier) = start::restore(weights, "", device, Classifier::new)?;
-        Ok(Box::new(Stored {
-            device: device.clone(),
-            architecture,
-            classifier,
-            channels: weights.fact("channels").ok(),
-        }))
+        let (architecture, classifier) = inference::restore(weights, "", device, Classifier::new)?;
+        let channels = weights.fact("channels").ok();
+        Ok(Box::new(Stored { device: device.clone(), architecture, classifier, channels }))
     }
 }
 
 /// The windows with only the chosen channels' EEG. An absent channel is zero.
 fn narrowed(mut windows: Vec<Window>, chosen: Option<&Cap>) -> Vec<Window> {
-    for (eeg, chosen) in windows.iter_mut().filter_map(|[eeg, _]| eeg.as_mut().zip(chosen)) {
-        let (rows, absent) = (Vec::from_iter(eeg.rows()), vec![0.0; eeg.samples()]);
-        let chosen_rows = chosen
-            .places(&eeg.channels)
-            .into_iter()
-            .flat_map(|place| place.map_or(&absent[..], |place| rows[place]));
-        (eeg.values, eeg.channels) = (chosen_rows.copied().collect(), chosen.0.clone().into());
+    let Some(chosen) = chosen else { return windows };
+
+    for eeg in windows.iter_mut().filter_map(|window| window.eeg.as_mut()) {
+        let samples = eeg.samples();
+        let mut values = Vec::with_capacity(chosen.0.len() * samples);
+        for place in chosen.places(&eeg.channels) {
+            match place {
+                Some(place) => values.extend_from_slice(&eeg.values[place * samples..][..samples]),
+                None => values.resize(values.len() + samples, 0.0),
+            }
+        }
+        eeg.values = values;
+        eeg.channels = chosen.0.clone().into();
     }
     windows
 }
 
+/// Fine-tuning as a task of the training loop.
 struct Classification<'a> {
     settings: &'a E2mo,
     data: &'a Dataset,
@@ -200,14 +217,18 @@ impl Classify for Classification<'_> {
         learning: bool,
         random: &mut Random,
     ) -> Result<Self::Input> {
-        let (mut modalities, windows) = (self.architecture.modalities.clone(), shard.own(windows));
+        let windows = shard.own(windows);
+        let mut modalities = self.architecture.modalities.clone();
+
+        // 0 and 1, each with probability `modality_dropout`, say which modality is withheld.
         let withheld = (random.random::<f32>() / self.settings.modality_dropout).floor();
-        if learning && withheld < 2.0 && !self.data.shape(windows[0], &modalities).contains(&0) {
+        let shape = self.data.shape(windows[0], &modalities);
+        if learning && withheld < 2.0 && shape.eeg > 0 && shape.eye > 0 {
             modalities.remove(withheld as usize);
         }
-        Ok(self
-            .architecture
-            .input(&narrowed(self.data.read(windows, &modalities)?, self.channels), self.device))
+
+        let windows = narrowed(self.data.read(windows, &modalities)?, self.channels);
+        Ok(self.architecture.input(&windows, self.device))
     }
 
     fn loss(
@@ -217,11 +238,10 @@ impl Classify for Classification<'_> {
         labels: Labels,
         step: &mut Step,
     ) -> Tensor<2> {
-        let (learning, mut draw) = (step.learning, || step.draw(|random| random.random()));
-        let logits = network.logits(
-            &input,
-            if learning { Some((self.settings.drop_path, &mut draw)) } else { None },
-        );
+        let learning = step.learning;
+        let mut draw = || step.draw(|random| random.random());
+        let drop_path = DropPath { rate: self.settings.drop_path, draw: &mut draw };
+        let logits = network.logits(&input, learning.then_some(drop_path));
         labels.loss(logits, step)
     }
 
@@ -238,35 +258,40 @@ struct Stored {
     channels: Option<Cap>,
 }
 
+impl Stored {
+    /// The modalities that a window lacks, and its electrodes that the network does not know.
+    fn flags(&self, window: &Window) -> Vec<String> {
+        let mut flags = Vec::new();
+        for &modality in &self.architecture.modalities {
+            if window[modality].is_none() {
+                flags.push(format!("no {} data", modality.name()));
+            }
+        }
+
+        let channels = window.eeg.iter().flat_map(|eeg| eeg.channels.iter());
+        let unknown: Vec<&str> = channels
+            .filter(|name| !self.architecture.electrodes.contains(&electrodes::canonical(name)))
+            .map(String::as_str)
+            .collect();
+        if !unknown.is_empty() {
+            flags.push(format!("not trained on {}", unknown.join(", ")));
+        }
+        flags
+    }
+}
+
 impl Scorer for Stored {
     fn score(&self, &ToScore { indexer, rows, .. }: &ToScore) -> Result<Vec<Scored>> {
-        let (first, mut scored) = (&self.architecture, Vec::new());
-        for batch in start::inference_batches(indexer, rows, first)? {
-            let (keys, signals) = batch?;
-            let lacking = first
-                .modalities
-                .iter()
-                .filter(|&&modality| signals[0][modality as usize].is_none());
-            let mut flags: Vec<String> =
-                lacking.map(|modality| format!("no {} data", modality.name())).collect();
-            let channels = signals[0][0].iter().flat_map(|eeg| eeg.channels.iter());
-            let unknown: Vec<&str> = channels
-                .filter(|name| !first.electrodes.contains(&electrodes::canonical(name)))
-                .map(String::as_str)
-                .collect();
-            flags.extend(
-                (!unknown.is_empty()).then(|| format!("not trained on {}", unknown.join(", "))),
-            );
-            let Self { architecture, classifier, channels, .. } = self;
-            {
-                let input =
-                    architecture.input(&narrowed(signals.clone(), channels.as_ref()), &self.device);
-                let found = probabilities(classifier.logits(&input, None));
-                scored.extend(
-                    keys.iter()
-                        .zip(found)
-                        .map(|(key, probability)| Scored::new(key.clone(), probability, &flags)),
-                );
+        let mut scored = Vec::new();
+        for batch in inference::batches(indexer, rows, &self.architecture)? {
+            let Batch { keys, windows } = batch?;
+            let flags = self.flags(&windows[0]);
+
+            let windows = narrowed(windows, self.channels.as_ref());
+            let input = self.architecture.input(&windows, &self.device);
+            let found = probabilities(self.classifier.logits(&input, None));
+            for (key, probability) in keys.into_iter().zip(found) {
+                scored.push(Scored::new(key, probability, &flags));
             }
         }
         Ok(scored)

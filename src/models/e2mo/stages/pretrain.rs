@@ -1,38 +1,38 @@
 //! `kind: pretrain`: E²Mo's masked modelling, contrast and matching.
 
-use std::collections::HashMap;
-
 use burn::tensor::{Device, Tensor};
 use rand::RngExt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::start::{self, Network};
-use super::tokenizer;
-use crate::base::error::{Error, Result};
+use super::codes::Codes;
+use super::network::NetworkSettings;
+use super::start;
+use super::tokenizer::{StoredTokenizer, Tokenizer};
+use crate::base::error::Result;
 use crate::base::hash::Random;
-use crate::base::progress::Progress;
 use crate::base::settings::{Check, require, under};
 use crate::engine::stage::{Context, Graph, Kind, Output};
 use crate::engine::target::{SettingsHash, Target};
 use crate::lake::schema::MODELS;
+use crate::models::e2mo::architecture::{Architecture, Branch, Size};
 use crate::models::e2mo::input::Input;
 use crate::models::e2mo::pretrainer::{Draws, Objective, Pretrainer};
-use crate::models::e2mo::{Architecture, Branch, Size};
 use crate::nn::peers::Shard;
 use crate::nn::weights::Weights;
-use crate::recording::Modality;
+use crate::recording::{Modality, Paired};
 use crate::training::dataset::Dataset;
 use crate::training::fit::Task;
-use crate::training::fitted::Fitted;
+use crate::training::fitted::{Fitted, FoldJob};
 use crate::training::people::Learning;
 use crate::training::recipe::{Recipe, Training};
-use crate::training::spool::{Spool, Ticket};
 use crate::training::step::Step;
-use crate::training::{batches, stored};
+use crate::training::stored;
 
 const ALGORITHM: u32 = 1;
 const DEFAULTS: Recipe = Recipe::SMALL_COHORT;
+/// How often `shuffle_pairs` draws for a window before it leaves it its own eye data.
+const SHUFFLE_TRIES: usize = 16;
 
 fn half() -> f64 {
     0.5
@@ -64,7 +64,8 @@ pub struct Pretrain {
     /// Adds a second masked pass, on the patches that the first one showed.
     #[serde(default)]
     pub complement: bool,
-    /// A control: training pairs each window's EEG with the eyes of a random window of its recording.
+    /// A control: training pairs each window's EEG with the eyes of a random window of its
+    /// recording.
     #[serde(default)]
     pub shuffle_pairs: bool,
     /// Default: 10 epochs.
@@ -74,36 +75,82 @@ pub struct Pretrain {
 
 impl Pretrain {
     fn objectives(&self) -> Vec<Objective> {
-        let all = [Objective::Masked, Objective::Contrast, Objective::Matching];
-        self.objectives
-            .clone()
-            .unwrap_or_else(|| all[..if self.tokenizers.len() > 1 { 3 } else { 1 }].to_vec())
+        if let Some(objectives) = &self.objectives {
+            return objectives.clone();
+        }
+
+        // Contrast and matching need both modalities.
+        if self.tokenizers.len() > 1 { Objective::ALL.to_vec() } else { vec![Objective::Masked] }
+    }
+
+    fn has(&self, objective: Objective) -> bool {
+        self.objectives().contains(&objective)
     }
 
     /// The tokenizer of each modality whose patches are predicted.
-    fn tokenizer_of(&self, graph: &Graph) -> [Option<&String>; 2] {
-        let is_for = |name: &String, modality| {
-            graph
-                .get::<tokenizer::Tokenizer>(name)
-                .is_some_and(|stage| stage.modality(graph) == modality)
-        };
-        Modality::PAIR.map(|modality| {
-            self.tokenizers.iter().find(|name| {
-                is_for(name, modality) && self.objectives().contains(&Objective::Masked)
-            })
+    fn tokenizer_of(&self, graph: &Graph) -> Paired<Option<&String>> {
+        if !self.has(Objective::Masked) {
+            return Paired::default();
+        }
+
+        let modality_of = |name: &str| Some(graph.get::<Tokenizer>(name)?.modality(graph));
+        Paired::from_fn(|modality| {
+            self.tokenizers.iter().find(|name| modality_of(name) == Some(modality))
         })
     }
 
-    pub fn modalities(&self, graph: &Graph) -> Vec<Modality> {
-        let paired = self.objectives().contains(&Objective::Contrast);
-        Modality::PAIR
-            .into_iter()
-            .filter(|&modality| paired || self.tokenizer_of(graph)[modality as usize].is_some())
-            .collect()
+    /// The modalities that the network reads, which may be fewer than its input has.
+    pub fn trained_modalities(&self, graph: &Graph) -> Vec<Modality> {
+        if self.has(Objective::Contrast) {
+            return Modality::PAIR.to_vec();
+        }
+
+        let tokenizers = self.tokenizer_of(graph);
+        Modality::PAIR.into_iter().filter(|&modality| tokenizers[modality].is_some()).collect()
     }
 
-    fn network(&self, modalities: Vec<Modality>) -> Network<'_> {
-        Network {
+    /// Checks that a network's `from`, if it has one, names a `pretrain` stage of its size.
+    pub(super) fn check_as_start(network: &NetworkSettings, graph: &Graph) -> Check {
+        let Some(from) = network.from else { return Ok(()) };
+        graph.expect("from", from, &["pretrain"])?;
+
+        let sizes = network.size.zip(Self::stated_size(graph, from));
+        require(
+            sizes.is_none_or(|(own, inherited)| own == inherited),
+            "size",
+            format!("differs from that of `{from}`; leave it out"),
+        )
+    }
+
+    /// The size of the stage `name`, unless only a weights file can tell.
+    fn stated_size(graph: &Graph, name: &str) -> Option<Size> {
+        let stage = graph.get::<Self>(name)?;
+        match (&stage.from, &stage.checkpoint) {
+            (Some(from), _) => Self::stated_size(graph, from),
+            (None, Some(_)) => stage.size,
+            (None, None) => Some(stage.size.unwrap_or_default()),
+        }
+    }
+
+    fn check_objectives(&self, graph: &Graph) -> Check {
+        require(!self.objectives().is_empty(), "objectives", "name at least one")?;
+        require(
+            self.has(Objective::Contrast) || !self.has(Objective::Matching),
+            "objectives",
+            "`matching` draws its negatives from `contrast`, so it needs that too",
+        )?;
+        if !self.has(Objective::Masked) {
+            return Ok(());
+        }
+
+        let named = self.tokenizers.len();
+        require(named > 0, "tokenizers", "masked modelling needs a `tokenizer` stage")?;
+        let used = self.tokenizer_of(graph).iter().flatten().count();
+        require(used == named, "tokenizers", "two of them are for one modality")
+    }
+
+    fn network(&self, modalities: Vec<Modality>) -> NetworkSettings<'_> {
+        NetworkSettings {
             input: &self.input,
             modalities,
             size: self.size,
@@ -116,6 +163,29 @@ impl Pretrain {
     fn fitted<'a>(&'a self, name: &'a str, context: &'a Context) -> Fitted<'a> {
         Fitted { name, context, input: &self.input, learning: Learning::Unsupervised }
     }
+
+    fn fit_fold(&self, job: &FoldJob, data: &Dataset) -> Result<Weights> {
+        let context = job.context;
+        let device = &context.tables.device;
+        let settings = self.network(self.trained_modalities(context.graph));
+        let (mut start, fit) = start::prepare(&settings, job, data, self.training.or(&DEFAULTS))?;
+
+        let windows = fit.windows_used();
+        let mut codes = Codes::new()?;
+        let mut codebooks = Paired::default();
+        for modality in Modality::PAIR {
+            let Some(name) = self.tokenizer_of(context.graph)[modality] else { continue };
+            let weights = stored::weights_in_fold(context.tables, name, job.people.fold)?;
+            let tokenizer = StoredTokenizer::restore(&weights, device)?;
+            codes.add(&format!("{}, codes", fit.label), &tokenizer, data, &windows, context)?;
+            codebooks[modality] = Some(tokenizer.codebook);
+        }
+
+        let architecture = &start.architecture;
+        let network = Pretrainer::new(architecture, codebooks, &self.objectives(), &mut start.init);
+        let task = Pretraining { settings: self, data, architecture, device, codes };
+        start.train(network, |network| fit.run(&task, network))
+    }
 }
 
 impl Kind for Pretrain {
@@ -124,39 +194,23 @@ impl Kind for Pretrain {
     }
 
     fn inputs(&self, _: &Graph) -> Vec<String> {
-        self.network(Vec::new())
-            .inputs()
-            .into_iter()
-            .chain(self.tokenizers.iter().cloned())
-            .collect()
+        let mut inputs = self.network(Vec::new()).inputs();
+        inputs.extend_from_slice(&self.tokenizers);
+        inputs
     }
 
     fn check(&self, graph: &Graph) -> Check {
         graph.expect("input", &self.input, &["windows"])?;
-        self.tokenizers
-            .iter()
-            .try_for_each(|name| graph.expect("tokenizers", name, &["tokenizer"]).map(drop))?;
-        let has = |objective| self.objectives().contains(&objective);
-        require(!self.objectives().is_empty(), "objectives", "name at least one")?;
-        require(
-            has(Objective::Contrast) || !has(Objective::Matching),
-            "objectives",
-            "`matching` draws its negatives from `contrast`, so it needs that too",
-        )?;
-        if has(Objective::Masked) {
-            require(
-                !self.tokenizers.is_empty(),
-                "tokenizers",
-                "masked modelling needs a `tokenizer` stage",
-            )?;
-            require(
-                self.tokenizer_of(graph).iter().flatten().count() == self.tokenizers.len(),
-                "tokenizers",
-                "two of them are for one modality",
-            )?;
+        for name in &self.tokenizers {
+            graph.expect("tokenizers", name, &["tokenizer"])?;
         }
+        self.check_objectives(graph)?;
         require(self.mask > 0.0 && self.mask < 1.0, "mask", "must be a share between 0 and 1")?;
-        self.network(self.modalities(graph)).check(graph)?;
+
+        let network = self.network(self.trained_modalities(graph));
+        network.check(graph)?;
+        Self::check_as_start(&network, graph)?;
+
         under("training", self.training.or(&DEFAULTS).check())
     }
 
@@ -170,53 +224,20 @@ impl Kind for Pretrain {
             self.shuffle_pairs,
             self.training.or(&DEFAULTS),
         );
-        let tokenizers = self
-            .tokenizer_of(context.graph)
-            .map(|name| context.tables.planned(MODELS).remove(name?));
-        self.fitted(name, context).targets(
-            &SettingsHash::new(ALGORITHM, &settings),
-            &(tokenizers, self.network(Vec::new()).start_version(context)?),
-        )
+
+        let version = |stage: Option<&String>| context.tables.planned(MODELS).remove(stage?);
+        let tokenizers = self.tokenizer_of(context.graph).map(version).into_array();
+        let starts_from = (tokenizers, self.network(Vec::new()).start_versions(context)?);
+        self.fitted(name, context).targets(&SettingsHash::new(ALGORITHM, &settings), &starts_from)
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
-        let (data, network) = (
-            Dataset::open(context.tables, &self.input)?,
-            self.network(self.modalities(context.graph)),
-        );
-        self.fitted(name, context).run(targets, |job| {
-            let (mut prepared, fit) = network.prepare(&job, &data, self.training.or(&DEFAULTS))?;
-            let (used, mut codes, mut codebooks) = (
-                fit.windows_used(),
-                Codes { spool: Spool::new()?, tickets: Default::default() },
-                [None; 2],
-            );
-            for (side, tokenizer) in self.tokenizer_of(context.graph).into_iter().enumerate() {
-                let Some(tokenizer) = tokenizer else { continue };
-                let weights = stored::weights_in_fold(context.tables, tokenizer, job.people.fold)?;
-                codebooks[side] = Some(codes.add(
-                    &format!("{}, codes", fit.label),
-                    &weights,
-                    &data,
-                    &used,
-                    context,
-                )?);
-            }
-            let model = Pretrainer::new(
-                &prepared.architecture,
-                codebooks,
-                &self.objectives(),
-                &mut prepared.init,
-            );
-            let task = Pretraining {
-                settings: self,
-                data: &data,
-                architecture: &prepared.architecture,
-                device: &context.tables.device,
-                codes,
-            };
-            prepared.train(model, |model| fit.run(&task, model))
-        })
+        let data = Dataset::open(context.tables, &self.input)?;
+        self.fitted(name, context).run(targets, |job| self.fit_fold(&job, &data))
+    }
+
+    fn method(&self, name: &str, sources: &str) -> Option<String> {
+        Some(format!("E²Mo was pretrained without labels from {sources} (`{name}`)."))
     }
 
     fn size(&self, context: &Context) -> String {
@@ -224,75 +245,7 @@ impl Kind for Pretrain {
     }
 }
 
-/// The frozen tokenizers' codes for each window, computed before the first step.
-struct Codes {
-    spool: Spool,
-    tickets: [HashMap<usize, Ticket>; 2],
-}
-
-impl Codes {
-    /// Returns the size of the tokenizer's codebook.
-    fn add(
-        &mut self,
-        label: &str,
-        weights: &Weights,
-        data: &Dataset,
-        windows: &[usize],
-        context: &Context,
-    ) -> Result<usize> {
-        use rayon::prelude::*;
-        let (device, peers) = (&context.tables.device, context.peers);
-        let (architecture, tokenizer, codebook) = tokenizer::restore(weights, device)?;
-        let modalities = &architecture.modalities;
-        let windows: Vec<usize> = windows
-            .iter()
-            .copied()
-            .filter(|&window| data.shape(window, modalities) != [0; 2])
-            .collect();
-        if let Some(why) = windows
-            .first()
-            .and_then(|&window| start::unfit(&data.source(window).layout, &architecture))
-        {
-            return Err(Error::failed(format!("the tokenizer does not fit the input: {why}")));
-        }
-        let progress = Progress::new(label, windows.len());
-        let tokenize = |batch: &Vec<usize>| {
-            let codes =
-                tokenizer.tokenize(&architecture.input(&data.read(batch, modalities)?, device));
-            Ok(codes.into_iter().map(|code| code as u16).collect::<Vec<_>>())
-        };
-        // Ranks may have unlike numbers of threads, and must take the same turns.
-        let turn = 4 * peers.gather(&[rayon::current_num_threads()]).iter().sum::<usize>();
-        for some in batches::by_subject(&data.describe(modalities), &windows, 16).chunks(turn) {
-            let shard = Shard::new(peers, some.len());
-            let own = shard.own(some).par_iter().map(tokenize).collect::<Result<Vec<_>>>()?;
-            let (lengths, codes) = (
-                shard.all(&own.iter().map(Vec::len).collect::<Vec<_>>()),
-                shard.all(&own.concat()),
-            );
-            let mut rest = &codes[..];
-            for (batch, length) in some.iter().zip(lengths) {
-                for (&window, codes) in
-                    batch.iter().zip(rest[..length].chunks(length / batch.len()))
-                {
-                    self.tickets[modalities[0] as usize].insert(window, self.spool.push(codes)?);
-                }
-                rest = &rest[length..];
-                progress.advance(batch.len());
-            }
-        }
-        Ok(codebook)
-    }
-
-    fn get(&self, side: usize, windows: &[usize]) -> Result<Vec<u32>> {
-        let mut codes = Vec::new();
-        for ticket in windows.iter().filter_map(|window| self.tickets[side].get(window)) {
-            codes.extend(self.spool.get::<u16>(*ticket)?.into_iter().map(u32::from));
-        }
-        Ok(codes)
-    }
-}
-
+/// Pretraining as a task of the training loop.
 struct Pretraining<'a> {
     settings: &'a Pretrain,
     data: &'a Dataset,
@@ -301,55 +254,76 @@ struct Pretraining<'a> {
     codes: Codes,
 }
 
+/// This process's part of a batch.
+struct Batch {
+    input: Input,
+    codes: Paired<Vec<u32>>,
+    draws: Draws,
+    /// The windows of the whole batch, from which hard negatives are fetched. They differ between
+    /// the modalities only with `shuffle_pairs`.
+    windows: Paired<Vec<usize>>,
+}
+
 impl Pretraining<'_> {
     /// A random window of the same recording that has what `window` has; itself if none turns up.
     fn other_window(&self, window: usize, random: &mut Random) -> usize {
-        let has = |window: usize| {
-            (self.data.shape(window, &Modality::PAIR), self.codes.tickets[1].contains_key(&window))
+        let contents = |window: usize| {
+            (self.data.shape(window, &Modality::PAIR), self.codes.has(Modality::Eye, window))
         };
-        (0..16)
-            .map(|_| random.random_range(self.data.source(window).windows.clone()))
-            .find(|&other| has(other) == has(window))
-            .unwrap_or(window)
+        for _ in 0..SHUFFLE_TRIES {
+            let other = random.random_range(self.data.source(window).windows.clone());
+            if contents(other) == contents(window) {
+                return other;
+            }
+        }
+        window
     }
 }
 
 impl Task for Pretraining<'_> {
     type Network = Pretrainer;
-    /// With the whole batch's windows, for each modality.
-    type Batch = (Input, [Vec<u32>; 2], Draws, [Vec<usize>; 2]);
+    type Batch = Batch;
 
     fn load(
         &self,
-        all: &[usize],
+        samples: &[usize],
         shard: &Shard,
         learning: bool,
         random: &mut Random,
-    ) -> Result<Self::Batch> {
-        let (mut windows, mut eyes) =
-            (self.data.read(shard.own(all), &self.architecture.modalities)?, all.to_vec());
+    ) -> Result<Batch> {
+        let mut windows = Paired::from_fn(|_| samples.to_vec());
+        let mut signals = self.data.read(shard.own(samples), &self.architecture.modalities)?;
         if self.settings.shuffle_pairs && learning {
-            eyes.iter_mut().for_each(|window| *window = self.other_window(*window, random));
-            let others = self.data.read(shard.own(&eyes), &[Modality::Eye])?;
-            windows.iter_mut().zip(others).for_each(|(window, [_, eye])| window[1] = eye);
+            for window in &mut windows.eye {
+                *window = self.other_window(*window, random);
+            }
+            let others = self.data.read(shard.own(&windows.eye), &[Modality::Eye])?;
+            for (own, other) in signals.iter_mut().zip(others) {
+                own.eye = other.eye;
+            }
         }
-        let input = self.architecture.input(&windows, self.device);
+
+        let input = self.architecture.input(&signals, self.device);
         let draws = Draws::new(&input, shard, self.settings.mask, self.settings.complement, random);
-        let codes = [self.codes.get(0, shard.own(all))?, self.codes.get(1, shard.own(&eyes))?];
-        Ok((input, codes, draws, [all.to_vec(), eyes]))
+        let codes = Paired {
+            eeg: self.codes.get(Modality::Eeg, shard.own(&windows.eeg))?,
+            eye: self.codes.get(Modality::Eye, shard.own(&windows.eye))?,
+        };
+        Ok(Batch { input, codes, draws, windows })
     }
 
     fn loss(
         &self,
         network: &mut Pretrainer,
-        (input, codes, draws, all): Self::Batch,
+        batch: Batch,
         step: &mut Step,
     ) -> Result<Option<Tensor<2>>> {
         let fetch = |modality: Modality, rows: &[usize]| {
-            let windows: Vec<usize> = rows.iter().map(|&row| all[modality as usize][row]).collect();
+            let windows: Vec<usize> =
+                rows.iter().map(|&row| batch.windows[modality][row]).collect();
             Ok(self.architecture.input(&self.data.read(&windows, &[modality])?, self.device))
         };
-        network.loss(&input, &codes, &draws, &fetch, step)
+        network.loss(&batch.input, &batch.codes, &batch.draws, &fetch, step)
     }
 
     fn layers_above(&self, parameter: &str) -> i32 {

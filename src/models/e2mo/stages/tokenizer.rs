@@ -4,24 +4,25 @@ use burn::tensor::{Device, Tensor};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::start::{self, Network};
+use super::network::NetworkSettings;
+use super::{inference, start};
 use crate::base::error::Result;
 use crate::base::hash::{Random, random};
 use crate::base::settings::{Check, require, under};
 use crate::dsp::stats::Moments;
 use crate::engine::stage::{Context, Graph, Kind, Output};
-use crate::engine::target::{SettingsHash, Target as Wanted};
+use crate::engine::target::{SettingsHash, Target as TableTarget};
 use crate::features::eye_movements;
-use crate::models::e2mo::input::Input;
+use crate::models::e2mo::architecture::{Architecture, Branch, Size};
+use crate::models::e2mo::input::{Input, Patches};
 use crate::models::e2mo::tokenizer::{self, Target};
-use crate::models::e2mo::{Architecture, Branch, Size};
 use crate::nn::peers::Shard;
 use crate::nn::tensor;
 use crate::nn::weights::Weights;
-use crate::recording::Modality;
+use crate::recording::{Modality, Window};
 use crate::training::dataset::Dataset;
-use crate::training::fit::Task;
-use crate::training::fitted::Fitted;
+use crate::training::fit::{Fit, Task};
+use crate::training::fitted::{Fitted, FoldJob};
 use crate::training::people::Learning;
 use crate::training::recipe::{Recipe, Training};
 use crate::training::scale::scale;
@@ -35,7 +36,8 @@ const VECTORS_PER_CODE: usize = 8;
 /// A standardised feature is cut off here, so that one odd window cannot dominate a batch.
 const FEATURE_LIMIT: f32 = 5.0;
 
-/// Trains E²Mo's vector-quantised tokenizer for one modality, on each fold's training and unlabelled people.
+/// Trains E²Mo's vector-quantised tokenizer for one modality, on each fold's training and
+/// unlabelled people.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Tokenizer {
@@ -65,16 +67,23 @@ struct Shape {
     targets: Vec<Target>,
 }
 
-/// A stored tokenizer, and the size of its codebook.
-pub fn restore(
-    weights: &Weights,
-    device: &Device,
-) -> Result<(Architecture, tokenizer::Tokenizer, usize)> {
-    let Shape { codebook, targets } = weights.fact("tokenizer")?;
-    let (architecture, network) = start::restore(weights, "", device, |architecture, init| {
-        tokenizer::Tokenizer::new(architecture, codebook, &targets, init)
-    })?;
-    Ok((architecture, network, codebook))
+/// One stored fold.
+pub struct StoredTokenizer {
+    pub architecture: Architecture,
+    pub network: tokenizer::Tokenizer,
+    /// The number of codes.
+    pub codebook: usize,
+}
+
+impl StoredTokenizer {
+    pub fn restore(weights: &Weights, device: &Device) -> Result<Self> {
+        let Shape { codebook, targets } = weights.fact("tokenizer")?;
+        let (architecture, network) =
+            inference::restore(weights, "", device, |architecture, init| {
+                tokenizer::Tokenizer::new(architecture, codebook, &targets, init)
+            })?;
+        Ok(Self { architecture, network, codebook })
+    }
 }
 
 impl Tokenizer {
@@ -82,8 +91,8 @@ impl Tokenizer {
         self.modality.unwrap_or_else(|| graph.modalities(&self.input)[0])
     }
 
-    fn network(&self, graph: &Graph) -> Network<'_> {
-        Network {
+    fn network(&self, graph: &Graph) -> NetworkSettings<'_> {
+        NetworkSettings {
             input: &self.input,
             modalities: vec![self.modality(graph)],
             size: Some(self.size),
@@ -97,20 +106,44 @@ impl Tokenizer {
         Fitted { name, context, input: &self.input, learning: Learning::Unsupervised }
     }
 
-    fn possible_targets(&self, graph: &Graph) -> [Target; 2] {
-        [
-            Target::Signal,
-            if self.modality(graph) == Modality::Eeg { Target::Spectrum } else { Target::Features },
-        ]
+    fn possible_targets(&self, graph: &Graph) -> Vec<Target> {
+        match self.modality(graph) {
+            Modality::Eeg => vec![Target::Signal, Target::Spectrum],
+            _ => vec![Target::Signal, Target::Features],
+        }
     }
 
     fn shape(&self, graph: &Graph) -> Shape {
-        let targets =
-            self.reconstruct.clone().unwrap_or_else(|| self.possible_targets(graph).to_vec());
+        let usual_codebook = self.size.dimensions().codebooks[self.modality(graph)];
         Shape {
-            codebook: self.codebook.unwrap_or(self.size.codebook(self.modality(graph))),
-            targets,
+            codebook: self.codebook.unwrap_or(usual_codebook),
+            targets: self.reconstruct.clone().unwrap_or_else(|| self.possible_targets(graph)),
         }
+    }
+
+    fn fit_fold(&self, job: &FoldJob, data: &Dataset) -> Result<Weights> {
+        let settings = self.network(job.context.graph);
+        let shape = self.shape(job.context.graph);
+        let (mut start, fit) = start::prepare(&settings, job, data, self.training.or(&DEFAULTS))?;
+
+        let architecture = &start.architecture;
+        let device = &job.context.tables.device;
+        let mut task = Reconstruction { data, architecture, device, feature_scales: None };
+        let mut network = tokenizer::Tokenizer::new(
+            architecture,
+            shape.codebook,
+            &shape.targets,
+            &mut start.init,
+        );
+
+        let first = task.first_batches(&fit, VECTORS_PER_CODE * shape.codebook)?;
+        network.start(first.into_iter(), &mut random(&(fit.seed, "codebook")));
+        if shape.targets.contains(&Target::Features) {
+            task.feature_scales = Some(feature_scales(data, &fit.train)?);
+        }
+
+        let weights = start.train(network, |network| fit.run(&task, network))?;
+        Ok(weights.with("tokenizer", &shape))
     }
 }
 
@@ -126,19 +159,20 @@ impl Kind for Tokenizer {
     fn check(&self, graph: &Graph) -> Check {
         graph.expect("input", &self.input, &["windows"])?;
         self.network(graph).check(graph)?;
+
         let Shape { codebook, targets } = self.shape(graph);
         require((2..=65_536).contains(&codebook), "codebook", "must be from 2 to 65,536")?;
-        let possible = !targets.is_empty()
-            && targets.iter().all(|target| self.possible_targets(graph).contains(target));
+        let possible = self.possible_targets(graph);
         require(
-            possible,
+            !targets.is_empty() && targets.iter().all(|target| possible.contains(target)),
             "reconstruct",
             "EEG rebuilds `signal`, `spectrum` or both; eyes `signal`, `features` or both",
         )?;
+
         under("training", self.training.or(&DEFAULTS).check())
     }
 
-    fn targets(&self, name: &str, context: &Context) -> Result<Vec<Wanted>> {
+    fn targets(&self, name: &str, context: &Context) -> Result<Vec<TableTarget>> {
         let settings = (
             self.modality(context.graph),
             self.size,
@@ -149,50 +183,13 @@ impl Kind for Tokenizer {
         self.fitted(name, context).targets(&SettingsHash::new(ALGORITHM, &settings), &())
     }
 
-    fn run(&self, name: &str, context: &Context, targets: &[Wanted]) -> Result<()> {
-        let (data, network, shape) = (
-            Dataset::open(context.tables, &self.input)?,
-            self.network(context.graph),
-            self.shape(context.graph),
-        );
-        self.fitted(name, context).run(targets, |job| {
-            let (mut prepared, fit) = network.prepare(&job, &data, self.training.or(&DEFAULTS))?;
-            let mut model = tokenizer::Tokenizer::new(
-                &prepared.architecture,
-                shape.codebook,
-                &shape.targets,
-                &mut prepared.init,
-            );
-            let mut task = Reconstruction {
-                data: &data,
-                architecture: &prepared.architecture,
-                device: &context.tables.device,
-                feature_scales: None,
-            };
-            let (mut first, mut vectors, mut random) =
-                (Vec::new(), 0, random(&(fit.seed, "codebook")));
-            for windows in fit.epoch_batches(0) {
-                let (input, _) =
-                    task.load(&windows, &Shard::whole(windows.len()), false, &mut random)?;
-                vectors += input.iter().flatten().map(|patches| patches.count()).sum::<usize>();
-                first.push(input);
-                if vectors >= VECTORS_PER_CODE * shape.codebook {
-                    break;
-                }
-            }
-            model.start(first.into_iter(), &mut random);
-            if shape.targets.contains(&Target::Features) {
-                let mut moments = [Moments::default(); eye_movements::NAMES.len()];
-                start::each_eye_window(&data, &fit.train, |eye| {
-                    moments
-                        .iter_mut()
-                        .zip(eye_movements::extract(eye))
-                        .for_each(|(moments, value)| moments.add(&[value]));
-                })?;
-                task.feature_scales = Some(moments.map(scale).to_vec());
-            }
-            Ok(prepared.train(model, |model| fit.run(&task, model))?.with("tokenizer", &shape))
-        })
+    fn run(&self, name: &str, context: &Context, targets: &[TableTarget]) -> Result<()> {
+        let data = Dataset::open(context.tables, &self.input)?;
+        self.fitted(name, context).run(targets, |job| self.fit_fold(&job, &data))
+    }
+
+    fn method(&self, name: &str, sources: &str) -> Option<String> {
+        Some(format!("A vector-quantising tokenizer was fitted on {sources} (`{name}`)."))
     }
 
     fn size(&self, context: &Context) -> String {
@@ -200,6 +197,18 @@ impl Kind for Tokenizer {
     }
 }
 
+/// The mean and spread of each eye feature in the windows `train`.
+fn feature_scales(data: &Dataset, train: &[usize]) -> Result<Vec<[f32; 2]>> {
+    let mut moments = [Moments::default(); eye_movements::NAMES.len()];
+    start::sample_eye_data(data, train, |eye| {
+        for (moments, value) in moments.iter_mut().zip(eye_movements::extract(eye)) {
+            moments.add(&[value]);
+        }
+    })?;
+    Ok(moments.map(scale).to_vec())
+}
+
+/// The tokenizer as a task of the training loop.
 struct Reconstruction<'a> {
     data: &'a Dataset,
     architecture: &'a Architecture,
@@ -208,8 +217,40 @@ struct Reconstruction<'a> {
     feature_scales: Option<Vec<[f32; 2]>>,
 }
 
+impl Reconstruction<'_> {
+    /// The first epoch's batches, until they have `wanted` patches.
+    fn first_batches(&self, fit: &Fit, wanted: usize) -> Result<Vec<Input>> {
+        let mut inputs = Vec::new();
+        let mut patches = 0;
+        for batch in fit.epoch_batches(0) {
+            let windows = self.data.read(&batch, &self.architecture.modalities)?;
+            let input = self.architecture.input(&windows, self.device);
+            patches += input.iter().flatten().map(Patches::count).sum::<usize>();
+            inputs.push(input);
+            if patches >= wanted {
+                break;
+            }
+        }
+        Ok(inputs)
+    }
+
+    /// The standardised eye features, a row per window. An undefined one stays NaN, which the loss
+    /// leaves out.
+    fn features(&self, windows: &[Window]) -> Option<Tensor<2>> {
+        let scales = self.feature_scales.as_ref()?;
+        let mut values = Vec::new();
+        for eye in windows.iter().filter_map(|window| window.eye.as_ref()) {
+            for (value, [mean, sd]) in eye_movements::extract(eye).into_iter().zip(scales) {
+                values.push(((value - mean) / sd).clamp(-FEATURE_LIMIT, FEATURE_LIMIT));
+            }
+        }
+        Some(tensor(values, scales.len(), self.device))
+    }
+}
+
 impl Task for Reconstruction<'_> {
     type Network = tokenizer::Tokenizer;
+    /// With the eye features.
     type Batch = (Input, Option<Tensor<2>>);
 
     fn load(
@@ -220,24 +261,7 @@ impl Task for Reconstruction<'_> {
         _: &mut Random,
     ) -> Result<Self::Batch> {
         let windows = self.data.read(shard.own(windows), &self.architecture.modalities)?;
-        let features = self.feature_scales.as_ref().map(|scales| {
-            let values = windows
-                .iter()
-                .flatten()
-                .flatten()
-                .flat_map(eye_movements::extract)
-                .zip(scales.iter().cycle());
-            tensor(
-                values
-                    .map(|(value, [mean, sd])| {
-                        ((value - mean) / sd).clamp(-FEATURE_LIMIT, FEATURE_LIMIT)
-                    })
-                    .collect(),
-                scales.len(),
-                self.device,
-            )
-        });
-        Ok((self.architecture.input(&windows, self.device), features))
+        Ok((self.architecture.input(&windows, self.device), self.features(&windows)))
     }
 
     fn loss(
