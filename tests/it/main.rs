@@ -9,6 +9,7 @@ mod eyes;
 mod formats;
 mod ica;
 mod lake;
+mod layout;
 mod leaks;
 mod networks;
 mod real_data;
