@@ -19,7 +19,7 @@ use crate::eval::confounds::People;
 use crate::eval::split::Role;
 use crate::lake::rows::{Row, row};
 use crate::lake::schema::{METRICS, SUBJECT_PREDICTIONS, SUBJECTS, SubjectPredictionRow};
-use crate::training::roles::Roles;
+use crate::training::roles::{PredictionRole, Roles};
 use crate::training::stored;
 
 const ALGORITHM: u32 = 1;
@@ -99,7 +99,7 @@ impl<'a> Sample<'a> {
             .cohort
             .subjects
             .values()
-            .filter(|subject| roles.for_scoring(&subject.subject).0 != "new")
+            .filter(|subject| roles.for_scoring(&subject.subject).role != PredictionRole::New)
         {
             let fold = (0..rows.len())
                 .find(|&fold| roles.in_fold(&subject.subject, fold) == Some(Role::Test));

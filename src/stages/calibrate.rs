@@ -1,12 +1,15 @@
 //! `kind: calibrate`: calibrated probabilities and decisions, from each fold's validation people.
+//!
+//! A test person is calibrated by the fold that held them out, so neither the curve nor the
+//! threshold has seen them.
 
 use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::compare::scorer_of;
-use super::score::{self, summary};
+use super::score::summary::{self, Labelled, Level};
+use super::score::{self, check_scored, scorer_of};
 use crate::base::error::{Error, Result};
 use crate::base::settings::{Check, require};
 use crate::engine::registry::Registry;
@@ -20,14 +23,18 @@ use crate::lake::schema::{
     MODELS, MetricRow, ModelRow, PREDICTIONS, PredictionRow, SUBJECT_PREDICTIONS,
     SubjectPredictionRow, split_key,
 };
-use crate::training::roles::Roles;
+use crate::training::roles::{PredictionRole, Roles, Scoring};
 use crate::training::stored;
 
 const ALGORITHM: u32 = 1;
+/// The endings of the side tables' names.
 const ENDINGS: [&str; 3] = ["folds", "metrics", "validation"];
+/// The metrics that go by the probabilities. The rest go by the decisions.
+const GRADED_METRICS: [&str; 3] = ["auroc", "auc_pr", "brier"];
 
-/// Fits Platt scaling and a threshold on each fold's validation people, and applies them to every subject's probability.
-/// `<stage>_metrics` has the resulting metrics, and `<stage>_validation` the predictions that they were fitted on.
+/// Fits Platt scaling and a threshold on each fold's validation people, and applies them to every
+/// subject's probability. `<stage>_metrics` has the resulting metrics, and `<stage>_validation` the
+/// predictions that they were fitted on.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Calibrate {
@@ -42,7 +49,8 @@ row! {
         subject: String,
         label: Option<i32>,
         role: String,
-        /// Calibrated by the fold that held them out, or else the mean over all folds, like the next.
+        /// Calibrated by the fold that held them out, or else the mean over all folds, like the
+        /// next.
         probability: f64,
         threshold: f64,
         /// 1 from the threshold up, else 0.
@@ -58,83 +66,91 @@ row! {
         /// The calibrated probability is the logistic function of `slope * logit(p) + intercept`.
         slope: f64,
         intercept: f64,
-        /// The calibrated probability that gives the validation people their highest balanced accuracy.
+        /// The calibrated probability that gives the validation people their highest balanced
+        /// accuracy.
         threshold: f64,
         /// The validation subjects.
         subjects: i32,
     }
 }
 
-/// The fold that a unit of `<stage>_validation` is of, and its model.
-fn fold_of(key: &str) -> (usize, &str) {
-    split_key(key)
-        .0
-        .split_once('.')
-        .map_or((0, key), |(fold, model)| (fold.parse().unwrap_or(0), model))
+/// Whose a unit of `<stage>_validation` is. Its key is `<fold>.<model>/<recording id>`.
+struct Owner<'a> {
+    fold: usize,
+    model: &'a str,
 }
 
+impl<'a> Owner<'a> {
+    fn of(key: &'a str) -> Self {
+        match split_key(key).0.split_once('.') {
+            Some((fold, model)) => Self { fold: fold.parse().unwrap_or(0), model },
+            None => Self { fold: 0, model: key },
+        }
+    }
+}
+
+/// One unit for each fold and each recording of that fold's validation people.
 fn validation_units(model: &str, context: &Context) -> Result<Units> {
-    let (version, rows) = (
-        context.tables.planned(MODELS).remove(model),
-        context.tables.get(MODELS)?.borrow().rows::<ModelRow>(|key| key == model)?,
-    );
-    let (roles, subject_of, settings) = (
-        Roles::new(&rows, context.cohort),
-        context.cohort.subject_of(),
-        SettingsHash::new(ALGORITHM, &version),
-    );
+    let version = context.tables.planned(MODELS).remove(model);
+    let settings = SettingsHash::new(ALGORITHM, &version);
+    let rows: Vec<ModelRow> = context.tables.get(MODELS)?.borrow().rows(|key| key == model)?;
+    let roles = Roles::new(&rows, context.cohort);
+    let subject_of = context.cohort.subject_of();
+
     let mut units = Units::new();
-    for (key, fingerprint) in
-        context.tables.planned(PREDICTIONS).iter().filter(|(key, _)| split_key(key).0 == model)
-    {
-        let id = split_key(key).1;
-        let folds = (0..rows.len())
-            .filter(|&fold| roles.in_fold(subject_of[id], fold) == Some(Role::Validation));
-        units.extend(folds.map(|fold| (format!("{fold}.{model}/{id}"), settings.on(fingerprint))));
+    for (key, fingerprint) in context.tables.planned(PREDICTIONS) {
+        let (owner, id) = split_key(&key);
+        if owner != model {
+            continue;
+        }
+        for fold in 0..rows.len() {
+            if roles.in_fold(subject_of[id], fold) == Some(Role::Validation) {
+                units.insert(format!("{fold}.{model}/{id}"), settings.on(&fingerprint));
+            }
+        }
     }
     Ok(units)
 }
 
-fn curves(
+/// Fits one fold's curve and threshold. `validated` has the predictions of all folds.
+fn fit_curve(
     model: &str,
-    folds: usize,
-    mut validated: Vec<PredictionRow>,
+    fold: i32,
+    validated: &[PredictionRow],
     context: &Context,
-) -> Result<Vec<CurveRow>> {
-    validated
-        .sort_by(|a, b| (&a.recording_id, a.window_index).cmp(&(&b.recording_id, b.window_index)));
-    let curve = |fold: i32| {
-        let [(_, mut subjects), _] =
-            summary::levels(validated.iter().filter(|row| row.fold == Some(fold)), context.cohort);
-        let lacking = || {
-            Error::failed(format!(
-                "fold {fold} of `{model}` has no validation people of both classes; raise `split.validation`"
-            ))
-        };
-        let fit = Platt::fit(&subjects).ok_or_else(lacking)?;
-        subjects.iter_mut().for_each(|item| item.probability = fit.apply(item.probability));
-        Ok(CurveRow {
-            model: model.to_owned(),
-            fold,
-            slope: fit.slope,
-            intercept: fit.intercept,
-            threshold: calibration::threshold(&subjects),
-            subjects: subjects.len() as i32,
-        })
+) -> Result<CurveRow> {
+    let of_fold = validated.iter().filter(|row| row.fold == Some(fold));
+    let mut subjects = Labelled::among(of_fold, context.cohort).subjects;
+    let Some(platt) = Platt::fit(&subjects) else {
+        return Err(Error::failed(format!(
+            "fold {fold} of `{model}` has no validation people of both classes; raise \
+             `split.validation`"
+        )));
     };
-    (0..folds as i32).map(curve).collect()
+
+    for subject in &mut subjects {
+        subject.probability = platt.apply(subject.probability);
+    }
+    Ok(CurveRow {
+        model: model.to_owned(),
+        fold,
+        slope: platt.slope,
+        intercept: platt.intercept,
+        threshold: calibration::threshold(&subjects),
+        subjects: subjects.len() as i32,
+    })
 }
 
-fn decide(row: SubjectPredictionRow, curves: &[CurveRow], folds: &[usize]) -> DecisionRow {
-    let mean = |value: &dyn Fn(&CurveRow) -> f64| {
-        folds.iter().map(|&fold| value(&curves[fold])).sum::<f64>() / folds.len() as f64
+/// Calibrates a subject's probability by the folds that scored them.
+fn decide(row: SubjectPredictionRow, curves: &[CurveRow], roles: &Roles) -> DecisionRow {
+    let folds = roles.for_scoring(&row.subject).folds;
+    let own = || folds.iter().map(|&fold| &curves[fold]);
+    let calibrated = |curve: &CurveRow| {
+        Platt { slope: curve.slope, intercept: curve.intercept }.apply(row.probability)
     };
-    let (probability, threshold) = (
-        mean(&|curve| {
-            Platt { slope: curve.slope, intercept: curve.intercept }.apply(row.probability)
-        }),
-        mean(&|curve| curve.threshold),
-    );
+    let probability = own().map(calibrated).sum::<f64>() / folds.len() as f64;
+    let threshold = own().map(|curve| curve.threshold).sum::<f64>() / folds.len() as f64;
+
     DecisionRow {
         model: row.model,
         subject: row.subject,
@@ -146,41 +162,70 @@ fn decide(row: SubjectPredictionRow, curves: &[CurveRow], folds: &[usize]) -> De
     }
 }
 
-/// Ranking and the Brier score go by the probabilities, and the rest by the decisions.
-fn measured(model: &str, decisions: &[DecisionRow], context: &Context) -> Vec<MetricRow> {
-    let tested =
-        Vec::from_iter(decisions.iter().filter(|row| row.role == "test" && row.label.is_some()));
-    let mut persons = BTreeMap::new();
-    let people = Vec::from_iter(tested.iter().map(|row| {
-        let next = persons.len();
-        *persons.entry(&context.cohort.subjects[&row.subject].person).or_insert(next)
-    }));
-    let estimates = |value: fn(&DecisionRow) -> f64| {
-        let items = tested.iter().zip(&people).map(|(row, &person)| Scored {
-            person,
-            label: row.label == Some(1),
-            probability: value(row),
-        });
-        metrics::estimates(&Vec::from_iter(items), context.seed)
-    };
-    let (graded, decided) =
-        (estimates(|row| row.probability), estimates(|row| row.decision.into()));
+/// One model's rows.
+struct Calibrated {
+    curves: Vec<CurveRow>,
+    decisions: Vec<DecisionRow>,
+}
+
+/// Brings a model's `validation` predictions up to date, and calibrates it on them.
+fn calibrate(model: &str, context: &Context, validation: &Target) -> Result<Calibrated> {
+    let tables = context.tables;
+    score::predict(model, context, validation, |key, _| Scoring {
+        role: PredictionRole::Validation,
+        folds: vec![Owner::of(key).fold],
+    })?;
+
+    let folds = stored::rows(tables, model)?;
+    let mut validated: Vec<PredictionRow> =
+        tables.get(&validation.table)?.borrow().rows(|key| Owner::of(key).model == model)?;
+    summary::sort(&mut validated);
+    let curves: Vec<CurveRow> = (0..folds.len() as i32)
+        .map(|fold| fit_curve(model, fold, &validated, context))
+        .collect::<Result<_>>()?;
+
+    let roles = Roles::new(&folds, context.cohort);
+    let subjects: Vec<SubjectPredictionRow> =
+        tables.get(SUBJECT_PREDICTIONS)?.borrow().rows(|key| key == model)?;
+    let decisions = subjects.into_iter().map(|row| decide(row, &curves, &roles)).collect();
+    Ok(Calibrated { curves, decisions })
+}
+
+/// The metrics of the labelled test people.
+fn measure(model: &str, decisions: &[DecisionRow], context: &Context) -> Vec<MetricRow> {
+    // People are numbered as they first appear.
+    let mut numbers = BTreeMap::new();
+    let mut graded = Vec::new();
+    let mut decided = Vec::new();
+    for row in decisions.iter().filter(|row| summary::is_test(&row.role) && row.label.is_some()) {
+        let next = numbers.len();
+        let person = *numbers.entry(&context.cohort.subjects[&row.subject].person).or_insert(next);
+        let label = row.label == Some(1);
+        graded.push(Scored { person, label, probability: row.probability });
+        decided.push(Scored { person, label, probability: row.decision.into() });
+    }
+
+    let graded = metrics::estimates(&graded, context.seed);
+    let decided = metrics::estimates(&decided, context.seed);
     let row = |(at, metric): (usize, &str)| {
-        let [value, ci_low, ci_high] =
-            if ["auroc", "auc_pr", "brier"].contains(&metric) { graded[at] } else { decided[at] }
-                .defined();
+        let estimate = if GRADED_METRICS.contains(&metric) { graded[at] } else { decided[at] };
+        let [value, ci_low, ci_high] = estimate.defined();
         MetricRow {
             model: model.to_owned(),
-            level: "subject".to_owned(),
+            level: Level::Subject.name().to_owned(),
             task: None,
             metric: metric.to_owned(),
             value,
             ci_low,
             ci_high,
-            people: persons.len() as i32,
+            people: numbers.len() as i32,
         }
     };
     metrics::NAMES.into_iter().enumerate().map(row).collect()
+}
+
+fn side_table_names(name: &str) -> [String; 3] {
+    ENDINGS.map(|ending| format!("{name}_{ending}"))
 }
 
 impl Kind for Calibrate {
@@ -195,65 +240,56 @@ impl Kind for Calibrate {
 
     fn check(&self, graph: &Graph) -> Check {
         require(!self.models.is_empty(), "models", "name at least one")?;
-        super::compare::check_scored(&self.models, graph, |model| model)
+        check_scored(&self.models, graph, |model| model)
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
         let mut scored = context.tables.planned(SUBJECT_PREDICTIONS);
         scored.retain(|model, _| self.models.contains(model));
-        let (units, sides): (Units, _) = (
-            [(name.to_owned(), SettingsHash::new(ALGORITHM, self).on(&scored))].into(),
-            self.side_tables(name, context.graph),
-        );
-        let mut targets = Vec::from(
-            [name, &sides[0], &sides[1]].map(|table| Target::whole(table, units.clone())),
-        );
+        let fingerprint = SettingsHash::new(ALGORITHM, self).on(&scored);
+        let whole =
+            |table: &str| Target::whole(table, [(name.to_owned(), fingerprint.clone())].into());
+
+        let [folds, metrics, validation] = side_table_names(name);
+        let mut targets = vec![whole(name), whole(&folds), whole(&metrics)];
+
+        // The models share the table of validation predictions, each with a target of its own.
         for model in &self.models {
-            let others =
-                Vec::from_iter(self.models.iter().filter(|other| *other != model).cloned());
-            let others =
-                Box::new(move |key: &str| others.iter().any(|other| other == fold_of(key).1));
+            let mut others = self.models.clone();
+            others.retain(|other| other != model);
+            let is_others =
+                move |key: &str| others.iter().any(|other| other == Owner::of(key).model);
             targets.push(Target {
-                table: sides[2].clone(),
+                table: validation.clone(),
                 units: validation_units(model, context)?,
-                others,
+                others: Box::new(is_others),
             });
         }
         Ok(targets)
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
-        let (mut decisions, mut folds, mut metrics, tables) =
-            (Vec::new(), Vec::new(), Vec::new(), context.tables);
-        for (model, target) in self.models.iter().zip(&targets[3..]) {
-            score::predict(model, context, target, |key, _| {
-                (Role::Validation.name(), vec![fold_of(key).0])
-            })?;
-            let stored = stored::rows(tables, model)?;
-            let (roles, validated) = (
-                Roles::new(&stored, context.cohort),
-                tables.get(&target.table)?.borrow().rows(|key| fold_of(key).1 == model)?,
-            );
-            let curves = curves(model, stored.len(), validated, context)?;
-            let subjects: Vec<SubjectPredictionRow> =
-                tables.get(SUBJECT_PREDICTIONS)?.borrow().rows(|key| key == model)?;
-            let own = Vec::from_iter(
-                subjects
-                    .into_iter()
-                    .map(|row| (roles.for_scoring(&row.subject).1, row))
-                    .map(|(folds, row)| decide(row, &curves, &folds)),
-            );
-            metrics.extend(measured(model, &own, context));
-            decisions.extend(own);
-            folds.extend(curves);
+        let [decisions_target, folds_target, metrics_target, validation @ ..] = targets else {
+            unreachable!("`targets` begins with these three");
+        };
+
+        let mut decisions = Vec::new();
+        let mut curves = Vec::new();
+        let mut metrics = Vec::new();
+        for (model, target) in self.models.iter().zip(validation) {
+            let calibrated = calibrate(model, context, target)?;
+            metrics.extend(measure(model, &calibrated.decisions, context));
+            decisions.extend(calibrated.decisions);
+            curves.extend(calibrated.curves);
         }
-        tables.put(&targets[1], name, || Ok(CurveRow::batch(&folds)))?;
-        tables.put(&targets[2], name, || Ok(MetricRow::batch(&metrics)))?;
-        tables.put(&targets[0], name, || Ok(DecisionRow::batch(&decisions)))
+
+        context.tables.put(folds_target, name, || Ok(CurveRow::batch(&curves)))?;
+        context.tables.put(metrics_target, name, || Ok(MetricRow::batch(&metrics)))?;
+        context.tables.put(decisions_target, name, || Ok(DecisionRow::batch(&decisions)))
     }
 
     fn side_tables(&self, name: &str, _: &Graph) -> Vec<String> {
-        ENDINGS.map(|ending| format!("{name}_{ending}")).into()
+        side_table_names(name).into()
     }
 
     fn size(&self, context: &Context) -> String {

@@ -1,24 +1,28 @@
 //! `kind: compare`: models against each other, fold by fold.
+//!
+//! It reads the stored predictions for test people, and runs no model.
 
 use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::score::{Score, summary};
+use super::score::summary::{self, Labelled, Level};
+use super::score::{check_scored, scorer_of};
 use crate::base::error::Result;
 use crate::base::settings::{Check, require};
 use crate::engine::registry::Registry;
 use crate::engine::stage::{Context, Graph, Kind};
-use crate::engine::target::{SettingsHash, Target};
+use crate::engine::target::{SettingsHash, Target, Units};
 use crate::eval::{metrics, wilcoxon};
 use crate::lake::rows::{Row, row};
 use crate::lake::schema::{METRICS, PREDICTIONS, PredictionRow, split_key};
 
 const ALGORITHM: u32 = 1;
 
-/// Compares each pair of models by their metrics in each fold, with Wilcoxon's signed-rank test. A model
-/// with `seeds` counts by its mean over them. Folds share training people, so the test is somewhat too bold.
+/// Compares each pair of models by their metrics in each fold, with Wilcoxon's signed-rank test. A
+/// model with `seeds` counts by its mean over them. Folds share training people, so the test is
+/// somewhat too bold.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Compare {
@@ -51,111 +55,123 @@ row! {
     }
 }
 
-/// Each fold's metrics at both levels.
-type ByFold = BTreeMap<i32, [[f64; metrics::NAMES.len()]; 2]>;
+/// One model's metrics at one level: for each fold, the values of [`metrics::NAMES`].
+type ByFold = BTreeMap<i32, [f64; metrics::NAMES.len()]>;
 
-fn mean_and_sd(values: impl Iterator<Item = f64> + Clone) -> [Option<f64>; 2] {
-    let count = values.clone().count() as f64;
-    let mean = values.clone().sum::<f64>() / count;
-    [mean, (values.map(|value| (value - mean).powi(2)).sum::<f64>() / (count - 1.0)).sqrt()]
-        .map(|value| (value.is_finite() && count > 0.0).then_some(value))
+/// One model's metrics.
+#[derive(Default)]
+struct Measured {
+    subjects: ByFold,
+    windows: ByFold,
+}
+
+impl Measured {
+    fn at(&self, level: Level) -> &ByFold {
+        match level {
+            Level::Subject => &self.subjects,
+            Level::Window => &self.windows,
+        }
+    }
+
+    /// Adds one of `repeats` repeats to a fold's means.
+    fn add(&mut self, fold: i32, labelled: &Labelled, repeats: usize) {
+        let levels =
+            [(&mut self.subjects, &labelled.subjects), (&mut self.windows, &labelled.windows)];
+        for (by_fold, items) in levels {
+            let means = by_fold.entry(fold).or_default();
+            for (mean, value) in means.iter_mut().zip(metrics::values(items)) {
+                *mean += value / repeats as f64;
+            }
+        }
+    }
+}
+
+/// The mean and the sample standard deviation, where they are defined.
+fn mean_and_sd(values: &[f64]) -> (Option<f64>, Option<f64>) {
+    if values.is_empty() {
+        return (None, None);
+    }
+
+    let count = values.len() as f64;
+    let mean = values.iter().sum::<f64>() / count;
+    let squares: f64 = values.iter().map(|value| (value - mean).powi(2)).sum();
+    let sd = (squares / (count - 1.0)).sqrt();
+    (mean.is_finite().then_some(mean), sd.is_finite().then_some(sd))
+}
+
+/// Compares one metric over the folds in which both models have it. The row does not yet name the
+/// models or the level.
+fn compare_metric(a: &ByFold, b: &ByFold, metric: usize) -> ComparisonRow {
+    let (values_a, values_b): (Vec<f64>, Vec<f64>) = a
+        .iter()
+        .filter_map(|(fold, of_a)| Some((of_a[metric], b.get(fold)?[metric])))
+        .filter(|(a, b)| a.is_finite() && b.is_finite())
+        .unzip();
+
+    let (mean_a, sd_a) = mean_and_sd(&values_a);
+    let (mean_b, sd_b) = mean_and_sd(&values_b);
+    let differences: Vec<f64> = values_a.iter().zip(&values_b).map(|(a, b)| a - b).collect();
+    let test = wilcoxon::signed_rank(&differences);
+
+    ComparisonRow {
+        metric: metrics::NAMES[metric].to_owned(),
+        folds: differences.len() as i32,
+        mean_a,
+        sd_a,
+        mean_b,
+        sd_b,
+        statistic: test.map(|(statistic, _)| statistic),
+        p_value: test.map_or(1.0, |(_, p_value)| p_value),
+        ..ComparisonRow::default()
+    }
 }
 
 impl Compare {
+    /// The `train` stages that a model stands for: its repeats, or itself.
     fn members<'a>(&'a self, model: &'a String) -> &'a [String] {
         self.repeats.get(model).map_or(std::slice::from_ref(model), Vec::as_slice)
     }
 
-    fn by_fold(&self, model: &String, context: &Context) -> Result<ByFold> {
-        let (members, mut means) = (self.members(model), ByFold::new());
+    fn measure(&self, model: &String, context: &Context) -> Result<Measured> {
+        let members = self.members(model);
+
+        let mut measured = Measured::default();
         for member in members {
             let mut rows: Vec<PredictionRow> =
                 context.tables.get(PREDICTIONS)?.borrow().rows(|key| split_key(key).0 == member)?;
-            rows.retain(|row| row.role == "test");
-            rows.sort_by(|a, b| {
-                (a.fold, &a.recording_id, a.window_index).cmp(&(
-                    b.fold,
-                    &b.recording_id,
-                    b.window_index,
-                ))
-            });
-            for own in rows.chunk_by(|a, b| a.fold == b.fold) {
-                let (sums, levels) = (
-                    means.entry(own[0].fold.unwrap_or(0)).or_default(),
-                    summary::levels(own.iter(), context.cohort),
-                );
-                let values = levels.iter().flat_map(|(_, items)| metrics::values(items));
-                sums.as_flattened_mut()
-                    .iter_mut()
-                    .zip(values)
-                    .for_each(|(sum, value)| *sum += value / members.len() as f64);
+            rows.retain(|row| summary::is_test(&row.role));
+            summary::sort(&mut rows);
+            rows.sort_by_key(|row| row.fold);
+
+            for of_fold in rows.chunk_by(|a, b| a.fold == b.fold) {
+                let labelled = Labelled::among(of_fold.iter(), context.cohort);
+                measured.add(of_fold[0].fold.unwrap_or(0), &labelled, members.len());
             }
         }
-        Ok(means)
+        Ok(measured)
     }
 
     fn rows(&self, context: &Context) -> Result<Vec<ComparisonRow>> {
-        let all: Vec<ByFold> =
-            self.models.iter().map(|model| self.by_fold(model, context)).collect::<Result<_>>()?;
+        let measured: Vec<Measured> =
+            self.models.iter().map(|model| self.measure(model, context)).collect::<Result<_>>()?;
+        let count = measured.len();
+        let pairs = (0..count).flat_map(|a| (a + 1..count).map(move |b| (a, b)));
+
         let mut rows = Vec::new();
-        for (a, b) in (0..all.len()).flat_map(|a| (a + 1..all.len()).map(move |b| (a, b))) {
-            for (level, metric) in (0..2)
-                .flat_map(|level| (0..metrics::NAMES.len()).map(move |metric| (level, metric)))
-            {
-                let pairs = all[a].iter().filter_map(|(fold, first)| {
-                    Some([first, all[b].get(fold)?].map(|own| own[level][metric]))
-                });
-                let pairs: Vec<[f64; 2]> =
-                    pairs.filter(|pair| pair.iter().all(|value| value.is_finite())).collect();
-                let [[mean_a, sd_a], [mean_b, sd_b]] =
-                    [0, 1].map(|side| mean_and_sd(pairs.iter().map(|pair| pair[side])));
-                let test =
-                    wilcoxon::signed_rank(&pairs.iter().map(|[a, b]| a - b).collect::<Vec<_>>());
-                rows.push(ComparisonRow {
-                    model_a: self.models[a].clone(),
-                    model_b: self.models[b].clone(),
-                    level: summary::LEVELS[level].to_owned(),
-                    metric: metrics::NAMES[metric].to_owned(),
-                    folds: pairs.len() as i32,
-                    mean_a,
-                    sd_a,
-                    mean_b,
-                    sd_b,
-                    statistic: test.map(|(statistic, _)| statistic),
-                    p_value: test.map_or(1.0, |(_, p)| p),
-                });
+        for (a, b) in pairs {
+            for level in Level::ALL {
+                for metric in 0..metrics::NAMES.len() {
+                    rows.push(ComparisonRow {
+                        model_a: self.models[a].clone(),
+                        model_b: self.models[b].clone(),
+                        level: level.name().to_owned(),
+                        ..compare_metric(measured[a].at(level), measured[b].at(level), metric)
+                    });
+                }
             }
         }
         Ok(rows)
     }
-}
-
-pub(super) fn scorer_of<'a>(graph: &'a Graph, model: &String) -> Option<&'a String> {
-    graph
-        .stages
-        .iter()
-        .find(|(_, stage)| {
-            stage.downcast::<Score>().is_some_and(|score| score.models.contains(model))
-        })
-        .map(|(name, _)| name)
-}
-
-/// Checks that `models` are distinct and scored. `stage` gives a `train` stage that stands for each.
-pub(super) fn check_scored<'a>(
-    models: &'a [String],
-    graph: &Graph,
-    stage: impl Fn(&'a String) -> &'a String,
-) -> Check {
-    models.iter().enumerate().try_for_each(|(at, model)| {
-        let key = format!("models.{at}");
-        graph.expect(&key, stage(model), &["train"])?;
-        require(!models[..at].contains(model), &key, "is named twice")?;
-        require(
-            scorer_of(graph, stage(model)).is_some(),
-            &key,
-            format!("no `score` stage names `{model}`"),
-        )
-    })
 }
 
 impl Kind for Compare {
@@ -164,12 +180,8 @@ impl Kind for Compare {
     }
 
     fn inputs(&self, graph: &Graph) -> Vec<String> {
-        self.models
-            .iter()
-            .flat_map(|model| self.members(model))
-            .filter_map(|model| scorer_of(graph, model))
-            .cloned()
-            .collect()
+        let members = self.models.iter().flat_map(|model| self.members(model));
+        members.filter_map(|model| scorer_of(graph, model)).cloned().collect()
     }
 
     fn check(&self, graph: &Graph) -> Check {
@@ -180,10 +192,9 @@ impl Kind for Compare {
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
         let mut tested = context.tables.planned(METRICS);
         tested.retain(|model, _| self.models.iter().any(|own| self.members(own).contains(model)));
-        Ok(vec![Target::whole(
-            name,
-            [(name.to_owned(), SettingsHash::new(ALGORITHM, self).on(&tested))].into(),
-        )])
+
+        let fingerprint = SettingsHash::new(ALGORITHM, self).on(&tested);
+        Ok(vec![Target::whole(name, Units::from([(name.to_owned(), fingerprint)]))])
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {

@@ -1,4 +1,8 @@
 //! `kind: eye_events`: windows to one row per fixation, saccade and blink.
+//!
+//! A window's rows are in the order of their onsets. A window without eye data has none.
+
+use std::ops::Range;
 
 use arrow::datatypes::SchemaRef;
 use schemars::JsonSchema;
@@ -16,12 +20,13 @@ use crate::engine::work::worker::{Emit, Worker};
 use crate::features::eye_events;
 use crate::lake::rows::{Row, row};
 use crate::lake::table::Span;
-use crate::recording::Modality;
+use crate::recording::{Modality, Signal};
 use crate::training::windows::{self, Indexer, WindowKey};
 
 const ALGORITHM: u32 = 1;
 
-/// Detects fixations, saccades and blinks in each window. One that crosses a window's edge is cut there.
+/// Detects fixations, saccades and blinks in each window. One that crosses a window's edge is cut
+/// there.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct EyeEvents {
@@ -72,7 +77,37 @@ impl Kind for EyeEvents {
     }
 }
 
-pub struct Detector(Indexer);
+/// The events of a window that begins at `start_s`, by onset.
+fn detect(eye: &Signal, start_s: f64) -> Vec<EyeEventRow> {
+    let events = eye_events::EyeEvents::detect(eye);
+    let row = |event: &str, samples: &Range<usize>| EyeEventRow {
+        event: event.to_owned(),
+        onset_s: start_s + samples.start as f64 / eye.rate_hz,
+        duration_s: samples.len() as f64 / eye.rate_hz,
+        amplitude_deg: None,
+        dispersion_deg: None,
+    };
+
+    let mut rows = Vec::new();
+    for samples in &events.fixations {
+        let dispersion_deg = Some(events.dispersion_deg(samples).iter().sum());
+        rows.push(EyeEventRow { dispersion_deg, ..row("fixation", samples) });
+    }
+    for samples in &events.saccades {
+        let amplitude_deg = Some(events.amplitude_deg(samples));
+        rows.push(EyeEventRow { amplitude_deg, ..row("saccade", samples) });
+    }
+    for samples in &events.blinks {
+        rows.push(row("blink", samples));
+    }
+
+    rows.sort_by(|a, b| a.onset_s.total_cmp(&b.onset_s));
+    rows
+}
+
+struct Detector {
+    indexer: Indexer,
+}
 
 impl Worker for Detector {
     const NAME: &str = "eye_events";
@@ -80,7 +115,7 @@ impl Worker for Detector {
     type Item = Span;
 
     fn new((): (), site: &Site) -> Result<Self> {
-        Ok(Self(Indexer::new(site.store.clone())))
+        Ok(Self { indexer: Indexer::new(site.store.clone()) })
     }
 
     fn schema(&self) -> Result<SchemaRef> {
@@ -88,33 +123,19 @@ impl Worker for Detector {
     }
 
     fn process(&self, span: &Span, emit: Emit) -> Result<Note> {
-        let (mut keys, mut of, mut rows) = (Vec::new(), Vec::new(), Vec::new());
-        for (window, ends) in self.0.windows(span)? {
-            let [_, Some(eye)] =
-                windows::read(&self.0.store, span, &window, ends, &[Modality::Eye])?
-            else {
-                continue;
-            };
-            let (events, first) = (eye_events::EyeEvents::detect(&eye), rows.len());
-            for (event, runs) in [
-                ("fixation", &events.fixations),
-                ("saccade", &events.saccades),
-                ("blink", &events.blinks),
-            ] {
-                rows.extend(runs.iter().map(|run| EyeEventRow {
-                    event: event.to_owned(),
-                    onset_s: window.start_s + run.start as f64 / eye.rate_hz,
-                    duration_s: run.len() as f64 / eye.rate_hz,
-                    amplitude_deg: (event == "saccade").then(|| events.amplitude_deg(run)),
-                    dispersion_deg:
-                        (event == "fixation").then(|| events.dispersion_deg(run).iter().sum()),
-                }));
-            }
-            rows[first..].sort_by(|a, b| a.onset_s.total_cmp(&b.onset_s));
-            of.resize(rows.len(), keys.len() as u32);
+        let mut keys = Vec::new();
+        let mut window_of = Vec::new();
+        let mut rows = Vec::new();
+        for (window, ends) in self.indexer.windows(span)? {
+            let eye = windows::read_one(&self.indexer.store, span, &window, ends, Modality::Eye)?;
+            let Some(eye) = eye else { continue };
+
+            rows.extend(detect(&eye, window.start_s));
+            window_of.resize(rows.len(), keys.len() as u32);
             keys.push(WindowKey::from(&window));
         }
-        emit(WindowKey::batch_with(&keys, of, EyeEventRow::columns(&rows))?)?;
+
+        emit(WindowKey::batch_with(&keys, window_of, EyeEventRow::columns(&rows))?)?;
         Ok(Note::default())
     }
 }

@@ -1,4 +1,7 @@
 //! `kind: features`: windows to one row of features per window and channel.
+//!
+//! Each EEG channel has a row, and the eye data and the sound have one each. All rows share the
+//! columns, which are null where they are another modality's.
 
 use std::sync::Arc;
 
@@ -20,17 +23,21 @@ use crate::features::{Bands, Extractor, Family, coupling, default_bands, eye_mov
 use crate::lake::rows::{Cell, Names};
 use crate::lake::signals;
 use crate::lake::table::Span;
-use crate::recording::Modality;
+use crate::recording::{Modality, Signal};
 use crate::training::windows::{self, AUDIO_CHANNEL, Ends, Indexer, WindowKey, WindowRow};
 
 const ALGORITHM: u32 = 1;
 const BATCH_WINDOWS: usize = 512;
+/// Correlations grow with the square of the channels, so their batches have fewer windows.
+const CORRELATED_BATCH_WINDOWS: usize = BATCH_WINDOWS / 16;
 /// The `channel` of the row that holds a window's eye features.
 pub const EYE_CHANNEL: &str = "eye";
+/// The columns of a channel's correlations, and of the channels that they are with.
 pub const PEARSON: &str = "pearson";
 pub const PEARSON_CHANNELS: &str = "pearson_channels";
 
-/// Computes features of each window and channel. A value that is undefined, like the entropy of a flat channel, is null.
+/// Computes features of each window and channel. A value that is undefined, like the entropy of a
+/// flat channel, is null.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Features {
@@ -56,6 +63,29 @@ impl Features {
             .flat_map(|family| family.columns(&self.bands))
             .collect()
     }
+
+    fn correlates(&self) -> bool {
+        self.compute.contains(&Family::Correlation)
+    }
+
+    fn check_bands(&self) -> Check {
+        require(!self.bands.is_empty(), "bands", "name at least one band")?;
+
+        let columns = self.columns();
+        let repeated = (1..columns.len()).any(|at| columns[..at].contains(&columns[at]));
+        require(!repeated, "bands", "these names give two columns one name")?;
+
+        for (name, &[low_hz, high_hz]) in &self.bands {
+            let key = format!("bands.{name}");
+            let message = "a band's name has only lower-case letters, digits and `_`, and starts \
+                           with a letter";
+            require(is_plain_name(name), &key, message)?;
+
+            let message = "the first frequency must be 0 or more, and below the second";
+            require(0.0 <= low_hz && low_hz < high_hz, &key, message)?;
+        }
+        Ok(())
+    }
 }
 
 impl Kind for Features {
@@ -72,40 +102,16 @@ impl Kind for Features {
         require(!self.compute.is_empty(), "compute", "name at least one family")?;
 
         for (at, family) in self.compute.iter().enumerate() {
-            require(
-                !self.compute[..at].contains(family),
-                format!("compute.{at}"),
-                "is named twice",
-            )?;
-            graph.require_modality(&format!("compute.{at}"), &self.input, family.modality())?;
+            let key = format!("compute.{at}");
+            require(!self.compute[..at].contains(family), &key, "is named twice")?;
+            graph.require_modality(&key, &self.input, family.modality())?;
         }
-        require(!self.bands.is_empty(), "bands", "name at least one band")?;
-        let columns = self.columns();
-        require(
-            (1..columns.len()).all(|at| !columns[..at].contains(&columns[at])),
-            "bands",
-            "these names give two columns one name",
-        )?;
-        self.bands.iter().try_for_each(|(name, [low, high])| {
-            require(
-                is_plain_name(name),
-                format!("bands.{name}"),
-                "a band's name has only lower-case letters, digits and `_`, and starts with a letter",
-            )?;
-            require(
-                0.0 <= *low && low < high,
-                format!("bands.{name}"),
-                "the first frequency must be 0 or more, and below the second",
-            )
-        })
+        self.check_bands()
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
-        Ok(vec![context.follow(
-            name,
-            &SettingsHash::new(ALGORITHM, &(&self.compute, &self.bands)),
-            &self.input,
-        )])
+        let settings = SettingsHash::new(ALGORITHM, &(&self.compute, &self.bands));
+        Ok(vec![context.follow(name, &settings, &self.input)])
     }
 
     fn run(&self, _: &str, context: &Context, targets: &[Target]) -> Result<()> {
@@ -114,84 +120,140 @@ impl Kind for Features {
 
     fn size(&self, context: &Context) -> String {
         let rows = context.estimate(&self.input).channels;
-        format!(
-            "{rows} rows, {}",
-            indicatif::DecimalBytes((4 * rows * self.columns().len()) as u64)
-        )
+        let bytes = size_of::<f32>() * rows * self.columns().len();
+        format!("{rows} rows, {}", indicatif::DecimalBytes(bytes as u64))
     }
 }
 
-pub struct Measurer {
+/// The rows of some windows of one recording, while they are gathered.
+struct Rows<'a> {
+    settings: &'a Features,
+    /// The feature columns: the EEG's, the eyes', and the sound's.
+    names: Vec<String>,
+    eeg_columns: usize,
+    /// Made for the first window of EEG. The others of the recording have its rate and length.
+    extractor: Option<Extractor>,
+    keys: Vec<WindowKey>,
+    /// For each row, its position in `keys`.
+    window_of: Vec<u32>,
+    channels: Vec<&'a str>,
+    /// Row by row, with NaN in the columns of other modalities.
+    values: Vec<f32>,
+    /// The rows' correlations end to end, and for each row the channels that they are with.
+    correlations: Vec<f32>,
+    partners: Vec<Option<&'a Names>>,
+}
+
+impl<'a> Rows<'a> {
+    fn new(settings: &'a Features) -> Self {
+        Self {
+            settings,
+            names: settings.columns(),
+            eeg_columns: settings.columns_of(Modality::Eeg).len(),
+            extractor: None,
+            keys: Vec::new(),
+            window_of: Vec::new(),
+            channels: Vec::new(),
+            values: Vec::new(),
+            correlations: Vec::new(),
+            partners: Vec::new(),
+        }
+    }
+
+    fn add_eeg(&mut self, eeg: &Signal, channels: &'a Names) {
+        let Features { compute, bands, .. } = self.settings;
+        for (samples, channel) in eeg.rows().zip(channels.iter()) {
+            let extractor = self
+                .extractor
+                .get_or_insert_with(|| Extractor::new(compute, bands, eeg.rate_hz, eeg.samples()));
+            extractor.extract(samples, &mut self.values);
+            self.end_row(channel);
+        }
+
+        if self.settings.correlates() {
+            self.correlations.extend(coupling::correlations(eeg));
+            self.partners.resize(self.channels.len(), Some(channels));
+        }
+    }
+
+    fn add_eye(&mut self, eye: &Signal) {
+        self.skip_columns(self.eeg_columns);
+        self.values.extend(eye_movements::extract(eye));
+        self.end_row(EYE_CHANNEL);
+    }
+
+    fn add_sound(&mut self, sound: &Signal) {
+        self.skip_columns(self.names.len() - speech::NAMES.len());
+        self.values.extend(speech::extract(&sound.values, sound.rate_hz));
+        self.end_row(AUDIO_CHANNEL);
+    }
+
+    fn skip_columns(&mut self, count: usize) {
+        self.values.resize(self.values.len() + count, f32::NAN);
+    }
+
+    fn end_row(&mut self, channel: &'a str) {
+        self.channels.push(channel);
+        self.values.resize(self.channels.len() * self.names.len(), f32::NAN);
+    }
+
+    /// Gives the rows since the last window to this one.
+    fn end_window(&mut self, window: &WindowRow) {
+        self.window_of.resize(self.channels.len(), self.keys.len() as u32);
+        self.partners.resize(self.channels.len(), None);
+        self.keys.push(window.into());
+    }
+
+    fn into_batch(self) -> Result<RecordBatch> {
+        let channels: ArrayRef = Arc::new(StringArray::from(self.channels));
+        let mut columns = vec![("channel".to_owned(), channels)];
+
+        for (at, name) in self.names.iter().enumerate() {
+            let values = self.values.iter().skip(at).step_by(self.names.len());
+            let cells: Float32Array =
+                values.map(|&value| value.is_finite().then_some(value)).collect();
+            columns.push((name.clone(), Arc::new(cells)));
+        }
+
+        if self.settings.correlates() {
+            let lengths: Vec<usize> =
+                self.partners.iter().map(|names| names.map_or(0, |names| names.len())).collect();
+            columns.push((PEARSON.to_owned(), signals::column(self.correlations, &lengths)));
+            columns.push((PEARSON_CHANNELS.to_owned(), Names::array(self.partners.into_iter())));
+        }
+        WindowKey::batch_with(&self.keys, self.window_of, columns)
+    }
+}
+
+struct Measurer {
     settings: Features,
     indexer: Indexer,
 }
 
 impl Measurer {
     /// The rows of some windows of one recording.
-    fn measure(&self, file: Option<&Span>, windows: &[(WindowRow, Ends)]) -> Result<RecordBatch> {
-        let Features { compute, bands, .. } = &self.settings;
-        let (names, eeg_width) =
-            (self.settings.columns(), self.settings.columns_of(Modality::Eeg).len());
-        let modalities: Vec<Modality> = compute.iter().map(|family| family.modality()).collect();
-        let (mut values, mut of, mut channels, mut extractor) =
-            (Vec::new(), Vec::new(), Vec::new(), None);
-        let (correlate, mut correlations, mut partners) =
-            (compute.contains(&Family::Correlation), Vec::new(), Vec::new());
-        for (index, ((row, ends), file)) in (0..).zip(windows.iter().zip(file.into_iter().cycle()))
-        {
-            let [eeg, eye] = windows::read(&self.indexer.store, file, row, *ends, &modalities)?;
-            for (eeg, names_of_row) in eeg.iter().zip(&row.eeg_channels) {
-                let extractor = extractor.get_or_insert_with(|| {
-                    Extractor::new(compute, bands, eeg.rate_hz, eeg.samples())
-                });
-                for (samples, channel) in eeg.rows().zip(names_of_row.iter()) {
-                    extractor.extract(samples, &mut values);
-                    channels.push(channel.as_str());
-                    values.resize(channels.len() * names.len(), f32::NAN);
+    fn measure(&self, span: &Span, windows: &[(WindowRow, Ends)]) -> Result<RecordBatch> {
+        let mut rows = Rows::new(&self.settings);
+        for (window, ends) in windows {
+            let read = |modality: Modality| {
+                if !self.settings.compute.iter().any(|family| family.modality() == modality) {
+                    return Ok(None);
                 }
-                if correlate {
-                    correlations.extend(coupling::correlations(eeg));
-                    partners.resize(channels.len(), Some(names_of_row));
-                }
+                windows::read_one(&self.indexer.store, span, window, *ends, modality)
+            };
+
+            if let Some((eeg, channels)) = read(Modality::Eeg)?.zip(window.eeg_channels.as_ref()) {
+                rows.add_eeg(&eeg, channels);
             }
-            if let Some(eye) = eye {
-                values.resize(values.len() + eeg_width, f32::NAN);
-                values.extend(eye_movements::extract(&eye));
-                channels.push(EYE_CHANNEL);
-                values.resize(channels.len() * names.len(), f32::NAN);
+            if let Some(eye) = read(Modality::Eye)? {
+                rows.add_eye(&eye);
             }
-            let heard = compute
-                .contains(&Family::Speech)
-                .then(|| windows::read_one(&self.indexer.store, file, row, *ends, Modality::Audio));
-            if let Some(sound) = heard.transpose()?.flatten() {
-                values.resize(values.len() + names.len() - speech::NAMES.len(), f32::NAN);
-                values.extend(speech::extract(&sound.values, sound.rate_hz));
-                channels.push(AUDIO_CHANNEL);
+            if let Some(sound) = read(Modality::Audio)? {
+                rows.add_sound(&sound);
             }
-            of.resize(channels.len(), index);
-            partners.resize(channels.len(), None);
+            rows.end_window(window);
         }
-        let mut columns =
-            vec![("channel".to_owned(), Arc::new(StringArray::from(channels)) as ArrayRef)];
-        for (at, name) in names.iter().enumerate() {
-            let cells = values
-                .iter()
-                .skip(at)
-                .step_by(names.len())
-                .map(|&value| value.is_finite().then_some(value));
-            columns.push((name.clone(), Arc::new(cells.collect::<Float32Array>())));
-        }
-        if correlate {
-            let lengths: Vec<usize> =
-                partners.iter().map(|names| names.map_or(0, |names| names.len())).collect();
-            columns.push((PEARSON.to_owned(), signals::column(correlations, &lengths)));
-            columns.push((PEARSON_CHANNELS.to_owned(), Names::array(partners.into_iter())));
-        }
-        WindowKey::batch_with(
-            &windows.iter().map(|(row, _)| row.into()).collect::<Vec<_>>(),
-            of,
-            columns,
-        )
+        rows.into_batch()
     }
 }
 
@@ -205,19 +267,15 @@ impl Worker for Measurer {
     }
 
     fn schema(&self) -> Result<SchemaRef> {
-        Ok(self.measure(None, &[])?.schema())
+        Ok(Rows::new(&self.settings).into_batch()?.schema())
     }
 
     fn process(&self, span: &Span, emit: Emit) -> Result<Note> {
-        let together = if self.settings.compute.contains(&Family::Correlation) {
-            BATCH_WINDOWS / 16
-        } else {
-            BATCH_WINDOWS
-        };
-        self.indexer
-            .windows(span)?
-            .chunks(together)
-            .try_for_each(|windows| emit(self.measure(Some(span), windows)?))?;
+        let together =
+            if self.settings.correlates() { CORRELATED_BATCH_WINDOWS } else { BATCH_WINDOWS };
+        for windows in self.indexer.windows(span)?.chunks(together) {
+            emit(self.measure(span, windows)?)?;
+        }
         Ok(Note::default())
     }
 }
@@ -225,7 +283,14 @@ impl Worker for Measurer {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{assert_close, reference};
+    use crate::testing::{assert_close, assert_within, reference};
+
+    fn extract(families: &[Family], rate_hz: f64, samples: &[f32]) -> Vec<f32> {
+        let mut extractor = Extractor::new(families, &default_bands(), rate_hz, samples.len());
+        let mut values = Vec::new();
+        extractor.extract(samples, &mut values);
+        values
+    }
 
     #[test]
     fn features_agree_with_scipy() {
@@ -242,31 +307,30 @@ mod tests {
             ("features_odd", 127.5, 700),
             ("features_1s", 256.0, 256),
         ] {
-            let mut values = Vec::new();
-            Extractor::new(&families, &default_bands(), rate_hz, samples)
-                .extract(&expected.floats("input")[..samples], &mut values);
+            let values = extract(&families, rate_hz, &expected.floats("input")[..samples]);
             assert_eq!(values.len(), 19);
-            for (at, (value, expected)) in values.iter().zip(expected.floats(name)).enumerate() {
-                assert!(
-                    (value / expected - 1.0).abs() < 1e-4,
-                    "{name}[{at}] is {value}, not {expected}"
-                );
-            }
+
+            let ratios: Vec<f32> = values
+                .iter()
+                .zip(expected.floats(name))
+                .map(|(ours, theirs)| ours / theirs)
+                .collect();
+            assert_within(&ratios, &[1.0; 19], 1e-4);
         }
     }
 
     #[test]
     fn couplings_agree_with_scikit_learn_and_numpy() {
-        let (expected, mut values) = (reference("signals"), Vec::new());
+        let expected = reference("signals");
         let input = expected.floats("input");
-        Extractor::new(&[Family::MutualInformation], &default_bands(), 256.0, 1024)
-            .extract(&input[..1024], &mut values);
+
+        let values = extract(&[Family::MutualInformation], 256.0, &input[..1024]);
         assert_close(&values, &expected.floats("mutual_information"), 1e-3);
-        let values = [&input[..2048], &[7.0; 1024]].concat();
-        let found = coupling::correlations(&crate::recording::Signal {
+
+        let found = coupling::correlations(&Signal {
             channels: ["a", "b", "flat"].map(String::from).into(),
             rate_hz: 256.0,
-            values,
+            values: [&input[..2048], &[7.0; 1024]].concat(),
         });
         let r = expected.floats("pearson")[0];
         assert_close(&found, &[1.0, r, 0.0, r, 1.0, 0.0, 0.0, 0.0, 0.0], 1e-5);
@@ -274,14 +338,11 @@ mod tests {
 
     #[test]
     fn a_flat_channel_has_no_power_and_no_entropy() {
-        let mut values = Vec::new();
-        Extractor::new(
-            &[Family::BandPower, Family::DifferentialEntropy],
-            &default_bands(),
-            200.0,
-            800,
-        )
-        .extract(&[123.456; 800], &mut values);
-        assert!(values[..5] == [0.0; 5] && !values[5..].iter().any(|value| value.is_finite()));
+        let families = [Family::BandPower, Family::DifferentialEntropy];
+        let values = extract(&families, 200.0, &[123.456; 800]);
+
+        let (power, entropy) = values.split_at(5);
+        assert_eq!(power, [0.0; 5]);
+        assert_eq!(entropy.iter().map(|value| value.is_finite()).collect::<Vec<_>>(), [false; 5]);
     }
 }

@@ -1,4 +1,6 @@
 //! `kind: spectrogram`: windows to one row per channel and frame.
+//!
+//! Each window is transformed on its own, so no frame reaches into the next.
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
@@ -6,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::base::error::Result;
-use crate::base::settings::{Check, require};
+use crate::base::settings::{Check, require, under};
 use crate::dsp::stft::{self, Mel, Stft};
 use crate::engine::registry::Registry;
 use crate::engine::stage::{Context, Graph, Kind};
@@ -24,7 +26,8 @@ use crate::training::windows::{self, Indexer, WindowKey};
 
 const ALGORITHM: u32 = 1;
 
-/// A short-time Fourier transform as librosa has it: Hann frames, centred, with zeros beyond the window.
+/// A short-time Fourier transform as librosa has it: Hann frames, centred, with zeros beyond the
+/// window.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Frames {
@@ -53,16 +56,19 @@ impl Frames {
         require((1..=1024).contains(&self.mels), "mels", "must be from 1 to 1,024")
     }
 
+    /// The power in each bin, frame by frame.
     pub fn power(&self, samples: &[f32]) -> Vec<f32> {
         Stft::new(self.fft).power(samples, stft::centres(samples.len(), self.hop))
     }
 
+    /// The result of [`power`](Self::power) in Mel bands.
     pub fn mel(&self, power: &[f32], rate_hz: f64) -> Vec<f32> {
         Mel::new(rate_hz, self.fft, self.mels).apply(power)
     }
 }
 
-/// Writes the spectrum of each frame of sound or EEG, and for sound also its Mel bands, pitch, loudness and centroid.
+/// Writes the spectrum of each frame of sound or EEG, and for sound also its Mel bands, pitch,
+/// loudness and centroid.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Spectrogram {
@@ -75,8 +81,9 @@ pub struct Spectrogram {
 }
 
 row! {
-    /// A `spectrogram` stage: one row per channel and frame, after the columns that name its window. The lists
-    /// `magnitude` (a value per bin) and `mel` (power per band, for sound) follow.
+    /// A `spectrogram` stage: one row per channel and frame, after the columns that name its
+    /// window. The lists `magnitude` (a value per bin) and `mel` (power per band, for sound)
+    /// follow.
     pub struct FrameRow {
         channel: String,
         /// Of the frame's centre, from the window's start.
@@ -90,12 +97,9 @@ row! {
 }
 
 impl Spectrogram {
-    fn resolved(&self, graph: &Graph) -> (Modality, Frames) {
-        let heard = graph.modalities(&self.input).contains(&Modality::Audio);
-        (
-            self.modality.unwrap_or(if heard { Modality::Audio } else { Modality::Eeg }),
-            self.frames.clone(),
-        )
+    fn modality(&self, graph: &Graph) -> Modality {
+        let has_sound = graph.modalities(&self.input).contains(&Modality::Audio);
+        self.modality.unwrap_or(if has_sound { Modality::Audio } else { Modality::Eeg })
     }
 }
 
@@ -111,31 +115,22 @@ impl Kind for Spectrogram {
 
     fn check(&self, graph: &Graph) -> Check {
         graph.expect("input", &self.input, &["windows"])?;
-        let modality = self.resolved(graph).0;
-        require(
-            [Modality::Audio, Modality::Eeg].contains(&modality),
-            "modality",
-            "must be `audio` or `eeg`",
-        )?;
+
+        let modality = self.modality(graph);
+        let has_spectrum = matches!(modality, Modality::Audio | Modality::Eeg);
+        require(has_spectrum, "modality", "must be `audio` or `eeg`")?;
         graph.require_modality("input", &self.input, modality)?;
-        crate::base::settings::under("frames", self.frames.check())
+        under("frames", self.frames.check())
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
-        Ok(vec![context.follow(
-            name,
-            &SettingsHash::new(ALGORITHM, &self.resolved(context.graph)),
-            &self.input,
-        )])
+        let settings = SettingsHash::new(ALGORITHM, &(self.modality(context.graph), &self.frames));
+        Ok(vec![context.follow(name, &settings, &self.input)])
     }
 
     fn run(&self, _: &str, context: &Context, targets: &[Target]) -> Result<()> {
-        work::run_on::<Analyser>(
-            context.tables,
-            &targets[0],
-            self.resolved(context.graph),
-            &self.input,
-        )
+        let brief = (self.modality(context.graph), self.frames.clone());
+        work::run_on::<Analyser>(context.tables, &targets[0], brief, &self.input)
     }
 
     fn size(&self, context: &Context) -> String {
@@ -143,59 +138,58 @@ impl Kind for Spectrogram {
     }
 }
 
-pub struct Analyser {
+struct Analyser {
     modality: Modality,
     frames: Frames,
     indexer: Indexer,
 }
 
-fn batch(
-    window: Option<WindowKey>,
-    rows: &[FrameRow],
-    lists: [Vec<f32>; 2],
-) -> Result<RecordBatch> {
-    let lists = ["magnitude", "mel"]
-        .into_iter()
-        .zip(lists)
-        .map(|(name, values)| (name.to_owned(), signals::even_column(values, rows.len())));
-    WindowKey::batch_with(
-        window.as_slice(),
-        vec![0; rows.len()],
-        FrameRow::columns(rows).into_iter().chain(lists).collect(),
-    )
+/// The frames of one channel of one window.
+#[derive(Default)]
+struct Analysis {
+    rows: Vec<FrameRow>,
+    /// The rows' lists end to end, like the next.
+    magnitude: Vec<f32>,
+    mel: Vec<f32>,
+}
+
+impl Analysis {
+    /// Without rows it needs no window.
+    fn into_batch(self, window: Option<WindowKey>) -> Result<RecordBatch> {
+        let count = self.rows.len();
+        let mut columns = FrameRow::columns(&self.rows);
+        columns.push(("magnitude".to_owned(), signals::even_column(self.magnitude, count)));
+        columns.push(("mel".to_owned(), signals::even_column(self.mel, count)));
+        WindowKey::batch_with(window.as_slice(), vec![0; count], columns)
+    }
 }
 
 impl Analyser {
-    fn analyse(&self, window: WindowKey, signal: &Signal, channel: usize) -> Result<RecordBatch> {
+    fn analyse(&self, signal: &Signal, channel: usize) -> Analysis {
         let samples = &signal.values[channel * signal.samples()..][..signal.samples()];
-        let (power, centres) = (
-            self.frames.power(samples),
-            Vec::from_iter(stft::centres(samples.len(), self.frames.hop)),
-        );
-        let contours = (self.modality == Modality::Audio)
-            .then(|| Contours::at(samples, signal.rate_hz, &centres));
-        let row = |(at, &centre): (usize, &usize)| {
-            let value = |pick: fn(&Contours) -> &[f32]| {
-                contours
-                    .as_ref()
-                    .map(|contours| pick(contours)[at])
-                    .filter(|value| value.is_finite())
-            };
-            FrameRow {
-                channel: signal.channels[channel].clone(),
-                time_s: centre as f64 / signal.rate_hz,
-                pitch_hz: value(|own| &own.pitch_hz),
-                loudness_db: value(|own| &own.loudness_db),
-                centroid_hz: value(|own| &own.centroid_hz),
-            }
+        let power = self.frames.power(samples);
+        let centres: Vec<usize> = stft::centres(samples.len(), self.frames.hop).collect();
+
+        let row = |&centre: &usize| FrameRow {
+            channel: signal.channels[channel].clone(),
+            time_s: centre as f64 / signal.rate_hz,
+            ..FrameRow::default()
         };
-        let mel =
-            contours.as_ref().map(|_| self.frames.mel(&power, signal.rate_hz)).unwrap_or_default();
-        batch(
-            Some(window),
-            &centres.iter().enumerate().map(row).collect::<Vec<_>>(),
-            [power.into_iter().map(f32::sqrt).collect(), mel],
-        )
+        let mut rows: Vec<FrameRow> = centres.iter().map(row).collect();
+
+        let mut mel = Vec::new();
+        if self.modality == Modality::Audio {
+            let contours = Contours::at(samples, signal.rate_hz, &centres);
+            let defined = |value: f32| value.is_finite().then_some(value);
+            for (at, row) in rows.iter_mut().enumerate() {
+                row.pitch_hz = defined(contours.pitch_hz[at]);
+                row.loudness_db = defined(contours.loudness_db[at]);
+                row.centroid_hz = defined(contours.centroid_hz[at]);
+            }
+            mel = self.frames.mel(&power, signal.rate_hz);
+        }
+
+        Analysis { rows, magnitude: power.into_iter().map(f32::sqrt).collect(), mel }
     }
 }
 
@@ -209,19 +203,19 @@ impl Worker for Analyser {
     }
 
     fn schema(&self) -> Result<SchemaRef> {
-        Ok(batch(None, &[], Default::default())?.schema())
+        Ok(Analysis::default().into_batch(None)?.schema())
     }
 
     fn process(&self, span: &Span, emit: Emit) -> Result<Note> {
         for (window, ends) in self.indexer.windows(span)? {
-            let Some(signal) =
-                windows::read_one(&self.indexer.store, span, &window, ends, self.modality)?
-            else {
-                continue;
-            };
-            (0..signal.channels.len()).try_for_each(|channel| {
-                emit(self.analyse((&window).into(), &signal, channel)?)
-            })?;
+            let signal =
+                windows::read_one(&self.indexer.store, span, &window, ends, self.modality)?;
+            let Some(signal) = signal else { continue };
+
+            for channel in 0..signal.channels.len() {
+                let key = WindowKey::from(&window);
+                emit(self.analyse(&signal, channel).into_batch(Some(key))?)?;
+            }
         }
         Ok(Note::default())
     }

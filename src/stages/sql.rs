@@ -1,15 +1,15 @@
 //! `kind: sql`: a query's result, stored as a table.
+//!
+//! The table is one unit. It is computed again when the query changes, or any table that it reads.
 
-use std::sync::Arc;
-
-use arrow::datatypes::{DataType, Field, Schema, TimeUnit};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::base::error::{Error, Result, Within, suggest};
 use crate::base::settings::{Check, Invalid, require};
-use crate::engine::stage::{Context, Graph, Kind, Output, Stage};
-use crate::engine::target::{SettingsHash, Target};
+use crate::engine::stage::{Context, Graph, Kind, Output};
+use crate::engine::target::{SettingsHash, Target, Units};
 use crate::lake::rows::element;
 use crate::lake::schema::{self, FIXED};
 use crate::lake::{sql, table};
@@ -40,7 +40,45 @@ fn delta_type(data_type: &DataType) -> DataType {
     }
 }
 
+/// The schema under which a query's answer is stored.
+fn stored_schema(answer: &Schema) -> Result<SchemaRef> {
+    let mut fields: Vec<Field> = Vec::new();
+    for field in answer.fields() {
+        let name = field.name();
+        if fields.iter().any(|earlier| earlier.name().eq_ignore_ascii_case(name)) {
+            let message = format!("the query has two columns named `{name}`; rename one with AS");
+            return Err(Error::failed(message));
+        }
+        fields.push(Field::new(name, delta_type(field.data_type()), true));
+    }
+
+    table::storable(&Schema::new(fields))
+        .within("a Delta table cannot hold a column of this query; CAST it")
+}
+
+/// Whether the stage `name` writes to `table`.
+fn writes(graph: &Graph, name: &str, table: &str) -> bool {
+    let stage = &graph.stages[name];
+    match table {
+        schema::MODELS | schema::TRAINING_LOG => stage.is_fitted(),
+        schema::PREDICTIONS | schema::SUBJECT_PREDICTIONS | schema::METRICS => {
+            stage.output() == Output::Predictions
+        }
+        _ => name == table || stage.side_tables(name, graph).iter().any(|side| side == table),
+    }
+}
+
+/// Every table that the lake has after a run.
+fn known_tables(graph: &Graph) -> Vec<String> {
+    let with_table = graph.stages.iter().filter(|(_, stage)| stage.has_table());
+    let mut known: Vec<String> = with_table.map(|(name, _)| name.clone()).collect();
+    known.extend(graph.side_tables().map(|(table, _)| table));
+    known.extend(FIXED.iter().map(|&table| table.to_owned()));
+    known
+}
+
 impl Sql {
+    /// The tables that the query reads; none if it cannot be parsed, which `check` reports.
     fn tables(&self) -> Vec<String> {
         sql::tables_in(&self.query).unwrap_or_default()
     }
@@ -48,80 +86,46 @@ impl Sql {
 
 impl Kind for Sql {
     fn inputs(&self, graph: &Graph) -> Vec<String> {
-        let writes = |name: &str, stage: &Stage, table: &str| match table {
-            schema::MODELS | schema::TRAINING_LOG => stage.is_fitted(),
-            schema::PREDICTIONS | schema::SUBJECT_PREDICTIONS | schema::METRICS => {
-                stage.output() == Output::Predictions
-            }
-            _ => {
-                name == table
-                    || graph.side_tables().any(|(side, owner)| side == table && owner == name)
-            }
-        };
         let read = self.tables();
-        graph
-            .stages
-            .iter()
-            .filter(|(name, stage)| read.iter().any(|table| writes(name, stage, table)))
-            .map(|(name, _)| name.clone())
-            .collect()
+        let is_input = |name: &&String| read.iter().any(|table| writes(graph, name, table));
+        graph.stages.keys().filter(is_input).cloned().collect()
     }
 
     fn check(&self, graph: &Graph) -> Check {
         let read = sql::tables_in(&self.query)
             .map_err(|error| Invalid { key: "query".to_owned(), message: error.to_string() })?;
-        let stages = graph.stages.iter().filter(|(_, stage)| stage.has_table());
-        let sides: Vec<String> = graph.side_tables().map(|(table, _)| table).collect();
-        let known: Vec<&str> = stages
-            .map(|(name, _)| name)
-            .chain(&sides)
-            .map(String::as_str)
-            .chain(FIXED.iter().copied())
-            .collect();
-        read.iter().try_for_each(|table| {
-            require(
-                known.contains(&table.as_str()),
-                "query",
-                format!("there is no table `{table}`{}", suggest(table, &known)),
-            )?;
-            require(
-                !UNFINISHED.contains(&table.as_str()),
-                "query",
-                format!("`{table}` is written when a run ends; query it with `neurolake sql`"),
-            )
-        })
+        let known = known_tables(graph);
+
+        for table in &read {
+            let message = format!("there is no table `{table}`{}", suggest(table, &known));
+            require(known.contains(table), "query", message)?;
+
+            let message =
+                format!("`{table}` is written when a run ends; query it with `neurolake sql`");
+            require(!UNFINISHED.contains(&table.as_str()), "query", message)?;
+        }
+        Ok(())
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
-        let inputs: Vec<_> =
+        let inputs: Vec<Units> =
             self.tables().iter().map(|table| context.tables.planned(table)).collect();
-        Ok(vec![Target::whole(
-            name,
-            [(name.to_owned(), SettingsHash::new(ALGORITHM, self).on(&inputs))].into(),
-        )])
+        let fingerprint = SettingsHash::new(ALGORITHM, self).on(&inputs);
+        Ok(vec![Target::whole(name, Units::from([(name.to_owned(), fingerprint)]))])
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
-        context.tables.lake.cluster.iter().try_for_each(|cluster| cluster.threads().map(drop))?;
-        let answer = sql::query(&context.tables.lake, &self.query, None, 1)?;
-        let fields: Vec<Field> = answer
-            .schema()
-            .fields()
-            .iter()
-            .map(|field| Field::new(field.name(), delta_type(field.data_type()), true))
-            .collect();
-        if let Some(at) = (1..fields.len()).find(|&at| {
-            fields[..at].iter().any(|other| other.name().eq_ignore_ascii_case(fields[at].name()))
-        }) {
-            return Err(Error::failed(format!(
-                "the query has two columns named `{}`; rename one with AS",
-                fields[at].name()
-            )));
+        let lake = &context.tables.lake;
+        if let Some(cluster) = &lake.cluster {
+            // This waits for a worker to join, and fails if none does.
+            cluster.threads()?;
         }
-        let schema = table::storable(&Schema::new(fields))
-            .within("a Delta table cannot hold a column of this query; CAST it")?;
+
+        let answer = sql::query(lake, &self.query, None, 1)?;
+        let schema = stored_schema(&answer.schema())?;
+
         let table = context.tables.get(name)?;
-        let mut writer = table.borrow().writer(Arc::clone(&schema))?;
+        let mut writer = table.borrow().writer(schema.clone())?;
         for batch in answer {
             writer.write(&batch?)?;
         }

@@ -1,4 +1,7 @@
 //! A worker at work: one partition's recordings into one data file, here or on another machine.
+//!
+//! Every recording becomes a unit of the file: with all its rows, or with none and a note that says
+//! why.
 
 use std::collections::VecDeque;
 use std::panic::AssertUnwindSafe;
@@ -12,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::note::{Note, UNREADABLE};
 use super::worker::{Emit, Worker};
 use crate::base::error::{Error, Kind, Result};
+use crate::base::interrupt;
 use crate::engine::registry::Registry;
 use crate::engine::tables::Site;
 use crate::lake::Lake;
@@ -82,34 +86,34 @@ pub enum Host {
 }
 
 impl Host {
+    /// The job of an order, which is started here if it is not ready.
     pub fn job(&self, order: &Order) -> Result<Arc<Job>> {
         let (device, registry, ready) = match self {
             Self::Driver(job) => return Ok(job.clone()),
-            Self::Cluster { device, registry, ready } => {
-                (device, *registry, || ready.lock().unwrap_or_else(PoisonError::into_inner))
-            }
+            Self::Cluster { device, registry, ready } => (device, *registry, ready),
         };
-        if let Some((_, job)) = ready().iter().find(|(id, _)| *id == order.id) {
+
+        // The lock is not held while a job starts, which may be slow.
+        let lock = || ready.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, job)) = lock().iter().find(|(id, _)| *id == order.id) {
             return Ok(job.clone());
         }
-        let unshared = |error| {
-            Error::failed(format!(
-                "every worker must reach the lake under the driver's address: {error}"
-            ))
-        };
-        let site = Site {
-            store: Lake::open_existing(&order.lake).map_err(unshared)?.store,
-            device: device.clone(),
-            registry,
-        };
+
+        let lake = Lake::open_existing(&order.lake).map_err(|error| {
+            let rule = "every worker must reach the lake under the driver's address";
+            Error::failed(format!("{rule}: {error}"))
+        })?;
+        let site = Site { store: lake.store, device: device.clone(), registry };
         let job = Arc::new(order.start(&site)?);
-        let mut ready = ready();
+
+        let mut ready = lock();
         ready.push_front((order.id.clone(), job.clone()));
         ready.truncate(READY_JOBS);
         Ok(job)
     }
 }
 
+/// `Worker::process`, on an item as JSON.
 type Process = dyn Fn(&str, Emit) -> Result<Note> + Send + Sync;
 
 /// A worker, and where its rows go.
@@ -128,50 +132,60 @@ impl Job {
         Ok(Self { process: Box::new(process), store, table: table.to_owned(), schema })
     }
 
+    /// Does the work, and returns the file for the driver to commit.
     pub fn write(&self, assignments: &[Assignment]) -> Result<DataFile> {
-        let mut failures: Vec<Option<Error>> = vec![None; assignments.len()];
-        // A recording that fails after some of its rows were written makes the file start over without it.
-        'file: loop {
-            let mut writer = FileWriter::create(&self.store, &self.table, self.schema.clone())?;
-            for (at, assignment) in assignments.iter().enumerate() {
-                crate::base::interrupt::check()?;
-                let mut wrote = false;
-                let mut emit = |batch: RecordBatch| {
-                    wrote = true;
-                    writer.write(&batch).map_err(|error| {
-                        Error::failed(format!("writing to {}/{}: {error}", self.store, self.table))
-                    })
-                };
-                let outcome = failures[at]
-                    .clone()
-                    .map_or_else(|| guarded(|| (self.process)(&assignment.item, &mut emit)), Err);
-                let (fingerprint, note) = match outcome {
-                    Ok(note) if note.incomplete => (UNREADABLE, note),
-                    Ok(note) => (assignment.fingerprint.as_str(), note),
-                    Err(error) if !matches!(error.kind, Kind::Input(_)) => return Err(error),
-                    Err(error) if wrote => {
-                        failures[at] = Some(error);
-                        continue 'file;
-                    }
-                    Err(error) if error.kind == Kind::Input(UNREADABLE) => {
-                        (UNREADABLE, Note::failed(error))
-                    }
-                    Err(error) => (assignment.fingerprint.as_str(), Note::failed(error)),
-                };
-                writer.end_unit(&assignment.key, fingerprint, note.to_json()?);
+        let mut failures = vec![None; assignments.len()];
+        loop {
+            if let Some(file) = self.attempt(assignments, &mut failures)? {
+                return Ok(file);
             }
-            return writer.finish();
         }
+    }
+
+    /// Writes the file, without processing the recordings that have an entry in `failures`. Gives
+    /// up if one fails after some of its rows were written, and adds that failure for the next
+    /// attempt.
+    fn attempt(
+        &self,
+        assignments: &[Assignment],
+        failures: &mut [Option<Error>],
+    ) -> Result<Option<DataFile>> {
+        let mut writer = FileWriter::create(&self.store, &self.table, self.schema.clone())?;
+        for (assignment, failure) in assignments.iter().zip(failures) {
+            interrupt::check()?;
+
+            let mut wrote = false;
+            let mut emit = |batch: RecordBatch| {
+                wrote = true;
+                writer.write(&batch).map_err(|error| {
+                    Error::failed(format!("writing to {}/{}: {error}", self.store, self.table))
+                })
+            };
+            let outcome = match failure {
+                Some(error) => Err(error.clone()),
+                None => guarded(|| (self.process)(&assignment.item, &mut emit)),
+            };
+
+            let (try_again, note) = match outcome {
+                Ok(note) => (note.incomplete, note),
+                Err(error) if !matches!(error.kind, Kind::Input(_)) => return Err(error),
+                Err(error) if wrote => {
+                    *failure = Some(error);
+                    return Ok(None);
+                }
+                Err(error) => (error.kind == Kind::Input(UNREADABLE), Note::failed(error)),
+            };
+            let fingerprint = if try_again { UNREADABLE } else { &assignment.fingerprint };
+            writer.end_unit(&assignment.key, fingerprint, note.to_json()?);
+        }
+        Ok(Some(writer.finish()?))
     }
 }
 
 /// A bug that one odd file reaches should not end a run over thousands.
 fn guarded(work: impl FnOnce() -> Result<Note>) -> Result<Note> {
-    let bug = |_| {
-        Err(Error::input(
-            UNREADABLE,
-            "neurolake met a bug of its own on this file; please report it",
-        ))
-    };
-    std::panic::catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(bug)
+    std::panic::catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| {
+        let message = "neurolake met a bug of its own on this file; please report it";
+        Err(Error::input(UNREADABLE, message))
+    })
 }

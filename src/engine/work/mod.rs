@@ -8,14 +8,19 @@ pub mod note;
 pub mod plan;
 pub mod worker;
 
+use std::collections::HashSet;
+use std::mem::take;
+use std::ops::RangeInclusive;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::collect;
-use futures::StreamExt;
+use futures::{Stream, StreamExt, stream};
 use serde::Serialize;
 
 use self::job::{Assignment, Host, Job, Order};
@@ -24,51 +29,103 @@ use self::worker::Worker;
 use super::tables::Tables;
 use super::target::Target;
 use crate::base::error::{Result, Within};
+use crate::base::interrupt;
 use crate::base::progress::Progress;
 use crate::lake::block_on;
 use crate::lake::file::DataFile;
 use crate::lake::rows::Row;
 use crate::lake::store::Store;
+use crate::lake::table::Span;
 
-/// Each thread gets about this many partitions, and each partition reads between these numbers of bytes.
+/// Each thread gets about this many partitions, and each partition reads between these numbers of
+/// bytes.
 const PARTITIONS_PER_THREAD: usize = 6;
-const PARTITION_BYTES: std::ops::RangeInclusive<u64> = 4 << 20..=256 << 20;
+const PARTITION_BYTES: RangeInclusive<u64> = 4 << 20..=256 << 20;
 /// Each plan that a cluster has at one time holds a connection open.
 const MAX_PLANS: usize = 256;
 /// Finished files are committed this often, which bounds what a crash undoes.
 const COMMIT_INTERVAL: Duration = Duration::from_secs(10);
-/// The missing units in partitions, for so many threads.
-fn divide<I: Serialize>(
-    target: &Target,
-    items: Vec<(&String, (I, u64))>,
-    threads: usize,
-) -> Result<Vec<Vec<RecordBatch>>> {
-    let share = items.iter().map(|(_, (_, bytes))| bytes).sum::<u64>()
-        / (PARTITIONS_PER_THREAD * threads.max(2)) as u64;
-    let share = share.clamp(*PARTITION_BYTES.start(), *PARTITION_BYTES.end());
-    let (mut partitions, mut filled) = (Vec::<Vec<Assignment>>::new(), share);
-    for (key, (item, bytes)) in items {
-        if filled >= share {
-            partitions.push(Vec::new());
-            filled = 0;
-        }
-        filled += bytes;
+
+/// A missing unit, and about how many bytes its work will read.
+struct Pending {
+    assignment: Assignment,
+    bytes: u64,
+}
+
+impl Pending {
+    fn new(target: &Target, key: &str, item: &impl Serialize, bytes: u64) -> Result<Self> {
         let assignment = Assignment {
-            key: key.clone(),
+            key: key.to_owned(),
             fingerprint: target.units[key].clone(),
-            item: serde_json::to_string(&item)?,
+            item: serde_json::to_string(item)?,
         };
-        partitions.last_mut().expect("one was just added").push(assignment);
+        Ok(Self { assignment, bytes })
     }
-    Ok(partitions.iter().map(|assignments| vec![Assignment::batch(assignments)]).collect())
+}
+
+/// The units in partitions of one batch each, for so many threads.
+fn divide(units: Vec<Pending>, threads: usize) -> Vec<Vec<RecordBatch>> {
+    let total_bytes: u64 = units.iter().map(|unit| unit.bytes).sum();
+    let share = total_bytes / (PARTITIONS_PER_THREAD * threads.max(2)) as u64;
+    let share = share.clamp(*PARTITION_BYTES.start(), *PARTITION_BYTES.end());
+
+    let mut partitions: Vec<Vec<Assignment>> = Vec::new();
+    let mut filled = 0;
+    for Pending { assignment, bytes } in units {
+        match partitions.last_mut() {
+            Some(last) if filled < share => {
+                last.push(assignment);
+                filled += bytes;
+            }
+            _ => {
+                partitions.push(vec![assignment]);
+                filled = bytes;
+            }
+        }
+    }
+    partitions.iter().map(|assignments| vec![Assignment::batch(assignments)]).collect()
 }
 
 /// A worker with a folder of its own at the lake's path would write where the driver cannot see.
 fn require_visible(store: &Store, table: &str, file: &DataFile) -> Result<()> {
-    let found = store.reader(&format!("{table}/{}", file.name), Some(file.size));
-    found
-        .map(drop)
-        .within(format!("{store} is not the same folder on every worker; {table}/{}", file.name))
+    let path = format!("{table}/{}", file.name);
+    let doubt = format!("{store} is not the same folder on every worker; {path}");
+    store.reader(&path, Some(file.size)).within(doubt)?;
+    Ok(())
+}
+
+/// Commits the plans' files as they come. The first commit also removes the `stale` units.
+fn commit_all(
+    tables: &Tables,
+    name: &str,
+    schema: &SchemaRef,
+    mut stale: HashSet<String>,
+    finished: impl Stream<Item = Result<Vec<DataFile>>>,
+    progress: &Progress,
+) -> Result<()> {
+    let table = tables.get(name)?;
+    let mut commit = |files: Vec<DataFile>| {
+        let stale = take(&mut stale);
+        table.borrow_mut().replace(schema, files, &|key| stale.contains(key))
+    };
+
+    let mut finished = pin!(finished);
+    let mut files = Vec::new();
+    let mut last_commit = Instant::now();
+    loop {
+        interrupt::check()?;
+        let Some(written) = block_on(finished.next()) else { return commit(files) };
+        for file in written? {
+            require_visible(&tables.lake.store, name, &file)?;
+            progress.advance(file.units.len());
+            files.push(file);
+        }
+
+        if last_commit.elapsed() > COMMIT_INTERVAL {
+            commit(take(&mut files))?;
+            last_commit = Instant::now();
+        }
+    }
 }
 
 /// Brings a table to its target. `item` gives, for a missing unit, the worker's item and about how
@@ -80,7 +137,8 @@ pub fn run<W: Worker>(
     brief: W::Brief,
     mut item: impl FnMut(&str) -> (W::Item, u64),
 ) -> Result<()> {
-    let (change, site) = (tables.change(target)?, tables.site());
+    let change = tables.change(target)?;
+    let site = tables.site();
     let order = Arc::new(Order {
         id: uuid::Uuid::new_v4().to_string(),
         lake: site.store.url.to_string(),
@@ -89,55 +147,43 @@ pub fn run<W: Worker>(
         brief: serde_json::to_string(&brief)?,
     });
     let job = Arc::new(Job::new(W::new(brief, &site)?, site.store.clone(), &target.table)?);
-    let cluster = tables.lake.cluster.as_ref().filter(|_| W::TRAVELS && !change.missing.is_empty());
-    let threads = cluster.map_or(Ok(rayon::current_num_threads()), |cluster| cluster.threads())?;
-    let partitions =
-        divide(target, change.missing.iter().map(|key| (key, item(key))).collect(), threads)?;
 
-    // A plan's result comes when all of it is done, so there are many small plans. A cluster has twice
-    // as many as it can run, so that no thread waits for the driver.
-    let waiting = if cluster.is_some() { 2 * threads } else { threads };
-    let per_plan = if cluster.is_some() { waiting.div_ceil(MAX_PLANS) } else { 1 };
+    let cluster = tables.lake.cluster.as_ref().filter(|_| W::TRAVELS && !change.missing.is_empty());
+    let threads = match cluster {
+        Some(cluster) => cluster.threads()?,
+        None => rayon::current_num_threads(),
+    };
+
+    let mut units = Vec::new();
+    for key in &change.missing {
+        let (item, bytes) = item(key);
+        units.push(Pending::new(target, key, &item, bytes)?);
+    }
+    let partitions = divide(units, threads);
+
+    // A plan's result comes when all of it is done, so there are many small plans. A cluster has
+    // twice as many as it can run, so that no thread waits for the driver.
+    let in_flight = if cluster.is_some() { 2 * threads } else { threads };
+    let per_plan = if cluster.is_some() { in_flight.div_ceil(MAX_PLANS) } else { 1 };
     let host = Arc::new(Host::Driver(job.clone()));
     let execute = async |partitions: &[Vec<RecordBatch>]| {
         let input = MemorySourceConfig::try_new_exec(partitions, Assignment::schema(), None)?;
         let plan = Arc::new(RecordingsExec::new(order.clone(), host.clone(), input));
-        Written::files(&match cluster {
+        let batches = match cluster {
             Some(cluster) => cluster.collect(plan).await?,
             None => collect(plan, Arc::new(TaskContext::default())).await?,
-        })
+        };
+        Written::files(&batches)
     };
-    let plans = futures::stream::iter(partitions.chunks(per_plan));
-    let mut finished =
-        std::pin::pin!(plans.map(execute).buffer_unordered(waiting.div_ceil(per_plan)));
+    let plans = stream::iter(partitions.chunks(per_plan)).map(execute);
+    let finished = plans.buffer_unordered(in_flight.div_ceil(per_plan));
 
-    let (table, progress) =
-        (tables.get(&target.table)?, Progress::new(label, change.missing.len()));
-    let (mut stale, mut files, mut committed) = (change.stale, Vec::new(), Instant::now());
-    loop {
-        crate::base::interrupt::check()?;
-        let next = block_on(finished.next()).transpose()?;
-        let done = next.is_none();
-        for file in next.into_iter().flatten() {
-            require_visible(&site.store, &target.table, &file)?;
-            progress.advance(file.units.len());
-            files.push(file);
-        }
-        if done || committed.elapsed() > COMMIT_INTERVAL {
-            table
-                .borrow_mut()
-                .replace(&job.schema, std::mem::take(&mut files), &|key| stale.contains(key))?;
-            stale.clear();
-            committed = Instant::now();
-        }
-        if done {
-            return Ok(());
-        }
-    }
+    let progress = Progress::new(label, change.missing.len());
+    commit_all(tables, &target.table, &job.schema, change.stale, finished, &progress)
 }
 
 /// [`run`] for a worker whose items are the units of the table `input`.
-pub fn run_on<W: Worker<Item = crate::lake::table::Span>>(
+pub fn run_on<W: Worker<Item = Span>>(
     tables: &Tables,
     target: &Target,
     brief: W::Brief,

@@ -1,4 +1,6 @@
 //! The operator that turns each partition of a table of recordings into a data file.
+//!
+//! It commits nothing: its output describes the files, and the driver commits them.
 
 use std::fmt;
 use std::sync::Arc;
@@ -24,7 +26,8 @@ use crate::lake::rows::{Row, row};
 row! {
     /// The plan's output.
     pub struct Written {
-        /// A `DataFile`, or why there is none, as JSON. Ballista would garble an error that is not a row.
+        /// A `DataFile`, or why there is none, as JSON. Ballista would garble an error that is not
+        /// a row.
         file: String,
     }
 }
@@ -32,15 +35,17 @@ row! {
 impl Written {
     pub fn files(batches: &[RecordBatch]) -> Result<Vec<DataFile>> {
         let mut files = Vec::new();
-        for written in batches.iter().map(Self::read).collect::<Result<Vec<_>>>()?.iter().flatten()
-        {
-            let file: Result<DataFile, String> = serde_json::from_str(&written.file)?;
-            files.push(file.map_err(|why| Error::failed(format!("on a worker: {why}")))?);
+        for batch in batches {
+            for written in Self::read(batch)? {
+                let file: Result<DataFile, String> = serde_json::from_str(&written.file)?;
+                files.push(file.map_err(|why| Error::failed(format!("on a worker: {why}")))?);
+            }
         }
         Ok(files)
     }
 }
 
+/// Turns each batch of [`Assignment`]s into a data file, and into one [`Written`] row.
 pub struct RecordingsExec {
     pub order: Arc<Order>,
     host: Arc<Host>,
@@ -62,16 +67,20 @@ impl RecordingsExec {
 }
 
 fn write(order: &Order, host: &Host, assignments: &RecordBatch) -> Result<RecordBatch> {
-    let file =
-        match (host, host.job(order).and_then(|job| job.write(&Assignment::read(assignments)?))) {
-            (Host::Driver(_), file) => Ok(file?),
-            (Host::Cluster { .. }, file) => file
-                .inspect(|file| {
-                    log("info", format!("{}: wrote {} recordings", order.table, file.units.len()))
-                })
-                .inspect_err(|error| log("error", format!("{}: {error}", order.table)))
-                .map_err(|error| error.to_string()),
-        };
+    let outcome = host.job(order).and_then(|job| job.write(&Assignment::read(assignments)?));
+
+    // On the driver an error keeps its kind. On a cluster it is logged, and travels as text.
+    let file = match (host, outcome) {
+        (Host::Driver(_), outcome) => Ok(outcome?),
+        (Host::Cluster { .. }, Ok(file)) => {
+            log("info", format!("{}: wrote {} recordings", order.table, file.units.len()));
+            Ok(file)
+        }
+        (Host::Cluster { .. }, Err(error)) => {
+            log("error", format!("{}: {error}", order.table));
+            Err(error.to_string())
+        }
+    };
     Ok(Written::batch(&[Written { file: serde_json::to_string(&file)? }]))
 }
 
@@ -119,11 +128,15 @@ impl ExecutionPlan for RecordingsExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> PlanResult<SendableRecordBatchStream> {
-        let (order, host) = (self.order.clone(), self.host.clone());
+        let order = self.order.clone();
+        let host = self.host.clone();
         let files = self.input.execute(partition, context)?.and_then(move |batch| {
-            let (order, host, (sender, receiver)) =
-                (order.clone(), host.clone(), tokio::sync::oneshot::channel());
-            // The work runs on the compute pool, where a long recording's channels can spread to idle threads.
+            let order = order.clone();
+            let host = host.clone();
+            let (sender, receiver) = tokio::sync::oneshot::channel();
+
+            // The work runs on the compute pool, where a long recording's channels can spread to
+            // idle threads.
             rayon::spawn(move || drop(sender.send(write(&order, &host, &batch))));
             async move { Ok(receiver.await.map_err(Error::failed)??) }
         });

@@ -1,4 +1,7 @@
 //! What a model says of its own scores, from windows to recordings to subjects.
+//!
+//! Each recording's sums are kept in the note of its predictions, so a subject's mean needs no
+//! window to be scored again.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -24,28 +27,56 @@ row! {
     }
 }
 
-/// For each table and name, the sum over some windows, and their number.
+/// A sum over some windows, and their number. Notes hold it as a list of the two.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(from = "[f64; 2]", into = "[f64; 2]")]
+struct Sum {
+    total: f64,
+    count: f64,
+}
+
+impl From<[f64; 2]> for Sum {
+    fn from([total, count]: [f64; 2]) -> Self {
+        Self { total, count }
+    }
+}
+
+impl From<Sum> for [f64; 2] {
+    fn from(sum: Sum) -> Self {
+        [sum.total, sum.count]
+    }
+}
+
+impl Sum {
+    fn add(&mut self, other: Self) {
+        self.total += other.total;
+        self.count += other.count;
+    }
+}
+
+/// The sums for one table, with names in the order in which the model first gave them.
+type ByName = IndexMap<String, Sum>;
+
+/// One recording's sums, by the ending of their table's name.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Sums(BTreeMap<String, IndexMap<String, [f64; 2]>>);
+pub struct Sums(BTreeMap<String, ByName>);
 
 impl Noted for Sums {
     const KEY: &str = "explained";
 }
 
 impl Sums {
+    /// `None` if no window has a finite explanation.
     pub fn of(scored: &[Scored]) -> Option<Self> {
-        let mut sums = Self::default();
-        scored
-            .iter()
-            .flat_map(|scored| &scored.explained)
-            .filter(|own| own.value.is_finite())
-            .for_each(|own| sums.add(own.table, &own.name, [own.value, 1.0]));
-        Some(sums).filter(|sums| !sums.0.is_empty())
-    }
-
-    fn add(&mut self, table: &str, name: &str, [sum, count]: [f64; 2]) {
-        let own = self.0.entry(table.to_owned()).or_default().entry(name.to_owned()).or_default();
-        *own = [own[0] + sum, own[1] + count];
+        let mut tables: BTreeMap<String, ByName> = BTreeMap::new();
+        for explanation in scored.iter().flat_map(|scored| &scored.explained) {
+            if explanation.value.is_finite() {
+                let table = tables.entry(explanation.table.to_owned()).or_default();
+                let sum = table.entry(explanation.name.clone()).or_default();
+                sum.add(Sum { total: explanation.value, count: 1.0 });
+            }
+        }
+        (!tables.is_empty()).then_some(Self(tables))
     }
 }
 
@@ -57,29 +88,28 @@ pub fn rows<'a>(
 ) -> Vec<ExplanationRow> {
     let of_recording: HashMap<&str, &PredictionRow> =
         predictions.iter().map(|row| (row.recording_id.as_str(), row)).collect();
-    let (units, mut subjects) = (
-        BTreeMap::from_iter(units.map(|unit| (split_key(&unit.key).1, unit))),
-        BTreeMap::<_, Sums>::new(),
-    );
-    for (row, unit) in
-        units.into_iter().filter_map(|(id, unit)| Some((of_recording.get(id)?, unit)))
-    {
-        let own = subjects.entry((&row.subject, &row.role)).or_default();
-        Sums::of_unit(unit)
-            .and_then(|mut sums| sums.0.remove(table))
-            .into_iter()
-            .flatten()
-            .for_each(|(name, sum)| own.add(table, &name, sum));
+    // In the order of the recordings' ids, so that sums do not depend on the order of commits.
+    let units: BTreeMap<&str, &Unit> = units.map(|unit| (split_key(&unit.key).1, unit)).collect();
+
+    let mut subjects: BTreeMap<_, ByName> = BTreeMap::new();
+    for (id, unit) in units {
+        let Some(prediction) = of_recording.get(id) else { continue };
+        let Some(sums) = Sums::of_unit(unit).and_then(|mut sums| sums.0.remove(table)) else {
+            continue;
+        };
+
+        let of_subject = subjects.entry((&prediction.subject, &prediction.role)).or_default();
+        for (name, sum) in sums {
+            of_subject.entry(name).or_default().add(sum);
+        }
     }
+
     let mut rows = Vec::new();
     for ((subject, role), sums) in subjects {
-        let row = |(name, [sum, count]): (String, [f64; 2])| ExplanationRow {
-            subject: subject.clone(),
-            role: role.clone(),
-            name,
-            value: sum / count,
-        };
-        rows.extend(sums.0.into_values().flatten().map(row));
+        for (name, sum) in sums {
+            let value = sum.total / sum.count;
+            rows.push(ExplanationRow { subject: subject.clone(), role: role.clone(), name, value });
+        }
     }
     rows
 }

@@ -1,41 +1,34 @@
 //! `kind: score`: predictions for every window, subject predictions, and metrics.
+//!
+//! All scored models share the three tables. A unit of `predictions` is one model on one recording,
+//! so under an unchanged model a new recording leaves other people's predictions as they are.
 
-pub mod explanations;
-pub mod summary;
+mod explanations;
+mod predict;
+pub(super) mod summary;
 
 use std::cell::OnceCell;
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::HashSet;
 
-use arrow::datatypes::SchemaRef;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use self::explanations::{ExplanationRow, Sums};
+use self::explanations::ExplanationRow;
+pub(super) use self::predict::predict;
+use self::predict::{Predictor, classifier, pairable};
 use super::train::Train;
-use super::windows::Windows;
 use crate::base::error::{Error, Result, Within};
 use crate::base::settings::{Check, require};
 use crate::engine::registry::Registry;
 use crate::engine::stage::{Context, Graph, Kind, Output};
-use crate::engine::tables::Site;
 use crate::engine::target::{SettingsHash, Target, Units};
-use crate::engine::work;
-use crate::engine::work::note::Note;
-use crate::engine::work::worker::{Emit, Worker};
 use crate::eval::metrics;
 use crate::lake::rows::Row;
 use crate::lake::schema::{
     METRICS, MODELS, MetricRow, ModelRow, PREDICTIONS, PredictionRow, SUBJECT_PREDICTIONS,
     SubjectPredictionRow, split_key,
 };
-use crate::lake::table::Span;
-use crate::recording::Finding;
-use crate::training::classifier::model::{Classifier, Model};
-use crate::training::classifier::scored::{Scored, Scorer, ToScore, mean_of_folds};
-use crate::training::profile::Profile;
-use crate::training::roles::Roles;
-use crate::training::stored;
-use crate::training::windows::Indexer;
+use crate::training::roles::{PredictionRole, Roles, Scoring};
 
 const ALGORITHM: u32 = 1;
 
@@ -48,40 +41,44 @@ pub struct Score {
     pub models: Vec<String>,
 }
 
-fn model<'a>(graph: &'a Graph, name: &str) -> &'a Classifier {
-    &graph.get::<Train>(name).expect("`check` lets only `train` stages be scored").model
-}
-
 /// Every model that some `score` stage names, once per mention.
 fn scored_models(graph: &Graph) -> impl Iterator<Item = &String> {
-    graph
-        .stages
-        .values()
-        .filter_map(|stage| stage.downcast::<Score>())
-        .flat_map(|score| &score.models)
+    let scores = graph.stages.values().filter_map(|stage| stage.downcast::<Score>());
+    scores.flat_map(|score| &score.models)
 }
 
-/// A target in a table that all scored models share. The rows of a model that is no longer scored go.
-fn shared(graph: &Graph, table: &str, own: &[String], units: Units) -> Target {
+/// The name of the `score` stage that names a model.
+pub(super) fn scorer_of<'a>(graph: &'a Graph, model: &String) -> Option<&'a String> {
+    let scores_it =
+        |name: &&String| graph.get::<Score>(name).is_some_and(|score| score.models.contains(model));
+    graph.stages.keys().find(scores_it)
+}
+
+/// Checks that another stage's `models` are distinct and scored. `stage_of` gives a `train` stage
+/// that stands for each.
+pub(super) fn check_scored<'a>(
+    models: &'a [String],
+    graph: &Graph,
+    stage_of: impl Fn(&'a String) -> &'a String,
+) -> Check {
+    for (at, model) in models.iter().enumerate() {
+        let key = format!("models.{at}");
+        graph.expect(&key, stage_of(model), &["train"])?;
+        require(!models[..at].contains(model), &key, "is named twice")?;
+
+        let is_scored = scorer_of(graph, stage_of(model)).is_some();
+        require(is_scored, &key, format!("no `score` stage names `{model}`"))?;
+    }
+    Ok(())
+}
+
+/// One model's target in a table that all scored models share. The rows of a model that is no
+/// longer scored go.
+fn shared_target(graph: &Graph, table: &str, model: &str, units: Units) -> Target {
     let others: HashSet<String> =
-        scored_models(graph).filter(|model| !own.contains(model)).cloned().collect();
-    Target {
-        table: table.to_owned(),
-        units,
-        others: Box::new(move |key| others.contains(split_key(key).0)),
-    }
-}
-
-/// For each subject, the units of the model's input that it may pair up; none for a model that does not.
-fn pairable<'a>(name: &str, context: &Context<'a>) -> HashMap<&'a str, Units> {
-    let (model, subject_of, mut units) =
-        (model(context.graph, name), context.cohort.subject_of(), HashMap::<_, Units>::new());
-    for (id, fingerprint) in
-        model.pairs_by_person().then(|| context.tables.planned(model.input())).into_iter().flatten()
-    {
-        units.entry(subject_of[id.as_str()]).or_default().insert(id, fingerprint);
-    }
-    units
+        scored_models(graph).filter(|other| *other != model).cloned().collect();
+    let others = Box::new(move |key: &str| others.contains(split_key(key).0));
+    Target { table: table.to_owned(), units, others }
 }
 
 fn explanation_tables(name: &str, graph: &Graph) -> Vec<String> {
@@ -89,95 +86,103 @@ fn explanation_tables(name: &str, graph: &Graph) -> Vec<String> {
     train.model.explanations().iter().map(|ending| format!("{name}_{ending}")).collect()
 }
 
-impl Score {
-    /// What one model's three tables should hold.
-    fn units(name: &str, context: &Context) -> Result<[Units; 3]> {
-        let (cohort, version) =
-            (context.cohort, context.tables.planned(MODELS).remove(name).unwrap_or_default());
-        // `plan` has no rows for a model that is yet to be trained; its version alone makes every unit new.
-        let mut rows: Vec<ModelRow> =
-            context.tables.get(MODELS)?.borrow().rows(|key| key == name)?;
+/// What the three shared tables should hold of one model.
+struct ModelUnits {
+    predictions: Units,
+    subject_predictions: Units,
+    metrics: Units,
+}
+
+impl ModelUnits {
+    fn of(name: &str, context: &Context) -> Result<Self> {
+        let Context { tables, cohort, .. } = *context;
+        let settings = SettingsHash::new(ALGORITHM, &());
+
+        // `plan` has no rows for a model that is yet to be trained; its version alone makes every
+        // unit new.
+        let version = tables.planned(MODELS).remove(name).unwrap_or_default();
+        let mut rows: Vec<ModelRow> = tables.get(MODELS)?.borrow().rows(|key| key == name)?;
         rows.retain(|row| row.version == version);
-        let (roles, subject_of, settings) =
-            (Roles::new(&rows, cohort), cohort.subject_of(), SettingsHash::new(ALGORITHM, &()));
-        let (mut predictions, mut all, mut tested, pairable) =
-            (Units::new(), Vec::new(), Vec::new(), pairable(name, context));
-        for (id, input) in context.tables.planned(model(context.graph, name).input()) {
+
+        let roles = Roles::new(&rows, cohort);
+        let subject_of = cohort.subject_of();
+        let pairable = pairable(name, context);
+
+        let mut predictions = Units::new();
+        let mut all = Vec::new();
+        let mut tested = Vec::new();
+        for (id, input) in tables.planned(classifier(context.graph, name).input()) {
             let subject = &cohort.subjects[subject_of[id.as_str()]];
-            let role = roles.for_scoring(&subject.subject);
-            let own = settings.on(&(&version, input, &role));
-            let fingerprint = pairable
-                .get(subject.subject.as_str())
-                .map_or(own.clone(), |all| settings.on(&(own, all)));
-            if role.0 == "test" {
+            let Scoring { role, folds } = roles.for_scoring(&subject.subject);
+
+            let mut fingerprint = settings.on(&(&version, input, (role.name(), folds)));
+            if let Some(partners) = pairable.get(subject.subject.as_str()) {
+                fingerprint = settings.on(&(fingerprint, partners));
+            }
+
+            if role == PredictionRole::Test {
                 tested.push((fingerprint.clone(), subject));
             }
             all.push((fingerprint.clone(), subject));
             predictions.insert(format!("{name}/{id}"), fingerprint);
         }
-        let whole = |rows: &[_]| -> Units {
-            [(name.to_owned(), settings.on(&(context.seed, &version, rows)))].into()
-        };
-        Ok([
+
+        // Metrics read only the test people's predictions, so their fingerprint covers no others.
+        let one_unit = |fingerprint| Units::from([(name.to_owned(), fingerprint)]);
+        let summary_of = |scored: &[_]| one_unit(settings.on(&(context.seed, &version, scored)));
+        Ok(Self {
             predictions,
-            whole(&all),
-            [(name.to_owned(), settings.on(&(whole(&tested), metrics::NAMES)))].into(),
-        ])
+            subject_predictions: summary_of(&all),
+            metrics: one_unit(settings.on(&(summary_of(&tested), metrics::NAMES))),
+        })
     }
 }
 
-type Folds = (&'static str, Vec<usize>);
+/// One model's share of the stage's targets.
+struct ModelTargets<'a> {
+    predictions: &'a Target,
+    subject_predictions: &'a Target,
+    metrics: &'a Target,
+    explanations: &'a [Target],
+}
 
-/// Brings a table of predictions to its target. `choose` gives a unit's role and folds, from its key and its subject's own.
-pub(super) fn predict(
-    name: &str,
-    context: &Context,
-    target: &Target,
-    choose: impl Fn(&str, Folds) -> Folds,
-) -> Result<()> {
-    let (rows, model) = (stored::rows(context.tables, name)?, model(context.graph, name));
-    let brief = Brief {
-        name: name.to_owned(),
-        version: rows[0].version.clone(),
-        model: serde_json::to_value(model)?,
-        weights: rows.iter().map(|row| row.weights.clone()).collect(),
-    };
+/// A model's rows of `predictions`, by recording and window.
+fn read_predictions(name: &str, context: &Context) -> Result<Vec<PredictionRow>> {
+    let table = context.tables.get(PREDICTIONS)?;
+    let mut rows: Vec<PredictionRow> = table.borrow().rows(|key| split_key(key).0 == name)?;
+    summary::sort(&mut rows);
+    Ok(rows)
+}
 
-    let profiles: Vec<Profile> =
-        rows.iter().map(|row| serde_json::from_str(&row.profile)).collect::<Result<_, _>>()?;
-    let (roles, pairs) = (
-        Roles::new(&rows, context.cohort),
-        Windows::behind(context.graph, model.input()).pairs(context),
-    );
-    let input = context.tables.get(model.input())?;
-    let input = input.borrow();
-    let (spans, pairable) = (input.spans(), pairable(name, context));
-    work::run::<Predictor>(context.tables, name, target, brief, |key| {
-        let id = split_key(key).1;
-        let (pair, main) = (&pairs[id], pairs[id].main);
-        let (role, folds) = choose(key, roles.for_scoring(&main.0.subject));
-        // With several folds, a recording is as usual as the kindest of them finds it.
-        let flags = folds.iter().map(|&fold| {
-            pair.recordings().flat_map(|usable| profiles[fold].flags(usable)).collect::<Vec<_>>()
-        });
-        let others = pairable
-            .get(main.0.subject.as_str())
-            .into_iter()
-            .flat_map(Units::keys)
-            .filter(|other| *other != id);
-        let item = Item {
-            rows: spans[id].clone(),
-            others: others
-                .filter_map(|other| {
-                    spans.get(other.as_str()).filter(|span| !span.rows.is_empty()).cloned()
-                })
-                .collect(),
-            role: role.to_owned(),
-            flags: flags.min_by_key(Vec::len).unwrap_or_default(),
-            folds,
-        };
-        (item, spans[id].bytes.max(main.0.size))
-    })
+fn score_model(name: &str, context: &Context, targets: &ModelTargets) -> Result<()> {
+    let Context { tables, cohort, seed, .. } = *context;
+    if !tables.change(targets.predictions)?.is_empty() {
+        predict(name, context, targets.predictions, |_, scoring| scoring)
+            .within(format!("model `{name}`"))?;
+    }
+
+    // They are read once, and only if some table is out of date.
+    let read = OnceCell::new();
+    let predictions =
+        || read.get_or_init(|| read_predictions(name, context)).as_ref().map_err(Error::clone);
+
+    tables.put(targets.subject_predictions, name, || {
+        Ok(SubjectPredictionRow::batch(&summary::subjects(predictions()?, cohort)))
+    })?;
+    tables.put(targets.metrics, name, || {
+        Ok(MetricRow::batch(&summary::metrics(predictions()?, cohort, seed)))
+    })?;
+
+    let endings = classifier(context.graph, name).explanations();
+    for (target, ending) in targets.explanations.iter().zip(endings) {
+        tables.put(target, name, || {
+            let table = tables.get(PREDICTIONS)?;
+            let table = table.borrow();
+            let units = table.units().filter(|unit| split_key(&unit.key).0 == name);
+            Ok(ExplanationRow::batch(&explanations::rows(ending, units, predictions()?)))
+        })?;
+    }
+    Ok(())
 }
 
 impl Kind for Score {
@@ -196,79 +201,43 @@ impl Kind for Score {
 
     fn check(&self, graph: &Graph) -> Check {
         require(!self.models.is_empty(), "models", "name at least one")?;
-        self.models.iter().enumerate().try_for_each(|(at, name)| {
-            graph.expect(&format!("models.{at}"), name, &["train"])?;
-            require(
-                scored_models(graph).filter(|other| *other == name).count() == 1,
-                format!("models.{at}"),
-                format!("`{name}` is scored twice"),
-            )
-        })
+
+        for (at, name) in self.models.iter().enumerate() {
+            let key = format!("models.{at}");
+            graph.expect(&key, name, &["train"])?;
+            let mentions = scored_models(graph).filter(|other| *other == name).count();
+            require(mentions == 1, key, format!("`{name}` is scored twice"))?;
+        }
+        Ok(())
     }
 
     fn targets(&self, _: &str, context: &Context) -> Result<Vec<Target>> {
         let mut targets = Vec::new();
         for name in &self.models {
-            let (own, units) = (std::slice::from_ref(name), Self::units(name, context)?);
-            let explaining = Vec::from_iter(
-                explanation_tables(name, context.graph)
-                    .iter()
-                    .map(|table| Target::whole(table, units[1].clone())),
-            );
-            let tables = [PREDICTIONS, SUBJECT_PREDICTIONS, METRICS].into_iter().zip(units);
-            targets.extend(
-                tables
-                    .map(|(table, units)| shared(context.graph, table, own, units))
-                    .chain(explaining),
-            );
+            let units = ModelUnits::of(name, context)?;
+            let shared = |table, units| shared_target(context.graph, table, name, units);
+            targets.push(shared(PREDICTIONS, units.predictions));
+            targets.push(shared(SUBJECT_PREDICTIONS, units.subject_predictions.clone()));
+            targets.push(shared(METRICS, units.metrics));
+
+            for table in explanation_tables(name, context.graph) {
+                targets.push(Target::whole(&table, units.subject_predictions.clone()));
+            }
         }
         Ok(targets)
     }
 
     fn run(&self, _: &str, context: &Context, mut targets: &[Target]) -> Result<()> {
         for name in &self.models {
-            let endings = model(context.graph, name).explanations();
-            let Some([windows, subjects, metrics, explaining @ ..]) =
-                targets.split_off(..3 + endings.len())
+            let count = 3 + classifier(context.graph, name).explanations().len();
+            let Some([predictions, subject_predictions, metrics, explanations @ ..]) =
+                targets.split_off(..count)
             else {
                 break;
             };
-            if !context.tables.change(windows)?.is_empty() {
-                predict(name, context, windows, |_, own| own).within(format!("model `{name}`"))?;
-            }
-            let read = OnceCell::new();
-            let predictions = || {
-                let read = read.get_or_init(|| {
-                    let mut rows: Vec<PredictionRow> = context
-                        .tables
-                        .get(PREDICTIONS)?
-                        .borrow()
-                        .rows(|key| split_key(key).0 == name)?;
-                    rows.sort_by(|a, b| {
-                        (&a.recording_id, a.window_index).cmp(&(&b.recording_id, b.window_index))
-                    });
-                    Ok(rows)
-                });
-                read.as_ref().map_err(Error::clone)
-            };
-            context.tables.put(subjects, name, || {
-                Ok(SubjectPredictionRow::batch(&summary::subjects(predictions()?, context.cohort)))
-            })?;
-            context.tables.put(metrics, name, || {
-                Ok(MetricRow::batch(&summary::metrics(
-                    predictions()?,
-                    context.cohort,
-                    context.seed,
-                )))
-            })?;
-            for (target, ending) in explaining.iter().zip(endings) {
-                context.tables.put(target, name, || {
-                    let table = context.tables.get(PREDICTIONS)?;
-                    let table = table.borrow();
-                    let units = table.units().filter(|unit| split_key(&unit.key).0 == name);
-                    Ok(ExplanationRow::batch(&explanations::rows(ending, units, predictions()?)))
-                })?;
-            }
+
+            let own = ModelTargets { predictions, subject_predictions, metrics, explanations };
+            score_model(name, context, &own)?;
         }
         Ok(())
     }
@@ -278,102 +247,7 @@ impl Kind for Score {
     }
 
     fn size(&self, context: &Context) -> String {
-        format!(
-            "{} predictions",
-            self.models.iter().map(|name| context.estimate(name).windows).sum::<usize>()
-        )
-    }
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Item {
-    rows: Span,
-    others: Vec<Span>,
-    role: String,
-    folds: Vec<usize>,
-    flags: Vec<String>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Brief {
-    name: String,
-    version: String,
-    /// A serialised [`Classifier`].
-    model: serde_json::Value,
-    /// Each fold's path.
-    weights: Vec<String>,
-}
-
-pub struct Predictor {
-    folds: Vec<Box<dyn Scorer>>,
-    indexer: Indexer,
-    model: String,
-    version: String,
-}
-
-impl Worker for Predictor {
-    const NAME: &str = "score";
-    type Brief = Brief;
-    type Item = Item;
-
-    fn new(Brief { name, version, model, weights }: Brief, site: &Site) -> Result<Self> {
-        let model = site.registry.restore::<dyn Model>(model)?;
-        let restore =
-            |path: &String| model.scorer(&stored::weights(&site.store, path)?, &site.device);
-        let folds = weights.iter().map(restore).collect::<Result<_>>()?;
-        Ok(Self { folds, indexer: Indexer::new(site.store.clone()), model: name, version })
-    }
-
-    fn schema(&self) -> Result<SchemaRef> {
-        Ok(PredictionRow::schema())
-    }
-
-    fn process(&self, item: &Item, emit: Emit) -> Result<Note> {
-        let mut note = Note::default();
-        if item.rows.rows.is_empty() {
-            return Ok(note);
-        }
-        let recording = ToScore { indexer: &self.indexer, rows: &item.rows, others: &item.others };
-        let scored = mean_of_folds(item.folds.iter().map(|&fold| &*self.folds[fold]), &recording)?;
-        if scored.iter().any(|scored| !scored.probability.is_finite()) {
-            return Err(Error::input("unlike_training", "its values are too large for the model"));
-        }
-        let all_flags: BTreeSet<&str> = item
-            .flags
-            .iter()
-            .chain(scored.iter().flat_map(|scored| &scored.flags))
-            .map(String::as_str)
-            .collect();
-        if scored.is_empty() {
-            note.findings
-                .push(Finding::warning("not_scored", "it has no modality that the model reads"));
-        } else if item.role == "new" && !all_flags.is_empty() {
-            note.findings.push(Finding::warning(
-                "unlike_training",
-                format!("its scores are flagged: {}", Vec::from_iter(all_flags).join("; ")),
-            ));
-        }
-        if let Some(sums) = Sums::of(&scored) {
-            note.set(&sums);
-        }
-        let scored_at = chrono::Utc::now();
-        let row = |Scored { window, probability, flags, .. }| PredictionRow {
-            model: self.model.clone(),
-            model_version: self.version.clone(),
-            recording_id: window.recording_id,
-            subject: window.subject,
-            session: window.session,
-            task: window.task,
-            window_index: window.window_index,
-            start_s: window.start_s,
-            role: item.role.clone(),
-            fold: (item.folds.len() == 1).then_some(item.folds[0] as i32),
-            probability,
-            flags: Some([&item.flags[..], &flags].concat().join("; "))
-                .filter(|flags| !flags.is_empty()),
-            scored_at,
-        };
-        emit(PredictionRow::batch(&scored.into_iter().map(row).collect::<Vec<_>>()))?;
-        Ok(note)
+        let windows: usize = self.models.iter().map(|name| context.estimate(name).windows).sum();
+        format!("{windows} predictions")
     }
 }

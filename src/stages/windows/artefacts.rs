@@ -1,20 +1,20 @@
 //! The `ica` step: which independent components are of the eyes or the muscles.
+//!
+//! Fixed rules judge each component by where it is on the scalp and by its spectrum. One that meets
+//! neither rule stays.
 
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
-
+use super::chain::Chain;
+use super::steps::{Artefact, Ica};
 use crate::base::error::{Error, Result};
 use crate::dsp::filter::Filter;
 use crate::dsp::fir;
 use crate::dsp::ica::{Component, decompose};
 use crate::dsp::spectrum::Welch;
-use crate::dsp::stats::{Moments, median};
+use crate::dsp::stats::{Moments, correlation, median};
 use crate::engine::work::note::Noted;
 use crate::lake::rows::row;
 use crate::recording::positions::{Montage, Position};
 use crate::recording::{Finding, electrodes, pieces};
-
-use super::chain::Chain;
 
 /// The components are fitted on at most this many pieces of this length, spread over the recording.
 const PIECES: usize = 10;
@@ -23,31 +23,6 @@ const PIECE_S: f64 = 30.0;
 const HIGH_PASS_HZ: f64 = 1.0;
 /// n components need this many times n² samples.
 const SAMPLES_PER_WEIGHT: usize = 20;
-
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum Artefact {
-    /// Blinks and eye movements.
-    Ocular,
-    /// Muscle activity.
-    Muscular,
-}
-
-/// FastICA on each recording, and removal of the components that look like artefacts.
-#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Ica {
-    /// Default: both.
-    pub remove: Vec<Artefact>,
-    /// The most components to fit. Weaker directions are left as they are.
-    pub components: usize,
-}
-
-impl Default for Ica {
-    fn default() -> Self {
-        Self { remove: vec![Artefact::Ocular, Artefact::Muscular], components: 32 }
-    }
-}
 
 row! {
     /// `<stage>_ica`, of a `windows` stage with an `ica` step: one row per removed component.
@@ -69,202 +44,9 @@ row! {
         slow_share: f32,
         /// Excess kurtosis.
         kurtosis: f32,
-        /// Of log power over log frequency, from 7 Hz up to 45 Hz or the filter's edge; null if that is under 20 Hz.
+        /// Of log power over log frequency, from 7 Hz up to 45 Hz or the filter's edge; null if
+        /// that is under 20 Hz.
         slope: Option<f32>,
-    }
-}
-
-fn is_near_eyes([_, y, z]: Position) -> bool {
-    y > 0.5 && z < 0.45
-}
-
-/// What the electrodes and the filters before the step allow to be seen.
-struct View<'a> {
-    names: Vec<&'a str>,
-    positions: Vec<Option<Position>>,
-    rate_hz: f64,
-    top_hz: f64,
-}
-
-impl View<'_> {
-    /// The slow share and the slope of a source's spectrum.
-    fn spectrum(&self, source: &[f32]) -> (f32, Option<f32>) {
-        let segment = ((2.0 * self.rate_hz) as usize).min(source.len());
-        let mut welch = Welch::new(self.rate_hz, segment, segment);
-        let [slow, all, fast] = [(1.0, 5.0), (1.0, 30.0), (7.0, self.top_hz.max(7.0))]
-            .map(|(low, high)| welch.bins(low, high));
-        let power = welch.power(source);
-        let [x, y] = [
-            fast.clone().map(|bin| (bin as f32).ln()).collect::<Vec<_>>(),
-            power[fast].iter().map(|power| power.ln()).collect(),
-        ];
-        let slope =
-            crate::dsp::stats::correlation(&x, &y) * Moments::of(&y).sd() / Moments::of(&x).sd();
-        (
-            power[slow].iter().sum::<f32>() / power[all].iter().sum::<f32>(),
-            Some(slope as f32).filter(|slope| self.top_hz >= 20.0 && slope.is_finite()),
-        )
-    }
-
-    /// The component's row, if it is an artefact.
-    fn judge(
-        &self,
-        Component { pattern, source, .. }: &Component,
-    ) -> Option<(Artefact, RemovedRow)> {
-        let near = |at: usize| self.positions[at].is_some_and(is_near_eyes);
-        let far: Vec<usize> =
-            (0..pattern.len()).filter(|&at| !near(at) && pattern[at] != 0.0).collect();
-        // The reference adds one value to the whole pattern.
-        let offset = if far.len() >= 3 {
-            median(far.iter().map(|&at| f64::from(pattern[at]))) as f32
-        } else {
-            0.0
-        };
-        let weights: Vec<f32> = pattern
-            .iter()
-            .map(|&weight| if weight == 0.0 { 0.0 } else { weight - offset })
-            .collect();
-        let mut order: Vec<usize> = (0..weights.len()).collect();
-        order.sort_by(|&a, &b| weights[b].abs().total_cmp(&weights[a].abs()));
-        let share = |of: &mut dyn Iterator<Item = usize>| {
-            of.map(|at| weights[at].powi(2)).sum::<f32>()
-                / weights.iter().map(|w| w * w).sum::<f32>()
-        };
-        let (eye_share, focus) = (
-            share(&mut (0..weights.len()).filter(|&at| near(at))),
-            share(&mut order.iter().copied().take(order.len().div_ceil(10))),
-        );
-        let strongest_on = |side: f32| {
-            order
-                .iter()
-                .find(|&&at| near(at) && self.positions[at].is_some_and(|[x, ..]| x * side > 0.05))
-                .map(|&at| weights[at])
-        };
-        let (balance, opposed) =
-            strongest_on(-1.0).zip(strongest_on(1.0)).map_or((1.0, false), |(left, right)| {
-                ((left / right).abs().min((right / left).abs()), left * right < 0.0)
-            });
-        let ((slow_share, slope), kurtosis) = (
-            self.spectrum(source),
-            source.iter().map(|value| value.powi(4)).sum::<f32>() / source.len() as f32 - 3.0,
-        );
-
-        // Blinks are rare and large, and reach both sides alike; a glance sideways drives the sides apart.
-        let ocular = eye_share >= 0.5
-            && slow_share >= 0.6
-            && balance >= 0.3
-            && if opposed { !far.is_empty() } else { kurtosis >= 2.0 };
-        let muscular = slope.is_some_and(|slope| slope > -0.3)
-            && focus >= 0.6
-            && self.positions[order[0]].is_some_and(|[.., z]| z < 0.6);
-        let (artefact, name) = if ocular {
-            (Artefact::Ocular, "ocular")
-        } else {
-            muscular.then_some((Artefact::Muscular, "muscular"))?
-        };
-        let channel = electrodes::display(self.names[order[0]]);
-        Some((
-            artefact,
-            RemovedRow {
-                artefact: name.to_owned(),
-                channel,
-                eye_share,
-                slow_share,
-                kurtosis,
-                slope,
-                ..RemovedRow::default()
-            },
-        ))
-    }
-}
-
-/// High-passed samples from all over the recording, end to end.
-fn sample(chains: &[Chain]) -> Result<Vec<Vec<f32>>> {
-    let (lanes, rate_hz) =
-        ((0..chains[0].lanes.len()).collect::<Vec<_>>(), chains[0].lanes[0].rate_hz);
-    let filter = Filter::new(
-        fir::bandpass(rate_hz, Some(HIGH_PASS_HZ), None)
-            .map_err(|why| Error::input("unsuitable_rate", why))?,
-    );
-    let all: Vec<_> = chains
-        .iter()
-        .flat_map(|chain| {
-            pieces(chain.lanes[0].length, (PIECE_S * rate_hz) as usize)
-                .map(move |range| (chain, range))
-        })
-        .collect();
-    let mut channels = vec![Vec::new(); lanes.len()];
-    for (chain, range) in all.iter().step_by(all.len().div_ceil(PIECES).max(1)) {
-        let length = chain.lanes[0].length;
-        for (channel, samples) in
-            channels.iter_mut().zip((chain.read)(&lanes, filter.needs(range, length))?)
-        {
-            // A filter's rounding would bring a flat channel to life.
-            let flat = samples
-                .iter()
-                .all(|&sample| (sample - samples[0]).abs() <= 1e-4 + 1e-6 * samples[0].abs());
-            channel.extend(if flat {
-                vec![0.0; range.len()]
-            } else {
-                filter.apply(&samples, range, length)
-            });
-        }
-    }
-    Ok(channels)
-}
-
-impl Ica {
-    /// The components to take out of a recording's segments, and their rows. `top_hz` is the edge of any low-pass filter so far.
-    pub(super) fn fit(
-        &self,
-        chains: &[Chain],
-        montage: &Montage,
-        top_hz: f64,
-        findings: &mut Vec<Finding>,
-    ) -> Result<Vec<(Component, RemovedRow)>> {
-        let (names, rate_hz) = (
-            chains[0].lanes.iter().map(|lane| lane.name.as_str()).collect::<Vec<_>>(),
-            chains[0].lanes[0].rate_hz,
-        );
-        let positions: Vec<_> = names.iter().map(|name| montage.position(name)).collect();
-        if 2 * positions.iter().flatten().count() < positions.len() {
-            return Err(Error::input(
-                "no_positions",
-                "`ica` tells artefacts by where they are, and most electrodes have no known place; set the source's `positions`",
-            ));
-        } else if self.remove.contains(&Artefact::Ocular)
-            && !positions.iter().flatten().any(|&position| is_near_eyes(position))
-        {
-            findings.push(Finding::warning(
-                "ica_incomplete",
-                "no electrode is near the eyes, so `ica` cannot tell ocular components",
-            ));
-        }
-        let channels = sample(chains)?;
-        let affordable = (channels[0].len() / SAMPLES_PER_WEIGHT).isqrt();
-        if affordable < 2 {
-            return Err(Error::input("too_short", "it is too short for `ica`"));
-        }
-        let (components, view) = (
-            decompose(&channels, self.components.min(affordable)),
-            View { names, positions, rate_hz, top_hz: top_hz.min(45.0).min(0.45 * rate_hz) },
-        );
-        let (count, total) = (
-            components.len() as i32,
-            channels.iter().map(|samples| Moments::of(samples).variance() as f32).sum::<f32>(),
-        );
-        let judged = |(at, component): (i32, Component)| {
-            let (_, row) =
-                view.judge(&component).filter(|(artefact, _)| self.remove.contains(artefact))?;
-            let row = RemovedRow {
-                component: at,
-                components: count,
-                variance_share: component.variance() / total,
-                ..row
-            };
-            Some((Component { source: Vec::new(), ..component }, row))
-        };
-        Ok((0..).zip(components).filter_map(judged).collect())
     }
 }
 
@@ -272,10 +54,223 @@ impl Noted for Vec<RemovedRow> {
     const KEY: &str = "removed";
 }
 
+fn is_near_eyes([_, y, z]: Position) -> bool {
+    y > 0.5 && z < 0.45
+}
+
+/// Where a component is on the scalp.
+struct Topography {
+    /// The lane in which it is strongest.
+    peak: usize,
+    /// Whether that electrode is known to be low on the head.
+    peak_is_low: bool,
+    /// The share of its variance around the eyes.
+    eye_share: f32,
+    /// The share of its variance in the strongest tenth of the electrodes.
+    focus: f32,
+    /// Of its strongest weights by the left and the right eye, the smaller over the larger.
+    balance: f32,
+    /// Whether those two have opposite signs.
+    opposed: bool,
+    /// Whether it reaches any electrode away from the eyes.
+    reaches_far: bool,
+}
+
+impl Topography {
+    fn of(pattern: &[f32], positions: &[Option<Position>]) -> Self {
+        let near = |at: usize| positions[at].is_some_and(is_near_eyes);
+        let far: Vec<usize> =
+            (0..pattern.len()).filter(|&at| !near(at) && pattern[at] != 0.0).collect();
+
+        // The reference adds one value to the whole pattern.
+        let offset = if far.len() >= 3 {
+            median(far.iter().map(|&at| f64::from(pattern[at]))) as f32
+        } else {
+            0.0
+        };
+        let shifted = |&weight: &f32| if weight == 0.0 { 0.0 } else { weight - offset };
+        let weights: Vec<f32> = pattern.iter().map(shifted).collect();
+        let mut by_strength: Vec<usize> = (0..weights.len()).collect();
+        by_strength.sort_by(|&a, &b| weights[b].abs().total_cmp(&weights[a].abs()));
+
+        let total: f32 = weights.iter().map(|weight| weight * weight).sum();
+        let share =
+            |lanes: &[usize]| lanes.iter().map(|&at| weights[at].powi(2)).sum::<f32>() / total;
+        let around_eyes: Vec<usize> = (0..weights.len()).filter(|&at| near(at)).collect();
+
+        let strongest_by_eye = |side: f32| {
+            let on_side = |at: usize| positions[at].is_some_and(|[x, ..]| x * side > 0.05);
+            by_strength.iter().find(|&&at| near(at) && on_side(at)).map(|&at| weights[at])
+        };
+        let eyes = strongest_by_eye(-1.0).zip(strongest_by_eye(1.0));
+
+        let peak = by_strength[0];
+        Self {
+            peak,
+            peak_is_low: positions[peak].is_some_and(|[.., z]| z < 0.6),
+            eye_share: share(&around_eyes),
+            focus: share(&by_strength[..by_strength.len().div_ceil(10)]),
+            balance: eyes
+                .map_or(1.0, |(left, right)| (left / right).abs().min((right / left).abs())),
+            opposed: eyes.is_some_and(|(left, right)| left * right < 0.0),
+            reaches_far: !far.is_empty(),
+        }
+    }
+}
+
+/// What a component does over time. [`RemovedRow`] describes the fields.
+struct Activity {
+    slow_share: f32,
+    slope: Option<f32>,
+    kurtosis: f32,
+}
+
+impl Activity {
+    /// `source` has unit variance, and its spectrum is of use up to `top_hz`.
+    fn of(source: &[f32], rate_hz: f64, top_hz: f64) -> Self {
+        let segment = ((2.0 * rate_hz) as usize).min(source.len());
+        let mut welch = Welch::new(rate_hz, segment, segment);
+        let slow = welch.bins(1.0, 5.0);
+        let all = welch.bins(1.0, 30.0);
+        let fast = welch.bins(7.0, top_hz.max(7.0));
+        let power = welch.power(source);
+
+        let log_bins: Vec<f32> = fast.clone().map(|bin| (bin as f32).ln()).collect();
+        let log_power: Vec<f32> = power[fast].iter().map(|power| power.ln()).collect();
+        let slope = correlation(&log_bins, &log_power) * Moments::of(&log_power).sd()
+            / Moments::of(&log_bins).sd();
+
+        let fourth_powers: f32 = source.iter().map(|value| value.powi(4)).sum();
+        Self {
+            slow_share: power[slow].iter().sum::<f32>() / power[all].iter().sum::<f32>(),
+            slope: Some(slope as f32).filter(|slope| top_hz >= 20.0 && slope.is_finite()),
+            kurtosis: fourth_powers / source.len() as f32 - 3.0,
+        }
+    }
+}
+
+fn judge(topography: &Topography, activity: &Activity) -> Option<Artefact> {
+    // Blinks are rare and large, and reach both sides alike; a glance sideways drives the sides
+    // apart.
+    let blink = !topography.opposed && activity.kurtosis >= 2.0;
+    let glance = topography.opposed && topography.reaches_far;
+    let by_both_eyes = topography.eye_share >= 0.5 && topography.balance >= 0.3;
+    if by_both_eyes && activity.slow_share >= 0.6 && (blink || glance) {
+        return Some(Artefact::Ocular);
+    }
+
+    let flat_spectrum = activity.slope.is_some_and(|slope| slope > -0.3);
+    let muscular = flat_spectrum && topography.focus >= 0.6 && topography.peak_is_low;
+    muscular.then_some(Artefact::Muscular)
+}
+
+fn is_flat(samples: &[f32]) -> bool {
+    samples.iter().all(|&sample| (sample - samples[0]).abs() <= 1e-4 + 1e-6 * samples[0].abs())
+}
+
+/// High-passed samples from all over the recording, end to end.
+fn sample(chains: &[Chain]) -> Result<Vec<Vec<f32>>> {
+    let lanes = chains[0].all_lanes();
+    let rate_hz = chains[0].lanes[0].rate_hz;
+    let taps = fir::bandpass(rate_hz, Some(HIGH_PASS_HZ), None)
+        .map_err(|why| Error::input("unsuitable_rate", why))?;
+    let filter = Filter::new(taps);
+
+    let mut all = Vec::new();
+    for chain in chains {
+        let ranges = pieces(chain.lanes[0].length, (PIECE_S * rate_hz) as usize);
+        all.extend(ranges.map(|range| (chain, range)));
+    }
+
+    let mut channels = vec![Vec::new(); lanes.len()];
+    for (chain, range) in all.iter().step_by(all.len().div_ceil(PIECES).max(1)) {
+        let length = chain.lanes[0].length;
+        let signals = (chain.read)(&lanes, filter.needs(range, length))?;
+        for (channel, samples) in channels.iter_mut().zip(signals) {
+            // A filter's rounding would bring a flat channel to life.
+            if is_flat(&samples) {
+                channel.resize(channel.len() + range.len(), 0.0);
+            } else {
+                channel.extend(filter.apply(&samples, range, length));
+            }
+        }
+    }
+    Ok(channels)
+}
+
+fn check_positions(
+    ica: &Ica,
+    positions: &[Option<Position>],
+    findings: &mut Vec<Finding>,
+) -> Result<()> {
+    if 2 * positions.iter().flatten().count() < positions.len() {
+        let message = "`ica` tells artefacts by where they are, and most electrodes have no known \
+                       place; set the source's `positions`";
+        return Err(Error::input("no_positions", message));
+    }
+
+    let sees_eyes = positions.iter().flatten().any(|&position| is_near_eyes(position));
+    if ica.remove.contains(&Artefact::Ocular) && !sees_eyes {
+        let message = "no electrode is near the eyes, so `ica` cannot tell ocular components";
+        findings.push(Finding::warning("ica_incomplete", message));
+    }
+    Ok(())
+}
+
+/// The components to take out of a recording's segments, and their rows, which do not yet name the
+/// recording. `low_pass_hz` is the edge of any low-pass filter so far.
+pub fn find(
+    ica: &Ica,
+    chains: &[Chain],
+    montage: &Montage,
+    low_pass_hz: f64,
+    findings: &mut Vec<Finding>,
+) -> Result<Vec<(Component, RemovedRow)>> {
+    let lanes = &chains[0].lanes;
+    let positions: Vec<_> = lanes.iter().map(|lane| montage.position(&lane.name)).collect();
+    check_positions(ica, &positions, findings)?;
+
+    let channels = sample(chains)?;
+    let affordable = (channels[0].len() / SAMPLES_PER_WEIGHT).isqrt();
+    if affordable < 2 {
+        return Err(Error::input("too_short", "it is too short for `ica`"));
+    }
+    let components = decompose(&channels, ica.components.min(affordable));
+
+    let count = components.len() as i32;
+    let variance: f32 = channels.iter().map(|samples| Moments::of(samples).variance() as f32).sum();
+    let rate_hz = lanes[0].rate_hz;
+    let top_hz = low_pass_hz.min(45.0).min(0.45 * rate_hz);
+
+    let mut removed = Vec::new();
+    for (at, component) in (0..).zip(components) {
+        let topography = Topography::of(&component.pattern, &positions);
+        let activity = Activity::of(&component.source, rate_hz, top_hz);
+        let verdict = judge(&topography, &activity);
+        let Some(artefact) = verdict.filter(|artefact| ica.remove.contains(artefact)) else {
+            continue;
+        };
+
+        let row = RemovedRow {
+            component: at,
+            components: count,
+            artefact: artefact.name().to_owned(),
+            variance_share: component.variance() / variance,
+            channel: electrodes::display(&lanes[topography.peak].name),
+            eye_share: topography.eye_share,
+            slow_share: activity.slow_share,
+            kurtosis: activity.kurtosis,
+            slope: activity.slope,
+            ..RemovedRow::default()
+        };
+        removed.push((Component { source: Vec::new(), ..component }, row));
+    }
+    Ok(removed)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::dsp::stats::correlation;
     use crate::recording::positions::standard;
     use crate::stages::windows::chain::Lane;
     use crate::testing::noise;
@@ -285,105 +280,114 @@ mod tests {
         "Cz",
     ];
     const LENGTH: usize = 120 * 200;
+    const RATE_HZ: f64 = 200.0;
+    const O1: usize = 13;
+    const CZ: usize = 15;
 
-    /// A source as every electrode sees it, falling off with the distance from `centre`.
-    fn spread(source: &[f32], centre: Position, reach: f32) -> Vec<Vec<f32>> {
-        let squared = |name| {
-            standard(name).unwrap().iter().zip(centre).map(|(a, b)| (a - b).powi(2)).sum::<f32>()
-        };
-        NAMES
-            .iter()
-            .map(|name| {
-                source
-                    .iter()
-                    .map(|value| value * (-squared(name) / (reach * reach)).exp())
-                    .collect()
-            })
-            .collect()
+    type Channels = Vec<Vec<f32>>;
+
+    fn over_time(value: impl Fn(f32) -> f32) -> Vec<f32> {
+        (0..LENGTH).map(|at| value(at as f32 / RATE_HZ as f32)).collect()
     }
 
-    /// Under an average reference, with `Cz` flat.
-    fn recorded(parts: &[Vec<Vec<f32>>]) -> Vec<Vec<f32>> {
+    /// A source as every electrode sees it, falling off with the distance from `centre`.
+    fn spread(source: &[f32], centre: Position, reach: f32) -> Channels {
+        let seen_at = |name: &&str| {
+            let place = standard(name).unwrap();
+            let squared: f32 = place.iter().zip(centre).map(|(a, b)| (a - b).powi(2)).sum();
+            let gain = (-squared / (reach * reach)).exp();
+            source.iter().map(|value| value * gain).collect()
+        };
+        NAMES.iter().map(seen_at).collect()
+    }
+
+    /// The sum of the parts under an average reference, with `Cz` flat.
+    fn recorded(parts: &[Channels]) -> Channels {
         let sum =
             |channel: usize, at: usize| parts.iter().map(|part| part[channel][at]).sum::<f32>();
-        let means: Vec<f32> = (0..LENGTH)
-            .map(|at| (0..15).map(|channel| sum(channel, at)).sum::<f32>() / 15.0)
-            .collect();
-        (0..16)
-            .map(|channel| {
-                (0..LENGTH)
-                    .map(|at| if channel == 15 { 0.0 } else { sum(channel, at) - means[at] })
-                    .collect()
-            })
-            .collect()
+        let mean = |at: usize| (0..CZ).map(|channel| sum(channel, at)).sum::<f32>() / CZ as f32;
+        let means: Vec<f32> = (0..LENGTH).map(mean).collect();
+
+        let referenced = |channel| (0..LENGTH).map(|at| sum(channel, at) - means[at]).collect();
+        let mut channels: Channels = (0..CZ).map(referenced).collect();
+        channels.push(vec![0.0; LENGTH]);
+        channels
+    }
+
+    /// Slow noise of its own in each channel, and an alpha rhythm at the back of the head.
+    fn brain() -> [Channels; 2] {
+        let background = |seed: u64| {
+            let step = |state: &mut f32, value: f32| {
+                Some(std::mem::replace(state, 0.95 * *state + 3.0 * value))
+            };
+            noise(LENGTH, seed).into_iter().scan(0.0, step).collect()
+        };
+        let alpha = over_time(|time| 25.0 * (1.0 + 0.5 * (0.7 * time).sin()) * (63.0 * time).sin());
+        [(0..16).map(background).collect(), spread(&alpha, [0.0, -0.95, 0.3], 0.9)]
+    }
+
+    fn blinks() -> Channels {
+        let source = over_time(|time| {
+            200.0 * (-((time + 0.6 * (0.9 * time).sin()) % 3.7 - 1.0).powi(2) / 0.012).exp()
+        });
+        spread(&source, [0.0, 1.0, 0.0], 0.7)
+    }
+
+    /// Bursts of white noise at the left temple.
+    fn muscle() -> Channels {
+        let bursts = over_time(|time| if time % 9.0 < 2.0 { 120.0 } else { 10.0 });
+        let source: Vec<f32> =
+            noise(LENGTH, 99).iter().zip(bursts).map(|(value, gain)| value * gain).collect();
+        spread(&source, [-1.0, 0.0, 0.2], 0.4)
+    }
+
+    fn artefacts_of(channels: &Channels) -> Vec<(Component, RemovedRow)> {
+        let lane = |name: &str| Lane { name: name.to_owned(), rate_hz: RATE_HZ, length: LENGTH };
+        let read = |lanes: &[usize], range: std::ops::Range<usize>| {
+            Ok(lanes.iter().map(|&lane| channels[lane][range.clone()].to_vec()).collect())
+        };
+        let chain = Chain { lanes: NAMES.map(lane).to_vec(), start_s: 0.0, read: Box::new(read) };
+        find(&Ica::default(), &[chain], &Montage::default(), f64::INFINITY, &mut Vec::new())
+            .unwrap()
+    }
+
+    fn power(channels: &Channels) -> f64 {
+        channels.iter().map(|samples| Moments::of(samples).variance()).sum()
+    }
+
+    fn alpha_power(samples: &[f32]) -> f32 {
+        Welch::new(RATE_HZ, 400, 400).power(samples)[16..26].iter().sum()
     }
 
     #[test]
     fn a_planted_blink_and_muscle_go_and_alpha_stays() {
-        let over_time = |value: &dyn Fn(f32) -> f32| {
-            (0..LENGTH).map(|at| value(at as f32 / 200.0)).collect::<Vec<f32>>()
-        };
-        let blink = over_time(&|time| {
-            200.0 * (-((time + 0.6 * (0.9 * time).sin()) % 3.7 - 1.0).powi(2) / 0.012).exp()
-        });
-        let alpha =
-            over_time(&|time| 25.0 * (1.0 + 0.5 * (0.7 * time).sin()) * (63.0 * time).sin());
-        let bursts = over_time(&|time| if time % 9.0 < 2.0 { 120.0 } else { 10.0 });
-        let muscle: Vec<f32> =
-            noise(LENGTH, 99).iter().zip(bursts).map(|(value, gain)| value * gain).collect();
-        let background = |seed: u64| {
-            noise(LENGTH, seed)
-                .into_iter()
-                .scan(0.0, |state: &mut f32, value| {
-                    Some(std::mem::replace(state, 0.95 * *state + 3.0 * value))
-                })
-                .collect()
-        };
-        let brain = [(0..16).map(background).collect(), spread(&alpha, [0.0, -0.95, 0.3], 0.9)];
-        let (eyes, temple) =
-            (spread(&blink, [0.0, 1.0, 0.0], 0.7), spread(&muscle, [-1.0, 0.0, 0.2], 0.4));
-        let mixed = recorded(&[&brain[..], &[eyes.clone(), temple.clone()]].concat());
+        let brain = brain();
+        let mixed = recorded(&[&brain[..], &[blinks(), muscle()]].concat());
 
-        let lanes = NAMES
-            .map(|name| Lane { name: name.to_owned(), rate_hz: 200.0, length: LENGTH })
-            .to_vec();
-        let read = |lanes: &[usize], range: std::ops::Range<usize>| {
-            Ok(lanes.iter().map(|&lane| mixed[lane][range.clone()].to_vec()).collect())
-        };
-        let chain = Chain { lanes, start_s: 0.0, read: Box::new(read) };
-        let removed = Ica::default()
-            .fit(&[chain], &Montage::default(), f64::INFINITY, &mut Vec::new())
-            .unwrap();
-        assert_eq!(
-            removed
-                .iter()
-                .map(|(_, row)| (row.artefact.as_str(), row.components))
-                .collect::<Vec<_>>(),
-            [("muscular", 14), ("ocular", 14)]
-        );
-        let cleaned = |mut channels: Vec<Vec<f32>>| {
-            removed.iter().for_each(|(component, _)| component.subtract(&mut channels));
+        let removed = artefacts_of(&mixed);
+        let kinds: Vec<_> =
+            removed.iter().map(|(_, row)| (row.artefact.as_str(), row.components)).collect();
+        assert_eq!(kinds, [("muscular", 14), ("ocular", 14)]);
+
+        let cleaned = |mut channels: Channels| {
+            for (component, _) in &removed {
+                component.subtract(&mut channels);
+            }
             channels
         };
         // The removal is linear, so what it does to each planted part can be seen alone.
-        let power = |channels: &[Vec<f32>]| {
-            channels.iter().map(|samples| Moments::of(samples).variance()).sum::<f64>()
-        };
-        let [blink_left, muscle_left] = [eyes, temple]
-            .map(|part| recorded(&[part]))
-            .map(|part| power(&cleaned(part.clone())) / power(&part));
-        let (clean, truth) = (cleaned(mixed.clone()), recorded(&brain));
-        let alpha_power = |samples: &[f32]| {
-            Welch::new(200.0, 400, 400).power(samples)[16..26].iter().sum::<f32>()
-        };
-        let alpha_change = alpha_power(&clean[13]) / alpha_power(&mixed[13]) - 1.0;
-        println!(
-            "left of the blink {blink_left:.4}, of the muscle {muscle_left:.4}; occipital alpha changes by {alpha_change:.4}"
-        );
-        assert!(blink_left < 0.05 && muscle_left < 0.05 && alpha_change.abs() < 0.05);
-        assert!(
-            correlation(&clean[13], &truth[13]) > 0.98
-                && clean[15].iter().all(|&sample| sample == 0.0)
-        );
+        for (name, part) in [("blink", blinks()), ("muscle", muscle())] {
+            let part = recorded(&[part]);
+            let left = power(&cleaned(part.clone())) / power(&part);
+            println!("left of the {name}: {left:.4}");
+            assert!(left < 0.05);
+        }
+
+        let clean = cleaned(mixed.clone());
+        let alpha_change = alpha_power(&clean[O1]) / alpha_power(&mixed[O1]) - 1.0;
+        println!("occipital alpha changes by {alpha_change:.4}");
+        assert!(alpha_change.abs() < 0.05);
+        assert!(correlation(&clean[O1], &recorded(&brain)[O1]) > 0.98);
+        assert!(clean[CZ].iter().all(|&sample| sample == 0.0));
     }
 }

@@ -1,4 +1,4 @@
-//! Task blocks, taken from events.
+//! Task blocks: the stretches of a recording that its events mark out.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -11,11 +11,13 @@ use crate::recording::Event;
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Blocks {
-    /// The events that begin a block. The group `task` names it; without one, the whole description does.
+    /// The events that begin a block. The group `task` names it; without one, the whole description
+    /// does.
     pub start: Pattern,
     /// The events that end a block.
     pub end: Option<Pattern>,
-    /// For markers that repeat all through a block: starts of one task at most this far apart are one block, up to the last of them.
+    /// For markers that repeat all through a block: starts of one task at most this far apart are
+    /// one block, up to the last of them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub join: Option<Seconds>,
 }
@@ -23,41 +25,53 @@ pub struct Blocks {
 #[derive(Debug, PartialEq)]
 pub struct Block {
     pub start_s: f64,
+    /// Infinite if nothing ends it.
     pub end_s: f64,
     pub task: Option<String>,
 }
 
 impl Blocks {
+    /// The blocks among `events`, which are sorted by onset.
     pub fn find(&self, events: &[Event]) -> Vec<Block> {
         let mut blocks: Vec<Block> = Vec::new();
         for event in events {
-            let groups = self.start.0.captures(&event.description);
-            if let Some(last) = blocks.last_mut().filter(|last| last.end_s.is_infinite())
-                && (groups.is_some()
-                    || self.end.as_ref().is_some_and(|end| end.0.is_match(&event.description)))
+            let started = self.started_by(event);
+            if let Some(open) = blocks.last_mut().filter(|last| last.end_s.is_infinite())
+                && (started.is_some() || self.is_end(event))
             {
-                last.end_s = event.onset_s;
+                open.end_s = event.onset_s;
             }
-            if let Some(groups) = groups {
-                let task =
-                    groups.name("task").map_or(event.description.as_str(), |task| task.as_str());
-                let end_s = if event.duration_s > 0.0 {
-                    event.onset_s + event.duration_s
-                } else {
-                    f64::INFINITY
-                };
-                blocks.push(Block { start_s: event.onset_s, end_s, task: Some(task.to_owned()) });
-            }
+            blocks.extend(started);
         }
-        let Some(join) = self.join else { return blocks };
-        let runs = blocks.chunk_by(|a, b| a.task == b.task && b.start_s - a.start_s <= join.0);
-        runs.map(|run| Block {
-            start_s: run[0].start_s,
-            end_s: run[run.len() - 1].start_s,
-            task: run[0].task.clone(),
-        })
-        .collect()
+
+        match self.join {
+            Some(Seconds(gap_s)) => joined(&blocks, gap_s),
+            None => blocks,
+        }
     }
+
+    fn started_by(&self, event: &Event) -> Option<Block> {
+        let groups = self.start.0.captures(&event.description)?;
+        let task = groups.name("task").map_or(event.description.as_str(), |task| task.as_str());
+        let end_s =
+            if event.duration_s > 0.0 { event.onset_s + event.duration_s } else { f64::INFINITY };
+        Some(Block { start_s: event.onset_s, end_s, task: Some(task.to_owned()) })
+    }
+
+    fn is_end(&self, event: &Event) -> bool {
+        self.end.as_ref().is_some_and(|end| end.0.is_match(&event.description))
+    }
+}
+
+/// Each run of one task's starts, at most `gap_s` apart, as a block from the first to the last.
+fn joined(blocks: &[Block], gap_s: f64) -> Vec<Block> {
+    let runs = blocks.chunk_by(|a, b| a.task == b.task && b.start_s - a.start_s <= gap_s);
+    let block = |run: &[Block]| Block {
+        start_s: run[0].start_s,
+        end_s: run[run.len() - 1].start_s,
+        task: run[0].task.clone(),
+    };
+    runs.map(block).collect()
 }
 
 #[cfg(test)]
@@ -79,12 +93,14 @@ mod tests {
             duration_s,
             description: text.into(),
         });
-        let blocks = Blocks {
+
+        let settings = Blocks {
             join: None,
             start: "^go (?<task>.+)".parse().unwrap(),
             end: "^stop".parse().ok(),
-        }
-        .find(&events);
+        };
+        let blocks = settings.find(&events);
+
         let spans: Vec<_> = blocks
             .iter()
             .map(|block| (block.start_s, block.end_s, block.task.as_deref().unwrap()))

@@ -1,13 +1,24 @@
-//! Cuts one sitting's recordings into windows.
+//! The worker that cuts one sitting's recordings into windows.
+//!
+//! The main recording decides where windows lie, and none crosses a gap in it or the edge of a
+//! block. The other recordings are looked up at those times.
 
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 
+use super::artefacts::RemovedRow;
+use super::blinks::FrontalEeg;
 use super::blocks::Block;
-use super::chain::{self, Chain, Designs};
-use super::eye::{Alignment, Artefacts, Track};
-use super::speech::{Speech, Turns};
-use super::{Windows, transcribe};
+use super::chain::{Chain, Lane};
+use super::designs::Designs;
+use super::eeg::{Cleaned, Cleaner};
+use super::eye::Alignment;
+use super::pairs::is_speech;
+use super::rows::{Extras, Rows};
+use super::settings::{Spacing, Windows};
+use super::speech::{OtherSpeakers, Speech, Turns};
+use super::track::Track;
+use super::transcribe::Recognised;
 use crate::base::error::{Error, Kind, Result, Within};
 use crate::catalog::opener::Opener;
 use crate::dsp::clock::Fit;
@@ -17,23 +28,21 @@ use crate::engine::work::note::{Note, UNREADABLE};
 use crate::engine::work::worker::{Emit, Worker};
 use crate::lake::rows::Names;
 use crate::lake::store::Store;
-use crate::lake::table::Span;
-use crate::recording::eye::{CHANNELS, Screen};
+use crate::recording::eye::Screen;
 use crate::recording::positions::Montage;
 use crate::recording::{BLOCK_SAMPLES, Event, Finding, Modality, Recording};
 use crate::training::windows::WindowRow;
 
-/// With many channels a block would be shorter than its filter's margins, so it is at least this long.
-const MIN_BLOCK_S: f64 = 60.0;
-/// Values in one batch of rows.
-const BATCH_VALUES: usize = 1 << 20;
+/// With many channels one read would be shorter than its filter's margins, so it is at least this
+/// long.
+const MIN_READ_S: f64 = 60.0;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Sitting {
     /// The recording that gives the windows their clock, and then those that go with it.
     pub recordings: Vec<Found>,
-    /// What `transcribe` made of its sound, and whether that failed.
-    pub recognised: Option<(Span, bool)>,
+    /// What `transcribe` made of its sound.
+    pub recognised: Option<Recognised>,
     /// Why it has no partner, where it should.
     pub unpaired: Option<Finding>,
     /// The first recording's bad channels.
@@ -51,156 +60,34 @@ pub struct Cutter {
     pub designs: Designs,
 }
 
-/// The rows of one recording, on their way out.
-struct Rows<'a> {
-    template: WindowRow,
-    track: Option<&'a Track>,
-    /// Speech, and how far its clock is ahead of the windows'.
-    speech: Option<(&'a Speech, f64)>,
-    rows: Vec<WindowRow>,
-    signals: [Vec<f32>; 3],
-    emit: Emit<'a>,
-    /// Windows that were cut, and those of them that were kept.
-    cut: usize,
-    kept: usize,
+/// An eye recording that goes with the EEG.
+struct AlignedEye {
+    recording: Recording,
+    /// From the EEG's clock to the tracker's.
+    clock: Fit,
+    alignment: Alignment,
 }
 
-impl Rows<'_> {
-    /// Ends a window whose EEG, if there is any, has been added to `signals`.
-    fn push(&mut self, start_s: f64, block: &Block) -> Result<()> {
-        let mut row = WindowRow {
-            window_index: self.cut as i32,
-            start_s,
-            task: block.task.clone(),
-            ..self.template.clone()
+impl AlignedEye {
+    fn events_on_eeg_clock(&self) -> Vec<Event> {
+        let moved = |event: &Event| Event {
+            onset_s: (event.onset_s - self.clock.offset_s) / (1.0 + self.clock.drift),
+            ..event.clone()
         };
-        self.cut += 1;
-        if let Some(track) = self.track {
-            let (valid, signal) = track.window(start_s, row.duration_s);
-            row.eye_valid = Some(valid);
-            match signal {
-                Some(signal) => self.signals[1].extend(signal),
-                None if row.eeg_channels.is_none() => return Ok(()),
-                None => (row.eye_channels, row.eye_rate_hz) = (None, None),
-            }
-        }
-        if let Some((speech, offset_s)) = self.speech {
-            let sound = speech.sound(start_s + offset_s, row.duration_s);
-            self.signals[2].extend(sound.unwrap_or_default());
-            (row.audio_rate_hz, row.text) =
-                (sound.and(speech.rate_hz), speech.text(start_s + offset_s, row.duration_s));
-            if row.eeg_channels.is_none() && self.track.is_none() {
-                row.start_s = speech.recorded_at(start_s);
-            }
-        }
-        self.kept += 1;
-        self.rows.push(row);
-        if self.signals.iter().map(Vec::len).sum::<usize>() >= BATCH_VALUES {
-            self.flush()
-        } else {
-            Ok(())
-        }
+        self.recording.events.iter().map(moved).collect()
     }
+}
 
-    fn flush(&mut self) -> Result<()> {
-        if self.rows.is_empty() {
-            return Ok(());
-        }
-        (self.emit)(WindowRow::with_signals(
-            &std::mem::take(&mut self.rows),
-            std::mem::take(&mut self.signals),
-        )?)
-    }
+/// Where a window begins.
+struct Start<'a> {
+    /// Counted in its segment.
+    sample: usize,
+    block: &'a Block,
 }
 
 impl Cutter {
-    /// The first sample and the block of each window that fits in a segment.
-    fn starts<'a>(
-        &self,
-        blocks: &'a [Block],
-        segment_s: f64,
-        length: usize,
-        rate_hz: f64,
-    ) -> Vec<(usize, &'a Block)> {
-        let (size, stride_s) = (self.settings.samples(rate_hz), self.settings.stride_s());
-        let mut starts = Vec::new();
-        for block in blocks {
-            let (from_s, end) = (
-                (block.start_s - segment_s).max(0.0),
-                (((block.end_s - segment_s) * rate_hz).round() as usize).min(length),
-            );
-            let candidates = (0..)
-                .map(|index| ((from_s + f64::from(index) * stride_s) * rate_hz).round() as usize);
-            starts.extend(
-                candidates
-                    .take_while(|&start| start.saturating_add(size) <= end)
-                    .map(|start| (start, block)),
-            );
-        }
-        starts.sort_by_key(|(start, _)| *start);
-        starts.dedup_by(|a, b| a.0 == b.0 && a.1.task == b.1.task);
-        starts
-    }
-
-    fn cut_eeg(
-        &self,
-        chain: &Chain,
-        blocks: &[Block],
-        rows: &mut Rows,
-        artefacts: &mut Artefacts,
-    ) -> Result<()> {
-        let (rate_hz, lanes) = (chain.lanes[0].rate_hz, (0..chain.lanes.len()).collect::<Vec<_>>());
-        let (size, names): (usize, Names) = (
-            self.settings.samples(rate_hz),
-            chain.lanes.iter().map(|lane| lane.name.clone()).collect(),
-        );
-        if size < 2 {
-            return Err(Error::input(
-                "unsuitable_rate",
-                format!("at {rate_hz} Hz a window has fewer than two samples"),
-            ));
-        }
-        (rows.template.eeg_channels, rows.template.eeg_rate_hz) =
-            (Some(names.clone()), Some(rate_hz));
-        let span = (BLOCK_SAMPLES / lanes.len()).max((MIN_BLOCK_S * rate_hz) as usize);
-        let starts = self.starts(blocks, chain.start_s, chain.lanes[0].length, rate_hz);
-        let mut rest = &starts[..];
-        while let Some(&(first, _)) = rest.first() {
-            let together;
-            (together, rest) = rest
-                .split_at(rest.partition_point(|(start, _)| start + size <= first + span).max(1));
-            let signals = (chain.read)(&lanes, first..together[together.len() - 1].0 + size)?;
-            if rows.track.is_some() {
-                artefacts.add(&names, &signals, chain.start_s + first as f64 / rate_hz, rate_hz);
-            }
-            for (done, &(start, block)) in together.iter().enumerate() {
-                let (values, window_size) = (&mut rows.signals[0], lanes.len() * size);
-                let mark = values.len();
-                if mark == 0 {
-                    values.reserve_exact(
-                        ((together.len() - done) * window_size)
-                            .min(BATCH_VALUES.next_multiple_of(window_size)),
-                    );
-                }
-                signals.iter().for_each(|samples| {
-                    values.extend_from_slice(&samples[start - first..][..size])
-                });
-                let mut steps =
-                    self.settings.eeg.iter().flatten().filter(|step| step.is_per_window());
-                if steps.all(|step| {
-                    values[mark..].chunks_mut(size).all(|samples| step.on_window(samples, rate_hz))
-                }) {
-                    rows.push(chain.start_s + start as f64 / rate_hz, block)?;
-                } else {
-                    values.truncate(mark);
-                    rows.cut += 1;
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// A recording that goes with the main one. It was sound when it was catalogued, so a failure may pass.
+    /// A recording that goes with the main one. It could be read when it was catalogued, so a
+    /// failure may pass.
     fn open_partner(&self, found: &Found) -> Result<Recording> {
         self.opener
             .open(found)
@@ -208,100 +95,230 @@ impl Cutter {
             .within(&found.path)
     }
 
-    fn speech(
+    /// The eye recording beside the main one. One that cannot be aligned leaves only a finding.
+    fn aligned_eye(
         &self,
         sitting: &Sitting,
         main: &Recording,
-        note: &mut Note,
-    ) -> Result<Option<Speech>> {
-        let open = |modality| {
-            sitting
-                .recordings
-                .iter()
-                .find(|found| found.modality == modality)
-                .map(|found| self.open_partner(found))
-                .transpose()
-        };
-        let partner = if main.modality == Modality::Audio { None } else { open(Modality::Audio)? };
-        let (audio, mut turns) = (
-            partner.as_ref().or((main.modality == Modality::Audio).then_some(main)),
-            open(Modality::Transcript)?.map(Turns::from),
-        );
-        if let Some((span, failed)) = &sitting.recognised {
-            (turns, note.incomplete) = (transcribe::stored(&self.lake, span)?, *failed);
-        }
-        if audio.is_none() && turns.is_none() {
+        findings: &mut Vec<Finding>,
+    ) -> Result<Option<AlignedEye>> {
+        let partners = &sitting.recordings[1..];
+        let Some(found) = partners.iter().find(|found| found.modality == Modality::Eye) else {
             return Ok(None);
-        }
-        let speech =
-            Speech::new(audio, turns, Modality::PAIR.contains(&main.modality), &mut note.findings)?;
-        speech.take(self.settings.audio.as_deref().unwrap_or_default(), &self.designs).map(Some)
-    }
+        };
 
-    /// The partner's recording and its clock, or nothing and a finding that says why.
-    fn partner(
-        &self,
-        main: &Recording,
-        found: &Found,
-        note: &mut Note,
-    ) -> Result<Option<(Recording, Fit)>> {
-        let eye = self.open_partner(found)?;
+        let recording = self.open_partner(found)?;
         let align = self.settings.align.as_ref().expect("pairs are made only with `align`");
-        match align.fit(main, &eye, self.settings.markers.as_ref()) {
-            Ok(fit) => {
-                let Fit { offset_s, drift, residual_s, markers } = fit;
-                note.set(&Alignment {
-                    eye_recording_id: found.id.clone(),
-                    method: align.name().to_owned(),
-                    markers,
-                    offset_s,
-                    drift,
-                    residual_s,
-                    artefact_lag_s: None,
-                });
-                Ok(Some((eye, fit)))
+        match align.fit(main, &recording, self.settings.markers.as_ref()) {
+            Ok(clock) => {
+                let alignment = Alignment::new(&found.id, align, clock);
+                Ok(Some(AlignedEye { recording, clock, alignment }))
             }
             Err(why) => {
-                note.findings.push(Finding::warning(
-                    "unaligned",
-                    format!(
-                        "`{}` cannot be aligned, so these windows have no eye data: {why}",
-                        found.path
-                    ),
-                ));
+                let path = &found.path;
+                let message =
+                    format!("`{path}` cannot be aligned, so these windows have no eye data: {why}");
+                findings.push(Finding::warning("unaligned", message));
                 Ok(None)
             }
         }
     }
 
+    /// The sitting's sound and words after their steps, if it has either.
+    fn speech(
+        &self,
+        sitting: &Sitting,
+        main: &Recording,
+        findings: &mut Vec<Finding>,
+    ) -> Result<Option<Speech>> {
+        let open = |modality| {
+            let found = sitting.recordings.iter().find(|found| found.modality == modality);
+            found.map(|found| self.open_partner(found)).transpose()
+        };
+
+        let partner;
+        let audio = if main.modality == Modality::Audio {
+            Some(main)
+        } else {
+            partner = open(Modality::Audio)?;
+            partner.as_ref()
+        };
+        let mut turns = open(Modality::Transcript)?.map(Turns::from);
+        if let Some(recognised) = &sitting.recognised {
+            turns = recognised.read(&self.lake)?;
+        }
+        if audio.is_none() && turns.is_none() {
+            return Ok(None);
+        }
+
+        // On another recording's clock, speech must keep its times.
+        let others =
+            if is_speech(main.modality) { OtherSpeakers::CutOut } else { OtherSpeakers::Silenced };
+        let speech = Speech::new(audio, turns, others, findings)?;
+        Ok(Some(speech.after(self.settings.audio_steps(), &self.designs)?))
+    }
+
+    /// The blocks that the main recording's events mark, or else the eye tracker's. Without
+    /// `blocks`, and for speech, the whole recording is one.
     fn blocks(
         &self,
         found: &Found,
         main: &Recording,
-        partner: Option<&(Recording, Fit)>,
+        eye: Option<&AlignedEye>,
     ) -> Result<Vec<Block>> {
-        let Some(patterns) =
-            self.settings.blocks.as_ref().filter(|_| Modality::PAIR.contains(&found.modality))
+        let Some(patterns) = self.settings.blocks.as_ref().filter(|_| !is_speech(found.modality))
         else {
-            return Ok(vec![Block {
-                start_s: 0.0,
-                end_s: f64::INFINITY,
-                task: found.task.clone(),
-            }]);
+            let whole = Block { start_s: 0.0, end_s: f64::INFINITY, task: found.task.clone() };
+            return Ok(vec![whole]);
         };
+
         let mut blocks = patterns.find(&main.events);
-        if let Some((eye, fit)) = partner.filter(|_| blocks.is_empty()) {
-            let moved = |event: &Event| Event {
-                onset_s: (event.onset_s - fit.offset_s) / (1.0 + fit.drift),
-                ..event.clone()
-            };
-            blocks = patterns.find(&eye.events.iter().map(moved).collect::<Vec<_>>());
+        if let Some(eye) = eye
+            && blocks.is_empty()
+        {
+            blocks = patterns.find(&eye.events_on_eeg_clock());
         }
         if blocks.is_empty() {
-            Err(Error::input("no_blocks", "none of its events matches `blocks.start`"))
-        } else {
-            Ok(blocks)
+            return Err(Error::input("no_blocks", "none of its events matches `blocks.start`"));
         }
+        Ok(blocks)
+    }
+
+    /// The eye data after its steps: the partner's, or the main recording's own.
+    fn track(
+        &self,
+        found: &Found,
+        main: &Recording,
+        eye: Option<&AlignedEye>,
+        findings: &mut Vec<Finding>,
+    ) -> Result<Option<Track>> {
+        let (recording, clock) = match eye {
+            Some(eye) => (&eye.recording, eye.clock),
+            None if found.modality == Modality::Eye => (main, Fit::default()),
+            None => return Ok(None),
+        };
+        Ok(Some(Track::new(recording, self.settings.eye_steps(), self.screen, clock, findings)?))
+    }
+
+    /// The windows that fit in a segment of `length` samples, in order.
+    fn starts<'a>(
+        &self,
+        blocks: &'a [Block],
+        segment_start_s: f64,
+        length: usize,
+        rate_hz: f64,
+    ) -> Vec<Start<'a>> {
+        let size = self.settings.samples(rate_hz);
+        let stride_s = self.settings.stride_s();
+        let sample_at = |time_s: f64| (time_s * rate_hz).round() as usize;
+
+        let mut starts = Vec::new();
+        for block in blocks {
+            let from_s = (block.start_s - segment_start_s).max(0.0);
+            let end = sample_at(block.end_s - segment_start_s).min(length);
+            let candidates = (0..).map(|index| sample_at(from_s + f64::from(index) * stride_s));
+            let fitting = candidates.take_while(|sample| sample.saturating_add(size) <= end);
+            starts.extend(fitting.map(|sample| Start { sample, block }));
+        }
+
+        starts.sort_by_key(|start| start.sample);
+        starts.dedup_by(|a, b| a.sample == b.sample && a.block.task == b.block.task);
+        starts
+    }
+
+    /// Cleans and cuts the EEG. Returns what `ica` removed.
+    fn cut_eeg(
+        &self,
+        cleaner: &Cleaner,
+        blocks: &[Block],
+        rows: &mut Rows,
+        mut frontal: Option<&mut FrontalEeg>,
+        findings: &mut Vec<Finding>,
+    ) -> Result<Vec<RemovedRow>> {
+        let mains_hz = cleaner.recording.facts.mains_hz;
+        let steps = self.settings.eeg_steps().iter().map(|step| step.at_mains(mains_hz));
+        let steps: Vec<_> = steps.collect::<Result<_>>()?;
+
+        let Cleaned { chains, removed } = cleaner.clean(&steps, findings)?;
+        for chain in chains {
+            self.cut_segment(&chain, blocks, rows, frontal.as_deref_mut())?;
+        }
+        Ok(removed)
+    }
+
+    fn cut_segment(
+        &self,
+        chain: &Chain,
+        blocks: &[Block],
+        rows: &mut Rows,
+        mut frontal: Option<&mut FrontalEeg>,
+    ) -> Result<()> {
+        let Lane { rate_hz, length, .. } = chain.lanes[0];
+        let size = self.settings.samples(rate_hz);
+        if size < 2 {
+            let message = format!("at {rate_hz} Hz a window has fewer than two samples");
+            return Err(Error::input("unsuitable_rate", message));
+        }
+
+        let lanes = chain.all_lanes();
+        let names: Names = chain.lanes.iter().map(|lane| lane.name.clone()).collect();
+        rows.set_eeg_layout(names.clone(), rate_hz);
+
+        let time_s = |sample: usize| chain.start_s + sample as f64 / rate_hz;
+        let read_samples = (BLOCK_SAMPLES / lanes.len()).max((MIN_READ_S * rate_hz) as usize);
+        let starts = self.starts(blocks, chain.start_s, length, rate_hz);
+        let mut rest = &starts[..];
+        while !rest.is_empty() {
+            // One read serves all the windows that end within it, and at least one.
+            let first = rest[0].sample;
+            let count = rest.partition_point(|start| start.sample + size <= first + read_samples);
+            let (together, later) = rest.split_at(count.max(1));
+            rest = later;
+
+            let end = together[together.len() - 1].sample + size;
+            let signals = (chain.read)(&lanes, first..end)?;
+            if let Some(frontal) = &mut frontal {
+                frontal.add(&names, &signals, time_s(first), rate_hz);
+            }
+
+            for (done, &Start { sample, block }) in together.iter().enumerate() {
+                let channels = signals.iter().map(|samples| &samples[sample - first..][..size]);
+                rows.reserve_eeg(together.len() - done, lanes.len() * size);
+                rows.push_eeg(time_s(sample), block, channels, size, self.settings.eeg_steps())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Cuts windows by the segments of a recording that is not EEG.
+    fn cut_by_segments(&self, main: &Recording, blocks: &[Block], rows: &mut Rows) -> Result<()> {
+        let rate_hz = main.channels[0].rate_hz;
+        for segment in &main.segments {
+            for start in self.starts(blocks, segment.start_s, segment.samples(rate_hz), rate_hz) {
+                rows.push(segment.start_s + start.sample as f64 / rate_hz, start.block)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Cuts speech on its own clock, which a recording of the modality `main` gives.
+    fn cut_speech(
+        &self,
+        speech: &Speech,
+        main: Modality,
+        block: &Block,
+        rows: &mut Rows,
+    ) -> Result<()> {
+        let Spacing { length_s, stride_s } = self.settings.spacing(main);
+        // Words alone have no length to fill, so their last window may be short.
+        let needed_s = if main == Modality::Audio { length_s } else { 1e-6 };
+        let last_s = speech.duration_s() - needed_s;
+
+        let starts_s = (0..).map(|index| f64::from(index) * stride_s);
+        for start_s in starts_s.take_while(|&start_s| start_s <= last_s + 1e-9) {
+            rows.push(start_s, block)?;
+        }
+        Ok(())
     }
 }
 
@@ -311,7 +328,8 @@ impl Worker for Cutter {
     type Item = Sitting;
 
     fn new(cutter: Self, _: &Site) -> Result<Self> {
-        cutter.opener.require_roots().map(|()| cutter)
+        cutter.opener.require_roots()?;
+        Ok(cutter)
     }
 
     fn schema(&self) -> Result<SchemaRef> {
@@ -319,117 +337,53 @@ impl Worker for Cutter {
     }
 
     fn process(&self, sitting: &Sitting, emit: Emit) -> Result<Note> {
-        let (found, mut note) = (
-            &sitting.recordings[0],
-            Note::with_findings(sitting.unpaired.iter().cloned().collect()),
-        );
+        let found = &sitting.recordings[0];
+        let mut findings: Vec<Finding> = sitting.unpaired.iter().cloned().collect();
+
         let main = self.opener.open(found)?;
-        let partner = sitting.recordings[1..].iter().find(|other| other.modality == Modality::Eye);
-        let partner = partner.map(|eye| self.partner(&main, eye, &mut note)).transpose()?.flatten();
-        let (speech, [length_s, stride_s]) =
-            (self.speech(sitting, &main, &mut note)?, self.settings.spacing_s(found.modality));
-        let offset_s = self
-            .settings
-            .audio_offset
-            .filter(|_| Modality::PAIR.contains(&found.modality))
-            .map_or(0.0, |offset| offset.0);
-        let blocks = self.blocks(found, &main, partner.as_ref())?;
-        let eye = partner
-            .as_ref()
-            .map(|(eye, fit)| (eye, *fit))
-            .or((found.modality == Modality::Eye).then(|| (&main, Fit::default())));
-        let steps = self.settings.eye.as_deref().unwrap_or_default();
-        let track = eye
-            .map(|(eye, fit)| Track::new(eye, steps, self.screen, fit, &mut note.findings))
-            .transpose()?;
-        let template = WindowRow {
-            recording_id: found.id.clone(),
-            subject: found.subject.clone(),
-            session: found.session.clone(),
-            duration_s: length_s,
-            eye_channels: track.as_ref().map(|_| CHANNELS.map(str::to_owned).into()),
-            eye_rate_hz: track.as_ref().map(|track| track.rate_hz),
-            ..WindowRow::default()
+        let eye = self.aligned_eye(sitting, &main, &mut findings)?;
+        let speech = self.speech(sitting, &main, &mut findings)?;
+        let blocks = self.blocks(found, &main, eye.as_ref())?;
+        let track = self.track(found, &main, eye.as_ref(), &mut findings)?;
+
+        let speech_offset_s = match self.settings.audio_offset {
+            Some(offset) if !is_speech(found.modality) => offset.0,
+            _ => 0.0,
         };
-        let mut rows = Rows {
-            template,
-            track: track.as_ref(),
-            speech: speech.as_ref().zip(Some(offset_s)),
-            rows: Vec::new(),
-            signals: Default::default(),
-            emit,
-            cut: 0,
-            kept: 0,
-        };
-        let mut artefacts = Artefacts::default();
-        if found.modality == Modality::Eeg {
-            let steps: Vec<_> = self
-                .settings
-                .eeg
-                .iter()
-                .flatten()
-                .map(|step| step.at_mains(main.facts.mains_hz))
-                .collect::<Result<_>>()?;
-            for chain in chain::build(
-                &main,
-                &steps,
-                &self.designs,
-                &self.montage,
-                &sitting.faults,
-                &mut note,
-            )? {
-                self.cut_eeg(&chain, &blocks, &mut rows, &mut artefacts)?;
+        let extras = Extras { track: track.as_ref(), speech: speech.as_ref(), speech_offset_s };
+        let length_s = self.settings.spacing(found.modality).length_s;
+        let mut rows = Rows::new(found, length_s, extras, emit);
+
+        let mut frontal = FrontalEeg::default();
+        let mut removed = Vec::new();
+        match (found.modality, &speech) {
+            (Modality::Eeg, _) => {
+                let cleaner = Cleaner {
+                    recording: &main,
+                    faults: &sitting.faults,
+                    designs: &self.designs,
+                    montage: &self.montage,
+                };
+                let frontal = track.is_some().then_some(&mut frontal);
+                removed = self.cut_eeg(&cleaner, &blocks, &mut rows, frontal, &mut findings)?;
             }
-        } else if let Some(speech) = speech.as_ref().filter(|_| found.modality != Modality::Eye) {
-            // Words alone have no length to fill, so their last window may be short.
-            let last_s = if found.modality == Modality::Audio {
-                speech.duration_s() - length_s
-            } else {
-                speech.duration_s() - 1e-6
-            };
-            for start_s in (0..)
-                .map(|index| f64::from(index) * stride_s)
-                .take_while(|&start_s| start_s <= last_s + 1e-9)
-            {
-                rows.push(start_s, &blocks[0])?;
+            (Modality::Audio | Modality::Transcript, Some(speech)) => {
+                self.cut_speech(speech, found.modality, &blocks[0], &mut rows)?;
             }
-        } else {
-            let rate_hz = main.channels[0].rate_hz;
-            for segment in &main.segments {
-                for (start, block) in
-                    self.starts(&blocks, segment.start_s, segment.samples(rate_hz), rate_hz)
-                {
-                    rows.push(segment.start_s + start as f64 / rate_hz, block)?;
-                }
-            }
+            _ => self.cut_by_segments(&main, &blocks, &mut rows)?,
         }
-        rows.flush()?;
-        if let Some((mut alignment, track)) = note.get::<Alignment>().zip(track.as_ref()) {
-            alignment.artefact_lag_s = artefacts.lag_s(track, &mut note.findings);
-            note.set(&alignment);
+        let rejected = rows.finish()?;
+
+        let mut note = Note::with_findings(findings);
+        note.incomplete = sitting.recognised.as_ref().is_some_and(|recognised| recognised.failed);
+        if let Some((eye, track)) = eye.zip(track) {
+            let artefact_lag_s = frontal.blink_lag_s(&track, &mut note.findings);
+            note.set(&Alignment { artefact_lag_s, ..eye.alignment });
         }
-        match (rows.cut, rows.kept) {
-            (0, _) => {
-                return Err(Error::input(
-                    "too_short",
-                    format!("no window of {length_s}s fits in it"),
-                ));
-            }
-            (cut, 0) => {
-                return Err(Error::input(
-                    "all_rejected",
-                    format!("all its {cut} windows are rejected"),
-                ));
-            }
-            (cut, kept) if kept < cut => {
-                note.findings.push(Finding::new(
-                    crate::recording::Severity::Info,
-                    "rejected_windows",
-                    format!("{} of its {cut} windows are rejected", cut - kept),
-                ));
-            }
-            _ => {}
+        if !removed.is_empty() {
+            note.set(&removed);
         }
+        note.findings.extend(rejected);
         Ok(note)
     }
 }

@@ -1,33 +1,26 @@
-//! Bad channels and missing samples, filled in from their neighbours.
+//! The `interpolate` step: each bad channel becomes a weighted sum of the good ones.
 
 use super::chain::Lane;
 use crate::base::error::{Error, Result};
-use crate::dsp::{gaps, spline};
+use crate::dsp::spline;
 use crate::engine::cohort::Fault;
 use crate::recording::positions::Montage;
 use crate::recording::{Finding, Severity, electrodes};
 
-/// A line across each gap, and the nearest sample at the edges. A filter would spread one missing sample over all.
-pub fn bridged(mut samples: Vec<f32>) -> Vec<f32> {
-    if samples.iter().fold(false, |any, sample| any | sample.is_nan()) {
-        gaps::bridge(&mut samples, usize::MAX);
-        let mut nearest = samples.iter().copied().find(|sample| !sample.is_nan()).unwrap_or(0.0);
-        samples
-            .iter_mut()
-            .for_each(|sample| if sample.is_nan() { *sample = nearest } else { nearest = *sample });
-    }
-    samples
-}
+/// A spline needs this many good channels, and no fewer than there are bad ones.
+const MIN_GOOD: usize = 3;
 
 /// The `interpolate` step for one recording.
 #[derive(Default)]
 pub struct Repair {
+    /// The good lanes whose place is known.
     good: Vec<usize>,
     /// Each bad lane, with the weight of each good one.
     bad: Vec<(usize, Vec<f32>)>,
 }
 
 impl Repair {
+    /// Repairs the lanes that have one of the `wanted` faults.
     pub fn new(
         lanes: &[Lane],
         faults: &[(String, Fault)],
@@ -35,44 +28,39 @@ impl Repair {
         montage: &Montage,
         findings: &mut Vec<Finding>,
     ) -> Result<Self> {
-        let faulty = Vec::from_iter(
-            faults
-                .iter()
-                .filter(|(_, fault)| wanted.contains(fault))
-                .map(|(name, _)| electrodes::canonical(name)),
-        );
-        let (bad, good): (Vec<usize>, Vec<usize>) = (0..lanes.len())
-            .partition(|&lane| faulty.contains(&electrodes::canonical(&lanes[lane].name)));
-        let place = |&lane: &usize| montage.position(&lanes[lane].name);
-        let (good, from): (Vec<usize>, Vec<_>) =
-            good.iter().filter_map(|lane| Some((*lane, place(lane)?))).unzip();
-        let (names, to) = (
-            Vec::from_iter(bad.iter().map(|&lane| lanes[lane].name.as_str())).join(", "),
-            bad.iter().map(place).collect::<Option<Vec<_>>>(),
-        );
-        let to = to.ok_or_else(|| {
-            Error::input(
-                "unknown_position",
-                format!("not all of its bad channels {names} have a known place; set the source's `positions`"),
-            )
-        })?;
+        let faulty: Vec<String> = faults
+            .iter()
+            .filter(|(_, fault)| wanted.contains(fault))
+            .map(|(name, _)| electrodes::canonical(name))
+            .collect();
+        let is_bad = |&lane: &usize| faulty.contains(&electrodes::canonical(&lanes[lane].name));
+        let (bad, good): (Vec<usize>, Vec<usize>) = (0..lanes.len()).partition(is_bad);
         if bad.is_empty() {
             return Ok(Self::default());
         }
-        let too_many = || {
-            Error::input(
-                "too_many_bad",
-                format!("its {} good channels are too few to interpolate {names}", good.len()),
-            )
+
+        let names: Vec<&str> = bad.iter().map(|&lane| lanes[lane].name.as_str()).collect();
+        let names = names.join(", ");
+        let place = |&lane: &usize| montage.position(&lanes[lane].name);
+        let (good, good_places): (Vec<usize>, Vec<_>) =
+            good.iter().filter_map(|lane| Some((*lane, place(lane)?))).unzip();
+        let Some(bad_places) = bad.iter().map(place).collect::<Option<Vec<_>>>() else {
+            let message = format!(
+                "not all of its bad channels {names} have a known place; set the source's \
+                 `positions`"
+            );
+            return Err(Error::input("unknown_position", message));
         };
-        let weights = spline::weights(&from, &to)
-            .filter(|_| good.len() >= bad.len().max(3))
-            .ok_or_else(too_many)?;
-        findings.push(Finding::new(
-            Severity::Info,
-            "interpolated",
-            format!("these channels are interpolated: {names}"),
-        ));
+
+        let enough = good.len() >= bad.len().max(MIN_GOOD);
+        let Some(weights) = spline::weights(&good_places, &bad_places).filter(|_| enough) else {
+            let count = good.len();
+            let message = format!("its {count} good channels are too few to interpolate {names}");
+            return Err(Error::input("too_many_bad", message));
+        };
+
+        let message = format!("these channels are interpolated: {names}");
+        findings.push(Finding::new(Severity::Info, "interpolated", message));
         Ok(Self { good, bad: bad.into_iter().zip(weights).collect() })
     }
 
@@ -80,9 +68,9 @@ impl Repair {
         for (lane, weights) in &self.bad {
             let mut sums = vec![0.0; signals[*lane].len()];
             for (&good, weight) in self.good.iter().zip(weights) {
-                sums.iter_mut()
-                    .zip(&signals[good])
-                    .for_each(|(sum, sample)| *sum += weight * sample);
+                for (sum, sample) in sums.iter_mut().zip(&signals[good]) {
+                    *sum += weight * sample;
+                }
             }
             signals[*lane] = sums;
         }

@@ -1,11 +1,14 @@
-//! Sound and words on their way into windows.
+//! Sound and words on their way into windows: one channel of sound, and a time for each word.
+//!
+//! In an interview, only the person's own turns count.
 
 use std::ops::Range;
 
-use super::chain::Designs;
+use super::designs::Designs;
 use super::steps::AudioStep;
 use crate::base::error::{Error, Result};
 use crate::base::matrix::add_to;
+use crate::dsp::resample::Resampler;
 use crate::features::speech::active_level_db;
 use crate::formats::transcript::{OTHER_SPEAKERS, UNTIMED};
 use crate::recording::{BLOCK_SAMPLES, Event, Finding, Recording, pieces, words};
@@ -17,8 +20,9 @@ const CLIPPED_SHARE: f64 = 1e-3;
 #[derive(Default)]
 pub struct Turns {
     pub events: Vec<Event>,
-    /// Whether their times are real, and whether someone else speaks between them.
+    /// Whether their times are real.
     pub timed: bool,
+    /// Whether someone else speaks between them.
     pub interview: bool,
 }
 
@@ -27,6 +31,22 @@ impl From<Recording> for Turns {
         let interview = transcript.findings.iter().any(|finding| finding.code == OTHER_SPEAKERS);
         Self { timed: transcript.format != UNTIMED, interview, events: transcript.events }
     }
+}
+
+impl Turns {
+    /// When the last turn ends.
+    fn end_s(&self) -> f64 {
+        self.events.iter().map(|turn| turn.onset_s + turn.duration_s).fold(0.0, f64::max)
+    }
+}
+
+/// What becomes of the time between the person's turns in an interview.
+#[derive(Clone, Copy, PartialEq)]
+pub enum OtherSpeakers {
+    /// The turns keep their times.
+    Silenced,
+    /// The turns are put end to end.
+    CutOut,
 }
 
 /// One person's sound and words, either of which may be absent.
@@ -39,100 +59,118 @@ pub struct Speech {
     kept: Vec<Range<f64>>,
 }
 
+/// The mean of the channels, in which a missing sample counts as silence.
 fn mono(audio: &Recording, findings: &mut Vec<Finding>) -> Result<Vec<f32>> {
-    let (channels, length) = (
-        Vec::from_iter(0..audio.channels.len()),
-        audio.segments[0].samples(audio.channels[0].rate_hz),
-    );
-    let (mut mean, mut clipped) = (vec![0.0; length], 0);
+    let channels: Vec<usize> = (0..audio.channels.len()).collect();
+    let length = audio.segments[0].samples(audio.channels[0].rate_hz);
+    let is_clipped = |sample: &&f32| (0.999..=1.0).contains(&sample.abs());
+
+    let mut mean = vec![0.0; length];
+    let mut clipped = 0;
     for range in pieces(length, BLOCK_SAMPLES / channels.len()) {
         for mut samples in audio.samples.read(0, &channels, range.clone())? {
-            clipped +=
-                samples.iter().filter(|sample| (0.999..=1.0).contains(&sample.abs())).count();
-            samples.iter_mut().for_each(|sample| {
-                *sample = if sample.is_nan() { 0.0 } else { *sample / channels.len() as f32 }
-            });
+            clipped += samples.iter().filter(is_clipped).count();
+            for sample in &mut samples {
+                *sample = if sample.is_nan() { 0.0 } else { *sample / channels.len() as f32 };
+            }
             add_to(&mut mean[range.clone()], &samples);
         }
     }
+
     let share = clipped as f64 / (length * channels.len()) as f64;
-    findings.extend((share > CLIPPED_SHARE).then(|| {
-        Finding::warning(
-            "clipped",
-            format!("{:.1} % of its samples are at full scale", 100.0 * share),
-        )
-    }));
+    if share > CLIPPED_SHARE {
+        let message = format!("{:.1} % of its samples are at full scale", 100.0 * share);
+        findings.push(Finding::warning("clipped", message));
+    }
     Ok(mean)
 }
 
-/// The turns' spans, joined where they touch.
-fn spans(events: &[Event], end_s: f64) -> Vec<Range<f64>> {
+/// The turns' spans up to `end_s`, joined where they touch.
+fn spans(turns: &[Event], end_s: f64) -> Vec<Range<f64>> {
     let mut spans: Vec<Range<f64>> = Vec::new();
-    for span in events
-        .iter()
-        .map(|turn| turn.onset_s.min(end_s)..(turn.onset_s + turn.duration_s).min(end_s))
-    {
-        match spans.last_mut().filter(|last| span.start <= last.end) {
-            Some(last) => last.end = last.end.max(span.end),
-            None => spans.push(span),
+    for turn in turns {
+        let span = turn.onset_s.min(end_s)..(turn.onset_s + turn.duration_s).min(end_s);
+        match spans.last_mut() {
+            Some(last) if span.start <= last.end => last.end = last.end.max(span.end),
+            _ => spans.push(span),
         }
     }
     spans
 }
 
+fn resampled(whole: &[f32], resampler: &Resampler) -> Vec<f32> {
+    let mut samples = Vec::new();
+    for range in pieces(resampler.output_length(whole.len()), BLOCK_SAMPLES) {
+        samples.extend(resampler.apply(&whole[resampler.needs(&range, whole.len())], &range));
+    }
+    samples
+}
+
 impl Speech {
-    /// In an interview, only the person's own turns count. They are put end to end, or with `in_place` the rest is silenced.
     pub fn new(
         audio: Option<&Recording>,
         turns: Option<Turns>,
-        in_place: bool,
+        others: OtherSpeakers,
         findings: &mut Vec<Finding>,
     ) -> Result<Self> {
-        let spoken_s = turns
-            .iter()
-            .flat_map(|turns| &turns.events)
-            .fold(0.0, |end, turn| f64::max(end, turn.onset_s + turn.duration_s));
-        let (end_s, rate_hz) = (
-            audio.map_or(spoken_s, Recording::duration_s),
-            audio.map(|audio| audio.channels[0].rate_hz),
-        );
-        let mut speech = Self {
-            rate_hz,
-            samples: audio.map(|audio| mono(audio, findings)).transpose()?.unwrap_or_default(),
-            words: None,
-            kept: vec![0.0..end_s],
+        let spoken_s = turns.as_ref().map_or(0.0, Turns::end_s);
+        let end_s = audio.map_or(spoken_s, Recording::duration_s);
+        let rate_hz = audio.map(|audio| audio.channels[0].rate_hz);
+        let samples = match audio {
+            Some(audio) => mono(audio, findings)?,
+            None => Vec::new(),
         };
+        let mut speech = Self { rate_hz, samples, words: None, kept: vec![0.0..end_s] };
         let Some(turns) = turns else { return Ok(speech) };
+
         if turns.timed && spoken_s > end_s + 1.0 {
-            findings.push(Finding::warning(
-                "transcript_too_long",
-                format!("its transcript goes on to {spoken_s:.1} s, and it ends at {end_s:.1} s"),
-            ));
+            let message =
+                format!("its transcript goes on to {spoken_s:.1} s, and it ends at {end_s:.1} s");
+            findings.push(Finding::warning("transcript_too_long", message));
         }
         if turns.interview {
-            let (own, whole) = (spans(&turns.events, end_s), std::mem::take(&mut speech.samples));
-            for span in &own {
-                let [start, end] =
-                    [span.start, span.end].map(|time_s| speech.sample_at(time_s).min(whole.len()));
-                speech.samples.resize(if in_place { start } else { speech.samples.len() }, 0.0);
-                speech.samples.extend(&whole[start..end]);
+            speech.keep_only(spans(&turns.events, end_s), others);
+        }
+
+        // Turns without real times are stretched over the whole recording.
+        let stretch = if turns.timed { 1.0 } else { end_s / spoken_s };
+        speech.words = Some(speech.timed_words(&turns.events, stretch));
+        Ok(speech)
+    }
+
+    /// Removes the sound outside the person's `own` spans.
+    fn keep_only(&mut self, own: Vec<Range<f64>>, others: OtherSpeakers) {
+        let whole = std::mem::take(&mut self.samples);
+        for span in &own {
+            let start = self.sample_at(span.start).min(whole.len());
+            let end = self.sample_at(span.end).min(whole.len());
+            if others == OtherSpeakers::Silenced {
+                self.samples.resize(start, 0.0);
             }
-            if in_place { speech.samples.resize(whole.len(), 0.0) } else { speech.kept = own }
+            self.samples.extend(&whole[start..end]);
         }
-        // A turn's words are spread evenly over it.
-        let (stretch, mut timed) = (if turns.timed { 1.0 } else { end_s / spoken_s }, Vec::new());
-        for turn in &turns.events {
-            let (own, start_s): (Vec<&str>, _) = (
-                words::split(&turn.description).collect(),
-                speech.kept_before(turn.onset_s * stretch),
-            );
-            let time_s = |at: usize| {
-                start_s + turn.duration_s * stretch * (at as f64 + 0.5) / own.len() as f64
-            };
-            timed.extend(own.iter().enumerate().map(|(at, &word)| (time_s(at), word.to_owned())));
+
+        match others {
+            OtherSpeakers::Silenced => self.samples.resize(whole.len(), 0.0),
+            OtherSpeakers::CutOut => self.kept = own,
         }
+    }
+
+    /// Spreads each turn's words evenly over it.
+    fn timed_words(&self, turns: &[Event], stretch: f64) -> Vec<(f64, String)> {
+        let mut timed = Vec::new();
+        for turn in turns {
+            let own: Vec<&str> = words::split(&turn.description).collect();
+            let start_s = self.kept_before(turn.onset_s * stretch);
+            let duration_s = turn.duration_s * stretch;
+            for (at, &word) in own.iter().enumerate() {
+                let time_s = start_s + duration_s * (at as f64 + 0.5) / own.len() as f64;
+                timed.push((time_s, word.to_owned()));
+            }
+        }
+
         timed.sort_by(|a, b| a.0.total_cmp(&b.0));
-        Ok(Self { words: Some(timed), ..speech })
+        timed
     }
 
     fn sample_at(&self, time_s: f64) -> usize {
@@ -163,50 +201,48 @@ impl Speech {
         time_s
     }
 
-    pub fn take(mut self, steps: &[AudioStep], designs: &Designs) -> Result<Self> {
+    /// The speech after some steps on its sound.
+    pub fn after(mut self, steps: &[AudioStep], designs: &Designs) -> Result<Self> {
         for step in steps {
             let Some(rate_hz) = self.rate_hz.filter(|_| !self.samples.is_empty()) else { break };
             match *step {
                 AudioStep::Resample(to_hz) => {
                     if let Some(resampler) = designs.resampler(rate_hz, to_hz)? {
-                        let (length, whole) =
-                            (self.samples.len(), std::mem::take(&mut self.samples));
-                        for range in pieces(resampler.output_length(length), BLOCK_SAMPLES) {
-                            self.samples.extend(
-                                resampler.apply(&whole[resampler.needs(&range, length)], &range),
-                            );
-                        }
+                        self.samples = resampled(&self.samples, &resampler);
                     }
                     self.rate_hz = Some(to_hz);
                 }
-                AudioStep::Loudness(level_db) => {
-                    let gain =
-                        10_f32.powf((level_db - active_level_db(&self.samples, rate_hz)) / 20.0);
-                    if !gain.is_finite() {
-                        return Err(Error::input(
-                            "no_signal",
-                            "it is silent where the person speaks",
-                        ));
-                    }
-                    self.samples.iter_mut().for_each(|sample| *sample *= gain);
-                }
+                AudioStep::Loudness(level_db) => self.set_loudness(level_db, rate_hz)?,
             }
         }
         Ok(self)
     }
 
+    fn set_loudness(&mut self, level_db: f32, rate_hz: f64) -> Result<()> {
+        let gain_db = level_db - active_level_db(&self.samples, rate_hz);
+        let gain = 10_f32.powf(gain_db / 20.0);
+        if !gain.is_finite() {
+            return Err(Error::input("no_signal", "it is silent where the person speaks"));
+        }
+
+        for sample in &mut self.samples {
+            *sample *= gain;
+        }
+        Ok(())
+    }
+
     /// The sound of a window, if all of it is there.
     pub fn sound(&self, start_s: f64, duration_s: f64) -> Option<&[f32]> {
         let start = self.sample_at(start_s);
-        self.samples
-            .get(start..start + self.sample_at(duration_s))
-            .filter(|samples| start_s >= -1e-9 && !samples.is_empty())
+        let samples = self.samples.get(start..start + self.sample_at(duration_s))?;
+        (start_s >= -1e-9 && !samples.is_empty()).then_some(samples)
     }
 
+    /// The words of a window, if there is a transcript.
     pub fn text(&self, start_s: f64, duration_s: f64) -> Option<String> {
         let words = self.words.as_ref()?;
-        let [first, end] = [start_s, start_s + duration_s]
-            .map(|edge| words.partition_point(|(time_s, _)| *time_s < edge));
-        Some(words::join(words[first..end].iter().map(|(_, word)| word.as_str())))
+        let count_before = |edge_s: f64| words.partition_point(|(time_s, _)| *time_s < edge_s);
+        let inside = &words[count_before(start_s)..count_before(start_s + duration_s)];
+        Some(words::join(inside.iter().map(|(_, word)| word.as_str())))
     }
 }

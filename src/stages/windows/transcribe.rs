@@ -1,19 +1,22 @@
 //! `transcribe`: the user's speech recogniser, for sound that has no transcript.
+//!
+//! It gets a WAV file, and is bounded in time and in what it may print.
 
+use std::fs::File;
 use std::io::{Read, Seek};
 use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
-
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use arrow::datatypes::SchemaRef;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::chain::Designs;
-use super::speech::{Speech, Turns};
+use super::designs::Designs;
+use super::speech::{OtherSpeakers, Speech, Turns};
 use super::steps::AudioStep;
 use crate::base::error::{Error, Kind, Result, Within};
+use crate::base::interrupt;
 use crate::base::settings::{Check, Seconds, require};
 use crate::catalog::opener::Opener;
 use crate::engine::cohort::Found;
@@ -29,19 +32,22 @@ use crate::recording::{Event, Modality};
 
 const PLACEHOLDER: &str = "{audio}";
 const RATE_HZ: u32 = 16_000;
+const LOUDNESS_DB: f32 = -26.0;
 const MAX_OUTPUT_BYTES: u64 = 64 << 20;
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 fn ten_minutes() -> Seconds {
     Seconds(600.0)
 }
 
-/// Runs a speech recogniser on each audio recording that has no transcript, and stores what it prints in
-/// the table `<stage>_transcripts`. It runs without a shell, on the machine that was given the pipeline.
+/// Runs a speech recogniser on each audio recording that has no transcript, and stores what it
+/// prints in the table `<stage>_transcripts`. It runs without a shell, on the machine that was
+/// given the pipeline.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Transcribe {
-    /// The program and its arguments. `{audio}` stands for a WAV file of one channel at 16 kHz. It prints
-    /// a transcript in any form that a `transcript` source takes.
+    /// The program and its arguments. `{audio}` stands for a WAV file of one channel at 16 kHz. It
+    /// prints a transcript in any form that a `transcript` source takes.
     pub command: Vec<String>,
     /// For one recording.
     #[serde(default = "ten_minutes")]
@@ -60,19 +66,43 @@ row! {
     }
 }
 
-/// The stored turns of one recording, if it has any.
-pub fn stored(store: &Store, span: &Span) -> Result<Option<Turns>> {
-    let mut turns = Turns::default();
-    for batch in
-        FileReader::open(store, &span.path, span.size)?.read(vec![span.rows.clone()], |_| true)?
-    {
-        for TurnRow { start_s, end_s, text, .. } in TurnRow::read(&batch?)? {
-            let (onset_s, end_s) = start_s.zip(end_s).unwrap_or((0.0, 1.0));
-            turns.timed = start_s.is_some();
-            turns.events.push(Event { onset_s, duration_s: end_s - onset_s, description: text });
+/// What the recogniser made of one recording.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Recognised {
+    /// Its rows in `<stage>_transcripts`.
+    pub turns: Span,
+    /// Whether it failed in a way that the next run tries again.
+    pub failed: bool,
+}
+
+impl Recognised {
+    /// The stored turns, if there are any.
+    pub fn read(&self, store: &Store) -> Result<Option<Turns>> {
+        let file = FileReader::open(store, &self.turns.path, self.turns.size)?;
+
+        let mut turns = Turns::default();
+        for batch in file.read(vec![self.turns.rows.clone()], |_| true)? {
+            for TurnRow { start_s, end_s, text, .. } in TurnRow::read(&batch?)? {
+                let (onset_s, end_s) = start_s.zip(end_s).unwrap_or((0.0, 1.0));
+                let duration_s = end_s - onset_s;
+                turns.timed = start_s.is_some();
+                turns.events.push(Event { onset_s, duration_s, description: text });
+            }
         }
+        Ok((!turns.events.is_empty()).then_some(turns))
     }
-    Ok(Some(turns).filter(|turns| !turns.events.is_empty()))
+}
+
+/// A failure of the recogniser may pass, so the next run tries again.
+fn failure(what: &str) -> Error {
+    Error::input(UNREADABLE, format!("the recogniser {what}"))
+}
+
+fn read_back(mut file: File) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    file.rewind()?;
+    file.take(MAX_OUTPUT_BYTES + 1).read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
 impl Transcribe {
@@ -85,59 +115,61 @@ impl Transcribe {
         require(self.timeout.0 > 0.0, "timeout", "must be longer than 0s")
     }
 
-    /// What the command prints. Its failure may pass, and is tried again by the next run.
+    /// What the command prints.
     fn call(&self, wav: &[u8]) -> Result<Vec<u8>> {
         let folder = tempfile::tempdir().within("creating a folder in TMPDIR")?;
-        let (path, mut out, mut err) =
-            (folder.path().join("audio.wav"), tempfile::tempfile()?, tempfile::tempfile()?);
+        let stdout = tempfile::tempfile()?;
+        let stderr = tempfile::tempfile()?;
+        let path = folder.path().join("audio.wav");
         std::fs::write(&path, wav).within(path.display())?;
-        let mut command = Command::new(&self.command[0]);
-        command.args(
-            self.command[1..]
-                .iter()
-                .map(|argument| argument.replace(PLACEHOLDER, &path.to_string_lossy())),
-        );
-        command
+
+        // In a group of its own, it can be stopped together with whatever it starts.
+        let program = &self.command[0];
+        let filled = |argument: &String| argument.replace(PLACEHOLDER, &path.to_string_lossy());
+        let mut child = Command::new(program)
+            .args(self.command[1..].iter().map(filled))
             .stdin(Stdio::null())
-            .stdout(out.try_clone()?)
-            .stderr(err.try_clone()?)
-            .process_group(0);
-        let (mut child, start) = (
-            command.spawn().within(format!("`transcribe` cannot start `{}`", self.command[0]))?,
-            Instant::now(),
-        );
-        let failed = |why: String| Error::input(UNREADABLE, format!("the recogniser {why}"));
-        let status = loop {
-            let waited = match child.try_wait()? {
-                Some(status) => break status,
-                None if start.elapsed().as_secs_f64() > self.timeout.0 => {
-                    Err(failed(format!("took longer than {}", self.timeout)))
-                }
-                None if out.metadata()?.len() > MAX_OUTPUT_BYTES => {
-                    Err(failed("printed more than 64 MiB".to_owned()))
-                }
-                None => crate::base::interrupt::sleep(Duration::from_millis(10)),
-            };
-            if let Err(error) = waited {
-                // SAFETY: the call takes no pointers. The group is the child's own, which has not been waited for.
-                unsafe { libc::killpg(child.id() as libc::pid_t, libc::SIGKILL) };
-                return child.wait().map_err(Error::from).and(Err(error));
+            .stdout(stdout.try_clone()?)
+            .stderr(stderr.try_clone()?)
+            .process_group(0)
+            .spawn()
+            .within(format!("`transcribe` cannot start `{program}`"))?;
+
+        let status = self.wait(&mut child, &stdout)?;
+        if status.success() {
+            return read_back(stdout);
+        }
+
+        let complaints = read_back(stderr)?;
+        let complaints = String::from_utf8_lossy(&complaints);
+        let last_line =
+            complaints.lines().rfind(|line| !line.trim().is_empty()).unwrap_or_default();
+        Err(failure(&format!("ended with {status}: {last_line:.200}")))
+    }
+
+    /// Waits for the recogniser. Kills it if it passes a limit, or if the run is interrupted.
+    fn wait(&self, child: &mut Child, stdout: &File) -> Result<ExitStatus> {
+        let start = Instant::now();
+        let error = loop {
+            if let Some(status) = child.try_wait()? {
+                return Ok(status);
+            }
+            if start.elapsed().as_secs_f64() > self.timeout.0 {
+                break failure(&format!("took longer than {}", self.timeout));
+            }
+            if stdout.metadata()?.len() > MAX_OUTPUT_BYTES {
+                break failure("printed more than 64 MiB");
+            }
+            if let Err(interrupted) = interrupt::sleep(POLL_INTERVAL) {
+                break interrupted;
             }
         };
-        let (file, mut bytes) = (if status.success() { &mut out } else { &mut err }, Vec::new());
-        file.rewind().and_then(|()| file.take(MAX_OUTPUT_BYTES + 1).read_to_end(&mut bytes))?;
-        let last_words = || {
-            String::from_utf8_lossy(&bytes)
-                .lines()
-                .rfind(|line| !line.trim().is_empty())
-                .unwrap_or_default()
-                .to_owned()
-        };
-        if status.success() {
-            Ok(bytes)
-        } else {
-            Err(failed(format!("ended with {status}: {:.200}", last_words())))
-        }
+
+        // SAFETY: the call takes no pointers. The group is the child's own, which has not been
+        // waited for.
+        unsafe { libc::killpg(child.id() as libc::pid_t, libc::SIGKILL) };
+        child.wait()?;
+        Err(error)
     }
 }
 
@@ -145,6 +177,31 @@ impl Transcribe {
 pub struct Transcriber {
     pub settings: Transcribe,
     pub opener: Opener,
+}
+
+impl Transcriber {
+    /// The recording as the recogniser gets it.
+    fn wav(&self, found: &Found) -> Result<Vec<u8>> {
+        let rate_hz = f64::from(RATE_HZ);
+        let steps = [AudioStep::Resample(rate_hz), AudioStep::Loudness(LOUDNESS_DB)];
+        let audio = self.opener.open(found)?;
+        let speech = Speech::new(Some(&audio), None, OtherSpeakers::Silenced, &mut Vec::new())?;
+        let speech = speech.after(&steps, &Designs::default())?;
+
+        // Rounded down to a sample, since `sound` has nothing for a span that passes the end.
+        let whole_s = (speech.duration_s() * rate_hz).floor() / rate_hz;
+        Ok(formats::audio::wav_bytes(speech.sound(0.0, whole_s).unwrap_or_default(), RATE_HZ))
+    }
+}
+
+fn parse_turns(printed: Vec<u8>) -> Result<Turns> {
+    match formats::open_bytes("", printed, Some(Modality::Transcript), &Hints::default()) {
+        Ok(transcript) => Ok(transcript.into()),
+        Err(error) => {
+            let message = format!("in what the recogniser printed, {error}");
+            Err(Error::new(Kind::Input("no_transcript"), message))
+        }
+    }
 }
 
 impl Worker for Transcriber {
@@ -163,24 +220,9 @@ impl Worker for Transcriber {
     }
 
     fn process(&self, found: &Found, emit: Emit) -> Result<Note> {
-        let steps = [AudioStep::Resample(RATE_HZ.into()), AudioStep::Loudness(-26.0)];
-        let speech = Speech::new(Some(&self.opener.open(found)?), None, true, &mut Vec::new())?
-            .take(&steps, &Designs::default())?;
-        let whole_s = (speech.duration_s() * f64::from(RATE_HZ)).floor() / f64::from(RATE_HZ);
-        let printed = self.settings.call(&formats::audio::wav_bytes(
-            speech.sound(0.0, whole_s).unwrap_or_default(),
-            RATE_HZ,
-        ))?;
-        let reword = |error: Error| {
-            Error::new(
-                Kind::Input("no_transcript"),
-                format!("in what the recogniser printed, {error}"),
-            )
-        };
-        let turns = Turns::from(
-            formats::open_bytes("", printed, Some(Modality::Transcript), &Hints::default())
-                .map_err(reword)?,
-        );
+        let printed = self.settings.call(&self.wav(found)?)?;
+        let turns = parse_turns(printed)?;
+
         let row = |turn: Event| TurnRow {
             recording_id: found.id.clone(),
             subject: found.subject.clone(),
@@ -188,7 +230,8 @@ impl Worker for Transcriber {
             end_s: turns.timed.then_some(turn.onset_s + turn.duration_s),
             text: turn.description,
         };
-        emit(TurnRow::batch(&turns.events.iter().cloned().map(row).collect::<Vec<_>>()))?;
+        let rows: Vec<TurnRow> = turns.events.into_iter().map(row).collect();
+        emit(TurnRow::batch(&rows))?;
         Ok(Note::default())
     }
 }

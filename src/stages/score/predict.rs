@@ -1,0 +1,216 @@
+//! One prediction for each window of a stored model's input.
+//!
+//! The driver decides for each recording which folds score it. The worker takes their mean.
+
+use std::collections::{BTreeSet, HashMap};
+
+use arrow::datatypes::SchemaRef;
+use serde::{Deserialize, Serialize};
+
+use super::explanations::Sums;
+use crate::base::error::{Error, Result};
+use crate::engine::stage::{Context, Graph};
+use crate::engine::tables::Site;
+use crate::engine::target::{Target, Units};
+use crate::engine::work;
+use crate::engine::work::note::Note;
+use crate::engine::work::worker::{Emit, Worker};
+use crate::lake::rows::Row;
+use crate::lake::schema::{PredictionRow, split_key};
+use crate::lake::table::Span;
+use crate::recording::Finding;
+use crate::stages::train::Train;
+use crate::stages::windows::Windows;
+use crate::training::classifier::model::{Classifier, Model};
+use crate::training::classifier::scored::{Scored, Scorer, ToScore, mean_of_folds};
+use crate::training::profile::Profile;
+use crate::training::roles::{PredictionRole, Roles, Scoring};
+use crate::training::stored;
+use crate::training::windows::Indexer;
+
+pub fn classifier<'a>(graph: &'a Graph, name: &str) -> &'a Classifier {
+    &graph.get::<Train>(name).expect("`check` lets only `train` stages be scored").model
+}
+
+/// For each subject, the units of the model's input that it may pair up; none for a model that does
+/// not.
+pub fn pairable<'a>(name: &str, context: &Context<'a>) -> HashMap<&'a str, Units> {
+    let model = classifier(context.graph, name);
+    if !model.pairs_by_person() {
+        return HashMap::new();
+    }
+
+    let subject_of = context.cohort.subject_of();
+    let mut units: HashMap<&str, Units> = HashMap::new();
+    for (id, fingerprint) in context.tables.planned(model.input()) {
+        units.entry(subject_of[id.as_str()]).or_default().insert(id, fingerprint);
+    }
+    units
+}
+
+/// Brings a table of predictions to its target. `choose` says how a unit is scored, from its key
+/// and how its subject would be.
+pub fn predict(
+    name: &str,
+    context: &Context,
+    target: &Target,
+    choose: impl Fn(&str, Scoring) -> Scoring,
+) -> Result<()> {
+    let rows = stored::rows(context.tables, name)?;
+    let model = classifier(context.graph, name);
+    let brief = Brief {
+        name: name.to_owned(),
+        version: rows[0].version.clone(),
+        model: serde_json::to_value(model)?,
+        weights: rows.iter().map(|row| row.weights.clone()).collect(),
+    };
+
+    let profiles: Vec<Profile> =
+        rows.iter().map(|row| serde_json::from_str(&row.profile)).collect::<Result<_, _>>()?;
+    let roles = Roles::new(&rows, context.cohort);
+    let pairs = Windows::behind(context.graph, model.input()).pairs(context);
+    let pairable = pairable(name, context);
+
+    let input = context.tables.get(model.input())?;
+    let input = input.borrow();
+    let spans = input.spans();
+    let others = |subject: &str, id: &str| -> Vec<Span> {
+        let ids = pairable.get(subject).into_iter().flat_map(Units::keys);
+        let stored = ids.filter(|other| *other != id).filter_map(|other| spans.get(other.as_str()));
+        stored.filter(|span| !span.rows.is_empty()).cloned().collect()
+    };
+
+    work::run::<Predictor>(context.tables, name, target, brief, |key| {
+        let (_, id) = split_key(key);
+        let pair = &pairs[id];
+        let (main, _) = pair.main;
+        let Scoring { role, folds } = choose(key, roles.for_scoring(&main.subject));
+
+        // With several folds, a recording is as usual as the kindest of them finds it.
+        let flags_of = |&fold: &usize| -> Vec<String> {
+            pair.recordings().flat_map(|usable| profiles[fold].flags(usable)).collect()
+        };
+        let flags = folds.iter().map(flags_of).min_by_key(Vec::len).unwrap_or_default();
+
+        let others = others(&main.subject, id);
+        let item = Item { rows: spans[id].clone(), others, role, folds, flags };
+        (item, spans[id].bytes.max(main.size))
+    })
+}
+
+/// One recording to score.
+#[derive(Serialize, Deserialize)]
+pub struct Item {
+    rows: Span,
+    /// For a model that pairs by person, the subject's other recordings.
+    others: Vec<Span>,
+    role: PredictionRole,
+    folds: Vec<usize>,
+    /// How the recording differs from those that the model was trained on.
+    flags: Vec<String>,
+}
+
+impl Item {
+    /// What the user should know about the recording's scores.
+    fn finding(&self, scored: &[Scored]) -> Option<Finding> {
+        if scored.is_empty() {
+            return Some(Finding::warning("not_scored", "it has no modality that the model reads"));
+        }
+
+        let of_windows = scored.iter().flat_map(|scored| &scored.flags);
+        let flags: BTreeSet<&str> =
+            self.flags.iter().chain(of_windows).map(String::as_str).collect();
+        if self.role != PredictionRole::New || flags.is_empty() {
+            return None;
+        }
+
+        let flags: Vec<&str> = flags.into_iter().collect();
+        let message = format!("its scores are flagged: {}", flags.join("; "));
+        Some(Finding::warning("unlike_training", message))
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Brief {
+    name: String,
+    version: String,
+    /// A serialised [`Classifier`].
+    model: serde_json::Value,
+    /// Each fold's path.
+    weights: Vec<String>,
+}
+
+pub struct Predictor {
+    folds: Vec<Box<dyn Scorer>>,
+    indexer: Indexer,
+    model: String,
+    version: String,
+}
+
+impl Predictor {
+    fn rows(&self, item: &Item, scored: Vec<Scored>) -> Vec<PredictionRow> {
+        let scored_at = chrono::Utc::now();
+        let fold = match item.folds[..] {
+            [only] => Some(only as i32),
+            _ => None,
+        };
+
+        let row = |Scored { window, probability, flags, .. }| {
+            let flags = [&item.flags[..], &flags].concat().join("; ");
+            PredictionRow {
+                model: self.model.clone(),
+                model_version: self.version.clone(),
+                recording_id: window.recording_id,
+                subject: window.subject,
+                session: window.session,
+                task: window.task,
+                window_index: window.window_index,
+                start_s: window.start_s,
+                role: item.role.name().to_owned(),
+                fold,
+                probability,
+                flags: (!flags.is_empty()).then_some(flags),
+                scored_at,
+            }
+        };
+        scored.into_iter().map(row).collect()
+    }
+}
+
+impl Worker for Predictor {
+    const NAME: &str = "score";
+    type Brief = Brief;
+    type Item = Item;
+
+    fn new(Brief { name, version, model, weights }: Brief, site: &Site) -> Result<Self> {
+        let model = site.registry.restore::<dyn Model>(model)?;
+        let restore =
+            |path: &String| model.scorer(&stored::weights(&site.store, path)?, &site.device);
+        let folds = weights.iter().map(restore).collect::<Result<_>>()?;
+        Ok(Self { folds, indexer: Indexer::new(site.store.clone()), model: name, version })
+    }
+
+    fn schema(&self) -> Result<SchemaRef> {
+        Ok(PredictionRow::schema())
+    }
+
+    fn process(&self, item: &Item, emit: Emit) -> Result<Note> {
+        let mut note = Note::default();
+        if item.rows.rows.is_empty() {
+            return Ok(note);
+        }
+
+        let recording = ToScore { indexer: &self.indexer, rows: &item.rows, others: &item.others };
+        let scored = mean_of_folds(item.folds.iter().map(|&fold| &*self.folds[fold]), &recording)?;
+        if scored.iter().any(|scored| !scored.probability.is_finite()) {
+            return Err(Error::input("unlike_training", "its values are too large for the model"));
+        }
+
+        note.findings.extend(item.finding(&scored));
+        if let Some(sums) = Sums::of(&scored) {
+            note.set(&sums);
+        }
+        emit(PredictionRow::batch(&self.rows(item, scored)))?;
+        Ok(note)
+    }
+}

@@ -1,0 +1,187 @@
+//! The windows of one recording on their way out: each gets its eye data and speech, and they leave
+//! in batches of bounded size.
+
+use std::mem::take;
+
+use super::blocks::Block;
+use super::speech::Speech;
+use super::steps::EegStep;
+use super::track::Track;
+use crate::base::error::{Error, Result};
+use crate::engine::cohort::Found;
+use crate::engine::work::worker::Emit;
+use crate::lake::rows::Names;
+use crate::recording::eye::CHANNELS;
+use crate::recording::{Finding, Severity};
+use crate::training::windows::WindowRow;
+
+/// Values in one batch of rows.
+const BATCH_VALUES: usize = 1 << 20;
+
+/// What windows take their eye data, sound and words from.
+#[derive(Clone, Copy)]
+pub struct Extras<'a> {
+    pub track: Option<&'a Track>,
+    pub speech: Option<&'a Speech>,
+    /// How far the clock of the speech is ahead of the windows'.
+    pub speech_offset_s: f64,
+}
+
+pub struct Rows<'a> {
+    /// What all rows share.
+    template: WindowRow,
+    extras: Extras<'a>,
+    emit: Emit<'a>,
+    /// The rows of the next batch, and then their signals end to end.
+    rows: Vec<WindowRow>,
+    eeg: Vec<f32>,
+    eye: Vec<f32>,
+    audio: Vec<f32>,
+    /// Windows that were cut, and those of them that were kept.
+    cut: usize,
+    kept: usize,
+}
+
+impl<'a> Rows<'a> {
+    pub fn new(main: &Found, length_s: f64, extras: Extras<'a>, emit: Emit<'a>) -> Self {
+        let template = WindowRow {
+            recording_id: main.id.clone(),
+            subject: main.subject.clone(),
+            session: main.session.clone(),
+            duration_s: length_s,
+            eye_channels: extras.track.map(|_| CHANNELS.map(str::to_owned).into()),
+            eye_rate_hz: extras.track.map(|track| track.rate_hz),
+            ..WindowRow::default()
+        };
+        Self {
+            template,
+            extras,
+            emit,
+            rows: Vec::new(),
+            eeg: Vec::new(),
+            eye: Vec::new(),
+            audio: Vec::new(),
+            cut: 0,
+            kept: 0,
+        }
+    }
+
+    /// Describes the EEG of the windows that follow.
+    pub fn set_eeg_layout(&mut self, channels: Names, rate_hz: f64) {
+        self.template.eeg_channels = Some(channels);
+        self.template.eeg_rate_hz = Some(rate_hz);
+    }
+
+    /// At the start of a batch, makes room for as many of the coming `windows` as it will take.
+    pub fn reserve_eeg(&mut self, windows: usize, window_values: usize) {
+        if self.eeg.is_empty() {
+            let full_batch = BATCH_VALUES.next_multiple_of(window_values);
+            self.eeg.reserve_exact((windows * window_values).min(full_batch));
+        }
+    }
+
+    /// Adds a window of EEG, `size` samples of each channel, unless a step on it rejects it.
+    pub fn push_eeg<'s>(
+        &mut self,
+        start_s: f64,
+        block: &Block,
+        channels: impl Iterator<Item = &'s [f32]>,
+        size: usize,
+        steps: &[EegStep],
+    ) -> Result<()> {
+        let rate_hz = self.template.eeg_rate_hz.expect("the layout is set before any window");
+        let before = self.eeg.len();
+        for samples in channels {
+            self.eeg.extend_from_slice(samples);
+        }
+
+        for step in steps.iter().filter(|step| step.is_per_window()) {
+            let mut channels = self.eeg[before..].chunks_mut(size);
+            if !channels.all(|samples| step.on_window(samples, rate_hz)) {
+                self.eeg.truncate(before);
+                self.cut += 1;
+                return Ok(());
+            }
+        }
+        self.push(start_s, block)
+    }
+
+    /// Adds a window. Its EEG, if it has any, is in place already.
+    pub fn push(&mut self, start_s: f64, block: &Block) -> Result<()> {
+        let mut row = WindowRow {
+            window_index: self.cut as i32,
+            start_s,
+            task: block.task.clone(),
+            ..self.template.clone()
+        };
+        let has_eeg = row.eeg_channels.is_some();
+        self.cut += 1;
+
+        if let Some(track) = self.extras.track {
+            let window = track.window(start_s, row.duration_s);
+            row.eye_valid = Some(window.valid_share);
+            match window.values {
+                Some(values) => self.eye.extend(values),
+                None if has_eeg => {
+                    row.eye_channels = None;
+                    row.eye_rate_hz = None;
+                }
+                None => return Ok(()),
+            }
+        }
+
+        if let Some(speech) = self.extras.speech {
+            let spoken_s = start_s + self.extras.speech_offset_s;
+            if let Some(sound) = speech.sound(spoken_s, row.duration_s) {
+                self.audio.extend(sound);
+                row.audio_rate_hz = speech.rate_hz;
+            }
+            row.text = speech.text(spoken_s, row.duration_s);
+
+            // On its own clock, speech may have had another speaker's turns cut out.
+            if !has_eeg && self.extras.track.is_none() {
+                row.start_s = speech.recorded_at(start_s);
+            }
+        }
+
+        self.kept += 1;
+        self.rows.push(row);
+        if self.eeg.len() + self.eye.len() + self.audio.len() >= BATCH_VALUES {
+            self.flush()?;
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        if self.rows.is_empty() {
+            return Ok(());
+        }
+
+        let signals = [take(&mut self.eeg), take(&mut self.eye), take(&mut self.audio)];
+        let batch = WindowRow::with_signals(&take(&mut self.rows), signals)?;
+        (self.emit)(batch)
+    }
+
+    /// Emits the last rows. Fails if no window was kept, and has a finding if only some were.
+    pub fn finish(mut self) -> Result<Option<Finding>> {
+        self.flush()?;
+
+        let Self { cut, kept, .. } = self;
+        if cut == 0 {
+            let message = format!("no window of {}s fits in it", self.template.duration_s);
+            return Err(Error::input("too_short", message));
+        }
+        if kept == 0 {
+            return Err(Error::input(
+                "all_rejected",
+                format!("all its {cut} windows are rejected"),
+            ));
+        }
+        if kept == cut {
+            return Ok(None);
+        }
+
+        let message = format!("{} of its {cut} windows are rejected", cut - kept);
+        Ok(Some(Finding::new(Severity::Info, "rejected_windows", message)))
+    }
+}

@@ -1,0 +1,250 @@
+//! The settings of a `windows` stage: what they mean for each modality, and their check.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::blocks::Blocks;
+use super::eye::Align;
+use super::pairs::{self, Pair, Pairing, is_speech};
+use super::steps::{AudioStep, EegStep, EyeStep};
+use super::transcribe::Transcribe;
+use crate::base::error::Result;
+use crate::base::settings::{Check, Pattern, Seconds, require, under};
+use crate::engine::stage::{Context, Graph};
+use crate::recording::Modality;
+use crate::recording::eye::Screen;
+use crate::recording::positions::Montage;
+
+/// Cleans recordings and cuts them into windows. It reads the modalities that have a list of
+/// steps, which may be empty; with no list at all, every source.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Windows {
+    /// The length of a window.
+    pub length: Seconds,
+    /// From one window's start to the next. Default: `length`.
+    pub stride: Option<Seconds>,
+    /// The steps on the EEG, in order.
+    pub eeg: Option<Vec<EegStep>>,
+    /// The steps on the eye data, in order.
+    pub eye: Option<Vec<EyeStep>>,
+    /// Needed with both modalities.
+    pub align: Option<Align>,
+    /// For `align: markers`, the events that count. Its first group, if it has one, is the name
+    /// that must agree.
+    pub markers: Option<Pattern>,
+    /// Cuts windows inside task blocks.
+    pub blocks: Option<Blocks>,
+    /// The steps on the sound, in order.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub audio: Option<Vec<AudioStep>>,
+    /// Whether to read the `transcript` source. Default: wherever sound is read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transcript: Option<bool>,
+    /// For sound without a transcript.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transcribe: Option<Transcribe>,
+    /// For speech that was recorded together with the EEG: how long before the EEG it starts. Both
+    /// then share their windows. Without it speech has windows of its own, which models pair with
+    /// the EEG by person.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub audio_offset: Option<Seconds>,
+    /// The length and the stride of speech's own windows. Default: `length` and `stride`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub audio_length: Option<Seconds>,
+}
+
+/// How long windows are, and how far apart they start.
+#[derive(Clone, Copy)]
+pub(super) struct Spacing {
+    pub length_s: f64,
+    pub stride_s: f64,
+}
+
+impl Windows {
+    pub(super) fn stride_s(&self) -> f64 {
+        self.stride.unwrap_or(self.length).0
+    }
+
+    /// The samples in a window of EEG or eye data.
+    pub(super) fn samples(&self, rate_hz: f64) -> usize {
+        (self.length.0 * rate_hz).round() as usize
+    }
+
+    /// The spacing of the windows whose clock a recording of the modality `main` gives.
+    pub(super) fn spacing(&self, main: Modality) -> Spacing {
+        match self.audio_length {
+            Some(Seconds(length_s)) if is_speech(main) => Spacing { length_s, stride_s: length_s },
+            _ => Spacing { length_s: self.length.0, stride_s: self.stride_s() },
+        }
+    }
+
+    pub(super) fn eeg_steps(&self) -> &[EegStep] {
+        self.eeg.as_deref().unwrap_or_default()
+    }
+
+    pub(super) fn eye_steps(&self) -> &[EyeStep] {
+        self.eye.as_deref().unwrap_or_default()
+    }
+
+    pub(super) fn audio_steps(&self) -> &[AudioStep] {
+        self.audio.as_deref().unwrap_or_default()
+    }
+
+    /// Whether the settings ask for a modality by name.
+    fn lists(&self, modality: Modality) -> bool {
+        match modality {
+            Modality::Eeg => self.eeg.is_some(),
+            Modality::Eye => self.eye.is_some(),
+            Modality::Audio => self.audio.is_some(),
+            Modality::Transcript => self.transcript == Some(true),
+        }
+    }
+
+    /// Whether it reads a modality's source, if there is one.
+    fn wants(&self, modality: Modality) -> bool {
+        if modality == Modality::Transcript {
+            return self.transcript.unwrap_or_else(|| self.wants(Modality::Audio));
+        }
+        self.lists(modality) || !Modality::ALL.into_iter().any(|other| self.lists(other))
+    }
+
+    /// The modalities whose sources it reads.
+    pub(super) fn sources(&self, graph: &Graph) -> Vec<Modality> {
+        let present = graph.sources.iter().map(|(modality, _)| modality);
+        present.filter(|&modality| self.wants(modality)).collect()
+    }
+
+    /// The rate that a step sets for one modality.
+    pub fn stated_rate_hz(&self, modality: Modality) -> Option<f64> {
+        match modality {
+            Modality::Eeg => self.eeg_steps().iter().rev().find_map(|step| match step {
+                EegStep::Resample(rate_hz) => Some(*rate_hz),
+                _ => None,
+            }),
+            Modality::Eye => self.eye_steps().iter().rev().find_map(|step| match step {
+                EyeStep::Resample(rate_hz) => Some(*rate_hz),
+                _ => None,
+            }),
+            Modality::Audio => self.audio_steps().iter().rev().find_map(|step| match step {
+                AudioStep::Resample(rate_hz) => Some(*rate_hz),
+                _ => None,
+            }),
+            Modality::Transcript => None,
+        }
+    }
+
+    /// How many EEG channels the last `pick` leaves.
+    pub(super) fn picked_channels(&self) -> Option<usize> {
+        self.eeg_steps().iter().rev().find_map(|step| match step {
+            EegStep::Pick(names) => Some(names.len()),
+            _ => None,
+        })
+    }
+
+    /// The units of the table, by the id of their main recording.
+    pub fn pairs<'a>(&self, context: &Context<'a>) -> BTreeMap<&'a str, Pair<'a>> {
+        let pairing = Pairing {
+            read: &self.sources(context.graph),
+            shared_clock: self.audio_offset.is_some(),
+            transcribes: self.transcribe.is_some(),
+        };
+        pairs::find(context.cohort.usable(), &pairing)
+    }
+
+    pub(super) fn has_ica(&self) -> bool {
+        self.eeg_steps().iter().any(|step| matches!(step, EegStep::Ica(_)))
+    }
+
+    /// The source's positions, if a step needs them.
+    pub(super) fn montage(&self, graph: &Graph) -> Result<Montage> {
+        let needs_them = |step: &EegStep| matches!(step, EegStep::Ica(_) | EegStep::Interpolate(_));
+        if self.eeg_steps().iter().any(needs_them) {
+            graph.sources.montage()
+        } else {
+            Ok(Montage::default())
+        }
+    }
+
+    /// The source's screen, if eye data is read.
+    pub(super) fn screen(&self, graph: &Graph) -> Screen {
+        match &graph.sources.eye {
+            Some(source) if self.wants(Modality::Eye) => source.screen,
+            _ => Screen::default(),
+        }
+    }
+
+    pub(super) fn check_settings(&self, graph: &Graph) -> Check {
+        check_length("length", self.length)?;
+        require(self.stride_s() >= 0.001, "stride", "must be at least 1ms")?;
+
+        for modality in Modality::ALL.into_iter().filter(|&modality| self.lists(modality)) {
+            let name = modality.name();
+            let present = graph.sources.get(modality).is_some();
+            require(present, name, format!("there is no `{name}` source"))?;
+        }
+
+        let read = self.sources(graph);
+        self.check_eeg()?;
+        self.check_eye(&read)?;
+        require(!read.is_empty(), "transcript", "leaves nothing to read")?;
+        self.check_speech(&read)
+    }
+
+    fn check_eeg(&self) -> Check {
+        let steps = self.eeg_steps();
+        for (at, step) in steps.iter().enumerate() {
+            let key = format!("eeg.{at}");
+            under(&key, step.check(self.length))?;
+
+            let in_order = step.is_per_window() || !steps[..at].iter().any(EegStep::is_per_window);
+            let message = "works on the continuous signal, so it must come before `baseline`, \
+                           `reject` and `normalize: window`";
+            require(in_order, key, message)?;
+        }
+        Ok(())
+    }
+
+    fn check_eye(&self, read: &[Modality]) -> Check {
+        for (at, step) in self.eye_steps().iter().enumerate() {
+            under(format!("eye.{at}"), step.check())?;
+        }
+
+        let by_markers = matches!(self.align, Some(Align::Markers));
+        require(self.markers.is_none() || by_markers, "markers", "is for `align: markers`")?;
+
+        let two_clocks = read.contains(&Modality::Eeg) && read.contains(&Modality::Eye);
+        let message = "EEG and eye tracker have a clock each; say how they relate: `markers`, \
+                       `start` or `{offset: 0s}`";
+        require(self.align.is_some() || !two_clocks, "align", message)
+    }
+
+    fn check_speech(&self, read: &[Modality]) -> Check {
+        for (at, step) in self.audio_steps().iter().enumerate() {
+            under(format!("audio.{at}"), step.check())?;
+        }
+
+        if let Some(transcribe) = &self.transcribe {
+            under("transcribe", transcribe.check())?;
+            let message = "needs an `audio` source, and this stage to read it";
+            require(read.contains(&Modality::Audio), "transcribe", message)?;
+        }
+        if let Some(length) = self.audio_length {
+            check_length("audio_length", length)?;
+        }
+
+        let reads_speech = read.iter().any(|&modality| is_speech(modality));
+        let reads_others = read.iter().any(|&modality| !is_speech(modality));
+        require(
+            self.audio_offset.is_none() || (reads_speech && reads_others),
+            "audio_offset",
+            "is for a stage that reads speech beside EEG or eye data",
+        )
+    }
+}
+
+fn check_length(key: &str, length: Seconds) -> Check {
+    require((0.01..=3600.0).contains(&length.0), key, "must be from 10ms to 1h")
+}
