@@ -1,4 +1,4 @@
-//! `model: eegnet`.
+//! `model: eegnet`: its settings, their checks and their fingerprint.
 
 use burn::tensor::Device;
 use schemars::JsonSchema;
@@ -60,19 +60,15 @@ impl Model for Eegnet {
     fn check(&self, graph: &Graph) -> Check {
         let config = self.config();
         raw_eeg::check_input(&self.input, graph)?;
-        settings::check_sizes(
-            &[("filters", config.filters, 256), ("depth", config.depth, 16)],
-            config.dropout,
-        )?;
+
+        let sizes = [("filters", config.filters, 256), ("depth", config.depth, 16)];
+        settings::check_sizes(&sizes, config.dropout)?;
         require(config.filter_s > 0.0, "filter_length", "must be longer than 0s")
     }
 
     fn identity(&self, _: &Context) -> Result<Identity> {
-        Ok(SettingsHash::new(
-            ALGORITHM,
-            &("eegnet", self.config(), self.balance, self.training.or(&DEFAULTS)),
-        )
-        .into())
+        let settings = ("eegnet", self.config(), self.balance, self.training.or(&DEFAULTS));
+        Ok(SettingsHash::new(ALGORITHM, &settings).into())
     }
 
     fn recipe(&self) -> Option<Recipe> {
@@ -80,15 +76,14 @@ impl Model for Eegnet {
     }
 
     fn fitter<'a>(&'a self, context: &'a Context) -> Result<Fitter<'a>> {
-        let (config, recipe) = (self.config(), self.training.or(&DEFAULTS));
-        raw_eeg::Training::<network::Eegnet> {
+        let training = raw_eeg::Training::<network::Eegnet> {
             input: &self.input,
-            config,
-            recipe,
+            config: self.config(),
+            recipe: self.training.or(&DEFAULTS),
             balance: self.balance,
             probe: false,
-        }
-        .fitter(context)
+        };
+        training.fitter(context)
     }
 
     fn scorer(&self, weights: &Weights, device: &Device) -> Result<Box<dyn Scorer>> {

@@ -1,7 +1,10 @@
-//! EEGNet (Lawhern et al. 2018): temporal filters, spatial filters for each, and a separable convolution.
+//! EEGNet's two blocks and its classifier.
 //!
-//! Both first layers are linear, so the spatial one goes first here, which leaves a tenth of the work.
-//! The batch norm between them is left out: the one after them undoes whatever it does.
+//! # Shapes
+//! With `maps = filters * depth`:
+//! - input: `[windows * samples, channels]`
+//! - after the first block: `[windows * samples / 4, maps]`
+//! - features: `[windows, samples / 32 * maps]`
 
 use burn::module::Module;
 use burn::tensor::Tensor;
@@ -17,20 +20,26 @@ use crate::nn::{tensor, values};
 use crate::training::classifier::eeg_network::{EegNetwork, Shape, by_time};
 use crate::training::step::Step;
 
-const POOLS: [usize; 2] = [4, 8];
+const FIRST_POOL: usize = 4;
+const SECOND_POOL: usize = 8;
+/// The samples that both poolings turn into one step.
+const POOLED: usize = FIRST_POOL * SECOND_POOL;
 const SEPARABLE_TAPS: usize = 16;
 /// The largest norm of a spatial filter, and of a class's weights.
-const MAX_NORMS: [f32; 2] = [1.0, 0.25];
+const MAX_SPATIAL_NORM: f32 = 1.0;
+const MAX_CLASS_NORM: f32 = 0.25;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Config {
-    /// The paper's F1 and D.
+    /// The paper's F1.
     pub filters: usize,
+    /// The paper's D.
     pub depth: usize,
     pub filter_s: f64,
     pub dropout: f32,
 }
 
+/// A filter in each column, without a bias.
 #[derive(Module, Debug)]
 struct Filters {
     weight: Parameter,
@@ -48,6 +57,7 @@ impl Filters {
         Dense(Identity).apply([x, weight, no_bias])
     }
 
+    /// Shrinks each filter whose norm is above `max_norm` to that norm.
     fn limit_columns(&mut self, max_norm: f32) {
         let weight = self.weight.val().without_autodiff();
         let norms = weight.clone().square().sum_dim(0).sqrt().clamp_min(max_norm);
@@ -73,7 +83,7 @@ pub struct Eegnet {
 
 /// The samples that both poolings divide evenly.
 fn used_samples(shape: Shape) -> usize {
-    shape.samples / (POOLS[0] * POOLS[1]) * (POOLS[0] * POOLS[1])
+    shape.samples / POOLED * POOLED
 }
 
 impl EegNetwork for Eegnet {
@@ -81,13 +91,12 @@ impl EegNetwork for Eegnet {
     type Input = Tensor<2>;
 
     fn new(config: &Config, shape: Shape, init: &mut Init) -> Result<Self, String> {
-        let (maps, steps) = (config.filters * config.depth, shape.samples / (POOLS[0] * POOLS[1]));
+        let steps = shape.samples / POOLED;
         if steps == 0 {
-            return Err(format!(
-                "EEGNet needs windows of at least {} samples",
-                POOLS[0] * POOLS[1]
-            ));
+            return Err(format!("EEGNet needs windows of at least {POOLED} samples"));
         }
+
+        let maps = config.filters * config.depth;
         let taps = ((config.filter_s * shape.rate_hz).round() as usize).clamp(1, shape.samples);
         Ok(Self {
             spatial: Filters::new([shape.channels, maps], init),
@@ -105,29 +114,27 @@ impl EegNetwork for Eegnet {
 
     fn input(&self, windows: &[f32]) -> Tensor<2> {
         let device = self.bias.val().device().without_autodiff();
-        tensor(
-            by_time(windows, self.shape, used_samples(self.shape), 1),
-            self.shape.channels,
-            &device,
-        )
+        let rows = by_time(windows, self.shape, used_samples(self.shape), 1);
+        tensor(rows, self.shape.channels, &device)
     }
 
     fn features(&mut self, x: Tensor<2>, step: &mut Step) -> Tensor<2> {
-        let (steps, dropout) = (used_samples(self.shape), self.config.dropout);
-        let (windows, learning) = (x.dims()[0] / steps, step.learning.then(|| step.shard.clone()));
+        let steps = used_samples(self.shape);
+        let windows = x.dims()[0] / steps;
+        let learning = step.learning.then(|| step.shard.clone());
+
+        // Block 1. Each temporal filter serves `depth` spatial ones.
         let temporal = Tensor::cat(vec![self.temporal.weight.val(); self.config.depth], 1);
         let x = Depthwise { steps }.apply([self.spatial.mix(x), temporal]);
-        let x = step.dropout(
-            Pool(POOLS[0]).apply([Elu.apply([self.first_norm.forward(x, learning.as_ref())])]),
-            dropout,
-        );
-        let x = self
-            .pointwise
-            .mix(Depthwise { steps: steps / POOLS[0] }.apply([x, self.depthwise.weight.val()]));
-        let x = step.dropout(
-            Pool(POOLS[1]).apply([Elu.apply([self.second_norm.forward(x, learning.as_ref())])]),
-            dropout,
-        );
+        let x = Elu.apply([self.first_norm.forward(x, learning.as_ref())]);
+        let x = step.dropout(Pool(FIRST_POOL).apply([x]), self.config.dropout);
+
+        // Block 2: the separable convolution.
+        let x = Depthwise { steps: steps / FIRST_POOL }.apply([x, self.depthwise.weight.val()]);
+        let x = self.pointwise.mix(x);
+        let x = Elu.apply([self.second_norm.forward(x, learning.as_ref())]);
+        let x = step.dropout(Pool(SECOND_POOL).apply([x]), self.config.dropout);
+
         x.reshape([windows as i32, -1])
     }
 
@@ -136,8 +143,8 @@ impl EegNetwork for Eegnet {
     }
 
     fn constrain(&mut self) {
-        self.spatial.limit_columns(MAX_NORMS[0]);
-        self.classifier.limit_columns(MAX_NORMS[1]);
+        self.spatial.limit_columns(MAX_SPATIAL_NORM);
+        self.classifier.limit_columns(MAX_CLASS_NORM);
     }
 }
 
@@ -151,26 +158,20 @@ mod tests {
 
     #[test]
     fn it_matches_pytorch_with_the_layers_in_the_papers_order() {
-        let (config, expected) = (
-            Config { filters: 4, depth: 2, filter_s: 0.25, dropout: 0.0 },
-            reference("eeg_networks"),
-        );
+        let expected = reference("eeg_networks");
+        let config = Config { filters: 4, depth: 2, filter_s: 0.25, dropout: 0.0 };
+        let shape = Shape { channels: 3, samples: 100, rate_hz: 64.0, people: 4 };
         let logits = |network: &mut Eegnet, step: &mut Step| {
             let features = network.features(network.input(&pattern("eeg", 5 * 300)), step);
             network.logits(features, step)
         };
-        let eegnet = network(|init| {
-            Eegnet::new(
-                &config,
-                Shape { channels: 3, samples: 100, rate_hz: 64.0, people: 4 },
-                init,
-            )
-            .unwrap()
-        });
+
+        let eegnet = network(|init| Eegnet::new(&config, shape, init).unwrap());
         let mut trained = compare(&expected, "eegnet", 5, eegnet, |network, step| {
             let loss = CrossEntropy::new([0, 1, 1, 0, 1]).apply([logits(network, step)]);
             step.term("loss", loss)
         });
+
         trained.constrain();
         let scored = logits(&mut trained.valid(), &mut Step::scoring(&mut Tally::default(), 5));
         assert_close(&values(scored), &expected.floats("eegnet_scored"), 1e-4);

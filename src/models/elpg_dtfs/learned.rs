@@ -1,17 +1,18 @@
-//! What ELPG-DTFS has learned, as tables.
+//! What ELPG-DTFS has learned, as tables. They are made from the stored weights alone.
 
 use arrow::array::RecordBatch;
 use burn::tensor::Device;
 
-use super::model::restore;
 use super::network::Config;
+use super::scoring::Stored;
 use crate::base::error::Result;
 use crate::lake::rows::{Row, row};
 use crate::nn::values;
 use crate::nn::weights::Weights;
 
 row! {
-    /// `<stage>_weights`, of an `elpg_dtfs` stage: one row per fold and channel or band. Empty without `attention`.
+    /// `<stage>_weights`, of an `elpg_dtfs` stage: one row per fold and channel or band. Empty
+    /// without `attention`.
     pub struct WeightRow {
         fold: i32,
         /// `channel` or `band`.
@@ -43,17 +44,16 @@ row! {
 pub fn weights(folds: &[Weights]) -> Result<RecordBatch> {
     let mut rows = Vec::new();
     for (fold, weights) in (0..).zip(folds) {
-        let (layout, network) = restore(weights, &Device::flex())?;
-        for ((kind, names), weights) in [("channel", layout.cap.0), ("band", layout.bands)]
-            .into_iter()
-            .zip(network.weights().into_iter().flatten())
-        {
-            rows.extend(names.into_iter().zip(values(weights)).map(|(name, weight)| WeightRow {
-                fold,
-                kind: kind.to_owned(),
-                name,
-                weight,
-            }));
+        let Stored { layout, network, .. } = Stored::new(weights, &Device::flex())?;
+        let Some([channels, bands]) = network.weights() else {
+            continue;
+        };
+
+        let kinds = [("channel", layout.cap.0, channels), ("band", layout.bands, bands)];
+        for (kind, names, weights) in kinds {
+            for (name, weight) in names.into_iter().zip(values(weights)) {
+                rows.push(WeightRow { fold, kind: kind.to_owned(), name, weight });
+            }
         }
     }
     Ok(WeightRow::batch(&rows))
@@ -62,26 +62,25 @@ pub fn weights(folds: &[Weights]) -> Result<RecordBatch> {
 pub fn adjacency(folds: &[Weights]) -> Result<RecordBatch> {
     let mut rows = Vec::new();
     for (fold, weights) in (0..).zip(folds) {
-        let ((layout, network), Config { priors, channels, .. }) =
-            (restore(weights, &Device::flex())?, weights.fact("config")?);
+        let Stored { layout, network, .. } = Stored::new(weights, &Device::flex())?;
+        let Config { priors, channels, .. } = weights.fact("config")?;
         let masks = network.edge_mask().map(values);
-        rows.extend(layout.correlations.iter().enumerate().map(|(at, &pearson)| {
-            let [channel, other] = [at / channels, at % channels];
-            let (mask, nearness) = (
-                masks.as_ref().map_or(1.0, |masks| masks[at]),
-                priors.as_ref().map_or(0.0, |priors| priors.nearness(channel, other)),
-            );
-            let [channel, other] = [channel, other].map(|at| layout.cap.0[at].clone());
-            EdgeRow {
+
+        for (at, &pearson) in layout.correlations.iter().enumerate() {
+            let channel = at / channels;
+            let other = at % channels;
+            let mask = masks.as_ref().map_or(1.0, |masks| masks[at]);
+            let nearness = priors.as_ref().map_or(0.0, |priors| priors.nearness(channel, other));
+            rows.push(EdgeRow {
                 fold,
-                channel,
-                other,
+                channel: layout.cap.0[channel].clone(),
+                other: layout.cap.0[other].clone(),
                 pearson,
                 mask,
                 nearness,
                 adjacency: pearson * mask + nearness,
-            }
-        }));
+            });
+        }
     }
     Ok(EdgeRow::batch(&rows))
 }

@@ -1,5 +1,7 @@
 //! What ELPG-DTFS knows before it learns: where the electrodes are, and which region each lies in.
 
+use std::f32::consts::PI;
+
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
@@ -10,7 +12,10 @@ const HEAD_RADIUS_CM: f32 = 9.5;
 const ATTENUATION: f32 = 6.0;
 /// The octaves of the positional encoding.
 const OCTAVES: usize = 4;
+/// The width of that encoding: a sine and a cosine for each axis and octave.
 pub const ENCODED: usize = 2 * 3 * OCTAVES;
+/// Added to a score, it leaves the score no weight in a softmax.
+const EXCLUDED: f32 = -1e4;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Priors {
@@ -28,12 +33,15 @@ fn regions_of([x, y, _]: Position) -> Vec<String> {
         (_, ..-0.33) => "parietal",
         _ => return vec!["central".to_owned()],
     };
-    let sides = [("left", x < 0.05), ("right", x > -0.05)];
-    sides
-        .into_iter()
-        .filter(|(_, inside)| *inside)
-        .map(|(side, _)| format!("{side}_{lobe}"))
-        .collect()
+
+    let mut regions = Vec::new();
+    if x < 0.05 {
+        regions.push(format!("left_{lobe}"));
+    }
+    if x > -0.05 {
+        regions.push(format!("right_{lobe}"));
+    }
+    regions
 }
 
 impl Priors {
@@ -41,9 +49,9 @@ impl Priors {
     pub fn new(positions: Vec<Position>) -> Self {
         let mut regions = IndexMap::<String, Vec<usize>>::new();
         for (electrode, &position) in positions.iter().enumerate() {
-            regions_of(position)
-                .into_iter()
-                .for_each(|region| regions.entry(region).or_default().push(electrode));
+            for region in regions_of(position) {
+                regions.entry(region).or_default().push(electrode);
+            }
         }
         regions.sort_keys();
         Self { positions, regions }
@@ -54,7 +62,7 @@ impl Priors {
         self.positions.len() + self.regions.len()
     }
 
-    /// Equation 6.
+    /// Equation 6: `δ / d²`, kept between 0.1 and 1.
     pub fn nearness(&self, a: usize, b: usize) -> f32 {
         let squared: f32 = self.positions[a]
             .iter()
@@ -64,51 +72,63 @@ impl Priors {
         (ATTENUATION / squared).clamp(0.1, 1.0)
     }
 
+    /// Whether `node` is the virtual node of a region that has this electrode.
     fn is_in(&self, electrode: usize, node: usize) -> bool {
         node.checked_sub(self.positions.len())
             .is_some_and(|region| self.regions[region].contains(&electrode))
     }
 
-    /// `[nodes, nodes]`: nearness between electrodes, and an edge from each virtual node to itself and its electrodes.
+    /// `[nodes, nodes]`: nearness between electrodes, and an edge from each virtual node to itself
+    /// and its electrodes.
     pub fn adjacency(&self) -> Vec<f32> {
-        let edge = |a: usize, b: usize| match a.max(b) < self.positions.len() {
-            true => self.nearness(a, b),
-            false => f32::from(a == b || self.is_in(a.min(b), a.max(b))),
-        };
-        (0..self.nodes().pow(2)).map(|at| edge(at / self.nodes(), at % self.nodes())).collect()
+        let mut edges = Vec::new();
+        for a in 0..self.nodes() {
+            for b in 0..self.nodes() {
+                if a.max(b) < self.positions.len() {
+                    edges.push(self.nearness(a, b));
+                } else {
+                    edges.push(f32::from(a == b || self.is_in(a.min(b), a.max(b))));
+                }
+            }
+        }
+        edges
     }
 
     /// `[regions, electrodes]`: added to scores, it confines a softmax to each region.
     pub fn outside(&self) -> Vec<f32> {
-        let row = |members: &Vec<usize>| {
-            (0..self.positions.len())
-                .map(|at| if members.contains(&at) { 0.0 } else { -1e4 })
-                .collect::<Vec<_>>()
-        };
-        self.regions.values().flat_map(row).collect()
+        let mut rows = Vec::new();
+        for members in self.regions.values() {
+            for electrode in 0..self.positions.len() {
+                rows.push(if members.contains(&electrode) { 0.0 } else { EXCLUDED });
+            }
+        }
+        rows
     }
 
-    /// `[nodes, ENCODED + regions]`: sines and cosines of each node's place, and the regions it belongs to.
+    /// The mean position of some electrodes.
+    fn centre(&self, members: &[usize]) -> Position {
+        std::array::from_fn(|axis| {
+            let sum: f32 = members.iter().map(|&electrode| self.positions[electrode][axis]).sum();
+            sum / members.len() as f32
+        })
+    }
+
+    /// `[nodes, ENCODED + regions]`: sines and cosines of each node's place, and the regions it
+    /// belongs to.
     pub fn descriptions(&self) -> Vec<f32> {
-        let centre = |members: &Vec<usize>| {
-            [0, 1, 2].map(|axis| {
-                members.iter().map(|&at| self.positions[at][axis]).sum::<f32>()
-                    / members.len() as f32
-            })
-        };
+        let centres = self.regions.values().map(|members| self.centre(members));
+        let places = self.positions.iter().copied().chain(centres);
+
         let mut rows = Vec::new();
-        for (node, place) in
-            self.positions.iter().copied().chain(self.regions.values().map(centre)).enumerate()
-        {
-            for angles in (0..OCTAVES).map(|octave| {
-                place.map(|value| value * std::f32::consts::PI * (1 << octave) as f32)
-            }) {
-                rows.extend(angles.map(f32::sin).into_iter().chain(angles.map(f32::cos)));
+        for (node, place) in places.enumerate() {
+            for octave in 0..OCTAVES {
+                let angles = place.map(|value| value * PI * (1 << octave) as f32);
+                rows.extend(angles.map(f32::sin));
+                rows.extend(angles.map(f32::cos));
             }
-            rows.extend(
-                (self.positions.len()..self.nodes())
-                    .map(|region| f32::from(node == region || self.is_in(node, region))),
-            );
+            for region in self.positions.len()..self.nodes() {
+                rows.push(f32::from(node == region || self.is_in(node, region)));
+            }
         }
         rows
     }

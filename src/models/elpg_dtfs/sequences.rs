@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use arrow::array::{Array, AsArray};
+use arrow::array::{Array, AsArray, RecordBatch};
 use arrow::datatypes::Float32Type;
 use burn::tensor::Device;
 use serde::{Deserialize, Serialize};
@@ -42,67 +42,84 @@ pub struct Recording {
 
 impl Reading {
     pub fn read(&self, store: &Store, span: &Span) -> Result<Recording> {
-        let mut found = Recording::default();
-        let lacking = || Error::failed("the features table lacks a column of the model");
-        for batch in FileReader::open(store, &span.path, span.size)?
-            .read(vec![span.rows.clone()], |field| field.name() != PEARSON_CHANNELS)?
-        {
-            let batch = batch?;
-            let column =
-                |name: &String| batch.column_by_name(name)?.as_primitive_opt::<Float32Type>();
-            let columns: Vec<_> =
-                self.columns.iter().map(column).collect::<Option<_>>().ok_or_else(lacking)?;
-            let lists = batch
-                .column_by_name(PEARSON)
-                .and_then(|lists| lists.as_list_opt::<i32>())
-                .ok_or_else(lacking)?;
-            let rows = WindowKey::read(&batch)?
-                .into_iter()
-                .zip(cells::<String>(&batch, "channel")?)
-                .enumerate();
-            for (row, (window, channel)) in rows.filter(|(row, _)| lists.is_valid(*row)) {
-                if found.windows.last().is_none_or(|last| last.window_index != window.window_index)
-                {
-                    found.windows.push(window);
-                }
-                found.channels.extend((found.windows.len() == 1).then_some(channel));
-                found.features.extend(
-                    columns.iter().map(|column| {
-                        if column.is_valid(row) { column.value(row) } else { f32::NAN }
-                    }),
-                );
-                found.correlations.extend(lists.value(row).as_primitive::<Float32Type>().values());
-            }
+        let file = FileReader::open(store, &span.path, span.size)?;
+        let mut recording = Recording::default();
+        for batch in file.read(vec![span.rows.clone()], |field| field.name() != PEARSON_CHANNELS)? {
+            recording.add(&batch?, &self.columns)?;
         }
-        Ok(found)
+        Ok(recording)
     }
 
-    /// The windows of each sequence. None spans two tasks, the last of a task ends with it, and a shorter task is one sequence.
+    /// The windows of each sequence. None spans two tasks, the last of a task ends with it, and a
+    /// shorter task is one sequence.
     pub fn sequences(&self, recording: &Recording) -> Vec<Range<usize>> {
-        let (mut found, mut first) = (Vec::new(), 0);
+        let mut sequences = Vec::new();
+        let mut first = 0;
         for task in recording.windows.chunk_by(|a, b| a.task == b.task) {
             let length = self.length.min(task.len());
-            let starts = (0..task.len() - length).step_by(self.hop).chain([task.len() - length]);
-            found.extend(starts.map(|start| first + start..first + start + length));
+            let last = first + task.len() - length;
+            for start in (first..last).step_by(self.hop).chain([last]) {
+                sequences.push(start..start + length);
+            }
             first += task.len();
         }
-        found
+        sequences
     }
 }
 
 impl Recording {
-    /// One sequence: its features by window, channel and column, followed by the absolute mean correlations.
-    pub fn sequence(&self, windows: Range<usize>) -> Vec<f32> {
-        let (each, square) = (self.features.len() / self.windows.len(), self.channels.len().pow(2));
-        let mut seed = vec![0.0; square];
-        windows.clone().for_each(|window| add_to(&mut seed, &self.correlations[window * square..]));
-        let seed = seed.into_iter().map(|sum| sum.abs() / windows.len() as f32);
-        self.features[windows.start * each..windows.end * each]
-            .iter()
-            .copied()
-            .chain(seed)
-            .collect()
+    /// Adds the rows that have correlations. The first window's rows name the channels.
+    fn add(&mut self, batch: &RecordBatch, columns: &[String]) -> Result<()> {
+        let column = |name: &String| batch.column_by_name(name)?.as_primitive_opt::<Float32Type>();
+        let arrays: Option<Vec<_>> = columns.iter().map(column).collect();
+        let lists = batch.column_by_name(PEARSON).and_then(|lists| lists.as_list_opt::<i32>());
+        let (Some(arrays), Some(lists)) = (arrays, lists) else {
+            return Err(Error::failed("the features table lacks a column of the model"));
+        };
+        let keys = WindowKey::read(batch)?;
+        let channels = cells::<String>(batch, "channel")?;
+
+        for (row, (key, channel)) in keys.into_iter().zip(channels).enumerate() {
+            if !lists.is_valid(row) {
+                continue;
+            }
+            if self.windows.last().is_none_or(|last| last.window_index != key.window_index) {
+                self.windows.push(key);
+            }
+            if self.windows.len() == 1 {
+                self.channels.push(channel);
+            }
+
+            for array in &arrays {
+                self.features.push(if array.is_valid(row) { array.value(row) } else { f32::NAN });
+            }
+            self.correlations.extend(lists.value(row).as_primitive::<Float32Type>().values());
+        }
+        Ok(())
     }
+
+    /// One sequence: its features by window, channel and column, followed by the absolute mean
+    /// correlations.
+    pub fn sequence(&self, windows: Range<usize>) -> Vec<f32> {
+        let pairs = self.channels.len().pow(2);
+        let mut sums = vec![0.0; pairs];
+        for window in windows.clone() {
+            add_to(&mut sums, &self.correlations[window * pairs..]);
+        }
+        let seed = sums.into_iter().map(|sum| sum.abs() / windows.len() as f32);
+
+        let per_window = self.features.len() / self.windows.len();
+        let features = &self.features[windows.start * per_window..windows.end * per_window];
+        features.iter().copied().chain(seed).collect()
+    }
+}
+
+/// One sequence, with the model's channels. An absent channel has NaN and no edges.
+pub struct Arranged {
+    /// By channel, window and column.
+    pub features: Vec<f32>,
+    /// By channel and channel: |ρ|.
+    pub seed: Vec<f32>,
 }
 
 /// What the training sequences were like.
@@ -118,41 +135,49 @@ pub struct Layout {
 }
 
 impl Layout {
-    /// A [`Recording::sequence`] of these channels for the model's: features by channel, window and
-    /// column, and correlations. Absent channels have NaN and no edges.
-    pub fn arrange(&self, channels: &[String], sequence: &[f32]) -> [Vec<f32>; 2] {
-        let (places, count, width) =
-            (self.cap.places(channels), channels.len(), self.reading.columns.len());
-        let (features, seed) = sequence.split_at(sequence.len() - count * count);
-        let mut arranged = Vec::with_capacity(features.len());
-        for (place, window) in places.iter().flat_map(|place| {
-            features.chunks_exact(count * width).map(move |window| (place, window))
-        }) {
-            match place {
-                Some(place) => arranged.extend_from_slice(&window[place * width..][..width]),
-                None => arranged.resize(arranged.len() + width, f32::NAN),
+    /// Takes the model's channels from a [`Recording::sequence`] that has these `channels`.
+    pub fn arrange(&self, channels: &[String], sequence: &[f32]) -> Arranged {
+        let places = self.cap.places(channels);
+        let count = channels.len();
+        let width = self.reading.columns.len();
+        let (windows, correlations) = sequence.split_at(sequence.len() - count * count);
+
+        let mut features = Vec::with_capacity(windows.len());
+        for place in &places {
+            for window in windows.chunks_exact(count * width) {
+                match place {
+                    Some(place) => features.extend_from_slice(&window[place * width..][..width]),
+                    None => features.resize(features.len() + width, f32::NAN),
+                }
             }
         }
-        let edges = places.iter().flat_map(|a| {
-            places.iter().map(move |b| a.zip(*b).map_or(0.0, |(a, b)| seed[a * count + b]))
-        });
-        [arranged, edges.collect()]
+
+        let mut seed = Vec::with_capacity(places.len().pow(2));
+        for &a in &places {
+            for &b in &places {
+                seed.push(a.zip(b).map_or(0.0, |(a, b)| correlations[a * count + b]));
+            }
+        }
+        Arranged { features, seed }
     }
 
     /// A batch of arranged sequences of one length. A missing value counts as the training mean.
-    pub fn input(&self, sequences: impl Iterator<Item = [Vec<f32>; 2]>, device: &Device) -> Input {
-        let (width, channels, mut features, mut seed) =
-            (self.reading.columns.len(), self.cap.0.len(), Vec::new(), Vec::new());
-        for [mut own, edges] in sequences {
-            let each = own.len() / channels;
-            for (channel, scales) in own.chunks_exact_mut(each).zip(self.scales.chunks_exact(width))
-            {
+    pub fn input(&self, sequences: impl Iterator<Item = Arranged>, device: &Device) -> Input {
+        let width = self.reading.columns.len();
+        let channels = self.cap.0.len();
+
+        let mut features = Vec::new();
+        let mut seed = Vec::new();
+        for mut sequence in sequences {
+            let per_channel = sequence.features.len() / channels;
+            let by_channel = sequence.features.chunks_exact_mut(per_channel);
+            for (channel, scales) in by_channel.zip(self.scales.chunks_exact(width)) {
                 for (value, &scale) in channel.iter_mut().zip(scales.iter().cycle()) {
                     *value = standardised(*value, scale);
                 }
             }
-            features.extend(own);
-            seed.extend(edges);
+            features.extend(sequence.features);
+            seed.extend(sequence.seed);
         }
         Input { features: tensor(features, width, device), seed: tensor(seed, channels, device) }
     }

@@ -1,11 +1,12 @@
-//! Windows as the interview transformer reads them.
+//! Windows as the interview transformer reads them. Their images wait in a spool, and become
+//! tensors a batch at a time.
 
 use burn::tensor::Device;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::input::BANDS;
-use super::network::{Config, Input};
+use super::config::{BANDS, Config};
+use super::network::Input;
 use super::vocabulary::{Splitter, Vocabulary};
 use crate::base::error::Result;
 use crate::dsp::stats::Moments;
@@ -14,22 +15,42 @@ use crate::lake::table::Span;
 use crate::nn::tensor;
 use crate::recording::Modality;
 use crate::training::cap::Cap;
-use crate::training::classifier::partners::{PARTS, Partners};
+use crate::training::classifier::partners::Partners;
+use crate::training::classifier::partners::{Part, Parts, Sources};
 use crate::training::scale::{scale, standardised};
 use crate::training::spool::{Spool, Ticket};
 use crate::training::windows::{self, Indexer, WindowKey};
-
-pub const MODALITIES: [Modality; PARTS] = [Modality::Eeg, Modality::Audio, Modality::Transcript];
 
 /// One window, whose images wait in the spool.
 pub struct Prepared {
     pub key: WindowKey,
     pub duration_s: f64,
-    pub eeg: Option<(Names, Ticket)>,
+    /// The image's channels, and the image.
+    eeg: Option<(Names, Ticket)>,
     audio: Option<Ticket>,
     pub tokens: Option<Vec<String>>,
 }
 
+impl Prepared {
+    pub fn subject(&self) -> &str {
+        &self.key.subject
+    }
+
+    /// Those of its EEG, if it has any.
+    pub fn channels(&self) -> Option<&[String]> {
+        self.eeg.as_ref().map(|(channels, _)| &channels[..])
+    }
+
+    pub fn has(&self, part: Part) -> bool {
+        match part {
+            Part::Eeg => self.eeg.is_some(),
+            Part::Sound => self.audio.is_some(),
+            Part::Words => self.tokens.is_some(),
+        }
+    }
+}
+
+/// The windows of some recordings.
 pub struct Samples {
     pub windows: Vec<Prepared>,
     spool: Spool,
@@ -45,6 +66,12 @@ pub struct Layout {
     pub vocabulary: Vocabulary,
     /// The content of the tokenizer's file, if there is one.
     pub tokenizer: Option<String>,
+}
+
+/// Which of [`Layout::scales`] is for this value of an image of `[channels, frames, BANDS]`.
+fn scale_of(at: usize, frames: usize) -> usize {
+    let channel = at / (frames * BANDS);
+    channel * BANDS + at % BANDS
 }
 
 impl Samples {
@@ -64,30 +91,34 @@ impl Samples {
     ) -> Result<()> {
         let prepare = |(window, ends): &(windows::WindowRow, windows::Ends)| {
             let read = |modality| {
-                wanted
-                    .contains(&modality)
-                    .then(|| windows::read_one(&indexer.store, span, window, *ends, modality))
-                    .transpose()
-                    .map(Option::flatten)
+                if !wanted.contains(&modality) {
+                    return Ok(None);
+                }
+                windows::read_one(&indexer.store, span, window, *ends, modality)
             };
-            let eeg = read(Modality::Eeg)?.map(|eeg| {
-                self.spool.push(&config.eeg_image(&eeg)).map(|ticket| (eeg.channels, ticket))
-            });
-            Ok(Prepared {
+
+            let mut prepared = Prepared {
                 key: window.into(),
                 duration_s: window.duration_s,
-                eeg: eeg.transpose()?,
-                audio: read(Modality::Audio)?
-                    .map(|sound| self.spool.push(&config.audio_patches(&sound)))
-                    .transpose()?,
-                tokens: window
-                    .text
-                    .as_ref()
-                    .filter(|_| wanted.contains(&Modality::Transcript))
-                    .map(|text| splitter.split(text))
-                    .transpose()?,
-            })
+                eeg: None,
+                audio: None,
+                tokens: None,
+            };
+            if let Some(eeg) = read(Modality::Eeg)? {
+                let ticket = self.spool.push(&config.eeg_image(&eeg))?;
+                prepared.eeg = Some((eeg.channels, ticket));
+            }
+            if let Some(sound) = read(Modality::Audio)? {
+                prepared.audio = Some(self.spool.push(&config.audio_patches(&sound))?);
+            }
+            if let Some(text) = &window.text
+                && wanted.contains(&Modality::Transcript)
+            {
+                prepared.tokens = Some(splitter.split(text)?);
+            }
+            Ok(prepared)
         };
+
         let prepared: Vec<Prepared> =
             indexer.windows(span)?.par_iter().take(limit).map(prepare).collect::<Result<_>>()?;
         self.windows.extend(prepared);
@@ -95,34 +126,36 @@ impl Samples {
     }
 
     pub fn partners(&self) -> Partners<'_> {
-        Partners::new(
-            self.windows
-                .iter()
-                .map(|window| (window.key.subject.as_str(), window.parts()))
-                .collect(),
-        )
+        let all = self.windows.iter();
+        let parts = all.map(|window| (window.subject(), Parts::those(|part| window.has(part))));
+        Partners::new(parts.collect())
     }
 
     /// A window's EEG image with the channels of `cap`; NaN for an absent one.
     fn image(&self, window: usize, cap: &Cap) -> Result<Vec<f32>> {
         let Some((channels, ticket)) = &self.windows[window].eeg else { return Ok(Vec::new()) };
         let values: Vec<f32> = self.spool.get(*ticket)?;
-        let each = values.len() / channels.len();
-        Ok(cap
-            .places(channels)
-            .into_iter()
-            .flat_map(|place| {
-                place.map_or(vec![f32::NAN; each], |place| values[place * each..][..each].to_vec())
-            })
-            .collect())
+        let per_channel = values.len() / channels.len();
+
+        let mut image = Vec::with_capacity(cap.0.len() * per_channel);
+        for place in cap.places(channels) {
+            match place {
+                Some(place) => {
+                    image.extend_from_slice(&values[place * per_channel..][..per_channel])
+                }
+                None => image.resize(image.len() + per_channel, f32::NAN),
+            }
+        }
+        Ok(image)
     }
 
+    /// The mean and spread of each channel's each band in the `train` windows.
     pub fn scales(&self, train: &[usize], cap: &Cap, frames: usize) -> Result<Vec<[f32; 2]>> {
         let mut moments = vec![Moments::default(); cap.0.len() * BANDS];
         for &window in train {
-            self.image(window, cap)?.into_iter().enumerate().for_each(|(at, value)| {
-                moments[at / (frames * BANDS) * BANDS + at % BANDS].add_one(value)
-            });
+            for (at, value) in self.image(window, cap)?.into_iter().enumerate() {
+                moments[scale_of(at, frames)].add_one(value);
+            }
         }
         Ok(moments.into_iter().map(scale).collect())
     }
@@ -130,62 +163,38 @@ impl Samples {
     /// A batch of completed windows that have the same parts.
     pub fn input(
         &self,
-        sources: &[[Option<usize>; PARTS]],
+        batch: &[Sources],
         layout: &Layout,
         config: &Config,
         device: &Device,
     ) -> Result<Input> {
-        let (mut eeg, mut audio, mut text, columns) =
-            (Vec::new(), Vec::new(), Vec::new(), config.frames * BANDS);
-        for &[of_eeg, of_audio, of_text] in sources {
-            let image = of_eeg
-                .map(|window| self.image(window, &layout.cap))
-                .transpose()?
-                .unwrap_or_default();
-            eeg.extend(image.into_iter().enumerate().map(|(at, value)| {
-                standardised(value, layout.scales[at / columns * BANDS + at % BANDS])
-            }));
-            audio.extend(
-                of_audio
-                    .and_then(|window| self.windows[window].audio)
-                    .map(|ticket| self.spool.get::<f32>(ticket))
-                    .transpose()?
-                    .unwrap_or_default(),
-            );
-            text.extend(
-                of_text
-                    .iter()
-                    .flat_map(|&window| &self.windows[window].tokens)
-                    .flat_map(|tokens| layout.vocabulary.ids(tokens, config.tokens)),
-            );
+        let mut eeg = Vec::new();
+        let mut audio = Vec::new();
+        let mut text = Vec::new();
+        for sources in batch {
+            if let Some(window) = sources.eeg {
+                let image = self.image(window, &layout.cap)?;
+                eeg.extend(image.into_iter().enumerate().map(|(at, value)| {
+                    standardised(value, layout.scales[scale_of(at, config.frames)])
+                }));
+            }
+            if let Some(ticket) = sources.sound.and_then(|window| self.windows[window].audio) {
+                audio.extend(self.spool.get::<f32>(ticket)?);
+            }
+            if let Some(window) = sources.words
+                && let Some(tokens) = &self.windows[window].tokens
+            {
+                text.extend(layout.vocabulary.ids(tokens, config.tokens));
+            }
         }
-        let of_frame = audio.len() / (sources.len() * config.frames);
-        let [eeg, audio] = [(eeg, columns), (audio, of_frame)]
-            .map(|(values, columns)| (!values.is_empty()).then(|| tensor(values, columns, device)));
-        let together = sources.iter().all(|[eeg, audio, _]| eeg.is_some() && eeg == audio);
+
+        let per_frame = audio.len() / (batch.len() * config.frames);
         Ok(Input {
-            windows: sources.len(),
-            eeg,
-            audio,
-            text: Some(text).filter(|ids| !ids.is_empty()),
-            together,
+            windows: batch.len(),
+            eeg: (!eeg.is_empty()).then(|| tensor(eeg, config.frames * BANDS, device)),
+            audio: (!audio.is_empty()).then(|| tensor(audio, per_frame, device)),
+            text: (!text.is_empty()).then_some(text),
+            together: batch.iter().all(|Sources { eeg, sound, .. }| eeg.is_some() && eeg == sound),
         })
-    }
-}
-
-impl Prepared {
-    pub fn parts(&self) -> [bool; PARTS] {
-        [self.eeg.is_some(), self.audio.is_some(), self.tokens.is_some()]
-    }
-}
-
-/// The input with only the parts whose bits are set.
-pub fn only(input: &Input, parts: usize) -> Input {
-    let has = |part: usize| parts >> part & 1 == 1;
-    Input {
-        eeg: input.eeg.clone().filter(|_| has(0)),
-        audio: input.audio.clone().filter(|_| has(1)),
-        text: input.text.clone().filter(|_| has(2)),
-        ..*input
     }
 }

@@ -1,22 +1,33 @@
-//! The interview transformer's scores, and what explains them.
+//! Scores a recording with one stored fold, and explains each score: by each modality's Shapley
+//! value, each EEG channel's weight, and how well sound and EEG agree at each offset.
 
-use burn::tensor::Device;
+use std::collections::HashMap;
 
-use super::network::{Config, Input, InterviewTransformer, Output};
-use super::samples::{self, Layout, MODALITIES, Samples};
+use burn::tensor::{Device, Tensor};
+
+use super::config::Config;
+use super::network::{Input, InterviewTransformer, Output};
+use super::samples::{Layout, Samples};
 use super::vocabulary::Splitter;
 use crate::base::error::Result;
 use crate::nn::values;
 use crate::nn::weights::Weights;
-use crate::training::classifier::partners::PARTS;
+use crate::training::classifier::partners::{Part, Partners, Parts};
 use crate::training::classifier::scored::{
     Explanation, Scored, Scorer, ToScore, lacking, probabilities,
 };
 use crate::training::step::{Step, Tally};
 use crate::training::stored;
 
-pub const EXPLANATIONS: [&str; 3] = ["shapley", "attention", "offsets"];
+const SHAPLEY: &str = "shapley";
+const ATTENTION: &str = "attention";
+const OFFSETS: &str = "offsets";
+/// The endings of the tables that the explanations go to.
+pub const EXPLANATIONS: [&str; 3] = [SHAPLEY, ATTENTION, OFFSETS];
+
 const INFERENCE_BATCH: usize = 16;
+/// A large odd step spreads a short recording's partners over a long one.
+const PARTNER_STEP: usize = 7919;
 
 /// One stored fold.
 pub struct Stored {
@@ -27,70 +38,21 @@ pub struct Stored {
     splitter: Splitter,
 }
 
-/// Each part's Shapley value, given the worth of each set of parts by its bits. `present` are the parts that there are.
-fn shapley(present: usize, worth: impl Fn(usize) -> f64) -> [f64; PARTS] {
+/// What `part` adds to the `worth` of those before it, on average over all orders of the `present`
+/// parts. An absent part adds nothing.
+fn shapley(part: Part, present: Parts, worth: impl Fn(Parts) -> f64) -> f64 {
+    if !present.contains(part) {
+        return 0.0;
+    }
+
     let orders = |count: u32| f64::from((1..=count).product::<u32>());
-    std::array::from_fn(|part| {
-        let others =
-            (0..1 << PARTS).filter(|set| set & !present == 0 && (present & !set) >> part & 1 == 1);
-        let weight = |set: usize| {
-            orders(set.count_ones()) * orders(present.count_ones() - set.count_ones() - 1)
-                / orders(present.count_ones())
-        };
-        others.fold(0.0, |sum, set| sum + weight(set) * (worth(set | 1 << part) - worth(set)))
-    })
-}
-
-impl Stored {
-    fn forward(&self, input: &Input) -> Output {
-        self.network.forward(input, None, &mut Step::scoring(&mut Tally::default(), input.windows))
+    let mut sum = 0.0;
+    for before in present.subsets().filter(|set| !set.contains(part)) {
+        let after = present.count() - before.count() - 1;
+        let share = orders(before.count()) * orders(after) / orders(present.count());
+        sum += share * (worth(before.with(part)) - worth(before));
     }
-
-    /// Adds each window's probability and explanations. With no modality the probability is one half.
-    fn explain(&self, input: &Input, present: usize, frame_s: f64, scored: &mut [Scored]) {
-        let whole = self.forward(input);
-        let worth = |set: usize| match set {
-            _ if set == present => probabilities(whole.logits.clone()),
-            1.. if set & !present == 0 => {
-                probabilities(self.forward(&samples::only(input, set)).logits)
-            }
-            _ => vec![0.5; input.windows],
-        };
-        let (worth, reach): (Vec<Vec<f32>>, _) =
-            ((0..1 << PARTS).map(worth).collect(), self.config.reach as f64);
-        let [weights, similarities] = [whole.channel_weights, whole.similarities]
-            .map(|rows| rows.map(values).unwrap_or_default());
-        for (at, scored) in scored.iter_mut().enumerate() {
-            let own = |all: &[f32]| {
-                all[at * all.len() / input.windows..(at + 1) * all.len() / input.windows]
-                    .iter()
-                    .map(|&value| f64::from(value))
-                    .collect::<Vec<_>>()
-            };
-            let shares = MODALITIES
-                .into_iter()
-                .zip(shapley(present, |set| worth[set][at].into()))
-                .filter(|(modality, _)| self.layout.modalities.contains(modality));
-            scored.probability = worth[present][at].into();
-            scored.explained.extend(shares.map(|(modality, value)| Explanation {
-                table: EXPLANATIONS[0],
-                name: modality.name().to_owned(),
-                value,
-            }));
-            scored.explained.extend(self.layout.cap.0.iter().zip(own(&weights)).map(
-                |(channel, weight)| Explanation {
-                    table: EXPLANATIONS[1],
-                    name: channel.clone(),
-                    value: weight,
-                },
-            ));
-            scored.explained.extend((0..).zip(own(&similarities)).map(|(at, value)| Explanation {
-                table: EXPLANATIONS[2],
-                name: format!("{:+.2}s", (f64::from(at) - reach) * frame_s),
-                value,
-            }));
-        }
-    }
+    sum
 }
 
 impl Stored {
@@ -103,61 +65,131 @@ impl Stored {
         let splitter = Splitter::new(layout.tokenizer.as_deref())?;
         Ok(Self { device: device.clone(), network, config, splitter, layout })
     }
+
+    /// The recording's windows and how many they are. After them come some windows of the subject's
+    /// other recordings, with the modalities that any of its own lacks.
+    fn read(&self, &ToScore { indexer, rows, others }: &ToScore) -> Result<(Samples, usize)> {
+        let Self { config, layout, splitter, .. } = self;
+        let mut samples = Samples::new()?;
+        samples.add(indexer, rows, usize::MAX, &layout.modalities, config, splitter)?;
+        let own = samples.windows.len();
+
+        let mut borrowed = Vec::new();
+        for part in Part::ALL {
+            let lacks = samples.windows.iter().any(|window| !window.has(part));
+            if lacks && layout.modalities.contains(&part.modality()) {
+                borrowed.push(part.modality());
+            }
+        }
+
+        if !borrowed.is_empty() {
+            for span in others {
+                let limit = own.div_ceil(others.len()).max(INFERENCE_BATCH);
+                samples.add(indexer, span, limit, &borrowed, config, splitter)?;
+            }
+        }
+        Ok((samples, own))
+    }
+
+    /// Scores windows of one shape.
+    fn score_batch(
+        &self,
+        batch: &[usize],
+        samples: &Samples,
+        partners: &Partners,
+    ) -> Result<Vec<Scored>> {
+        let complete = |&window: &usize| partners.complete(window, window * PARTNER_STEP);
+        let sources: Vec<_> = batch.iter().map(complete).collect();
+        let present = partners.present(batch[0]);
+
+        let mut flags = lacking(&self.layout.modalities, present);
+        if let Some(channels) = sources[0].eeg.and_then(|window| samples.windows[window].channels())
+        {
+            flags.extend(self.layout.cap.flags(channels)?);
+        }
+
+        let input = samples.input(&sources, &self.layout, &self.config, &self.device)?;
+        let output = self.forward(&input);
+        let worth = self.worth(&input, present, output.logits);
+
+        let mut scored = Vec::new();
+        for (row, &window) in batch.iter().enumerate() {
+            let key = samples.windows[window].key.clone();
+            let mut score = Scored::new(key, worth[&present][row], &flags);
+            score.explained = self.shapley_values(present, |set| worth[&set][row].into());
+            scored.push(score);
+        }
+
+        if let Some(weights) = output.channel_weights {
+            explain(&mut scored, ATTENTION, &self.layout.cap.0, weights);
+        }
+        if let Some(similarities) = output.similarities {
+            let offsets = self.offset_names(samples.windows[batch[0]].duration_s);
+            explain(&mut scored, OFFSETS, &offsets, similarities);
+        }
+        Ok(scored)
+    }
+
+    fn forward(&self, input: &Input) -> Output {
+        self.network.forward(input, None, &mut Step::scoring(&mut Tally::default(), input.windows))
+    }
+
+    /// Each window's probability from each subset of the `present` parts. `logits` are those from
+    /// all of them, and with none the probability is one half.
+    fn worth(&self, input: &Input, present: Parts, logits: Tensor<2>) -> HashMap<Parts, Vec<f32>> {
+        let mut worth = HashMap::new();
+        worth.insert(Parts::NONE, vec![0.5; input.windows]);
+        worth.insert(present, probabilities(logits));
+        for set in present.subsets() {
+            worth
+                .entry(set)
+                .or_insert_with(|| probabilities(self.forward(&input.only(set)).logits));
+        }
+        worth
+    }
+
+    /// One for each modality that the model reads.
+    fn shapley_values(&self, present: Parts, worth: impl Fn(Parts) -> f64) -> Vec<Explanation> {
+        let mut found = Vec::new();
+        for part in Part::ALL {
+            if self.layout.modalities.contains(&part.modality()) {
+                let name = part.modality().name().to_owned();
+                let value = shapley(part, present, &worth);
+                found.push(Explanation { table: SHAPLEY, name, value });
+            }
+        }
+        found
+    }
+
+    /// Each offset of the synchronisation module in seconds, in windows of this length.
+    fn offset_names(&self, duration_s: f64) -> Vec<String> {
+        let Config { frames, reach, .. } = self.config;
+        let frame_s = duration_s / frames as f64;
+        let name = |at: usize| format!("{:+.2}s", (at as f64 - reach as f64) * frame_s);
+        (0..=2 * reach).map(name).collect()
+    }
+}
+
+/// Adds to each score its row of a matrix, whose columns have these `names`.
+fn explain(scored: &mut [Scored], table: &'static str, names: &[String], matrix: Tensor<2>) {
+    let [_, columns] = matrix.dims();
+    for (score, row) in scored.iter_mut().zip(values(matrix).chunks_exact(columns)) {
+        for (name, &value) in names.iter().zip(row) {
+            score.explained.push(Explanation { table, name: name.clone(), value: value.into() });
+        }
+    }
 }
 
 impl Scorer for Stored {
-    fn score(&self, &ToScore { indexer, rows, others }: &ToScore) -> Result<Vec<Scored>> {
+    fn score(&self, recording: &ToScore) -> Result<Vec<Scored>> {
+        let (samples, own) = self.read(recording)?;
+        let partners = samples.partners();
+        let readable: Vec<usize> = partners.usable().take_while(|&window| window < own).collect();
+
         let mut scored = Vec::new();
-        let fold = self;
-        {
-            let (mut samples, wanted) = (Samples::new()?, &fold.layout.modalities);
-            samples.add(indexer, rows, usize::MAX, wanted, &fold.config, &fold.splitter)?;
-            let (own, somewhere_absent) = (samples.windows.len(), |part: usize| {
-                samples.windows.iter().any(|window| !window.parts()[part])
-            });
-            let borrowed: Vec<_> = (0..PARTS)
-                .filter(|&part| somewhere_absent(part) && wanted.contains(&MODALITIES[part]))
-                .map(|part| MODALITIES[part])
-                .collect();
-            for span in others.iter().filter(|_| !borrowed.is_empty()) {
-                samples.add(
-                    indexer,
-                    span,
-                    own.div_ceil(others.len()).max(INFERENCE_BATCH),
-                    &borrowed,
-                    &fold.config,
-                    &fold.splitter,
-                )?;
-            }
-            let partners = samples.partners();
-            let readable: Vec<usize> =
-                partners.usable().take_while(|&window| window < own).collect();
-            for some in readable
-                .chunk_by(|&a, &b| partners.shape(a) == partners.shape(b))
-                .flat_map(|alike| alike.chunks(INFERENCE_BATCH))
-            {
-                // A large odd step spreads a short recording's partners over a long one.
-                let sources: Vec<_> =
-                    some.iter().map(|&window| partners.complete(window, window * 7919)).collect();
-                let (present, first) = (partners.shape(some[0])[0], scored.len());
-                let mut flags = lacking(&MODALITIES, wanted, present);
-                if let Some((channels, _)) =
-                    sources[0][0].and_then(|window| samples.windows[window].eeg.as_ref())
-                {
-                    flags.extend(fold.layout.cap.flags(channels)?);
-                }
-                scored.extend(
-                    some.iter().map(|&window| {
-                        Scored::new(samples.windows[window].key.clone(), 0.0, &flags)
-                    }),
-                );
-                let input = samples.input(&sources, &fold.layout, &fold.config, &self.device)?;
-                fold.explain(
-                    &input,
-                    present,
-                    samples.windows[some[0]].duration_s / fold.config.frames as f64,
-                    &mut scored[first..],
-                );
+        for alike in readable.chunk_by(|&a, &b| partners.shape(a) == partners.shape(b)) {
+            for batch in alike.chunks(INFERENCE_BATCH) {
+                scored.extend(self.score_batch(batch, &samples, &partners)?);
             }
         }
         Ok(scored)
@@ -167,19 +199,19 @@ impl Scorer for Stored {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::testing::assert_within;
 
     #[test]
     fn shapley_values_solve_the_glove_game_and_give_an_absent_part_nothing() {
-        // Part 2 has the only right glove, and a pair is worth 1.
-        let worth = |set: usize| f64::from(set & 4 > 0 && set & 3 > 0);
-        let found = shapley(7, worth);
-        assert!(
-            found
-                .iter()
-                .zip([1.0, 1.0, 4.0])
-                .all(|(found, sixths)| (found - sixths / 6.0).abs() < 1e-12),
-            "{found:?}"
-        );
-        assert_eq!(shapley(5, worth), [0.5, 0.0, 0.5]);
+        // Words have the only right glove, and a pair is worth 1.
+        let worth = |set: Parts| {
+            let has_left = set.contains(Part::Eeg) || set.contains(Part::Sound);
+            f64::from(has_left && set.contains(Part::Words))
+        };
+        let values = |present| Part::ALL.map(|part| shapley(part, present, worth));
+
+        let mute = Parts::NONE.with(Part::Eeg).with(Part::Words);
+        assert_eq!(values(mute), [0.5, 0.0, 0.5]);
+        assert_within(&values(mute.with(Part::Sound)), &[1.0 / 6.0, 1.0 / 6.0, 4.0 / 6.0], 1e-12);
     }
 }

@@ -1,4 +1,5 @@
-//! The synchronisation module (the paper's Algorithm 2): which offset makes sound and EEG agree best.
+//! The synchronisation module (the paper's Algorithm 2): which offset makes sound and EEG agree
+//! best.
 
 use burn::module::Module;
 use burn::tensor::Tensor;
@@ -39,50 +40,54 @@ impl Synchroniser {
     /// A unit vector for each frame, without what all frames of its window share.
     fn encode(&self, tokens: Tensor<2>, windows: usize) -> Tensor<3> {
         let [rows, width] = tokens.dims();
-        let frames = self
-            .hidden
-            .activated(Pool(rows / windows / self.frames).apply([tokens]), Gelu)
-            .matmul(self.out.val());
-        let frames = frames.reshape([windows, self.frames, width]);
-        unit_rows((frames.clone() - frames.mean_dim(1)).reshape([windows * self.frames, width]))
-            .reshape([windows, self.frames, width])
+        let by_frame = Pool(rows / windows / self.frames).apply([tokens]);
+        let encoded = self.hidden.activated(by_frame, Gelu).matmul(self.out.val());
+
+        let encoded = encoded.reshape([windows, self.frames, width]);
+        let centred = encoded.clone() - encoded.mean_dim(1);
+        let units = unit_rows(centred.reshape([windows * self.frames, width]));
+        units.reshape([windows, self.frames, width])
     }
 
-    /// `[windows, 2 * reach + 1]`: for each offset o, the mean cosine of the EEG at t and the sound at t + o.
+    /// `[windows, 2 * reach + 1]`: for each offset o, the mean cosine of the EEG at t and the sound
+    /// at t + o.
     pub fn similarities(&self, eeg: Tensor<2>, audio: Tensor<2>, windows: usize) -> Tensor<2> {
-        let (frames, offsets, device) = (self.frames, 2 * self.reach + 1, eeg.device());
-        let cosines = self
-            .encode(eeg, windows)
-            .matmul(self.encode(audio, windows).transpose())
-            .reshape([windows, frames * frames]);
-        let share = |at: usize| {
-            let (of_eeg, of_audio, offset) =
-                (at / offsets / frames, at / offsets % frames, at % offsets);
-            if of_eeg + offset == of_audio + self.reach {
-                1.0 / (frames - offset.abs_diff(self.reach)) as f32
-            } else {
-                0.0
+        let Self { frames, reach, .. } = *self;
+        let device = eeg.device();
+        let eeg = self.encode(eeg, windows);
+        let audio = self.encode(audio, windows);
+        let cosines = eeg.matmul(audio.transpose()).reshape([windows, frames * frames]);
+
+        // The column of an offset takes the mean of one diagonal of a window's cosines.
+        let offsets = 2 * reach + 1;
+        let mut means = Vec::with_capacity(frames * frames * offsets);
+        for of_eeg in 0..frames {
+            for of_audio in 0..frames {
+                for offset in 0..offsets {
+                    let on_diagonal = of_eeg + offset == of_audio + reach;
+                    let pairs = frames - offset.abs_diff(reach);
+                    means.push(if on_diagonal { 1.0 / pairs as f32 } else { 0.0 });
+                }
             }
-        };
-        cosines.matmul(tensor(
-            (0..frames * frames * offsets).map(share).collect(),
-            offsets,
-            &device,
-        ))
+        }
+        cosines.matmul(tensor(means, offsets, &device))
     }
 
     /// The cross-entropy with smoothed labels. `planted` are positions among the offsets.
     pub fn loss(similarities: Tensor<2>, planted: &[u32]) -> Tensor<2> {
-        let ([windows, offsets], device) = (similarities.dims(), similarities.device());
-        let label = |at: usize| {
-            let planted = planted[at / offsets] as usize;
+        let [windows, offsets] = similarities.dims();
+        let mut labels = Vec::with_capacity(windows * offsets);
+        for &planted in &planted[..windows] {
+            let planted = planted as usize;
             let neighbours = usize::from(planted > 0) + usize::from(planted + 1 < offsets);
-            [1.0 - SMOOTHING, SMOOTHING / neighbours as f32]
-                .get((at % offsets).abs_diff(planted))
-                .copied()
-                .unwrap_or(0.0)
-        };
-        let labels = tensor((0..windows * offsets).map(label).collect(), offsets, &device);
+            labels.extend((0..offsets).map(|offset| match offset.abs_diff(planted) {
+                0 => 1.0 - SMOOTHING,
+                1 => SMOOTHING / neighbours as f32,
+                _ => 0.0,
+            }));
+        }
+
+        let labels = tensor(labels, offsets, &similarities.device());
         (log_softmax(similarities * SHARPNESS, 1) * labels).sum().unsqueeze() / -(windows as f32)
     }
 }

@@ -1,44 +1,53 @@
-//! Text to numbers.
+//! Text to numbers: a splitter cuts it into tokens, and a vocabulary that is fitted on the training
+//! people numbers them.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
+use tokenizers::Tokenizer;
 
 use crate::base::error::{Error, Result};
 use crate::recording::words;
 
 const PADDING: u32 = 0;
 const UNKNOWN: u32 = 1;
+const FIRST_TOKEN: u32 = 2;
 /// A token that fewer people use would only name them.
 const LEAST_SPEAKERS: usize = 2;
 
-/// Cuts text into tokens: with a Hugging Face tokenizer, or into lower-case words.
-pub struct Splitter(Option<tokenizers::Tokenizer>);
+/// Cuts text into tokens.
+pub enum Splitter {
+    /// Lower-case words, and single Chinese characters.
+    Words,
+    HuggingFace(Box<Tokenizer>),
+}
 
 impl Splitter {
     /// `definition` is the content of a `tokenizer.json`.
     pub fn new(definition: Option<&str>) -> Result<Self> {
-        let read = |definition: &str| {
-            let mut tokenizer = tokenizers::Tokenizer::from_bytes(definition)?;
-            tokenizer.with_padding(None).with_truncation(None)?;
-            Ok(tokenizer)
+        let Some(definition) = definition else {
+            return Ok(Self::Words);
         };
-        definition.map(read).transpose().map(Self).map_err(|error: tokenizers::Error| {
-            Error::failed(format!("it is no Hugging Face tokenizer: {error}"))
-        })
+
+        let invalid = |error| Error::failed(format!("it is no Hugging Face tokenizer: {error}"));
+        let mut tokenizer = Tokenizer::from_bytes(definition).map_err(invalid)?;
+        // `Vocabulary::ids` pads and cuts, to the model's own length.
+        tokenizer.with_padding(None).with_truncation(None).map_err(invalid)?;
+        Ok(Self::HuggingFace(Box::new(tokenizer)))
     }
 
     pub fn split(&self, text: &str) -> Result<Vec<String>> {
-        match &self.0 {
-            Some(tokenizer) => Ok(tokenizer
-                .encode(text, false)
-                .map_err(|error| Error::failed(format!("the tokenizer fails: {error}")))?
-                .get_tokens()
-                .to_vec()),
-            None => Ok(words::split(text)
-                .map(|word| word.trim_matches(|c: char| !c.is_alphanumeric()).to_lowercase())
-                .filter(|word| !word.is_empty())
-                .collect()),
+        match self {
+            Self::Words => {
+                let bare =
+                    |word: &str| word.trim_matches(|c: char| !c.is_alphanumeric()).to_lowercase();
+                Ok(words::split(text).map(bare).filter(|word| !word.is_empty()).collect())
+            }
+            Self::HuggingFace(tokenizer) => match tokenizer.encode(text, false) {
+                Ok(encoding) => Ok(encoding.get_tokens().to_vec()),
+                Err(error) => Err(Error::failed(format!("the tokenizer fails: {error}"))),
+            },
         }
     }
 }
@@ -48,33 +57,39 @@ impl Splitter {
 pub struct Vocabulary(Vec<String>);
 
 impl Vocabulary {
-    /// At most `limit` tokens: those that the most people use. `spoken` has a person and their tokens.
+    /// At most `limit` tokens: those that the most people use. `spoken` has a person and their
+    /// tokens.
     pub fn fit<'a>(spoken: impl Iterator<Item = (u32, &'a [String])>, limit: usize) -> Self {
         let mut speakers = BTreeMap::<&String, BTreeSet<u32>>::new();
-        for (person, token) in
-            spoken.flat_map(|(person, tokens)| tokens.iter().map(move |token| (person, token)))
-        {
-            speakers.entry(token).or_default().insert(person);
+        for (person, tokens) in spoken {
+            for token in tokens {
+                speakers.entry(token).or_default().insert(person);
+            }
         }
-        let mut common: Vec<_> =
-            speakers.into_iter().filter(|(_, people)| people.len() >= LEAST_SPEAKERS).collect();
-        common.sort_by_key(|(_, people)| std::cmp::Reverse(people.len()));
-        Self(Vec::from_iter(
-            common.into_iter().take(limit).map(|(token, _)| token.clone()).collect::<BTreeSet<_>>(),
-        ))
+        speakers.retain(|_, people| people.len() >= LEAST_SPEAKERS);
+
+        // The sort is stable, so tokens with equally many speakers stay in their own order.
+        let mut common: Vec<_> = speakers.into_iter().collect();
+        common.sort_by_key(|(_, people)| Reverse(people.len()));
+        common.truncate(limit);
+
+        let mut tokens: Vec<String> = common.into_iter().map(|(token, _)| token.clone()).collect();
+        tokens.sort();
+        Self(tokens)
     }
 
+    /// The number of ids, with those of padding and of an unknown token.
     pub fn size(&self) -> usize {
-        self.0.len() + 2
+        self.0.len() + FIRST_TOKEN as usize
     }
 
     /// Exactly `count` ids.
     pub fn ids(&self, tokens: &[String], count: usize) -> impl Iterator<Item = u32> {
-        tokens
-            .iter()
-            .map(|token| self.0.binary_search(token).map_or(UNKNOWN, |at| at as u32 + 2))
-            .chain(std::iter::repeat(PADDING))
-            .take(count)
+        let id = |token: &String| match self.0.binary_search(token) {
+            Ok(at) => FIRST_TOKEN + at as u32,
+            Err(_) => UNKNOWN,
+        };
+        tokens.iter().map(id).chain(std::iter::repeat(PADDING)).take(count)
     }
 }
 
@@ -93,15 +108,19 @@ mod tests {
 
     #[test]
     fn a_word_piece_file_cuts_words() {
-        let definition = r###"{"version": "1.0", "truncation": {"max_length": 2, "strategy": "LongestFirst", "stride": 0}, "added_tokens": [],
-            "normalizer": {"type": "BertNormalizer", "clean_text": true, "handle_chinese_chars": true, "lowercase": true},
+        let definition = r###"{
+            "version": "1.0",
+            "truncation": {"max_length": 2, "strategy": "LongestFirst", "stride": 0},
+            "added_tokens": [],
+            "normalizer": {"type": "BertNormalizer", "clean_text": true,
+                           "handle_chinese_chars": true, "lowercase": true},
             "pre_tokenizer": {"type": "BertPreTokenizer"},
-            "model": {"type": "WordPiece", "unk_token": "[UNK]", "continuing_subword_prefix": "##", "max_input_chars_per_word": 100,
-                      "vocab": {"[UNK]": 0, "hope": 1, "##less": 2, "累": 3}}}"###;
-        assert_eq!(
-            Splitter::new(Some(definition)).unwrap().split("Hopeless很累").unwrap(),
-            ["hope", "##less", "[UNK]", "累"]
-        );
+            "model": {"type": "WordPiece", "unk_token": "[UNK]", "continuing_subword_prefix": "##",
+                      "max_input_chars_per_word": 100,
+                      "vocab": {"[UNK]": 0, "hope": 1, "##less": 2, "累": 3}}
+        }"###;
+        let splitter = Splitter::new(Some(definition)).unwrap();
+        assert_eq!(splitter.split("Hopeless很累").unwrap(), ["hope", "##less", "[UNK]", "累"]);
         assert!(Splitter::new(Some("{}")).is_err());
     }
 }

@@ -1,6 +1,22 @@
-//! Logistic regression, the baseline on features.
+//! Logistic regression, the baseline on features. It has no paper; its objective is scikit-learn's.
+//!
+//! - A window is one row, made of its channels' features side by side.
+//! - Features are standardised on the training people, and a missing one counts as their mean.
+//! - Newton's method solves it, so there is no recipe and nothing random.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `regression` | the solver, on plain numbers |
+//! | `wide` | a features table as a row per window |
+//! | `settings` | the keys of `model: logistic` |
+//! | `fitting`, `scoring` | one fold's fit, and its scores |
+//! | `model` | what the `train` and `score` stages call |
 
+mod fitting;
 mod model;
 mod regression;
+mod scoring;
+mod settings;
+mod wide;
 
-pub use self::model::Logistic;
+pub use self::settings::Logistic;

@@ -1,10 +1,10 @@
-//! `model: mddnet`.
+//! `model: mddnet`: its settings, their checks and their fingerprint.
 
 use burn::tensor::Device;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::network::{self, Config, Part};
+use super::network::{self, Ablation, Config};
 use crate::base::error::Result;
 use crate::base::settings::{Check, require};
 use crate::engine::stage::{Context, Graph};
@@ -20,7 +20,8 @@ const ALGORITHM: u32 = 1;
 const DEFAULTS: Recipe =
     Recipe { batch_size: 50, betas: [0.9, 0.999], weight_decay: 0.0, ..Recipe::SMALL_COHORT };
 
-/// MDDNet: a temporal and a spatial transformer, trained against a classifier of the training people.
+/// MDDNet: a temporal and a spatial transformer, trained against a classifier of the training
+/// people.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Mddnet {
@@ -45,7 +46,7 @@ pub struct Mddnet {
     pub reversal: Option<f32>,
     /// Modules to leave out.
     #[serde(default)]
-    pub without: Vec<Part>,
+    pub without: Vec<Ablation>,
     /// Gives both classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
@@ -77,40 +78,29 @@ impl Model for Mddnet {
     fn check(&self, graph: &Graph) -> Check {
         let config = self.config();
         raw_eeg::check_input(&self.input, graph)?;
-        settings::check_sizes(
-            &[
-                ("patch", config.patch, 100_000),
-                ("width", config.width, 4096),
-                ("heads", config.heads, 64),
-            ],
-            config.dropout,
-        )?;
-        settings::check_sizes(
-            &[
-                ("temporal_blocks", config.temporal_blocks, 64),
-                ("spatial_blocks", config.spatial_blocks, 64),
-            ],
-            0.0,
-        )?;
-        require(
-            config.width.is_multiple_of(config.heads),
-            "heads",
-            format!("must divide the width, {}", config.width),
-        )?;
+
+        let sizes = [
+            ("patch", config.patch, 100_000),
+            ("width", config.width, 4096),
+            ("heads", config.heads, 64),
+        ];
+        settings::check_sizes(&sizes, config.dropout)?;
+        let depths = [
+            ("temporal_blocks", config.temporal_blocks, 64),
+            ("spatial_blocks", config.spatial_blocks, 64),
+        ];
+        settings::check_sizes(&depths, 0.0)?;
+
+        let divides = config.width.is_multiple_of(config.heads);
+        require(divides, "heads", format!("must divide the width, {}", config.width))?;
         require(config.reversal >= 0.0, "reversal", "must not be negative")?;
-        require(
-            ![Part::Temporal, Part::Spatial].iter().all(|part| self.without.contains(part)),
-            "without",
-            "one encoder must stay",
-        )
+        let has_encoder = config.has(Ablation::Temporal) || config.has(Ablation::Spatial);
+        require(has_encoder, "without", "one encoder must stay")
     }
 
     fn identity(&self, _: &Context) -> Result<Identity> {
-        Ok(SettingsHash::new(
-            ALGORITHM,
-            &("mddnet", self.config(), self.balance, self.training.or(&DEFAULTS)),
-        )
-        .into())
+        let settings = ("mddnet", self.config(), self.balance, self.training.or(&DEFAULTS));
+        Ok(SettingsHash::new(ALGORITHM, &settings).into())
     }
 
     fn recipe(&self) -> Option<Recipe> {
@@ -118,15 +108,14 @@ impl Model for Mddnet {
     }
 
     fn fitter<'a>(&'a self, context: &'a Context) -> Result<Fitter<'a>> {
-        let (config, recipe) = (self.config(), self.training.or(&DEFAULTS));
-        raw_eeg::Training::<network::Mddnet> {
+        let training = raw_eeg::Training::<network::Mddnet> {
             input: &self.input,
-            config,
-            recipe,
+            config: self.config(),
+            recipe: self.training.or(&DEFAULTS),
             balance: self.balance,
             probe: true,
-        }
-        .fitter(context)
+        };
+        training.fitter(context)
     }
 
     fn scorer(&self, weights: &Weights, device: &Device) -> Result<Box<dyn Scorer>> {

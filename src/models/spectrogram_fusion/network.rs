@@ -1,5 +1,7 @@
-//! Spectrogram fusion (Yousufi et al. 2024): frozen DenseNet-121 features of an EEG spectrogram and of a
-//! Mel spectrogram, side by side, and one linear layer. Only that layer learns.
+//! The only layer that learns.
+//!
+//! # Shapes
+//! From `[windows, branches * 1024]` to `[windows, 2]`.
 
 use burn::module::Module;
 use burn::tensor::Tensor;
@@ -39,8 +41,8 @@ mod tests {
 
     #[test]
     fn adamax_updates_are_pytorchs() {
-        let (mut fusion, mut optimiser, mut losses) =
-            (network(|init| Fusion::new(2, init)), Optimiser::default(), Vec::new());
+        let mut fusion = network(|init| Fusion::new(2, init));
+        let mut optimiser = Optimiser::default();
         let recipe = Recipe {
             optimiser: Rule::Adamax,
             betas: [0.9, 0.999],
@@ -48,12 +50,11 @@ mod tests {
             clip: 0.0,
             ..Recipe::SMALL_COHORT
         };
+
+        let mut losses = Vec::new();
         for _ in 0..6 {
-            let loss = CrossEntropy::new([0, 1, 1, 0, 1]).apply([fusion.logits(tensor(
-                pattern("features", 5 * 2048),
-                2048,
-                &Device::flex(),
-            ))]);
+            let features = tensor(pattern("features", 5 * 2048), 2048, &Device::flex());
+            let loss = CrossEntropy::new([0, 1, 1, 0, 1]).apply([fusion.logits(features)]);
             optimiser.accumulate(&fusion, &loss);
             losses.extend(values(loss));
             fusion = optimiser.update(fusion, &recipe, 1e-3, &|_| 0, &Alone).unwrap();

@@ -17,6 +17,7 @@ pub struct Shape {
     pub people: usize,
 }
 
+/// A network that [`raw_eeg`](super::raw_eeg) can train and score.
 pub trait EegNetwork: Module + Send + Sync + 'static {
     type Config: Serialize + DeserializeOwned;
     type Input: Send;
@@ -46,25 +47,29 @@ pub trait EegNetwork: Module + Send + Sync + 'static {
     fn constrain(&mut self) {}
 }
 
-/// Each window as `steps` rows, of `patch` samples from each channel in turn. Samples beyond them are left out.
-pub fn by_time(
-    windows: &[f32],
-    Shape { channels, samples, .. }: Shape,
-    steps: usize,
-    patch: usize,
-) -> Vec<f32> {
+/// Each window as `steps` rows, of `patch` samples from each channel in turn. Samples beyond them
+/// are left out.
+///
+/// # Shapes
+/// From `[windows, channels, samples]` to `[windows * steps, channels * patch]`.
+pub fn by_time(windows: &[f32], shape: Shape, steps: usize, patch: usize) -> Vec<f32> {
+    let Shape { channels, samples, .. } = shape;
+    let width = channels * patch;
     let mut out = vec![0.0; windows.len() / samples * steps * patch];
-    for (window, out) in
-        windows.chunks_exact(channels * samples).zip(out.chunks_exact_mut(steps * channels * patch))
-    {
+
+    let windows = windows.chunks_exact(channels * samples);
+    for (window, out) in windows.zip(out.chunks_exact_mut(steps * width)) {
         for (channel, signal) in window.chunks_exact(samples).enumerate() {
-            let rows = out.chunks_exact_mut(channels * patch);
+            let rows = out.chunks_exact_mut(width);
+            // A single sample is not worth a call to copy a slice.
             if patch == 1 {
-                rows.zip(signal).for_each(|(row, &sample)| row[channel] = sample);
+                for (row, &sample) in rows.zip(signal) {
+                    row[channel] = sample;
+                }
             } else {
-                rows.zip(signal.chunks_exact(patch)).for_each(|(row, piece)| {
-                    row[channel * patch..][..patch].copy_from_slice(piece)
-                });
+                for (row, piece) in rows.zip(signal.chunks_exact(patch)) {
+                    row[channel * patch..][..patch].copy_from_slice(piece);
+                }
             }
         }
     }

@@ -1,61 +1,144 @@
 //! Pairing by person: a window that lacks a modality borrows it from another window of its subject.
+//! Nothing is ever borrowed from another subject.
 
 use std::collections::HashMap;
 
-/// The modalities that pair up: EEG, sound and words.
-pub const PARTS: usize = 3;
+use crate::recording::Modality;
 
+/// A modality that pairs up.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Part {
+    Eeg,
+    Sound,
+    Words,
+}
+
+impl Part {
+    pub const ALL: [Self; 3] = [Self::Eeg, Self::Sound, Self::Words];
+
+    pub fn modality(self) -> Modality {
+        match self {
+            Self::Eeg => Modality::Eeg,
+            Self::Sound => Modality::Audio,
+            Self::Words => Modality::Transcript,
+        }
+    }
+
+    fn bit(self) -> usize {
+        1 << self as usize
+    }
+}
+
+/// A set of parts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Parts(usize);
+
+impl Parts {
+    pub const NONE: Self = Self(0);
+
+    /// The parts that pass `test`, which is called once for each, in the order of [`Part::ALL`].
+    pub fn those(mut test: impl FnMut(Part) -> bool) -> Self {
+        Part::ALL.into_iter().filter(|&part| test(part)).fold(Self::NONE, Self::with)
+    }
+
+    pub fn with(self, part: Part) -> Self {
+        Self(self.0 | part.bit())
+    }
+
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    pub fn contains(self, part: Part) -> bool {
+        self.0 & part.bit() != 0
+    }
+
+    pub fn is_empty(self) -> bool {
+        self == Self::NONE
+    }
+
+    pub fn count(self) -> u32 {
+        self.0.count_ones()
+    }
+
+    /// Every subset, from the empty one to the set itself.
+    pub fn subsets(self) -> impl Iterator<Item = Self> {
+        (0..=self.0).map(Self).filter(move |subset| subset.without(self).is_empty())
+    }
+}
+
+/// The window that gives each part of a completed window; `None` where the subject has none.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Sources {
+    pub eeg: Option<usize>,
+    pub sound: Option<usize>,
+    pub words: Option<usize>,
+}
+
+/// Who can lend what to whom, among some windows.
 pub struct Partners<'a> {
     /// Each window's subject, and the parts that it has.
-    windows: Vec<(&'a str, [bool; PARTS])>,
-    pools: HashMap<&'a str, [Vec<usize>; PARTS]>,
+    windows: Vec<(&'a str, Parts)>,
+    /// A subject's windows that have a part. No list is empty.
+    pools: HashMap<(&'a str, Part), Vec<usize>>,
 }
 
 impl<'a> Partners<'a> {
-    pub fn new(windows: Vec<(&'a str, [bool; PARTS])>) -> Self {
-        let mut pools = HashMap::<&str, [Vec<usize>; PARTS]>::new();
-        for (at, (subject, has)) in windows.iter().enumerate() {
-            pools
-                .entry(subject)
-                .or_default()
-                .iter_mut()
-                .zip(has)
-                .filter(|(_, has)| **has)
-                .for_each(|(pool, _)| pool.push(at));
+    pub fn new(windows: Vec<(&'a str, Parts)>) -> Self {
+        let mut pools = HashMap::<_, Vec<usize>>::new();
+        for (window, &(subject, parts)) in windows.iter().enumerate() {
+            for part in Part::ALL {
+                if parts.contains(part) {
+                    pools.entry((subject, part)).or_default().push(window);
+                }
+            }
         }
         Self { windows, pools }
     }
 
     /// The windows that have any part.
     pub fn usable(&self) -> impl Iterator<Item = usize> {
-        (0..self.windows.len()).filter(|&at| self.windows[at].1.contains(&true))
+        (0..self.windows.len()).filter(|&window| !self.own(window).is_empty())
     }
 
     pub fn subject(&self, window: usize) -> &'a str {
         self.windows[window].0
     }
 
-    /// The window that gives each part; `None` where the subject has none. `draw` picks among the candidates,
-    /// and words come from the window that gave the sound.
-    pub fn complete(&self, window: usize, draw: usize) -> [Option<usize>; PARTS] {
-        let (pools, mut chosen) = (&self.pools[self.subject(window)], [None; PARTS]);
-        for (part, pool) in pools.iter().enumerate().filter(|(_, pool)| !pool.is_empty()) {
-            let at_hand = [window]
-                .into_iter()
-                .chain(chosen.into_iter().flatten())
-                .find(|&at| self.windows[at].1[part]);
-            chosen[part] = Some(at_hand.unwrap_or(pool[draw % pool.len()]));
-        }
-        chosen
+    fn own(&self, window: usize) -> Parts {
+        self.windows[window].1
     }
 
-    /// The parts of a completed window as bits, and whether its own EEG and sound are of one moment.
+    /// Finds a window for each part. `draw` picks among the candidates, but a window that is
+    /// already in use comes first, so that words stay with their sound.
+    pub fn complete(&self, window: usize, draw: usize) -> Sources {
+        let source = |part: Part, in_use: &[Option<usize>]| {
+            let pool = self.pools.get(&(self.subject(window), part))?;
+            let at_hand = in_use.iter().flatten().find(|&&other| self.own(other).contains(part));
+            Some(at_hand.copied().unwrap_or(pool[draw % pool.len()]))
+        };
+
+        let eeg = source(Part::Eeg, &[Some(window)]);
+        let sound = source(Part::Sound, &[Some(window), eeg]);
+        let words = source(Part::Words, &[Some(window), eeg, sound]);
+        Sources { eeg, sound, words }
+    }
+
+    /// The parts that a window has once it is completed.
+    pub fn present(&self, window: usize) -> Parts {
+        let subject = self.subject(window);
+        Parts::those(|part| self.pools.contains_key(&(subject, part)))
+    }
+
+    /// Whether the window has EEG and sound of its own, and so of one moment.
+    pub fn together(&self, window: usize) -> bool {
+        self.own(window).contains(Part::Eeg) && self.own(window).contains(Part::Sound)
+    }
+
+    /// What the windows of one batch must share. The order of batches follows from these numbers,
+    /// so other numbers would train other weights from the same seed.
     pub fn shape(&self, window: usize) -> [usize; 2] {
-        let parts = self.pools[self.subject(window)]
-            .iter()
-            .enumerate()
-            .map(|(part, pool)| usize::from(!pool.is_empty()) << part);
-        [parts.sum(), usize::from(self.windows[window].1[..2] == [true; 2])]
+        [self.present(window).0, usize::from(self.together(window))]
     }
 }
 
@@ -65,27 +148,37 @@ mod tests {
 
     #[test]
     fn parts_come_from_the_same_subject_and_words_stay_with_their_sound() {
-        let (eeg, speech) = ([true, false, false], [false, true, true]);
+        let eeg = Parts::NONE.with(Part::Eeg);
+        let speech = Parts::NONE.with(Part::Sound).with(Part::Words);
+        let all = speech.with(Part::Eeg);
         let partners = Partners::new(vec![
             ("a", eeg),
             ("b", speech),
             ("a", speech),
             ("a", speech),
-            ("c", [true; 3]),
-            ("c", [true; 3]),
-            ("c", [false; 3]),
+            ("c", all),
+            ("c", all),
+            ("c", Parts::NONE),
         ]);
+        let sources = |eeg, speech| Sources { eeg, sound: Some(speech), words: Some(speech) };
+
         assert_eq!(
             [0, 1, 2].map(|draw| partners.complete(0, draw)),
-            [2, 3, 2].map(|other| [Some(0), Some(other), Some(other)])
+            [2, 3, 2].map(|other| sources(Some(0), other))
         );
         assert_eq!(
             [1, 3, 5].map(|window| partners.complete(window, 0)),
-            [[None, Some(1), Some(1)], [Some(0), Some(3), Some(3)], [Some(5); 3]]
+            [sources(None, 1), sources(Some(0), 3), sources(Some(5), 5)]
         );
-        assert_eq!(
-            ([0, 1, 4].map(|window| partners.shape(window)), partners.usable().collect()),
-            ([[7, 0], [6, 0], [7, 1]], vec![0, 1, 2, 3, 4, 5])
-        );
+        assert_eq!([0, 1, 4].map(|window| partners.shape(window)), [[7, 0], [6, 0], [7, 1]]);
+        assert_eq!(partners.usable().collect::<Vec<_>>(), [0, 1, 2, 3, 4, 5]);
+    }
+
+    #[test]
+    fn subsets_have_only_the_sets_own_parts() {
+        let eeg = Parts::NONE.with(Part::Eeg);
+        let words = Parts::NONE.with(Part::Words);
+        let both = eeg.with(Part::Words);
+        assert_eq!(both.subsets().collect::<Vec<_>>(), [Parts::NONE, eeg, words, both]);
     }
 }

@@ -1,4 +1,7 @@
 //! Training and scoring for the networks that read raw EEG from a fixed set of electrodes.
+//!
+//! The electrodes, the rate and the scale are taken from a fold's training windows alone, and are
+//! stored with its weights.
 
 use std::collections::BTreeMap;
 
@@ -22,6 +25,7 @@ use crate::recording::{Modality, Window};
 use crate::training::cap::Cap;
 use crate::training::dataset::Dataset;
 use crate::training::fit::Measure;
+use crate::training::fitted::FoldJob;
 use crate::training::people::People;
 use crate::training::recipe::Recipe;
 use crate::training::step::{Step, Tally};
@@ -34,8 +38,9 @@ const SCALE_WINDOWS: usize = 500;
 /// Scaled samples are cut off here, so that one artefact cannot dominate a batch.
 const LIMIT: f32 = 20.0;
 const INFERENCE_BATCH: usize = 32;
-/// The probe sees at most this many people, and windows of each.
-const PROBED: [usize; 2] = [100, 64];
+/// The probe sees at most this many people, and this many windows of each.
+const PROBED_PEOPLE: usize = 100;
+const PROBED_WINDOWS: usize = 64;
 
 /// What the training windows were like.
 #[derive(Serialize, Deserialize)]
@@ -51,12 +56,29 @@ pub fn check_input(input: &str, graph: &Graph) -> Check {
     graph.require_modality("input", input, Modality::Eeg)
 }
 
+/// The median standard deviation of the channels that are not flat.
+fn typical_spread(data: &Dataset, train: &[usize]) -> Result<f32> {
+    let mut spreads = Vec::new();
+    for window in train.iter().step_by(train.len() / SCALE_WINDOWS + 1) {
+        spreads.extend(
+            data.read(&[*window], EEG)?
+                .iter()
+                .flatten()
+                .flatten()
+                .flat_map(|eeg| eeg.rows())
+                .map(|row| Moments::of(row).sd()),
+        );
+    }
+    Ok(median(spreads.into_iter().filter(|&sd| sd > 0.0)).max(1e-12) as f32)
+}
+
 impl Layout {
     fn of(data: &Dataset, train: &[usize], people: &People, persons: usize) -> Result<Self> {
         let caps = train.iter().filter_map(|&window| {
             Some((data.subject(window), data.source(window).layout.eeg_channels.as_deref()?))
         });
         let cap = people.training_cap(EEG, caps)?;
+
         let first = &data.source(train[0]).layout;
         let rate_hz = first.eeg_rate_hz.unwrap_or_default();
         let shape = Shape {
@@ -65,29 +87,13 @@ impl Layout {
             rate_hz,
             people: persons,
         };
-        let mut spreads = Vec::new();
-        for window in train.iter().step_by(train.len() / SCALE_WINDOWS + 1) {
-            spreads.extend(
-                data.read(&[*window], EEG)?
-                    .iter()
-                    .flatten()
-                    .flatten()
-                    .flat_map(|eeg| eeg.rows())
-                    .map(|row| Moments::of(row).sd()),
-            );
-        }
-        Ok(Self {
-            cap,
-            shape,
-            scale: median(spreads.into_iter().filter(|&sd| sd > 0.0)).max(1e-12) as f32,
-        })
+        Ok(Self { cap, shape, scale: typical_spread(data, train)? })
     }
 
-    fn unfit(&self, window: &WindowRow) -> Option<String> {
-        let (own, needed) = (
-            window.eeg_rate_hz.filter(|&rate_hz| rate_hz != self.shape.rate_hz)?,
-            self.shape.rate_hz,
-        );
+    /// Why the network cannot read this window, if it cannot.
+    fn mismatch(&self, window: &WindowRow) -> Option<String> {
+        let needed = self.shape.rate_hz;
+        let own = window.eeg_rate_hz.filter(|&rate_hz| rate_hz != needed)?;
         Some(format!(
             "subject `{}` has {own} Hz, and the model reads {needed} Hz; add `resample: {needed}`",
             window.subject
@@ -96,21 +102,28 @@ impl Layout {
 
     /// The windows' samples without each channel's mean, scaled. An absent channel is zero.
     fn arrange(&self, windows: &[Window]) -> Vec<f32> {
-        let (samples, factor) = (self.shape.samples, self.scale.recip());
-        let (mut out, mut places) =
-            (Vec::with_capacity(windows.len() * self.shape.channels * samples), None);
+        let samples = self.shape.samples;
+        let factor = self.scale.recip();
+        let mut out = Vec::with_capacity(windows.len() * self.shape.channels * samples);
+
+        // Electrodes are looked up anew only where a window has other ones than the last.
+        let mut channels = None;
+        let mut places = Vec::new();
         for eeg in windows.iter().filter_map(|[eeg, _]| eeg.as_ref()) {
-            let known = places.take().filter(|(names, _)| *names == &eeg.channels);
-            for place in &places
-                .insert(known.unwrap_or_else(|| (&eeg.channels, self.cap.places(&eeg.channels))))
-                .1
-            {
-                let row = place.map_or(&[][..], |place| &eeg.values[place * samples..][..samples]);
-                let (mean, end) = (Moments::of(row).mean() as f32, out.len() + samples);
-                out.extend(
-                    row.iter().map(|sample| ((sample - mean) * factor).clamp(-LIMIT, LIMIT)),
-                );
-                out.resize(end, 0.0);
+            if channels != Some(&eeg.channels) {
+                channels = Some(&eeg.channels);
+                places = self.cap.places(&eeg.channels);
+            }
+
+            for place in &places {
+                let Some(place) = place else {
+                    out.resize(out.len() + samples, 0.0);
+                    continue;
+                };
+                let row = &eeg.values[place * samples..][..samples];
+                let mean = Moments::of(row).mean() as f32;
+                let scaled = |sample: &f32| ((sample - mean) * factor).clamp(-LIMIT, LIMIT);
+                out.extend(row.iter().map(scaled));
             }
         }
         out
@@ -138,12 +151,9 @@ impl<N: EegNetwork> Classify for Classification<'_, N> {
         _: bool,
         _: &mut Random,
     ) -> Result<Self::Input> {
-        let subjects = || shard.own(windows).iter().map(|&window| self.data.subject(window));
-        let persons = subjects().filter_map(|subject| self.persons.get(subject).copied()).collect();
-        Ok((
-            self.model.input(&self.layout.arrange(&self.data.read(shard.own(windows), EEG)?)),
-            persons,
-        ))
+        let own = shard.own(windows);
+        let person = |&window: &usize| self.persons.get(self.data.subject(window)).copied();
+        Ok((self.read(own)?, own.iter().filter_map(person).collect()))
     }
 
     fn loss(
@@ -155,10 +165,12 @@ impl<N: EegNetwork> Classify for Classification<'_, N> {
     ) -> Tensor<2> {
         let features = network.features(input, step);
         let loss = labels.loss(network.logits(features.clone(), step), step);
-        match step.learning.then(|| network.penalty(features, persons, step)).flatten() {
-            Some(penalty) => step.term("label_loss", loss) + penalty,
-            None => loss,
+        if step.learning
+            && let Some(penalty) = network.penalty(features, persons, step)
+        {
+            return step.term("label_loss", loss) + penalty;
         }
+        loss
     }
 
     fn constrain(&self, network: &mut N) {
@@ -167,29 +179,39 @@ impl<N: EegNetwork> Classify for Classification<'_, N> {
 }
 
 impl<N: EegNetwork> Classification<'_, N> {
+    fn read(&self, windows: &[usize]) -> Result<N::Input> {
+        let signals = self.data.read(windows, EEG)?;
+        Ok(self.model.input(&self.layout.arrange(&signals)))
+    }
+
     /// Adds to the log how well the trained features tell the training people apart.
     fn probe(&self, weights: Weights, train: &[usize]) -> Result<Weights> {
-        let (mut network, mut windows) =
-            (weights.load("", self.model.valid())?, BTreeMap::<u32, Vec<usize>>::new());
-        train.iter().for_each(|&window| {
-            windows.entry(self.persons[self.data.subject(window)]).or_default().push(window)
-        });
-        let (mut rows, mut width) = (Vec::new(), 1);
-        for own in windows.values().take(PROBED[0]) {
-            let own: Vec<usize> =
-                own.iter().copied().step_by(own.len().div_ceil(PROBED[1])).collect();
-            let input = network.input(&self.layout.arrange(&self.data.read(&own, EEG)?));
-            let features =
-                network.features(input, &mut Step::scoring(&mut Tally::default(), own.len()));
-            width = features.dims()[1];
-            rows.push(values(features));
+        let mut network = weights.load("", self.model.valid())?;
+        let mut by_person = BTreeMap::<u32, Vec<usize>>::new();
+        for &window in train {
+            by_person.entry(self.persons[self.data.subject(window)]).or_default().push(window);
         }
+
+        let mut rows_by_person = Vec::new();
+        let mut width = 1;
+        for windows in by_person.values().take(PROBED_PEOPLE) {
+            let stride = windows.len().div_ceil(PROBED_WINDOWS);
+            let probed: Vec<usize> = windows.iter().copied().step_by(stride).collect();
+            let input = network.input(&self.layout.arrange(&self.data.read(&probed, EEG)?));
+
+            let mut tally = Tally::default();
+            let features = network.features(input, &mut Step::scoring(&mut tally, probed.len()));
+            width = features.dims()[1];
+            rows_by_person.push(values(features));
+        }
+
         let mut log: Vec<Measure> = weights.fact("log")?;
         let epoch = log.last().map_or(0, |kept| kept.epoch);
-        let found = probe::accuracy(&rows, width).into_iter().flat_map(|value| {
-            [("probe_accuracy", value), ("probe_chance", 1.0 / rows.len() as f64)]
-        });
-        log.extend(found.map(|(name, value)| Measure { epoch, name: name.to_owned(), value }));
+        if let Some(accuracy) = probe::accuracy(&rows_by_person, width) {
+            let chance = 1.0 / rows_by_person.len() as f64;
+            log.push(Measure { epoch, name: "probe_accuracy".to_owned(), value: accuracy });
+            log.push(Measure { epoch, name: "probe_chance".to_owned(), value: chance });
+        }
         Ok(weights.with("log", &log))
     }
 }
@@ -207,35 +229,29 @@ pub struct Training<'a, N: EegNetwork> {
 impl<'a, N: EegNetwork> Training<'a, N> {
     pub fn fitter(self, context: &'a Context) -> Result<Fitter<'a>> {
         let data = Dataset::open(context.tables, self.input)?;
-        Ok(Box::new(move |job| {
-            let people = &job.people;
+        Ok(Box::new(move |job| self.fit(job, &data)))
+    }
 
-            let fit = job.fit(self.recipe.clone(), data.with_any(EEG), data.describe(EEG));
-            let supervised = Supervised::new(job, fit, self.balance)?;
-            let fit = &supervised.fit;
-            let (persons, count) =
-                people.numbered(fit.train.iter().map(|&window| data.subject(window)));
-            let layout = Layout::of(&data, &fit.train, people, count)?;
-            if let Some(why) = fit
-                .train
-                .iter()
-                .chain(&fit.validation)
-                .find_map(|&window| layout.unfit(&data.source(window).layout))
-            {
+    fn fit(&self, job: &FoldJob, data: &Dataset) -> Result<Weights> {
+        let fit = job.fit(self.recipe.clone(), data.with_any(EEG), data.describe(EEG));
+        let supervised = Supervised::new(job, fit, self.balance)?;
+        let fit = &supervised.fit;
+
+        let subjects = fit.train.iter().map(|&window| data.subject(window));
+        let (persons, count) = job.people.numbered(subjects);
+        let layout = Layout::of(data, &fit.train, &job.people, count)?;
+        for &window in fit.train.iter().chain(&fit.validation) {
+            if let Some(why) = layout.mismatch(&data.source(window).layout) {
                 return Err(Error::failed(why));
             }
-            let model =
-                N::new(&self.config, layout.shape, &mut fit.init()).map_err(Error::failed)?;
-            let task = Classification {
-                model: model.valid(),
-                data: &data,
-                layout: &layout,
-                persons: &persons,
-            };
-            let weights =
-                supervised.run(&task, model)?.with("config", &self.config).with("layout", &layout);
-            if self.probe { task.probe(weights, &fit.train) } else { Ok(weights) }
-        }))
+        }
+
+        let network = N::new(&self.config, layout.shape, &mut fit.init()).map_err(Error::failed)?;
+        let task =
+            Classification { model: network.valid(), data, layout: &layout, persons: &persons };
+        let weights = supervised.run(&task, network)?;
+        let weights = weights.with("config", &self.config).with("layout", &layout);
+        if self.probe { task.probe(weights, &fit.train) } else { Ok(weights) }
     }
 }
 
@@ -262,7 +278,7 @@ impl<N: EegNetwork> Scorer for Stored<N> {
         let mut scored = Vec::new();
         for batch in all.chunks(INFERENCE_BATCH) {
             let (first, _) = &batch[0];
-            if let Some(why) = self.layout.unfit(first) {
+            if let Some(why) = self.layout.mismatch(first) {
                 return Err(Error::input("unlike_training", why));
             }
             let flags = self.layout.cap.flags(first.eeg_channels.as_deref().unwrap_or_default())?;

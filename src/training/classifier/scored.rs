@@ -6,6 +6,7 @@ use std::collections::btree_map::Entry;
 use burn::tensor::Tensor;
 use burn::tensor::activation::softmax;
 
+use super::partners::{Part, Parts};
 use crate::base::error::Result;
 use crate::lake::table::Span;
 use crate::nn::values;
@@ -92,10 +93,13 @@ pub fn probabilities(logits: Tensor<2>) -> Vec<f32> {
     values(softmax(logits, 1)).into_iter().skip(1).step_by(2).collect()
 }
 
-/// The flags for the `wanted` modalities that a window lacks. `present` has a bit for each of
-/// `parts`.
-pub fn lacking(parts: &[Modality], wanted: &[Modality], present: usize) -> Vec<String> {
-    let all = parts.iter().enumerate();
-    let absent = all.filter(|(bit, part)| wanted.contains(part) && present >> bit & 1 == 0);
-    absent.map(|(_, part)| format!("no {} data", part.name())).collect()
+/// The flags for the `wanted` modalities that a completed window lacks.
+pub fn lacking(wanted: &[Modality], present: Parts) -> Vec<String> {
+    let mut flags = Vec::new();
+    for part in Part::ALL {
+        if wanted.contains(&part.modality()) && !present.contains(part) {
+            flags.push(format!("no {} data", part.modality().name()));
+        }
+    }
+    flags
 }

@@ -1,17 +1,17 @@
-//! The interview transformer (Esmi et al. 2026): an EEG image, a spectrogram and words, each through
-//! its own attention, then through cross-attention in both directions, then self-attention over all.
+//! The interview transformer's layers, from images and token ids to logits.
 //!
-//! - A window has `frames` columns of patches. Tokens are ordered by frame, so a shift in time is a shift of rows.
-//! - Each EEG channel is weighed by attention before the image is resized, which gives the channels' weights.
-//! - Text is padded with a learned token, and needs no mask.
+//! # Shapes
+//! Tokens are `[windows * tokens, width]`. Those of an image are ordered by frame, so a shift in
+//! time is a shift of rows. A window has:
+//! - of EEG, `rows` tokens in each frame
+//! - of sound, `rows` tokens in each frame, and one of its contours
+//! - of text, `tokens` in all. It is padded with a learned token, and needs no mask
 
 use burn::module::Module;
 use burn::tensor::Tensor;
 use burn::tensor::activation::softmax;
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 
-use super::input::{BANDS, CONTOURS};
+use super::config::{BANDS, CONTOURS, Config};
 use super::synchronise::Synchroniser;
 use crate::dsp::image::stretch;
 use crate::nn::kernels::Kernel;
@@ -22,45 +22,10 @@ use crate::nn::kernels::pool::Pool;
 use crate::nn::layers::{Init, LayerNorm, Linear, Parameter, add_to_each};
 use crate::nn::tensor;
 use crate::nn::transformer::{Block, CrossAttention};
+use crate::training::classifier::partners::{Part, Parts};
 use crate::training::step::Step;
 
 const MLP_RATIO: usize = 2;
-
-/// A block of the paper's Table 3.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-#[schemars(rename = "InterviewModule")]
-pub enum Part {
-    /// The attention within and between modalities. The synchronisation module goes with it.
-    CrossAttention,
-    /// The synchronisation module.
-    #[serde(alias = "synchronization")]
-    Synchronisation,
-    /// The self-attention blocks over all tokens.
-    SelfAttention,
-}
-
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub struct Config {
-    /// An image has `rows` × `frames` patches, of `patch` × `patch` pixels.
-    pub patch: usize,
-    pub rows: usize,
-    pub frames: usize,
-    /// The text tokens of a window.
-    pub tokens: usize,
-    pub width: usize,
-    pub heads: usize,
-    /// Of self-attention; 0 leaves it out.
-    pub blocks: usize,
-    pub cross_attention: bool,
-    /// The largest offset in frames; 0 leaves synchronisation out.
-    pub reach: usize,
-    pub dropout: f32,
-    /// The EEG channels, whether there is sound, and the size of the vocabulary. 0 stands for an absent modality.
-    pub channels: usize,
-    pub audio: bool,
-    pub vocabulary: usize,
-}
 
 /// Windows that have the same modalities.
 #[derive(Clone, Default)]
@@ -76,6 +41,18 @@ pub struct Input {
     pub together: bool,
 }
 
+impl Input {
+    /// The same windows without their other modalities.
+    pub fn only(&self, parts: Parts) -> Self {
+        Self {
+            eeg: self.eeg.clone().filter(|_| parts.contains(Part::Eeg)),
+            audio: self.audio.clone().filter(|_| parts.contains(Part::Sound)),
+            text: self.text.clone().filter(|_| parts.contains(Part::Words)),
+            ..*self
+        }
+    }
+}
+
 pub struct Output {
     pub logits: Tensor<2>,
     /// `[windows, channels]`; each row sums to 1.
@@ -83,6 +60,21 @@ pub struct Output {
     /// From [`Synchroniser::similarities`].
     pub similarities: Option<Tensor<2>>,
     pub synchronisation_loss: Option<Tensor<2>>,
+}
+
+/// Each window's tokens of several parts, one part after another.
+fn joined(mut parts: Vec<Tensor<2>>, windows: usize) -> Option<Tensor<2>> {
+    if parts.len() < 2 {
+        return parts.pop();
+    }
+
+    let width = parts[0].dims()[1] as i32;
+    let by_window = parts.into_iter().map(|part| part.reshape([windows as i32, -1])).collect();
+    Some(Tensor::cat(by_window, 1).reshape([-1, width]))
+}
+
+fn block(config: &Config, init: &mut Init) -> Block {
+    Block::new(config.width, MLP_RATIO * config.width, config.heads, Gelu, init)
 }
 
 #[derive(Module, Debug)]
@@ -93,10 +85,67 @@ struct EegEncoder {
     embed: Linear,
 }
 
+impl EegEncoder {
+    fn new(&Config { patch, width, channels, .. }: &Config, init: &mut Init) -> Self {
+        Self {
+            bands: Linear::scaled(BANDS, width, init),
+            channel: init.normal([channels, width], 0.1),
+            query: init.normal([width, 1], 0.02),
+            embed: Linear::scaled(patch * patch, width, init),
+        }
+    }
+
+    /// The EEG's tokens, and the weights of its channels.
+    fn forward(&self, image: Tensor<2>, windows: usize, config: &Config) -> (Tensor<2>, Tensor<2>) {
+        let Config { patch, rows, frames, channels, .. } = *config;
+        let device = image.device();
+        let image = image.reshape([windows * channels * frames, BANDS]);
+
+        // A channel's weight follows from which one it is, and from its bands' means over time.
+        let summary = self.bands.forward(Pool(frames).apply([image.clone()]));
+        let scores = add_to_each(summary, self.channel.val()).tanh().matmul(self.query.val());
+        let weights = softmax(scores.reshape([windows, channels]), 1);
+
+        // Two products resize the image: a frame's bands become the width of a patch, and the
+        // weighted channels the height of the image.
+        let widen = tensor(stretch(BANDS, patch), BANDS, &device).transpose();
+        let wide = image.matmul(widen).reshape([windows, channels, frames * patch]);
+        let heighten = tensor(stretch(channels, rows * patch), channels, &device).unsqueeze::<3>();
+        let factors = (weights.clone() * channels as f32).reshape([windows, 1, channels]);
+        let resized = (heighten * factors).matmul(wide);
+
+        let patches = resized
+            .reshape([windows, rows * patch, frames, patch])
+            .swap_dims(1, 2)
+            .reshape([windows * frames * rows, patch * patch]);
+        (self.embed.forward(patches), weights)
+    }
+}
+
 #[derive(Module, Debug)]
 struct AudioEncoder {
     embed: Linear,
     contours: Linear,
+}
+
+impl AudioEncoder {
+    fn new(&Config { patch, width, .. }: &Config, init: &mut Init) -> Self {
+        Self {
+            embed: Linear::scaled(patch * patch, width, init),
+            contours: Linear::scaled(CONTOURS * patch, width, init),
+        }
+    }
+
+    /// `x` has a row for each frame: its patches, and then its contours.
+    fn forward(&self, x: Tensor<2>, &Config { patch, rows, .. }: &Config) -> Tensor<2> {
+        let frames = x.dims()[0];
+        let pixels = rows * patch * patch;
+
+        let patches = x.clone().narrow(1, 0, pixels).reshape([frames * rows, patch * patch]);
+        let patches = self.embed.forward(patches);
+        let contours = self.contours.forward(x.narrow(1, pixels, CONTOURS * patch));
+        joined(vec![patches, contours], frames).expect("there are two parts")
+    }
 }
 
 /// What each modality has once it is tokens.
@@ -111,6 +160,7 @@ pub struct InterviewTransformer {
     eeg: Option<EegEncoder>,
     audio: Option<AudioEncoder>,
     words: Option<Parameter>,
+    /// In the order of [`Part::ALL`].
     streams: Vec<Option<Stream>>,
     synchroniser: Option<Synchroniser>,
     /// Both directions between sound and words, and both between EEG and the interview.
@@ -123,200 +173,152 @@ pub struct InterviewTransformer {
     config: Config,
 }
 
-/// Each window's tokens of several parts, one part after another.
-fn joined(mut parts: Vec<Tensor<2>>, windows: usize) -> Option<Tensor<2>> {
-    if parts.len() < 2 {
-        return parts.pop();
-    }
-    let width = parts[0].dims()[1] as i32;
-    Some(
-        Tensor::cat(parts.into_iter().map(|part| part.reshape([windows as i32, -1])).collect(), 1)
-            .reshape([-1, width]),
-    )
-}
-
 impl InterviewTransformer {
     pub fn new(config: &Config, init: &mut Init) -> Self {
-        let Config {
-            patch,
-            rows,
-            frames,
-            width,
-            heads,
-            channels,
-            audio,
-            vocabulary,
-            cross_attention,
-            ..
-        } = *config;
-        let (eeg, text, block) = (channels > 0, vocabulary > 0, |init: &mut Init| {
-            Block::new(width, MLP_RATIO * width, heads, Gelu, init)
-        });
-        let both_ways = |wanted: bool, init: &mut Init| {
-            (0..2 * usize::from(wanted && cross_attention))
-                .map(|_| CrossAttention::new(width, heads, init))
-                .collect()
+        let Config { rows, frames, width, heads, cross_attention, reach, .. } = *config;
+        let has_eeg = config.channels > 0;
+        let has_sound = config.audio;
+        let has_words = config.vocabulary > 0;
+        let synchronises = has_eeg && has_sound && cross_attention && reach > 0;
+
+        let stream = |tokens: usize, init: &mut Init| Stream {
+            position: init.normal([tokens, width], 0.1),
+            own: cross_attention.then(|| block(config, init)),
         };
-        let lengths = [(eeg, rows * frames), (audio, (rows + 1) * frames), (text, config.tokens)];
+        let both_ways = |has_both: bool, init: &mut Init| {
+            let directions = if has_both && cross_attention { 2 } else { 0 };
+            (0..directions).map(|_| CrossAttention::new(width, heads, init)).collect()
+        };
+
         Self {
-            eeg: eeg.then(|| EegEncoder {
-                bands: Linear::scaled(BANDS, width, init),
-                channel: init.normal([channels, width], 0.1),
-                query: init.normal([width, 1], 0.02),
-                embed: Linear::scaled(patch * patch, width, init),
-            }),
-            audio: audio.then(|| AudioEncoder {
-                embed: Linear::scaled(patch * patch, width, init),
-                contours: Linear::scaled(CONTOURS * patch, width, init),
-            }),
-            words: text.then(|| init.normal([vocabulary, width], 0.1)),
-            streams: lengths
-                .map(|(has, tokens)| {
-                    has.then(|| Stream {
-                        position: init.normal([tokens, width], 0.1),
-                        own: cross_attention.then(|| block(init)),
-                    })
-                })
-                .into(),
-            synchroniser: (eeg && audio && cross_attention && config.reach > 0)
-                .then(|| Synchroniser::new(width, frames, config.reach, init)),
-            speech_attention: both_ways(audio && text, init),
-            eeg_attention: both_ways(eeg && (audio || text), init),
-            blocks: (0..config.blocks).map(|_| block(init)).collect(),
+            eeg: has_eeg.then(|| EegEncoder::new(config, init)),
+            audio: has_sound.then(|| AudioEncoder::new(config, init)),
+            words: has_words.then(|| init.normal([config.vocabulary, width], 0.1)),
+            streams: vec![
+                has_eeg.then(|| stream(rows * frames, init)),
+                has_sound.then(|| stream((rows + 1) * frames, init)),
+                has_words.then(|| stream(config.tokens, init)),
+            ],
+            synchroniser: synchronises.then(|| Synchroniser::new(width, frames, reach, init)),
+            speech_attention: both_ways(has_sound && has_words, init),
+            eeg_attention: both_ways(has_eeg && (has_sound || has_words), init),
+            blocks: (0..config.blocks).map(|_| block(config, init)).collect(),
             norm: LayerNorm::new(width, init),
             head: Linear::new(width, 2, 0.02, init),
             config: *config,
         }
     }
 
-    /// The EEG's tokens, and the weights of its channels.
-    fn eeg_tokens(&self, encoder: &EegEncoder, image: Tensor<2>, windows: usize) -> [Tensor<2>; 2] {
-        let (Config { patch, rows, frames, channels, .. }, device) = (self.config, image.device());
-        let image = image.reshape([windows * channels * frames, BANDS]);
-        let scores = add_to_each(
-            encoder.bands.forward(Pool(frames).apply([image.clone()])),
-            encoder.channel.val(),
-        )
-        .tanh()
-        .matmul(encoder.query.val());
-        let weights = softmax(scores.reshape([windows, channels]), 1);
-        let wide = image
-            .matmul(tensor(stretch(BANDS, patch), BANDS, &device).transpose())
-            .reshape([windows, channels, frames * patch]);
-        let mixing = tensor(stretch(channels, rows * patch), channels, &device).unsqueeze::<3>()
-            * (weights.clone() * channels as f32).reshape([windows, 1, channels]);
-        let patches = mixing
-            .matmul(wide)
-            .reshape([windows, rows * patch, frames, patch])
-            .swap_dims(1, 2)
-            .reshape([windows * frames * rows, patch * patch]);
-        [encoder.embed.forward(patches), weights]
-    }
-
-    fn audio_tokens(&self, encoder: &AudioEncoder, patches: Tensor<2>) -> Tensor<2> {
-        let (Config { patch, rows, .. }, frames) = (self.config, patches.dims()[0]);
-        let pixels = encoder.embed.forward(
-            patches
-                .clone()
-                .narrow(1, 0, rows * patch * patch)
-                .reshape([frames * rows, patch * patch]),
-        );
-        let contours =
-            encoder.contours.forward(patches.narrow(1, rows * patch * patch, CONTOURS * patch));
-        joined(vec![pixels, contours], frames).expect("there are two parts")
-    }
-
-    /// Moves each window's sound `lateness` frames earlier. The frames at its end repeat.
-    fn advanced(&self, audio: Tensor<2>, lateness: impl Iterator<Item = isize>) -> Tensor<2> {
-        let (frames, each) = (self.config.frames, self.config.rows + 1);
-        let rows = |(window, late): (usize, isize)| {
-            (0..frames * each).map(move |row| {
-                (window * frames + (row / each).saturating_add_signed(late).min(frames - 1)) * each
-                    + row % each
-            })
-        };
-        select(audio, lateness.enumerate().flat_map(rows))
-    }
-
-    /// `planted` delays each window's sound, by positions among the offsets, for the synchronisation module to find.
+    /// `planted` delays each window's sound, by positions among the offsets, for the
+    /// synchronisation module to find.
     pub fn forward(&self, input: &Input, planted: Option<&[u32]>, step: &mut Step) -> Output {
-        let (windows, reach) = (input.windows, self.config.reach as isize);
-        let (eeg, channel_weights) = self
-            .eeg
-            .as_ref()
-            .zip(input.eeg.clone())
-            .map(|(encoder, image)| self.eeg_tokens(encoder, image, windows).into())
-            .unzip();
-        let mut audio = self
-            .audio
-            .as_ref()
-            .zip(input.audio.clone())
-            .map(|(encoder, patches)| self.audio_tokens(encoder, patches));
-        let text = self
-            .words
-            .as_ref()
-            .zip(input.text.as_ref())
-            .map(|(words, ids)| select(words.val(), ids.iter().map(|&id| id as usize)));
-        let (mut similarities, mut synchronisation_loss) = (None, None);
-        if let (Some(synchroniser), Some(eeg), Some(sound), true) =
-            (&self.synchroniser, &eeg, &mut audio, input.together)
+        let windows = input.windows;
+
+        // Each modality becomes tokens.
+        let eeg = self.eeg.as_ref().zip(input.eeg.clone());
+        let (eeg, channel_weights) =
+            eeg.map(|(encoder, image)| encoder.forward(image, windows, &self.config)).unzip();
+        let audio = self.audio.as_ref().zip(input.audio.clone());
+        let mut audio = audio.map(|(encoder, patches)| encoder.forward(patches, &self.config));
+        let text = self.words.as_ref().zip(input.text.as_ref());
+        let text = text.map(|(words, ids)| select(words.val(), ids.iter().map(|&id| id as usize)));
+
+        // Algorithm 2: the sound moves to the offset at which it agrees best with the EEG.
+        let mut similarities = None;
+        let mut synchronisation_loss = None;
+        if input.together
+            && let (Some(synchroniser), Some(eeg), Some(sound)) =
+                (&self.synchroniser, &eeg, &mut audio)
         {
+            let reach = self.config.reach as isize;
             if let Some(planted) = planted {
                 *sound =
                     self.advanced(sound.clone(), planted.iter().map(|&at| reach - at as isize));
             }
+
             let found = synchroniser.similarities(Tensor::clone(eeg), sound.clone(), windows);
             let guesses = argmax(&found);
             *sound = self.advanced(sound.clone(), guesses.iter().map(|&at| at as isize - reach));
+
             if let Some(planted) = planted {
                 step.tally.add_accuracy("synchronisation_accuracy", &guesses, planted);
-                synchronisation_loss = Some(
-                    step.term("synchronisation_loss", Synchroniser::loss(found.clone(), planted)),
-                );
+                let loss = Synchroniser::loss(found.clone(), planted);
+                synchronisation_loss = Some(step.term("synchronisation_loss", loss));
             }
             similarities = Some(found);
         }
 
-        let (dropout, length) =
-            (&mut |branch| step.dropout(branch, self.config.dropout), |tokens: &Tensor<2>| {
-                tokens.dims()[0] / windows
-            });
-        let mut parts =
-            [eeg, audio, text].into_iter().zip(&self.streams).map(|(tokens, stream)| {
-                let (stream, tokens) = (stream.as_ref()?, tokens?);
-                let (count, tokens) = (length(&tokens), add_to_each(tokens, stream.position.val()));
-                Some(
-                    stream
-                        .own
-                        .iter()
-                        .fold(tokens, |tokens, block| block.forward(tokens, count, dropout)),
-                )
-            });
-        let [eeg, audio, text] = [(); 3].map(|()| parts.next().flatten());
-        let mut exchange = |attention: &[CrossAttention], pair: [Option<Tensor<2>>; 2]| {
-            let parts = match (attention, pair) {
-                ([forth, back], [Some(a), Some(b)]) => {
-                    vec![
-                        forth.forward(a.clone(), b.clone(), windows, dropout),
-                        back.forward(b, a, windows, dropout),
-                    ]
-                }
-                (_, pair) => pair.into_iter().flatten().collect(),
-            };
-            joined(parts, windows)
-        };
-        let interview = exchange(&self.speech_attention, [audio, text]);
-        let all = exchange(&self.eeg_attention, [eeg, interview])
-            .expect("a batch has a modality that the network reads");
-        let count = length(&all);
-        let all =
-            self.blocks.iter().fold(all, |tokens, block| block.forward(tokens, count, dropout));
-        Output {
-            logits: self.head.forward(Pool(count).apply([self.norm.forward(all)])),
-            channel_weights,
-            similarities,
-            synchronisation_loss,
+        let eeg = self.within(Part::Eeg, eeg, windows, step);
+        let audio = self.within(Part::Sound, audio, windows, step);
+        let text = self.within(Part::Words, text, windows, step);
+
+        let interview = self.between(&self.speech_attention, [audio, text], windows, step);
+        let all = self.between(&self.eeg_attention, [eeg, interview], windows, step);
+        let all = all.expect("a batch has a modality that the network reads");
+
+        let logits = self.classify(all, windows, step);
+        Output { logits, channel_weights, similarities, synchronisation_loss }
+    }
+
+    /// Moves each window's sound `lateness` frames earlier. The frames at its end repeat.
+    fn advanced(&self, audio: Tensor<2>, lateness: impl Iterator<Item = isize>) -> Tensor<2> {
+        let frames = self.config.frames;
+        let per_frame = self.config.rows + 1;
+
+        let mut rows = Vec::new();
+        for (window, late) in lateness.enumerate() {
+            for frame in 0..frames {
+                let source = frame.saturating_add_signed(late).min(frames - 1);
+                let first = (window * frames + source) * per_frame;
+                rows.extend(first..first + per_frame);
+            }
         }
+        select(audio, rows)
+    }
+
+    /// Gives one modality's tokens their positions, and lets them attend to each other.
+    fn within(
+        &self,
+        part: Part,
+        tokens: Option<Tensor<2>>,
+        windows: usize,
+        step: &mut Step,
+    ) -> Option<Tensor<2>> {
+        let stream = self.streams[part as usize].as_ref()?;
+        let mut x = add_to_each(tokens?, stream.position.val());
+        if let Some(block) = &stream.own {
+            let count = x.dims()[0] / windows;
+            x = block.forward(x, count, &mut |branch| step.dropout(branch, self.config.dropout));
+        }
+        Some(x)
+    }
+
+    /// Joins two sides' tokens. Where there are both, each first attends to the other.
+    fn between(
+        &self,
+        attention: &[CrossAttention],
+        sides: [Option<Tensor<2>>; 2],
+        windows: usize,
+        step: &mut Step,
+    ) -> Option<Tensor<2>> {
+        let dropout = &mut |branch| step.dropout(branch, self.config.dropout);
+        let parts = match (attention, sides) {
+            ([forth, back], [Some(a), Some(b)]) => vec![
+                forth.forward(a.clone(), b.clone(), windows, dropout),
+                back.forward(b, a, windows, dropout),
+            ],
+            (_, sides) => sides.into_iter().flatten().collect(),
+        };
+        joined(parts, windows)
+    }
+
+    /// Self-attention over all tokens, and the logits from their mean.
+    fn classify(&self, mut x: Tensor<2>, windows: usize, step: &mut Step) -> Tensor<2> {
+        let count = x.dims()[0] / windows;
+        for block in &self.blocks {
+            x = block.forward(x, count, &mut |branch| step.dropout(branch, self.config.dropout));
+        }
+        self.head.forward(Pool(count).apply([self.norm.forward(x)]))
     }
 }
 

@@ -35,22 +35,21 @@ fn losses_and_gradients_match_pytorch_for_all_modalities_and_for_some() {
         text,
         together: true,
     };
+
     for (case, input) in [
         ("interview", all.clone()),
         ("interview_speech", Input { eeg: None, ..all.clone() }),
         ("interview_mute", Input { audio: None, ..all }),
     ] {
-        compare(
-            &reference("speech"),
-            case,
-            5,
-            network(|init| InterviewTransformer::new(&config, init)),
-            |network, step| {
-                let output = network.forward(&input, Some(&[0, 2, 4, 1, 3]), step);
-                let loss = step
-                    .term("label_loss", CrossEntropy::new([0, 1, 1, 0, 1]).apply([output.logits]));
-                output.synchronisation_loss.into_iter().fold(loss, |sum, term| sum + term)
-            },
-        );
+        let transformer = network(|init| InterviewTransformer::new(&config, init));
+        compare(&reference("speech"), case, 5, transformer, |network, step| {
+            let output = network.forward(&input, Some(&[0, 2, 4, 1, 3]), step);
+            let loss = CrossEntropy::new([0, 1, 1, 0, 1]).apply([output.logits]);
+            let loss = step.term("label_loss", loss);
+            match output.synchronisation_loss {
+                Some(synchronisation_loss) => loss + synchronisation_loss,
+                None => loss,
+            }
+        });
     }
 }

@@ -1,9 +1,9 @@
-//! MDDNet (Liu et al.): a temporal transformer beside a squeeze-and-excitation spatial transformer,
-//! trained against a classifier of people. Equation numbers are the paper's.
+//! MDDNet's encoders and heads.
 //!
-//! - A temporal token is `patch` samples of all channels; the paper's has one.
-//! - A spatial token is one channel: the mean over time of learned filters' rectified outputs. The mean
-//!   of the raw signal, which equation 5 would take, is zero after a high-pass filter.
+//! # Shapes
+//! - input: see [`Input`]
+//! - tokens: `[windows * tokens, width]`, with a token for each patch or each channel
+//! - features: `[windows, width]` from each encoder, side by side
 
 use burn::module::Module;
 use burn::tensor::{Tensor, activation};
@@ -30,7 +30,7 @@ const MLP_RATIO: usize = 2;
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[schemars(rename = "MddnetModule")]
-pub enum Part {
+pub enum Ablation {
     /// Domain-adversarial learning; without it, the paper's variant 1.
     Adversary,
     /// The temporal encoder; variant 2.
@@ -49,7 +49,21 @@ pub struct Config {
     pub dropout: f32,
     /// The value that λ rises to.
     pub reversal: f32,
-    pub without: Vec<Part>,
+    pub without: Vec<Ablation>,
+}
+
+impl Config {
+    pub fn has(&self, part: Ablation) -> bool {
+        !self.without.contains(&part)
+    }
+}
+
+/// The same windows, laid out for each encoder that the network has.
+pub struct Input {
+    /// `[windows * patches, channels * patch]`.
+    temporal: Option<Tensor<2>>,
+    /// `[windows * channels * pieces, filter]`: each channel in pieces as long as a filter.
+    spatial: Option<Tensor<2>>,
 }
 
 /// Equations 5 to 7: a weight for each channel, from the means of all channels' tokens.
@@ -60,11 +74,19 @@ struct Excitation {
 }
 
 impl Excitation {
+    fn new(channels: usize, init: &mut Init) -> Self {
+        let squeezed = channels.div_ceil(2);
+        Self {
+            squeeze: Linear::scaled(channels, squeezed, init),
+            excite: Linear::scaled(squeezed, channels, init),
+        }
+    }
+
     fn forward(&self, x: Tensor<2>, channels: usize) -> Tensor<2> {
         let rows = x.dims()[0];
         let means = x.clone().mean_dim(1).reshape([rows / channels, channels]);
-        x * activation::sigmoid(self.excite.forward(self.squeeze.activated(means, Relu)))
-            .reshape([rows, 1])
+        let weights = activation::sigmoid(self.excite.forward(self.squeeze.activated(means, Relu)));
+        x * weights.reshape([rows, 1])
     }
 }
 
@@ -79,20 +101,22 @@ struct Encoder {
 }
 
 impl Encoder {
-    fn new(
-        config: &Config,
-        inputs: usize,
-        tokens: usize,
-        [blocks, excitations]: [usize; 2],
-        init: &mut Init,
-    ) -> Self {
-        let (width, squeezed) = (config.width, tokens.div_ceil(2));
-        let excitation = |_| Excitation {
-            squeeze: Linear::scaled(tokens, squeezed, init),
-            excite: Linear::scaled(squeezed, tokens, init),
-        };
+    fn temporal(config: &Config, shape: Shape, init: &mut Init) -> Self {
+        let inputs = shape.channels * config.patch;
+        Self::new(config, inputs, shape.samples / config.patch, config.temporal_blocks, init)
+    }
+
+    fn spatial(config: &Config, shape: Shape, init: &mut Init) -> Self {
+        let blocks = config.spatial_blocks;
+        let excitations = (0..blocks).map(|_| Excitation::new(shape.channels, init)).collect();
+        let plain = Self::new(config, filter_samples(shape), shape.channels, blocks, init);
+        Self { excitations, ..plain }
+    }
+
+    fn new(config: &Config, inputs: usize, tokens: usize, blocks: usize, init: &mut Init) -> Self {
+        let width = config.width;
         Self {
-            excitations: (0..excitations).map(excitation).collect(),
+            excitations: Vec::new(),
             embed: Linear::new(inputs, width, (inputs as f32).sqrt().recip(), init),
             position: init.normal([tokens, width], 0.1),
             blocks: (0..blocks)
@@ -106,11 +130,9 @@ impl Encoder {
         let tokens = self.position.val().dims()[0];
         let mut x = add_to_each(embedded, self.position.val());
         for (depth, block) in self.blocks.iter().enumerate() {
-            x = self
-                .excitations
-                .get(depth)
-                .into_iter()
-                .fold(x, |x, excitation| excitation.forward(x, tokens));
+            if let Some(excitation) = self.excitations.get(depth) {
+                x = excitation.forward(x, tokens);
+            }
             x = block.forward(x, tokens, &mut |branch| step.dropout(branch, dropout));
         }
         self.norm.forward(Pool(tokens).apply([x]))
@@ -153,91 +175,62 @@ fn filter_samples(shape: Shape) -> usize {
 
 impl EegNetwork for Mddnet {
     type Config = Config;
-    /// For the temporal and the spatial encoder.
-    type Input = [Option<Tensor<2>>; 2];
+    type Input = Input;
 
     fn new(config: &Config, shape: Shape, init: &mut Init) -> Result<Self, String> {
         if config.patch > shape.samples {
             return Err(format!("`patch` is longer than a window of {} samples", shape.samples));
         }
-        let (has, steps) = (|part| !config.without.contains(&part), shape.samples / config.patch);
-        let temporal = has(Part::Temporal).then(|| {
-            Encoder::new(
-                config,
-                shape.channels * config.patch,
-                steps,
-                [config.temporal_blocks, 0],
-                init,
-            )
-        });
-        let spatial = has(Part::Spatial).then(|| {
-            Encoder::new(
-                config,
-                filter_samples(shape),
-                shape.channels,
-                [config.spatial_blocks; 2],
-                init,
-            )
-        });
+
+        let temporal =
+            config.has(Ablation::Temporal).then(|| Encoder::temporal(config, shape, init));
+        let spatial = config.has(Ablation::Spatial).then(|| Encoder::spatial(config, shape, init));
+
         let features = config.width * temporal.iter().chain(&spatial).count();
         let mut head = |classes| Head {
             hidden: Linear::scaled(features, config.width, init),
             out: Linear::scaled(config.width, classes, init),
         };
-        Ok(Self {
-            temporal,
-            spatial,
-            label: head(2),
-            domain: has(Part::Adversary).then(|| head(shape.people)),
-            config: config.clone(),
-            shape,
-        })
+        let label = head(2);
+        let domain = config.has(Ablation::Adversary).then(|| head(shape.people));
+        Ok(Self { temporal, spatial, label, domain, config: config.clone(), shape })
     }
 
-    fn input(&self, windows: &[f32]) -> Self::Input {
-        let (Shape { channels, samples, .. }, patch, filter) =
-            (self.shape, self.config.patch, filter_samples(self.shape));
+    fn input(&self, windows: &[f32]) -> Input {
+        let Shape { channels, samples, .. } = self.shape;
         let device = self.label.out.devices()[0].clone().without_autodiff();
-        let pieces = || {
-            windows
-                .chunks_exact(samples)
-                .map(|signal| &signal[..samples / filter * filter])
-                .collect::<Vec<_>>()
-                .concat()
-        };
-        [
-            self.temporal.as_ref().map(|_| {
-                tensor(
-                    by_time(windows, self.shape, samples / patch, patch),
-                    channels * patch,
-                    &device,
-                )
-            }),
-            self.spatial.as_ref().map(|_| tensor(pieces(), filter, &device)),
-        ]
+
+        let temporal = self.temporal.is_some().then(|| {
+            let patch = self.config.patch;
+            let patches = by_time(windows, self.shape, samples / patch, patch);
+            tensor(patches, channels * patch, &device)
+        });
+        let spatial = self.spatial.is_some().then(|| {
+            let filter = filter_samples(self.shape);
+            let used = samples / filter * filter;
+            let signals: Vec<_> = windows.chunks_exact(samples).map(|row| &row[..used]).collect();
+            tensor(signals.concat(), filter, &device)
+        });
+        Input { temporal, spatial }
     }
 
     /// Equation 8.
-    fn features(&mut self, [by_time, by_channel]: Self::Input, step: &mut Step) -> Tensor<2> {
-        let (dropout, pieces) =
-            (self.config.dropout, self.shape.samples / filter_samples(self.shape));
-        let temporal = self
-            .temporal
-            .as_ref()
-            .zip(by_time)
-            .map(|(encoder, x)| (encoder, encoder.embed.forward(x)));
-        let spatial =
-            self.spatial.as_ref().zip(by_channel).map(|(encoder, x)| {
-                (encoder, Pool(pieces).apply([encoder.embed.activated(x, Relu)]))
-            });
-        Tensor::cat(
-            temporal
-                .into_iter()
-                .chain(spatial)
-                .map(|(encoder, tokens)| encoder.forward(tokens, dropout, step))
-                .collect(),
-            1,
-        )
+    fn features(&mut self, input: Input, step: &mut Step) -> Tensor<2> {
+        let mut embedded = Vec::new();
+        if let (Some(encoder), Some(patches)) = (&self.temporal, input.temporal) {
+            embedded.push((encoder, encoder.embed.forward(patches)));
+        }
+        if let (Some(encoder), Some(pieces)) = (&self.spatial, input.spatial) {
+            let per_channel = self.shape.samples / filter_samples(self.shape);
+            let filtered = encoder.embed.activated(pieces, Relu);
+            embedded.push((encoder, Pool(per_channel).apply([filtered])));
+        }
+
+        let mut features = Vec::new();
+        for (encoder, tokens) in embedded {
+            features.push(encoder.forward(tokens, self.config.dropout, step));
+        }
+        Tensor::cat(features, 1)
     }
 
     fn logits(&self, features: Tensor<2>, step: &mut Step) -> Tensor<2> {
@@ -246,10 +239,10 @@ impl EegNetwork for Mddnet {
 
     /// Equations 13 to 16: the domain classifier descends its loss, and the encoders climb it.
     fn penalty(&self, features: Tensor<2>, people: Vec<u32>, step: &mut Step) -> Option<Tensor<2>> {
-        let logits = self
-            .domain
-            .as_ref()?
-            .forward(ScaleGradient(-self.config.reversal * ramp(step.progress)).apply([features]));
+        let domain = self.domain.as_ref()?;
+        let lambda = self.config.reversal * ramp(step.progress);
+        let logits = domain.forward(ScaleGradient(-lambda).apply([features]));
+
         step.tally.add_accuracy("domain_accuracy", &argmax(&logits), &people);
         Some(step.term("domain_loss", CrossEntropy::new(people).apply([logits])))
     }
