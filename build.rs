@@ -1,29 +1,39 @@
-//! Gives the program a digest of its source, by which the processes of a cluster know their own kind.
+//! Gives the program a digest of its source, by which the processes of a cluster tell that they
+//! were built from the same code.
 
 use std::path::Path;
+use std::{fs, io};
 
-/// FNV-1a over every file's content, in the order of their paths.
-fn digest(path: &Path, state: u64) -> std::io::Result<u64> {
+const FNV_OFFSET: u64 = 0xcbf2_9ce4_8422_2325;
+const FNV_PRIME: u64 = 0x100_0000_01b3;
+
+/// FNV-1a over the content of every Rust file, in the order of their paths.
+fn digest(path: &Path, mut state: u64) -> io::Result<u64> {
     if path.is_file() {
-        return Ok(std::fs::read(path)?
-            .iter()
-            .fold(state, |state, &byte| (state ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)));
+        for byte in fs::read(path)? {
+            state = (state ^ u64::from(byte)).wrapping_mul(FNV_PRIME);
+        }
+        return Ok(state);
     }
-    let mut inside = std::fs::read_dir(path)?
-        .map(|entry| Ok(entry?.path()))
-        .collect::<std::io::Result<Vec<_>>>()?;
-    inside.retain(|path| {
-        path.is_dir() || path.extension().is_some_and(|extension| extension == "rs")
-    });
-    inside.sort();
-    inside.iter().try_fold(state, |state, path| digest(path, state))
+
+    let mut children = Vec::new();
+    for entry in fs::read_dir(path)? {
+        let child = entry?.path();
+        if child.is_dir() || child.extension().is_some_and(|extension| extension == "rs") {
+            children.push(child);
+        }
+    }
+    children.sort();
+
+    for child in children {
+        state = digest(&child, state)?;
+    }
+    Ok(state)
 }
 
-fn main() -> std::io::Result<()> {
+fn main() -> io::Result<()> {
+    let upper_half = digest(Path::new("src"), FNV_OFFSET)? >> 32;
     println!("cargo::rerun-if-changed=src");
-    println!(
-        "cargo::rustc-env=SOURCE_DIGEST={:08x}",
-        digest(Path::new("src"), 0xcbf2_9ce4_8422_2325)? >> 32
-    );
+    println!("cargo::rustc-env=SOURCE_DIGEST={upper_half:08x}");
     Ok(())
 }

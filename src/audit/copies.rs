@@ -1,87 +1,92 @@
-//! Recordings that are copies of one another, whole or in part.
+//! Recordings that are copies of one another, whole or in part. Whole copies are known from the
+//! catalog. Partial ones are found by marks, the hashes that a scan keeps of some of the samples.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 
-use super::AuditRow;
+use super::row::AuditRow;
 use crate::engine::cohort::{Cohort, Usable};
+use crate::recording::Severity;
 
 /// Two recordings overlap if they share this many marks at one offset.
 const SHARED_MARKS: usize = 2;
 /// A mark that more recordings have is of something that they all hold, like a calibration signal.
-const COMMON: usize = 16;
-
-/// Each overlapping pair's positions, and by how many samples the shared part comes later in the second.
-fn overlaps(recordings: &[Usable]) -> BTreeMap<[usize; 2], i64> {
-    let (mut holders, mut shared) =
-        (HashMap::<_, Vec<(usize, u32)>>::new(), BTreeMap::<_, usize>::new());
-    for (at, (found, scan)) in recordings.iter().enumerate() {
-        scan.marks().for_each(|(hash, place)| {
-            holders.entry((found.modality, hash)).or_default().push((at, place))
-        });
-    }
-    for own in holders.values().filter(|own| own.len() <= COMMON) {
-        let pairs = own.iter().flat_map(|first| {
-            own.iter().filter(|second| first.0 < second.0).map(move |second| (first, second))
-        });
-        pairs.for_each(|(first, second)| {
-            *shared
-                .entry(([first.0, second.0], i64::from(second.1) - i64::from(first.1)))
-                .or_default() += 1
-        });
-    }
-    shared.into_iter().filter(|(_, count)| *count >= SHARED_MARKS).map(|(pair, _)| pair).collect()
-}
+const MAX_HOLDERS: usize = 16;
 
 pub fn rows(cohort: &Cohort) -> Vec<AuditRow> {
-    let (mut rows, usable) = (Vec::new(), Vec::from_iter(cohort.usable()));
-    for (copy, original) in cohort
-        .recordings
-        .iter()
-        .filter_map(|own| Some((&own.found, &cohort.recordings[own.duplicate_of?].found)))
-    {
+    let mut rows = duplicate_rows(cohort);
+    rows.extend(overlap_rows(cohort));
+    rows
+}
+
+fn duplicate_rows(cohort: &Cohort) -> Vec<AuditRow> {
+    let mut rows = Vec::new();
+    for recording in &cohort.recordings {
+        let Some(at) = recording.duplicate_of else { continue };
+        let copy = &recording.found;
+        let original = &cohort.recordings[at].found;
+
         let (severity, outcome) = if copy.subject == original.subject {
-            ("info", "it is used once")
+            (Severity::Info, "it is used once")
         } else {
-            ("warning", "their subjects count as one person")
+            (Severity::Warning, "their subjects count as one person")
         };
-        rows.push(AuditRow::new(
-            "duplicate",
-            severity,
-            &copy.path,
-            format!("`{}` has the samples of `{}`; {outcome}", copy.path, original.path),
-        ));
-    }
-    for (pair, offset) in overlaps(&usable) {
-        let [(first, scan), (second, _)] = pair.map(|at| usable[at]);
-        let one_person =
-            BTreeSet::from([first, second].map(|found| &cohort.subjects[&found.subject].person))
-                .len()
-                == 1;
-        let outcome = if one_person {
-            "that part counts twice"
-        } else {
-            "they count as two people, who may be on both sides of a split; remove one, or give both one subject"
-        };
-        let message = format!(
-            "`{}` shares samples with `{}`, {:.1} s apart; {outcome}",
-            second.path,
-            first.path,
-            offset.abs() as f64 / scan.rate_hz
-        );
-        rows.push(AuditRow::new(
-            "overlap",
-            if one_person { "info" } else { "warning" },
-            &second.path,
-            message,
-        ));
-    }
-    if rows.iter().all(|row| row.kind != "overlap") {
-        rows.push(AuditRow::new(
-            "overlap",
-            "info",
-            "all",
-            format!("no overlap is found among the {} recordings that are used", usable.len()),
-        ));
+        let message = format!("`{}` has the samples of `{}`; {outcome}", copy.path, original.path);
+        rows.push(AuditRow::new("duplicate", severity, &copy.path, message));
     }
     rows
+}
+
+fn overlap_rows(cohort: &Cohort) -> Vec<AuditRow> {
+    let usable: Vec<Usable> = cohort.usable().collect();
+    let person = |subject: &String| &cohort.subjects[subject].person;
+
+    let mut rows = Vec::new();
+    for (pair, offset) in overlaps(&usable) {
+        let [(first, scan), (second, _)] = pair.map(|at| usable[at]);
+        let (severity, outcome) = if person(&first.subject) == person(&second.subject) {
+            (Severity::Info, "that part counts twice")
+        } else {
+            let outcome = "they count as two people, who may be on both sides of a split; \
+                           remove one, or give both one subject";
+            (Severity::Warning, outcome)
+        };
+
+        let apart_s = offset.abs() as f64 / scan.rate_hz;
+        let message = format!(
+            "`{}` shares samples with `{}`, {apart_s:.1} s apart; {outcome}",
+            second.path, first.path
+        );
+        rows.push(AuditRow::new("overlap", severity, &second.path, message));
+    }
+
+    if rows.is_empty() {
+        let count = usable.len();
+        let message = format!("no overlap is found among the {count} recordings that are used");
+        rows.push(AuditRow::new("overlap", Severity::Info, "all", message));
+    }
+    rows
+}
+
+/// Each overlapping pair's positions, and by how many samples the shared part comes later in the
+/// second.
+fn overlaps(recordings: &[Usable]) -> BTreeMap<[usize; 2], i64> {
+    let mut holders_of_mark: HashMap<_, Vec<(usize, u32)>> = HashMap::new();
+    for (at, (found, scan)) in recordings.iter().enumerate() {
+        for (hash, sample) in scan.marks() {
+            holders_of_mark.entry((found.modality, hash)).or_default().push((at, sample));
+        }
+    }
+
+    let mut shared: BTreeMap<([usize; 2], i64), usize> = BTreeMap::new();
+    for holders in holders_of_mark.values().filter(|holders| holders.len() <= MAX_HOLDERS) {
+        for &(first, first_sample) in holders {
+            for &(second, second_sample) in holders.iter().filter(|(second, _)| first < *second) {
+                let offset = i64::from(second_sample) - i64::from(first_sample);
+                *shared.entry(([first, second], offset)).or_default() += 1;
+            }
+        }
+    }
+
+    shared.retain(|_, count| *count >= SHARED_MARKS);
+    shared.into_keys().collect()
 }

@@ -1,76 +1,67 @@
-//! Checks, on the stored records, that no tested person reached anything that was fitted for their fold.
+//! Checks, on the stored records, that no tested person reached anything that was fitted for their
+//! fold. People are recognised by subject id and by content.
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::AuditRow;
+use super::row::AuditRow;
 use crate::base::error::Result;
+use crate::engine::cohort::Cohort;
 use crate::engine::stage::Context;
 use crate::eval::split::Role;
-use crate::lake::schema::{PREDICTIONS, PredictionRow, split_key};
+use crate::lake::schema::{MODELS, PREDICTIONS, PredictionRow, split_key};
+use crate::recording::Severity;
 use crate::training::roles::Roles;
 use crate::training::stored;
 
-/// A row for the model and for each fitted stage that it rests on. People are recognised by subject id and by content.
+/// Each tested subject's fold.
+type Tested<'a> = HashMap<&'a str, Option<i32>>;
+
+/// A row for the model and for each fitted stage that it rests on.
 pub fn rows(model: &String, context: &Context) -> Result<Vec<AuditRow>> {
-    let Context { graph, tables, cohort, .. } = context;
+    let Context { graph, tables, .. } = context;
     let predictions: Vec<PredictionRow> =
         tables.get(PREDICTIONS)?.borrow().rows(|key| split_key(key).0 == model)?;
-    let tested: HashMap<&str, Option<i32>> = predictions
+    let tested: Tested = predictions
         .iter()
         .filter(|row| row.role == "test")
         .map(|row| (row.subject.as_str(), row.fold))
         .collect();
-    let persons = |subjects: &mut dyn Iterator<Item = &str>| {
-        BTreeSet::from_iter(
-            subjects.filter_map(|subject| Some(&cohort.subjects.get(subject)?.person)),
-        )
-        .len()
+
+    let stored_models: BTreeSet<String> =
+        tables.get(MODELS)?.borrow().units().map(|unit| unit.key.clone()).collect();
+    let mut rows = Vec::new();
+    for stage in graph.lineage([model]).unwrap_or_default() {
+        if graph.stages[&stage].is_fitted() && stored_models.contains(&stage) {
+            rows.push(check_stage(model, &stage, &tested, context)?);
+        }
+    }
+    Ok(rows)
+}
+
+fn check_stage(model: &str, stage: &str, tested: &Tested, context: &Context) -> Result<AuditRow> {
+    let folds = stored::rows(context.tables, stage)?;
+    let roles = Roles::new(&folds, context.cohort);
+    let is_held_out = |subject: &str| {
+        let Some(fold) = tested[subject].map(|fold| fold as usize) else { return false };
+        fold < folds.len() && roles.in_fold(subject, fold).is_none_or(|role| role == Role::Test)
     };
-    let row = |stage: String| {
-        let stored = stored::rows(tables, &stage)?;
-        let (roles, people) = (Roles::new(&stored, cohort), persons(&mut tested.keys().copied()));
-        let held_out = |subject: &str, fold: Option<i32>| {
-            fold.is_some_and(|fold| {
-                (fold as usize) < stored.len()
-                    && roles.in_fold(subject, fold as usize).is_none_or(|role| role == Role::Test)
-            })
-        };
-        let (severity, message) = match persons(
-            &mut tested
-                .iter()
-                .filter(|(subject, fold)| !held_out(subject, **fold))
-                .map(|(subject, _)| *subject),
-        ) {
-            0 => (
-                "info",
-                format!(
-                    "none of the {people} people tested by `{model}` trained or validated `{stage}` in their fold"
-                ),
-            ),
-            leaked => (
-                "error",
-                format!(
-                    "{leaked} of the {people} people tested by `{model}` trained or validated `{stage}` in their fold; `neurolake run` fits it anew"
-                ),
-            ),
-        };
-        Ok(AuditRow {
-            model: Some(model.clone()),
-            people: Some(people as i32),
-            ..AuditRow::new("leakage", severity, &stage, message)
-        })
+
+    let subjects = || tested.keys().copied();
+    let people = count_people(subjects(), context.cohort);
+    let leaked = count_people(subjects().filter(|subject| !is_held_out(subject)), context.cohort);
+
+    let finding = format!(
+        "of the {people} people tested by `{model}` trained or validated `{stage}` in their fold"
+    );
+    let (severity, message) = match leaked {
+        0 => (Severity::Info, format!("none {finding}")),
+        _ => (Severity::Error, format!("{leaked} {finding}; `neurolake run` fits it anew")),
     };
-    let known = tables
-        .get(crate::lake::schema::MODELS)?
-        .borrow()
-        .units()
-        .map(|unit| unit.key.clone())
-        .collect::<BTreeSet<_>>();
-    graph
-        .lineage([model])
-        .unwrap_or_default()
-        .into_iter()
-        .filter(|stage| graph.stages[stage].is_fitted() && known.contains(stage))
-        .map(row)
-        .collect()
+    let row = AuditRow::new("leakage", severity, stage, message).of_model(model);
+    Ok(AuditRow { people: Some(people as i32), ..row })
+}
+
+fn count_people<'a>(subjects: impl Iterator<Item = &'a str>, cohort: &Cohort) -> usize {
+    let known = subjects.filter_map(|subject| cohort.subjects.get(subject));
+    known.map(|row| &row.person).collect::<BTreeSet<_>>().len()
 }

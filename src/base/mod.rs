@@ -7,3 +7,4 @@ pub mod matrix;
 pub mod progress;
 pub mod settings;
 pub mod simd;
+pub mod threads;

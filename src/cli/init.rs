@@ -1,4 +1,4 @@
-//! `init`: writes a starter pipeline.
+//! `init`: writes a starter pipeline, and never over a file that exists.
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -22,12 +22,17 @@ impl Init {
         if self.output.exists() {
             return Err(Error::failed(format!("{name} exists; name another file with --output")));
         }
+
         let draft = Draft::of(&self.dir)?;
-        std::fs::File::create_new(&self.output)
-            .and_then(|mut file| file.write_all(draft.text.as_bytes()))
-            .within(&name)?;
-        draft.summary.iter().try_for_each(|line| say(format!("Found {line}.")))?;
-        draft.to_do.iter().try_for_each(|line| say(format!("To do: {line}.")))?;
+        let mut file = std::fs::File::create_new(&self.output).within(&name)?;
+        file.write_all(draft.text.as_bytes()).within(&name)?;
+
+        for line in &draft.summary {
+            say(format!("Found {line}."))?;
+        }
+        for line in &draft.to_do {
+            say(format!("To do: {line}."))?;
+        }
         say(format!("Wrote {name}. Read it, and then: neurolake run {name}"))
     }
 }

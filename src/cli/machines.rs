@@ -15,16 +15,41 @@ use crate::lake::Cluster;
 #[derive(clap::Args)]
 pub struct DeviceChoice {
     /// Where networks run: cpu, cuda or wgpu. `cuda:1` and `wgpu:1` name the second GPU
-    #[arg(long, value_name = "D", value_parser = device, default_value = "cpu")]
-    device: (String, Option<usize>),
+    #[arg(long, value_name = "D", value_parser = parse_device, default_value = "cpu")]
+    device: (Backend, Option<usize>),
 }
 
-fn device(text: &str) -> Result<(String, Option<usize>), &'static str> {
-    let (kind, index) =
-        text.split_once(':').map_or((text, None), |(kind, index)| (kind, Some(index.parse())));
-    match (kind, index.transpose()) {
-        ("cpu", Ok(index @ None)) | ("cuda" | "wgpu", Ok(index)) => Ok((kind.to_owned(), index)),
-        _ => Err("expected cpu, cuda, wgpu, cuda:N or wgpu:N"),
+#[derive(Clone, Copy)]
+enum Backend {
+    Cpu,
+    Cuda,
+    Wgpu,
+}
+
+impl Backend {
+    /// Its word for `--device`. A GPU's is also its Cargo feature.
+    fn name(self) -> &'static str {
+        match self {
+            Self::Cpu => "cpu",
+            Self::Cuda => "cuda",
+            Self::Wgpu => "wgpu",
+        }
+    }
+}
+
+/// A backend, and which of its GPUs if one is named.
+fn parse_device(text: &str) -> Result<(Backend, Option<usize>), &'static str> {
+    let expected = "expected cpu, cuda, wgpu, cuda:N or wgpu:N";
+    let (name, index) = match text.split_once(':') {
+        Some((name, index)) => (name, Some(index.parse().map_err(|_| expected)?)),
+        None => (text, None),
+    };
+
+    match name {
+        "cpu" if index.is_none() => Ok((Backend::Cpu, None)),
+        "cuda" => Ok((Backend::Cuda, index)),
+        "wgpu" => Ok((Backend::Wgpu, index)),
+        _ => Err(expected),
     }
 }
 
@@ -34,39 +59,47 @@ fn failure_of(work: impl FnOnce()) -> Option<String> {
     std::panic::set_hook(Box::new(|_| {}));
     let panic = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).err();
     std::panic::set_hook(hook);
-    panic.map(|panic| {
-        panic
-            .downcast_ref::<String>()
-            .cloned()
-            .unwrap_or_else(|| "its driver did not start".to_owned())
-    })
+
+    match panic?.downcast::<String>() {
+        Ok(message) => Some(*message),
+        Err(_) => Some("its driver did not start".to_owned()),
+    }
 }
 
 impl DeviceChoice {
     pub fn open(&self) -> Result<Device> {
-        let (kind, _) = &self.device;
-        let device = match kind.as_str() {
-            "cpu" => Some(Device::flex()),
-            #[cfg(feature = "cuda")]
-            "cuda" => Some(Device::cuda(self.device.1.unwrap_or(0))),
-            #[cfg(feature = "wgpu")]
-            "wgpu" => Some(Device::wgpu(
-                self.device.1.map_or_else(Default::default, burn::tensor::DeviceKind::DiscreteGpu),
-            )),
-            _ => None,
+        let name = self.device.0.name();
+        let Some(device) = self.built_in() else {
+            return Err(Error::usage(format!(
+                "--device {name}: this build lacks it; install neurolake with `--features {name}`"
+            )));
         };
-        let lacking = || {
-            Error::usage(format!(
-                "--device {kind}: this build lacks it; install neurolake with `--features {kind}`"
-            ))
-        };
-        let device = device.ok_or_else(lacking)?;
+
         // Burn starts a device at its first use, and panics if there is none.
-        match failure_of(|| drop((Tensor::<1>::ones([1], &device) + 1.0).into_data())) {
-            Some(why) => Err(Error::failed(format!(
-                "--device {kind}: no such device can be used: {why:.300}"
-            ))),
-            None => Ok(device),
+        let first_use = || drop((Tensor::<1>::ones([1], &device) + 1.0).into_data());
+        if let Some(why) = failure_of(first_use) {
+            return Err(Error::failed(format!(
+                "--device {name}: no such device can be used: {why:.300}"
+            )));
+        }
+        Ok(device)
+    }
+
+    /// `None` if this build lacks the backend.
+    fn built_in(&self) -> Option<Device> {
+        match self.device {
+            (Backend::Cpu, _) => Some(Device::flex()),
+            #[cfg(feature = "cuda")]
+            (Backend::Cuda, index) => Some(Device::cuda(index.unwrap_or(0))),
+            #[cfg(not(feature = "cuda"))]
+            (Backend::Cuda, _) => None,
+            #[cfg(feature = "wgpu")]
+            (Backend::Wgpu, index) => {
+                let kind = index.map(burn::tensor::DeviceKind::DiscreteGpu).unwrap_or_default();
+                Some(Device::wgpu(kind))
+            }
+            #[cfg(not(feature = "wgpu"))]
+            (Backend::Wgpu, _) => None,
         }
     }
 }
@@ -87,17 +120,22 @@ impl ClusterChoice {
 /// An address to listen on. Without a port it has `PORT`.
 fn listening<const PORT: u16>(text: &str) -> Result<SocketAddr, &'static str> {
     let text = text.replacen("localhost", "127.0.0.1", 1);
-    text.parse()
-        .or_else(|_| text.parse().map(|ip: IpAddr| (ip, PORT).into()))
-        .map_err(|_| "write it as IP or IP:PORT")
+    if let Ok(address) = text.parse() {
+        return Ok(address);
+    }
+
+    let ip: IpAddr = text.parse().map_err(|_| "write it as IP or IP:PORT")?;
+    Ok(SocketAddr::new(ip, PORT))
 }
 
 #[derive(clap::Args)]
 pub struct Scheduler {
     /// Where to listen. Anyone who can reach it can use the workers' files and keys
-    #[arg(long, value_name = "ADDR", value_parser = listening::<50050>, default_value = "127.0.0.1:50050")]
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:50050")]
+    #[arg(value_parser = listening::<50050>)]
     bind: SocketAddr,
-    /// The name under which workers reach this machine [default: the bound address; for 0.0.0.0, the host name]
+    /// The name under which workers reach this machine [default: the bound address; for 0.0.0.0,
+    /// the host name]
     #[arg(long, value_name = "HOST")]
     advertise: Option<String>,
     /// A worker that is silent for this long is lost, and its work is done again
@@ -107,10 +145,11 @@ pub struct Scheduler {
 
 impl Scheduler {
     pub fn run(self) -> Result<()> {
-        if self.worker_timeout.0 < 3.0 {
+        let Seconds(timeout_s) = self.worker_timeout;
+        if timeout_s < 3.0 {
             return Err(Error::usage("--worker-timeout must be at least 3s"));
         }
-        scheduler::run(self.bind, self.advertise, Duration::from_secs_f64(self.worker_timeout.0))
+        scheduler::run(self.bind, self.advertise, Duration::from_secs_f64(timeout_s))
     }
 }
 
@@ -122,7 +161,8 @@ pub struct Worker {
     /// Where to listen: on the given port and the next, or else on two free ones
     #[arg(long, value_name = "ADDR", value_parser = listening::<0>, default_value = "127.0.0.1")]
     bind: SocketAddr,
-    /// The name under which the others reach this machine [default: the address that faces the scheduler]
+    /// The name under which the others reach this machine [default: the address that faces the
+    /// scheduler]
     #[arg(long, value_name = "HOST")]
     advertise: Option<String>,
     #[command(flatten)]

@@ -1,26 +1,21 @@
-//! `run`, `plan` and `score`, and what they print.
+//! The commands that make a pass over a pipeline: `run`, `plan` and `score`.
 
-use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use chrono::Local;
 
 use super::machines::{ClusterChoice, DeviceChoice};
-use super::output::{aligned, say};
-use crate::audit::AuditRow;
+use super::summary;
 use crate::base::error::{Error, Kind, Result};
 use crate::base::interrupt;
 use crate::base::progress::log;
 use crate::base::settings::Seconds;
 use crate::cluster::ranks;
-use crate::lake::schema::{MetricRow, ProblemRow};
 use crate::nn::peers::{Alone, Peers};
 use crate::pipeline::run::{Command, Outcome, Resources};
 use crate::pipeline::schedule::Schedule;
 use crate::pipeline::{Pipeline, follow};
-
-const SHOWN_PROBLEMS: usize = 8;
 
 #[derive(clap::Args)]
 struct Common {
@@ -39,19 +34,20 @@ struct Common {
 }
 
 fn assignment(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=')
-        .map(|(name, value)| (name.to_owned(), value.to_owned()))
-        .ok_or("write it as name=value")
+    let (name, value) = text.split_once('=').ok_or("write it as name=value")?;
+    Ok((name.to_owned(), value.to_owned()))
 }
 
 impl Common {
     fn load<'a>(&self, peers: &'a dyn Peers) -> Result<(Pipeline, Resources<'a>)> {
         let mut pipeline = Pipeline::load(&self.pipeline, &self.overrides)?;
-        pipeline.lake = self.lake.clone().unwrap_or(pipeline.lake);
-        Ok((
-            pipeline,
-            Resources { device: self.device.open()?, cluster: self.cluster.connect()?, peers },
-        ))
+        if let Some(lake) = &self.lake {
+            pipeline.lake.clone_from(lake);
+        }
+
+        let device = self.device.open()?;
+        let cluster = self.cluster.connect()?;
+        Ok((pipeline, Resources { device, cluster, peers }))
     }
 }
 
@@ -67,26 +63,9 @@ pub struct Plan {
 impl Plan {
     pub fn run(&self) -> Result<()> {
         ranks::require_one("plan")?;
-        let (pipeline, means) = self.common.load(&Alone)?;
-        let outcome = pipeline.execute(Command::Plan { until: self.until.as_deref() }, &means)?;
-        let mut rows = vec![
-            ["stage", "kind", "action", "why", "whole size, estimated"].map(str::to_owned).to_vec(),
-        ];
-        for (row, size) in outcome.stages.iter().zip(&outcome.sizes) {
-            let action = if row.outcome == "ran" {
-                format!("run ({})", row.computed)
-            } else {
-                "reuse".to_owned()
-            };
-            rows.push(vec![
-                row.stage.clone(),
-                row.kind.clone(),
-                action,
-                row.reason.clone(),
-                size.clone(),
-            ]);
-        }
-        say(format!("{}\n\n{}", cohort_line(&outcome), aligned(&rows)))
+        let (pipeline, resources) = self.common.load(&Alone)?;
+        let command = Command::Plan { until: self.until.as_deref() };
+        summary::print_plan(&pipeline.execute(command, &resources)?)
     }
 }
 
@@ -101,17 +80,22 @@ pub struct Run {
 
 impl Run {
     pub fn run(&self) -> Result<()> {
-        let (common, mut outcome) = (&self.plan.common, None);
+        let Plan { common, until } = &self.plan;
+        let mut outcome = None;
         ranks::together(|peers| {
             if peers.rank() > 0 {
                 return follow::follow(peers, &common.device.open()?);
             }
-            let (pipeline, means) = common.load(peers)?;
-            outcome =
-                Some(pipeline.execute(Command::Run { until: self.plan.until.as_deref() }, &means)?);
+
+            let (pipeline, resources) = common.load(peers)?;
+            outcome = Some(pipeline.execute(Command::Run { until: until.as_deref() }, &resources)?);
             follow::dismiss(peers)
         })?;
-        outcome.map_or(Ok(()), |outcome| report(&outcome, self.strict))
+
+        // Only rank 0 has an outcome.
+        let Some(outcome) = outcome else { return Ok(()) };
+        summary::print_pass(&outcome)?;
+        check_strict(&outcome, self.strict)
     }
 }
 
@@ -133,160 +117,68 @@ pub struct Score {
 impl Score {
     pub fn run(&self) -> Result<()> {
         ranks::require_one("score")?;
-        let (pipeline, means) = self.common.load(&Alone)?;
-        let schedule = match (self.every, &self.cron) {
-            (Some(Seconds(seconds)), _) if seconds <= 0.0 => {
-                return Err(Error::usage("--every must be longer than 0s"));
-            }
-            (Some(Seconds(seconds)), _) => Some(Schedule::Every(Duration::from_secs_f64(seconds))),
-            (None, cron) => cron.clone().map(|cron| Schedule::Cron(Box::new(cron))),
-        };
+        let (pipeline, resources) = self.common.load(&Alone)?;
+        let schedule = self.schedule()?;
+
         interrupt::listen();
         let result = match schedule {
-            Some(schedule) => self.repeat(&schedule, &pipeline, &means),
-            None => pipeline
-                .execute(Command::Score, &means)
-                .and_then(|outcome| report(&outcome, self.strict)),
+            Some(schedule) => self.repeat(&schedule, &pipeline, &resources),
+            None => self.once(&pipeline, &resources),
         };
-        result.inspect_err(|error| {
-            if error.kind == Kind::Stopped {
-                log("info", "stopped; the next pass goes on from here");
-            }
-        })
+        if result.as_ref().is_err_and(|error| error.kind == Kind::Stopped) {
+            log("info", "stopped; the next pass goes on from here");
+        }
+        result
+    }
+
+    fn schedule(&self) -> Result<Option<Schedule>> {
+        let Some(Seconds(interval_s)) = self.every else {
+            return Ok(self.cron.clone().map(|cron| Schedule::Cron(Box::new(cron))));
+        };
+        if interval_s <= 0.0 {
+            return Err(Error::usage("--every must be longer than 0s"));
+        }
+        Ok(Some(Schedule::Every(Duration::from_secs_f64(interval_s))))
+    }
+
+    fn once(&self, pipeline: &Pipeline, resources: &Resources) -> Result<()> {
+        let outcome = pipeline.execute(Command::Score, resources)?;
+        summary::print_pass(&outcome)?;
+        check_strict(&outcome, self.strict)
     }
 
     /// A failed pass is logged, and the next one tries again.
-    fn repeat(&self, schedule: &Schedule, pipeline: &Pipeline, means: &Resources) -> Result<()> {
-        let mut last = None;
+    fn repeat(
+        &self,
+        schedule: &Schedule,
+        pipeline: &Pipeline,
+        resources: &Resources,
+    ) -> Result<()> {
+        let mut last_start = None;
         loop {
-            interrupt::sleep(schedule.wait(last.as_ref(), &Local::now())?)?;
-            last = Some(Local::now());
-            let logged = pipeline.execute(Command::Score, means).and_then(|outcome| {
-                let ran: Vec<String> = outcome
-                    .stages
-                    .iter()
-                    .filter(|row| row.outcome == "ran")
-                    .map(|row| format!("{} {}", row.stage, row.computed))
-                    .collect();
-                let work = if ran.is_empty() {
-                    "nothing new".to_owned()
-                } else {
-                    format!("computed {}", ran.join(", "))
-                };
-                log("info", format!("pass done: {work}; {} files skipped", skipped(&outcome)));
-                strictly(&outcome, self.strict)
+            interrupt::sleep(schedule.wait(last_start.as_ref(), &Local::now())?)?;
+            last_start = Some(Local::now());
+
+            let result = pipeline.execute(Command::Score, resources).and_then(|outcome| {
+                log("info", summary::one_line(&outcome));
+                check_strict(&outcome, self.strict)
             });
-            match logged {
-                Err(error) if matches!(error.kind, Kind::Stopped | Kind::Usage) => {
+            if let Err(error) = result {
+                if matches!(error.kind, Kind::Stopped | Kind::Usage) {
                     return Err(error);
                 }
-                Err(error) => log("error", error),
-                Ok(()) => {}
+                log("error", error);
             }
         }
     }
 }
 
-fn cohort_line(outcome: &Outcome) -> String {
-    let [used, duplicates, failed] = outcome.recordings;
-    format!(
-        "{} recordings of {} people: {used} ok, {duplicates} duplicates, {failed} failed",
-        used + duplicates + failed,
-        outcome.people
-    )
-}
-
-fn skipped(outcome: &Outcome) -> usize {
-    outcome
-        .problems
-        .iter()
-        .filter(|row| row.severity == "error")
-        .map(|row| &row.path)
-        .collect::<BTreeSet<_>>()
-        .len()
-}
-
-fn strictly(outcome: &Outcome, strict: bool) -> Result<()> {
-    match skipped(outcome) {
-        count if strict && count > 0 => Err(Error::failed(format!(
-            "--strict: {count} files were skipped; see the `problems` table"
-        ))),
-        _ => Ok(()),
+fn check_strict(outcome: &Outcome, strict: bool) -> Result<()> {
+    let skipped = summary::skipped_files(outcome);
+    if strict && skipped > 0 {
+        return Err(Error::failed(format!(
+            "--strict: {skipped} files were skipped; see the `problems` table"
+        )));
     }
-}
-
-fn problem_lines(outcome: &Outcome) -> String {
-    let with = |severity: &'static str| {
-        outcome.problems.iter().filter(move |row| row.severity == severity)
-    };
-    let line = |row: &ProblemRow| {
-        format!("\n  {} ({}): {}: {:.200}", row.severity, row.code, row.path, row.message)
-    };
-    let shown: String =
-        with("error").chain(with("warning")).take(SHOWN_PROBLEMS).map(line).collect();
-    format!(
-        "{} files skipped, {} warnings, {} notes (all are in the `problems` table){shown}",
-        skipped(outcome),
-        with("warning").count(),
-        with("info").count()
-    )
-}
-
-fn metrics_table(metrics: &[MetricRow]) -> String {
-    let mut rows = vec![
-        ["model", "level", "people", "AUROC (95 % CI)", "balanced accuracy (95 % CI)"]
-            .map(str::to_owned)
-            .to_vec(),
-    ];
-    let overall: Vec<&MetricRow> = metrics.iter().filter(|row| row.task.is_none()).collect();
-    for own in overall.chunk_by(|a, b| (&a.model, &a.level) == (&b.model, &b.level)) {
-        let cell = |metric: &str| {
-            let row = own.iter().find(|row| row.metric == metric)?;
-            Some(format!("{:.3} ({:.3} to {:.3})", row.value?, row.ci_low?, row.ci_high?))
-        };
-        rows.push(vec![
-            own[0].model.clone(),
-            own[0].level.clone(),
-            own[0].people.to_string(),
-            cell("auroc").unwrap_or_default(),
-            cell("balanced_accuracy").unwrap_or_default(),
-        ]);
-    }
-    aligned(&rows)
-}
-
-fn audit_lines(audit: &[AuditRow]) -> String {
-    let findings = Vec::from_iter(audit.iter().filter(|row| row.severity != "info"));
-    let shown: String = findings
-        .iter()
-        .take(SHOWN_PROBLEMS)
-        .map(|row| format!("\n  {} ({}): {:.300}", row.severity, row.kind, row.message))
-        .collect();
-    format!(
-        "audit: {} of {} checks call for attention (all are in the `audit` table){shown}",
-        findings.len(),
-        audit.len()
-    )
-}
-
-fn report(outcome: &Outcome, strict: bool) -> Result<()> {
-    let mut rows =
-        vec![["stage", "outcome", "computed", "seconds", "why"].map(str::to_owned).to_vec()];
-    rows.extend(outcome.stages.iter().map(|row| {
-        vec![
-            row.stage.clone(),
-            row.outcome.clone(),
-            row.computed.to_string(),
-            format!("{:.1}", row.duration_s),
-            row.reason.clone(),
-        ]
-    }));
-    say(format!("{}\n\n{}\n{}", aligned(&rows), cohort_line(outcome), problem_lines(outcome)))?;
-    if !outcome.metrics.is_empty() {
-        say(format!("\n{}", metrics_table(&outcome.metrics)))?;
-    }
-    if !outcome.audit.is_empty() {
-        say(format!("\n{}", audit_lines(&outcome.audit)))?;
-    }
-    strictly(outcome, strict)
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! `vacuum` and `forget`.
+//! `vacuum` and `forget`. Both remove for good, so both have a dry run.
 
 use chrono::{Duration, Utc};
 
@@ -36,24 +36,27 @@ pub struct Vacuum {
 
 impl Vacuum {
     pub fn run(&self) -> Result<()> {
-        if self.retain.0 < 0.0 || self.retain < SAFE_RETENTION && !self.force && !self.dry_run {
+        let Seconds(retain_s) = self.retain;
+        let is_risky = self.retain < SAFE_RETENTION && !self.dry_run;
+        if retain_s < 0.0 || (is_risky && !self.force) {
             return Err(Error::usage(
-                "--retain under 7d can remove files that a running query or job still needs; add --force if none is running",
+                "--retain under 7d can remove files that a running query or job still needs; \
+                 add --force if none is running",
             ));
         }
+
         let (lake, _lock) = open(&self.lake, self.dry_run)?;
-        let files = vacuum(
-            &lake,
-            Utc::now() - Duration::milliseconds((self.retain.0 * 1e3) as i64),
-            self.dry_run,
-        )?;
-        files.iter().filter(|_| self.dry_run).try_for_each(|entry| say(&entry.path))?;
+        let cutoff = Utc::now() - Duration::milliseconds((retain_s * 1e3) as i64);
+        let files = vacuum(&lake, cutoff, self.dry_run)?;
+
+        if self.dry_run {
+            for entry in &files {
+                say(&entry.path)?;
+            }
+        }
+        let verb = if self.dry_run { "Would remove" } else { "Removed" };
         let bytes = indicatif::DecimalBytes(files.iter().map(|entry| entry.size).sum());
-        say(format!(
-            "{} {} files, {bytes}",
-            if self.dry_run { "Would remove" } else { "Removed" },
-            files.len()
-        ))
+        say(format!("{verb} {} files, {bytes}", files.len()))
     }
 }
 
@@ -73,7 +76,8 @@ impl Forget {
     pub fn run(&self) -> Result<()> {
         let (lake, _lock) = open(&self.lake, self.dry_run)?;
         let forgotten = forget(&lake, &self.subject, self.dry_run)?;
-        let subjects = Vec::from_iter(forgotten.subjects).join(", ");
+
+        let subjects = forgotten.subjects.into_iter().collect::<Vec<_>>().join(", ");
         if self.dry_run {
             say(format!("Would forget {subjects}, and remove the history of every table."))?;
         } else {
@@ -82,18 +86,21 @@ impl Forget {
                 forgotten.files
             ))?;
         }
+
         if !forgotten.recordings.is_empty() {
             say("Their recordings are still in the sources; remove these yourself:")?;
-            forgotten
-                .recordings
-                .iter()
-                .try_for_each(|row| say(format!("  {}: {}", row.modality, row.path)))?;
+            for row in &forgotten.recordings {
+                say(format!("  {}: {}", row.modality, row.path))?;
+            }
         }
-        match Vec::from_iter(forgotten.models).join(", ").as_str() {
-            "" => say("No stored model was trained on them."),
-            models => say(format!(
-                "These models were trained on them: {models}. `neurolake run` trains them again, and `neurolake vacuum` then removes the old weights."
-            )),
+
+        if forgotten.models.is_empty() {
+            return say("No stored model was trained on them.");
         }
+        let models = forgotten.models.into_iter().collect::<Vec<_>>().join(", ");
+        say(format!(
+            "These models were trained on them: {models}. `neurolake run` trains them again, \
+             and `neurolake vacuum` then removes the old weights."
+        ))
     }
 }

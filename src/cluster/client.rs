@@ -27,40 +27,46 @@ use crate::lake::{Cluster, block_on};
 const GREETING_TIME: Duration = Duration::from_secs(4);
 /// Workers that were started with the driver get this long to join.
 const JOINING_TIME: Duration = Duration::from_secs(20);
-/// Ballista repeats the tasks of a lost worker. A result that is lost before the driver has fetched it is ours to repeat.
+/// Ballista repeats the tasks of a lost worker. A result that is lost before the driver has fetched
+/// it is ours to repeat.
 const ATTEMPTS: u32 = 4;
 
-/// Asks a scheduler how many threads its workers have. It fails unless both sides are the same build.
+/// Asks a scheduler how many threads its workers have. It fails unless both sides are the same
+/// build.
 pub(super) async fn greet(address: &Address, identity: &str) -> Result<usize> {
-    let unreachable = |why: String| {
-        Error::failed(format!(
-            "no scheduler answers at {address}: {why}; `neurolake scheduler` starts one"
-        ))
-    };
-    let ask = async {
-        let endpoint = Endpoint::from_shared(format!("http://{address}"))
-            .and_then(|endpoint| endpoint.user_agent(identity));
-        let channel = endpoint
-            .map_err(Error::usage)?
-            .connect()
-            .await
-            .map_err(|error| unreachable(cause(&error)))?;
-        match SchedulerGrpcClient::new(channel).get_job_status(GetJobStatusParams::default()).await
-        {
-            Err(status) if status.code() == tonic::Code::FailedPrecondition => {
-                Err(Error::failed(format!("{address} refuses this process: {}", status.message())))
-            }
-            Err(status) => Err(unreachable(cause(&status))),
-            Ok(answer) => (answer
-                .metadata()
-                .get(THREADS_HEADER)
-                .and_then(|threads| threads.to_str().ok()?.parse().ok()))
-            .ok_or_else(|| Error::failed(format!("the scheduler at {address} is not neurolake's"))),
+    match tokio::time::timeout(GREETING_TIME, ask_for_threads(address, identity)).await {
+        Ok(answer) => answer,
+        Err(_) => Err(no_scheduler(address, &format!("nothing came within {GREETING_TIME:?}"))),
+    }
+}
+
+async fn ask_for_threads(address: &Address, identity: &str) -> Result<usize> {
+    let endpoint = Endpoint::from_shared(format!("http://{address}"))
+        .and_then(|endpoint| endpoint.user_agent(identity))
+        .map_err(Error::usage)?;
+    let channel =
+        endpoint.connect().await.map_err(|error| no_scheduler(address, &cause(&error)))?;
+
+    // Any call will do, since the scheduler puts the number into every response.
+    let mut scheduler = SchedulerGrpcClient::new(channel);
+    let response = match scheduler.get_job_status(GetJobStatusParams::default()).await {
+        Ok(response) => response,
+        Err(status) if status.code() == tonic::Code::FailedPrecondition => {
+            let why = status.message();
+            return Err(Error::failed(format!("{address} refuses this process: {why}")));
         }
+        Err(status) => return Err(no_scheduler(address, &cause(&status))),
     };
-    tokio::time::timeout(GREETING_TIME, ask)
-        .await
-        .map_err(|_| unreachable(format!("nothing came within {GREETING_TIME:?}")))?
+
+    let header = response.metadata().get(THREADS_HEADER);
+    let threads = header.and_then(|threads| threads.to_str().ok()?.parse().ok());
+    threads.ok_or_else(|| Error::failed(format!("the scheduler at {address} is not neurolake's")))
+}
+
+fn no_scheduler(address: &Address, why: &str) -> Error {
+    Error::failed(format!(
+        "no scheduler answers at {address}: {why}; `neurolake scheduler` starts one"
+    ))
 }
 
 #[derive(Debug)]
@@ -97,9 +103,10 @@ impl Client {
             .config()
             .set_u64("ballista.client.io_retries_times", 1)
             .set_u64("ballista.client.io_retry_wait_time_ms", 100);
-        let (url, limits) = (format!("http://{}", self.address), config.ballista_config());
+        let limits = config.ballista_config();
+
         let rows = execute_physical_plan::<PhysicalPlanNode>(
-            url,
+            format!("http://{}", self.address),
             &limits,
             plan,
             &*self.codec,
@@ -113,20 +120,25 @@ impl Client {
 #[async_trait::async_trait]
 impl Cluster for Client {
     fn threads(&self) -> Result<usize> {
-        let (start, mut said) = (Instant::now(), false);
+        let address = &self.address;
+        let start = Instant::now();
+        let mut announced = false;
         loop {
-            match block_on(greet(&self.address, IDENTITY))? {
-                0 if start.elapsed() > JOINING_TIME => {
-                    let address = &self.address;
-                    return Err(Error::failed(format!(
-                        "{address} has no worker; `neurolake worker --scheduler {address}` starts one"
-                    )));
-                }
-                0 if std::mem::replace(&mut said, true) => {
-                    interrupt::sleep(Duration::from_millis(100))?
-                }
-                0 => log("info", format!("waiting for a worker to join {}", self.address)),
-                threads => return Ok(threads),
+            let threads = block_on(greet(address, IDENTITY))?;
+            if threads > 0 {
+                return Ok(threads);
+            }
+            if start.elapsed() > JOINING_TIME {
+                return Err(Error::failed(format!(
+                    "{address} has no worker; `neurolake worker --scheduler {address}` starts one"
+                )));
+            }
+
+            if announced {
+                interrupt::sleep(Duration::from_millis(100))?;
+            } else {
+                log("info", format!("waiting for a worker to join {address}"));
+                announced = true;
             }
         }
     }
@@ -139,9 +151,11 @@ impl Cluster for Client {
                 Ok(rows) => return Ok(rows),
                 Err(error) => error.strip_backtrace(),
             };
+
             if greet(&self.address, IDENTITY).await? == 0 {
                 return Err(Error::failed(format!("{} has lost all its workers", self.address)));
-            } else if attempts == ATTEMPTS {
+            }
+            if attempts == ATTEMPTS {
                 return Err(Error::failed(format!("the cluster failed {ATTEMPTS} times: {error}")));
             }
             tokio::time::sleep(Duration::from_secs(attempts.into())).await;
@@ -153,12 +167,11 @@ impl Cluster for Client {
         plan: LogicalPlan,
         partitions: usize,
     ) -> Result<SendableRecordBatchStream> {
-        let state = SessionStateBuilder::new()
-            .with_default_features()
-            .with_config(self.config().with_target_partitions(partitions));
-        let context =
-            SessionContext::remote_with_state(&format!("df://{}", self.address), state.build())
-                .await?;
+        let config = self.config().with_target_partitions(partitions);
+        let state = SessionStateBuilder::new().with_default_features().with_config(config).build();
+        let url = format!("df://{}", self.address);
+
+        let context = SessionContext::remote_with_state(&url, state).await?;
         Ok(context.execute_logical_plan(plan).await?.execute_stream().await?)
     }
 }

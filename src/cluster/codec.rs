@@ -21,7 +21,7 @@ use crate::engine::work::plan::RecordingsExec;
 use crate::lake::snapshot::Snapshot;
 use crate::registry::REGISTRY;
 
-/// No Protocol Buffers message starts with a zero byte.
+/// What the bytes of our operator begin with. No Protocol Buffers message starts with a zero byte.
 const OURS: &[u8] = b"\0recordings";
 
 pub struct Codec {
@@ -32,14 +32,8 @@ pub struct Codec {
 impl Codec {
     /// `device` is where the decoded plans run their networks, if this process runs them.
     pub fn new(device: Device) -> Arc<Self> {
-        Arc::new(Self {
-            host: Arc::new(Host::Cluster {
-                device,
-                registry: &REGISTRY,
-                ready: Default::default(),
-            }),
-            ballista: Default::default(),
-        })
+        let host = Host::Cluster { device, registry: &REGISTRY, ready: Default::default() };
+        Arc::new(Self { host: Arc::new(host), ballista: Default::default() })
     }
 }
 
@@ -60,11 +54,8 @@ impl PhysicalExtensionCodec for Codec {
         let (Some(order), [input]) = (bytes.strip_prefix(OURS), inputs) else {
             return self.ballista.try_decode(bytes, inputs, context, converter);
         };
-        Ok(Arc::new(RecordingsExec::new(
-            serde_json::from_slice(order).map_err(Error::from)?,
-            self.host.clone(),
-            input.clone(),
-        )))
+        let order = serde_json::from_slice(order).map_err(Error::from)?;
+        Ok(Arc::new(RecordingsExec::new(order, self.host.clone(), input.clone())))
     }
 
     fn try_encode(
@@ -97,10 +88,8 @@ impl LogicalExtensionCodec for Codec {
         schema: SchemaRef,
         _: &TaskContext,
     ) -> Result<Arc<dyn TableProvider>> {
-        Ok(Arc::new(Snapshot {
-            schema,
-            files: serde_json::from_slice(bytes).map_err(Error::from)?,
-        }))
+        let files = serde_json::from_slice(bytes).map_err(Error::from)?;
+        Ok(Arc::new(Snapshot { schema, files }))
     }
 
     fn try_encode_table_provider(

@@ -1,4 +1,5 @@
-//! Many machines: Ballista for plans, and MPI for training.
+//! Many machines: Ballista for plans, and MPI for training. A scheduler serves only drivers and
+//! workers that were built from the same source.
 
 pub mod client;
 mod codec;
@@ -9,10 +10,13 @@ pub mod scheduler;
 pub mod worker;
 
 use std::fmt::{self, Display};
+use std::net::IpAddr;
 use std::str::FromStr;
 use std::sync::Arc;
 
 use ballista_core::extension::EndpointOverrideFn;
+
+use crate::base::progress::log;
 
 /// Processes work together only if this is the same. Fingerprints say nothing of the code that
 /// honoured them, so a worker built from other source could store other results under the same one.
@@ -39,21 +43,18 @@ impl FromStr for Address {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, &'static str> {
-        let bare = ["df://", "http://", "grpc://"]
-            .iter()
-            .find_map(|scheme| text.strip_prefix(scheme))
-            .unwrap_or(text);
-        let url = url::Url::parse(&format!("df://{}", bare.trim_end_matches('/'))).ok();
-        let url = url.filter(|url| {
-            url.path().is_empty() && url.username().is_empty() && url.query().is_none()
-        });
-        let address = url.and_then(|url| {
-            Some(Self {
-                host: url.host_str()?.to_owned(),
-                port: url.port().unwrap_or(DEFAULT_PORT),
-            })
-        });
-        address.ok_or("write it as HOST:PORT, or df://HOST:PORT")
+        let expected = "write it as HOST:PORT, or df://HOST:PORT";
+        let schemes = ["df://", "http://", "grpc://"];
+        let bare = schemes.iter().find_map(|scheme| text.strip_prefix(scheme)).unwrap_or(text);
+
+        let url = format!("df://{}", bare.trim_end_matches('/'));
+        let url = url::Url::parse(&url).map_err(|_| expected)?;
+        if !url.path().is_empty() || !url.username().is_empty() || url.query().is_some() {
+            return Err(expected);
+        }
+
+        let host = url.host_str().ok_or(expected)?.to_owned();
+        Ok(Self { host, port: url.port().unwrap_or(DEFAULT_PORT) })
     }
 }
 
@@ -64,20 +65,24 @@ impl Display for Address {
 }
 
 /// The innermost cause, which says more than the transport errors around it.
-fn cause(error: &(dyn std::error::Error + 'static)) -> String {
-    std::iter::successors(Some(error), |error| error.source())
-        .last()
-        .map(ToString::to_string)
-        .unwrap_or_default()
+fn cause(mut error: &dyn std::error::Error) -> String {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    error.to_string()
 }
 
-fn warn_if_open(bind: std::net::IpAddr) {
+/// As it is written before `:PORT`.
+fn as_host(ip: IpAddr) -> String {
+    if ip.is_ipv6() { format!("[{ip}]") } else { ip.to_string() }
+}
+
+fn warn_if_open(bind: IpAddr) {
     if !bind.is_loopback() {
-        crate::base::progress::log(
-            "warning",
-            format!(
-                "whoever can reach {bind} can read and write all that the workers can; there is no login"
-            ),
+        let message = format!(
+            "whoever can reach {bind} can read and write all that the workers can; \
+             there is no login"
         );
+        log("warning", message);
     }
 }

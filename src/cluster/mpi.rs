@@ -51,11 +51,15 @@ impl Peers for World {
         self.call(|world| {
             let mut counts = vec![0_i32; self.size];
             world.all_gather_into(&(own.len() as i32), &mut counts[..]);
-            let starts: Vec<i32> = counts
-                .iter()
-                .scan(0, |end, count| Some(std::mem::replace(end, *end + count)))
-                .collect();
-            let mut all = vec![0; counts.iter().sum::<i32>() as usize];
+
+            let mut starts = Vec::new();
+            let mut total = 0_i32;
+            for count in &counts {
+                starts.push(total);
+                total += count;
+            }
+
+            let mut all = vec![0_u8; total as usize];
             world.all_gather_varcount_into(
                 &own[..],
                 &mut PartitionMut::new(&mut all[..], counts, starts),
@@ -66,16 +70,21 @@ impl Peers for World {
 
     fn broadcast(&self, mut bytes: Vec<u8>) -> Vec<u8> {
         self.call(|world| {
-            // Rank 0 may be hours of preparation away, and a blocking call would spin on a core meanwhile.
+            // Rank 0 may be hours of preparation away, and a blocking call would spin on a core
+            // meanwhile.
             let mut arrival = world.immediate_barrier();
             while let Err(pending) = arrival.test() {
                 arrival = pending;
                 std::thread::sleep(Duration::from_millis(1));
             }
-            let (first, mut length) = (world.process_at_rank(0), bytes.len() as u64);
+
+            let first = world.process_at_rank(0);
+            let mut length = bytes.len() as u64;
             first.broadcast_into(&mut length);
             bytes.resize(length as usize, 0);
-            bytes.chunks_mut(MAX_ELEMENTS).for_each(|piece| first.broadcast_into(piece));
+            for piece in bytes.chunks_mut(MAX_ELEMENTS) {
+                first.broadcast_into(piece);
+            }
             bytes
         })
     }
@@ -86,12 +95,15 @@ pub fn run(copies: usize, work: impl FnOnce(&dyn Peers) -> Result<()>) -> Result
     let (universe, threading) = mpi::initialize_with_threading(Threading::Serialized)
         .ok_or_else(|| Error::failed("MPI is in use"))?;
     let world = universe.world();
-    let (rank, size) = (world.rank() as usize, world.size() as usize);
+    let rank = world.rank() as usize;
+    let size = world.size() as usize;
+
     if size != copies {
         return Err(Error::usage(format!(
             "{copies} ranks were started, and MPI joins {size}; give `srun` the option `--mpi=pmix`"
         )));
-    } else if threading < Threading::Serialized {
+    }
+    if threading < Threading::Serialized {
         return Err(Error::failed(
             "this MPI library cannot be called from several threads in turn",
         ));

@@ -3,7 +3,8 @@
 use crate::base::error::{Error, Result};
 use crate::nn::peers::{Alone, Peers};
 
-/// What Open MPI, MPICH and `srun` tell each process. `SLURM_NTASKS` is also set in a batch script, which runs once.
+/// What Open MPI, MPICH and `srun` tell each process. `SLURM_NTASKS` is also set in a batch script,
+/// which runs once.
 const SIZE_VARIABLES: [&str; 3] = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"];
 
 /// How many copies of this process a launcher started, if more than one.
@@ -16,12 +17,12 @@ fn launched() -> Option<usize> {
 
 /// Fails for a command whose copies would each do the same work.
 pub fn require_one(command: &str) -> Result<()> {
-    let refuse = |copies| {
-        Err(Error::usage(format!(
+    match launched() {
+        None => Ok(()),
+        Some(copies) => Err(Error::usage(format!(
             "{copies} copies of `{command}` were started; only `run` and `worker` share work"
-        )))
-    };
-    launched().map_or(Ok(()), refuse)
+        ))),
+    }
 }
 
 /// Calls `work` with the other ranks, or alone.
@@ -32,7 +33,8 @@ pub fn together(work: impl FnOnce(&dyn Peers) -> Result<()>) -> Result<()> {
         Some(copies) => super::mpi::run(copies, work),
         #[cfg(not(feature = "mpi"))]
         Some(copies) => Err(Error::usage(format!(
-            "{copies} ranks were started, and this build has no MPI; install neurolake with `--features mpi`, or start one"
+            "{copies} ranks were started, and this build has no MPI; \
+             install neurolake with `--features mpi`, or start one"
         ))),
     }
 }

@@ -13,6 +13,7 @@ use ballista_scheduler::scheduler_process::create_scheduler;
 use ballista_scheduler::state::executor_manager::ExecutorManager;
 use burn::tensor::Device;
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
+use tokio::signal::unix::{SignalKind, signal};
 use tonic::codegen::http::Response;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Server;
@@ -21,22 +22,22 @@ use tonic::{Request, Status};
 use tower::util::MapResponseLayer;
 
 use super::codec::Codec;
-use super::{IDENTITY, MAX_MESSAGE_BYTES, THREADS_HEADER, cause};
+use super::{IDENTITY, MAX_MESSAGE_BYTES, THREADS_HEADER, as_host, cause, warn_if_open};
 use crate::base::error::{Error, Result, Within};
 use crate::base::progress::log;
 use crate::lake::block_on;
 
+/// Lets a request through only if it comes from the same build.
 fn admit(request: Request<()>) -> Result<Request<()>, Status> {
-    let agent = request
-        .metadata()
-        .get("user-agent")
-        .and_then(|agent| agent.to_str().ok()?.split(' ').next());
+    let header = request.metadata().get("user-agent");
+    let agent = header.and_then(|agent| agent.to_str().ok()?.split(' ').next());
     if agent == Some(IDENTITY) {
         return Ok(request);
     }
+
+    let caller = agent.unwrap_or("unnamed");
     let message = format!(
-        "the scheduler is {IDENTITY}, and the caller {:.80}; run one version everywhere",
-        agent.unwrap_or("unnamed")
+        "the scheduler is {IDENTITY}, and the caller {caller:.80}; run one version everywhere"
     );
     log("warning", format!("refused a caller: {message}"));
     Err(Status::failed_precondition(message))
@@ -46,34 +47,30 @@ fn admit(request: Request<()>) -> Result<Request<()>, Status> {
 async fn watch(workers: ExecutorManager, threads: Arc<AtomicUsize>) {
     let mut known = BTreeMap::new();
     loop {
-        let describe = |(worker, ..): (ballista_core::serde::scheduler::ExecutorMetadata, _, _)| {
-            (format!("{}:{}", worker.host, worker.port), worker.specification.vcores as usize)
-        };
-        let now: BTreeMap<_, _> = workers
-            .get_executors_state()
-            .await
-            .unwrap_or_default()
-            .into_iter()
-            .map(describe)
-            .collect();
-        threads.store(now.values().sum(), Ordering::Relaxed);
-        for (worker, threads) in now.iter().filter(|(worker, _)| !known.contains_key(*worker)) {
+        let mut present = BTreeMap::new();
+        for (worker, ..) in workers.get_executors_state().await.unwrap_or_default() {
+            let address = format!("{}:{}", worker.host, worker.port);
+            present.insert(address, worker.specification.vcores as usize);
+        }
+        threads.store(present.values().sum(), Ordering::Relaxed);
+
+        for (worker, threads) in present.iter().filter(|(worker, _)| !known.contains_key(*worker)) {
             log("info", format!("worker {worker} joined with {threads} threads"));
         }
-        for worker in known.keys().filter(|worker| !now.contains_key(*worker)) {
+        for worker in known.keys().filter(|worker| !present.contains_key(*worker)) {
             log("warning", format!("worker {worker} is gone; others will take its work"));
         }
-        known = now;
+
+        known = present;
         tokio::time::sleep(Duration::from_millis(100)).await;
     }
 }
 
 async fn serve(incoming: TcpIncoming, host: Option<String>, silence_s: u64) -> Result<()> {
-    let (bound, codec) = (incoming.local_addr()?, Codec::new(Device::flex()));
+    let bound = incoming.local_addr()?;
+    let codec = Codec::new(Device::flex());
     let config = SchedulerConfig {
-        external_host: host.unwrap_or_else(|| {
-            if bound.is_ipv6() { format!("[{}]", bound.ip()) } else { bound.ip().to_string() }
-        }),
+        external_host: host.unwrap_or_else(|| as_host(bound.ip())),
         bind_port: bound.port(),
         override_logical_codec: Some(codec.clone()),
         override_physical_codec: Some(codec),
@@ -89,19 +86,21 @@ async fn serve(incoming: TcpIncoming, host: Option<String>, silence_s: u64) -> R
         create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(cluster, Arc::new(config))
             .await
             .map_err(Error::failed)?;
+
     let threads = Arc::new(AtomicUsize::new(0));
     tokio::spawn(watch(scheduler.state.executor_manager.clone(), threads.clone()));
-    let tell = move |mut response: Response<tonic::body::Body>| {
+    let tell_threads = move |mut response: Response<tonic::body::Body>| {
         response.headers_mut().insert(THREADS_HEADER, threads.load(Ordering::Relaxed).into());
         response
     };
+
     let limit = MAX_MESSAGE_BYTES as usize;
     let service = SchedulerGrpcServer::new(scheduler)
         .max_decoding_message_size(limit)
         .max_encoding_message_size(limit);
     log("info", format!("scheduler listening on {bound}"));
     let server = Server::builder()
-        .layer(MapResponseLayer::new(tell))
+        .layer(MapResponseLayer::new(tell_threads))
         .add_service(InterceptedService::new(service, admit));
     server.serve_with_incoming(incoming).await.map_err(|error| Error::failed(cause(&error)))
 }
@@ -118,18 +117,16 @@ fn host_name() -> Result<String> {
 
 /// Serves until a signal comes. A worker that is silent for `silence` counts as lost.
 pub fn run(bind: SocketAddr, advertise: Option<String>, silence: Duration) -> Result<()> {
-    super::warn_if_open(bind.ip());
-    let host = if advertise.is_none() && bind.ip().is_unspecified() {
-        Some(host_name()?)
-    } else {
-        advertise
+    warn_if_open(bind.ip());
+    let host = match advertise {
+        None if bind.ip().is_unspecified() => Some(host_name()?),
+        given => given,
     };
+
     block_on(async {
-        let incoming = TcpIncoming::bind(bind)
-            .within(format!("listening on {bind}"))?
-            .with_nodelay(Some(true));
-        let mut terminate =
-            tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
+        let incoming = TcpIncoming::bind(bind).within(format!("listening on {bind}"))?;
+        let incoming = incoming.with_nodelay(Some(true));
+        let mut terminate = signal(SignalKind::terminate())?;
         tokio::select! {
             result = serve(incoming, host, silence.as_secs()) => result,
             _ = tokio::signal::ctrl_c() => Ok(()),

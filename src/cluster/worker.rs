@@ -1,6 +1,6 @@
 //! Ballista's executor with our codec, and with S3 stores opened as plans name them.
 
-use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -14,7 +14,7 @@ use url::Url;
 
 use super::client::greet;
 use super::codec::Codec;
-use super::{Address, IDENTITY, MAX_MESSAGE_BYTES, introduce};
+use super::{Address, IDENTITY, MAX_MESSAGE_BYTES, as_host, introduce, warn_if_open};
 use crate::base::error::{Error, Result, Within};
 use crate::base::progress::log;
 use crate::lake::block_on;
@@ -23,6 +23,7 @@ use crate::lake::store::Store;
 /// A scheduler that was started at the same time gets this long to listen.
 const STARTING_TIME: Duration = Duration::from_secs(3);
 
+/// Opens a store when a plan first names it, with the keys of this process.
 #[derive(Debug, Default)]
 struct Stores(DefaultObjectStoreRegistry);
 
@@ -45,16 +46,45 @@ impl ObjectStoreRegistry for Stores {
 
 /// The given port and the next one; for port 0, any two that are free.
 fn ports(bind: SocketAddr) -> Result<[u16; 2]> {
-    let next =
-        SocketAddr::new(bind.ip(), if bind.port() == 0 { 0 } else { bind.port().wrapping_add(1) });
-    let [first, second] = [bind, next]
-        .map(|address| TcpListener::bind(address).within(format!("listening on {address}")));
-    let listeners = [first?, second?];
-    Ok([listeners[0].local_addr()?.port(), listeners[1].local_addr()?.port()])
+    let next_port = if bind.port() == 0 { 0 } else { bind.port().wrapping_add(1) };
+    let listen = |port: u16| {
+        let mut address = bind;
+        address.set_port(port);
+        TcpListener::bind(address).within(format!("listening on {address}"))
+    };
+
+    // The first stays open meanwhile, so that the two differ.
+    let first = listen(bind.port())?;
+    let second = listen(next_port)?;
+    Ok([first.local_addr()?.port(), second.local_addr()?.port()])
 }
 
-fn as_host(ip: IpAddr) -> String {
-    if ip.is_ipv6() { format!("[{ip}]") } else { ip.to_string() }
+fn wait_for(scheduler: &Address) -> Result<()> {
+    let start = Instant::now();
+    while let Err(error) = block_on(greet(scheduler, IDENTITY)) {
+        if start.elapsed() > STARTING_TIME {
+            return Err(error);
+        }
+        std::thread::sleep(Duration::from_millis(500));
+    }
+    Ok(())
+}
+
+/// The name under which the others reach this machine. Unless one is given, they reach it the way
+/// that it reaches the scheduler.
+fn own_host(scheduler: &Address, bind: SocketAddr, advertise: Option<String>) -> Result<String> {
+    let connection = TcpStream::connect(scheduler.to_string()).within(scheduler)?;
+    let facing = connection.local_addr().within(scheduler)?.ip();
+    if let Some(host) = advertise {
+        return Ok(host);
+    }
+
+    if bind.ip().is_loopback() && !facing.is_loopback() {
+        return Err(Error::usage(format!(
+            "{scheduler} cannot reach a worker on loopback; add `--bind {facing}`"
+        )));
+    }
+    Ok(as_host(if bind.ip().is_unspecified() { facing } else { bind.ip() }))
 }
 
 /// Works until a signal comes.
@@ -64,37 +94,18 @@ pub fn run(
     advertise: Option<String>,
     device: Device,
 ) -> Result<()> {
-    super::warn_if_open(bind.ip());
-    let start = Instant::now();
-    while let Err(error) = block_on(greet(scheduler, IDENTITY)) {
-        if start.elapsed() > STARTING_TIME {
-            return Err(error);
-        }
-        std::thread::sleep(Duration::from_millis(500));
-    }
-    // The others reach this machine the way that it reaches the scheduler.
-    let facing = TcpStream::connect(scheduler.to_string())
-        .and_then(|stream| stream.local_addr())
-        .within(scheduler)?
-        .ip();
-    if bind.ip().is_loopback() && !facing.is_loopback() && advertise.is_none() {
-        return Err(Error::usage(format!(
-            "{scheduler} cannot reach a worker on loopback; add `--bind {facing}`"
-        )));
-    }
-    let host = advertise
-        .unwrap_or_else(|| as_host(if bind.ip().is_unspecified() { facing } else { bind.ip() }));
-    let ([port, grpc_port], scratch) =
-        (ports(bind)?, tempfile::tempdir().within("creating a folder in TMPDIR")?);
-    let (codec, spill, stores) =
-        (Codec::new(device), scratch.path().to_owned(), Arc::new(Stores::default()));
-    log(
-        "info",
-        format!(
-            "worker {host}:{port} joins {scheduler} with {} threads",
-            rayon::current_num_threads()
-        ),
-    );
+    warn_if_open(bind.ip());
+    wait_for(scheduler)?;
+    let host = own_host(scheduler, bind, advertise)?;
+    let [port, grpc_port] = ports(bind)?;
+
+    let scratch = tempfile::tempdir().within("creating a folder in TMPDIR")?;
+    let spill = scratch.path().to_owned();
+    let codec = Codec::new(device);
+    let stores = Arc::new(Stores::default());
+    let threads = rayon::current_num_threads();
+    log("info", format!("worker {host}:{port} joins {scheduler} with {threads} threads"));
+
     let config = ExecutorProcessConfig {
         bind_host: as_host(bind.ip()),
         external_host: Some(host),
@@ -102,7 +113,7 @@ pub fn run(
         grpc_port,
         scheduler_host: scheduler.host.clone(),
         scheduler_port: scheduler.port,
-        vcores: rayon::current_num_threads(),
+        vcores: threads,
         work_dir: Some(scratch.path().to_string_lossy().into_owned()),
         executor_heartbeat_interval_seconds: 1,
         grpc_max_decoding_message_size: MAX_MESSAGE_BYTES,

@@ -1,13 +1,31 @@
-//! Where a folder's labels are: in a sheet, or in its paths.
+//! Where a folder's labels are: in a sheet, or in its paths. Labels are proposed only if they give
+//! two subjects of each class.
 
 use std::collections::BTreeSet;
 
 use super::naming::Naming;
-use super::quoted;
+use super::yaml::{quoted, quoted_data_path, quoted_list};
 use crate::catalog::labels::comparable;
-use crate::formats::{parts, sheet, text};
+use crate::formats::sheet::{self, Sheet};
+use crate::formats::{parts, text};
 use crate::lake::store::Store;
 
+const SHEET_EXTENSIONS: [&str; 6] = ["tsv", "csv", "txt", "xlsx", "xls", "ods"];
+/// A file with one of these in its name is no recording.
+const SHEET_WORDS: [&str; 9] = [
+    "participants",
+    "subjects",
+    "label",
+    "demograph",
+    "split",
+    "speakers",
+    "readme",
+    "events",
+    "channels",
+];
+const MAX_SHEETS_READ: usize = 20;
+
+/// The usual headings of subject ids and of classes, in the order in which they are tried.
 const IDS: [&str; 7] =
     ["participant_id", "participants_id", "subject_id", "subject", "participant", "id", "sub"];
 const CLASSES: [&str; 9] = [
@@ -34,14 +52,16 @@ const SCORES: [(&str, f64); 8] = [
 ];
 
 pub struct Inferred {
+    /// The pipeline's `labels`, as YAML.
     pub text: String,
     pub summary: String,
     /// Its number of subjects.
     pub smaller_class: usize,
 }
 
-/// What a usual word for a group means.
+/// Whether a usual word for a group means the positive class.
 pub fn class(word: &str) -> Option<bool> {
+    // The `s` of a plural goes, and with it that of "yes".
     match text::fold(word).trim_end_matches('s') {
         "mdd" | "dep" | "depressed" | "depression" | "patient" | "ye" => Some(true),
         "h" | "hc" | "nc" | "healthy" | "control" | "ctl" | "ctrl" | "normal" | "no" => Some(false),
@@ -50,108 +70,140 @@ pub fn class(word: &str) -> Option<bool> {
 }
 
 pub fn is_named_like_sheet(path: &str) -> bool {
-    let name = parts(path).1.to_lowercase();
-    [
-        "participants",
-        "subjects",
-        "label",
-        "demograph",
-        "split",
-        "speakers",
-        "readme",
-        "events",
-        "channels",
-    ]
-    .iter()
-    .any(|word| name.contains(word))
-}
-
-/// `statements` are subjects with their values.
-fn inferred(
-    statements: Vec<(&String, &String)>,
-    classify: impl Fn(&str) -> Option<bool>,
-    keys: String,
-    source: String,
-    listed: bool,
-) -> Option<Inferred> {
-    let of_class = |class| {
-        statements
-            .iter()
-            .filter(|(_, value)| classify(value) == Some(class))
-            .copied()
-            .unzip::<_, _, BTreeSet<_>, BTreeSet<_>>()
-    };
-    let (classes, mut text) = ([true, false].map(of_class), format!("labels:\n{keys}"));
-    for (key, (_, values)) in ["positive", "negative"].into_iter().zip(&classes).filter(|_| listed)
-    {
-        text += &format!(
-            "  {key}: [{}]\n",
-            Vec::from_iter(values.iter().map(|value| quoted(value))).join(", ")
-        );
-    }
-    let [positive, negative] = classes.map(|(subjects, _)| subjects.len());
-    let summary = format!("{positive} positive and {negative} negative subjects, by {source}");
-    Some(Inferred { text, summary, smaller_class: positive.min(negative) })
-        .filter(|inferred| inferred.smaller_class >= 2)
-}
-
-fn from_sheet(root: &str, path: &str, subjects: &BTreeSet<String>) -> Option<Inferred> {
-    let bytes = Store::read_file(&format!("{root}/{path}")).ok()?;
-    let sheet = IDS.iter().find_map(|id| sheet::read(&bytes, &[id], &[]).ok())?;
-    let (id, columns) = (
-        sheet.columns[0],
-        CLASSES
-            .map(|name| (name, None))
-            .into_iter()
-            .chain(SCORES.map(|(name, threshold)| (name, Some(threshold)))),
-    );
-    columns.into_iter().find_map(|(name, threshold)| {
-        let column = sheet.header.iter().position(|heading| text::fold(heading).replace(' ', "_") == name)?;
-        let statements = sheet
-            .rows
-            .iter()
-            .map(|(_, cells)| (&cells[id], &cells[column]))
-            .filter(|(id, _)| subjects.contains(&comparable(id)))
-            .collect();
-        let file = quoted(&format!("\u{1}/{path}")).replace("\\u0001", "${data}");
-        let mut keys =
-            format!("  file: {file}\n  subject: {}\n  column: {}\n", quoted(&sheet.header[id]), quoted(&sheet.header[column]));
-        keys.extend(threshold.map(|threshold| {
-            format!("  # This scale's usual threshold; your study may have another.\n  threshold: {threshold}\n")
-        }));
-        // Groups that are numbered may be so in either order.
-        let numbered = |value: &str| {
-            ["0", "1"]
-                .iter()
-                .position(|code| *code == value && (name.contains("binary") || name.starts_with("depress")))
-                .map(|code| code == 1)
-        };
-        let classify = |value: &str| {
-            threshold.map_or(class(value).or(numbered(value)), |threshold| text::number(value).map(|score| score >= threshold))
-        };
-        inferred(statements, classify, keys, format!("`{}` in {path}", sheet.header[column]), threshold.is_none())
-    })
+    let (_, stem, _) = parts(path);
+    let stem = stem.to_lowercase();
+    SHEET_WORDS.iter().any(|word| stem.contains(word))
 }
 
 /// `paths` are the files that are no recordings.
 pub fn infer(root: &str, paths: &[&str], namings: &[Naming]) -> Option<Inferred> {
-    let subjects = namings
-        .iter()
-        .flat_map(|naming| &naming.subjects)
-        .map(|subject| comparable(subject))
-        .collect();
-    let mut sheets = Vec::from_iter(paths.iter().filter(|path| {
-        ["tsv", "csv", "txt", "xlsx", "xls", "ods"].contains(&parts(path).2.as_str())
-    }));
+    let all_subjects = namings.iter().flat_map(|naming| &naming.subjects);
+    let subjects = all_subjects.map(|subject| comparable(subject)).collect();
+
+    // The likeliest sheets first: those near the top, and then those named like one.
+    let mut sheets = paths.to_vec();
+    sheets.retain(|path| SHEET_EXTENSIONS.contains(&parts(path).2.as_str()));
     sheets.sort_by_key(|path| (path.matches('/').count(), !is_named_like_sheet(path)));
-    let in_paths = || {
-        inferred(
-            namings.iter().flat_map(|naming| naming.subjects.iter().zip(&naming.labels)).collect(),
-            class,
-            String::new(),
-            "their paths".to_owned(),
-            true,
-        )
-    };
-    sheets.into_iter().take(20).find_map(|path| from_sheet(root, path, &subjects)).or_else(in_paths)
+    sheets.truncate(MAX_SHEETS_READ);
+
+    let in_sheet = sheets.into_iter().find_map(|path| from_sheet(root, path, &subjects));
+    in_sheet.or_else(|| from_paths(namings))
+}
+
+fn from_paths(namings: &[Naming]) -> Option<Inferred> {
+    let mut classes = Classes::default();
+    for naming in namings {
+        for (subject, label) in naming.subjects.iter().zip(&naming.labels) {
+            classes.add(subject, label, class(label));
+        }
+    }
+    classes.inferred(&classes.value_lists(), "their paths")
+}
+
+/// From the first usual column that gives both classes.
+fn from_sheet(root: &str, path: &str, subjects: &BTreeSet<String>) -> Option<Inferred> {
+    let bytes = Store::read_file(&format!("{root}/{path}")).ok()?;
+    let sheet = IDS.iter().find_map(|id| sheet::read(&bytes, &[id], &[]).ok())?;
+
+    let of_classes = CLASSES.map(|name| Column { name, threshold: None });
+    let of_scores = SCORES.map(|(name, threshold)| Column { name, threshold: Some(threshold) });
+    of_classes.iter().chain(&of_scores).find_map(|column| column.labels(&sheet, path, subjects))
+}
+
+/// A column that a sheet may have.
+struct Column {
+    name: &'static str,
+    /// Of a questionnaire's score.
+    threshold: Option<f64>,
+}
+
+impl Column {
+    fn class_of(&self, value: &str) -> Option<bool> {
+        if let Some(threshold) = self.threshold {
+            return text::number(value).map(|score| score >= threshold);
+        }
+
+        // Groups that are numbered may be so in either order, unless the heading says what 1 means.
+        let one_is_positive = self.name.contains("binary") || self.name.starts_with("depress");
+        match value {
+            "0" | "1" if one_is_positive => Some(value == "1"),
+            _ => class(value),
+        }
+    }
+
+    fn labels(&self, sheet: &Sheet, path: &str, subjects: &BTreeSet<String>) -> Option<Inferred> {
+        let is_own = |heading: &String| text::fold(heading).replace(' ', "_") == self.name;
+        let value_at = sheet.header.iter().position(is_own)?;
+        let id_at = sheet.columns[0];
+
+        let mut classes = Classes::default();
+        for (_, cells) in &sheet.rows {
+            if subjects.contains(&comparable(&cells[id_at])) {
+                classes.add(&cells[id_at], &cells[value_at], self.class_of(&cells[value_at]));
+            }
+        }
+
+        let heading = &sheet.header[value_at];
+        let mut keys = format!(
+            "  file: {}\n  subject: {}\n  column: {}\n",
+            quoted_data_path(path),
+            quoted(&sheet.header[id_at]),
+            quoted(heading)
+        );
+        if let Some(threshold) = self.threshold {
+            keys += "  # This scale's usual threshold; your study may have another.\n";
+            keys += &format!("  threshold: {threshold}\n");
+        } else {
+            keys += &classes.value_lists();
+        }
+        classes.inferred(&keys, &format!("`{heading}` in {path}"))
+    }
+}
+
+#[derive(Default)]
+struct Class<'a> {
+    subjects: BTreeSet<&'a String>,
+    /// As the sheet or the paths spell them.
+    values: BTreeSet<&'a String>,
+}
+
+#[derive(Default)]
+struct Classes<'a> {
+    positive: Class<'a>,
+    negative: Class<'a>,
+}
+
+impl<'a> Classes<'a> {
+    fn add(&mut self, subject: &'a String, value: &'a String, is_positive: Option<bool>) {
+        let class = match is_positive {
+            Some(true) => &mut self.positive,
+            Some(false) => &mut self.negative,
+            None => return,
+        };
+        class.subjects.insert(subject);
+        class.values.insert(value);
+    }
+
+    /// The keys `positive` and `negative`.
+    fn value_lists(&self) -> String {
+        let positive = quoted_list(self.positive.values.iter().copied());
+        let negative = quoted_list(self.negative.values.iter().copied());
+        format!("  positive: {positive}\n  negative: {negative}\n")
+    }
+
+    /// `keys` are the lines below `labels:`.
+    fn inferred(&self, keys: &str, source: &str) -> Option<Inferred> {
+        let positive = self.positive.subjects.len();
+        let negative = self.negative.subjects.len();
+        let smaller_class = positive.min(negative);
+        if smaller_class < 2 {
+            return None;
+        }
+
+        Some(Inferred {
+            text: format!("labels:\n{keys}"),
+            summary: format!("{positive} positive and {negative} negative subjects, by {source}"),
+            smaller_class,
+        })
+    }
 }

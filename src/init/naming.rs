@@ -7,8 +7,31 @@ use regex::Regex;
 use super::labels::class;
 use crate::formats::parts;
 
+/// Numbers may repeat between the classes, so the class is part of the id.
+const BY_CLASS: &str = "{label}-{id}";
+
+/// The usual ways to name files, in the order in which they are tried: a pattern for a path without
+/// its extension, and a template for the subject if it needs one.
+const WAYS: [(&str, Option<&str>); 7] = [
+    // `MDD S1 EC.edf`
+    (r"^(?:.*/)?(?<label>[A-Za-z]+)[ _-]*(?<id>[^/\d]*\d+)[^/]*", Some(BY_CLASS)),
+    // `patients/01_a.wav`
+    (r"^(?:.*/)?(?<label>[A-Za-z]+)/(?<id>[^/\d]*\d+).*", Some(BY_CLASS)),
+    // `2020_sub-a1_x.set`
+    (r"(?:^|[/_ ])(?<subject>sub-[A-Za-z0-9]+).*", None),
+    // `rest_Subject 12.edf`
+    (r"(?:^|[/_ -])(?<subject>(?i:subject|subj|sub|participant|patient)[ _-]?\d+).*", None),
+    // `0201/01.wav`
+    (r"^(?<subject>(?:[^/\d]*/)*[^/\d]*\d+)[^/]*/.*", None),
+    // `02010002rest.mat`
+    (r"^(?<subject>(?:[^/\d]*/)*[^/\d]*\d+)[^/]*", None),
+    (r"^(?<subject>.+)", None),
+];
+
 pub struct Naming {
+    /// The source's `match`.
     pub pattern: String,
+    /// The source's `subject`.
     pub template: Option<String>,
     /// Of each path.
     pub subjects: Vec<String>,
@@ -22,72 +45,61 @@ pub fn extension(path: &str) -> String {
     if last == "gz" { format!("{}.gz", parts(stem).2) } else { last }
 }
 
+/// A pattern for the paths' extensions, as they are spelled.
+fn ending_pattern(paths: &[&str]) -> String {
+    let mut endings = BTreeSet::new();
+    for path in paths {
+        let start = path.len().saturating_sub(extension(path).len());
+        endings.insert(regex::escape(&path[start..]));
+    }
+    format!(r"\.(?:{})$", endings.into_iter().collect::<Vec<_>>().join("|"))
+}
+
 impl Naming {
-    /// `None` unless the pattern takes every path.
-    fn with(paths: &[&str], pattern: String, template: Option<&str>) -> Option<Self> {
-        let regex = Regex::new(&pattern).ok()?;
-        let groups: Vec<_> =
-            paths.iter().map(|path| regex.captures(path)).collect::<Option<_>>()?;
-        let labels = Vec::from_iter(
-            groups.iter().filter_map(|groups| Some(groups.name("label")?.as_str().to_owned())),
-        );
-        let subject = |groups: &regex::Captures| {
-            template.map_or_else(
-                || groups["subject"].to_owned(),
-                |_| format!("{}-{}", &groups["label"], &groups["id"]),
-            )
-        };
-        let classes = BTreeSet::from_iter(labels.iter().map(|label| class(label)));
-        (template.is_none() || classes == [Some(false), Some(true)].into()).then(|| Self {
-            subjects: groups.iter().map(subject).collect(),
-            labels,
-            pattern,
-            template: template.map(str::to_owned),
+    /// The first of the usual ways that fits all paths.
+    pub fn of(paths: &[&str], bids: bool) -> Self {
+        let ending = if bids { String::new() } else { ending_pattern(paths) };
+        // A BIDS path has its subject's whole id.
+        let ways = WAYS.into_iter().filter(|(_, template)| !bids || template.is_none());
+        let fitting = ways.filter_map(|(pattern, template)| {
+            Self::with(paths, format!("{pattern}{ending}"), template)
+        });
+
+        // A folder or a date that all files share is not a subject, so such a way comes last.
+        let is_shared = |naming: &Self| !bids && paths.len() > 1 && naming.count_subjects() == 1;
+        fitting.min_by_key(is_shared).unwrap_or_else(|| Self {
+            pattern: format!("^(?<subject>(?s:.)*){ending}"),
+            template: None,
+            subjects: paths.iter().map(|&path| path.to_owned()).collect(),
+            labels: Vec::new(),
         })
     }
 
-    /// The first of some usual ways to name files that fits them all.
-    pub fn of(paths: &[&str], bids: bool) -> Self {
-        let endings = BTreeSet::from_iter(paths.iter().map(|path| {
-            regex::escape(&path[path.len() - extension(path).len().min(path.len())..])
-        }));
-        let ending = if bids {
-            String::new()
-        } else {
-            format!(r"\.(?:{})$", Vec::from_iter(endings).join("|"))
-        };
-        let (numbered, by_class) = (r"[^/\d]*\d+", Some("{label}-{id}"));
-        let ways = [
-            // Numbers may repeat between the classes, so the class is part of the id.
-            (format!(r"^(?:.*/)?(?<label>[A-Za-z]+)[ _-]*(?<id>{numbered})[^/]*"), by_class),
-            (format!(r"^(?:.*/)?(?<label>[A-Za-z]+)/(?<id>{numbered}).*"), by_class),
-            (r"(?:^|[/_ ])(?<subject>sub-[A-Za-z0-9]+).*".to_owned(), None),
-            (
-                r"(?:^|[/_ -])(?<subject>(?i:subject|subj|sub|participant|patient)[ _-]?\d+).*"
-                    .to_owned(),
-                None,
-            ),
-            (format!(r"^(?<subject>(?:[^/\d]*/)*{numbered})[^/]*/.*"), None),
-            (format!(r"^(?<subject>(?:[^/\d]*/)*{numbered})[^/]*"), None),
-            (r"^(?<subject>.+)".to_owned(), None),
-        ];
-        let fitting = ways
-            .into_iter()
-            .skip(if bids { 2 } else { 0 })
-            .filter_map(|(pattern, template)| Self::with(paths, pattern + &ending, template));
-        // A folder or a date that all files share is not a subject.
-        let best = fitting.enumerate().min_by_key(|(at, naming)| {
-            (!bids && paths.len() > 1 && BTreeSet::from_iter(&naming.subjects).len() == 1, *at)
-        });
-        best.map_or_else(
-            || Self {
-                pattern: format!("^(?<subject>(?s:.)*){ending}"),
-                template: None,
-                subjects: paths.iter().map(|&path| path.to_owned()).collect(),
-                labels: Vec::new(),
-            },
-            |(_, naming)| naming,
-        )
+    /// `None` unless the pattern takes every path. With a template, the labels must also be those
+    /// of both classes, and no others.
+    fn with(paths: &[&str], pattern: String, template: Option<&str>) -> Option<Self> {
+        let regex = Regex::new(&pattern).ok()?;
+        let mut subjects = Vec::new();
+        let mut labels = Vec::new();
+        for path in paths {
+            let groups = regex.captures(path)?;
+            if template.is_some() {
+                subjects.push(format!("{}-{}", &groups["label"], &groups["id"]));
+                labels.push(groups["label"].to_owned());
+            } else {
+                subjects.push(groups["subject"].to_owned());
+            }
+        }
+
+        let classes: BTreeSet<Option<bool>> = labels.iter().map(|label| class(label)).collect();
+        if template.is_some() && classes != BTreeSet::from([Some(false), Some(true)]) {
+            return None;
+        }
+        Some(Self { pattern, template: template.map(str::to_owned), subjects, labels })
+    }
+
+    pub fn count_subjects(&self) -> usize {
+        self.subjects.iter().collect::<BTreeSet<_>>().len()
     }
 }
 

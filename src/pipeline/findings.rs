@@ -1,9 +1,10 @@
-//! The tables that gather what all stages noted: `problems` and `alignments`.
+//! The tables that gather what all stages noted: `problems` and `alignments`. Both are made anew
+//! from the notes of the stored units, so they also cover stages that did not run in this pass.
 
 use std::collections::HashMap;
 
 use crate::base::error::Result;
-use crate::engine::stage::Context;
+use crate::engine::stage::{Context, Graph};
 use crate::engine::work::note::Noted;
 use crate::lake::rows::Row;
 use crate::lake::schema::{ALIGNMENTS, AlignmentRow, PREDICTIONS, PROBLEMS, ProblemRow, split_key};
@@ -14,51 +15,74 @@ use crate::stages::windows::eye::Alignment;
 /// Writes both tables, and returns the problems.
 pub fn record(context: &Context) -> Result<Vec<ProblemRow>> {
     let Context { tables, cohort, graph, .. } = context;
-    let row = |path: &str, finding: Finding, stage: Option<&str>| ProblemRow {
-        path: path.to_owned(),
-        severity: finding.severity.name().to_owned(),
-        code: finding.code,
-        message: finding.message,
-        stage: stage.map(str::to_owned),
-    };
     let mut problems: Vec<ProblemRow> = cohort
         .problems
         .iter()
-        .map(|problem| row(&problem.path, problem.finding.clone(), None))
+        .map(|problem| problem_row(&problem.path, problem.finding.clone(), None))
         .collect();
     let mut alignments = Vec::new();
+
     let paths: HashMap<&str, &str> =
         cohort.usable().map(|(found, _)| (found.id.as_str(), found.path.as_str())).collect();
-    let per_recording =
-        graph.stages.iter().filter(|(_, stage)| stage.has_table() && !stage.is::<Sql>());
-    let sides: Vec<String> = graph.side_tables().map(|(table, _)| table).collect();
-    for name in
-        per_recording.map(|(name, _)| name).chain(&sides).map(String::as_str).chain([PREDICTIONS])
-    {
-        for unit in tables.get(name)?.borrow().units().filter(|unit| !unit.note.is_null()) {
-            let (stage, id) =
-                if name == PREDICTIONS { split_key(&unit.key) } else { (name, unit.key.as_str()) };
-            let Some(path) = paths.get(id) else { continue };
-            let findings = Vec::<Finding>::of_unit(unit).unwrap_or_default();
-            problems.extend(findings.into_iter().map(|finding| row(path, finding, Some(stage))));
-            alignments.extend(Alignment::of_unit(unit).map(|found| AlignmentRow {
-                stage: stage.to_owned(),
-                recording_id: id.to_owned(),
-                eye_recording_id: found.eye_recording_id,
-                method: found.method,
-                markers: found.markers as i32,
-                offset_s: found.offset_s,
-                drift_ppm: found.drift * 1e6,
-                residual_s: (found.markers > 0).then_some(found.residual_s),
-                artefact_lag_s: found.artefact_lag_s,
-            }));
+    for table in tables_with_notes(graph) {
+        for unit in tables.get(&table)?.borrow().units().filter(|unit| !unit.note.is_null()) {
+            // All models share `predictions`, so its keys begin with the model.
+            let (stage, recording_id) = match table.as_str() {
+                PREDICTIONS => split_key(&unit.key),
+                stage => (stage, unit.key.as_str()),
+            };
+            let Some(path) = paths.get(recording_id) else { continue };
+
+            for finding in Vec::<Finding>::of_unit(unit).unwrap_or_default() {
+                problems.push(problem_row(path, finding, Some(stage)));
+            }
+            if let Some(alignment) = Alignment::of_unit(unit) {
+                alignments.push(alignment_row(stage, recording_id, alignment));
+            }
         }
     }
+
     problems.sort_by(|a, b| (&a.path, &a.stage, &a.code).cmp(&(&b.path, &b.stage, &b.code)));
     tables.overwrite(PROBLEMS, &problems, true, || Ok(ProblemRow::batch(&problems)))?;
+
     if !alignments.is_empty() || tables.get(ALIGNMENTS)?.borrow().version().is_some() {
         alignments.sort_by(|a, b| (&a.stage, &a.recording_id).cmp(&(&b.stage, &b.recording_id)));
         tables.overwrite(ALIGNMENTS, &alignments, true, || Ok(AlignmentRow::batch(&alignments)))?;
     }
     Ok(problems)
+}
+
+/// The tables whose units may be recordings.
+fn tables_with_notes(graph: &Graph) -> Vec<String> {
+    let per_recording =
+        graph.stages.iter().filter(|(_, stage)| stage.has_table() && !stage.is::<Sql>());
+
+    let mut names: Vec<String> = per_recording.map(|(name, _)| name.clone()).collect();
+    names.extend(graph.side_tables().map(|(table, _)| table));
+    names.push(PREDICTIONS.to_owned());
+    names
+}
+
+fn problem_row(path: &str, finding: Finding, stage: Option<&str>) -> ProblemRow {
+    ProblemRow {
+        path: path.to_owned(),
+        severity: finding.severity.name().to_owned(),
+        code: finding.code,
+        message: finding.message,
+        stage: stage.map(str::to_owned),
+    }
+}
+
+fn alignment_row(stage: &str, recording_id: &str, alignment: Alignment) -> AlignmentRow {
+    AlignmentRow {
+        stage: stage.to_owned(),
+        recording_id: recording_id.to_owned(),
+        eye_recording_id: alignment.eye_recording_id,
+        method: alignment.method,
+        markers: alignment.markers as i32,
+        offset_s: alignment.offset_s,
+        drift_ppm: alignment.drift * 1e6,
+        residual_s: (alignment.markers > 0).then_some(alignment.residual_s),
+        artefact_lag_s: alignment.artefact_lag_s,
+    }
 }

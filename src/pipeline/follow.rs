@@ -15,25 +15,26 @@ use crate::training::fitted::StageOrder;
 pub fn follow(peers: &dyn Peers, device: &Device) -> Result<()> {
     crate::base::progress::silence();
     while let Some(order) = peers.hear::<Option<StageOrder<serde_json::Value, Cohort>>>()? {
-        let StageOrder { lake, mut graph, cohort, seed, stage, input, input_version: version } =
-            order;
+        let StageOrder { lake, mut graph, cohort, seed, stage, input, input_version } = order;
         let graph = Graph {
             sources: serde_json::from_value(graph["sources"].take())?,
             stages: Graph::restore_stages(graph["stages"].take(), &REGISTRY)?,
         };
 
         let tables = Tables::open(Lake::open_existing(&lake)?, device, &REGISTRY, &[])?;
-        if tables.get(&input)?.borrow().version() != version {
+        if tables.get(&input)?.borrow().version() != input_version {
             return Err(Error::failed(format!(
                 "this rank and rank 0 see different versions of `{input}` in {lake}; run again"
             )));
         }
+
         let context = Context { tables: &tables, graph: &graph, cohort: &cohort, seed, peers };
         graph.stages[&stage].run(&stage, &context, &[]).within(format!("stage `{stage}`"))?;
     }
     Ok(())
 }
 
+/// Tells the other ranks that nothing more is to be trained.
 pub fn dismiss(peers: &dyn Peers) -> Result<()> {
     peers.tell(&None::<()>)
 }

@@ -1,4 +1,7 @@
 //! The pipeline file, its checks, and the runs that bring a lake up to date with it.
+//!
+//! A [`Pipeline`] that has loaded has its variables filled in and its `seeds` expanded, and every
+//! stage has passed its check. A mistake in the file is shown with its line.
 
 mod findings;
 pub mod follow;
@@ -24,7 +27,7 @@ use crate::base::settings::{Check, Invalid, is_plain_name, require, under};
 use crate::catalog::arrivals::Arrivals;
 use crate::catalog::labels::Labels;
 use crate::engine::sources::Sources;
-use crate::engine::stage::{Graph, Kind};
+use crate::engine::stage::{Graph, Kind, Stage};
 use crate::eval::split::Split;
 use crate::formats::text;
 use crate::lake::schema::FIXED;
@@ -42,7 +45,8 @@ struct File {
     name: Option<String>,
     /// A folder or an `s3://` prefix. Default: `lake/<name>`.
     lake: Option<String>,
-    /// Values for `${name}` anywhere below. `--set name=value` overrides them, and `$${` is a literal `${`.
+    /// Values for `${name}` anywhere below. `--set name=value` overrides them, and `$${` is a
+    /// literal `${`.
     #[serde(default)]
     #[schemars(with = "BTreeMap<String, serde_json::Value>")]
     #[expect(dead_code, reason = "variables are filled in before the rest is read")]
@@ -81,6 +85,7 @@ impl JsonSchema for AnyStage {
     }
 }
 
+/// A pipeline file that has passed its checks.
 #[derive(Debug)]
 pub struct Pipeline {
     pub name: String,
@@ -96,25 +101,16 @@ pub struct Pipeline {
 impl Pipeline {
     /// Reads and checks a pipeline file. `overrides` are variables and their values.
     pub fn load(path: &Path, overrides: &[(String, String)]) -> Result<Self> {
-        let unreadable =
-            |why: &dyn std::fmt::Display| Error::usage(format!("{}: {why}", path.display()));
+        let unreadable = |why: String| Error::usage(format!("{}: {why}", path.display()));
         if std::fs::metadata(path).is_ok_and(|metadata| metadata.len() > MAX_FILE_BYTES) {
-            return Err(unreadable(&"a pipeline file has at most 4 MiB"));
+            return Err(unreadable("a pipeline file has at most 4 MiB".to_owned()));
         }
-        let source = text::decode(&std::fs::read(path).map_err(|error| unreadable(&error))?);
+        let bytes = std::fs::read(path).map_err(|error| unreadable(error.to_string()))?;
+
+        let source = text::decode(&bytes);
         let name = path.file_stem().unwrap_or_default().to_string_lossy();
-        Self::parse(&source, &name, overrides).map_err(|Mistake { message, place }| match place.filter(|(line, _)| *line > 0) {
-            Some((line, column)) => {
-                let (shown, indent) =
-                    (source.lines().nth(line as usize - 1).unwrap_or_default(), (column as usize).saturating_sub(1).min(200));
-                Error::usage(format!(
-                    "{}:{line}:{column}: {message}\n{line:>5} | {shown:.200}\n      | {:indent$}^",
-                    path.display(),
-                    ""
-                ))
-            }
-            None => unreadable(&message),
-        })
+        Self::parse(&source, &name, overrides)
+            .map_err(|mistake| Error::usage(show_mistake(mistake, path, &source)))
     }
 
     fn parse(
@@ -125,17 +121,11 @@ impl Pipeline {
         let mut document = Node::from_yaml(source)?;
         variables::fill(&mut document, overrides)?;
         let file: File = document.parse()?;
-        let mut stages = IndexMap::new();
-        for (name, settings) in
-            document.clone().take("stages").iter().flat_map(Node::entries).flatten()
-        {
-            stages.insert(name.parse()?, REGISTRY.parse(settings.clone())?);
-        }
+        let stages = parse_stages(&document)?;
+
         let name = file.name.unwrap_or_else(|| file_name.to_owned());
         let mut pipeline = Self {
-            lake: file.lake.unwrap_or_else(|| {
-                format!("lake/{}", name.replace(|c: char| !c.is_alphanumeric() && c != '-', "_"))
-            }),
+            lake: file.lake.unwrap_or_else(|| default_lake(&name)),
             name,
             seed: file.seed,
             labels: file.labels.map(|labels| labels.among(&file.sources)),
@@ -144,44 +134,35 @@ impl Pipeline {
             audit: file.audit,
             graph: Graph { sources: file.sources, stages },
         };
-        // The first check points at the stages as they are written.
-        let checked = pipeline
-            .check()
-            .and_then(|()| repeats::expand(&mut pipeline.graph))
-            .and_then(|()| pipeline.check());
-        checked.map_err(|invalid| document.point_at(invalid))?;
+        pipeline.check_and_expand().map_err(|invalid| document.point_at(invalid))?;
         Ok(pipeline)
+    }
+
+    fn check_and_expand(&mut self) -> Check {
+        // The first check points at the stages as they are written.
+        self.check()?;
+        repeats::expand(&mut self.graph)?;
+        self.check()
     }
 
     fn check(&self) -> Check {
         let graph = &self.graph;
         under("sources", graph.sources.check())?;
-        self.labels.iter().try_for_each(|labels| under("labels", labels.check(&graph.sources)))?;
+        if let Some(labels) = &self.labels {
+            under("labels", labels.check(&graph.sources))?;
+        }
         under("split", self.split.check())?;
         under("arrivals", self.arrivals.check())?;
-        let cycle = |names: Vec<String>| Invalid {
-            key: format!("stages.{}", names[0]),
-            message: format!("these stages need each other: {}", names.join(" -> ")),
-        };
-        for name in graph.lineage(graph.stages.keys()).map_err(cycle)? {
-            let (key, stage) = (format!("stages.{name}"), &graph.stages[&name]);
-            require(
-                is_plain_name(&name),
-                &key,
-                "a stage's name has only lower-case letters, digits and `_`, and starts with a letter",
-            )?;
-            require(
-                !stage.has_table() || !FIXED.contains(&name.as_str()),
-                &key,
-                "every lake has a table of this name; choose another",
-            )?;
-            require(
-                self.labels.is_some() || !stage.is::<Train>(),
-                &key,
-                "training needs `labels`",
-            )?;
-            under(&key, stage.check(graph))?;
+
+        // Inputs first, since a stage's check relies on theirs.
+        let order = graph.lineage(graph.stages.keys()).map_err(|cycle| Invalid {
+            key: format!("stages.{}", cycle[0]),
+            message: format!("these stages need each other: {}", cycle.join(" -> ")),
+        })?;
+        for name in order {
+            self.check_stage(&name)?;
         }
+
         for (table, owner) in graph.side_tables() {
             require(is_plain_name(&table), format!("stages.{owner}"), "the name is too long")?;
             require(
@@ -192,6 +173,51 @@ impl Pipeline {
         }
         Ok(())
     }
+
+    fn check_stage(&self, name: &str) -> Check {
+        let key = format!("stages.{name}");
+        let stage = &self.graph.stages[name];
+
+        require(
+            is_plain_name(name),
+            &key,
+            "a stage's name has only lower-case letters, digits and `_`, and starts with a letter",
+        )?;
+        require(
+            !stage.has_table() || !FIXED.contains(&name),
+            &key,
+            "every lake has a table of this name; choose another",
+        )?;
+        require(self.labels.is_some() || !stage.is::<Train>(), &key, "training needs `labels`")?;
+        under(&key, stage.check(&self.graph))
+    }
+}
+
+fn parse_stages(document: &Node) -> Result<IndexMap<String, Stage>, Mistake> {
+    let mut stages = IndexMap::new();
+    if let Some(written) = document.clone().take("stages") {
+        for (name, settings) in written.entries().unwrap_or_default() {
+            stages.insert(name.parse()?, REGISTRY.parse(settings.clone())?);
+        }
+    }
+    Ok(stages)
+}
+
+fn default_lake(pipeline_name: &str) -> String {
+    let folder = pipeline_name.replace(|c: char| !c.is_alphanumeric() && c != '-', "_");
+    format!("lake/{folder}")
+}
+
+/// The mistake's message and, if it has a place, its line with a caret below.
+fn show_mistake(Mistake { message, place }: Mistake, path: &Path, source: &str) -> String {
+    let path = path.display();
+    let Some((line, column)) = place.filter(|(line, _)| *line > 0) else {
+        return format!("{path}: {message}");
+    };
+
+    let text = source.lines().nth(line as usize - 1).unwrap_or_default();
+    let indent = " ".repeat((column as usize).saturating_sub(1).min(200));
+    format!("{path}:{line}:{column}: {message}\n{line:>5} | {text:.200}\n      | {indent}^")
 }
 
 #[cfg(test)]
@@ -218,24 +244,17 @@ stages:
 
     #[test]
     fn variables_keep_their_shape_and_scalars_their_text() {
-        let pipeline = Pipeline::parse(
-            VALID,
-            "a/b",
-            &[("folds".into(), "4".into()), ("picks".into(), "[O1]".into())],
-        )
-        .unwrap();
+        let overrides = [("folds".into(), "4".into()), ("picks".into(), "[O1]".into())];
+        let pipeline = Pipeline::parse(VALID, "a/b", &overrides).unwrap();
+
         let labels = pipeline.labels.unwrap();
         assert_eq!((pipeline.split.folds, pipeline.lake.as_str()), (Some(4), "lake/a_b"));
         assert_eq!([labels.positive, labels.negative].concat(), ["1", "yes", "007"]);
-        assert!(
-            serde_json::to_string(&pipeline.graph.stages["windows"])
-                .unwrap()
-                .contains(r#"{"pick":["O1"]}"#)
-        );
-        assert_eq!(
-            pipeline.graph.lineage(pipeline.graph.stages.keys()).unwrap(),
-            ["windows", "features", "fit"]
-        );
+
+        let graph = pipeline.graph;
+        let windows = serde_json::to_string(&graph.stages["windows"]).unwrap();
+        assert!(windows.contains(r#"{"pick":["O1"]}"#));
+        assert_eq!(graph.lineage(graph.stages.keys()).unwrap(), ["windows", "features", "fit"]);
     }
 
     #[test]

@@ -22,13 +22,13 @@ pub struct Outline {
     pub split: Split,
     pub montage: Montage,
     /// Inputs first.
-    pub stages: Vec<Outlined>,
+    pub stages: Vec<StageOutline>,
     /// The audit's two tables.
     pub audit: [String; 2],
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Outlined {
+pub struct StageOutline {
     pub name: String,
     pub kind: String,
     pub inputs: Vec<String>,
@@ -36,44 +36,49 @@ pub struct Outlined {
 }
 
 impl Outline {
-    pub fn store(pipeline: &Pipeline, lake: &Lake) -> Result<()> {
+    fn of(pipeline: &Pipeline) -> Result<Self> {
         let graph = &pipeline.graph;
-        let outlined = |name: String| {
+        let mut stages = Vec::new();
+        for name in graph.lineage(graph.stages.keys()).unwrap_or_default() {
             let stage = &graph.stages[&name];
-            Ok(Outlined {
+            stages.push(StageOutline {
+                name,
                 kind: stage.word().to_owned(),
                 inputs: stage.inputs(graph),
                 settings: serde_json::to_value(stage)?,
-                name,
-            })
-        };
-        let bytes = serde_json::to_vec(&Self {
+            });
+        }
+
+        Ok(Self {
             name: pipeline.name.clone(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             seed: pipeline.seed,
             labels: pipeline.labels.clone().map(|labels| Labels { file: Vec::new(), ..labels }),
             split: pipeline.split.clone(),
             montage: graph.sources.montage().unwrap_or_default(),
-            stages: graph
-                .lineage(graph.stages.keys())
-                .unwrap_or_default()
-                .into_iter()
-                .map(outlined)
-                .collect::<Result<_>>()?,
+            stages,
             audit: crate::audit::tables(graph),
-        })?;
+        })
+    }
+
+    /// Writes nothing if the lake has this outline already.
+    pub fn store(pipeline: &Pipeline, lake: &Lake) -> Result<()> {
+        let bytes = serde_json::to_vec(&Self::of(pipeline)?)?;
         if lake.store.get(FILE)?.is_some_and(|stored| stored == bytes) {
-            Ok(())
-        } else {
-            lake.store.put(FILE, bytes)
+            return Ok(());
         }
+        lake.store.put(FILE, bytes)
     }
 
     /// Empty for a lake that has none.
     pub fn load(lake: &Lake) -> Result<Self> {
-        lake.store.get(FILE)?.map_or_else(
-            || Ok(Self::default()),
-            |bytes| serde_json::from_slice(&bytes).within(format!("{}/{FILE}", lake.store)),
-        )
+        match lake.store.get(FILE)? {
+            Some(bytes) => serde_json::from_slice(&bytes).within(format!("{}/{FILE}", lake.store)),
+            None => Ok(Self::default()),
+        }
+    }
+
+    pub fn stages_of_kind(&self, kind: &str) -> impl Iterator<Item = &StageOutline> {
+        self.stages.iter().filter(move |stage| stage.kind == kind)
     }
 }

@@ -1,4 +1,7 @@
-//! The stages that `score` takes, and their settings: those that the stored models were trained with.
+//! The stages that `score` takes, and their settings: those that the stored models were trained
+//! with, whatever the pipeline file says today.
+
+use indexmap::IndexMap;
 
 use crate::base::error::{Error, Result, Within};
 use crate::base::progress::log;
@@ -13,64 +16,106 @@ use crate::training::stored;
 /// The pipeline's graph with each scored model, and the stages that prepare its input, as the lake
 /// stores them; and the stages that scoring cannot do without.
 pub fn stored_graph(graph: &Graph, tables: &Tables) -> Result<(Graph, Vec<String>)> {
-    let (mut stored, mut needed) = (graph.clone(), Vec::new());
+    let mut scoring = Scoring { written: graph, stored: graph.clone(), needed: Vec::new() };
     for (name, stage) in &graph.stages {
         let Some(score) = stage.downcast::<Score>() else { continue };
         for model in &score.models {
-            let row = stored::rows(tables, model)?.remove(0);
-            let place = format!("the stored settings of `{model}`");
-            let preparation = serde_json::from_str(&row.preparation).within(&place)?;
-            let mut stages = Graph::restore_stages(preparation, tables.registry).within(&place)?;
-            let preparation: Vec<String> = stages.keys().cloned().collect();
-            let settings = serde_json::from_str(&row.settings).within(&place)?;
-            stages.insert(model.clone(), tables.registry.restore(settings).within(&place)?);
-            if !stages[model].is::<Train>() {
-                return Err(Error::failed(format!(
-                    "the lake's `{model}` is not a classifier; `neurolake run` trains it"
-                )));
-            }
-            for (name, settings) in stages {
-                if serde_json::to_value(stored.stages.get(&name))?
-                    == serde_json::to_value(&settings)?
-                {
-                    continue;
-                }
-                let recogniser =
-                    |stage: Option<&Stage>| stage?.downcast::<Windows>()?.transcribe.clone();
-                // Whoever can write to a lake must not get to choose the programs that scoring starts.
-                if recogniser(Some(&settings)).is_some_and(|own| {
-                    recogniser(graph.stages.get(&name))
-                        .is_none_or(|asked| asked.command != own.command)
-                }) {
-                    return Err(Error::failed(format!(
-                        "`{model}` was trained with another `transcribe` command in `{name}`; `neurolake run` trains it anew"
-                    )));
-                } else if needed.contains(&name) {
-                    return Err(Error::failed(format!(
-                        "the stored models were trained with different settings of `{name}`; `neurolake run` brings them in line"
-                    )));
-                }
-                log(
-                    "warning",
-                    format!(
-                        "`{name}` has changed since `{model}` was trained; scoring uses the settings it was trained with"
-                    ),
-                );
-                stored.stages.insert(name, settings);
-            }
-            needed.extend(preparation);
+            scoring.add_model(model, tables)?;
         }
-        needed.push(name.clone());
+        scoring.needed.push(name.clone());
     }
+
+    let Scoring { stored, needed, .. } = scoring;
     if needed.is_empty() {
         return Err(Error::usage("the pipeline has no `score` stage"));
     }
-    let of_models = stored
-        .side_tables()
-        .filter(|(_, owner)| stored.stages[*owner].is_fitted())
-        .map(|(table, _)| table);
-    for table in of_models.chain([MODELS, TRAINING_LOG].map(str::to_owned)) {
-        tables.plan_stored(&table, |_| true)?;
+
+    // Nothing is fitted in this pass, so the tables of models count as they are stored.
+    for (table, owner) in stored.side_tables() {
+        if stored.stages[owner].is_fitted() {
+            tables.plan_stored(&table, |_| true)?;
+        }
+    }
+    for table in [MODELS, TRAINING_LOG] {
+        tables.plan_stored(table, |_| true)?;
     }
     Ok((stored, needed))
+}
+
+struct Scoring<'a> {
+    /// As the pipeline file has it.
+    written: &'a Graph,
+    /// With the stored settings of the models added so far.
+    stored: Graph,
+    needed: Vec<String>,
+}
+
+impl Scoring<'_> {
+    fn add_model(&mut self, model: &str, tables: &Tables) -> Result<()> {
+        let (mut stages, classifier) = stored_settings(model, tables)?;
+        if !classifier.is::<Train>() {
+            return Err(Error::failed(format!(
+                "the lake's `{model}` is not a classifier; `neurolake run` trains it"
+            )));
+        }
+
+        let preparation: Vec<String> = stages.keys().cloned().collect();
+        stages.insert(model.to_owned(), classifier);
+        for (name, settings) in stages {
+            self.adopt(model, name, settings)?;
+        }
+        self.needed.extend(preparation);
+        Ok(())
+    }
+
+    /// Gives the stage `name` the settings that it had when `model` was trained.
+    fn adopt(&mut self, model: &str, name: String, settings: Stage) -> Result<()> {
+        let current = serde_json::to_value(self.stored.stages.get(&name))?;
+        if current == serde_json::to_value(&settings)? {
+            return Ok(());
+        }
+
+        // Whoever can write to a lake must not get to choose the programs that scoring starts.
+        if starts_another_program(&settings, self.written.stages.get(&name)) {
+            return Err(Error::failed(format!(
+                "`{model}` was trained with another `transcribe` command in `{name}`; \
+                 `neurolake run` trains it anew"
+            )));
+        }
+        if self.needed.contains(&name) {
+            return Err(Error::failed(format!(
+                "the stored models were trained with different settings of `{name}`; \
+                 `neurolake run` brings them in line"
+            )));
+        }
+
+        let message = format!(
+            "`{name}` has changed since `{model}` was trained; \
+             scoring uses the settings it was trained with"
+        );
+        log("warning", message);
+        self.stored.stages.insert(name, settings);
+        Ok(())
+    }
+}
+
+/// The stages that prepared a stored model's input, and the model's own stage.
+fn stored_settings(model: &str, tables: &Tables) -> Result<(IndexMap<String, Stage>, Stage)> {
+    let row = stored::rows(tables, model)?.remove(0);
+    let place = format!("the stored settings of `{model}`");
+
+    let preparation = serde_json::from_str(&row.preparation).within(&place)?;
+    let preparation = Graph::restore_stages(preparation, tables.registry).within(&place)?;
+    let settings = serde_json::from_str(&row.settings).within(&place)?;
+    Ok((preparation, tables.registry.restore(settings).within(&place)?))
+}
+
+/// Whether the stored stage has a `transcribe` command that the written one does not.
+fn starts_another_program(stored: &Stage, written: Option<&Stage>) -> bool {
+    let command = |stage: &Stage| {
+        let transcribe = stage.downcast::<Windows>()?.transcribe.as_ref()?;
+        Some(transcribe.command.clone())
+    };
+    let stored_command = command(stored);
+    stored_command.is_some() && stored_command != written.and_then(command)
 }

@@ -1,4 +1,7 @@
 //! One pass over a pipeline: `plan`, `run` or `score`.
+//!
+//! A pass builds the catalog, and then takes the stages with their inputs first. A stage runs only
+//! if the lake differs from its targets. A pass that loses a commit to another process starts over.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -20,6 +23,7 @@ use crate::lake::rows::Row;
 use crate::lake::schema::{FIXED, METRICS, MetricRow, ProblemRow, RUNS, RunRow};
 use crate::lake::{Cluster, Lake};
 use crate::nn::peers::Peers;
+use crate::recording::Severity;
 use crate::registry::REGISTRY;
 use crate::stages::train::Train;
 
@@ -31,6 +35,19 @@ pub enum Command<'a> {
     Plan { until: Option<&'a str> },
     Run { until: Option<&'a str> },
     Score,
+}
+
+impl<'a> Command<'a> {
+    fn until(self) -> Option<&'a str> {
+        match self {
+            Self::Plan { until } | Self::Run { until } => until,
+            Self::Score => None,
+        }
+    }
+
+    fn is_plan(self) -> bool {
+        matches!(self, Self::Plan { .. })
+    }
 }
 
 /// What a pass has to work with.
@@ -46,31 +63,32 @@ pub struct Outcome {
     pub stages: Vec<RunRow>,
     /// For `plan`, each stage's estimated size.
     pub sizes: Vec<String>,
-    /// Files that are used, duplicates, and files that cannot be read.
-    pub recordings: [usize; 3],
+    pub recordings: RecordingCounts,
     pub people: usize,
     pub problems: Vec<ProblemRow>,
     pub metrics: Vec<MetricRow>,
     pub audit: Vec<AuditRow>,
 }
 
+#[derive(Clone, Copy, Default)]
+pub struct RecordingCounts {
+    pub used: usize,
+    pub duplicates: usize,
+    /// Files that cannot be read.
+    pub failed: usize,
+}
+
+/// Why a stage runs, given the changes to its tables. The first change is to its main table.
 fn reason(changes: &[Change]) -> String {
-    let (missing, stale) = (
-        changes[0].missing.len(),
-        changes[0]
-            .stale
-            .iter()
-            .filter(|key| changes[0].missing.binary_search(key).is_err())
-            .count(),
-    );
+    let main = &changes[0];
     if changes.iter().all(Change::is_empty) {
         "up to date".to_owned()
     } else if changes.iter().any(|change| change.first_run) {
         "not computed yet".to_owned()
     } else if changes.iter().any(|change| change.settings_changed) {
         "its settings changed".to_owned()
-    } else if missing == 0 && stale > 0 {
-        format!("{stale} of its inputs are gone")
+    } else if main.missing.is_empty() && !main.stale.is_empty() {
+        format!("{} of its inputs are gone", main.stale.len())
     } else {
         "its inputs changed".to_owned()
     }
@@ -85,9 +103,9 @@ impl Pipeline {
                 Err(error) if error.kind == Kind::Conflict && conflicts < MAX_CONFLICTS => {
                     conflicts += 1;
                     log("info", format!("{error}; starting over"));
-                    interrupt::sleep(Duration::from_millis(rand::random_range(
-                        0..200 * u64::from(conflicts),
-                    )))?;
+                    // A random pause keeps two processes from colliding again.
+                    let pause_ms = rand::random_range(0..200 * u64::from(conflicts));
+                    interrupt::sleep(Duration::from_millis(pause_ms))?;
                 }
                 outcome => return outcome,
             }
@@ -95,39 +113,21 @@ impl Pipeline {
     }
 
     fn pass(&self, command: Command, resources: &Resources) -> Result<Outcome> {
-        let until = if let Command::Plan { until } | Command::Run { until } = command {
-            until
-        } else {
-            None
+        self.check_until(command)?;
+
+        let mut lake = match command {
+            Command::Score => Lake::open_existing(&self.lake)?,
+            _ => Lake::open(&self.lake)?,
         };
-        if let Some(name) = until.filter(|name| !self.graph.stages.contains_key(*name)) {
-            return Err(Error::usage(format!(
-                "--until: there is no stage `{name}`{}",
-                suggest(name, self.graph.stages.keys())
-            )));
-        }
-        let mut lake = if command == Command::Score {
-            Lake::open_existing(&self.lake)
-        } else {
-            Lake::open(&self.lake)
-        }?;
         lake.cluster.clone_from(&resources.cluster);
-        let _lock = if let Command::Plan { .. } = command { None } else { lake.begin_writing()? };
-        let own_tables = self
-            .graph
-            .stages
-            .iter()
-            .filter(|(_, stage)| stage.has_table())
-            .map(|(name, _)| name.as_str());
-        let tables = Tables::open(
-            lake,
-            &resources.device,
-            &REGISTRY,
-            &own_tables.chain(FIXED.iter().copied()).collect::<Vec<_>>(),
-        )?;
+        let _lock = if command.is_plan() { None } else { lake.begin_writing()? };
+        let tables = Tables::open(lake, &resources.device, &REGISTRY, &self.table_names())?;
+
         let (graph, needed, purpose) = match command {
-            Command::Score => rescore::stored_graph(&self.graph, &tables)
-                .map(|(graph, needed)| (graph, Some(needed), Purpose::Score(&self.arrivals)))?,
+            Command::Score => {
+                let (graph, needed) = rescore::stored_graph(&self.graph, &tables)?;
+                (graph, Some(needed), Purpose::Score(&self.arrivals))
+            }
             Command::Run { .. } => (self.graph.clone(), None, Purpose::Run),
             Command::Plan { .. } => (self.graph.clone(), None, Purpose::Plan),
         };
@@ -138,14 +138,15 @@ impl Pipeline {
             started_at: Utc::now(),
             ..RunRow::default()
         };
+
         let clock = Instant::now();
-        let cohort = Catalog {
+        let catalog = Catalog {
             sources: &graph.sources,
             labels: self.labels.as_ref(),
             split: &self.split,
             seed: self.seed,
-        }
-        .build(&tables, purpose)?;
+        };
+        let cohort = catalog.build(&tables, purpose)?;
         let context = Context {
             tables: &tables,
             graph: &graph,
@@ -155,39 +156,56 @@ impl Pipeline {
         };
         let mut pass = Pass { context: &context, command, template, outcome: Outcome::default() };
         pass.record_catalog(clock.elapsed());
-        let result = pass.stages(&order(&graph, until)?, needed.as_deref());
-        match &result {
-            Err(error) if matches!(error.kind, Kind::Conflict | Kind::Stopped) => {}
-            _ if matches!(command, Command::Plan { .. }) => {}
-            // After a failure the lake may not take these either, and the first error matters more.
-            Err(_) => drop(pass.finish()),
-            Ok(()) => {
-                pass.finish()?;
-                pass.outcome.audit = self.audit.record(&context, command == Command::Score)?;
-                if command != Command::Score {
-                    Outline::store(self, &tables.lake)?;
-                }
+
+        let order = order(&graph, command.until())?;
+        if let Err(error) = pass.stages(&order, needed.as_deref()) {
+            if !command.is_plan() && !matches!(error.kind, Kind::Conflict | Kind::Stopped) {
+                // The lake may not take these rows either, and the first error matters more.
+                let _ = pass.finish();
+            }
+            return Err(error);
+        }
+
+        if !command.is_plan() {
+            pass.finish()?;
+            pass.outcome.audit = self.audit.record(&context, command == Command::Score)?;
+            if command != Command::Score {
+                Outline::store(self, &tables.lake)?;
             }
         }
-        result.map(|()| pass.outcome)
+        Ok(pass.outcome)
+    }
+
+    fn check_until(&self, command: Command) -> Result<()> {
+        if let Some(name) = command.until()
+            && !self.graph.stages.contains_key(name)
+        {
+            let hint = suggest(name, self.graph.stages.keys());
+            return Err(Error::usage(format!("--until: there is no stage `{name}`{hint}")));
+        }
+        Ok(())
+    }
+
+    /// The stages' tables, and those that every lake has.
+    fn table_names(&self) -> Vec<&str> {
+        let with_table = self.graph.stages.iter().filter(|(_, stage)| stage.has_table());
+        with_table.map(|(name, _)| name.as_str()).chain(FIXED.iter().copied()).collect()
     }
 }
 
 /// The stages to take, inputs first.
 fn order(graph: &Graph, until: Option<&str>) -> Result<Vec<String>> {
-    let order =
-        graph.lineage(graph.stages.keys().filter(|name| until.is_none_or(|until| until == *name)));
-    order.map_err(|cycle| {
-        Error::failed(format!(
-            "with their stored settings, these stages need each other: {}",
-            cycle.join(" -> ")
-        ))
+    let wanted = graph.stages.keys().filter(|name| until.is_none_or(|until| until == *name));
+    graph.lineage(wanted).map_err(|cycle| {
+        let cycle = cycle.join(" -> ");
+        Error::failed(format!("with their stored settings, these stages need each other: {cycle}"))
     })
 }
 
 struct Pass<'a> {
     context: &'a Context<'a>,
     command: Command<'a>,
+    /// What all of this pass's rows in `runs` share.
     template: RunRow,
     outcome: Outcome,
 }
@@ -195,86 +213,92 @@ struct Pass<'a> {
 impl Pass<'_> {
     fn record_catalog(&mut self, took: Duration) {
         let cohort = self.context.cohort;
-        let (used, failed) = (
-            cohort.usable().count(),
-            cohort.recordings.iter().filter(|recording| recording.scan.is_none()).count(),
-        );
-        self.outcome.recordings = [used, cohort.recordings.len() - used - failed, failed];
+        let used = cohort.usable().count();
+        let failed = cohort.recordings.iter().filter(|recording| recording.scan.is_none()).count();
+        let duplicates = cohort.recordings.len() - used - failed;
+        self.outcome.recordings = RecordingCounts { used, duplicates, failed };
         self.outcome.people =
             cohort.subjects.values().filter(|row| row.subject == row.person).count();
-        let (outcome, reason) = match cohort.changes {
-            (0, 0) => ("reused", "up to date".to_owned()),
-            (read, gone) => ("ran", format!("{read} files new or changed, {gone} gone")),
+
+        let (read, gone) = cohort.changes;
+        let (outcome, reason) = if read == 0 && gone == 0 {
+            ("reused", "up to date".to_owned())
+        } else {
+            ("ran", format!("{read} files new or changed, {gone} gone"))
         };
-        let row = RunRow {
+        self.outcome.stages.push(RunRow {
             stage: "catalog".into(),
             kind: "catalog".into(),
             outcome: outcome.into(),
             reason,
-            computed: cohort.changes.0 as i64,
+            computed: read as i64,
             duration_s: took.as_secs_f64(),
             ..self.template.clone()
+        });
+
+        let total_s = cohort.usable().fold(0.0, |total, (_, scan)| total + scan.duration_s);
+        self.outcome.sizes.push(format!("{:.1} h of recordings", total_s / 3600.0));
+    }
+
+    fn require_recordings(&self) -> Result<()> {
+        let cohort = self.context.cohort;
+        if cohort.usable().next().is_some() {
+            return Ok(());
+        }
+
+        let mut problems = cohort.problems.iter();
+        let example = match problems.find(|problem| problem.finding.severity == Severity::Error) {
+            Some(first) => format!("; {}: {}", first.path, first.finding.message),
+            None => String::new(),
         };
-        self.outcome.stages.push(row);
-        self.outcome.sizes.push(format!(
-            "{:.1} h of recordings",
-            cohort.usable().fold(0.0, |total, (_, scan)| total + scan.duration_s) / 3600.0
-        ));
+        Err(Error::failed(format!("no recording can be used{example}")))
     }
 
     /// With `needed`, nothing is fitted, and other stages are only kept current: those that have a
     /// table, the settings it was made with, and current inputs.
     fn stages(&mut self, order: &[String], needed: Option<&[String]>) -> Result<()> {
         let Context { graph, cohort, tables, .. } = self.context;
-        if cohort.usable().next().is_none() {
-            let first = cohort
-                .problems
-                .iter()
-                .find(|problem| problem.finding.severity == crate::recording::Severity::Error);
-            return Err(Error::failed(format!(
-                "no recording can be used{}",
-                first.map_or(String::new(), |first| format!(
-                    "; {}: {}",
-                    first.path, first.finding.message
-                ))
-            )));
-        }
-        if let Some(why) = cohort.folds.as_ref().err().filter(|_| {
-            needed.is_none() && order.iter().any(|name| graph.stages[name].is::<Train>())
-        }) {
+        self.require_recordings()?;
+
+        let trains = needed.is_none() && order.iter().any(|name| graph.stages[name].is::<Train>());
+        if trains && let Err(why) = &cohort.folds {
             return Err(Error::failed(format!("nothing can be trained: {why}")));
         }
+
         let mut left_out: Vec<&String> = Vec::new();
         for name in order {
             interrupt::check()?;
             let stage = &graph.stages[name];
             let optional = needed.is_some_and(|needed| !needed.contains(name));
-            let behind = || {
-                graph
-                    .lineage([name])
-                    .unwrap_or_default()
-                    .iter()
-                    .any(|input| left_out.contains(&input))
-            };
             if optional && stage.is_fitted() {
                 continue;
-            } else if optional && (tables.get(name)?.borrow().version().is_none() || behind()) {
-                left_out.push(name);
-                continue;
             }
-            let targets = stage.targets(name, self.context).within(format!("stage `{name}`"))?;
+            if optional {
+                let never_ran = tables.get(name)?.borrow().version().is_none();
+                let lineage = graph.lineage([name]).unwrap_or_default();
+                if never_ran || lineage.iter().any(|input| left_out.contains(&input)) {
+                    left_out.push(name);
+                    continue;
+                }
+            }
+
+            let place = format!("stage `{name}`");
+            let targets = stage.targets(name, self.context).within(&place)?;
             let changes: Vec<Change> =
                 targets.iter().map(|target| tables.change(target)).collect::<Result<_>>()?;
-            // An embedding's fingerprint begins with its model's version, which `score` must follow.
+            // The fingerprint of a model's table begins with that model's version, which `score`
+            // must follow.
             if optional && changes[0].settings_changed && stage.output() != Output::TableOfModel {
                 left_out.push(name);
                 continue;
             }
-            self.stage(name, stage, targets, &changes).within(format!("stage `{name}`"))?;
+
+            self.stage(name, stage, targets, &changes).within(&place)?;
         }
         Ok(())
     }
 
+    /// Runs a stage if it is due, notes its row of `runs`, and tells later stages what it holds.
     fn stage(
         &mut self,
         name: &str,
@@ -282,40 +306,44 @@ impl Pass<'_> {
         targets: Vec<Target>,
         changes: &[Change],
     ) -> Result<()> {
-        let (tables, due, planning) = (
-            self.context.tables,
-            !changes.iter().all(Change::is_empty),
-            matches!(self.command, Command::Plan { .. }),
-        );
-        let counted =
+        let due = !changes.iter().all(Change::is_empty);
+        let planning = self.command.is_plan();
+        let of_main_table =
             targets.iter().zip(changes).filter(|(target, _)| target.table == targets[0].table);
         let mut row = RunRow {
             stage: name.to_owned(),
             kind: stage.word().to_owned(),
             outcome: if due { "ran" } else { "reused" }.to_owned(),
             reason: reason(changes),
-            computed: counted.map(|(_, change)| change.missing.len() as i64).sum(),
+            computed: of_main_table.map(|(_, change)| change.missing.len() as i64).sum(),
             started_at: Utc::now(),
             ..self.template.clone()
         };
-        let (clock, mut result) = (Instant::now(), Ok(()));
+
+        let clock = Instant::now();
+        let mut result = Ok(());
         if planning {
             self.outcome.sizes.push(stage.size(self.context));
         } else if due {
             log("info", format!("{name}: running ({})", row.reason));
             result = stage.run(name, self.context, &targets);
         }
+
         row.duration_s = clock.elapsed().as_secs_f64();
         if let Err(error) = &result {
-            (row.outcome, row.reason) = ("failed".to_owned(), error.to_string());
+            row.outcome = "failed".to_owned();
+            row.reason = error.to_string();
         }
         self.outcome.stages.push(row);
         result?;
+
+        let tables = self.context.tables;
         for target in targets {
             if planning || !due {
                 tables.plan(&target.table, target.units);
             } else {
-                // What was stored counts, since a unit whose file could not be read is marked to be tried again.
+                // What was stored counts, since a unit whose file could not be read is marked to be
+                // tried again.
                 tables.plan_stored(&target.table, |key| target.units.contains_key(key))?;
             }
         }
@@ -324,17 +352,16 @@ impl Pass<'_> {
 
     /// Writes what is known only at the end. A scoring pass that found nothing new writes nothing.
     fn finish(&mut self) -> Result<()> {
-        let (tables, rows) = (self.context.tables, &self.outcome.stages);
+        let tables = self.context.tables;
         self.outcome.problems = findings::record(self.context)?;
+
+        let rows = &self.outcome.stages;
         if self.command != Command::Score || rows.iter().any(|row| row.outcome != "reused") {
-            tables.get(RUNS)?.borrow_mut().put(
-                &self.template.run_id,
-                "",
-                &RunRow::batch(rows),
-                &|_| false,
-            )?;
+            let batch = RunRow::batch(rows);
+            tables.get(RUNS)?.borrow_mut().put(&self.template.run_id, "", &batch, &|_| false)?;
             tables.compact()?;
         }
+
         let scored = tables.planned(METRICS);
         self.outcome.metrics =
             tables.get(METRICS)?.borrow().rows(|model| scored.contains_key(model))?;

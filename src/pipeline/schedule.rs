@@ -15,27 +15,29 @@ pub enum Schedule {
 }
 
 impl Schedule {
-    /// How long to wait at `now`, if the last pass began at `last`. Passes that were missed are not made up.
+    /// How long to wait at `now`, if the last pass began at `last`. Passes that were missed are not
+    /// made up.
     pub fn wait<Z: TimeZone>(
         &self,
         last: Option<&DateTime<Z>>,
         now: &DateTime<Z>,
     ) -> Result<Duration> {
-        let since = |earlier: &DateTime<Z>, later: &DateTime<Z>| {
-            later.clone().signed_duration_since(earlier).to_std().unwrap_or_default()
-        };
-        match self {
-            Self::Every(interval) => {
-                Ok(last.map_or(Duration::ZERO, |last| interval.saturating_sub(since(last, now))))
-            }
-            Self::Cron(cron) => Ok(since(
-                now,
-                &cron
+        match (self, last) {
+            (Self::Every(_), None) => Ok(Duration::ZERO),
+            (Self::Every(interval), Some(last)) => Ok(interval.saturating_sub(between(last, now))),
+            (Self::Cron(cron), _) => {
+                let next = cron
                     .find_next_occurrence(now, false)
-                    .map_err(|error| Error::usage(format!("--cron: {error}")))?,
-            )),
+                    .map_err(|error| Error::usage(format!("--cron: {error}")))?;
+                Ok(between(now, &next))
+            }
         }
     }
+}
+
+/// Zero if `later` is not later, as after the clock was set back.
+fn between<Z: TimeZone>(earlier: &DateTime<Z>, later: &DateTime<Z>) -> Duration {
+    later.clone().signed_duration_since(earlier).to_std().unwrap_or_default()
 }
 
 #[cfg(test)]
@@ -49,6 +51,7 @@ mod tests {
         let waits = [None, Some(at(9, 58)), Some(at(9, 0))]
             .map(|last| every.wait(last.as_ref(), &at(10, 0)).unwrap().as_secs());
         assert_eq!(waits, [0, 180, 0]);
+
         let nightly = Schedule::Cron(Box::new("30 2 * * *".parse().unwrap()));
         assert_eq!(
             [at(2, 0), at(2, 30)].map(|now| nightly.wait(None, &now).unwrap().as_secs()),

@@ -4,59 +4,82 @@ use std::collections::{HashMap, HashSet};
 
 use serde::Serialize;
 
-use crate::pipeline::outline::Outlined;
+use crate::pipeline::outline::StageOutline;
 
 /// From one box to the next, in the units of `page.html`.
-const PITCH: [usize; 2] = [176, 70];
+const COLUMN_WIDTH: usize = 176;
+const ROW_HEIGHT: usize = 70;
 
 #[derive(Default, Serialize)]
 pub struct Layout<'a> {
     size: [usize; 2],
     /// Each box's centre, name and kind.
     boxes: Vec<([usize; 2], &'a str, &'a str)>,
+    /// From centre to centre.
     edges: Vec<[[usize; 2]; 2]>,
 }
 
-pub fn layout(stages: &[Outlined]) -> Layout<'_> {
-    let (mut layout, mut filled) = (Layout::default(), Vec::<usize>::new());
-    let mut behind = HashMap::<&String, HashSet<&String>>::new();
+#[derive(Clone, Copy)]
+struct Cell {
+    column: usize,
+    row: usize,
+}
+
+impl Cell {
+    fn centre(self) -> [usize; 2] {
+        [self.column * COLUMN_WIDTH + COLUMN_WIDTH / 2, self.row * ROW_HEIGHT + ROW_HEIGHT / 2]
+    }
+}
+
+/// `stages` have their inputs first.
+pub fn layout(stages: &[StageOutline]) -> Layout<'_> {
+    let mut layout = Layout::default();
+    let mut placed: Vec<(&String, Cell)> = Vec::new();
+    let mut ancestors: HashMap<&String, HashSet<&String>> = HashMap::new();
+    // Of each row, the first column that is free.
+    let mut free_columns: Vec<usize> = Vec::new();
+
     for stage in stages {
         // An input that another input rests on gets no edge of its own.
-        let indirect: HashSet<&String> =
-            stage.inputs.iter().filter_map(|input| behind.get(input)).flatten().copied().collect();
-        let direct = Vec::from_iter(stage.inputs.iter().filter(|input| !indirect.contains(input)));
-        behind.insert(&stage.name, indirect.into_iter().chain(&stage.inputs).collect());
-        let inputs = Vec::from_iter(
-            layout
-                .boxes
-                .iter()
-                .filter(|(_, name, _)| direct.iter().any(|input| input == name))
-                .map(|(centre, ..)| *centre),
-        );
-        let row = inputs.iter().map(|centre| centre[1] / PITCH[1] + 1).max().unwrap_or(0);
-        filled.resize(filled.len().max(row + 1), 0);
-        // A box stays under its nearest input, so that longer edges pass beside it.
-        let under = inputs
+        let of_inputs = stage.inputs.iter().filter_map(|input| ancestors.get(input));
+        let indirect: HashSet<&String> = of_inputs.flatten().copied().collect();
+        let inputs: Vec<Cell> = placed
             .iter()
-            .filter(|centre| centre[1] / PITCH[1] + 1 == row)
-            .map(|centre| centre[0] / PITCH[0])
-            .min()
-            .unwrap_or(0);
-        let column = filled[row].max(under);
-        let centre = [column * PITCH[0] + PITCH[0] / 2, row * PITCH[1] + PITCH[1] / 2];
-        filled[row] = column + 1;
-        layout.edges.extend(inputs.into_iter().map(|input| [input, centre]));
-        layout.boxes.push((
-            centre,
-            &stage.name,
-            stage.settings["model"]
-                .as_str()
-                .filter(|_| stage.kind == "train")
-                .unwrap_or(&stage.kind),
-        ));
+            .filter(|(name, _)| stage.inputs.contains(name) && !indirect.contains(name))
+            .map(|(_, cell)| *cell)
+            .collect();
+        ancestors.insert(&stage.name, indirect.into_iter().chain(&stage.inputs).collect());
+
+        let cell = place(&inputs, &mut free_columns);
+        placed.push((&stage.name, cell));
+        layout.edges.extend(inputs.iter().map(|input| [input.centre(), cell.centre()]));
+        layout.boxes.push((cell.centre(), &stage.name, caption(stage)));
     }
-    Layout {
-        size: [filled.iter().max().unwrap_or(&0) * PITCH[0], filled.len() * PITCH[1]],
-        ..layout
+
+    let columns = free_columns.iter().max().unwrap_or(&0);
+    layout.size = [columns * COLUMN_WIDTH, free_columns.len() * ROW_HEIGHT];
+    layout
+}
+
+/// Takes a cell for a box with these inputs.
+fn place(inputs: &[Cell], free_columns: &mut Vec<usize>) -> Cell {
+    let row = inputs.iter().map(|input| input.row + 1).max().unwrap_or(0);
+    if free_columns.len() <= row {
+        free_columns.resize(row + 1, 0);
+    }
+
+    // A box stays under its nearest input, so that longer edges pass beside it.
+    let nearest = inputs.iter().filter(|input| input.row + 1 == row);
+    let under = nearest.map(|input| input.column).min().unwrap_or(0);
+    let column = free_columns[row].max(under);
+    free_columns[row] = column + 1;
+    Cell { column, row }
+}
+
+/// A classifier's model, and any other stage's kind.
+fn caption(stage: &StageOutline) -> &str {
+    match stage.settings["model"].as_str() {
+        Some(model) if stage.kind == "train" => model,
+        _ => &stage.kind,
     }
 }

@@ -1,54 +1,140 @@
-//! A methods paragraph, from the pipeline's settings.
+//! A methods paragraph, from the pipeline's settings. A stage may bring its own sentence; those
+//! here read the stored JSON, so that they also serve a lake of another release.
 
 use serde_json::Value;
 
-use crate::pipeline::outline::{Outline, Outlined};
+use crate::engine::stage::Kind;
+use crate::eval::split::Split;
+use crate::pipeline::outline::{Outline, StageOutline};
+use crate::registry::REGISTRY;
 
-fn listed(items: impl IntoIterator<Item = String>) -> String {
-    match &Vec::from_iter(items)[..] {
-        [first @ .., last] if !first.is_empty() => format!("{} and {last}", first.join(", ")),
-        items => items.concat(),
+/// Empty for a lake without an outline. `people` holds the counts `people`, `positive` and
+/// `negative`.
+pub fn paragraph(outline: &Outline, people: &Value) -> String {
+    if outline.version.is_empty() {
+        return String::new();
+    }
+
+    let [all, positive, negative] =
+        ["people", "positive", "negative"].map(|count| in_words(&people[count]));
+    let mut sentences = vec![format!(
+        "Recordings of {all} people were processed with neurolake {} (seed {}).",
+        outline.version, outline.seed
+    )];
+
+    if let Some(labels) = &outline.labels {
+        let column = labels.column.as_deref().unwrap_or("label");
+        let rule = match labels.threshold {
+            Some(threshold) => format!("at least {threshold}"),
+            None => labels.positive.join(" or "),
+        };
+        sentences
+            .push(format!("{positive} were positive ({column} {rule}) and {negative} negative."));
+    }
+
+    // All `score` stages share the sentences at the end.
+    let others = outline.stages.iter().filter(|stage| stage.kind != "score");
+    sentences.extend(others.map(sentence));
+    if outline.stages_of_kind("score").next().is_some() {
+        sentences.push(format!(
+            "People were split {}, and everything was fitted per fold without its test people. \
+             A subject's probability is the mean over their windows, and intervals are 95 % \
+             bootstraps over people (1,000 resamples).",
+            division(&outline.split)
+        ));
+    }
+    sentences.join(" ")
+}
+
+fn division(split: &Split) -> String {
+    match (&split.by, split.holdout) {
+        (Some(column), _) if split.test.is_empty() => format!("leaving out one {column} at a time"),
+        (Some(column), _) => format!("by {column}, testing on {}", listed(split.test.clone())),
+        (None, Some([train, validation, test])) => format!(
+            "by label into shares of {train}, {validation} and {test} \
+             for training, validation and testing"
+        ),
+        (None, None) => format!("into {} folds, stratified by label", split.folds.unwrap_or(5)),
     }
 }
 
-/// A setting as it is read out: without quotes, underscores and `.0`.
-fn said(value: &Value) -> String {
-    match value {
-        Value::Array(items) => listed(items.iter().map(said)),
-        Value::String(text) => text.replace('_', " "),
-        Value::Number(number) => number.as_f64().unwrap_or_default().to_string(),
-        _ => String::new(),
+/// The stage's own sentence; or the general one, if it has none or cannot be restored.
+fn sentence(stage: &StageOutline) -> String {
+    let sources = listed(stage.inputs.iter().map(|input| format!("`{input}`")));
+    let restored = REGISTRY.restore::<dyn Kind>(stage.settings.clone()).ok();
+    let own = restored.and_then(|restored| restored.method(&stage.name, &sources));
+    own.unwrap_or_else(|| general_sentence(stage, &sources))
+}
+
+fn general_sentence(stage: &StageOutline, sources: &str) -> String {
+    let StageOutline { name, kind, settings, .. } = stage;
+    match kind.as_str() {
+        "windows" => windows_sentences(name, settings),
+        "features" => {
+            let features = in_words(&settings["compute"]);
+            format!("From each window of {sources}, {features} were computed (`{name}`).")
+        }
+        "train" => {
+            let model = in_words(&settings["model"]);
+            let tuning = match settings["grid"] {
+                Value::Null => "",
+                _ => ", with settings chosen on validation people",
+            };
+            format!("The classifier `{name}` ({model}) was trained from {sources}{tuning}.")
+        }
+        "calibrate" => "Probabilities were calibrated by Platt scaling, and a threshold was \
+                        chosen, on each fold's validation people."
+            .to_owned(),
+        "compare" => "Models were compared by Wilcoxon's signed-rank test over folds.".to_owned(),
+        _ if sources.is_empty() => format!("A stage of kind `{kind}` was run (`{name}`)."),
+        _ => format!("A stage of kind `{kind}` was run on {sources} (`{name}`)."),
     }
 }
 
+fn windows_sentences(name: &str, settings: &Value) -> String {
+    let mut prepared = String::new();
+    for (key, signal) in [("eeg", "EEG"), ("eye", "Eye data"), ("audio", "Sound")] {
+        let steps = listed(settings[key].as_array().into_iter().flatten().filter_map(step));
+        if !steps.is_empty() {
+            prepared += &format!("{signal} was {steps}. ");
+        }
+    }
+
+    let length = in_words(&settings["length"]);
+    let spacing = match &settings["stride"] {
+        Value::Null => "without overlap".to_owned(),
+        stride => format!("every {}", in_words(stride)),
+    };
+    format!("{prepared}Windows of {length} were cut {spacing} (`{name}`).")
+}
+
+/// What follows "EEG was", for a step like `{"resample": 200}`.
 fn step(step: &Value) -> Option<String> {
     let (name, value) = step.as_object()?.iter().next()?;
-    let (text, [first, second]) = (said(value), [0, 1].map(|at| said(&value[at])));
+    let text = in_words(value);
+    // Of a step that takes a range. An open end is empty.
+    let [low, high] = [0, 1].map(|at| in_words(&value[at]));
+
     Some(match name.as_str() {
         "pick" => format!("reduced to {} electrodes", value.as_array()?.len()),
-        "crop" => format!(
-            "cropped to the span from {} to {}",
-            if first.is_empty() { "its start" } else { &first },
-            if second.is_empty() { "its end" } else { &second }
-        ),
-        "bandpass" if first.is_empty() => {
-            format!("low-pass filtered at {second} Hz (zero-phase FIR)")
+        "crop" => {
+            let start = if low.is_empty() { "its start" } else { &low };
+            let end = if high.is_empty() { "its end" } else { &high };
+            format!("cropped to the span from {start} to {end}")
         }
-        "bandpass" if second.is_empty() => {
-            format!("high-pass filtered at {first} Hz (zero-phase FIR)")
-        }
-        "bandpass" => format!("band-pass filtered from {first} to {second} Hz (zero-phase FIR)"),
+        "bandpass" if low.is_empty() => format!("low-pass filtered at {high} Hz (zero-phase FIR)"),
+        "bandpass" if high.is_empty() => format!("high-pass filtered at {low} Hz (zero-phase FIR)"),
+        "bandpass" => format!("band-pass filtered from {low} to {high} Hz (zero-phase FIR)"),
         "notch" if text == "mains" => "notch filtered at the mains frequency".to_owned(),
         "notch" => format!("notch filtered at {text} Hz"),
         "resample" => format!("resampled to {text} Hz"),
-        "reference" => {
-            format!("re-referenced to {}", if text == "average" { "the average" } else { &text })
+        "reference" if text == "average" => "re-referenced to the average".to_owned(),
+        "reference" => format!("re-referenced to {text}"),
+        "ica" => format!("cleaned of {} components by ICA", in_words(&value["remove"])),
+        "interpolate" => {
+            let faults = text.replace(" and ", " or ");
+            format!("interpolated by spherical splines where channels were {faults}")
         }
-        "ica" => format!("cleaned of {} components by ICA", said(&value["remove"])),
-        "interpolate" => format!(
-            "interpolated by spherical splines where channels were {}",
-            text.replace(" and ", " or ")
-        ),
         "normalize" => format!("standardised per {text}"),
         "baseline" => "baseline-corrected in each window".to_owned(),
         "reject" => format!("screened for windows above {text} µV peak to peak"),
@@ -59,77 +145,37 @@ fn step(step: &Value) -> Option<String> {
     })
 }
 
-fn sentence(Outlined { name, kind, inputs, settings }: &Outlined) -> Option<String> {
-    let (key, sources) =
-        (|key: &str| said(&settings[key]), listed(inputs.iter().map(|input| format!("`{input}`"))));
-    Some(match kind.as_str() {
-        "windows" => {
-            let steps = |(key, words): (&str, &str)| {
-                Some(listed(settings[key].as_array()?.iter().filter_map(step)))
-                    .filter(|steps| !steps.is_empty())
-                    .map(|steps| format!("{words} was {steps}. "))
-            };
-            let prepared: String =
-                [("eeg", "EEG"), ("eye", "Eye data"), ("audio", "Sound")].into_iter().filter_map(steps).collect();
-            let stride =
-                if settings["stride"].is_null() { "without overlap".to_owned() } else { format!("every {}", key("stride")) };
-            format!("{prepared}Windows of {} were cut {stride} (`{name}`).", key("length"))
-        }
-        "features" => format!("From each window of {sources}, {} were computed (`{name}`).", key("compute")),
-        "densenet" => format!(
-            "Spectrograms of {sources} went through a frozen DenseNet-121{} (`{name}`).",
-            if key("weights") == "random" { " with random weights" } else { "" }
-        ),
-        "ftsm" => format!("Channels were ranked by dynamic time warping (`{name}`)."),
-        "tokenizer" => format!("A vector-quantising tokenizer was fitted on {sources} (`{name}`)."),
-        "pretrain" => format!("E²Mo was pretrained without labels from {sources} (`{name}`)."),
-        "train" => format!(
-            "The classifier `{name}` ({}) was trained from {sources}{}.",
-            key("model"),
-            if settings["grid"].is_null() { "" } else { ", with settings chosen on validation people" }
-        ),
-        "calibrate" => {
-            "Probabilities were calibrated by Platt scaling, and a threshold was chosen, on each fold's validation people."
-                .to_owned()
-        }
-        "compare" => "Models were compared by Wilcoxon's signed-rank test over folds.".to_owned(),
-        _ => return None,
-    })
+/// Like `a, b and c`.
+fn listed(items: impl IntoIterator<Item = String>) -> String {
+    let items: Vec<String> = items.into_iter().collect();
+    match items.as_slice() {
+        [first @ .., last] if !first.is_empty() => format!("{} and {last}", first.join(", ")),
+        _ => items.concat(),
+    }
 }
 
-pub fn paragraph(outline: &Outline, people: &Value) -> String {
-    let (split, [all, positive, negative]) =
-        (&outline.split, ["people", "positive", "negative"].map(|count| said(&people[count])));
-    let mut sentences = vec![format!(
-        "Recordings of {all} people were processed with neurolake {} (seed {}).",
-        outline.version, outline.seed
-    )];
-    if let Some(labels) = &outline.labels {
-        let rule = labels.threshold.map_or_else(
-            || labels.positive.join(" or "),
-            |threshold| format!("at least {threshold}"),
-        );
-        sentences.push(format!(
-            "{positive} were positive ({} {rule}) and {negative} negative.",
-            labels.column.as_deref().unwrap_or("label")
-        ));
+/// A setting as it is read out: without quotes, underscores and `.0`.
+fn in_words(value: &Value) -> String {
+    match value {
+        Value::Array(items) => listed(items.iter().map(in_words)),
+        Value::String(text) => text.replace('_', " "),
+        Value::Number(number) => number.as_f64().unwrap_or_default().to_string(),
+        _ => String::new(),
     }
-    sentences.extend(outline.stages.iter().filter_map(sentence));
-    if outline.stages.iter().any(|stage| stage.kind == "score") {
-        let division = match (&split.by, split.holdout) {
-            (Some(column), _) if split.test.is_empty() => {
-                format!("leaving out one {column} at a time")
-            }
-            (Some(column), _) => format!("by {column}, testing on {}", listed(split.test.clone())),
-            (None, Some([train, validation, test])) => {
-                format!(
-                    "by label into shares of {train}, {validation} and {test} for training, validation and testing"
-                )
-            }
-            (None, None) => format!("into {} folds, stratified by label", split.folds.unwrap_or(5)),
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stage_that_cannot_be_restored_gets_the_general_sentence() {
+        let stage = StageOutline {
+            name: "old".to_owned(),
+            kind: "retired".to_owned(),
+            inputs: vec!["a".to_owned(), "b".to_owned()],
+            settings: serde_json::json!({ "kind": "retired" }),
         };
-        sentences.push(format!("People were split {division}, and everything was fitted per fold without its test people."));
-        sentences.push("A subject's probability is the mean over their windows, and intervals are 95 % bootstraps over people (1,000 resamples).".to_owned());
+        assert_eq!(sentence(&stage), "A stage of kind `retired` was run on `a` and `b` (`old`).");
     }
-    if outline.version.is_empty() { String::new() } else { sentences.join(" ") }
 }
