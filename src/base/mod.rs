@@ -8,3 +8,4 @@ pub mod progress;
 pub mod ranges;
 pub mod settings;
 pub mod simd;
+pub mod threads;
