@@ -8,7 +8,8 @@ PYTHON := $(VENV)/bin/python
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 apt = { $(SUDO) apt-get update -qq && $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq $(1); }
 
-.PHONY: build build-mpi mpi-library install demo test test-services test-gpu check-cuda fuzz fuzzer lint bench experiments references schemas
+.PHONY: build build-mpi mpi-library install demo test test-services test-gpu check-cuda fuzz fuzzer lint bench experiments references schemas \
+  goldens freeze
 
 build:
 	cargo build --release --locked
@@ -90,6 +91,14 @@ references: $(VENV)/benches.installed
 
 schemas: build
 	"$(NEUROLAKE)" schema --write .
+
+# Records the results of the stages whose version has changed. It refuses any other change of a result.
+goldens:
+	NEUROLAKE_TEST_RECORD=goldens cargo test --release --locked $(addprefix --features=,$(FEATURES)) --test it goldens::
+
+# At a release: adds today's commands, keys and columns to those that must stay.
+freeze:
+	NEUROLAKE_TEST_RECORD=freeze cargo test --release --locked $(addprefix --features=,$(FEATURES)) --test it released::
 
 $(VENV)/%.installed: %/requirements.txt
 	test -x "$(PYTHON)" || python3 -m venv "$(VENV)"

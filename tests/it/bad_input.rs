@@ -1,6 +1,8 @@
 //! One bad file costs one row, and a cohort that cannot be trained on says so.
 
-use crate::study::{BASELINE, NETWORKS, Study};
+use crate::compare::{assert_all_within, largest};
+use crate::edf;
+use crate::study::{NETWORKS, Study, assert_contains};
 
 const PROBLEMS: &str =
     "SELECT path, severity, code FROM problems WHERE path LIKE '%.edf' ORDER BY path, code";
@@ -9,20 +11,34 @@ const PROBLEMS: &str =
 fn bad_files_cost_a_row_each_and_change_nothing_else() {
     let study = Study::new(12);
     study.pass("run", &["--lake", "clean"]);
+
     let whole = study.stranger(0);
     study.write("eeg/sub-090_empty.edf", "");
     study.write("eeg/sub-091_foreign.edf", "%PDF-1.7 ".repeat(500));
     study.write("eeg/sub-092_header.edf", &whole[..700]);
     study.write("eeg/sub-093_cut.edf", &whole[..whole.len() * 3 / 4]);
     study.write("eeg/stray.edf", &whole);
-    std::os::unix::fs::symlink("nowhere", study.path("eeg/sub-094_link.edf")).unwrap();
-    assert!(study.ok(&["run", "p.yaml"]).contains("4 files skipped"));
-    let expected = "stray.edf,info,unmatched\nsub-090_empty.edf,error,empty\nsub-091_foreign.edf,error,unknown_format\n\
-                    sub-092_header.edf,error,truncated\nsub-093_cut.edf,warning,truncated\nsub-094_link.edf,error,unreadable";
+    study.link("eeg/sub-094_link.edf", "nowhere");
+    assert_contains(&study.ok(&["run", "p.yaml"]), "4 files skipped");
+
+    let expected = "stray.edf,info,unmatched\n\
+                    sub-090_empty.edf,error,empty\n\
+                    sub-091_foreign.edf,error,unknown_format\n\
+                    sub-092_header.edf,error,truncated\n\
+                    sub-093_cut.edf,warning,truncated\n\
+                    sub-094_link.edf,error,unreadable";
     assert_eq!(study.sql(PROBLEMS), expected);
-    assert_eq!(study.sql("SELECT count(*) FROM predictions WHERE subject = 'sub-093'"), "4");
-    let (with, without) = (study.contents("lake"), study.contents("clean"));
-    assert!(["splits", "models", "metrics"].iter().all(|table| with[table] == without[table]));
+    assert_eq!(
+        study.numbers("SELECT probability FROM predictions WHERE subject = 'sub-093'").len(),
+        4
+    );
+
+    let with = study.contents("lake");
+    let without = study.contents("clean");
+    for table in ["splits", "models", "metrics"] {
+        assert_eq!(with[table], without[table], "{table}");
+    }
+
     study.fails(&["run", "p.yaml", "--strict"], 1, "4 files were skipped");
     study.fails(&["inspect", "eeg/sub-091_foreign.edf"], 1, "sub-091_foreign.edf: not an EDF");
 
@@ -31,33 +47,27 @@ fn bad_files_cost_a_row_each_and_change_nothing_else() {
     assert!(!study.sql(PROBLEMS).contains("sub-090"));
 }
 
-/// A recording with the 8 bytes at some offsets of its header replaced.
-fn patched(mut bytes: Vec<u8>, offsets: impl Iterator<Item = usize>, text: &str) -> Vec<u8> {
-    offsets.for_each(|at| bytes[at..at + 8].copy_from_slice(format!("{text:8}").as_bytes()));
-    bytes
-}
-
 #[test]
 fn wrong_channels_units_and_amplitudes_are_named() {
     let study = Study::new(12);
-    let units = || (0..18).map(|signal| 256 + 19 * 96 + 8 * signal);
-    study.write("eeg/sub-090_a.edf", patched(study.stranger(0), [256].into_iter(), "EEG Xyz"));
-    study.write("eeg/sub-091_a.edf", patched(study.stranger(1), units(), ""));
-    study.write("eeg/sub-092_a.edf", patched(study.stranger(2), units(), "mV"));
+    for seed in 0..3 {
+        study.write(&format!("eeg/sub-09{seed}_a.edf"), study.stranger(seed));
+    }
+    study.edit_bytes("eeg/sub-090_a.edf", |bytes| edf::set_label(bytes, 0, "EEG Xyz Pz"));
+    study.edit_bytes("eeg/sub-091_a.edf", |bytes| edf::set_unit(bytes, ""));
+    study.edit_bytes("eeg/sub-092_a.edf", |bytes| edf::set_unit(bytes, "mV"));
     study.pass("run", &[]);
-    let expected = "sub-090_a.edf,error,missing_channel\nsub-091_a.edf,error,unknown_unit\n\
-                    sub-092_a.edf,warning,implausible_amplitude\nsub-092_a.edf,warning,unlike_training";
+
+    let expected = "sub-090_a.edf,error,missing_channel\n\
+                    sub-091_a.edf,error,unknown_unit\n\
+                    sub-092_a.edf,warning,implausible_amplitude\n\
+                    sub-092_a.edf,warning,unlike_training";
     assert_eq!(study.sql(PROBLEMS), expected);
-    assert!(
-        study
-            .sql("SELECT message FROM problems WHERE code = 'unknown_unit'")
-            .contains("EEG Fp1-Pz")
-    );
-    assert!(
-        study
-            .sql("SELECT flags FROM subject_predictions WHERE subject = 'sub-092'")
-            .contains("amplitude")
-    );
+    let message = study.sql("SELECT message FROM problems WHERE code = 'unknown_unit'");
+    assert_contains(&message, "EEG Fp1-Pz");
+    let flags = study.sql("SELECT flags FROM subject_predictions WHERE subject = 'sub-092'");
+    assert_contains(&flags, "amplitude");
+
     study.edit("p.yaml", "root: eeg,", "root: eeg, unit: uV,");
     assert_eq!(study.pass("run", &["--until", "windows"]), "catalog 15, windows 1");
 }
@@ -65,10 +75,12 @@ fn wrong_channels_units_and_amplitudes_are_named() {
 #[test]
 fn a_cohort_that_cannot_be_split_says_so_before_any_training() {
     let study = Study::new(6);
-    study.write("p.yaml", format!("{BASELINE}{NETWORKS}"));
+    study.append("p.yaml", NETWORKS);
+
     study.fails(&["run", "p.yaml", "--set", "folds=9"], 1, "fewer people (5) than folds (9)");
     study.edit("participants.tsv", "control", "depressed");
     study.fails(&["run", "p.yaml"], 1, "only one class");
+
     assert!(!study.path("lake/_weights").exists());
     assert_eq!(study.pass("run", &["--until", "features"]), "windows 6, features 6");
 }
@@ -77,43 +89,55 @@ fn a_cohort_that_cannot_be_split_says_so_before_any_training() {
 fn wrong_calls_and_pipeline_files_exit_with_2() {
     let study = Study::new(6);
     study.fails(&["run", "absent.yaml"], 2, "absent.yaml");
-    study.fails(&["run", "p.yaml", "--until", "feature"], 2, "did you mean `features`");
-    study.fails(&["run", "p.yaml", "--set", "fold=2"], 2, "did you mean `folds`");
-    study.fails(&["run", "p.yaml", "--set", "folds=2\nseed: 1"], 2, "whole number");
-    study.fails(
-        &["run", "p.yaml", "--lake", "s3://key:secret@bucket/lake"],
-        2,
-        "takes no credentials",
-    );
+    for (flag, value, says) in [
+        ("--until", "feature", "did you mean `features`"),
+        ("--set", "fold=2", "did you mean `folds`"),
+        ("--set", "folds=2\nseed: 1", "whole number"),
+        ("--lake", "s3://key:secret@bucket/lake", "takes no credentials"),
+    ] {
+        study.fails(&["run", "p.yaml", flag, value], 2, says);
+    }
+
     study.edit("p.yaml", "length:", "lenght:");
-    study.fails(&["run", "p.yaml"], 2, "p.yaml:14:5: unknown key `lenght`; did you mean `length`?");
+    study.fails(&["run", "p.yaml"], 2, "p.yaml:15:5: unknown key `lenght`; did you mean `length`?");
     assert!(!study.path("lake").exists());
-    std::fs::remove_file(study.path("simulated_clocks.tsv")).unwrap();
+
+    study.remove("simulated_clocks.tsv");
     study.fails(&["simulate", "."], 1, "did not write");
 }
 
 #[test]
 fn names_and_birth_dates_in_headers_go_nowhere() {
     let study = Study::new(6);
-    for (name, length) in [("eeg/sub-001_eeg.edf", usize::MAX), ("eeg/sub-002_eeg.edf", 300)] {
-        let mut bytes = study.read(name);
-        for field in [8, 88] {
-            bytes[field..field + 34].copy_from_slice(b"P-17 F 02-MAY-1951 Private_Surname");
-        }
-        bytes.truncate(length);
-        study.write(name, bytes);
+    for name in ["eeg/sub-001_eeg.edf", "eeg/sub-002_eeg.edf"] {
+        study.edit_bytes(name, |bytes| {
+            // The fields for the patient and for the recording.
+            for offset in [8, 88] {
+                edf::set_field(bytes, offset, 34, "P-17 F 02-MAY-1951 Private_Surname");
+            }
+        });
     }
-    let calls: [&[&str]; 4] = [
-        &["run", "p.yaml", "--until", "theta"],
+    // An error must not quote the header either.
+    study.edit_bytes("eeg/sub-002_eeg.edf", |bytes| bytes.truncate(300));
+
+    let mut said = String::new();
+    for call in [
+        &["run", "p.yaml", "--until", "theta"][..],
         &["inspect", "eeg/sub-001_eeg.edf", "--json"],
         &["inspect", "eeg/sub-001_eeg.edf"],
         &["inspect", "eeg/sub-002_eeg.edf"],
-    ];
-    let said: String =
-        calls.map(|call| study.call(call)).map(|output| output.out + &output.err).concat();
-    assert!(said.contains("Fp1") && !study.files_with("lake", "sub-001").is_empty());
+    ] {
+        let output = study.call(call);
+        said += &output.out;
+        said += &output.err;
+    }
+
+    // Both searches find what is there.
+    assert_contains(&said, "Fp1");
+    assert!(!study.files_with("lake", "sub-001").is_empty());
     for secret in ["Surname", "MAY-1951"] {
-        assert!(!said.contains(secret) && study.files_with("lake", secret).is_empty());
+        assert!(!said.contains(secret));
+        assert!(study.files_with("lake", secret).is_empty());
     }
 }
 
@@ -126,23 +150,26 @@ fn window_steps_and_strides_do_what_they_say() {
   scaled: {kind: windows, length: 2s, eeg: [pick: Fp1, normalize: window]}
   clean: {kind: windows, length: 2s, stride: 500ms, eeg: [pick: Fp1, crop: [1s, 9s], reject: 120]}
 ";
-    study.write("p.yaml", format!("{BASELINE}{stages}"));
+    study.append("p.yaml", stages);
     study.pass("run", &[]);
-    assert_eq!(
-        study.sql("SELECT count(*), min(start_s), max(start_s), max(window_index) FROM plain"),
-        "78,1.0,7.0,12"
-    );
-    let worst = |measure: &str, values: &str, table: &str| {
-        study.number(&format!("SELECT max(abs(m)) FROM (SELECT {measure} AS m FROM (SELECT subject, start_s, unnest({values}) AS v FROM {table}) GROUP BY subject, start_s)"))
+
+    let extent = "SELECT count(*), min(start_s), max(start_s), max(window_index) FROM plain";
+    assert_eq!(study.sql(extent), "78,1.0,7.0,12");
+
+    // `measure` is taken of each window's samples `v`.
+    let by_window = |measure: &str, samples: &str, table: &str| {
+        study.numbers(&format!(
+            "SELECT {measure} FROM (SELECT subject, start_s, unnest({samples}) AS v FROM {table}) \
+             GROUP BY subject, start_s"
+        ))
     };
-    assert!(
-        worst("avg(v)", "eeg[1:300]", "centred") < 1e-3 && worst("avg(v)", "eeg", "centred") > 1.0
-    );
-    assert!(worst("stddev_pop(v) - 1", "eeg", "scaled") < 1e-4);
+    assert_all_within(&by_window("avg(v)", "eeg[1:300]", "centred"), 0.0, 1e-3);
+    assert!(largest(&by_window("abs(avg(v))", "eeg", "centred")) > 1.0);
+    assert_all_within(&by_window("stddev_pop(v)", "eeg", "scaled"), 1.0, 1e-4);
+
     let kept = study.sql("SELECT subject, window_index FROM clean ORDER BY 1, 2");
-    assert_eq!(
-        kept,
-        study.sql("SELECT subject, window_index FROM plain WHERE array_max(eeg) - array_min(eeg) <= 120 ORDER BY 1, 2")
-    );
+    let calm = "SELECT subject, window_index FROM plain \
+                WHERE array_max(eeg) - array_min(eeg) <= 120 ORDER BY 1, 2";
+    assert_eq!(kept, study.sql(calm));
     assert!((1..78).contains(&kept.lines().count()));
 }

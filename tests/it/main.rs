@@ -1,19 +1,28 @@
 //! The product as its users meet it: the binary, files, and SQL.
+//!
+//! `study`, `compare`, `delta`, `edf` and `schema` are helpers; every other module is a topic.
 
 mod audit;
 mod bad_input;
 mod cluster;
+mod compare;
 mod crashes;
+mod delta;
+mod edf;
 mod eeg_models;
 mod eyes;
 mod formats;
+mod goldens;
 mod ica;
 mod lake;
 mod leaks;
 mod networks;
+mod ranking;
 mod real_data;
+mod released;
 mod report;
 mod reuse;
+mod schema;
 mod scoring;
 mod speech;
 mod study;

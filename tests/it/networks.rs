@@ -1,66 +1,79 @@
 //! E²Mo through its stages.
 
-use crate::study::{BASELINE, NETWORKS, Study};
+use std::path::{Path, PathBuf};
+
+use crate::compare::{assert_all_within, assert_within, largest, smallest};
+use crate::edf;
+use crate::study::{AUROC, BASELINE, NETWORKS, PICK, Study, before, in_repository};
 
 #[test]
 fn every_stage_learns_and_the_classifier_finds_a_strong_effect() {
     let study = Study::simulated(&["--subjects", "18", "--minutes", "0.6", "--effect", "4"]);
-    study.write(
-        "p.yaml",
-        format!("{BASELINE}{NETWORKS}")
-            .replace("epochs: 3", "epochs: 8, learning_rate: 0.002")
-            .replace("epochs: 2", "epochs: 4"),
-    );
+    study.append("p.yaml", NETWORKS);
+    study.edit("p.yaml", "epochs: 3", "epochs: 8, learning_rate: 0.002");
+    study.edit("p.yaml", "epochs: 2", "epochs: 4");
     study.pass("run", &[]);
-    let fall = "SELECT max(last / first) FROM (SELECT first_value(value ORDER BY epoch) AS first, last_value(value ORDER BY epoch) AS last \
-                FROM training_log WHERE measure = 'loss' GROUP BY model, fold)";
-    assert!(study.number(fall) < 0.97);
-    assert!(
-        study.number("SELECT min(value) FROM metrics WHERE metric = 'auroc' AND level = 'subject'")
-            > 0.85
-    );
-    assert!(
-        study.number(
-            "SELECT min(value) FROM training_log WHERE model = 'tokenizer' AND measure = 'eeg_codebook_use' AND epoch = 4"
-        ) > 0.5
-    );
-    let kept_is_best = "SELECT count(*) FROM training_log k JOIN (SELECT fold, first_value(epoch ORDER BY value) AS best FROM training_log \
-                        WHERE model = 'e2mo' AND measure = 'validation_loss' GROUP BY fold) USING (fold) WHERE model = 'e2mo' AND measure = 'kept' AND epoch = best";
-    assert_eq!(study.sql(kept_is_best), "3");
+
+    let last_over_first = "SELECT last_value(value ORDER BY epoch) \
+                           / first_value(value ORDER BY epoch) \
+                           FROM training_log WHERE measure = 'loss' GROUP BY model, fold";
+    assert!(largest(&study.numbers(last_over_first)) < 0.97);
+    assert!(smallest(&study.numbers(AUROC)) > 0.85);
+
+    let codes_used = "SELECT value FROM training_log \
+                      WHERE model = 'tokenizer' AND measure = 'eeg_codebook_use' AND epoch = 4";
+    assert!(smallest(&study.numbers(codes_used)) > 0.5);
+
+    for fold in 0..3 {
+        let log = format!("FROM training_log WHERE model = 'e2mo' AND fold = {fold} AND measure");
+        let kept_epoch = study.number(&format!("SELECT epoch {log} = 'kept'")) as usize;
+        let losses =
+            study.numbers(&format!("SELECT value {log} = 'validation_loss' ORDER BY epoch"));
+        assert_eq!(losses[kept_epoch - 1], smallest(&losses));
+    }
+}
+
+fn weights_file(study: &Study, model: &str) -> PathBuf {
+    let query = format!("SELECT weights FROM models WHERE model = '{model}' AND fold = 0");
+    study.path("lake").join(study.sql(&query))
+}
+
+fn first_attention_weight(path: &Path) -> f64 {
+    let bytes = std::fs::read(path).unwrap();
+    let tensors = safetensors::SafeTensors::deserialize(&bytes).unwrap();
+    let tensor = tensors.tensor("backbone.transformer.blocks.0.qkv.weight").unwrap();
+    f32::from_le_bytes(tensor.data()[..4].try_into().unwrap()).into()
 }
 
 #[test]
 fn a_checkpoint_serves_another_cohort_and_cap_but_not_its_own_people() {
-    let (source, other) =
-        (Study::new(6), Study::simulated(&["--subjects", "6", "--minutes", "0.2", "--seed", "7"]));
-    let unlabelled: Vec<&str> = BASELINE[..BASELINE.find("  features:").unwrap()]
-        .lines()
-        .filter(|line| !line.starts_with("labels"))
-        .collect();
-    source.write("p.yaml", unlabelled.join("\n") + &NETWORKS[..NETWORKS.find("  e2mo:").unwrap()]);
+    // Without labels, everyone pretrains.
+    let source = Study::new(6);
+    let (_, from_split) = before(BASELINE, "  features:").split_once("split:").unwrap();
+    source.write("p.yaml", format!("{}split:{from_split}", before(BASELINE, "labels:")));
+    source.append("p.yaml", before(NETWORKS, "  e2mo:"));
     source.pass("run", &[]);
-    let weights = source
-        .path("lake")
-        .join(source.sql("SELECT weights FROM models WHERE model = 'pretrained'"));
+    let checkpoint = weights_file(&source, "pretrained");
+
+    // The steps are so small that the weights stay those of the checkpoint.
     let stages = format!(
-        "  e2mo: {{kind: train, model: e2mo, input: windows, checkpoint: {weights:?}, training: {{epochs: 1, learning_rate: 1e-9}}}}\n  \
-         vectors: {{kind: embeddings, model: e2mo, folds: [1]}}\n"
+        "
+  e2mo: {{kind: train, model: e2mo, input: windows, checkpoint: {checkpoint:?},
+         training: {{epochs: 1, learning_rate: 1e-9}}}}
+  vectors: {{kind: embeddings, model: e2mo, folds: [1]}}
+"
     );
-    other.write("p.yaml", format!("{BASELINE}{stages}").replace("Cz, O1", "Cz, O2, T7"));
+    let other = Study::simulated(&["--subjects", "6", "--minutes", "0.2", "--seed", "7"]);
+    other.append("p.yaml", &stages);
+    other.edit("p.yaml", "Cz, O1", "Cz, O2, T7");
     other.pass("run", &[]);
-    assert_eq!(other.sql("SELECT count(*), min(fold), min(cardinality(eeg_embedding)), count(eye_embedding), count(DISTINCT role) > 2 FROM vectors"), "36,1,64,0,true");
-    let first_weight = |path: &std::path::Path| {
-        let bytes = std::fs::read(path).unwrap();
-        let tensor = safetensors::SafeTensors::deserialize(&bytes)
-            .unwrap()
-            .tensor("backbone.transformer.blocks.0.qkv.weight")
-            .unwrap();
-        f32::from_le_bytes(tensor.data()[..4].try_into().unwrap())
-    };
-    let tuned = other
-        .path("lake")
-        .join(other.sql("SELECT weights FROM models WHERE model = 'e2mo' AND fold = 0"));
-    assert!((first_weight(&tuned) - first_weight(&weights)).abs() < 1e-6);
+
+    let vectors = "SELECT count(*), min(fold), min(cardinality(eeg_embedding)), \
+                   count(eye_embedding), count(DISTINCT role) > 2 FROM vectors";
+    assert_eq!(other.sql(vectors), "36,1,64,0,true");
+    assert_eq!(other.numbers("SELECT unnest(eeg_embedding) FROM vectors").len(), 36 * 64);
+    let tuned = weights_file(&other, "e2mo");
+    assert_within(first_attention_weight(&tuned), first_attention_weight(&checkpoint), 1e-6);
 
     source.write("p.yaml", format!("{BASELINE}{stages}"));
     source.fails(&["run", "p.yaml", "--lake", "second"], 1, "of this fold's test people");
@@ -69,31 +82,23 @@ fn a_checkpoint_serves_another_cohort_and_cap_but_not_its_own_people() {
 #[test]
 fn different_caps_train_together() {
     let study = Study::new(12);
-    for subject in ["001", "002", "003", "004"] {
+    for subject in 1..=4 {
         // An ECG in place of Fp1 leaves 17 electrodes.
-        let name = format!("eeg/sub-{subject}_eeg.edf");
-        let mut bytes = study.read(&name);
-        bytes[256..266].copy_from_slice(b"ECG       ");
-        study.write(&name, bytes);
+        let name = format!("eeg/sub-00{subject}_eeg.edf");
+        study.edit_bytes(&name, |bytes| edf::set_label(bytes, 0, "ECG"));
     }
-    study.write(
-        "p.yaml",
-        format!("{BASELINE}{NETWORKS}").replace("      - pick: [Fp1, F3, F4, Cz, O1]\n", ""),
-    );
+    study.append("p.yaml", NETWORKS);
+    study.edit("p.yaml", PICK, "");
     study.pass("run", &["--set", "folds=2"]);
-    let scored = "SELECT cardinality(eeg_channels), count(*) FROM windows JOIN predictions USING (recording_id, window_index) WHERE model = 'e2mo' GROUP BY 1 ORDER BY 1";
+
+    let scored = "SELECT cardinality(eeg_channels), count(*) \
+                  FROM windows JOIN predictions USING (recording_id, window_index) \
+                  WHERE model = 'e2mo' GROUP BY 1 ORDER BY 1";
     assert_eq!(study.sql(scored), "17,24\n18,48");
+    assert_all_within(&study.numbers("SELECT probability FROM predictions"), 0.5, 0.5);
 }
 
 #[test]
 fn the_ready_pipelines_pass_their_checks() {
-    let study = Study::new(6);
-    for entry in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/pipelines")).unwrap() {
-        // Status 1, not 2: the file is accepted, and only its recordings are missing.
-        study.fails(
-            &["plan", entry.unwrap().path().to_str().unwrap(), "--set", "data=absent"],
-            1,
-            "absent",
-        );
-    }
+    Study::empty().assert_pipelines_pass_their_checks(&in_repository("pipelines"));
 }

@@ -1,41 +1,43 @@
 //! Real recordings, which are not part of the repository.
 
-use crate::study::{Study, real_data};
+use std::path::Path;
+
+use serde_json::Value;
+
+use crate::study::{AUROC, Study, before, real_data};
+
+fn inspect(study: &Study, path: &Path) -> Value {
+    study.json(&["inspect", "--json", path.to_str().unwrap()])
+}
 
 #[test]
 fn the_mumtaz_baseline_reaches_the_reference() {
-    let (Some(data), study) = (real_data(), Study::empty()) else { return };
-    let pipeline = include_str!("../../pipelines/mumtaz.yaml");
-    study.write(
-        "p.yaml",
-        pipeline[..pipeline.find("  tokenizer:").unwrap()].to_owned()
-            + "  scores: {kind: score, models: [baseline]}",
-    );
+    let Some(data) = real_data() else { return };
+    let study = Study::empty();
+    study.write("p.yaml", before(include_str!("../../pipelines/mumtaz.yaml"), "  tokenizer:"));
+    study.append("p.yaml", "  scores: {kind: score, models: [baseline]}");
     let data = format!("data={}", data.join("mumtaz").display());
-    study.pass("run", &["--set", &data, "--lake", "lake"]);
-    assert_eq!(
-        study.sql("SELECT status, count(*) FROM recordings GROUP BY 1 ORDER BY 1"),
-        "duplicate,2\nok,54"
-    );
-    assert_eq!(
-        study.sql("SELECT count(*), min(cardinality(eeg)), max(eeg_channels[7]) FROM windows"),
-        "2430,15200,T3"
-    );
-    assert_eq!(
-        study.sql("SELECT count(*), sum(label) FROM subjects WHERE subject = person"),
-        "54,29"
-    );
-    assert!(study.number("SELECT value FROM metrics WHERE level = 'subject' AND metric = 'auroc' AND task IS NULL") >= 0.92);
-    assert_eq!(
-        study.sql("SELECT severity FROM audit WHERE kind = 'acquisition' AND name = 'channel set'"),
-        "warning"
-    );
-    assert_eq!(study.pass("run", &["--set", &data, "--lake", "lake"]), "");
+    let run = || study.pass("run", &["--set", &data, "--lake", "lake"]);
+    run();
+
+    let recordings = "SELECT status, count(*) FROM recordings GROUP BY 1 ORDER BY 1";
+    assert_eq!(study.sql(recordings), "duplicate,2\nok,54");
+    let windows = "SELECT count(*), min(cardinality(eeg)), max(eeg_channels[7]) FROM windows";
+    assert_eq!(study.sql(windows), "2430,15200,T3");
+    let people = "SELECT count(*), sum(label) FROM subjects WHERE subject = person";
+    assert_eq!(study.sql(people), "54,29");
+
+    assert!(study.number(AUROC) >= 0.92);
+    let confound = "SELECT severity FROM audit WHERE kind = 'acquisition' AND name = 'channel set'";
+    assert_eq!(study.sql(confound), "warning");
+    assert_eq!(run(), "");
 }
 
 #[test]
 fn every_eye_file_is_read_with_its_rate_segments_and_samples() {
-    let (Some(data), study) = (real_data(), Study::empty()) else { return };
+    let Some(data) = real_data() else { return };
+    let study = Study::empty();
+
     // The counts are those of the files' sample lines with a left pupil above zero.
     for (path, rate_hz, segments, seen) in [
         ("eyelink/bino1000.asc.gz", 1000, 4, 3467),
@@ -54,45 +56,37 @@ fn every_eye_file_is_read_with_its_rate_segments_and_samples() {
         ("tobii-tx300/participant1_2.tsv", 300, 1, 1167),
         ("tobii-tx300/participant1_3.tsv", 300, 1, 760),
     ] {
-        let report: serde_json::Value = serde_json::from_str(&study.ok(&[
-            "inspect",
-            "--json",
-            data.join("eye").join(path).to_str().unwrap(),
-        ]))
-        .unwrap();
+        let report = inspect(&study, &data.join("eye").join(path));
         let pupil = |key: &str| report["channels"][0][key].as_f64().unwrap();
-        let found = (
-            pupil("rate_hz").round() as i32,
-            report["segments"].as_array().unwrap().len(),
-            (pupil("samples") - pupil("missing")) as i32,
-        );
-        assert_eq!(found, (rate_hz, segments, seen), "{path}");
+
+        assert_eq!(pupil("rate_hz").round(), f64::from(rate_hz), "{path}");
+        assert_eq!(report["segments"].as_array().unwrap().len(), segments, "{path}");
+        assert_eq!(pupil("samples") - pupil("missing"), f64::from(seen), "{path}");
     }
 }
 
 #[test]
 fn no_window_spans_a_gap_of_a_real_discontinuous_file() {
-    let (Some(data), study) = (real_data(), Study::empty()) else { return };
+    let Some(data) = real_data() else { return };
+    let study = Study::empty();
+    let root = data.join("formats/edf");
     let pipeline = format!(
-        "lake: lake\nsources:\n  eeg: {{root: {:?}, match: '(?<subject>edfPlusD)'}}\nstages:\n  windows: {{kind: windows, length: 2s, stride: 1s}}",
-        data.join("formats/edf")
+        "
+lake: lake
+sources:
+  eeg: {{root: {root:?}, match: '(?<subject>edfPlusD)'}}
+stages:
+  windows: {{kind: windows, length: 2s, stride: 1s}}"
     );
     study.write("p.yaml", pipeline);
     study.pass("run", &[]);
-    let report: serde_json::Value = serde_json::from_str(&study.ok(&[
-        "inspect",
-        "--json",
-        data.join("formats/edf/edfPlusD.edf").to_str().unwrap(),
-    ]))
-    .unwrap();
-    let spans =
-        report["segments"].as_array().unwrap().iter().map(|segment| {
-            ["start_s", "duration_s"].map(|key| segment[key].as_f64().unwrap() as i32)
-        });
-    let starts: Vec<String> = spans
-        .flat_map(|[start, duration]| start..start + duration - 1)
-        .map(|start| format!("{start}.0"))
-        .collect();
-    assert!((1..10).contains(&starts.len()));
-    assert_eq!(study.sql("SELECT start_s FROM windows ORDER BY 1"), starts.join("\n"));
+
+    let mut starts_s = Vec::new();
+    for segment in inspect(&study, &root.join("edfPlusD.edf"))["segments"].as_array().unwrap() {
+        let start_s = segment["start_s"].as_f64().unwrap() as i32;
+        let end_s = start_s + segment["duration_s"].as_f64().unwrap() as i32;
+        starts_s.extend((start_s..=end_s - 2).map(f64::from));
+    }
+    assert!((1..10).contains(&starts_s.len()));
+    assert_eq!(study.numbers("SELECT start_s FROM windows ORDER BY 1"), starts_s);
 }

@@ -1,47 +1,47 @@
 //! `report`, completions, and the library example. `tests/services` opens the report in a browser.
 
-use crate::study::{BASELINE, Study};
+use std::path::Path;
+use std::process::Command;
+
+use crate::study::{AUROC, BASELINE, Study, assert_contains};
 
 #[test]
 fn a_report_has_what_its_lake_has_and_keeps_text_as_text() {
     let study = Study::new(12);
     study.write("p.yaml", format!("name: <i>a & b</i>\n{BASELINE}"));
     study.write("eeg/sub-099_<script>.edf", "not a recording");
-    let page = || (study.ok(&["report", "lake"]), study.text("report.html")).1;
+    let report = || {
+        study.ok(&["report", "lake"]);
+        study.text("report.html")
+    };
+
     study.pass("run", &["--until", "windows"]);
-    assert!(
-        page().contains("Nothing has been audited")
-            && page().contains("scalp maps")
-            && !page().contains("ROC")
-    );
+    let page = report();
+    assert_contains(&page, "Nothing has been audited");
+    assert_contains(&page, "scalp maps");
+    assert!(!page.contains("ROC"));
+
     study.pass("run", &[]);
-    let (page, auroc) = (
-        page(),
-        study.number("SELECT value FROM metrics WHERE level = 'subject' AND metric = 'auroc'"),
-    );
-    assert!(
-        page.contains(&format!("<td>baseline<td>{auroc:.2} "))
-            && page.contains("band-pass filtered from 1 to 40 Hz")
-    );
-    assert!(
-        page.contains("sub-099_&lt;script&gt;.edf")
-            && !page.contains("<script")
-            && !page.contains("<i>")
-    );
+    let page = report();
+    assert_contains(&page, &format!("<td>baseline<td>{:.2} ", study.number(AUROC)));
+    assert_contains(&page, "band-pass filtered from 1 to 40 Hz");
+    assert_contains(&page, "sub-099_&lt;script&gt;.edf");
+    assert!(!page.contains("<script") && !page.contains("<i>"));
+
     study.fails(&["report", "absent"], 1, "there is no lake");
-    assert!(study.ok(&["completions", "bash"]).contains("--confound"));
+}
+
+#[test]
+fn completions_know_the_flags() {
+    assert_contains(&Study::empty().ok(&["completions", "bash"]), "--confound");
 }
 
 #[test]
 fn the_library_example_runs_a_pipeline_and_queries_it() {
     let study = Study::new(12);
-    let example =
-        std::path::Path::new(env!("CARGO_BIN_EXE_neurolake")).with_file_name("examples/library");
-    let output = std::process::Command::new(example)
-        .arg("p.yaml")
-        .current_dir(study.path(""))
-        .output()
-        .unwrap();
-    let auroc = study.sql("SELECT value FROM metrics WHERE level = 'subject' AND metric = 'auroc'");
-    assert_eq!(String::from_utf8_lossy(&output.stdout), format!("\"baseline\": {auroc}\n"));
+    let example = Path::new(env!("CARGO_BIN_EXE_neurolake")).with_file_name("examples/library");
+    let output = Command::new(example).arg("p.yaml").current_dir(study.path("")).output().unwrap();
+
+    let expected = format!("\"baseline\": {}\n", study.sql(AUROC));
+    assert_eq!(String::from_utf8_lossy(&output.stdout), expected);
 }

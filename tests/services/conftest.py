@@ -9,6 +9,7 @@ import uuid
 from pathlib import Path
 
 import boto3
+import numpy as np
 import pytest
 from moto.moto_server.werkzeug_app import create_backend_app
 from safetensors.numpy import load_file
@@ -23,16 +24,31 @@ TABLES = [
     "problems",
     "splits",
     "alignments",
-    "windows",
     "features",
     "subject_predictions",
     "metrics",
 ]
 QUERIES = [f"SELECT * FROM {table}" for table in TABLES] + [
+    # Eye data alone may have NaN, which marks a lost sample.
+    "SELECT * EXCLUDE (eye), replace(CAST(eye AS VARCHAR), 'NaN', 'lost') AS eye FROM windows",
     "SELECT * EXCLUDE (scored_at) FROM predictions",
     "SELECT * EXCLUDE (fitted_at, table_versions) FROM models",
     "SELECT * FROM training_log WHERE measure <> 'windows_per_second'",
 ]
+
+
+def largest_difference(found, expected, scale=1):
+    """The tests' one comparison: the largest |found - expected| / scale. NaN, infinity, None and no values at all fail.
+
+    Python's `max` drops a NaN, and JSON turns one into None, which equals None.
+    """
+    found = np.asarray(found, float)
+    expected = np.asarray(expected, float)
+    assert found.shape == expected.shape and found.size > 0
+
+    errors = np.abs(found - expected) / scale
+    assert np.isfinite(errors).all(), "a value is not a finite number"
+    return errors.max()
 
 
 class Neurolake:
@@ -60,6 +76,18 @@ class Neurolake:
 
     def sql(self, lake, query):
         return json.loads(self("sql", lake, query, "--format", "json"))
+
+    def numbers(self, lake, query):
+        """The values of a query, row after row. There must be some, and all must be finite numbers."""
+        values = np.array([value for row in self.sql(lake, query) for value in row.values()], float)
+        assert values.size > 0 and np.isfinite(values).all(), query
+        return values
+
+    def csv(self, lake, query, *options):
+        """An answer to compare as text, in which NaN would equal NaN."""
+        text = self("sql", lake, query, "--format", "csv", *options)
+        assert "NaN" not in text, query
+        return text
 
 
 @pytest.fixture
@@ -137,20 +165,19 @@ def upload(s3, neurolake, *patterns):
 
 def contents(neurolake, lake, without=()):
     queries = [query for query in QUERIES if query.split()[-1] not in without]
-    return [sorted(neurolake("sql", lake, query, "--format", "csv").splitlines()) for query in queries]
+    return [sorted(neurolake.csv(lake, query).splitlines()) for query in queries]
 
 
 def differences(neurolake, first, second, model):
     """Between two lakes' first fold of a model: the largest difference of a logged loss, and of a weight."""
     of_model = f"WHERE model = '{model}' AND fold = 0"
     log = f"SELECT value FROM training_log {of_model} AND measure LIKE '%loss' ORDER BY epoch, measure"
-    logs = [neurolake.sql(lake, log) for lake in (first, second)]
+    logs = [neurolake.numbers(lake, log) for lake in (first, second)]
     paths = [
         neurolake.folder / lake / neurolake.sql(lake, f"SELECT * FROM models {of_model}")[0]["weights"]
         for lake in (first, second)
     ]
     one, other = map(load_file, paths)
-    return (
-        max(abs(a["value"] - b["value"]) for a, b in zip(*logs, strict=True)),
-        max(abs(one[name] - other[name]).max() for name in one),
-    )
+    assert one.keys() == other.keys()
+    weights = [np.concatenate([tensors[name].ravel() for name in one]) for tensors in (one, other)]
+    return largest_difference(*logs), largest_difference(*weights)

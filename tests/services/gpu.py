@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-import pytest
-from conftest import differences
+from conftest import differences, largest_difference
 
 TRAINING = "training: {epochs: 2, max_batches: 1, batch_size: 4, learning_rate: 0.001}"
 STAGES = f"""
@@ -32,12 +31,12 @@ def test_wgpu_trains_and_scores_as_the_cpu_does(neurolake):
         print(f"{row['model']}: losses differ by {losses:.1e}, weights by {weights:.1e}")
         # Adam turns a gradient that is only rounding error into a whole step, so later losses are further apart than the first.
         first = f"SELECT value FROM training_log WHERE model = '{row['model']}' AND epoch = 1 AND measure = 'loss'"
-        assert neurolake.sql("gpu", first)[0] == pytest.approx(neurolake.sql("cpu", first)[0], abs=1e-4) and losses < 1e-2
+        assert largest_difference(neurolake.numbers("gpu", first), neurolake.numbers("cpu", first)) <= 1e-4 and losses < 1e-2
     scores = [
-        neurolake.sql(lake, "SELECT probability FROM predictions ORDER BY model, subject, window_index")
+        neurolake.numbers(lake, "SELECT probability FROM predictions ORDER BY model, subject, window_index")
         for lake in ("cpu", "gpu")
     ]
-    worst = max(abs(a["probability"] - b["probability"]) for a, b in zip(*scores, strict=True))
+    worst = largest_difference(*scores)
     print(f"probabilities differ by {worst:.1e}")
     assert worst < 1e-3
 

@@ -2,7 +2,7 @@
 
 import polars
 import pytest
-from conftest import contents
+from conftest import contents, largest_difference
 
 
 class Cluster:
@@ -44,6 +44,9 @@ def same_tables(neurolake, lake):
         windows.append(
             polars.read_parquet((neurolake.folder / "windows.parquet").read_bytes()).sort("recording_id", "window_index")
         )
+    # Polars takes NaN for equal to NaN.
+    for first, second in zip(windows[0]["eeg"], windows[1]["eeg"], strict=True):
+        assert largest_difference(first, second) == 0
     others = [contents(neurolake, one, ["alignments", "windows"]) for one in (lake, "embedded")]
     return windows[0].equals(windows[1]) and len(windows[0]) == 2430 and others[0] == others[1]
 
@@ -54,7 +57,7 @@ def test_two_workers_give_the_embedded_tables(neurolake, s3, cluster, run, store
     neurolake(*run, "--lake", lake, "--cluster", two.address)
     query = "SELECT label, count(*) AS n, round(avg(de_alpha), 5) AS de FROM features JOIN subjects USING (subject) "
     query += "GROUP BY 1 ORDER BY 1"
-    assert neurolake("sql", lake, query, "--cluster", two.address) == neurolake("sql", "embedded", query)
+    assert neurolake.csv(lake, query, "--cluster", two.address) == neurolake.csv("embedded", query)
     assert all("windows: wrote" in log for log in two.stop())
     assert same_tables(neurolake, lake)
 

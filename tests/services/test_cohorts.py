@@ -27,7 +27,7 @@ def run(neurolake, name, labelled=10):
     assert neurolake.sql(".lake", "SELECT count(label) AS n, sum(label) AS positive FROM subjects") == [
         {"n": labelled, "positive": 5}
     ]
-    assert neurolake.sql(".lake", "SELECT count(value) > 0 AS scored FROM metrics") == [{"scored": True}]
+    assert len(neurolake.numbers(".lake", "SELECT value FROM metrics WHERE value IS NOT NULL")) > 0
     return lambda query: [tuple(row.values()) for row in neurolake.sql(".lake", query)]
 
 
@@ -50,7 +50,7 @@ def test_modma_128(neurolake):
     sql = run(neurolake, "modma-128")
     assert sql("SELECT DISTINCT code FROM problems ORDER BY 1") == [("no_recording",), ("reference_channel",)]
     assert sql("SELECT message LIKE '%: 2010077' FROM problems WHERE code = 'no_recording'") == [(True,)]
-    assert sql("SELECT count(*), count(de_alpha) FROM features WHERE channel = 'Cz'") == [(20, 20)]
+    assert len(neurolake.numbers(".lake", "SELECT de_alpha FROM features WHERE channel = 'Cz'")) == 20
     assert sql("SELECT DISTINCT education_years, rate_hz FROM subjects JOIN recordings USING (subject)") == [(12, 250)]
 
 
@@ -103,7 +103,8 @@ def test_daic_woz(neurolake):
     sql = run(neurolake, "daic-woz")
     assert sql("SELECT DISTINCT text FROM windows") == [("i do",)]
     assert sql("SELECT min(subject), count(*) FROM splits WHERE role = 'test'") == [("306", 4)]
-    assert sql("SELECT round(pitch_hz), pitch_sd_semitones < 0.5 FROM features WHERE subject = '300'") == [(110, True)]
+    pitch_hz, spread = neurolake.numbers(".lake", "SELECT pitch_hz, pitch_sd_semitones FROM features WHERE subject = '300'")
+    assert round(pitch_hz) == 110 and spread < 0.5
 
 
 def test_ds003478_with_its_real_sidecars(neurolake, real_data):

@@ -7,6 +7,7 @@ import mne_bids
 import numpy as np
 import pytest
 import pyxdf
+from conftest import largest_difference
 from deltalake import DeltaTable
 from scipy import io
 
@@ -28,7 +29,7 @@ def samples(neurolake, path, found, keys=""):
 
 
 def assert_close(found, expected):
-    assert found.shape == expected.shape and np.abs(found - expected).max() <= 1e-6 * np.abs(expected).max()
+    assert largest_difference(found, expected) <= 1e-6 * np.abs(expected).max()
 
 
 def assert_events(found, expected):
@@ -150,7 +151,7 @@ stages: {windows: {kind: windows, length: 20s, eeg: [notch: mains, interpolate: 
     assert_events({"events": neurolake.sql("lake", "SELECT * FROM events")}, [(1.5, "go"), (7, "stop")])
     found = np.reshape(neurolake.sql("lake", "SELECT eeg FROM windows")[0]["eeg"], (18, -1))
     expected = expected.notch_filter(50).interpolate_bads(origin=centre).get_data() * 1e6
-    assert np.abs(found - expected).max() < 5e-3 * expected.std()
+    assert largest_difference(found, expected) < 5e-3 * expected.std()
 
 
 def test_eye_data_that_mne_bids_writes_is_read_with_its_markers(neurolake, raw):

@@ -44,10 +44,10 @@ def test_deltalake_and_polars_read_every_table(neurolake, demo):
 
 def test_a_table_that_another_program_rewrote_is_computed_again(neurolake, demo):
     neurolake("run", demo, "--until", "features")
-    before = neurolake.sql("lake", "SELECT * FROM features ORDER BY subject, start_s, channel")
+    before = neurolake.csv("lake", "SELECT * FROM features ORDER BY subject, start_s, channel")
     DeltaTable(neurolake.folder / "lake/features").delete("channel = 'Cz'")
     neurolake("run", demo, "--until", "features")
-    assert neurolake.sql("lake", "SELECT * FROM features ORDER BY subject, start_s, channel") == before
+    assert neurolake.csv("lake", "SELECT * FROM features ORDER BY subject, start_s, channel") == before
 
 
 def test_mne_reads_the_simulators_edf(neurolake, demo):

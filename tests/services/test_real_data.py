@@ -5,7 +5,7 @@ import json
 import mne
 import numpy as np
 import pytest
-from conftest import ROOT
+from conftest import ROOT, largest_difference
 from deltalake import DeltaTable
 from scipy import io, signal
 from sklearn import metrics
@@ -28,12 +28,13 @@ def test_windows_powers_and_metrics_of_the_mumtaz_cohort(neurolake, real_data):
         raw.pick([f"EEG {name}-LE" for name in own["eeg_channels"][0].as_py()]).filter(0.1, 70, verbose="error")
         x = signal.resample_poly(raw.notch_filter(50, verbose="error").get_data(units="uV"), 200, 256, axis=1)
         expected = x.reshape(19, 45, 800).transpose(1, 0, 2)
-        error = np.abs(np.stack(own["eeg"].to_numpy()).reshape(45, 19, 800) - expected).max((0, 2))
-        worst_signal = max(worst_signal, (error / np.sqrt((x**2).mean(1))).max())
+        found = np.stack(own["eeg"].to_numpy()).reshape(45, 19, 800)
+        channel_rms = np.sqrt((x**2).mean(1, keepdims=True))
+        worst_signal = max(worst_signal, largest_difference(found, expected, channel_rms))
         hz, density = signal.welch(expected, 200, "hann", 400)
         for band, low, high in [("delta", 0.5, 4), ("theta", 4, 8), ("alpha", 8, 13), ("beta", 13, 30), ("gamma", 30, 45)]:
             power = 0.5 * density[..., (hz >= low) & (hz < high)].sum(-1).ravel()
-            worst_power = max(worst_power, np.abs(powers[f"power_{band}"].to_numpy() / power - 1).max())
+            worst_power = max(worst_power, largest_difference(powers[f"power_{band}"].to_numpy(), power, power))
     print(f"worst sample {worst_signal:.1e} of RMS, worst band power {worst_power:.1e}")
     assert worst_signal < 1e-3 and worst_power < 1e-3
 

@@ -9,6 +9,7 @@ import numpy as np
 import parselmouth
 import pytest
 import soundfile
+from conftest import largest_difference
 from deltalake import DeltaTable
 
 RECOGNISER = """
@@ -44,10 +45,14 @@ def test_spectra_agree_with_librosa_and_pitch_with_praat(neurolake, real_data):
         ):
             # Each value is measured against itself, down to 80 dB below the strongest.
             floor = expected.max() * [1e-4, 1e-8][at]
-            worst[at] = max(worst[at], (np.abs(np.stack(own[name].to_numpy()).T - expected) / np.maximum(expected, floor)).max())
+            found = np.stack(own[name].to_numpy()).T
+            worst[at] = max(worst[at], largest_difference(found, expected, np.maximum(expected, floor)))
         praat = parselmouth.Sound(x, rate).to_pitch(0.01)
-        ratios = own["pitch_hz"].to_numpy() / [praat.get_value_at_time(time) for time in own["time_s"].to_numpy()]
-        near += list(np.abs(ratios[np.isfinite(ratios)] - 1) < 0.05)
+        for pitch_hz, time_s in zip(own["pitch_hz"].to_pylist(), own["time_s"].to_pylist(), strict=True):
+            # Without a voice, ours is null and Praat's is NaN.
+            praat_hz = praat.get_value_at_time(time_s)
+            if pitch_hz is not None and not np.isnan(praat_hz):
+                near.append(largest_difference(pitch_hz, praat_hz, praat_hz) < 0.05)
     print(f"{len(windows)} windows: STFT {worst[0]:.1e}, Mel {worst[1]:.1e}; pitch near on {np.mean(near):.1%} of {len(near)}")
     assert worst.max() < 1e-3 and np.mean(near) > 0.9 and len(near) > 50 * len(windows) > 0
 

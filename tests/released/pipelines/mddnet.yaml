@@ -1,0 +1,62 @@
+name: mddnet
+lake: lake/mddnet
+vars:
+  data: data/mumtaz
+  seed: 0
+  size: small
+  stride: 4s
+  epochs: 10
+  without: []
+  channels: [Fp1, F3, C3, P3, O1, F7, T3, T5, Fz, Fp2, F4, C4, P4, O2, F8, T4, T6, Cz, Pz]
+seed: ${seed}
+
+sources:
+  eeg:
+    root: ${data}
+    match: '(?<label>H|MDD) +S(?<id>\d+) +(?<task>EC|EO)\.edf$'
+    subject: '{label}-{id}'
+labels:
+  positive: [MDD]
+  negative: [H]
+split:
+  folds: 10
+  validation: 0.1
+
+stages:
+  windows:
+    kind: windows
+    length: 4s
+    stride: ${stride}
+    eeg:
+      - pick: ${channels}
+      - bandpass: [0.5, 80]
+      - notch: 50
+      - resample: 256
+  mddnet:
+    kind: train
+    input: windows
+    model: mddnet
+    size: ${size}
+    without: ${without}
+    training:
+      epochs: ${epochs}
+
+  windows_128:
+    kind: windows
+    length: 4s
+    stride: ${stride}
+    eeg:
+      - pick: ${channels}
+      - bandpass: [0.5, 45]
+      - resample: 128
+  eegnet:
+    kind: train
+    input: windows_128
+    model: eegnet
+
+  scores:
+    kind: score
+    models: [mddnet, eegnet]
+  comparison:
+    kind: compare
+    models: [mddnet, eegnet]
