@@ -10,7 +10,7 @@ use crate::engine::stage::Context;
 use crate::eval::split::Role;
 use crate::lake::schema::{MODELS, PREDICTIONS, PredictionRow, split_key};
 use crate::recording::Severity;
-use crate::training::roles::{PredictionRole, Roles};
+use crate::training::roles::Roles;
 use crate::training::stored;
 
 /// Each tested subject's fold.
@@ -23,7 +23,7 @@ pub fn rows(model: &String, context: &Context) -> Result<Vec<AuditRow>> {
         tables.get(PREDICTIONS)?.borrow().rows(|key| split_key(key).0 == model)?;
     let tested: Tested = predictions
         .iter()
-        .filter(|row| row.role == "test")
+        .filter(|row| row.role == Role::Test.name())
         .map(|row| (row.subject.as_str(), row.fold))
         .collect();
 

@@ -108,7 +108,7 @@ impl<'a> Sample<'a> {
 
         let mut sums = vec![0.0; self.persons.len()];
         let mut counts = vec![0.0; self.persons.len()];
-        for row in predictions.iter().filter(|row| row.role == "test") {
+        for row in predictions.iter().filter(|row| row.role == Role::Test.name()) {
             if let Some(subject) = context.cohort.subjects.get(&row.subject)
                 && let Ok(at) = self.persons.binary_search(&subject.person.as_str())
             {
