@@ -10,7 +10,7 @@ use crate::base::threads::start_threads;
 use crate::lake::{Lake, sql};
 use crate::nn::peers::Alone;
 use crate::pipeline::Pipeline;
-use crate::pipeline::run::{Command, Resources};
+use crate::pipeline::run::{Command, Resources, Scope};
 
 /// Brings every stage of a pipeline file up to date on this machine's CPU, as `neurolake run` does,
 /// and returns its lake's location. `variables` are names and values, as for `--set`. It blocks, so
@@ -22,7 +22,7 @@ pub fn run(pipeline: impl AsRef<Path>, variables: &[(&str, &str)]) -> Result<Str
     let pipeline = Pipeline::load(pipeline.as_ref(), &overrides)?;
 
     let resources = Resources { device: Device::flex(), cluster: None, peers: &Alone };
-    pipeline.execute(Command::Run { until: None }, &resources)?;
+    pipeline.execute(Command::Run(Scope::default()), &resources)?;
     Ok(pipeline.lake)
 }
 

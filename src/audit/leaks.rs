@@ -41,8 +41,10 @@ pub fn rows(model: &String, context: &Context) -> Result<Vec<AuditRow>> {
 fn check_stage(model: &str, stage: &str, tested: &Tested, context: &Context) -> Result<AuditRow> {
     let folds = stored::rows(context.tables, stage)?;
     let roles = Roles::new(&folds, context.cohort);
+    let once = context.graph.stages[stage].is_fitted_once(context.graph);
     let is_held_out = |subject: &str| {
-        let Some(fold) = tested[subject].map(|fold| fold as usize) else { return false };
+        let Some(fold) = tested[subject] else { return false };
+        let fold = if once { 0 } else { fold as usize };
         fold < folds.len() && roles.in_fold(subject, fold).is_none_or(|role| role == Role::Test)
     };
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::listing;
 use super::opener::Opener;
 use crate::base::error::{Kind, Result};
 use crate::base::settings::{Check, Seconds, require};
@@ -39,69 +40,73 @@ impl Arrivals {
         require(self.wait.0 >= 0.0, "wait", "must not be negative")
     }
 
-    /// Why each file that must wait does, by id. `fresh` are the new and changed ones among `files`.
-    pub fn waiting<'a>(
+    /// Why each file that must wait does, by id. `fresh` are the new and changed ones of `files`.
+    pub fn waiting(
         &self,
         sources: &Sources,
-        files: &'a [Found],
-        fresh: &[&'a Found],
+        files: &[Found],
+        fresh: &[&Found],
         opener: &Opener,
     ) -> Result<HashMap<String, Finding>> {
-        let (settle, wait) =
-            (Duration::from_secs_f64(self.settle.0), Duration::from_secs_f64(self.wait.0));
-        let why = |code, message| Finding::new(Severity::Info, code, message);
-        let copying = || {
-            why("still_copying", "the file is still being written, and is left for the next pass")
-        };
+        let mut copying = self.unsettled(sources, fresh)?;
+        let wait = Duration::from_secs_f64(self.wait.0);
+        let young: Vec<&Found> = fresh.iter().copied().filter(|found| age(found) < wait).collect();
+        copying.extend(young.iter().filter(|found| is_cut_short(found, opener)));
+
         let mut waiting = HashMap::new();
-        if let Some(rest) = fresh.iter().filter_map(|found| settle.checked_sub(age(found))).max() {
-            crate::base::interrupt::sleep(rest)?;
-            let stamps: HashMap<String, String> = sources
-                .list(&mut Vec::new())?
-                .into_iter()
-                .map(|found| (found.id, found.stamp))
-                .collect();
-            waiting.extend(
-                fresh
-                    .iter()
-                    .filter(|found| stamps.get(&found.id) != Some(&found.stamp))
-                    .map(|found| (found.id.clone(), copying())),
-            );
+        for found in copying {
+            let why = "the file is still being written, and is left for the next pass";
+            waiting.insert(found.id.clone(), Finding::new(Severity::Info, "still_copying", why));
         }
-        let young = || fresh.iter().filter(|found| age(found) < wait);
-        let cut_short = |found: &Found| match opener.open(found) {
-            Ok(recording) => recording.findings.iter().any(|finding| finding.code == "truncated"),
-            Err(error) => matches!(error.kind, Kind::Input("truncated" | "empty")),
-        };
-        waiting.extend(
-            young().filter(|found| cut_short(found)).map(|found| (found.id.clone(), copying())),
-        );
-        // EEG and eye data pair by sitting, and speech may pair by person.
-        let meeting = |found: &'a Found, other: Modality| {
-            if [found.modality, other].iter().all(|modality| Modality::PAIR.contains(modality)) {
-                found.sitting()
-            } else {
-                (found.subject.as_str(), None, None)
+
+        let mut present = HashSet::new();
+        for found in files.iter().filter(|found| !waiting.contains_key(&found.id)) {
+            present.extend(Modality::ALL.map(|to| (found.modality, to, pairing_key(found, to))));
+        }
+        for found in young {
+            let lacks = |other: Modality| {
+                other != found.modality
+                    && sources.get(other, found.cohort.as_deref()).is_some()
+                    && !present.contains(&(other, found.modality, pairing_key(found, other)))
+            };
+            if Modality::ALL.into_iter().any(lacks) {
+                let why = "its other modality has not arrived, so it is left for the next pass";
+                let finding = Finding::new(Severity::Info, "awaiting_pair", why);
+                waiting.entry(found.id.clone()).or_insert(finding);
             }
-        };
-        let ready = files.iter().filter(|found| !waiting.contains_key(&found.id));
-        let present: HashSet<_> = ready
-            .flat_map(|found| {
-                Modality::ALL.map(|other| (found.modality, other, meeting(found, other)))
-            })
-            .collect();
-        let lacks = |found: &'a Found, other: Modality| {
-            other != found.modality
-                && !present.contains(&(other, found.modality, meeting(found, other)))
-        };
-        for found in young().filter(|found| sources.iter().any(|(other, _)| lacks(found, other))) {
-            waiting.entry(found.id.clone()).or_insert_with(|| {
-                why(
-                    "awaiting_pair",
-                    "its other modality has not arrived, so it is left for the next pass",
-                )
-            });
         }
         Ok(waiting)
+    }
+
+    /// Waits until the youngest file is `settle` old, and returns those that changed meanwhile.
+    fn unsettled<'a>(&self, sources: &Sources, fresh: &[&'a Found]) -> Result<Vec<&'a Found>> {
+        let settle = Duration::from_secs_f64(self.settle.0);
+        let Some(rest) = fresh.iter().filter_map(|found| settle.checked_sub(age(found))).max()
+        else {
+            return Ok(Vec::new());
+        };
+        crate::base::interrupt::sleep(rest)?;
+
+        let listed = listing::list(sources, &mut Vec::new())?;
+        let stamps: HashMap<_, _> = listed.iter().map(|found| (&found.id, &found.stamp)).collect();
+        let changed = |found: &&Found| stamps.get(&found.id) != Some(&&found.stamp);
+        Ok(fresh.iter().copied().filter(changed).collect())
+    }
+}
+
+fn is_cut_short(found: &Found, opener: &Opener) -> bool {
+    match opener.open(found) {
+        Ok(recording) => recording.findings.iter().any(|finding| finding.code == "truncated"),
+        Err(error) => matches!(error.kind, Kind::Input("truncated" | "empty")),
+    }
+}
+
+/// What a file shares with its partner of another modality: EEG and eye data pair by sitting, and
+/// speech may pair by person.
+fn pairing_key(found: &Found, other: Modality) -> (&str, Option<&str>, Option<&str>) {
+    if Modality::PAIR.contains(&found.modality) && Modality::PAIR.contains(&other) {
+        found.sitting()
+    } else {
+        (&found.subject, None, None)
     }
 }

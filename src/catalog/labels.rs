@@ -1,17 +1,14 @@
-//! Who is depressed: from paths, or from a participants sheet.
+//! The `labels` settings: where labels come from, and which values mean depressed.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::base::error::{Result, Within};
+use crate::base::error::suggest;
 use crate::base::settings::{Check, require};
-use crate::engine::cohort::{Found, Problem};
-use crate::engine::sources::Sources;
-use crate::formats::{sheet, text};
-use crate::lake::store::Store;
-use crate::recording::{Finding, Severity};
+use crate::engine::sources::{Source, Sources};
+use crate::formats::text;
 
 /// Labels come from the `label` group of a source's `match`, or from a sheet. Case and spacing do
 /// not matter, and any other value means unlabelled.
@@ -31,16 +28,10 @@ pub struct Labels {
     pub negative: Vec<String>,
     /// In place of the lists: a number from this up is positive, and one below it negative.
     pub threshold: Option<f64>,
-}
-
-/// What is stated about the subjects.
-#[derive(Default)]
-pub struct Statements {
-    /// Every label that each subject is given.
-    pub labels: BTreeMap<String, Vec<bool>>,
-    /// The names of the covariates, and each subject's values.
-    pub covariates: Vec<String>,
-    pub values: BTreeMap<String, Vec<Option<String>>>,
+    /// The cohorts that these labels are for. Those that no entry is for are unlabelled. Default:
+    /// all.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub cohorts: Vec<String>,
 }
 
 /// Values are the same if they read the same, or are the same number: a spreadsheet drops leading zeros.
@@ -55,203 +46,83 @@ pub fn comparable(value: &str) -> String {
     value
 }
 
-fn problem(file: &str, finding: Finding) -> Problem {
-    Problem { path: file.rsplit('/').next().unwrap_or(file).to_owned(), finding }
-}
-
 impl Labels {
-    /// With a BIDS source's sheet, where a column is named and no file.
-    pub fn among(mut self, sources: &Sources) -> Self {
-        if let Some((_, source)) = sources
-            .iter()
-            .find(|(_, source)| source.bids && self.file.is_empty() && self.column.is_some())
-        {
-            self.file.push(format!("{}/participants.tsv", source.root.trim_end_matches('/')));
-            self.subject.get_or_insert("participant_id".to_owned());
-        }
-        self
+    pub fn column(&self) -> &str {
+        self.column.as_deref().unwrap_or("label")
     }
 
-    /// The rows of all files, with the id and the label first and then the covariates of the header.
-    fn sheet(
-        &self,
-        wanted: [&str; 2],
-        problems: &mut Vec<Problem>,
-    ) -> Result<(Vec<String>, Vec<Vec<String>>)> {
-        let (mut header, mut rows) =
-            (Vec::from_iter((self.file.len() > 1).then(|| "sheet".to_owned())), Vec::new());
-        let values = Vec::from_iter(self.positive.iter().chain(&self.negative).map(String::as_str));
-        for file in &self.file {
-            let (sheet, earlier) = (
-                sheet::read(&Store::read_file(file)?, &wanted, &values).within(file)?,
-                header.len(),
-            );
-            problems.extend(sheet.findings.into_iter().map(|finding| problem(file, finding)));
-            let mut places = vec![(0, sheet.columns[0]), (1, sheet.columns[1])];
-            for (column, heading) in
-                sheet.header.iter().enumerate().filter(|(column, heading)| {
-                    !sheet.columns.contains(column) && !heading.is_empty()
-                })
-            {
-                let known = header[..earlier]
-                    .iter()
-                    .position(|other| text::fold(other) == text::fold(heading));
-                places.push((2 + known.unwrap_or(header.len()), column));
-                header.extend(known.is_none().then(|| heading.clone()));
-            }
-            for (_, cells) in sheet.rows {
-                let mut row =
-                    vec![String::new(), String::new(), crate::formats::parts(file).1.to_owned()];
-                row.truncate(2 + usize::from(self.file.len() > 1));
-                row.resize(2 + header.len(), String::new());
-                places.iter().for_each(|&(place, column)| row[place].clone_from(&cells[column]));
-                rows.push(row);
-            }
+    pub fn is_for(&self, cohort: Option<&str>) -> bool {
+        self.cohorts.is_empty() || self.cohorts.iter().any(|own| Some(own.as_str()) == cohort)
+    }
+
+    fn sources<'a>(&self, sources: &'a Sources) -> Vec<&'a Source> {
+        let all = sources.iter().map(|(_, source)| source);
+        all.filter(|source| self.is_for(source.cohort.as_deref())).collect()
+    }
+
+    /// Where a column is named and no file, an entry for each BIDS cohort with its own sheet.
+    pub fn with_bids_sheets(self, sources: &Sources) -> Vec<Self> {
+        let mut datasets = self.sources(sources);
+        let mut cohorts = BTreeSet::new();
+        datasets.retain(|source| source.bids && cohorts.insert(source.cohort.clone()));
+        if !self.file.is_empty() || self.column.is_none() || datasets.is_empty() {
+            return vec![self];
         }
-        rows.iter_mut().for_each(|row| row.resize(2 + header.len(), String::new()));
-        Ok((header, rows))
+
+        let of_dataset = |source: &Source| Self {
+            file: vec![format!("{}/participants.tsv", source.root.trim_end_matches('/'))],
+            subject: Some(self.subject.clone().unwrap_or_else(|| "participant_id".to_owned())),
+            cohorts: source.cohort.iter().cloned().collect(),
+            ..self.clone()
+        };
+        datasets.into_iter().map(of_dataset).collect()
     }
 
     pub fn check(&self, sources: &Sources) -> Check {
-        let lists = [&self.positive, &self.negative].map(|list| !list.is_empty());
+        let known: Vec<&str> = sources.cohorts().into_iter().flatten().collect();
+        for (at, cohort) in self.cohorts.iter().enumerate() {
+            let message = format!("no source has the cohort `{cohort}`{}", suggest(cohort, &known));
+            require(known.contains(&cohort.as_str()), format!("cohorts.{at}"), message)?;
+        }
+
+        let lists_given = [&self.positive, &self.negative].map(|list| !list.is_empty());
         require(
-            lists == [self.threshold.is_none(); 2],
+            lists_given == [self.threshold.is_none(); 2],
             "",
             "give both `positive` and `negative`, or a `threshold`",
         )?;
-        let in_both = self
-            .positive
-            .iter()
-            .find(|value| self.negative.iter().any(|other| comparable(other) == comparable(value)));
+        for value in &self.positive {
+            let message = format!("`{value}` is positive too");
+            require(!is_listed(value, &self.negative), "negative", message)?;
+        }
+        if !self.file.is_empty() {
+            return Ok(());
+        }
+
+        let own = self.sources(sources);
+        if self.column.is_some() && own.iter().any(|source| source.bids) {
+            return Ok(());
+        }
+        let names_columns = self.subject.is_some() || self.column.is_some();
+        require(!names_columns, "", "`subject` and `column` need a `file`")?;
         require(
-            in_both.is_none(),
-            "negative",
-            format!("`{}` is positive too", in_both.map_or("", |value| value)),
-        )?;
-        require(
-            !self.file.is_empty() || self.subject.is_none() && self.column.is_none(),
-            "",
-            "`subject` and `column` need a `file`",
-        )?;
-        require(
-            !self.file.is_empty() || sources.iter().any(|(_, source)| source.has_group("label")),
+            own.iter().any(|source| source.has_group("label")),
             "",
             "name a `file`, or give a source's `match` a group `(?<label>...)`",
         )
     }
 
-    fn classify(&self, value: &str) -> Option<bool> {
-        let listed =
-            |list: &[String]| list.iter().any(|listed| comparable(listed) == comparable(value));
+    /// `None` for a value that means unlabelled.
+    pub fn classify(&self, value: &str) -> Option<bool> {
         match self.threshold {
             Some(threshold) => text::number(value).map(|number| number >= threshold),
-            None => {
-                listed(&self.positive).then_some(true).or(listed(&self.negative).then_some(false))
-            }
+            None if is_listed(value, &self.positive) => Some(true),
+            None if is_listed(value, &self.negative) => Some(false),
+            None => None,
         }
     }
+}
 
-    /// Once anyone is forgotten, the ids without a recording are only counted: theirs would be among them.
-    pub fn read(
-        &self,
-        files: &[&Found],
-        anyone_forgotten: bool,
-        problems: &mut Vec<Problem>,
-    ) -> Result<Statements> {
-        let mut statements = Statements::default();
-        let Some(file) = self.file.first() else {
-            for found in files {
-                statements
-                    .labels
-                    .entry(found.subject.clone())
-                    .or_default()
-                    .extend(found.label.as_deref().and_then(|label| self.classify(label)));
-            }
-            return Ok(statements);
-        };
-        let wanted = [
-            self.subject.as_deref().unwrap_or("subject"),
-            self.column.as_deref().unwrap_or("label"),
-        ];
-        let all;
-        (statements.covariates, all) = self.sheet(wanted, problems)?;
-        let mut rows: BTreeMap<String, Vec<&Vec<String>>> = BTreeMap::new();
-        for cells in all.iter().filter(|cells| !cells[0].is_empty()) {
-            rows.entry(comparable(&cells[0])).or_default().push(cells);
-        }
-        let mut spellings: BTreeMap<String, std::collections::BTreeSet<&str>> = BTreeMap::new();
-        for found in files {
-            spellings.entry(comparable(&found.subject)).or_default().insert(&found.subject);
-        }
-        let (mut absent, mut unknown) = (Vec::new(), std::collections::BTreeSet::new());
-        for (id, subjects) in &spellings {
-            for &subject in subjects {
-                // Where two subjects differ only in spelling, each takes only the rows that spell it so.
-                let own = |cells: &&&Vec<String>| subjects.len() == 1 || cells[0] == subject;
-                let own: Vec<&Vec<String>> =
-                    rows.get(id).into_iter().flatten().filter(own).copied().collect();
-                let Some(first) = own.first() else {
-                    absent.push(subject);
-                    continue;
-                };
-                let values = own.iter().map(|cells| cells[1].as_str());
-                unknown.extend(
-                    values
-                        .clone()
-                        .filter(|value| self.classify(value).is_none() && !text::is_blank(value)),
-                );
-                statements.labels.insert(
-                    subject.to_owned(),
-                    values.filter_map(|value| self.classify(value)).collect(),
-                );
-                statements.values.insert(
-                    subject.to_owned(),
-                    first[2..]
-                        .iter()
-                        .map(|cell| Some(cell.clone()).filter(|cell| !text::is_blank(cell)))
-                        .collect(),
-                );
-            }
-        }
-        let mut report = |severity, code, message: String| {
-            problems.push(problem(file, Finding::new(severity, code, message)))
-        };
-        if !absent.is_empty() {
-            report(
-                Severity::Warning,
-                "not_in_sheet",
-                format!(
-                    "{} subjects have no row, and are unlabelled: {}",
-                    absent.len(),
-                    absent.join(", ")
-                ),
-            );
-        }
-        if !unknown.is_empty() {
-            report(
-                Severity::Info,
-                "other_label",
-                format!(
-                    "these values of `{}` mean unlabelled: {}",
-                    wanted[1],
-                    Vec::from_iter(unknown).join(", ")
-                ),
-            );
-        }
-        let unused = Vec::from_iter(
-            rows.iter()
-                .filter(|(id, _)| !spellings.contains_key(*id))
-                .map(|(_, own)| own[0][0].as_str()),
-        );
-        if !unused.is_empty() {
-            let listed =
-                if anyone_forgotten { String::new() } else { format!(": {}", unused.join(", ")) };
-            report(
-                Severity::Info,
-                "no_recording",
-                format!("{} ids in the sheet have no usable recording{listed}", unused.len()),
-            );
-        }
-        Ok(statements)
-    }
+fn is_listed(value: &str, list: &[String]) -> bool {
+    list.iter().any(|listed| comparable(listed) == comparable(value))
 }

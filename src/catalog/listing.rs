@@ -1,156 +1,195 @@
-//! Finds the files that the sources match, and what their paths say about them.
+//! Finds the files that the sources match, and what their paths say about them. A file that looks
+//! like a recording and is passed over gets a row in `problems`.
+
+use regex::Captures;
 
 use crate::base::error::{Error, Result, Within};
 use crate::base::hash::fingerprint;
-use crate::engine::cohort::{Found, Problem};
+use crate::engine::cohort::{Found, Problem, subject_id};
 use crate::engine::sources::{Source, Sources};
 use crate::engine::work::note::UNREADABLE;
 use crate::formats;
 use crate::formats::bids::names::{self, Name};
 use crate::formats::companions::{self, Index};
-use crate::lake::store::Store;
+use crate::lake::store::{Entry, Store};
 use crate::recording::{Finding, Modality, Severity};
 
-impl Sources {
-    /// Every matching file, by modality and path.
-    pub fn list(&self, problems: &mut Vec<Problem>) -> Result<Vec<Found>> {
-        let mut found = Vec::new();
-        for (modality, source) in self.iter() {
-            found.extend(
-                source.list(modality, problems).within(format!("source `{}`", modality.name()))?,
-            );
+/// Every matching file, by modality, source and path.
+pub fn list(sources: &Sources, problems: &mut Vec<Problem>) -> Result<Vec<Found>> {
+    let mut found = Vec::new();
+    for (modality, source) in sources.iter() {
+        let place = match &source.cohort {
+            Some(cohort) => format!("source `{}`, cohort `{cohort}`", modality.name()),
+            None => format!("source `{}`", modality.name()),
+        };
+        found.extend(Lister { source, modality, problems }.list().within(place)?);
+    }
+    Ok(found)
+}
+
+/// What a path says: the groups of `match`, and for BIDS its entities.
+struct PathFields<'a> {
+    groups: Option<Captures<'a>>,
+    entities: Option<Name<'a>>,
+}
+
+impl PathFields<'_> {
+    fn entity(&self, key: &str) -> Option<String> {
+        self.entities.as_ref()?.get(key).map(str::to_owned)
+    }
+
+    /// A group overrules an entity.
+    fn get(&self, field: &str) -> Option<String> {
+        if field == "run" && self.entities.is_some() {
+            return self.entity("run");
         }
-        Ok(found)
+        if let Some(found) = self.groups.as_ref().and_then(|groups| groups.name(field)) {
+            return Some(found.as_str().to_owned());
+        }
+        match field {
+            "subject" => Some(format!("sub-{}", self.entity("sub")?)),
+            "session" => self.entity("ses"),
+            "task" => self.entity("task"),
+            _ => None,
+        }
     }
 }
 
-impl Source {
-    /// The value of each group or entity; `None` unless the source takes the path.
-    fn takes<'a>(
-        &'a self,
-        path: &'a str,
-        modality: Modality,
-    ) -> Option<impl Fn(&str) -> Option<String> + 'a> {
-        let groups = self
-            .pattern
-            .as_ref()
-            .map(|pattern| pattern.0.captures(path))
-            .map_or(Some(None), |groups| groups.map(Some))?;
-        let name = self.bids.then(|| Name::of(path));
-        let group =
-            move |group: &str| match (groups.as_ref().and_then(|groups| groups.name(group)), group)
-            {
-                (_, "run") if name.is_some() => name.as_ref()?.get("run").map(str::to_owned),
-                (Some(found), _) => Some(found.as_str().to_owned()),
-                (None, "subject") => Some(format!("sub-{}", name.as_ref()?.get("sub")?)),
-                (None, "session") => name.as_ref()?.get("ses").map(str::to_owned),
-                (None, other) => {
-                    name.as_ref()?.get(other).filter(|_| other == "task").map(str::to_owned)
-                }
-            };
-        (!self.bids || names::is_recording(path, modality)).then_some(group)
+struct Lister<'a> {
+    source: &'a Source,
+    modality: Modality,
+    problems: &'a mut Vec<Problem>,
+}
+
+impl Lister<'_> {
+    /// `None` unless the source takes the path.
+    fn fields<'p>(&self, path: &'p str) -> Option<PathFields<'p>> {
+        let Source { pattern, bids, .. } = self.source;
+        if *bids && !names::is_recording(path, self.modality) {
+            return None;
+        }
+
+        let groups = match pattern {
+            Some(pattern) => Some(pattern.0.captures(path)?),
+            None => None,
+        };
+        Some(PathFields { groups, entities: bids.then(|| Name::of(path)) })
     }
 
-    pub fn list(&self, modality: Modality, problems: &mut Vec<Problem>) -> Result<Vec<Found>> {
-        let store = Store::open(&self.root)?;
-        let (listing, mut found, mut unfetched) = (store.list("")?, Vec::new(), 0);
-        for (path, why) in listing.unreadable {
-            if !store.is_annex_link(&path) {
-                problems.push(Problem {
-                    path,
-                    finding: Finding::new(Severity::Error, UNREADABLE, why),
-                });
-            } else if let Some(path) = companions::recording_path(&path)
-                .filter(|path| self.takes(path, modality).is_some())
+    fn report(&mut self, path: &str, severity: Severity, code: &'static str, message: &str) {
+        self.problems.push(Problem {
+            cohort: self.source.cohort.clone(),
+            path: path.to_owned(),
+            finding: Finding::new(severity, code, message),
+        });
+    }
+
+    fn list(mut self) -> Result<Vec<Found>> {
+        let store = Store::open(&self.source.root)?;
+        let listing = store.list("")?;
+
+        let mut unfetched = 0;
+        for (path, why) in &listing.unreadable {
+            if !store.is_annex_link(path) {
+                self.report(path, Severity::Error, UNREADABLE, why);
+            } else if let Some(path) = companions::recording_path(path)
+                && self.fields(path).is_some()
             {
                 unfetched += 1;
-                problems.push(Problem {
-                    path: path.to_owned(),
-                    finding: Finding::new(Severity::Error, "no_content", formats::NO_CONTENT),
-                });
+                self.report(path, Severity::Error, "no_content", formats::NO_CONTENT);
             }
         }
+
         let index = Index::new(listing.files.iter().map(|entry| entry.path.as_str()));
-        for (main, path) in listing
-            .files
-            .iter()
-            .filter_map(|entry| Some((entry, companions::recording_path(&entry.path)?)))
-        {
-            let mut skip = |severity, code, message: &str| {
-                problems.push(Problem {
-                    path: path.to_owned(),
-                    finding: Finding::new(severity, code, message),
-                })
-            };
-            let Some(group) = self.takes(path, modality) else {
-                if !self.bids && formats::looks_like(path, modality) {
-                    skip(
-                        Severity::Info,
-                        "unmatched",
-                        &format!("the `{}` source's `match` does not take it", modality.name()),
-                    );
+        let mut found = Vec::new();
+        for main in &listing.files {
+            let Some(path) = companions::recording_path(&main.path) else { continue };
+            let Some(fields) = self.fields(path) else {
+                if !self.source.bids && formats::looks_like(path, self.modality) {
+                    let name = self.modality.name();
+                    let message = format!("the `{name}` source's `match` does not take it");
+                    self.report(path, Severity::Info, "unmatched", &message);
                 }
                 continue;
             };
-            let subject: String = self
-                .template()
-                .map(|(text, name)| text.to_owned() + &name.and_then(&group).unwrap_or_default())
-                .collect();
-            let files =
-                Vec::from_iter([main].into_iter().chain(
-                    index.companions(path, self.bids).into_iter().map(|at| &listing.files[at]),
-                ));
-            // Copying tools, version control and macOS keep their own files under such names.
-            if path.split('/').any(|part| part.starts_with('.')) {
-                skip(Severity::Info, "hidden", "a hidden file is not read");
-            } else if subject.trim().is_empty() {
-                skip(Severity::Error, "no_subject", "`match` gives this file an empty subject");
-            // The first of two eyes stands for both.
-            } else if files
-                .iter()
-                .all(|file| !file.path.ends_with(names::PHYSIO) || file.path >= main.path)
-            {
-                found.push(Found {
-                    id: fingerprint(&(modality, path)),
-                    modality,
-                    path: path.to_owned(),
-                    files: files
-                        .iter()
-                        .map(|file| (file.path.clone(), file.size, file.stamp.clone()))
-                        .collect(),
-                    size: files.iter().map(|file| file.size).sum(),
-                    stamp: Vec::from_iter(files.iter().map(|file| file.stamp.as_str())).join(" "),
-                    changed: files
-                        .iter()
-                        .fold(main.modified, |latest, file| latest.max(file.modified)),
-                    subject,
-                    session: group("session"),
-                    task: group("task"),
-                    run: group("run").filter(|_| self.bids),
-                    label: group("label"),
-                });
-            }
+
+            let companions = index.companions(path, self.source.bids);
+            let mut files = vec![main];
+            files.extend(companions.into_iter().map(|at| &listing.files[at]));
+            found.extend(self.recording(path, &fields, &files));
         }
-        let (total, example) =
-            (listing.files.len(), listing.files.first().map(|entry| &entry.path));
-        // An unmounted share looks like an empty folder, and must not pass for the removal of every file.
-        match example {
-            _ if !found.is_empty() => Ok(found),
-            _ if unfetched > 0 => Err(Error::failed(format!(
-                "{} has {unfetched} recordings, and of each: {}",
-                self.root,
-                formats::NO_CONTENT
-            ))),
-            Some(example) if self.bids => Err(Error::failed(format!(
-                "none of the {total} files in {}, such as `{example}`, is a BIDS {} recording that the source takes",
-                self.root,
-                modality.name()
-            ))),
-            Some(example) => Err(Error::failed(format!(
-                "`match` takes none of the {total} files in {}, such as `{example}`",
-                self.root
-            ))),
-            None => Err(Error::failed(format!("{} is empty", self.root))),
+
+        // An unmounted share looks like an empty folder, and must not pass for the removal of every
+        // file.
+        if found.is_empty() {
+            return Err(Error::failed(self.why_none(&listing.files, unfetched)));
+        }
+        Ok(found)
+    }
+
+    /// The recording at `path`, unless it is to be passed over. `files` begin with its main file.
+    fn recording(&mut self, path: &str, fields: &PathFields, files: &[&Entry]) -> Option<Found> {
+        // Copying tools, version control and macOS keep their own files under such names.
+        if path.split('/').any(|part| part.starts_with('.')) {
+            self.report(path, Severity::Info, "hidden", "a hidden file is not read");
+            return None;
+        }
+
+        let mut subject = String::new();
+        for (text, group) in self.source.template() {
+            subject += text;
+            subject += &group.and_then(|group| fields.get(group)).unwrap_or_default();
+        }
+        if subject.trim().is_empty() {
+            let message = "`match` gives this file an empty subject";
+            self.report(path, Severity::Error, "no_subject", message);
+            return None;
+        }
+
+        // The first of two eyes stands for both.
+        let main = files[0];
+        if files.iter().any(|file| file.path.ends_with(names::PHYSIO) && file.path < main.path) {
+            return None;
+        }
+
+        let modality = self.modality;
+        let cohort = self.source.cohort.clone();
+        let stamps: Vec<&str> = files.iter().map(|file| file.stamp.as_str()).collect();
+        let listed = |file: &&Entry| (file.path.clone(), file.size, file.stamp.clone());
+        Some(Found {
+            id: match &cohort {
+                Some(cohort) => fingerprint(&(modality, cohort, path)),
+                None => fingerprint(&(modality, path)),
+            },
+            modality,
+            path: path.to_owned(),
+            files: files.iter().map(listed).collect(),
+            size: files.iter().map(|file| file.size).sum(),
+            stamp: stamps.join(" "),
+            changed: files.iter().fold(main.modified, |latest, file| latest.max(file.modified)),
+            subject: subject_id(cohort.as_deref(), &subject),
+            cohort,
+            session: fields.get("session"),
+            task: fields.get("task"),
+            run: fields.entity("run"),
+            label: fields.get("label"),
+        })
+    }
+
+    fn why_none(&self, files: &[Entry], unfetched: usize) -> String {
+        let root = &self.source.root;
+        if unfetched > 0 {
+            let why = formats::NO_CONTENT;
+            return format!("{root} has {unfetched} recordings, and of each: {why}");
+        }
+
+        let Some(example) = files.first() else { return format!("{root} is empty") };
+        let all = format!("the {} files in {root}, such as `{}`", files.len(), example.path);
+        if self.source.bids {
+            let modality = self.modality.name();
+            format!("none of {all}, is a BIDS {modality} recording that the source takes")
+        } else {
+            format!("`match` takes none of {all}")
         }
     }
 }

@@ -29,91 +29,105 @@ impl File for Reader {
     }
 }
 
-/// A store, and the path, size and stamp of each file that was listed in it for one recording.
-struct Listed<'a>(&'a Store, &'a [(String, u64, String)]);
+/// The files of one recording in a store.
+struct Listed<'a> {
+    store: &'a Store,
+    /// The path, size and stamp that each had when it was listed.
+    files: &'a [(String, u64, String)],
+}
 
 impl Folder for Listed<'_> {
     fn file(&self, path: &str) -> Result<Option<Arc<dyn File>>> {
-        let listed = self.1.iter().find(|(own, ..)| own == path);
-        if self.0.is_annex_link(path) {
-            return Err(Error::input(
-                UNREADABLE,
-                format!("`{}`: {}", &path[formats::parts(path).0.len()..], formats::NO_CONTENT),
-            ));
+        if self.store.is_annex_link(path) {
+            let name = &path[formats::parts(path).0.len()..];
+            return Err(Error::input(UNREADABLE, format!("`{name}`: {}", formats::NO_CONTENT)));
         }
-        let reader =
-            self.0.reader_if_there(path, listed.map(|(_, size, _)| *size)).map_err(unreadable)?;
-        if listed.is_some_and(|(.., stamp)| {
-            reader.as_ref().is_none_or(|reader| reader.changed_since(stamp))
-        }) {
-            return Err(Error::input(
-                UNREADABLE,
-                "the file changed during the run; the next one reads it again",
-            ));
+
+        let listed = self.files.iter().find(|(own, ..)| own == path);
+        let size = listed.map(|(_, size, _)| *size);
+        let reader = self.store.reader_if_there(path, size).map_err(unreadable)?;
+        if let Some((.., stamp)) = listed
+            && reader.as_ref().is_none_or(|reader| reader.changed_since(stamp))
+        {
+            let message = "the file changed during the run; the next one reads it again";
+            return Err(Error::input(UNREADABLE, message));
         }
         Ok(reader.map(|reader| Arc::new(reader) as _))
     }
 }
 
-/// Opens any one recording. One that is named and placed as in a BIDS dataset is read with its sidecars.
+/// The root of the BIDS dataset that a recording is placed in, and its path below that.
+fn in_bids_dataset(location: &str) -> Option<(&str, &str)> {
+    let at_slashes = location.match_indices('/').map(|(slash, _)| location.split_at(slash + 1));
+    [("./", location)].into_iter().chain(at_slashes).find(|(_, path)| {
+        let is_recording = |modality| names::is_recording(path, modality);
+        path.contains('/') && Modality::PAIR.into_iter().any(is_recording)
+    })
+}
+
+/// Opens any one recording. One that is named and placed as in a BIDS dataset is read with its
+/// sidecars.
 pub fn open_file(location: &str, modality: Option<Modality>, hints: &Hints) -> Result<Recording> {
     let location = location.trim_end_matches('/');
-    let in_dataset = |slash: Option<usize>| {
-        let (root, path) = slash.map_or(("./", location), |slash| location.split_at(slash + 1));
-        let is_bids = path.contains('/')
-            && Modality::PAIR.into_iter().any(|modality| names::is_recording(path, modality));
-        is_bids.then_some((root, path))
+    let dataset = in_bids_dataset(location);
+    let (store, path) = match dataset {
+        Some((root, path)) => (Store::open(root)?, path),
+        None => Store::of_file(location)?,
     };
-    let dataset = [None]
-        .into_iter()
-        .chain(location.match_indices('/').map(|(slash, _)| Some(slash)))
-        .find_map(in_dataset);
-    let (store, path) = dataset
-        .map_or_else(|| Store::of_file(location), |(root, path)| Ok((Store::open(root)?, path)))?;
-    let (main, mut paths) = (companions::main_file(path), Vec::new());
-    for end in [0].into_iter().chain(main.match_indices('/').map(|(slash, _)| slash + 1)) {
-        paths.extend(store.files_in(&main[..end])?);
+
+    // Its companions lie beside it, or in a folder above it.
+    let main = companions::main_file(path);
+    let mut paths = store.files_in("")?;
+    for (slash, _) in main.match_indices('/') {
+        paths.extend(store.files_in(&main[..=slash])?);
     }
-    let own = Index::new(paths.iter().map(String::as_str)).companions(path, dataset.is_some());
-    let own = Vec::from_iter(own.into_iter().map(|at| paths[at].clone()));
-    formats::open(
-        path,
-        &Listed(&store, &[]),
-        &own,
-        modality,
-        &Hints { bids: dataset.is_some(), ..hints.clone() },
-    )
+    let bids = dataset.is_some();
+    let companions = Index::new(paths.iter().map(String::as_str)).companions(path, bids);
+    let companions: Vec<String> = companions.into_iter().map(|at| paths[at].clone()).collect();
+
+    let folder = Listed { store: &store, files: &[] };
+    formats::open(path, &folder, &companions, modality, &Hints { bids, ..hints.clone() })
 }
 
 /// Opens the files that the sources matched.
 #[derive(Serialize, Deserialize)]
-pub struct Opener(Vec<Option<(Store, Hints)>>);
+pub struct Opener(Vec<OpenSource>);
+
+#[derive(Serialize, Deserialize)]
+struct OpenSource {
+    modality: Modality,
+    cohort: Option<String>,
+    store: Store,
+    hints: Hints,
+}
 
 impl Opener {
     pub fn new(sources: &Sources) -> Result<Self> {
-        let open = |source: &Source| Store::open(&source.root).map(|store| (store, source.hints()));
-        Modality::ALL
-            .into_iter()
-            .map(|modality| sources.get(modality).map(open).transpose())
-            .collect::<Result<_>>()
-            .map(Self)
+        let open = |(modality, source): (Modality, &Source)| {
+            let store = Store::open(&source.root)?;
+            Ok(OpenSource { modality, cohort: source.cohort.clone(), store, hints: source.hints() })
+        };
+        Ok(Self(sources.iter().map(open).collect::<Result<_>>()?))
     }
 
     /// A worker without the sources' folders would call every file unreadable.
     pub fn require_roots(&self) -> Result<()> {
-        match self.0.iter().flatten().find(|(store, _)| store.lacks_folder("")) {
-            Some((store, _)) => Err(Error::failed(format!("there is no folder {store}"))),
+        match self.0.iter().find(|source| source.store.lacks_folder("")) {
+            Some(source) => Err(Error::failed(format!("there is no folder {}", source.store))),
             None => Ok(()),
         }
     }
 
     pub fn open(&self, found: &Found) -> Result<Recording> {
-        let (store, hints) =
-            self.0[found.modality as usize].as_ref().expect("a file is found in a source");
-        let companions = Vec::from_iter(found.files[1..].iter().map(|(path, ..)| path.clone()));
+        let is_its =
+            |own: &&OpenSource| own.modality == found.modality && own.cohort == found.cohort;
+        let OpenSource { store, hints, .. } =
+            self.0.iter().find(is_its).expect("a file is found in a source");
+
+        let companions = found.files[1..].iter().map(|(path, ..)| path.clone()).collect::<Vec<_>>();
         formats::open(
             &found.path,
-            &Listed(store, &found.files),
+            &Listed { store, files: &found.files },
             &companions,
             Some(found.modality),
             hints,

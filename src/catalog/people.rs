@@ -1,19 +1,22 @@
 //! Subjects, the persons behind them, and the `subjects` table.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use arrow::array::{
     ArrayRef, Float64Array, MapBuilder, MapFieldNames, RecordBatch, StringArray, StringBuilder,
 };
 
-use super::labels::Statements;
+use super::statements::{COHORT, Statements};
 use crate::base::error::Result;
 use crate::engine::cohort::{Catalogued, Problem};
 use crate::formats::text;
 use crate::lake::rows::{Row, batch_of};
 use crate::lake::schema::SubjectRow;
 use crate::recording::Finding;
+
+/// The column with all covariates as a map.
+const COVARIATES: &str = "covariates";
 
 /// Each subject with a readable recording. Subjects that share a recording are one person, and a
 /// person has a label only if all that is stated about them agrees.
@@ -22,110 +25,126 @@ pub fn subjects(
     statements: &Statements,
     problems: &mut Vec<Problem>,
 ) -> BTreeMap<String, SubjectRow> {
-    let readable = || recordings.iter().filter(|recording| recording.scan.is_some());
-    let mut leaders: BTreeMap<&str, &str> = readable()
-        .map(|recording| (recording.found.subject.as_str(), recording.found.subject.as_str()))
-        .collect();
-    fn root<'a>(leaders: &BTreeMap<&'a str, &'a str>, mut subject: &'a str) -> &'a str {
-        while leaders[subject] != subject {
-            subject = leaders[subject];
+    let person_of = persons(recordings);
+    let mut stated: BTreeMap<&str, BTreeSet<bool>> = BTreeMap::new();
+    for (&subject, &person) in &person_of {
+        let own = statements.labels.get(subject).into_iter().flatten();
+        stated.entry(person).or_default().extend(own);
+    }
+
+    for Catalogued { found, .. } in recordings.iter().filter(|one| one.scan.is_some()) {
+        let person = person_of[found.subject.as_str()];
+        if stated[person].len() > 1 {
+            let message = format!(
+                "person `{person}` is labelled both positive and negative, and so counts as \
+                 unlabelled; are two people sharing an id or a file?"
+            );
+            problems.push(found.problem(Finding::warning("conflicting_labels", message)));
+        }
+    }
+
+    let row = |(&subject, &person): (&&str, &&str)| {
+        let labels = &stated[person];
+        let label = labels.first().filter(|_| labels.len() == 1).map(|&label| i32::from(label));
+        (subject.to_owned(), SubjectRow { subject: subject.into(), person: person.into(), label })
+    };
+    person_of.iter().map(row).collect()
+}
+
+/// Each subject's person, who is named after the first of their subjects.
+fn persons(recordings: &[Catalogued]) -> BTreeMap<&str, &str> {
+    fn root<'a>(links: &BTreeMap<&'a str, &'a str>, mut subject: &'a str) -> &'a str {
+        while links[subject] != subject {
+            subject = links[subject];
         }
         subject
     }
+
+    // Union-find: each subject links to an earlier one of its person, or to itself.
+    let readable = || recordings.iter().filter(|recording| recording.scan.is_some());
+    let subjects = readable().map(|recording| recording.found.subject.as_str());
+    let mut links: BTreeMap<&str, &str> = subjects.map(|subject| (subject, subject)).collect();
     for copy in readable() {
         if let Some(original) = copy.duplicate_of {
-            let [a, b] = [copy, &recordings[original]]
-                .map(|recording| root(&leaders, &recording.found.subject));
-            leaders.insert(a.max(b), a.min(b));
+            let own = root(&links, &copy.found.subject);
+            let other = root(&links, &recordings[original].found.subject);
+            links.insert(own.max(other), own.min(other));
         }
     }
-    let mut stated: BTreeMap<&str, [bool; 2]> = BTreeMap::new();
-    for &subject in leaders.keys() {
-        let classes = stated.entry(root(&leaders, subject)).or_default();
-        statements
-            .labels
-            .get(subject)
-            .into_iter()
-            .flatten()
-            .for_each(|&label| classes[usize::from(label)] = true);
-    }
-    for recording in readable() {
-        let person = root(&leaders, &recording.found.subject);
-        if stated[person] == [true; 2] {
-            let message = format!(
-                "person `{person}` is labelled both positive and negative, and so counts as unlabelled; are two people sharing an id or a file?"
-            );
-            problems.push(Problem {
-                path: recording.found.path.clone(),
-                finding: Finding::warning("conflicting_labels", message),
-            });
-        }
-    }
-    let row = |&subject: &&str| {
-        let person = root(&leaders, subject);
-        let [negative, positive] = stated[person];
-        (
-            subject.to_owned(),
-            SubjectRow {
-                subject: subject.to_owned(),
-                person: person.to_owned(),
-                label: (negative != positive).then_some(i32::from(positive)),
-            },
-        )
-    };
-    leaders.keys().map(row).collect()
+    links.keys().map(|&subject| (subject, root(&links, subject))).collect()
 }
 
 /// A heading as a column name that SQL takes without quotes.
 pub fn column_name(heading: &str) -> String {
-    heading
-        .to_lowercase()
-        .split(|c: char| !c.is_alphanumeric())
-        .filter(|word| !word.is_empty())
-        .collect::<Vec<_>>()
-        .join("_")
+    let lower = heading.to_lowercase();
+    let words = lower.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
+    words.collect::<Vec<_>>().join("_")
+}
+
+/// Each covariate by its column name, with the value of each subject that has one. Of two headings
+/// with one column name, the first counts.
+pub fn covariates(statements: &Statements) -> BTreeMap<String, BTreeMap<String, String>> {
+    let mut covariates = BTreeMap::new();
+    for (at, heading) in statements.covariates.iter().enumerate() {
+        let of_subject =
+            |subject: &String| Some((subject.clone(), statements.value(subject, at)?.to_owned()));
+        covariates
+            .entry(column_name(heading))
+            .or_insert_with(|| statements.values.keys().filter_map(of_subject).collect());
+    }
+    covariates
 }
 
 pub fn table(subjects: &[SubjectRow], statements: &Statements) -> Result<RecordBatch> {
-    let value = |subject: &SubjectRow, covariate: usize| {
-        statements.values.get(&subject.subject).and_then(|values| values[covariate].as_deref())
-    };
     let mut columns = SubjectRow::columns(subjects);
     let mut names: Vec<String> = Vec::new();
     for heading in &statements.covariates {
-        let mut name = Some(column_name(heading))
-            .filter(|name| !name.is_empty())
-            .unwrap_or_else(|| "column".to_owned());
-        while name == "covariates"
-            || names.contains(&name)
-            || columns.iter().any(|(taken, _)| *taken == name)
-        {
+        let mut name = column_name(heading);
+        if name.is_empty() {
+            name = "column".to_owned();
+        }
+        let is_fixed = |name: &str| name == COVARIATES || columns.iter().any(|own| own.0 == name);
+        while is_fixed(&name) || names.contains(&name) {
             name += "_2";
         }
         names.push(name);
     }
+
+    columns.push((COVARIATES.to_owned(), covariate_maps(subjects, &names, statements)?));
+    for (at, name) in names.iter().enumerate() {
+        let cells = subjects.iter().map(|row| statements.value(&row.subject, at));
+        columns.push((name.clone(), typed_column(&cells.collect::<Vec<_>>())));
+    }
+    if !names.iter().any(|name| name == COHORT) {
+        columns.push((COHORT.to_owned(), Arc::new(StringArray::new_null(subjects.len()))));
+    }
+    batch_of(columns)
+}
+
+fn covariate_maps(
+    subjects: &[SubjectRow],
+    names: &[String],
+    statements: &Statements,
+) -> Result<ArrayRef> {
     let fields =
         MapFieldNames { entry: "key_value".into(), key: "key".into(), value: "value".into() };
     let mut maps = MapBuilder::new(Some(fields), StringBuilder::new(), StringBuilder::new());
-    for subject in subjects {
-        for (covariate, name) in names.iter().enumerate() {
+    for row in subjects {
+        for (at, name) in names.iter().enumerate() {
             maps.keys().append_value(name);
-            maps.values().append_option(value(subject, covariate));
+            maps.values().append_option(statements.value(&row.subject, at));
         }
         maps.append(true)?;
     }
-    columns.push(("covariates".to_owned(), Arc::new(maps.finish())));
-    for (covariate, name) in names.into_iter().enumerate() {
-        let cells = || subjects.iter().map(|subject| value(subject, covariate));
-        let array: ArrayRef = if cells()
-            .flatten()
-            .all(|cell| text::number(&text::fold(cell)).is_some())
-        {
-            Arc::new(cells().map(|cell| text::number(&text::fold(cell?))).collect::<Float64Array>())
-        } else {
-            Arc::new(cells().collect::<StringArray>())
-        };
-        columns.push((name, array));
+    Ok(Arc::new(maps.finish()))
+}
+
+/// Numbers if every value is one, and otherwise text.
+fn typed_column(cells: &[Option<&str>]) -> ArrayRef {
+    let number = |cell: &str| text::number(&text::fold(cell));
+    if cells.iter().flatten().all(|cell| number(cell).is_some()) {
+        Arc::new(cells.iter().map(|cell| number((*cell)?)).collect::<Float64Array>())
+    } else {
+        Arc::new(cells.iter().collect::<StringArray>())
     }
-    batch_of(columns)
 }

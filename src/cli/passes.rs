@@ -13,7 +13,7 @@ use crate::base::progress::log;
 use crate::base::settings::Seconds;
 use crate::cluster::ranks;
 use crate::nn::peers::{Alone, Peers};
-use crate::pipeline::run::{Command, Outcome, Resources};
+use crate::pipeline::run::{Command, Outcome, Resources, Scope};
 use crate::pipeline::schedule::Schedule;
 use crate::pipeline::{Pipeline, follow};
 
@@ -58,14 +58,20 @@ pub struct Plan {
     /// Take only this stage and those it needs
     #[arg(long, value_name = "STAGE")]
     until: Option<String>,
+    /// Fit this stage on today's cohort, even if it has `keep: true` or was interrupted
+    #[arg(long, value_name = "STAGE")]
+    refit: Vec<String>,
 }
 
 impl Plan {
     pub fn run(&self) -> Result<()> {
         ranks::require_one("plan")?;
         let (pipeline, resources) = self.common.load(&Alone)?;
-        let command = Command::Plan { until: self.until.as_deref() };
-        summary::print_plan(&pipeline.execute(command, &resources)?)
+        summary::print_plan(&pipeline.execute(Command::Plan(self.scope()), &resources)?)
+    }
+
+    fn scope(&self) -> Scope<'_> {
+        Scope { until: self.until.as_deref(), refit: &self.refit }
     }
 }
 
@@ -80,7 +86,7 @@ pub struct Run {
 
 impl Run {
     pub fn run(&self) -> Result<()> {
-        let Plan { common, until } = &self.plan;
+        let common = &self.plan.common;
         let mut outcome = None;
         ranks::together(|peers| {
             if peers.rank() > 0 {
@@ -88,7 +94,7 @@ impl Run {
             }
 
             let (pipeline, resources) = common.load(peers)?;
-            outcome = Some(pipeline.execute(Command::Run { until: until.as_deref() }, &resources)?);
+            outcome = Some(pipeline.execute(Command::Run(self.plan.scope()), &resources)?);
             follow::dismiss(peers)
         })?;
 

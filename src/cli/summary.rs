@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use super::output::{TextTable, say};
 use crate::audit::AuditRow;
 use crate::base::error::Result;
-use crate::lake::schema::MetricRow;
+use crate::lake::schema::{MetricRow, ProblemRow};
 use crate::pipeline::run::{Outcome, RecordingCounts};
 
 const SHOWN_FINDINGS: usize = 8;
@@ -20,7 +20,22 @@ pub fn print_plan(outcome: &Outcome) -> Result<()> {
         };
         table.push([&row.stage, &row.kind, &action, &row.reason, size]);
     }
-    say(format!("{}\n\n{table}", cohort_line(outcome)))
+    say(format!("{}\n\n{table}", cohort_line(outcome)))?;
+
+    print_resumed(outcome)?;
+    if !outcome.discards.is_empty() {
+        say(format!("\nA run would throw away\n  {}", outcome.discards.join("\n  ")))?;
+    }
+    Ok(())
+}
+
+fn print_resumed(outcome: &Outcome) -> Result<()> {
+    let Some((stage, late @ 1..)) = &outcome.resumed else { return Ok(()) };
+    say(format!(
+        "\nThe interrupted fit of `{stage}` goes on with the recordings that it began with. \
+         {late} have arrived since: this run scores them, and the next fits on them every stage \
+         without `keep: true`."
+    ))
 }
 
 pub fn print_pass(outcome: &Outcome) -> Result<()> {
@@ -31,6 +46,7 @@ pub fn print_pass(outcome: &Outcome) -> Result<()> {
     }
     say(format!("{table}\n\n{}\n{}", cohort_line(outcome), problem_lines(outcome)))?;
 
+    print_resumed(outcome)?;
     if !outcome.metrics.is_empty() {
         say(format!("\n{}", metrics_table(&outcome.metrics)))?;
     }
@@ -54,7 +70,7 @@ pub fn one_line(outcome: &Outcome) -> String {
 
 pub fn skipped_files(outcome: &Outcome) -> usize {
     let errors = outcome.problems.iter().filter(|row| row.severity == "error");
-    errors.map(|row| &row.path).collect::<BTreeSet<_>>().len()
+    errors.map(|row| (&row.cohort, &row.path)).collect::<BTreeSet<_>>().len()
 }
 
 fn cohort_line(outcome: &Outcome) -> String {
@@ -78,8 +94,9 @@ fn problem_lines(outcome: &Outcome) -> String {
         with("info").count()
     );
     for row in with("error").chain(with("warning")).take(SHOWN_FINDINGS) {
-        lines +=
-            &format!("\n  {} ({}): {}: {:.200}", row.severity, row.code, row.path, row.message);
+        let ProblemRow { severity, code, path, message, .. } = row;
+        let cohort = row.cohort.as_ref().map(|name| format!("{name}: ")).unwrap_or_default();
+        lines += &format!("\n  {severity} ({code}): {cohort}{path}: {message:.200}");
     }
     lines
 }

@@ -1,7 +1,7 @@
 //! The recordings and people that a pass is about, as plain data. The catalog fills it in before the
 //! first stage, and no stage changes it.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::work::note::Noted;
 use crate::dsp::landmarks::Mark;
 use crate::eval::split::Fold;
+use crate::formats::text;
 use crate::lake::rows::Names;
 use crate::lake::schema::SubjectRow;
 use crate::recording::{Finding, Modality};
@@ -18,6 +19,8 @@ use crate::recording::{Finding, Modality};
 pub struct Found {
     pub id: String,
     pub modality: Modality,
+    /// Its source's, where sources name theirs.
+    pub cohort: Option<String>,
     pub path: String,
     /// The path, size and stamp of its main file, and then of those that belong to it.
     pub files: Vec<(String, u64, String)>,
@@ -25,6 +28,7 @@ pub struct Found {
     pub size: u64,
     pub stamp: String,
     pub changed: std::time::SystemTime,
+    /// Unique over all cohorts: see [`subject_id`].
     pub subject: String,
     pub session: Option<String>,
     pub task: Option<String>,
@@ -32,7 +36,24 @@ pub struct Found {
     pub label: Option<String>,
 }
 
+/// The same id in two cohorts is two subjects, so a cohort's name goes in front: `berlin/007`.
+pub fn subject_id(cohort: Option<&str>, id: &str) -> String {
+    match cohort {
+        Some(cohort) => format!("{cohort}/{id}"),
+        None => id.to_owned(),
+    }
+}
+
 impl Found {
+    /// The subject's id without the cohort's name.
+    pub fn id_in_cohort(&self) -> &str {
+        &self.subject[self.cohort.as_ref().map_or(0, |cohort| cohort.len() + 1)..]
+    }
+
+    pub fn problem(&self, finding: Finding) -> Problem {
+        Problem { cohort: self.cohort.clone(), path: self.path.clone(), finding }
+    }
+
     /// What the recordings of one sitting share.
     pub fn sitting(&self) -> (&str, Option<&str>, Option<&str>) {
         (&self.subject, self.session.as_deref(), self.task.as_deref())
@@ -98,6 +119,7 @@ impl Noted for Scan {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Problem {
+    pub cohort: Option<String>,
     pub path: String,
     pub finding: Finding,
 }
@@ -123,12 +145,41 @@ pub struct Cohort {
     pub covariates: BTreeMap<String, BTreeMap<String, String>>,
     /// The folds, or why there are none.
     pub folds: Result<Vec<Fold>, String>,
+    /// With `split.by`, for each fold the unlabelled persons of the groups that it tests.
+    pub held_out: Vec<BTreeSet<String>>,
+    /// The ids of the recordings that arrived after an interrupted fit began. While it is resumed
+    /// they are prepared and scored, and nothing is fitted on them.
+    pub late: HashSet<String>,
     pub problems: Vec<Problem>,
     /// How many files were read, and how many dropped, to get here.
     pub changes: (usize, usize),
 }
 
 impl Cohort {
+    /// The usable recordings that are not late.
+    pub fn to_fit(&self) -> impl Iterator<Item = Usable<'_>> {
+        self.usable().filter(|(found, _)| !self.late.contains(&found.id))
+    }
+
+    /// The persons with a recording to fit on.
+    pub fn persons_to_fit(&self) -> HashSet<&str> {
+        self.to_fit().map(|(found, _)| self.subjects[&found.subject].person.as_str()).collect()
+    }
+
+    /// Each person's values of a covariate, in lower case.
+    pub fn of_persons(
+        &self,
+        of_subjects: &BTreeMap<String, String>,
+    ) -> BTreeMap<&str, BTreeSet<String>> {
+        let mut values = BTreeMap::<_, BTreeSet<_>>::new();
+        for (subject, value) in of_subjects {
+            if let Some(row) = self.subjects.get(subject) {
+                values.entry(row.person.as_str()).or_default().insert(text::fold(value));
+            }
+        }
+        values
+    }
+
     pub fn usable(&self) -> impl Iterator<Item = Usable<'_>> {
         self.recordings
             .iter()

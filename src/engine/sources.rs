@@ -1,37 +1,41 @@
 //! The roots of a pipeline's graph: where recordings are, and how they are to be read. These are only
 //! settings; the catalog lists the files.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::base::error::{Result, Within, suggest};
-use crate::base::settings::{Check, Pattern, require, under};
+use crate::base::settings::{Check, Pattern, Several, require, under};
 use crate::formats::{self, ColumnMap, Hints, Voltage};
 use crate::lake::store::Store;
 use crate::recording::Modality;
 use crate::recording::eye::Screen;
 use crate::recording::positions::Montage;
 
-/// The recordings of each modality. They pair up by subject, session and task.
-#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
+/// The recordings of each modality. They pair up by subject, session and task. Each is one source,
+/// or a list of sources that name their `cohort`.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
 pub struct Sources {
     /// EDF, BDF, BrainVision, EEGLAB, MATLAB arrays, EGI `.raw` and `.mff`, FIF, XDF, DSI-24, OpenBCI and delimited text.
-    pub eeg: Option<Source>,
+    pub eeg: Several<Source>,
     /// Tobii exports, EyeLink ASC files, BIDS physio files, XDF and delimited tables, gzipped or not.
-    pub eye: Option<Source>,
+    pub eye: Several<Source>,
     /// WAV, FLAC and MP3 files.
-    pub audio: Option<Source>,
+    pub audio: Several<Source>,
     /// Plain text, tables of turns as DAIC-WOZ has them, SRT, WebVTT, and Whisper's JSON.
-    pub transcript: Option<Source>,
+    pub transcript: Several<Source>,
 }
 
 /// A folder of recordings.
 #[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Source {
+    /// A name for these people, like `berlin`. Their subject ids begin with it, as in `berlin/007`.
+    /// Give a cohort's other modalities the same name.
+    pub cohort: Option<String>,
     /// A folder, or an `s3://` prefix.
     pub root: String,
     /// Searched in each path below `root`. The groups `subject`, `session`, `task` and `label` have their plain meaning.
@@ -65,30 +69,81 @@ pub struct Source {
 }
 
 impl Sources {
-    pub fn get(&self, modality: Modality) -> Option<&Source> {
-        [&self.eeg, &self.eye, &self.audio, &self.transcript][modality as usize].as_ref()
+    fn of(&self, modality: Modality) -> &Several<Source> {
+        match modality {
+            Modality::Eeg => &self.eeg,
+            Modality::Eye => &self.eye,
+            Modality::Audio => &self.audio,
+            Modality::Transcript => &self.transcript,
+        }
+    }
+
+    /// Whether any cohort has the modality.
+    pub fn has(&self, modality: Modality) -> bool {
+        !self.of(modality).is_empty()
+    }
+
+    pub fn get(&self, modality: Modality, cohort: Option<&str>) -> Option<&Source> {
+        self.of(modality).iter().find(|source| source.cohort.as_deref() == cohort)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Modality, &Source)> {
-        Modality::ALL.into_iter().filter_map(|modality| Some((modality, self.get(modality)?)))
+        let of_modality = |modality| self.of(modality).iter().map(move |source| (modality, source));
+        Modality::ALL.into_iter().flat_map(of_modality)
+    }
+
+    /// The cohorts' names, or just `None` where the sources name none.
+    pub fn cohorts(&self) -> BTreeSet<Option<&str>> {
+        self.iter().map(|(_, source)| source.cohort.as_deref()).collect()
     }
 
     pub fn check(&self) -> Check {
-        require(
-            self.iter().next().is_some(),
-            "",
-            "name an `eeg`, `eye`, `audio` or `transcript` source",
-        )?;
-        self.iter()
-            .try_for_each(|(modality, source)| under(modality.name(), source.check(modality)))
+        let cohorts = self.cohorts();
+        require(!cohorts.is_empty(), "", "name an `eeg`, `eye`, `audio` or `transcript` source")?;
+
+        let any_named = cohorts.iter().any(Option::is_some);
+        for modality in Modality::ALL {
+            let sources = self.of(modality);
+            for (at, source) in sources.iter().enumerate() {
+                let key = sources.key_of(modality.name(), at);
+                under(&key, source.check(modality))?;
+
+                let needs_name = any_named || sources.len() > 1;
+                require(
+                    source.cohort.is_some() || !needs_name,
+                    &key,
+                    "needs a `cohort`: with several cohorts, every source names its own",
+                )?;
+                let repeated = sources[..at].iter().any(|other| other.cohort == source.cohort);
+                let message = format!("has two `{}` sources", modality.name());
+                require(!repeated, format!("{key}.cohort"), message)?;
+            }
+        }
+        Ok(())
     }
 
-    pub fn montage(&self) -> Result<Montage> {
-        let Some(path) = self.eeg.as_ref().and_then(|source| source.positions.as_ref()) else {
-            return Ok(Montage::default());
-        };
-        formats::montage::read(&Store::read_file(path)?).within(path)
+    /// The electrodes that one cohort's `positions` file places.
+    pub fn montage_of(&self, cohort: Option<&str>) -> Result<Montage> {
+        match self.get(Modality::Eeg, cohort).and_then(|source| source.positions.as_ref()) {
+            Some(path) => formats::montage::read(&Store::read_file(path)?).within(path),
+            None => Ok(Montage::default()),
+        }
     }
+
+    /// Those of all cohorts. Where two place one name, the first counts.
+    pub fn montage(&self) -> Result<Montage> {
+        let mut all = Montage::default();
+        for source in self.eeg.iter() {
+            all.add(self.montage_of(source.cohort.as_deref())?);
+        }
+        Ok(all)
+    }
+}
+
+/// A cohort's name stands in front of subject ids, and must not pass for a number in `subjects`.
+fn is_cohort_name(name: &str) -> bool {
+    name.starts_with(char::is_alphabetic)
+        && name.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c))
 }
 
 impl Source {
@@ -97,60 +152,39 @@ impl Source {
     }
 
     fn groups(&self) -> impl Iterator<Item = &str> {
-        self.pattern
-            .iter()
-            .flat_map(|pattern| pattern.0.capture_names().flatten())
-            .chain(self.bids.then_some("subject"))
+        let named = self.pattern.iter().flat_map(|pattern| pattern.0.capture_names().flatten());
+        named.chain(self.bids.then_some("subject"))
     }
 
     /// The subject template, as pairs of literal text and the group that follows it.
     pub fn template(&self) -> impl Iterator<Item = (&str, Option<&str>)> {
-        self.subject.as_deref().unwrap_or("{subject}").split('}').map(|part| {
-            part.split_once('{').map_or((part, None), |(text, group)| (text, Some(group)))
+        let parts = self.subject.as_deref().unwrap_or("{subject}").split('}');
+        parts.map(|part| match part.split_once('{') {
+            Some((text, group)) => (text, Some(group)),
+            None => (part, None),
         })
     }
 
     fn check(&self, modality: Modality) -> Check {
         require(self.pattern.is_some() || self.bids, "", "needs a `match`, or `bids: true`")?;
         require(
-            self.rate.is_none_or(|rate_hz| formats::limits::RATE_HZ.contains(&rate_hz)),
-            "rate",
-            "is not a sampling rate",
+            self.cohort.as_deref().is_none_or(is_cohort_name),
+            "cohort",
+            "a cohort's name starts with a letter, and has only letters, digits, `_`, `-` and `.`",
         )?;
+        let is_rate = |rate_hz| formats::limits::RATE_HZ.contains(&rate_hz);
+        require(self.rate.is_none_or(is_rate), "rate", "is not a sampling rate")?;
         require(
             Modality::PAIR.contains(&modality) || !self.bids && self.stream.is_none(),
             "",
             "`bids` and `stream` are for the `eeg` and `eye` sources",
         )?;
-        let groups = || self.template().filter_map(|(_, group)| group);
-        require(
-            self.subject.is_some() || self.has_group("subject"),
-            "match",
-            "needs a group `(?<subject>...)`, or a `subject` template beside it",
-        )?;
-        require(
-            groups().next().is_some(),
-            "subject",
-            "names no group, so all files would be one subject; write it like `{site}-{id}`",
-        )?;
-        for group in groups() {
-            require(
-                self.has_group(group),
-                "subject",
-                format!("`match` has no group `{group}`{}", suggest(group, self.groups())),
-            )?;
-        }
+        self.check_template()?;
+
         let Screen { size_px, size_mm, distance_mm } = self.screen;
-        require(
-            [size_px, size_mm]
-                .into_iter()
-                .flatten()
-                .flatten()
-                .chain(distance_mm)
-                .all(|size| size > 0.0),
-            "screen",
-            "sizes must be above 0",
-        )?;
+        let mut sizes = [size_px, size_mm].into_iter().flatten().flatten().chain(distance_mm);
+        require(sizes.all(|size| size > 0.0), "screen", "sizes must be above 0")?;
+
         let own_keys = [
             ("unit", self.unit.is_some(), Modality::Eeg),
             ("rate", self.rate.is_some(), Modality::Eeg),
@@ -168,6 +202,27 @@ impl Source {
                 format!("is for the `{}` source", owner.name()),
             )
         })
+    }
+
+    fn check_template(&self) -> Check {
+        require(
+            self.subject.is_some() || self.has_group("subject"),
+            "match",
+            "needs a group `(?<subject>...)`, or a `subject` template beside it",
+        )?;
+
+        let used: Vec<&str> = self.template().filter_map(|(_, group)| group).collect();
+        require(
+            !used.is_empty(),
+            "subject",
+            "names no group, so all files would be one subject; write it like `{site}-{id}`",
+        )?;
+        for group in used {
+            let hint = suggest(group, self.groups());
+            let message = format!("`match` has no group `{group}`{hint}");
+            require(self.has_group(group), "subject", message)?;
+        }
+        Ok(())
     }
 
     pub fn hints(&self) -> Hints {

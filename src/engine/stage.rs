@@ -44,6 +44,16 @@ pub trait Kind: Settings {
         Output::Table
     }
 
+    /// Whether it has `keep: true`, so that a changed cohort does not fit it again.
+    fn is_kept(&self) -> bool {
+        false
+    }
+
+    /// Whether one fit, on people outside the split, serves all folds.
+    fn is_fitted_once(&self, _graph: &Graph) -> bool {
+        false
+    }
+
     /// The further tables that the stage writes. Their names begin with a stage's, so that no
     /// release adds a name that a user has taken.
     fn side_tables(&self, _name: &str, _graph: &Graph) -> Vec<String> {
@@ -87,7 +97,7 @@ impl Registry {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Output {
     Table,
-    /// A table that a stored model computes, and that `score` computes anew when that model has
+    /// A table of vectors that a stored model computes. `score` computes it anew when that model has
     /// changed.
     TableOfModel,
     /// Weights, listed in `models`.
@@ -223,11 +233,18 @@ pub struct Context<'a> {
     pub graph: &'a Graph,
     pub cohort: &'a Cohort,
     pub seed: u64,
+    /// The stages that are to be fitted on today's cohort, even if they are kept.
+    pub refit: &'a [String],
     /// The processes that train together.
     pub peers: &'a dyn Peers,
 }
 
 impl Context<'_> {
+    /// With a stage's own `seed`, if it has one.
+    pub fn seeded(&self, seed: Option<u64>) -> Self {
+        Self { seed: seed.unwrap_or(self.seed), ..*self }
+    }
+
     /// The target of a stage that turns each unit of `input` into one of its own.
     pub fn follow(&self, table: &str, settings: &SettingsHash, input: &str) -> Target {
         let inputs = self.tables.planned(input).into_iter();

@@ -132,6 +132,15 @@ impl Tables {
         self.planned.borrow().get(table).cloned().unwrap_or_default()
     }
 
+    /// The units of a table, with fingerprints that also cover the same units of further tables.
+    pub fn planned_together(&self, table: &str, beside: &[String]) -> Units {
+        let mut units = self.planned(table);
+        for (key, fingerprint) in beside.iter().flat_map(|table| self.planned(table)) {
+            units.entry(key).or_default().push_str(&fingerprint);
+        }
+        units
+    }
+
     /// Merges the small files of every open table.
     pub fn compact(&self) -> Result<()> {
         self.open.borrow().values().try_for_each(|table| table.borrow_mut().compact())

@@ -48,12 +48,15 @@ row! {
         /// As the file or its sidecar states it, like `device`.
         mains_hz: Option<f64>,
         device: Option<String>,
+        /// Its source's `cohort`; null where the sources name none.
+        cohort: Option<String>,
     }
 }
 
 row! {
     /// One row per subject with a readable recording. Each other column of the participants sheet
-    /// follows as a column of its own, and all of them as text in the map `covariates`.
+    /// follows as a column of its own, and all of them as text in the map `covariates`. The column
+    /// `cohort` is always there: the source's `cohort`, or else the sheet's column of that name.
     pub struct SubjectRow {
         subject: String,
         /// Subjects that share a recording are one person, named after the first of them.
@@ -84,6 +87,8 @@ row! {
         message: String,
         /// The stage that found it; null for the catalog.
         stage: Option<String>,
+        /// That of the recording at `path`.
+        cohort: Option<String>,
     }
 }
 

@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 
 use crate::base::error::Result;
+use crate::engine::cohort::{Found, Problem};
 use crate::engine::stage::{Context, Graph};
 use crate::engine::work::note::Noted;
 use crate::lake::rows::Row;
@@ -15,15 +16,12 @@ use crate::stages::windows::eye::Alignment;
 /// Writes both tables, and returns the problems.
 pub fn record(context: &Context) -> Result<Vec<ProblemRow>> {
     let Context { tables, cohort, graph, .. } = context;
-    let mut problems: Vec<ProblemRow> = cohort
-        .problems
-        .iter()
-        .map(|problem| problem_row(&problem.path, problem.finding.clone(), None))
-        .collect();
+    let mut problems: Vec<ProblemRow> =
+        cohort.problems.iter().map(|problem| problem_row(problem.clone(), None)).collect();
     let mut alignments = Vec::new();
 
-    let paths: HashMap<&str, &str> =
-        cohort.usable().map(|(found, _)| (found.id.as_str(), found.path.as_str())).collect();
+    let recordings: HashMap<&str, &Found> =
+        cohort.usable().map(|(found, _)| (found.id.as_str(), found)).collect();
     for table in tables_with_notes(graph) {
         for unit in tables.get(&table)?.borrow().units().filter(|unit| !unit.note.is_null()) {
             // All models share `predictions`, so its keys begin with the model.
@@ -31,10 +29,10 @@ pub fn record(context: &Context) -> Result<Vec<ProblemRow>> {
                 PREDICTIONS => split_key(&unit.key),
                 stage => (stage, unit.key.as_str()),
             };
-            let Some(path) = paths.get(recording_id) else { continue };
+            let Some(found) = recordings.get(recording_id) else { continue };
 
             for finding in Vec::<Finding>::of_unit(unit).unwrap_or_default() {
-                problems.push(problem_row(path, finding, Some(stage)));
+                problems.push(problem_row(found.problem(finding), Some(stage)));
             }
             if let Some(alignment) = Alignment::of_unit(unit) {
                 alignments.push(alignment_row(stage, recording_id, alignment));
@@ -63,13 +61,14 @@ fn tables_with_notes(graph: &Graph) -> Vec<String> {
     names
 }
 
-fn problem_row(path: &str, finding: Finding, stage: Option<&str>) -> ProblemRow {
+fn problem_row(Problem { cohort, path, finding }: Problem, stage: Option<&str>) -> ProblemRow {
     ProblemRow {
-        path: path.to_owned(),
+        path,
         severity: finding.severity.name().to_owned(),
         code: finding.code,
         message: finding.message,
         stage: stage.map(str::to_owned),
+        cohort,
     }
 }
 

@@ -28,7 +28,8 @@ pub fn follow(peers: &dyn Peers, device: &Device) -> Result<()> {
             )));
         }
 
-        let context = Context { tables: &tables, graph: &graph, cohort: &cohort, seed, peers };
+        let context =
+            Context { tables: &tables, graph: &graph, cohort: &cohort, seed, refit: &[], peers };
         graph.stages[&stage].run(&stage, &context, &[]).within(format!("stage `{stage}`"))?;
     }
     Ok(())

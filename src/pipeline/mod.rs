@@ -3,14 +3,17 @@
 //! A [`Pipeline`] that has loaded has its variables filled in and its `seeds` expanded, and every
 //! stage has passed its check. A mistake in the file is shown with its line.
 
+mod discards;
 mod findings;
 pub mod follow;
 pub mod outline;
+mod pass;
 pub mod reference;
 mod repeats;
 mod rescore;
 pub mod run;
 pub mod schedule;
+pub mod unfinished;
 mod variables;
 
 use std::collections::BTreeMap;
@@ -23,7 +26,7 @@ use serde::Deserialize;
 use crate::audit::Audit;
 use crate::base::error::{Error, Result};
 use crate::base::settings::node::{Mistake, Node};
-use crate::base::settings::{Check, Invalid, is_plain_name, require, under};
+use crate::base::settings::{Check, Invalid, Several, is_plain_name, require, under};
 use crate::catalog::arrivals::Arrivals;
 use crate::catalog::labels::Labels;
 use crate::engine::sources::Sources;
@@ -55,7 +58,9 @@ struct File {
     #[serde(default)]
     seed: u64,
     sources: Sources,
-    labels: Option<Labels>,
+    /// One entry, or a list of them for different `cohorts`.
+    #[serde(default)]
+    labels: Several<Labels>,
     #[serde(default)]
     split: Split,
     #[serde(default)]
@@ -91,7 +96,7 @@ pub struct Pipeline {
     pub name: String,
     pub lake: String,
     pub seed: u64,
-    pub labels: Option<Labels>,
+    pub labels: Several<Labels>,
     pub split: Split,
     pub arrivals: Arrivals,
     pub audit: Audit,
@@ -128,7 +133,7 @@ impl Pipeline {
             lake: file.lake.unwrap_or_else(|| default_lake(&name)),
             name,
             seed: file.seed,
-            labels: file.labels.map(|labels| labels.among(&file.sources)),
+            labels: file.labels,
             split: file.split,
             arrivals: file.arrivals,
             audit: file.audit,
@@ -142,14 +147,18 @@ impl Pipeline {
         // The first check points at the stages as they are written.
         self.check()?;
         repeats::expand(&mut self.graph)?;
-        self.check()
+        self.check()?;
+
+        let written = std::mem::take(&mut self.labels).0.into_iter();
+        self.labels.0 = written.flat_map(|own| own.with_bids_sheets(&self.graph.sources)).collect();
+        Ok(())
     }
 
     fn check(&self) -> Check {
         let graph = &self.graph;
         under("sources", graph.sources.check())?;
-        if let Some(labels) = &self.labels {
-            under("labels", labels.check(&graph.sources))?;
+        for (at, labels) in self.labels.iter().enumerate() {
+            under(&self.labels.key_of("labels", at), labels.check(&graph.sources))?;
         }
         under("split", self.split.check())?;
         under("arrivals", self.arrivals.check())?;
@@ -188,7 +197,7 @@ impl Pipeline {
             &key,
             "every lake has a table of this name; choose another",
         )?;
-        require(self.labels.is_some() || !stage.is::<Train>(), &key, "training needs `labels`")?;
+        require(!self.labels.is_empty() || !stage.is::<Train>(), &key, "training needs `labels`")?;
         under(&key, stage.check(&self.graph))
     }
 }
@@ -247,7 +256,7 @@ stages:
         let overrides = [("folds".into(), "4".into()), ("picks".into(), "[O1]".into())];
         let pipeline = Pipeline::parse(VALID, "a/b", &overrides).unwrap();
 
-        let labels = pipeline.labels.unwrap();
+        let labels = pipeline.labels[0].clone();
         assert_eq!((pipeline.split.folds, pipeline.lake.as_str()), (Some(4), "lake/a_b"));
         assert_eq!([labels.positive, labels.negative].concat(), ["1", "yes", "007"]);
 

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Pipeline;
 use crate::base::error::{Result, Within};
+use crate::base::settings::Several;
 use crate::catalog::labels::Labels;
 use crate::eval::split::Split;
 use crate::lake::Lake;
@@ -18,7 +19,7 @@ pub struct Outline {
     pub version: String,
     pub seed: u64,
     /// Without their files.
-    pub labels: Option<Labels>,
+    pub labels: Several<Labels>,
     pub split: Split,
     pub montage: Montage,
     /// Inputs first.
@@ -49,11 +50,12 @@ impl Outline {
             });
         }
 
+        let without_file = |labels: &Labels| Labels { file: Vec::new(), ..labels.clone() };
         Ok(Self {
             name: pipeline.name.clone(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             seed: pipeline.seed,
-            labels: pipeline.labels.clone().map(|labels| Labels { file: Vec::new(), ..labels }),
+            labels: Several(pipeline.labels.iter().map(without_file).collect()),
             split: pipeline.split.clone(),
             montage: graph.sources.montage().unwrap_or_default(),
             stages,

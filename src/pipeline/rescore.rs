@@ -5,13 +5,13 @@ use indexmap::IndexMap;
 
 use crate::base::error::{Error, Result, Within};
 use crate::base::progress::log;
-use crate::engine::stage::{Graph, Stage};
+use crate::engine::stage::{Graph, Output, Stage};
 use crate::engine::tables::Tables;
 use crate::lake::schema::{MODELS, TRAINING_LOG};
 use crate::stages::score::Score;
 use crate::stages::train::Train;
 use crate::stages::windows::Windows;
-use crate::training::stored;
+use crate::training::{keep, stored};
 
 /// The pipeline's graph with each scored model, and the stages that prepare its input, as the lake
 /// stores them; and the stages that scoring cannot do without.
@@ -39,7 +39,26 @@ pub fn stored_graph(graph: &Graph, tables: &Tables) -> Result<(Graph, Vec<String
     for table in [MODELS, TRAINING_LOG] {
         tables.plan_stored(table, |_| true)?;
     }
+    for score in stored.stages.values().filter_map(|stage| stage.downcast::<Score>()) {
+        score.models.iter().try_for_each(|model| require_same_input(model, &stored, tables))?;
+    }
     Ok((stored, needed))
+}
+
+/// A probe's weights mean nothing on the vectors of a network that was fitted anew since.
+fn require_same_input(model: &String, graph: &Graph, tables: &Tables) -> Result<()> {
+    let lineage = graph.lineage([model]).unwrap_or_default();
+    if !lineage.iter().any(|name| graph.stages[name].output() == Output::TableOfModel) {
+        return Ok(());
+    }
+
+    match keep::changed_input_model(tables, &stored::rows(tables, model)?[0])? {
+        Some(input) => Err(Error::failed(format!(
+            "`{input}` was fitted anew after `{model}` was trained on its vectors; \
+             `neurolake run` brings them in line"
+        ))),
+        None => Ok(()),
+    }
 }
 
 struct Scoring<'a> {

@@ -136,6 +136,13 @@ impl Montage {
         Ok(Self(positions))
     }
 
+    /// Adds the electrodes that it does not place yet.
+    pub fn add(&mut self, other: Self) {
+        for (name, position) in other.0 {
+            self.0.entry(name).or_insert(position);
+        }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -3,6 +3,7 @@
 
 use serde_json::Value;
 
+use crate::catalog::labels::Labels;
 use crate::engine::stage::Kind;
 use crate::eval::split::Split;
 use crate::pipeline::outline::{Outline, StageOutline};
@@ -22,14 +23,10 @@ pub fn paragraph(outline: &Outline, people: &Value) -> String {
         outline.version, outline.seed
     )];
 
-    if let Some(labels) = &outline.labels {
-        let column = labels.column.as_deref().unwrap_or("label");
-        let rule = match labels.threshold {
-            Some(threshold) => format!("at least {threshold}"),
-            None => labels.positive.join(" or "),
-        };
-        sentences
-            .push(format!("{positive} were positive ({column} {rule}) and {negative} negative."));
+    if !outline.labels.is_empty() {
+        let rules: Vec<String> = outline.labels.iter().map(label_rule).collect();
+        let rules = rules.join("; ");
+        sentences.push(format!("{positive} were positive ({rules}) and {negative} negative."));
     }
 
     // All `score` stages share the sentences at the end.
@@ -44,6 +41,19 @@ pub fn paragraph(outline: &Outline, people: &Value) -> String {
         ));
     }
     sentences.join(" ")
+}
+
+fn label_rule(labels: &Labels) -> String {
+    let values = match labels.threshold {
+        Some(threshold) => format!("at least {threshold}"),
+        None => labels.positive.join(" or "),
+    };
+    let rule = format!("{} {values}", labels.column());
+    if labels.cohorts.is_empty() {
+        rule
+    } else {
+        format!("{rule} in {}", listed(labels.cohorts.clone()))
+    }
 }
 
 fn division(split: &Split) -> String {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::batches::Describe;
 use super::windows::{self, Ends, Indexer, WindowRow};
 use crate::base::error::Result;
-use crate::engine::tables::Tables;
+use crate::engine::stage::Context;
 use crate::lake::store::Store;
 use crate::lake::table::Span;
 use crate::recording::{Modality, Paired, Window};
@@ -34,8 +34,8 @@ pub struct Dataset {
 }
 
 impl Dataset {
-    /// Indexes the table of a windows stage.
-    pub fn open(tables: &Tables, name: &str) -> Result<Self> {
+    /// Indexes the recordings to fit on, in the table of a windows stage.
+    pub fn open(Context { tables, cohort, .. }: &Context, name: &str) -> Result<Self> {
         let store = &tables.lake.store;
         let table = tables.get(name)?;
         let table = table.borrow();
@@ -43,7 +43,7 @@ impl Dataset {
 
         let mut recordings = Vec::new();
         let mut windows = Vec::new();
-        for file in table.spans().into_values() {
+        for (_, file) in table.spans().into_iter().filter(|(id, _)| !cohort.late.contains(*id)) {
             let found = indexer.windows(&file)?;
             let fullest = found.iter().max_by_key(|(row, _)| row.eye_channels.is_some());
             let Some((layout, _)) = fullest else { continue };
@@ -56,8 +56,13 @@ impl Dataset {
         Ok(Self { store: store.clone(), recordings, windows })
     }
 
+    /// The place in [`Self::recordings`] of the recording that a window is from.
+    pub fn recording(&self, window: usize) -> usize {
+        self.windows[window].recording as usize
+    }
+
     pub fn source(&self, window: usize) -> &Source {
-        &self.recordings[self.windows[window].recording as usize]
+        &self.recordings[self.recording(window)]
     }
 
     pub fn subject(&self, window: usize) -> &str {

@@ -56,6 +56,16 @@ pub trait Task: Sync {
         step: &mut Step,
     ) -> Result<Option<Tensor<2>>>;
 
+    /// With `accumulate`, comes before the steps of each update, for a loss that compares samples
+    /// across its batches. Each of `batches` is loaded only if it is asked for.
+    fn begin_update<'s>(
+        &self,
+        _network: &Self::Network,
+        _batches: impl Iterator<Item = Result<(Self::Batch, Shard<'s>)>>,
+    ) -> Result<()> {
+        Ok(())
+    }
+
     /// Follows every update.
     fn constrain(&self, _network: &mut Self::Network) {}
 
@@ -225,6 +235,11 @@ impl Fit<'_> {
         let mut clock = Instant::now();
         let remaining = state.position.batch..batches.len();
         fold_prefetched(remaining, load, state, |mut state, index, batch| {
+            if recipe.accumulate > 1 && index % recipe.accumulate == 0 {
+                let of_update = index..batches.len().min(index + recipe.accumulate);
+                task.begin_update(&state.network, of_update.map(|at| Ok((load(at)?, shard(at)))))?;
+            }
+
             // A process without a row of its own takes the step too, and measures nothing.
             let shard = shard(index);
             let mut uncounted = Tally::default();

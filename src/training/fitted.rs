@@ -4,17 +4,18 @@
 //! interrupted stage therefore repeats no finished fold, and a model is listed only once it is
 //! whole.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use super::batches::Describe;
 use super::fit::{Fit, Measure};
+use super::keep;
 use super::people::{Learning, People};
 use super::profile::Profile;
 use super::recipe::Recipe;
-use super::stored::WEIGHTS_FOLDER;
+use super::stored::{SEEN, WEIGHTS_FOLDER};
 use crate::base::error::{Error, Result, Within};
 use crate::engine::stage::{Context, Stage};
 use crate::engine::target::{SettingsHash, Target, Units};
@@ -48,7 +49,11 @@ impl<'a> FoldJob<'a> {
         describe: Describe<'a>,
     ) -> Fit<'a> {
         let mut fit = Fit {
-            label: format!("{}, fold {}", self.name, self.people.fold),
+            label: if self.context.graph.stages[self.name].is_fitted_once(self.context.graph) {
+                self.name.to_owned()
+            } else {
+                format!("{}, fold {}", self.name, self.people.fold)
+            },
             recipe,
             describe,
             train: Vec::new(),
@@ -95,11 +100,13 @@ struct Turn {
     checkpoint: String,
 }
 
-/// A stage that is fitted once per fold.
+/// A stage that is fitted once per fold, or once for all folds.
 pub struct Fitted<'a> {
     pub name: &'a str,
     pub context: &'a Context<'a>,
     pub input: &'a str,
+    /// Further stages with rows of the same windows, which it reads too.
+    pub beside: &'a [String],
     pub learning: Learning,
 }
 
@@ -116,23 +123,10 @@ impl<'a> Fitted<'a> {
         settings: &SettingsHash,
         starts_from: &impl Serialize,
     ) -> Result<Vec<Target>> {
-        let cohort = self.context.cohort;
-        let folds = self.folds()?;
-
-        let subject_of = cohort.subject_of();
-        let takes_part = |subject: &&str| folds[0].role(subject).is_some();
-        let mut rows = self.context.tables.planned(self.input);
-        rows.retain(|id, _| subject_of.get(id.as_str()).is_some_and(takes_part));
-
-        let roles: Vec<_> = folds
-            .iter()
-            .map(|people| [Role::Train, Role::Validation, Role::Test].map(|r| people.subjects(r)))
-            .collect();
-        let positive: Vec<&String> = match self.learning {
-            Learning::Supervised => cohort.subjects.keys().filter(|s| folds[0].label(s)).collect(),
-            Learning::Unsupervised => Vec::new(),
+        let version = match keep::kept_version(self.name, self.context)? {
+            Some(kept) => kept,
+            None => self.version(settings, starts_from)?,
         };
-        let version = settings.on(&(self.context.seed, rows, roles, positive, starts_from));
 
         let units: Units = [(self.name.to_owned(), version)].into();
         let target = |table: &str| {
@@ -141,6 +135,44 @@ impl<'a> Fitted<'a> {
             Target { table: table.to_owned(), units: units.clone(), others }
         };
         Ok(vec![target(MODELS), target(TRAINING_LOG)])
+    }
+
+    fn version(&self, settings: &SettingsHash, starts_from: &impl Serialize) -> Result<String> {
+        let Context { tables, cohort, seed, .. } = *self.context;
+        let folds = self.folds()?;
+        if self.learning != Learning::Once {
+            keep::refuse_leaks(self.name, self.context, &folds)?;
+        }
+
+        let takes_part = |subject: &str| folds.iter().any(|people| people.role(subject).is_some());
+        let read = cohort.to_fit().filter(|(found, _)| takes_part(&found.subject));
+        let read: HashSet<&String> = read.map(|(found, _)| &found.id).collect();
+        let mut rows = tables.planned_together(self.input, self.beside);
+        rows.retain(|id, _| read.contains(id));
+
+        let roles: Vec<_> = folds
+            .iter()
+            .map(|people| [Role::Train, Role::Validation, Role::Test].map(|r| people.subjects(r)))
+            .collect();
+        let mut positive: Vec<&String> = Vec::new();
+        if self.learning == Learning::Supervised {
+            positive.extend(cohort.subjects.keys().filter(|s| folds[0].label(s) && takes_part(s)));
+        }
+        Ok(settings.on(&(seed, rows, roles, positive, starts_from)))
+    }
+
+    /// The stages that prepare what it reads, inputs first.
+    fn preparation(&self) -> Vec<String> {
+        let input = self.input.to_owned();
+        self.context.graph.lineage([&input].into_iter().chain(self.beside)).unwrap_or_default()
+    }
+
+    /// Adds the versions of the models that computed the input, if any did.
+    fn with_input_models(&self, weights: Weights) -> Weights {
+        let preparation = self.preparation();
+        let mut versions = self.context.tables.planned(MODELS);
+        versions.retain(|model, _| preparation.contains(model));
+        if versions.is_empty() { weights } else { weights.with(keep::INPUT_MODELS, &versions) }
     }
 
     /// Fits each fold whose weights are not stored yet, and records the model. `fit` returns
@@ -162,12 +194,20 @@ impl<'a> Fitted<'a> {
         mut fit: impl FnMut(FoldJob<'a>) -> Result<Weights>,
     ) -> Result<()> {
         let Context { tables, peers, .. } = *self.context;
+        // A kept model's folds may be other than today's, and must stay as they are.
+        if let [models, log, ..] = targets
+            && tables.change(models)?.is_empty()
+            && tables.change(log)?.is_empty()
+        {
+            return Ok(());
+        }
+
         let folds = self.folds()?;
         let mut take_turn = |Turn { fold, candidate, checkpoint }| {
             let Self { name, context, input, .. } = *self;
             let people = folds[fold].clone();
-            fit(FoldJob { name, context, input, people, candidate, checkpoint })
-                .within(format!("fold {fold}"))
+            let weights = fit(FoldJob { name, context, input, people, candidate, checkpoint });
+            Ok(self.with_input_models(weights.within(format!("fold {fold}"))?))
         };
 
         if peers.rank() > 0 {
@@ -196,7 +236,7 @@ impl<'a> Fitted<'a> {
             let store = &tables.lake.store;
             let weights = fit_fold(store, &stem, people.fold, candidates, &mut lead_turn)?;
             log.extend(self.log_rows(people.fold, &weights)?);
-            rows.push(self.model_row(people, version, weights_path(&stem))?);
+            rows.push(self.model_row(people, version, weights_path(&stem), &weights)?);
         }
         if ranks_called {
             peers.tell(&None::<Turn>)?;
@@ -208,7 +248,7 @@ impl<'a> Fitted<'a> {
     }
 
     fn call_ranks(&self) -> Result<()> {
-        let Context { tables, graph, cohort, seed, peers } = *self.context;
+        let Context { tables, graph, cohort, seed, peers, .. } = *self.context;
         let input_version = tables.get(self.input)?.borrow().version();
         peers.tell(&Some(StageOrder {
             lake: tables.lake.store.url.to_string(),
@@ -232,11 +272,17 @@ impl<'a> Fitted<'a> {
         Ok(weights.fact::<Vec<Measure>>("log")?.into_iter().map(row).collect())
     }
 
-    fn model_row(&self, people: &People, version: &str, weights: String) -> Result<ModelRow> {
+    fn model_row(
+        &self,
+        people: &People,
+        version: &str,
+        path: String,
+        weights: &Weights,
+    ) -> Result<ModelRow> {
         let Context { graph, tables, cohort, .. } = self.context;
         let stage = &graph.stages[self.name];
 
-        let lineage = graph.lineage([&self.input.to_owned()]).unwrap_or_default();
+        let lineage = self.preparation();
         let preparation: IndexMap<&String, &Stage> =
             lineage.iter().map(|name| (name, &graph.stages[name])).collect();
 
@@ -245,21 +291,28 @@ impl<'a> Fitted<'a> {
             table_versions.insert(table, tables.get(table)?.borrow().version());
         }
 
+        // Whatever builds on a pretraining must know of all that it has seen. For a classifier these
+        // hashes decide who is scored as new, so they are only of those whose labels it has seen.
+        let mut fitted_hashes = people.hashes(&[Role::Train, Role::Validation]);
+        if self.learning != Learning::Supervised {
+            fitted_hashes.extend(weights.fact::<Option<Vec<String>>>(SEEN)?.into_iter().flatten());
+        }
+
         let trained_on =
-            cohort.usable().filter(|(found, _)| people.role(&found.subject) == Some(Role::Train));
+            cohort.to_fit().filter(|(found, _)| people.role(&found.subject) == Some(Role::Train));
         Ok(ModelRow {
             model: self.name.to_owned(),
             version: version.to_owned(),
             fold: people.fold as i32,
             kind: stage.word().to_owned(),
-            weights,
+            weights: path,
             settings: serde_json::to_string(stage)?,
             preparation: serde_json::to_string(&preparation)?,
             table_versions: serde_json::to_string(&table_versions)?,
             train_subjects: people.subjects(Role::Train),
             validation_subjects: people.subjects(Role::Validation),
             test_subjects: people.subjects(Role::Test),
-            fitted_hashes: people.hashes(&[Role::Train, Role::Validation]).into_iter().collect(),
+            fitted_hashes: fitted_hashes.into_iter().collect(),
             test_hashes: people.hashes(&[Role::Test]).into_iter().collect(),
             profile: serde_json::to_string(&Profile::of(trained_on))?,
             fitted_at: chrono::Utc::now(),
@@ -268,9 +321,19 @@ impl<'a> Fitted<'a> {
 
     /// The stage's size, for `plan`.
     pub fn size(&self, epochs: usize) -> String {
-        let folds = self.folds().map_or(0, |folds| folds.len());
+        let folds = self.folds().unwrap_or_default();
+        if let ([people], Learning::Once) = (&folds[..], self.learning) {
+            let theirs = self
+                .context
+                .cohort
+                .to_fit()
+                .filter(|(found, _)| people.role(&found.subject).is_some());
+            let hours = theirs.map(|(_, scan)| scan.duration_s).sum::<f64>() / 3600.0;
+            return format!("once, up to {epochs} passes over {hours:.1} h of recordings");
+        }
+
         let windows = self.context.estimate(self.input).windows;
-        format!("{folds} folds, up to {epochs} passes over {windows} windows")
+        format!("{} folds, up to {epochs} passes over {windows} windows", folds.len())
     }
 }
 

@@ -11,6 +11,7 @@ pub mod classifier;
 pub mod dataset;
 pub mod fit;
 pub mod fitted;
+pub mod keep;
 pub mod optimiser;
 pub mod people;
 pub mod profile;
@@ -22,4 +23,5 @@ pub mod step;
 pub mod stored;
 #[cfg(test)]
 pub mod testing;
+pub mod vectors;
 pub mod windows;

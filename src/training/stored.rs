@@ -15,13 +15,21 @@ use crate::nn::weights::Weights;
 
 /// Holds `<model>/<version>/fold-<n>.safetensors`.
 pub const WEIGHTS_FOLDER: &str = "_weights";
+/// The fact with the content hashes of every recording that has shaped the weights, in whichever
+/// stage or lake.
+pub const SEEN: &str = "seen";
 /// The fact in the weights of a stage that ranks channels: a list of rows with a `channel`, best
 /// first.
 pub const RANKING: &str = "ranking";
 
+/// A model's rows, by fold.
+pub fn rows_if_any(tables: &Tables, model: &str) -> Result<Vec<ModelRow>> {
+    tables.get(MODELS)?.borrow().rows(|key| key == model)
+}
+
 /// A stored model's rows, by fold. There is at least one.
 pub fn rows(tables: &Tables, model: &str) -> Result<Vec<ModelRow>> {
-    let rows: Vec<ModelRow> = tables.get(MODELS)?.borrow().rows(|key| key == model)?;
+    let rows = rows_if_any(tables, model)?;
     if rows.is_empty() {
         return Err(Error::failed(format!(
             "the lake has no trained model `{model}`; `neurolake run` trains it"
@@ -39,9 +47,11 @@ pub fn weights(store: &Store, path: &str) -> Result<Weights> {
     read().within(format!("{store}/{path}"))
 }
 
-/// The weights of a stored model in one fold.
+/// The weights of a stored model in one fold. One that was fitted once serves every fold.
 pub fn weights_in_fold(tables: &Tables, model: &str, fold: usize) -> Result<Weights> {
-    weights(&tables.lake.store, &rows(tables, model)?[fold].weights)
+    let rows = rows(tables, model)?;
+    let row = if let [once] = &rows[..] { once } else { &rows[fold] };
+    weights(&tables.lake.store, &row.weights)
 }
 
 /// The network that `make` builds, for inference, with the parameters stored under `prefix`.

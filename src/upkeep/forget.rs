@@ -127,7 +127,9 @@ impl Forgotten {
 
         let ids: HashSet<&str> =
             self.recordings.iter().map(|row| row.recording_id.as_str()).collect();
-        let paths: HashSet<&str> = self.recordings.iter().map(|row| row.path.as_str()).collect();
+        // Two cohorts may have one path, so a path names a recording only where there are none.
+        let without_cohort = self.recordings.iter().filter(|row| row.cohort.is_none());
+        let paths: HashSet<&str> = without_cohort.map(|row| row.path.as_str()).collect();
         let is_theirs = |column: &str, value: &str| match column {
             "subject" => self.subjects.contains(value),
             _ => ids.contains(value) || paths.contains(value),

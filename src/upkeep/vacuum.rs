@@ -1,5 +1,6 @@
 //! `vacuum`: removes the files that no table or model has used for some time. The files of a
-//! table's present version stay, and so do the weights that `models` lists.
+//! table's present version stay, and so do the weights that `models` lists and
+//! those of an interrupted fit.
 
 use std::collections::HashMap;
 
@@ -10,6 +11,7 @@ use crate::lake::Lake;
 use crate::lake::schema::{MODELS, ModelRow};
 use crate::lake::store::Entry;
 use crate::lake::table::{FOREIGN, Table};
+use crate::pipeline::unfinished;
 use crate::training::stored::WEIGHTS_FOLDER;
 
 /// Removes what has been unused since before `cutoff`, and the log that could travel back to it.
@@ -76,7 +78,10 @@ fn unused_weights(lake: &Lake, cutoff: DateTime<Utc>) -> Result<Vec<Entry>> {
     let fitted_at: HashMap<&str, DateTime<Utc>> =
         models.iter().map(|row| (row.model.as_str(), row.fitted_at)).collect();
 
+    let unfinished = unfinished::with_progress(lake)?;
+
     let mut files = lake.store.list(WEIGHTS_FOLDER)?.files;
+    files.retain(|entry| unfinished.iter().all(|fit| !entry.path.starts_with(&fit.folder())));
     files.retain(|entry| {
         let model = entry.path.split('/').nth(1);
         let replaced_at = model.and_then(|model| fitted_at.get(model)).copied().unwrap_or_default();

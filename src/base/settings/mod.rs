@@ -4,6 +4,7 @@
 
 mod deserializer;
 pub mod node;
+mod several;
 
 use std::borrow::Cow;
 use std::fmt::{self, Display};
@@ -12,6 +13,8 @@ use std::str::FromStr;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+pub use self::several::Several;
 
 /// A setting that has the right type and a wrong value.
 #[derive(Debug)]

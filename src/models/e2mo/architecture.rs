@@ -3,6 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::recording::positions::Montage;
 use crate::recording::{Modality, Paired};
 
 /// The left and the right pupil, then the gaze's x and y.
@@ -81,18 +82,35 @@ pub enum Branch {
     GazeVelocity,
 }
 
+/// What stands for a window, of all that the transformer puts out.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Readout {
+    /// Each modality's CLS vector, as in the paper. Masked modelling does not train it.
+    #[default]
+    Cls,
+    /// The mean token of each channel.
+    Channels,
+}
+
 /// Everything that a backbone's shape and input depend on. It is stored with the weights.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Architecture {
     pub size: Size,
     pub modalities: Vec<Modality>,
     pub without: Vec<Branch>,
     /// The longest window.
     pub seconds: usize,
-    /// Canonical names. The embedding's first row stands for any other electrode.
+    /// Canonical names. The embedding's first row stands for any other that has no known place.
     pub electrodes: Vec<String>,
+    /// The places of electrodes that have no standard name.
+    #[serde(default)]
+    pub montage: Montage,
     /// The mean and spread of each eye channel among the people trained on.
     pub eye_scale: Option<[[f32; 2]; EYE_CHANNELS]>,
+    /// A classifier's. Weights that state none read the CLS vectors.
+    #[serde(default)]
+    pub readout: Readout,
 }
 
 impl Architecture {

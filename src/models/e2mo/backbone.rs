@@ -8,12 +8,13 @@
 use burn::module::Module;
 use burn::tensor::Tensor;
 
-use super::architecture::{Architecture, Branch, EYE_CHANNELS};
+use super::architecture::{Architecture, Branch, EYE_CHANNELS, Readout};
 use super::input::{Input, Patches, Views};
 use super::transformer::{DropPath, Tokens, Transformer};
 use crate::nn::kernels::Kernel;
 use crate::nn::kernels::gather::Gather;
 use crate::nn::kernels::patch_encoder::Geometry;
+use crate::nn::kernels::pool::Pool;
 use crate::nn::layers::{Init, Linear, Parameter, PatchEncoder};
 use crate::recording::{Modality, Paired};
 
@@ -44,7 +45,7 @@ impl Embeddings {
     pub(super) fn new(architecture: &Architecture, modality: Modality, init: &mut Init) -> Self {
         let size = architecture.size.dimensions();
         let channels = match modality {
-            Modality::Eeg => architecture.electrodes.len() + 1,
+            Modality::Eeg => architecture.electrode_rows(),
             _ => EYE_CHANNELS,
         };
 
@@ -69,8 +70,11 @@ impl Embeddings {
         patches: &Patches,
         masked: Option<&[bool]>,
     ) -> Tokens {
-        let tables =
-            [encoded, self.special.val(), self.channel.val(), self.time.val(), self.modality.val()];
+        let mut channel = self.channel.val();
+        if let Some(blends) = &patches.blends {
+            channel = Tensor::cat(vec![channel.clone(), blends.clone().matmul(channel)], 0);
+        }
+        let tables = [encoded, self.special.val(), channel, self.time.val(), self.modality.val()];
 
         // A token is the sum of at most one row from each of those tables.
         let mut rows = Vec::with_capacity(patches.count() + patches.windows);
@@ -236,9 +240,42 @@ impl Backbone {
         starts.map(|start| Some(states.clone().narrow(0, start?, tokens.sequences())))
     }
 
-    /// The CLS vectors of whole windows, with both modalities attending to each other.
-    pub fn embed(&self, input: &Input, drop_path: Option<DropPath>) -> Paired<Option<Tensor<2>>> {
-        let tokens = self.encode(input).map(|encoded| Some(encoded?.tokens(None)));
-        self.cls_vectors(&Tokens::joined(tokens), drop_path)
+    /// The final tokens of each channel, averaged over the window's `seconds`.
+    ///
+    /// # Shapes
+    /// - output: `[sequences × channels, width]` each
+    pub(super) fn channel_vectors(
+        &self,
+        tokens: &Tokens,
+        seconds: usize,
+        drop_path: Option<DropPath>,
+    ) -> Paired<Option<Tensor<2>>> {
+        let mut rows = Vec::new();
+        let ranges = Paired::from_fn(|modality| {
+            let patches = tokens.sequences() * tokens.counts[modality].checked_sub(1)?;
+            let start = rows.len() / seconds;
+            rows.extend((0..patches).map(|patch| tokens.patch_row(modality, patch)));
+            Some(start..rows.len() / seconds)
+        });
+
+        let means = Pool(seconds).apply([self.transformer.forward(tokens, &rows, drop_path)]);
+        ranges.map(|rows| rows.map(|rows| means.clone().narrow(0, rows.start, rows.len())))
+    }
+
+    /// The vectors of whole windows, with both modalities attending to each other.
+    pub fn read(
+        &self,
+        input: &Input,
+        readout: Readout,
+        drop_path: Option<DropPath>,
+    ) -> Paired<Option<Tensor<2>>> {
+        let tokens = Tokens::joined(self.encode(input).map(|encoded| Some(encoded?.tokens(None))));
+        match readout {
+            Readout::Cls => self.cls_vectors(&tokens, drop_path),
+            Readout::Channels => {
+                let patches = input.iter().flatten().next().expect("the input has a modality");
+                self.channel_vectors(&tokens, patches.seconds, drop_path)
+            }
+        }
     }
 }

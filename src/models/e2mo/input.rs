@@ -11,7 +11,7 @@ use crate::base::simd::vectorised;
 use crate::dsp::spectrum::Transform;
 use crate::dsp::stats::Moments;
 use crate::nn::tensor;
-use crate::recording::{Modality, Paired, Signal, Window, electrodes};
+use crate::recording::{Modality, Paired, Signal, Window};
 
 /// The rate of each modality, and so the samples in a patch.
 pub const RATES_HZ: Paired<usize> = Paired { eeg: 200, eye: 250 };
@@ -33,6 +33,9 @@ pub struct Patches {
     pub seconds: usize,
     /// The embedding row of each window's each channel.
     pub channel_rows: Vec<u32>,
+    /// For each electrode that the network has not met, its weights on the rows of the embedding. In
+    /// `channel_rows` these electrodes come after the embedding's own.
+    pub blends: Option<Tensor<2>>,
     /// Scaled samples, a row per patch; NaN where lost.
     pub signal: Tensor<2>,
     /// For each group of channels: the EEG, or the pupils and then the gaze.
@@ -83,12 +86,8 @@ impl Architecture {
             push_spectra(&samples[start..], &mut transform, EEG_BINS, &mut spectrum);
         }
 
-        // The windows mostly share one cap, so each label is looked up once.
-        let mut row_of = HashMap::new();
-        let mut channel_rows = Vec::new();
-        for label in signals.iter().flat_map(|signal| signal.channels.iter()) {
-            channel_rows.push(*row_of.entry(label).or_insert_with(|| self.electrode_row(label)));
-        }
+        let (channel_rows, blends) = self.channel_rows(signals);
+        let blends = (!blends.is_empty()).then(|| tensor(blends, self.electrode_rows(), device));
 
         let signal = tensor(samples, length, device);
         let views = Views { signal: signal.clone(), second: tensor(spectrum, EEG_BINS, device) };
@@ -97,15 +96,33 @@ impl Architecture {
             channels: signals[0].channels.len(),
             seconds: signals[0].samples() / length,
             channel_rows,
+            blends,
             signal,
             views: vec![views],
         }
     }
 
-    /// An electrode's row in the channel embedding. All unknown ones share row 0.
-    fn electrode_row(&self, label: &str) -> u32 {
-        let name = electrodes::canonical(label);
-        self.electrodes.iter().position(|known| *known == name).map_or(0, |at| at as u32 + 1)
+    /// The values of [`Patches::channel_rows`] and [`Patches::blends`].
+    fn channel_rows(&self, signals: &[&Signal]) -> (Vec<u32>, Vec<f32>) {
+        let known = self.electrode_rows();
+        let mut blends = Vec::new();
+        let mut add_blend = |label: &str| {
+            let start = blends.len();
+            blends.resize(start + known, 0.0);
+            for (row, weight) in self.blend(label) {
+                blends[start + row] = weight;
+            }
+            known + start / known
+        };
+
+        // The windows mostly share one cap, so each label is looked up once.
+        let mut row_of = HashMap::new();
+        let mut rows = Vec::new();
+        for label in signals.iter().flat_map(|signal| signal.channels.iter()) {
+            let look_up = || self.electrode_row(label).unwrap_or_else(|| add_blend(label));
+            rows.push(*row_of.entry(label).or_insert_with(look_up) as u32);
+        }
+        (rows, blends)
     }
 
     fn eye_patches(&self, signals: &[&Signal], device: &Device) -> Patches {
@@ -145,6 +162,7 @@ impl Architecture {
             channels: EYE_CHANNELS,
             seconds: signals[0].samples() / length,
             channel_rows: [0, 1, 2, 3].repeat(signals.len()),
+            blends: None,
             signal: tensor(samples, length, device),
             views: vec![views(pupil, spectrum, PUPIL_BINS), views(gaze, velocity, length - 1)],
         }

@@ -10,10 +10,12 @@
 //! |---|---|
 //! | `architecture` | the sizes, and all else that a network's shape depends on |
 //! | `input` | windows to patches, each with its spectrum or velocity |
+//! | `electrodes` | each electrode's embedding, and how a new one starts from its place |
 //! | `transformer` | the blocks and their experts |
 //! | `backbone` | patch encoders and embeddings in front of the transformer (Figure 3b) |
 //! | `codebook`, `tokenizer` | step 1: discrete codes for patches (Figure 3a, equations 1 and 2) |
 //! | `pretrainer` | step 2: masked modelling, contrast and matching (equations 3 and 4) |
+//! | `recording_contrast` | a fourth objective, of our own |
 //! | `classifier` | step 3: fine-tuning |
 //! | `stages/` | the settings of those steps, and all reading and storing |
 //!
@@ -23,8 +25,10 @@ pub mod architecture;
 pub mod backbone;
 pub mod classifier;
 mod codebook;
+mod electrodes;
 pub mod input;
 pub mod pretrainer;
+mod recording_contrast;
 mod stages;
 #[cfg(test)]
 mod tests;

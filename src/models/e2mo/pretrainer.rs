@@ -1,11 +1,14 @@
-//! The three pretraining objectives, which are summed with equal weights.
+//! The pretraining objectives, which are summed with equal weights.
 //!
 //! - Masked modelling: the cross-entropy of each hidden patch's code.
 //! - Contrast (equation 3): with `s = cos(EEG, eye) / temperature` for all pairs of windows in a
 //!   batch, the cross-entropy of a window's own partner along the rows and the columns of `s`.
 //! - Matching (equation 4): the cross-entropy of true pairs against false ones, drawn by `s`.
 //!
-//! Negatives come from the whole batch, however many processes share it.
+//! - The recording contrast, which has a file of its own.
+//!
+//! Negatives come from the whole batch, however many processes share it. Those of the contrast also
+//! come from the other batches of the update.
 
 use std::collections::BTreeSet;
 
@@ -19,6 +22,7 @@ use serde::{Deserialize, Serialize};
 use super::architecture::{Architecture, Dimensions};
 use super::backbone::{Backbone, Encoded};
 use super::input::Input;
+use super::recording_contrast::RecordingContrast;
 use super::transformer::Tokens;
 use crate::base::error::Result;
 use crate::base::hash::Random;
@@ -26,6 +30,7 @@ use crate::nn::kernels::Kernel;
 use crate::nn::kernels::gather::select;
 use crate::nn::kernels::loss::CrossEntropy;
 use crate::nn::kernels::nearest::argmax;
+use crate::nn::kernels::scale::ScaleGradient;
 use crate::nn::layers::{Init, Linear, Parameter, assign, unit_rows};
 use crate::nn::peers::Shard;
 use crate::nn::values;
@@ -48,10 +53,13 @@ pub enum Objective {
     Contrast,
     /// Tell a true EEG-eye pair from a hard negative.
     Matching,
+    /// At each electrode, bring the windows of one recording together, and those of others apart.
+    /// The paper does not have it.
+    Recording,
 }
 
 impl Objective {
-    pub const ALL: [Self; 3] = [Self::Masked, Self::Contrast, Self::Matching];
+    pub const OF_PAPER: [Self; 3] = [Self::Masked, Self::Contrast, Self::Matching];
 }
 
 /// The chance parts of one step, drawn beforehand so that a reference can be given the same.
@@ -105,7 +113,18 @@ fn draw_mask(patches: usize, share: f64, shard: &Shard, random: &mut Random) -> 
     shard.own(&mask).to_vec()
 }
 
-/// Gives one modality of these rows of the whole batch. A hard negative may be another process's.
+/// What a step needs to know of windows that are not its own.
+pub struct Surroundings<'a> {
+    /// Gives one modality of these rows of the whole batch. A hard negative may be another process's.
+    pub fetch: Fetch<'a>,
+    /// A number for the recording of each row of the whole batch.
+    pub recordings: &'a [usize],
+    /// The [`Pretrainer::contrast_vectors`] of the update's other batches.
+    pub other_batches: &'a [Paired<Tensor<2>>],
+    /// The number of batches whose gradients the update averages.
+    pub batches: usize,
+}
+
 pub type Fetch<'a> = &'a dyn Fn(Modality, &[usize]) -> Result<Input>;
 
 #[derive(Module, Debug)]
@@ -138,6 +157,7 @@ pub struct Pretrainer {
     eye_codes: Option<Linear>,
     contrast: Option<Contrast>,
     matching: Option<Linear>,
+    recording: Option<RecordingContrast>,
 }
 
 /// The sequences of one modality that matching makes its pairs of.
@@ -167,7 +187,9 @@ impl Pretrainer {
         let matching = objectives
             .contains(&Objective::Matching)
             .then(|| Linear::new(3 * width, 2, 0.002, init));
-        Self { backbone, eeg_codes: heads.eeg, eye_codes: heads.eye, contrast, matching }
+        let recording =
+            objectives.contains(&Objective::Recording).then(|| RecordingContrast::new(width, init));
+        Self { backbone, eeg_codes: heads.eeg, eye_codes: heads.eye, contrast, matching, recording }
     }
 
     /// The sum of the objectives that this batch allows, if any. `codes` are the tokenizers'.
@@ -176,7 +198,7 @@ impl Pretrainer {
         input: &Input,
         codes: &Paired<Vec<u32>>,
         draws: &Draws,
-        fetch: Fetch,
+        around: &Surroundings,
         step: &mut Step,
     ) -> Result<Option<Tensor<2>>> {
         if let Some(contrast) = &mut self.contrast {
@@ -189,13 +211,24 @@ impl Pretrainer {
             terms.extend(self.masked_losses(&encoded, codes, masks, step));
         }
 
+        // Held-out people are evaluated one at a time, which leaves no negative.
+        if let Some(eeg) = &encoded.eeg
+            && let Some(contrast) = &self.recording
+            && step.learning
+        {
+            let vectors =
+                self.backbone.channel_vectors(&eeg.tokens(None), eeg.patches.seconds, None);
+            let vectors = vectors.eeg.expect("the tokens are of EEG");
+            terms.extend(contrast.loss(vectors, around.recordings, step));
+        }
+
         // Contrast and matching see whole windows, and need a second one as a negative.
         if let Paired { eeg: Some(eeg), eye: Some(eye) } = &encoded
             && let Some(contrast) = &self.contrast
             && step.shard.total >= 2
         {
             let whole = Paired { eeg: eeg.tokens(None), eye: eye.tokens(None) };
-            let (loss, similarities) = self.contrast_loss(contrast, &whole, step);
+            let (loss, similarities) = self.contrast_loss(contrast, &whole, around, step);
             terms.push(loss);
 
             if let Some(head) = &self.matching {
@@ -205,7 +238,7 @@ impl Pretrainer {
                         &whole[modality],
                         modality,
                         &drawn[modality],
-                        fetch,
+                        around.fetch,
                         &step.shard,
                     )
                 };
@@ -266,29 +299,51 @@ impl Pretrainer {
         losses
     }
 
-    /// The loss, and the similarity of each window's EEG (rows) to each window's eyes, in the whole
-    /// batch. Each modality goes through the backbone alone.
+    /// The whole batch's CLS vectors, with each modality going through the backbone alone.
+    fn separate_cls(&self, whole: &Paired<Tokens>, shard: &Shard) -> Paired<Tensor<2>> {
+        Paired::from_fn(|modality| {
+            let own = self.backbone.cls_vectors(&whole[modality], None)[modality].take();
+            shard.all_rows(own.expect("the tokens are of this modality"))
+        })
+    }
+
+    /// What the contrast compares of a batch, if that has both modalities.
+    pub fn contrast_vectors(&self, input: &Input, shard: &Shard) -> Option<Paired<Tensor<2>>> {
+        let Paired { eeg, eye } = self.backbone.encode(input);
+        Some(self.separate_cls(&Paired { eeg: eeg?.tokens(None), eye: eye?.tokens(None) }, shard))
+    }
+
+    /// The loss over all windows of the update, and the similarity of each window's EEG (rows) to each
+    /// window's eyes in this batch.
     fn contrast_loss(
         &self,
         contrast: &Contrast,
         whole: &Paired<Tokens>,
+        around: &Surroundings,
         step: &mut Step,
     ) -> (Tensor<2>, Vec<f32>) {
-        let cls = Paired::from_fn(|modality| {
-            let own = self.backbone.cls_vectors(&whole[modality], None)[modality].take();
-            step.shard.all_rows(own.expect("the tokens are of this modality"))
-        });
+        let mut cls = self.separate_cls(whole, &step.shard);
+        if !around.other_batches.is_empty() {
+            // Each batch finds the gradient through its own rows. Those must add up, and the update averages them.
+            cls = Paired::from_fn(|modality| {
+                let mut rows =
+                    vec![ScaleGradient(around.batches as f32).apply([cls[modality].clone()])];
+                rows.extend(around.other_batches.iter().map(|other| other[modality].clone()));
+                Tensor::cat(rows, 0)
+            });
+        }
         let Paired { eeg, eye } = contrast.project(cls);
         let logits = eeg.matmul(eye.transpose()) / contrast.temperature.val();
 
-        let own_partner = CrossEntropy::new(0..step.shard.total as u32);
+        let own_partner = CrossEntropy::new(0..logits.dims()[0] as u32);
         if !step.learning && step.shard.total == RETRIEVAL_CANDIDATES {
             step.tally.add_accuracy("retrieval", &argmax(&logits), &own_partner.targets);
         }
 
         let eeg_to_eye = own_partner.clone().apply([logits.clone()]);
         let eye_to_eeg = own_partner.apply([logits.clone().transpose()]);
-        (step.term("contrast_loss", eeg_to_eye + eye_to_eeg), values(logits))
+        let own = logits.narrow(0, 0, step.shard.total).narrow(1, 0, step.shard.total);
+        (step.term("contrast_loss", eeg_to_eye + eye_to_eeg), values(own))
     }
 
     /// Adds to one modality's `own` sequences those of the `drawn` rows that other processes have.

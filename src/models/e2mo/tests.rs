@@ -4,10 +4,11 @@
 use burn::module::Module;
 use burn::tensor::{Device, Tensor};
 
-use super::architecture::{Architecture, Size};
+use super::architecture::{Architecture, Readout, Size};
+use super::backbone::Backbone;
 use super::classifier::Classifier;
 use super::input::Input;
-use super::pretrainer::{Draws, Objective, Pretrainer};
+use super::pretrainer::{Draws, Fetch, Objective, Pretrainer, Surroundings};
 use super::tokenizer::{Target, Tokenizer};
 use crate::base::hash::random;
 use crate::nn::kernels::Kernel;
@@ -35,6 +36,7 @@ fn architecture(size: Size, modalities: &[Modality]) -> Architecture {
         seconds: 2,
         electrodes: ["CZ", "O1", "T7"].map(String::from).to_vec(),
         eye_scale: Some([[3.0, 0.25], [3.0, 0.5], [1.0, 4.0], [-1.0, 2.0]]),
+        ..Architecture::default()
     }
 }
 
@@ -68,6 +70,10 @@ fn windows() -> Vec<Window> {
     eeg.chunks(1200).zip(eye.chunks(2000)).map(window).collect()
 }
 
+fn alone(fetch: Fetch<'_>) -> Surroundings<'_> {
+    Surroundings { fetch, recordings: &[0, 1, 0, 1, 0], other_batches: &[], batches: 1 }
+}
+
 fn compare<M: Module>(case: &str, network: M, loss: impl FnOnce(&mut M, &mut Step) -> Tensor<2>) {
     testing::compare(&reference("e2mo"), case, WINDOWS, network, loss);
 }
@@ -84,7 +90,7 @@ fn tokenizers_match_pytorch() {
         let targets = [Target::Signal, second];
         let tokenizer = network(|init| Tokenizer::new(&architecture, CODEBOOK, &targets, init));
         compare(&format!("{}_tokenizer", modality.name()), tokenizer, |tokenizer, step| {
-            tokenizer.loss(&input(&architecture), Some(features), step)
+            tokenizer.loss(&input(&architecture), Some(features), 1.0, step)
         });
     }
 }
@@ -109,8 +115,8 @@ fn all_three_objectives_match_pytorch() {
 
     for (case, size, modalities, objectives) in [
         ("eeg_only", Size::Tiny, &[Modality::Eeg][..], &[Objective::Masked][..]),
-        ("tiny", Size::Tiny, &Modality::PAIR, &Objective::ALL),
-        ("base", Size::Base, &Modality::PAIR, &Objective::ALL),
+        ("tiny", Size::Tiny, &Modality::PAIR, &Objective::OF_PAPER),
+        ("base", Size::Base, &Modality::PAIR, &Objective::OF_PAPER),
     ] {
         let architecture = architecture(size, modalities);
         let codebooks =
@@ -119,7 +125,10 @@ fn all_three_objectives_match_pytorch() {
             network(|init| Pretrainer::new(&architecture, codebooks, objectives, init));
         compare(case, pretrainer, |pretrainer, step| {
             let fetch = |_, _: &[usize]| unreachable!("one process has the whole batch");
-            pretrainer.loss(&input(&architecture), &codes, &draws, &fetch, step).unwrap().unwrap()
+            pretrainer
+                .loss(&input(&architecture), &codes, &draws, &alone(&fetch), step)
+                .unwrap()
+                .unwrap()
         });
     }
 }
@@ -226,8 +235,9 @@ fn ranks_together_find_the_gradient_of_the_whole_batch() {
         Ok(input)
     };
 
+    let objectives = [&Objective::OF_PAPER[..], &[Objective::Recording]].concat();
     assert_ranks_agree(
-        || network(|init| Pretrainer::new(&architecture, codebooks, &Objective::ALL, init)),
+        || network(|init| Pretrainer::new(&architecture, codebooks, &objectives, init)),
         |pretrainer, step| {
             let input = architecture.input(step.shard.own(&windows()), &device);
             let codes = PATCHES.map(|count| {
@@ -235,7 +245,7 @@ fn ranks_together_find_the_gradient_of_the_whole_batch() {
                 step.shard.own(&all).to_vec()
             });
             let draws = Draws::new(&input, &step.shard, 0.5, false, &mut random(&1));
-            pretrainer.loss(&input, &codes, &draws, &fetch, step).unwrap().unwrap()
+            pretrainer.loss(&input, &codes, &draws, &alone(&fetch), step).unwrap().unwrap()
         },
     );
 }
@@ -247,7 +257,71 @@ fn ranks_together_move_and_revive_the_same_codes() {
         || network(|init| Tokenizer::new(&architecture, CODEBOOK, &[Target::Signal], init)),
         |tokenizer, step| {
             let input = architecture.input(step.shard.own(&windows()), &Device::flex());
-            tokenizer.loss(&input, None, step)
+            tokenizer.loss(&input, None, 1.0, step)
         },
     );
+}
+
+#[test]
+fn accumulated_batches_find_the_contrasts_gradient_of_one_large_batch() {
+    let architecture = architecture(Size::Tiny, &Modality::PAIR);
+    let objectives = [Objective::Contrast];
+    let mut pretrainer =
+        network(|init| Pretrainer::new(&architecture, Paired::default(), &objectives, init));
+    let mut mean_gradient = |batches: &[&[Window]]| {
+        let input = |windows: &[Window]| architecture.input(windows, &Device::flex());
+        let vectors = |windows: &&[Window]| {
+            pretrainer.valid().contrast_vectors(&input(windows), &Shard::whole(windows.len()))
+        };
+        let vectors: Vec<_> = batches.iter().filter_map(vectors).collect();
+
+        let mut sum: Vec<f32> = Vec::new();
+        for (at, windows) in batches.iter().enumerate() {
+            let other_batches = &[&vectors[..at], &vectors[at + 1..]].concat();
+            let fetch = |_, _: &[usize]| unreachable!("the contrast fetches nothing");
+            let around = Surroundings { other_batches, batches: batches.len(), ..alone(&fetch) };
+            let mut tally = Tally::default();
+            let step = &mut Step { learning: true, ..Step::scoring(&mut tally, windows.len()) };
+            let (codes, draws) = Default::default();
+            let loss = pretrainer.loss(&input(windows), &codes, &draws, &around, step);
+
+            let gradients = loss.unwrap().unwrap().backward();
+            let all = parameters(&pretrainer).into_iter();
+            let own: Vec<f32> =
+                all.filter_map(|(_, p)| p.grad(&gradients)).flat_map(values).collect();
+            sum.resize(own.len(), 0.0);
+            for (sum, value) in sum.iter_mut().zip(own) {
+                *sum += value / batches.len() as f32;
+            }
+        }
+        sum
+    };
+
+    let windows = windows();
+    let whole = mean_gradient(&[&windows]);
+    assert_close(&mean_gradient(&[&windows[..2], &windows[2..]]), &whole, 1e-4);
+    assert!(whole.iter().any(|&value| value.abs() > 0.01));
+}
+
+#[test]
+fn a_new_electrode_is_read_like_its_neighbours() {
+    let electrodes = ["FP1", "F3", "F7", "P4", "P8", "O2"].map(String::from).to_vec();
+    let architecture = Architecture { electrodes, ..architecture(Size::Tiny, &[Modality::Eeg]) };
+    let mut rows: Vec<usize> = architecture.blend("AF3").iter().map(|(row, _)| *row).collect();
+    rows.sort_unstable();
+    assert_eq!(rows, [1, 2, 3]);
+    assert_eq!(architecture.blend("unheard of"), [(0, 1.0)]);
+
+    let backbone = network(|init| Backbone::new(&architecture, init));
+    let vector = |name: &str| {
+        let eeg =
+            Signal { channels: [name.to_owned()].into(), rate_hz: 200.0, values: vec![0.0; 400] };
+        let input = architecture.input(&[Window { eeg: Some(eeg), eye: None }], &Device::flex());
+        values(backbone.read(&input, Readout::Channels, None).eeg.unwrap())
+    };
+    let distance = |a: &str, b: &str| -> f32 {
+        vector(a).into_iter().zip(vector(b)).map(|(a, b)| (a - b).powi(2)).sum()
+    };
+    assert!(distance("AF3", "Fp1") < distance("AF3", "O2"));
+    assert!(distance("PO4", "O2") < distance("PO4", "Fp1"));
 }

@@ -119,6 +119,7 @@ impl Tokenizer {
         &mut self,
         input: &Input,
         features: Option<Tensor<2>>,
+        signal_weight: f32,
         step: &mut Step,
     ) -> Tensor<2> {
         let patches = input[self.modality].as_ref();
@@ -140,13 +141,20 @@ impl Tokenizer {
         let (per_patch, per_window) = self.decode(quantised, patches);
 
         let spectrum = patches.views[0].second.clone();
-        for (name, head, states, target) in [
-            ("signal_loss", &self.signal, per_patch.clone(), Some(patches.signal.clone())),
-            ("spectrum_loss", &self.spectrum, per_patch, Some(spectrum)),
-            ("features_loss", &self.features, per_window, features),
+        for (name, weight, head, states, target) in [
+            (
+                "signal_loss",
+                signal_weight,
+                &self.signal,
+                per_patch.clone(),
+                Some(patches.signal.clone()),
+            ),
+            ("spectrum_loss", 1.0, &self.spectrum, per_patch, Some(spectrum)),
+            ("features_loss", 1.0, &self.features, per_window, features),
         ] {
             if let (Some(head), Some(target)) = (head, target) {
-                loss = loss + step.term(name, SquaredError.apply([head.forward(states), target]));
+                let error = SquaredError.apply([head.forward(states), target]);
+                loss = loss + step.term(name, error) * weight;
             }
         }
         loss

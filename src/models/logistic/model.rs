@@ -1,5 +1,7 @@
 //! `model: logistic` as the `train` and `score` stages see it.
 
+use std::cell::RefCell;
+
 use burn::tensor::Device;
 
 use super::fitting::Fitting;
@@ -7,30 +9,58 @@ use super::scoring::Stored;
 use super::settings::Logistic;
 use crate::base::error::{Result, suggest};
 use crate::base::settings::{Check, require};
-use crate::engine::stage::{Context, Graph};
+use crate::engine::stage::{Context, Graph, Output};
 use crate::engine::target::SettingsHash;
 use crate::nn::weights::Weights;
 use crate::stages::features::Features;
+use crate::stages::windows::Windows;
 use crate::training::classifier::model::{Fitter, Identity, Model};
 use crate::training::classifier::scored::Scorer;
 use crate::training::recipe::Recipe;
 
-const ALGORITHM: u32 = 1;
+const ALGORITHM: u32 = 2;
 
 impl Model for Logistic {
     fn input(&self) -> &str {
-        &self.input
+        self.input.first().map_or("", String::as_str)
+    }
+
+    fn beside(&self) -> &[String] {
+        self.input.get(1..).unwrap_or_default()
     }
 
     fn check(&self, graph: &Graph) -> Check {
-        let input = &self.input;
-        let stage = graph.expect("input", input, &["features"])?;
-        let Some(features) = stage.downcast::<Features>() else {
-            return Ok(());
-        };
+        require(!self.input.is_empty(), "input", "name at least one stage")?;
+        let mut known = Vec::new();
+        for (at, input) in self.input.iter().enumerate() {
+            let key = self.input.key_of("input", at);
+            let stage = graph.named(&key, input)?;
+            if let Some(features) = stage.downcast::<Features>() {
+                require(
+                    !features.columns().is_empty(),
+                    &key,
+                    format!("`{input}` has no column of single values"),
+                )?;
+                known.extend(features.columns());
+            } else {
+                let message = format!(
+                    "`{input}` is a `{}` stage, and a `features` stage is needed here, or one of embeddings",
+                    stage.word()
+                );
+                require(stage.output() == Output::TableOfModel, &key, message)?;
+            }
 
-        let known = features.columns();
-        require(!known.is_empty(), "input", format!("`{input}` has no column of single values"))?;
+            require(!self.input[..at].contains(input), &key, "is named twice")?;
+            let same_windows =
+                std::ptr::eq(Windows::behind(graph, input), Windows::behind(graph, self.input()));
+            require(
+                same_windows,
+                &key,
+                format!("`{input}` and `{}` are of different windows", self.input()),
+            )?;
+        }
+
+        let input = self.input.join("` or `");
         for (at, column) in self.columns.iter().enumerate() {
             let key = format!("columns.{at}");
             let unknown = format!("`{input}` has no column `{column}`{}", suggest(column, &known));
@@ -41,7 +71,7 @@ impl Model for Logistic {
     }
 
     fn identity(&self, context: &Context) -> Result<Identity> {
-        let settings = ("logistic", self.columns(context.graph), self.c, self.balance);
+        let settings = ("logistic", self.readings(context.graph, 0), self.c, self.balance);
         Ok(SettingsHash::new(ALGORITHM, &settings).into())
     }
 
@@ -50,8 +80,15 @@ impl Model for Logistic {
     }
 
     fn fitter<'a>(&'a self, context: &'a Context) -> Result<Fitter<'a>> {
-        let fitting = Fitting::new(self, context)?;
-        Ok(Box::new(move |job| fitting.fit(&job.people)))
+        let latest: RefCell<Option<Fitting>> = RefCell::new(None);
+        Ok(Box::new(move |job| {
+            let readings = self.readings(context.graph, job.people.fold);
+            let fitting = match latest.take() {
+                Some(fitting) if fitting.readings == readings => fitting,
+                _ => Fitting::new(self, context, readings)?,
+            };
+            latest.borrow_mut().insert(fitting).fit(&job.people)
+        }))
     }
 
     fn scorer(&self, weights: &Weights, _: &Device) -> Result<Box<dyn Scorer>> {

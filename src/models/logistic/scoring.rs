@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use super::regression::Regression;
-use super::wide::{Cell, Wide, arrange};
+use super::wide::{Cell, Reading, Wide, arrange};
 use crate::base::error::{Error, Result};
 use crate::nn::weights::Weights;
 use crate::training::classifier::scored::{Scored, Scorer, ToScore};
@@ -13,22 +13,26 @@ use crate::training::classifier::scored::{Scored, Scorer, ToScore};
 pub struct Stored {
     regression: Regression,
     layout: Vec<Cell>,
-    columns: Vec<String>,
+    readings: Vec<Reading>,
 }
 
 impl Stored {
     pub fn new(weights: &Weights) -> Result<Self> {
         let layout: Vec<Cell> = weights.fact("cells")?;
-        let columns: BTreeSet<String> = layout.iter().map(|(_, column)| column.clone()).collect();
-        let regression = Regression::from_weights(weights)?;
-        Ok(Self { regression, layout, columns: columns.into_iter().collect() })
+
+        // Weights that state no readings are of one features table.
+        let readings = weights.fact::<Option<Vec<Reading>>>("readings")?.unwrap_or_else(|| {
+            let columns: BTreeSet<&String> = layout.iter().map(|(_, column)| column).collect();
+            vec![Reading::Features { columns: columns.into_iter().cloned().collect() }]
+        });
+        Ok(Self { regression: Regression::from_weights(weights)?, layout, readings })
     }
 }
 
 impl Scorer for Stored {
-    fn score(&self, &ToScore { indexer, rows, .. }: &ToScore) -> Result<Vec<Scored>> {
-        let (windows, wide) = Wide::read(&indexer.store, rows, &self.columns)?;
-        if !self.layout.iter().any(|cell| wide.cells.contains(cell)) {
+    fn score(&self, &ToScore { indexer, rows, beside, .. }: &ToScore) -> Result<Vec<Scored>> {
+        let wide = Wide::read(&indexer.store, [rows].into_iter().chain(beside), &self.readings)?;
+        if !wide.cells.iter().any(|cell| self.layout.binary_search(cell).is_ok()) {
             let why = "it has none of the channels that the model was trained on";
             return Err(Error::input("unlike_training", why));
         }
@@ -45,6 +49,11 @@ impl Scorer for Stored {
 
         let values = arrange(&wide.cells, &wide.values, &self.layout);
         let score = |(window, row)| Scored::new(window, self.regression.probability(row), &flags);
-        Ok(windows.into_iter().zip(values.chunks_exact(self.layout.len())).map(score).collect())
+        Ok(wide
+            .windows
+            .into_iter()
+            .zip(values.chunks_exact(self.layout.len()))
+            .map(score)
+            .collect())
     }
 }

@@ -3,6 +3,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::wide::Reading;
+use crate::base::settings::Several;
 use crate::engine::stage::Graph;
 use crate::stages::features::Features;
 use crate::training::classifier::settings;
@@ -11,16 +13,18 @@ fn default_c() -> f64 {
     0.1
 }
 
-/// Logistic regression on standardised features. A missing value counts as the training mean.
+/// Logistic regression on standardised features, or on a frozen network's vectors. A missing value
+/// counts as the training mean.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Logistic {
-    /// A `features` stage.
-    pub input: String,
+    /// A `features` or `embeddings` stage, or a list of such stages on the same windows.
+    pub input: Several<String>,
     /// The feature columns, each taken from every channel. Default: all.
     #[serde(default)]
     pub columns: Vec<String>,
-    /// The inverse strength of the L2 penalty, as in scikit-learn.
+    /// The inverse strength of the L2 penalty, as in scikit-learn with one row for each person: a
+    /// person's windows together weigh 1.
     #[serde(default = "default_c", alias = "C")]
     pub c: f64,
     /// Gives both classes the same total weight.
@@ -29,11 +33,20 @@ pub struct Logistic {
 }
 
 impl Logistic {
-    /// The columns that are listed, or else all that the input has.
-    pub(super) fn columns(&self, graph: &Graph) -> Vec<String> {
-        match graph.get::<Features>(&self.input) {
-            Some(features) if self.columns.is_empty() => features.columns(),
-            _ => self.columns.clone(),
-        }
+    /// What is read of each input in one fold. A network has a space of its own in each fold, unless
+    /// it was fitted once.
+    pub(super) fn readings(&self, graph: &Graph, fold: usize) -> Vec<Reading> {
+        let reading = |input: &String| match graph.get::<Features>(input) {
+            Some(features) => Reading::Features { columns: self.columns_among(features.columns()) },
+            None if graph.stages[input].is_fitted_once(graph) => Reading::Vectors { fold: 0 },
+            None => Reading::Vectors { fold },
+        };
+        self.input.iter().map(reading).collect()
+    }
+
+    /// Those that are listed, or else all.
+    fn columns_among(&self, mut present: Vec<String>) -> Vec<String> {
+        present.retain(|column| self.columns.is_empty() || self.columns.contains(column));
+        present
     }
 }

@@ -1,10 +1,11 @@
-//! A features table has a row per window and channel. Here it becomes a row per window, made of the
-//! channels' features side by side.
+//! A features table has a row per window and channel, and a table of vectors a list per window. Here
+//! any of them become one row per window, with all their values side by side.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, HashMap};
 
-use arrow::array::{Array, AsArray, RecordBatch};
+use arrow::array::{Array, AsArray};
 use arrow::datatypes::Float32Type;
+use serde::{Deserialize, Serialize};
 
 use crate::base::error::{Error, Result};
 use crate::lake::file::FileReader;
@@ -12,103 +13,144 @@ use crate::lake::rows::{Row, cells};
 use crate::lake::store::Store;
 use crate::lake::table::Span;
 use crate::recording::electrodes;
+use crate::training::vectors;
 use crate::training::windows::WindowKey;
 
-/// One input of the model: a canonical channel name, and a feature column.
+/// One input of the model: a canonical channel name, and a feature's name or a place in a vector.
 pub type Cell = (String, String);
 
-/// One recording's features.
+/// What is read of one of the model's tables.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reading {
+    Features { columns: Vec<String> },
+    Vectors { fold: usize },
+}
+
+/// One recording's values.
 pub struct Wide {
+    pub windows: Vec<WindowKey>,
     pub cells: Vec<Cell>,
     /// `[windows, cells]`; NaN where there is no value.
     pub values: Vec<f32>,
 }
 
-/// One recording's values as the table lists them.
-#[derive(Default)]
-struct Long {
-    windows: Vec<WindowKey>,
-    channels: Vec<String>,
-    entries: Vec<Entry>,
+/// One channel's values in one table.
+struct Series {
+    channel: String,
+    /// By `window_index`.
+    rows: Vec<(i32, Vec<f32>)>,
 }
 
-struct Entry {
-    window: usize,
-    /// `channel * columns + column`.
-    cell: usize,
-    value: f32,
+/// One recording's values as one table lists them.
+#[derive(Default)]
+struct Long {
+    windows: BTreeMap<i32, WindowKey>,
+    series: Vec<Series>,
+    place_of_channel: HashMap<String, usize>,
 }
 
 impl Long {
-    fn read(store: &Store, span: &Span, columns: &[String]) -> Result<Self> {
-        let file = FileReader::open(store, &span.path, span.size)?;
+    fn read(store: &Store, span: &Span, reading: &Reading) -> Result<Self> {
         let mut long = Self::default();
-        for batch in file.read(vec![span.rows.clone()], |field| !field.data_type().is_nested())? {
-            long.add(&batch?, columns)?;
+        match reading {
+            _ if span.rows.is_empty() => {}
+            Reading::Features { columns } => long.read_features(store, span, columns)?,
+            Reading::Vectors { fold } => {
+                vectors::read(store, span, *fold, |window, channel, vector| {
+                    long.add(window, channel, vector.to_vec());
+                })?;
+            }
         }
         Ok(long)
     }
 
-    fn add(&mut self, batch: &RecordBatch, columns: &[String]) -> Result<()> {
-        let column = |name: &String| batch.column_by_name(name)?.as_primitive_opt::<Float32Type>();
-        let Some(arrays) = columns.iter().map(column).collect::<Option<Vec<_>>>() else {
-            return Err(Error::failed("the features table lacks a column of the model"));
-        };
-        let keys = WindowKey::read(batch)?;
-        let channels = cells::<String>(batch, "channel")?;
+    fn read_features(&mut self, store: &Store, span: &Span, columns: &[String]) -> Result<()> {
+        let file = FileReader::open(store, &span.path, span.size)?;
+        for batch in file.read(vec![span.rows.clone()], |field| !field.data_type().is_nested())? {
+            let batch = batch?;
+            let column =
+                |name: &String| batch.column_by_name(name)?.as_primitive_opt::<Float32Type>();
+            let Some(arrays) = columns.iter().map(column).collect::<Option<Vec<_>>>() else {
+                return Err(Error::failed("the features table lacks a column of the model"));
+            };
 
-        for (row, (key, channel)) in keys.into_iter().zip(channels).enumerate() {
-            if self.windows.last().is_none_or(|last| last.window_index != key.window_index) {
-                self.windows.push(key);
-            }
-            let window = self.windows.len() - 1;
-            let first_cell = self.number(channel) * columns.len();
-
-            for (cell, array) in (first_cell..).zip(&arrays) {
-                if array.is_valid(row) {
-                    self.entries.push(Entry { window, cell, value: array.value(row) });
-                }
+            let channels = cells::<String>(&batch, "channel")?;
+            for (row, (key, channel)) in WindowKey::read(&batch)?.iter().zip(channels).enumerate() {
+                let values = arrays
+                    .iter()
+                    .map(|array| if array.is_valid(row) { array.value(row) } else { f32::NAN });
+                self.add(key, &channel, values.collect());
             }
         }
         Ok(())
     }
 
-    /// A channel's place in `channels`, where a new one is added.
-    fn number(&mut self, channel: String) -> usize {
-        if let Some(known) = self.channels.iter().position(|known| *known == channel) {
-            return known;
+    fn add(&mut self, window: &WindowKey, channel: &str, values: Vec<f32>) {
+        self.windows.entry(window.window_index).or_insert_with(|| window.clone());
+        if !self.place_of_channel.contains_key(channel) {
+            self.place_of_channel.insert(channel.to_owned(), self.series.len());
+            self.series.push(Series { channel: channel.to_owned(), rows: Vec::new() });
         }
-        self.channels.push(channel);
-        self.channels.len() - 1
+        self.series[self.place_of_channel[channel]].rows.push((window.window_index, values));
+    }
+
+    /// Canonical names. Two signals of one electrode, like C3-A1 and C3-A2, keep their own.
+    fn distinct_names(&self) -> Vec<String> {
+        let channels = || self.series.iter().map(|series| &series.channel);
+        let canonical: Vec<String> = channels().map(|name| electrodes::canonical(name)).collect();
+        let is_shared = |name: &String| canonical.iter().filter(|other| *other == name).count() > 1;
+        let pairs = channels().zip(&canonical);
+        pairs.map(|(own, name)| if is_shared(name) { own } else { name }).cloned().collect()
     }
 }
 
-/// Canonical names. Two signals of one electrode, like C3-A1 and C3-A2, keep their own.
-fn distinct_names(channels: &[String]) -> Vec<String> {
-    let canonical: Vec<String> = channels.iter().map(|name| electrodes::canonical(name)).collect();
-    let is_shared = |name: &String| canonical.iter().filter(|other| *other == name).count() > 1;
-    let pairs = channels.iter().zip(&canonical);
-    pairs.map(|(own, name)| if is_shared(name) { own } else { name }).cloned().collect()
+/// The second half of a [`Cell`]. After the first table, the table's number tells columns apart.
+fn column_name(table: usize, reading: &Reading, column: usize) -> String {
+    let name = match reading {
+        Reading::Features { columns } => columns[column].clone(),
+        Reading::Vectors { .. } => format!("{column:03}"),
+    };
+    if table == 0 { name } else { format!("{table}:{name}") }
 }
 
 impl Wide {
-    /// Cells that have no value in any window are left out.
-    pub fn read(store: &Store, span: &Span, columns: &[String]) -> Result<(Vec<WindowKey>, Self)> {
-        let Long { windows, channels, entries } = Long::read(store, span, columns)?;
-        let used: BTreeSet<usize> = entries.iter().map(|entry| entry.cell).collect();
-        let used: Vec<usize> = used.into_iter().collect();
+    /// Reads a recording's rows in each table. Cells that have no value in any window are left out.
+    pub fn read<'a>(
+        store: &Store,
+        spans: impl IntoIterator<Item = &'a Span>,
+        readings: &[Reading],
+    ) -> Result<Self> {
+        let read = |(span, reading)| Long::read(store, span, reading);
+        let tables: Vec<Long> = spans.into_iter().zip(readings).map(read).collect::<Result<_>>()?;
+        let windows: BTreeMap<&i32, &WindowKey> =
+            tables.iter().flat_map(|table| &table.windows).collect();
+        let indices: Vec<i32> = windows.keys().map(|&&index| index).collect();
 
-        let mut values = vec![f32::NAN; windows.len() * used.len()];
-        for Entry { window, cell, value } in entries {
-            let place = used.partition_point(|&other| other < cell);
-            values[window * used.len() + place] = value;
+        let mut cells = Vec::new();
+        let mut sources = Vec::new();
+        for (at, (table, reading)) in tables.iter().zip(readings).enumerate() {
+            for (series, channel) in table.series.iter().zip(table.distinct_names()) {
+                let has_value =
+                    |&column: &usize| series.rows.iter().any(|row| !row.1[column].is_nan());
+                let columns: Vec<usize> = (0..series.rows[0].1.len()).filter(has_value).collect();
+                let cell = |&column: &usize| (channel.clone(), column_name(at, reading, column));
+                sources.push((series, cells.len(), columns.clone()));
+                cells.extend(columns.iter().map(cell));
+            }
         }
 
-        let names = distinct_names(&channels);
-        let named = |cell: usize| {
-            (names[cell / columns.len()].clone(), columns[cell % columns.len()].clone())
-        };
-        Ok((windows, Self { cells: used.into_iter().map(named).collect(), values }))
+        let mut values = vec![f32::NAN; indices.len() * cells.len()];
+        for (series, first_cell, columns) in sources {
+            for (index, row) in &series.rows {
+                let window = indices.partition_point(|other| other < index);
+                let out = &mut values[window * cells.len() + first_cell..];
+                for (out, &column) in out.iter_mut().zip(&columns) {
+                    *out = row[column];
+                }
+            }
+        }
+        Ok(Self { windows: windows.into_values().cloned().collect(), cells, values })
     }
 }
 

@@ -111,7 +111,8 @@ impl ModelUnits {
         let mut predictions = Units::new();
         let mut all = Vec::new();
         let mut tested = Vec::new();
-        for (id, input) in tables.planned(classifier(context.graph, name).input()) {
+        let model = classifier(context.graph, name);
+        for (id, input) in tables.planned_together(model.input(), model.beside()) {
             let subject = &cohort.subjects[subject_of[id.as_str()]];
             let Scoring { role, folds } = roles.for_scoring(&subject.subject);
 

@@ -74,6 +74,10 @@ pub fn predict(
     let input = context.tables.get(model.input())?;
     let input = input.borrow();
     let spans = input.spans();
+    let beside: Vec<_> =
+        model.beside().iter().map(|table| context.tables.get(table)).collect::<Result<_>>()?;
+    let beside: Vec<_> = beside.iter().map(|table| table.borrow()).collect();
+    let beside: Vec<_> = beside.iter().map(|table| table.spans()).collect();
     let others = |subject: &str, id: &str| -> Vec<Span> {
         let ids = pairable.get(subject).into_iter().flat_map(Units::keys);
         let stored = ids.filter(|other| *other != id).filter_map(|other| spans.get(other.as_str()));
@@ -93,7 +97,8 @@ pub fn predict(
         let flags = folds.iter().map(flags_of).min_by_key(Vec::len).unwrap_or_default();
 
         let others = others(&main.subject, id);
-        let item = Item { rows: spans[id].clone(), others, role, folds, flags };
+        let beside = beside.iter().map(|spans| spans[id].clone()).collect();
+        let item = Item { rows: spans[id].clone(), beside, others, role, folds, flags };
         (item, spans[id].bytes.max(main.size))
     })
 }
@@ -102,6 +107,8 @@ pub fn predict(
 #[derive(Serialize, Deserialize)]
 pub struct Item {
     rows: Span,
+    /// Its rows in the model's further inputs.
+    beside: Vec<Span>,
     /// For a model that pairs by person, the subject's other recordings.
     others: Vec<Span>,
     role: PredictionRole,
@@ -196,11 +203,16 @@ impl Worker for Predictor {
 
     fn process(&self, item: &Item, emit: Emit) -> Result<Note> {
         let mut note = Note::default();
-        if item.rows.rows.is_empty() {
+        if item.rows.rows.is_empty() && item.beside.iter().all(|span| span.rows.is_empty()) {
             return Ok(note);
         }
 
-        let recording = ToScore { indexer: &self.indexer, rows: &item.rows, others: &item.others };
+        let recording = ToScore {
+            indexer: &self.indexer,
+            rows: &item.rows,
+            beside: &item.beside,
+            others: &item.others,
+        };
         let scored = mean_of_folds(item.folds.iter().map(|&fold| &*self.folds[fold]), &recording)?;
         if scored.iter().any(|scored| !scored.probability.is_finite()) {
             return Err(Error::input("unlike_training", "its values are too large for the model"));

@@ -30,7 +30,7 @@ use crate::training::stored;
 /// Of choosing among a grid's candidates. Each model has a version of its own.
 const ALGORITHM: u32 = 1;
 /// The keys that are the stage's own. All others are the model's.
-pub const SHARED_KEYS: [&str; 4] = ["grid", "seed", "seeds", "channels"];
+pub const SHARED_KEYS: [&str; 5] = ["grid", "seed", "seeds", "channels", "keep"];
 /// About how many passes a model takes that the training loop does not train.
 const SOLVER_PASSES: usize = 10;
 
@@ -57,6 +57,10 @@ pub struct Train {
     /// Default: all.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     channels: Option<Channels>,
+    /// Keeps the stored model when recordings, labels or the split change. `run --refit STAGE` fits
+    /// it anew.
+    #[serde(default, skip_serializing)]
+    pub keep: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
@@ -69,7 +73,7 @@ struct Channels {
 
 impl ReadSettings for Train {
     fn parse(mut node: Node, registry: &Registry) -> Result<Self, Mistake> {
-        let [grid, seed, seeds, channels] = SHARED_KEYS.map(|key| node.take(key));
+        let [grid, seed, seeds, channels, keep] = SHARED_KEYS.map(|key| node.take(key));
         let model = registry.parse(node.clone())?;
         let grid = grid.map(|grid| grid::candidates(&node, &grid, registry)).transpose()?;
         Ok(Self {
@@ -78,11 +82,12 @@ impl ReadSettings for Train {
             seed: seed.map(|seed| seed.parse()).transpose()?,
             seeds: seeds.map(|seeds| seeds.parse()).transpose()?.unwrap_or_default(),
             channels: channels.map(|channels| channels.parse()).transpose()?,
+            keep: keep.map(|keep| keep.parse()).transpose()?.unwrap_or_default(),
         })
     }
 
     fn restore(mut json: Value, registry: &Registry) -> Result<Self> {
-        let [grid, seed, seeds, channels] = SHARED_KEYS.map(|key| {
+        let [grid, seed, seeds, channels, _] = SHARED_KEYS.map(|key| {
             json.as_object_mut().and_then(|keys| keys.shift_remove(key)).unwrap_or_default()
         });
         Ok(Self {
@@ -91,6 +96,7 @@ impl ReadSettings for Train {
             seed: serde_json::from_value(seed)?,
             seeds: serde_json::from_value::<Option<_>>(seeds)?.unwrap_or_default(),
             channels: serde_json::from_value(channels)?,
+            keep: false,
         })
     }
 
@@ -113,11 +119,17 @@ impl Train {
     /// The pipeline's context, with this stage's seed and the ranks that take part in it.
     fn context<'a>(&self, context: &Context<'a>) -> Context<'a> {
         let peers = if self.model.recipe().is_some() { context.peers } else { &Alone };
-        Context { seed: self.seed.unwrap_or(context.seed), peers, ..*context }
+        Context { peers, ..context.seeded(self.seed) }
     }
 
     fn fitted<'a>(&'a self, name: &'a str, context: &'a Context) -> Fitted<'a> {
-        Fitted { name, context, input: self.model.input(), learning: Learning::Supervised }
+        Fitted {
+            name,
+            context,
+            input: self.model.input(),
+            beside: self.model.beside(),
+            learning: Learning::Supervised,
+        }
     }
 
     fn identity(&self, context: &Context) -> Result<Identity> {
@@ -173,6 +185,10 @@ impl Kind for Train {
 
     fn output(&self) -> Output {
         Output::Model
+    }
+
+    fn is_kept(&self) -> bool {
+        self.keep
     }
 
     fn inputs(&self, _: &Graph) -> Vec<String> {

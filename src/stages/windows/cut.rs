@@ -15,6 +15,7 @@ use super::eeg::{Cleaned, Cleaner};
 use super::eye::Alignment;
 use super::pairs::is_speech;
 use super::rows::{Extras, Rows};
+use super::settings::Setup;
 use super::settings::{Spacing, Windows};
 use super::speech::{OtherSpeakers, Speech, Turns};
 use super::track::Track;
@@ -54,8 +55,8 @@ pub struct Cutter {
     pub settings: Windows,
     pub opener: Opener,
     pub lake: Store,
-    pub screen: Screen,
-    pub montage: Montage,
+    /// One for each cohort.
+    pub setups: Vec<Setup>,
     #[serde(skip)]
     pub designs: Designs,
 }
@@ -86,6 +87,11 @@ struct Start<'a> {
 }
 
 impl Cutter {
+    fn setup(&self, found: &Found) -> &Setup {
+        let own = self.setups.iter().find(|setup| setup.cohort == found.cohort);
+        own.expect("a file is found in a source")
+    }
+
     /// A recording that goes with the main one. It could be read when it was catalogued, so a
     /// failure may pass.
     fn open_partner(&self, found: &Found) -> Result<Recording> {
@@ -197,7 +203,8 @@ impl Cutter {
             None if found.modality == Modality::Eye => (main, Fit::default()),
             None => return Ok(None),
         };
-        Ok(Some(Track::new(recording, self.settings.eye_steps(), self.screen, clock, findings)?))
+        let screen = self.setup(found).screen;
+        Ok(Some(Track::new(recording, self.settings.eye_steps(), screen, clock, findings)?))
     }
 
     /// The windows that fit in a segment of `length` samples, in order.
@@ -362,7 +369,7 @@ impl Worker for Cutter {
                     recording: &main,
                     faults: &sitting.faults,
                     designs: &self.designs,
-                    montage: &self.montage,
+                    montage: &self.setup(found).montage,
                 };
                 let frontal = track.is_some().then_some(&mut frontal);
                 removed = self.cut_eeg(&cleaner, &blocks, &mut rows, frontal, &mut findings)?;

@@ -26,8 +26,8 @@ use self::artefacts::RemovedRow;
 use self::cut::{Cutter, Sitting};
 use self::designs::Designs;
 use self::pairs::Pair;
-use self::settings::Spacing;
 pub use self::settings::Windows;
+use self::settings::{Setup, Spacing};
 use self::transcribe::{Recognised, Transcriber, TurnRow};
 use crate::base::error::Result;
 use crate::base::settings::Check;
@@ -56,13 +56,16 @@ impl Windows {
         stage.downcast().unwrap_or_else(|| Self::behind(graph, &stage.inputs(graph)[0]))
     }
 
-    fn settings_hash(&self, graph: &Graph) -> Result<SettingsHash> {
-        let own = (self, self.screen(graph));
-        let montage = self.montage(graph)?;
+    fn setups(&self, graph: &Graph) -> Result<Vec<Setup>> {
+        graph.sources.cohorts().into_iter().map(|cohort| self.setup(graph, cohort)).collect()
+    }
+
+    /// Each cohort has its own, so that adding one changes no other's windows.
+    fn settings_hash(&self, Setup { screen, montage, .. }: &Setup) -> SettingsHash {
         if montage.is_empty() {
-            Ok(SettingsHash::new(ALGORITHM, &own))
+            SettingsHash::new(ALGORITHM, &(self, screen))
         } else {
-            Ok(SettingsHash::new(ALGORITHM, &(own, montage)))
+            SettingsHash::new(ALGORITHM, &((self, screen), montage))
         }
     }
 
@@ -170,13 +173,20 @@ impl Kind for Windows {
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
-        let settings = self.settings_hash(context.graph)?;
-        let pairs = self.pairs(context).into_iter();
-        let units = pairs.map(|(id, pair)| (id.to_owned(), fingerprint(&pair, &settings)));
-        let mut targets = vec![Target::whole(name, units.collect())];
+        let setups = self.setups(context.graph)?;
+        let settings: BTreeMap<_, _> =
+            setups.iter().map(|setup| (&setup.cohort, self.settings_hash(setup))).collect();
+        let unit = |(id, pair): (&str, Pair)| {
+            (id.to_owned(), fingerprint(&pair, &settings[&pair.main.0.cohort]))
+        };
+        let mut targets =
+            vec![Target::whole(name, self.pairs(context).into_iter().map(unit).collect())];
 
         if self.has_ica() {
-            let units = Units::from([(name.to_owned(), settings.on(&targets[0].units))]);
+            let units = Units::from([(
+                name.to_owned(),
+                self.settings_hash(&setups[0]).on(&targets[0].units),
+            )]);
             targets.push(Target::whole(&format!("{name}_{ICA}"), units));
         }
         targets.extend(self.transcripts_target(name, context));
@@ -188,8 +198,7 @@ impl Kind for Windows {
             lake: context.tables.lake.store.clone(),
             settings: self.clone(),
             opener: Opener::new(&context.graph.sources)?,
-            screen: self.screen(context.graph),
-            montage: self.montage(context.graph)?,
+            setups: self.setups(context.graph)?,
             designs: Designs::default(),
         };
         let side = |ending: &str| targets[1..].iter().find(|target| target.table.ends_with(ending));

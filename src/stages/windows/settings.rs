@@ -63,6 +63,14 @@ pub(super) struct Spacing {
     pub stride_s: f64,
 }
 
+/// How one cohort was recorded, as far as the steps need to know.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Setup {
+    pub cohort: Option<String>,
+    pub screen: Screen,
+    pub montage: Montage,
+}
+
 impl Windows {
     pub(super) fn stride_s(&self) -> f64 {
         self.stride.unwrap_or(self.length).0
@@ -113,7 +121,7 @@ impl Windows {
 
     /// The modalities whose sources it reads.
     pub(super) fn sources(&self, graph: &Graph) -> Vec<Modality> {
-        let present = graph.sources.iter().map(|(modality, _)| modality);
+        let present = Modality::ALL.into_iter().filter(|&modality| graph.sources.has(modality));
         present.filter(|&modality| self.wants(modality)).collect()
     }
 
@@ -146,34 +154,44 @@ impl Windows {
 
     /// The units of the table, by the id of their main recording.
     pub fn pairs<'a>(&self, context: &Context<'a>) -> BTreeMap<&'a str, Pair<'a>> {
-        let pairing = Pairing {
-            read: &self.sources(context.graph),
-            shared_clock: self.audio_offset.is_some(),
-            transcribes: self.transcribe.is_some(),
-        };
-        pairs::find(context.cohort.usable(), &pairing)
+        let sources = &context.graph.sources;
+        let mut pairs = BTreeMap::new();
+        for cohort in sources.cohorts() {
+            // A cohort that has no source of a modality does not miss it.
+            let mut read = self.sources(context.graph);
+            read.retain(|&modality| sources.get(modality, cohort).is_some());
+            let pairing = Pairing {
+                read: &read,
+                shared_clock: self.audio_offset.is_some(),
+                transcribes: self.transcribe.is_some(),
+            };
+
+            let own =
+                context.cohort.usable().filter(|(found, _)| found.cohort.as_deref() == cohort);
+            pairs.extend(pairs::find(own, &pairing));
+        }
+        pairs
     }
 
     pub(super) fn has_ica(&self) -> bool {
         self.eeg_steps().iter().any(|step| matches!(step, EegStep::Ica(_)))
     }
 
-    /// The source's positions, if a step needs them.
-    pub(super) fn montage(&self, graph: &Graph) -> Result<Montage> {
-        let needs_them = |step: &EegStep| matches!(step, EegStep::Ica(_) | EegStep::Interpolate(_));
-        if self.eeg_steps().iter().any(needs_them) {
-            graph.sources.montage()
-        } else {
-            Ok(Montage::default())
+    /// What it takes from one cohort's sources.
+    pub(super) fn setup(&self, graph: &Graph, cohort: Option<&str>) -> Result<Setup> {
+        let mut setup = Setup { cohort: cohort.map(str::to_owned), ..Setup::default() };
+        if let Some(source) = graph.sources.get(Modality::Eye, cohort)
+            && self.wants(Modality::Eye)
+        {
+            setup.screen = source.screen;
         }
-    }
 
-    /// The source's screen, if eye data is read.
-    pub(super) fn screen(&self, graph: &Graph) -> Screen {
-        match &graph.sources.eye {
-            Some(source) if self.wants(Modality::Eye) => source.screen,
-            _ => Screen::default(),
+        let needs_places =
+            |step: &EegStep| matches!(step, EegStep::Ica(_) | EegStep::Interpolate(_));
+        if self.eeg_steps().iter().any(needs_places) {
+            setup.montage = graph.sources.montage_of(cohort)?;
         }
+        Ok(setup)
     }
 
     pub(super) fn check_settings(&self, graph: &Graph) -> Check {
@@ -182,13 +200,13 @@ impl Windows {
 
         for modality in Modality::ALL.into_iter().filter(|&modality| self.lists(modality)) {
             let name = modality.name();
-            let present = graph.sources.get(modality).is_some();
+            let present = graph.sources.has(modality);
             require(present, name, format!("there is no `{name}` source"))?;
         }
 
         let read = self.sources(graph);
         self.check_eeg()?;
-        self.check_eye(&read)?;
+        self.check_eye(graph)?;
         require(!read.is_empty(), "transcript", "leaves nothing to read")?;
         self.check_speech(&read)
     }
@@ -207,7 +225,7 @@ impl Windows {
         Ok(())
     }
 
-    fn check_eye(&self, read: &[Modality]) -> Check {
+    fn check_eye(&self, graph: &Graph) -> Check {
         for (at, step) in self.eye_steps().iter().enumerate() {
             under(format!("eye.{at}"), step.check())?;
         }
@@ -215,7 +233,12 @@ impl Windows {
         let by_markers = matches!(self.align, Some(Align::Markers));
         require(self.markers.is_none() || by_markers, "markers", "is for `align: markers`")?;
 
-        let two_clocks = read.contains(&Modality::Eeg) && read.contains(&Modality::Eye);
+        let reads = |modality, cohort| {
+            self.wants(modality) && graph.sources.get(modality, cohort).is_some()
+        };
+        let mut cohorts = graph.sources.cohorts().into_iter();
+        let two_clocks =
+            cohorts.any(|cohort| reads(Modality::Eeg, cohort) && reads(Modality::Eye, cohort));
         let message = "EEG and eye tracker have a clock each; say how they relate: `markers`, \
                        `start` or `{offset: 0s}`";
         require(self.align.is_some() || !two_clocks, "align", message)

@@ -1,5 +1,6 @@
 //! The trait of every `model:` of a `train` stage.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -29,9 +30,14 @@ pub trait Model: Settings {
     /// The stage whose rows it scores.
     fn input(&self) -> &str;
 
+    /// Further stages with rows of the same windows, which it reads too.
+    fn beside(&self) -> &[String] {
+        &[]
+    }
+
     /// The stages that must be up to date first, beginning with [`Self::input`].
     fn inputs(&self) -> Vec<String> {
-        vec![self.input().to_owned()]
+        [&[self.input().to_owned()], self.beside()].concat()
     }
 
     /// Checks all settings but the recipe's.
@@ -103,17 +109,24 @@ pub struct SideTable {
     pub rows: fn(&[Weights]) -> Result<RecordBatch>,
 }
 
-/// The labelled subjects' recordings that have rows in a table, each with its subject.
+/// Where a table has the labelled subjects' recordings to fit on, by recording id.
+pub fn labelled_spans(context: &Context, table: &str) -> Result<BTreeMap<String, Span>> {
+    let Context { tables, cohort, .. } = context;
+    let table = tables.get(table)?;
+    let table = table.borrow();
+    let mut spans = table.spans();
+
+    let labelled =
+        cohort.to_fit().filter(|(found, _)| cohort.subjects[&found.subject].label.is_some());
+    Ok(labelled
+        .filter_map(|(found, _)| Some((found.id.clone(), spans.remove(found.id.as_str())?)))
+        .collect())
+}
+
+/// Those of [`labelled_spans`] that have rows, each with its subject.
 pub fn labelled_rows<'a>(context: &Context<'a>, table: &str) -> Result<Vec<(&'a str, Span)>> {
     let subject_of = context.cohort.subject_of();
-    let table = context.tables.get(table)?;
-
-    let mut labelled = Vec::new();
-    for (id, span) in table.borrow().spans() {
-        let subject = subject_of[id];
-        if context.cohort.subjects[subject].label.is_some() && !span.rows.is_empty() {
-            labelled.push((subject, span));
-        }
-    }
-    Ok(labelled)
+    let mut spans = labelled_spans(context, table)?;
+    spans.retain(|_, span| !span.rows.is_empty());
+    Ok(spans.into_iter().map(|(id, span)| (subject_of[id.as_str()], span)).collect())
 }

@@ -228,7 +228,7 @@ pub struct Training<'a, N: EegNetwork> {
 
 impl<'a, N: EegNetwork> Training<'a, N> {
     pub fn fitter(self, context: &'a Context) -> Result<Fitter<'a>> {
-        let data = Dataset::open(context.tables, self.input)?;
+        let data = Dataset::open(context, self.input)?;
         Ok(Box::new(move |job| self.fit(job, &data)))
     }
 

@@ -24,6 +24,8 @@ pub struct ToScore<'a> {
     /// Has the lake's store, and lists the rows of a windows table.
     pub indexer: &'a Indexer,
     pub rows: &'a Span,
+    /// Its rows in each further table that the model reads.
+    pub beside: &'a [Span],
     /// For a model that pairs by person, the subject's other recordings.
     pub others: &'a [Span],
 }

@@ -1,4 +1,4 @@
-//! `kind: embeddings`: a network's CLS vectors for each window.
+//! `kind: embeddings`: a frozen network's vectors for each window.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use burn::tensor::Device;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::inference::{self, Batch};
+use super::inference::{self, Batch, narrowed};
 use super::model::E2mo;
 use super::pretrain::Pretrain;
 use crate::base::error::{Error, Result};
@@ -24,19 +24,23 @@ use crate::engine::work::worker::{Emit, Worker};
 use crate::lake::schema::MODELS;
 use crate::lake::signals;
 use crate::lake::table::Span;
-use crate::models::e2mo::architecture::Architecture;
+use crate::models::e2mo::architecture::{Architecture, Readout};
 use crate::models::e2mo::backbone::Backbone;
 use crate::nn::values;
 use crate::recording::Paired;
+use crate::recording::positions::Montage;
 use crate::stages::train::Train;
+use crate::training::cap::Cap;
 use crate::training::roles::Roles;
 use crate::training::stored;
+use crate::training::vectors::Vectors;
 use crate::training::windows::{Indexer, WindowKey};
 
-const ALGORITHM: u32 = 1;
+const ALGORITHM: u32 = 2;
 
 /// Writes `eeg_embedding` and `eye_embedding` for each window and fold, with the subject's `role`
 /// in that fold. Each fold's network has a space of its own, so compare vectors within one fold.
+/// A network that was fitted once has only fold 0.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Embeddings {
@@ -45,6 +49,10 @@ pub struct Embeddings {
     /// Default: all.
     #[serde(default)]
     pub folds: Vec<usize>,
+    /// With `channels`, each list holds one vector after another, for the channels that the columns
+    /// `eeg_channels` and `eye_channels` name.
+    #[serde(default)]
+    pub readout: Readout,
 }
 
 impl Embeddings {
@@ -63,6 +71,10 @@ impl Kind for Embeddings {
         Output::TableOfModel
     }
 
+    fn is_fitted_once(&self, graph: &Graph) -> bool {
+        graph.stages[&self.model].is_fitted_once(graph)
+    }
+
     fn inputs(&self, _: &Graph) -> Vec<String> {
         vec![self.model.clone()]
     }
@@ -75,7 +87,9 @@ impl Kind for Embeddings {
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
         let versions = context.tables.planned(MODELS);
-        let settings = SettingsHash::new(ALGORITHM, &(&self.folds, versions.get(&self.model)));
+        let montage = context.graph.sources.montage()?;
+        let settings = (&self.folds, self.readout, montage, versions.get(&self.model));
+        let settings = SettingsHash::new(ALGORITHM, &settings);
         Ok(vec![context.follow(name, &settings, &self.input(context.graph))])
     }
 
@@ -96,12 +110,14 @@ impl Kind for Embeddings {
             weights.push((fold, row.weights.clone()));
         }
 
+        let montage = context.graph.sources.montage()?;
+        let brief = Brief { readout: self.readout, montage, weights };
         let roles = Roles::new(&rows, context.cohort);
         let subject_of = context.cohort.subject_of();
         let input = context.tables.get(&self.input(context.graph))?;
         let input = input.borrow();
         let spans = input.spans();
-        work::run::<Embedder>(context.tables, name, &targets[0], weights, |id| {
+        work::run::<Embedder>(context.tables, name, &targets[0], brief, |id| {
             let with_role = |&fold: &usize| {
                 let role = roles.in_fold(subject_of[id], fold).map_or("new", |role| role.name());
                 (fold, role.to_owned())
@@ -116,60 +132,79 @@ impl Kind for Embeddings {
     }
 }
 
+/// What every worker needs.
+#[derive(Serialize, Deserialize)]
+pub struct Brief {
+    readout: Readout,
+    /// The places of electrodes that the networks may not have met.
+    montage: Montage,
+    /// Each fold, and the path of its weights.
+    weights: Vec<(usize, String)>,
+}
+
+/// One fold's network.
+struct Frozen {
+    architecture: Architecture,
+    backbone: Backbone,
+    /// The only electrodes that it was trained on, if a ranking chose them.
+    channels: Option<Cap>,
+}
+
 /// Embeds one recording at a time.
 pub struct Embedder {
     indexer: Indexer,
     device: Device,
+    readout: Readout,
     /// By fold.
-    networks: HashMap<usize, (Architecture, Backbone)>,
+    networks: HashMap<usize, Frozen>,
 }
 
-/// The table's rows for some windows. A modality that they lack has no `vectors`.
-fn table_rows(
-    keys: &[WindowKey],
-    fold: usize,
-    role: &str,
-    vectors: Paired<Vec<f32>>,
-) -> Result<RecordBatch> {
-    let count = keys.len();
-    let columns: Vec<(String, ArrayRef)> = vec![
-        ("fold".to_owned(), Arc::new(Int32Array::from(vec![fold as i32; count]))),
-        ("role".to_owned(), Arc::new(StringArray::from(vec![role; count]))),
-        ("eeg_embedding".to_owned(), signals::even_column(vectors.eeg, count)),
-        ("eye_embedding".to_owned(), signals::even_column(vectors.eye, count)),
-    ];
-    WindowKey::batch_with(keys, (0..count as u32).collect(), columns)
+impl Embedder {
+    fn embed(&self, network: &Frozen, Batch { keys, windows }: Batch) -> Vectors {
+        let windows = narrowed(windows, network.channels.as_ref());
+        let input = network.architecture.input(&windows, &self.device);
+        let vectors = network.backbone.read(&input, self.readout, None);
+
+        let names = windows[0].as_ref().map(|signal| Some(signal.as_ref()?.channels.clone()));
+        Vectors {
+            windows: keys,
+            values: vectors.map(|vectors| vectors.map(values).unwrap_or_default()),
+            channels: (self.readout == Readout::Channels).then_some(names),
+        }
+    }
 }
 
 impl Worker for Embedder {
     const NAME: &str = "embeddings";
-    /// Each fold, and the path of its weights.
-    type Brief = Vec<(usize, String)>;
+    type Brief = Brief;
     /// A recording's windows, and each fold with the subject's role in it.
     type Item = (Span, Vec<(usize, String)>);
 
-    fn new(weights: Self::Brief, Site { store, device, .. }: &Site) -> Result<Self> {
+    fn new(brief: Brief, Site { store, device, .. }: &Site) -> Result<Self> {
         let mut networks = HashMap::new();
-        for (fold, path) in weights {
+        for (fold, path) in brief.weights {
             let weights = stored::weights(store, &path)?;
-            networks
-                .insert(fold, inference::restore(&weights, "backbone.", device, Backbone::new)?);
+            let (mut architecture, backbone) =
+                inference::restore(&weights, "backbone.", device, Backbone::new)?;
+            architecture.montage.add(brief.montage.clone());
+            let channels = weights.fact("channels")?;
+            networks.insert(fold, Frozen { architecture, backbone, channels });
         }
-        Ok(Self { indexer: Indexer::new(store.clone()), device: device.clone(), networks })
+
+        let indexer = Indexer::new(store.clone());
+        Ok(Self { indexer, device: device.clone(), readout: brief.readout, networks })
     }
 
     fn schema(&self) -> Result<SchemaRef> {
-        Ok(table_rows(&[], 0, "", Paired::default())?.schema())
+        let channels = (self.readout == Readout::Channels).then(Paired::default);
+        Ok(Vectors { channels, ..Vectors::default() }.batch(0, "")?.schema())
     }
 
     fn process(&self, (span, folds): &Self::Item, emit: Emit) -> Result<Note> {
         for (fold, role) in folds {
-            let (architecture, backbone) = &self.networks[fold];
-            for batch in inference::batches(&self.indexer, span, architecture)? {
-                let Batch { keys, windows } = batch?;
-                let cls = backbone.embed(&architecture.input(&windows, &self.device), None);
-                let vectors = cls.map(|cls| cls.map(values).unwrap_or_default());
-                emit(table_rows(&keys, *fold, role, vectors)?)?;
+            let network = &self.networks[fold];
+            for batch in inference::batches(&self.indexer, span, &network.architecture)? {
+                emit(self.embed(network, batch?).batch(*fold, role)?)?;
             }
         }
         Ok(Note::default())

@@ -10,6 +10,7 @@ use crate::models::e2mo::input::RATES_HZ;
 use crate::nn::layers::Init;
 use crate::nn::weights::Weights;
 use crate::recording::{Paired, Window};
+use crate::training::cap::Cap;
 use crate::training::stored;
 use crate::training::windows::{self, Ends, Indexer, WindowKey, WindowRow};
 
@@ -86,4 +87,23 @@ pub fn batches<'a>(
         }
         Ok(batch)
     }))
+}
+
+/// The windows with only the chosen channels' EEG. An absent channel is zero.
+pub fn narrowed(mut windows: Vec<Window>, chosen: Option<&Cap>) -> Vec<Window> {
+    let Some(chosen) = chosen else { return windows };
+
+    for eeg in windows.iter_mut().filter_map(|window| window.eeg.as_mut()) {
+        let samples = eeg.samples();
+        let mut values = Vec::with_capacity(chosen.0.len() * samples);
+        for place in chosen.places(&eeg.channels) {
+            match place {
+                Some(place) => values.extend_from_slice(&eeg.values[place * samples..][..samples]),
+                None => values.resize(values.len() + samples, 0.0),
+            }
+        }
+        eeg.values = values;
+        eeg.channels = chosen.0.clone().into();
+    }
+    windows
 }

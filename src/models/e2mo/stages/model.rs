@@ -5,22 +5,22 @@ use rand::RngExt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::inference::{self, Batch};
+use super::inference::{self, Batch, narrowed};
 use super::network::NetworkSettings;
 use super::pretrain::Pretrain;
-use super::start;
+use super::start::{self, Start};
 use crate::base::error::Result;
 use crate::base::hash::Random;
 use crate::base::settings::{Check, require};
 use crate::engine::stage::{Context, Graph};
 use crate::engine::target::SettingsHash;
-use crate::models::e2mo::architecture::{Architecture, Branch, Size};
+use crate::models::e2mo::architecture::{Architecture, Branch, Readout, Size};
 use crate::models::e2mo::classifier::Classifier;
 use crate::models::e2mo::input::Input;
 use crate::models::e2mo::transformer::DropPath;
 use crate::nn::peers::Shard;
 use crate::nn::weights::Weights;
-use crate::recording::{Modality, Window, electrodes};
+use crate::recording::{Modality, Window};
 use crate::training::cap::Cap;
 use crate::training::classifier::model::{Fitter, Identity, Model};
 use crate::training::classifier::scored::{Scored, Scorer, ToScore, probabilities};
@@ -31,7 +31,7 @@ use crate::training::fitted::FoldJob;
 use crate::training::recipe::{Recipe, Training};
 use crate::training::step::Step;
 
-const ALGORITHM: u32 = 1;
+const ALGORITHM: u32 = 2;
 const DEFAULTS: Recipe = Recipe {
     learning_rate: 5e-4,
     betas: [0.9, 0.999],
@@ -40,11 +40,24 @@ const DEFAULTS: Recipe = Recipe {
     ..Recipe::SMALL_COHORT
 };
 
+/// Fewer validation people than this pick an epoch by chance, so by default the last is kept.
+const PEOPLE_TO_STOP_EARLY: usize = 20;
+/// The channel heads are standardised on this many batches.
+const SCALE_BATCHES: usize = 16;
+
+fn by_channel() -> Readout {
+    Readout::Channels
+}
+
+fn third() -> f64 {
+    0.3
+}
+
 fn tenth() -> f32 {
     0.1
 }
 
-/// E²Mo with a linear head on its CLS vectors. Every parameter is trained.
+/// E²Mo with a linear head. Every parameter is trained.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct E2mo {
@@ -62,6 +75,12 @@ pub struct E2mo {
     /// Encoder branches to leave out, besides those that the starting weights lack.
     #[serde(default)]
     pub without: Vec<Branch>,
+    /// What the head reads.
+    #[serde(default = "by_channel")]
+    pub readout: Readout,
+    /// With starting weights, the share of the updates at the beginning in which only the head learns.
+    #[serde(default = "third")]
+    pub probe: f64,
     /// The rate of stochastic depth in the last block.
     #[serde(default = "tenth")]
     pub drop_path: f32,
@@ -72,7 +91,8 @@ pub struct E2mo {
     /// Gives both classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
-    /// Default: 10 epochs, learning rate 0.0005, betas 0.9 and 0.999, layer decay 0.65, patience 4.
+    /// Default: 10 epochs, learning rate 0.0005, betas 0.9 and 0.999, layer decay 0.65; patience 4
+    /// with at least 20 validation people, and otherwise 0.
     #[serde(default)]
     pub training: Training,
 }
@@ -104,16 +124,29 @@ impl E2mo {
 
     fn fit_fold(&self, job: &FoldJob, data: &Dataset) -> Result<Weights> {
         let settings = self.network(self.modalities(job.context.graph));
-        let (mut start, fit) = start::prepare(&settings, job, data, self.training.or(&DEFAULTS))?;
+        let (mut start, mut fit) =
+            start::prepare(&settings, job, data, self.training.or(&DEFAULTS))?;
+        start.architecture.readout = self.readout;
+
+        let (_, validators) =
+            job.people.numbered(fit.validation.iter().map(|&at| data.subject(at)));
+        if self.training.patience.is_none() && validators < PEOPLE_TO_STOP_EARLY {
+            fit.recipe.patience = 0;
+        }
         let supervised = Supervised::new(job, fit, self.balance)?;
 
-        let architecture = &start.architecture;
         let device = &job.context.tables.device;
         let channels = job.people.channels.as_ref();
-        let network = Classifier::new(architecture, &mut start.init);
-        let task = Classification { settings: self, data, channels, architecture, device };
-
-        let weights = start.train(network, |network| supervised.run(&task, network))?;
+        let task = Classification { settings: self, data, channels, start: &start, device };
+        let network = Classifier::new(&start.architecture, &mut supervised.fit.init());
+        let weights = start.train(network, |mut network| {
+            if self.readout == Readout::Channels {
+                let batches = supervised.fit.epoch_batches(0).into_iter().take(SCALE_BATCHES);
+                let inputs = batches.map(|batch| task.input(&batch, &settings.modalities));
+                network.measure_scales(&inputs.collect::<Result<Vec<_>>>()?);
+            }
+            supervised.run(&task, network)
+        })?;
         Ok(match channels {
             Some(channels) => weights.with("channels", channels),
             None => weights,
@@ -136,6 +169,7 @@ impl Model for E2mo {
         network.check(graph)?;
         Pretrain::check_as_start(&network, graph)?;
 
+        require((0.0..=1.0).contains(&self.probe), "probe", "must be a share from 0 to 1")?;
         require((0.0..1.0).contains(&self.drop_path), "drop_path", "must be from 0 to below 1")?;
         require(
             (0.0..=0.5).contains(&self.modality_dropout),
@@ -151,6 +185,9 @@ impl Model for E2mo {
             &network.modalities,
             self.size,
             &self.without,
+            self.readout,
+            self.probe,
+            self.training.patience.is_some(),
             self.drop_path,
             self.modality_dropout,
             self.balance,
@@ -167,7 +204,7 @@ impl Model for E2mo {
     }
 
     fn fitter<'a>(&'a self, context: &'a Context) -> Result<Fitter<'a>> {
-        let data = Dataset::open(context.tables, &self.input)?;
+        let data = Dataset::open(context, &self.input)?;
         Ok(Box::new(move |job| self.fit_fold(job, &data)))
     }
 
@@ -178,32 +215,20 @@ impl Model for E2mo {
     }
 }
 
-/// The windows with only the chosen channels' EEG. An absent channel is zero.
-fn narrowed(mut windows: Vec<Window>, chosen: Option<&Cap>) -> Vec<Window> {
-    let Some(chosen) = chosen else { return windows };
-
-    for eeg in windows.iter_mut().filter_map(|window| window.eeg.as_mut()) {
-        let samples = eeg.samples();
-        let mut values = Vec::with_capacity(chosen.0.len() * samples);
-        for place in chosen.places(&eeg.channels) {
-            match place {
-                Some(place) => values.extend_from_slice(&eeg.values[place * samples..][..samples]),
-                None => values.resize(values.len() + samples, 0.0),
-            }
-        }
-        eeg.values = values;
-        eeg.channels = chosen.0.clone().into();
-    }
-    windows
-}
-
 /// Fine-tuning as a task of the training loop.
 struct Classification<'a> {
     settings: &'a E2mo,
     data: &'a Dataset,
     channels: Option<&'a Cap>,
-    architecture: &'a Architecture,
+    start: &'a Start,
     device: &'a Device,
+}
+
+impl Classification<'_> {
+    fn input(&self, windows: &[usize], modalities: &[Modality]) -> Result<Input> {
+        let windows = narrowed(self.data.read(windows, modalities)?, self.channels);
+        Ok(self.start.architecture.input(&windows, self.device))
+    }
 }
 
 impl Classify for Classification<'_> {
@@ -218,7 +243,7 @@ impl Classify for Classification<'_> {
         random: &mut Random,
     ) -> Result<Self::Input> {
         let windows = shard.own(windows);
-        let mut modalities = self.architecture.modalities.clone();
+        let mut modalities = self.start.architecture.modalities.clone();
 
         // 0 and 1, each with probability `modality_dropout`, say which modality is withheld.
         let withheld = (random.random::<f32>() / self.settings.modality_dropout).floor();
@@ -227,8 +252,7 @@ impl Classify for Classification<'_> {
             modalities.remove(withheld as usize);
         }
 
-        let windows = narrowed(self.data.read(windows, &modalities)?, self.channels);
-        Ok(self.architecture.input(&windows, self.device))
+        self.input(windows, &modalities)
     }
 
     fn loss(
@@ -238,6 +262,11 @@ impl Classify for Classification<'_> {
         labels: Labels,
         step: &mut Step,
     ) -> Tensor<2> {
+        // A head that starts at random would pull the pretrained layers about before it fits.
+        if step.learning && self.start.is_pretrained() && step.progress < self.settings.probe {
+            return labels.loss(network.probe_logits(&input), step);
+        }
+
         let learning = step.learning;
         let mut draw = || step.draw(|random| random.random());
         let drop_path = DropPath { rate: self.settings.drop_path, draw: &mut draw };
@@ -246,7 +275,7 @@ impl Classify for Classification<'_> {
     }
 
     fn layers_above(&self, parameter: &str) -> i32 {
-        self.architecture.layers_above(parameter)
+        self.start.layers_above(parameter)
     }
 }
 
@@ -259,8 +288,8 @@ struct Stored {
 }
 
 impl Stored {
-    /// The modalities that a window lacks, and its electrodes that the network does not know.
-    fn flags(&self, window: &Window) -> Vec<String> {
+    /// What a window lacks, and its electrodes that the network does not know.
+    fn flags(&self, window: &Window) -> Result<Vec<String>> {
         let mut flags = Vec::new();
         for &modality in &self.architecture.modalities {
             if window[modality].is_none() {
@@ -268,15 +297,20 @@ impl Stored {
             }
         }
 
+        if let Some((chosen, eeg)) = self.channels.as_ref().zip(window.eeg.as_ref()) {
+            flags.extend(chosen.flags(&eeg.channels)?);
+            return Ok(flags);
+        }
+
         let channels = window.eeg.iter().flat_map(|eeg| eeg.channels.iter());
         let unknown: Vec<&str> = channels
-            .filter(|name| !self.architecture.electrodes.contains(&electrodes::canonical(name)))
+            .filter(|name| self.architecture.electrode_row(name).is_none())
             .map(String::as_str)
             .collect();
         if !unknown.is_empty() {
             flags.push(format!("not trained on {}", unknown.join(", ")));
         }
-        flags
+        Ok(flags)
     }
 }
 
@@ -285,7 +319,7 @@ impl Scorer for Stored {
         let mut scored = Vec::new();
         for batch in inference::batches(indexer, rows, &self.architecture)? {
             let Batch { keys, windows } = batch?;
-            let flags = self.flags(&windows[0]);
+            let flags = self.flags(&windows[0])?;
 
             let windows = narrowed(windows, self.channels.as_ref());
             let input = self.architecture.input(&windows, &self.device);

@@ -84,6 +84,11 @@ impl NetworkSettings<'_> {
         for path in &paths {
             versions.push(fingerprint(blake3::hash(&Store::read_file(path)?).as_bytes()));
         }
+        // New electrodes start from their places.
+        let montage = context.graph.sources.montage()?;
+        if !versions.is_empty() && !montage.is_empty() {
+            versions.push(fingerprint(&montage));
+        }
         Ok(versions)
     }
 }

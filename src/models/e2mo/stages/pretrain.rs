@@ -1,5 +1,8 @@
 //! `kind: pretrain`: E²Mo's masked modelling, contrast and matching.
 
+use std::sync::{Mutex, PoisonError};
+
+use burn::module::Module;
 use burn::tensor::{Device, Tensor};
 use rand::RngExt;
 use schemars::JsonSchema;
@@ -7,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::codes::Codes;
 use super::network::NetworkSettings;
-use super::start;
+use super::start::{self, Start};
 use super::tokenizer::{StoredTokenizer, Tokenizer};
 use crate::base::error::Result;
 use crate::base::hash::Random;
@@ -15,22 +18,24 @@ use crate::base::settings::{Check, require, under};
 use crate::engine::stage::{Context, Graph, Kind, Output};
 use crate::engine::target::{SettingsHash, Target};
 use crate::lake::schema::MODELS;
-use crate::models::e2mo::architecture::{Architecture, Branch, Size};
+use crate::models::e2mo::architecture::{Branch, Size};
 use crate::models::e2mo::input::Input;
-use crate::models::e2mo::pretrainer::{Draws, Objective, Pretrainer};
+use crate::models::e2mo::pretrainer::{Draws, Objective, Pretrainer, Surroundings};
 use crate::nn::peers::Shard;
 use crate::nn::weights::Weights;
 use crate::recording::{Modality, Paired};
 use crate::training::dataset::Dataset;
 use crate::training::fit::Task;
 use crate::training::fitted::{Fitted, FoldJob};
-use crate::training::people::Learning;
+use crate::training::people::Participants;
 use crate::training::recipe::{Recipe, Training};
 use crate::training::step::Step;
 use crate::training::stored;
 
-const ALGORITHM: u32 = 1;
+const ALGORITHM: u32 = 2;
 const DEFAULTS: Recipe = Recipe::SMALL_COHORT;
+/// A fit that serves all folds can afford to be longer.
+const EPOCHS_ONCE: usize = 16;
 /// How often `shuffle_pairs` draws for a window before it leaves it its own eye data.
 const SHUFFLE_TRIES: usize = 16;
 
@@ -38,7 +43,7 @@ fn half() -> f64 {
     0.5
 }
 
-/// Pretrains E²Mo on each fold's training and unlabelled people.
+/// Pretrains E²Mo without labels.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Pretrain {
@@ -47,7 +52,8 @@ pub struct Pretrain {
     /// The `tokenizer` stages whose codes are predicted, at most one per modality.
     #[serde(default, alias = "tokenizer")]
     pub tokenizers: Vec<String>,
-    /// Default: `masked` with one tokenizer, and all three with two.
+    /// Default: with two tokenizers, the paper's `masked`, `contrast` and `matching`. With one,
+    /// `masked`, and for EEG under `people: unlabelled` also `recording`.
     pub objectives: Option<Vec<Objective>>,
     /// An earlier `pretrain` stage to go on from.
     pub from: Option<String>,
@@ -68,28 +74,86 @@ pub struct Pretrain {
     /// recording.
     #[serde(default)]
     pub shuffle_pairs: bool,
-    /// Default: 10 epochs.
+    /// Default: 10 epochs, or 16 with `people: unlabelled`; with the objective `recording`, 2 windows
+    /// of a subject at a time.
     #[serde(default)]
     pub training: Training,
+    /// With `unlabelled` it is fitted once for all folds, and a change of labels or split that leaves
+    /// those people as they are does not fit it again.
+    #[serde(default)]
+    pub people: Participants,
+    /// Decides the first weights and the batches. Default: the pipeline's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seed: Option<u64>,
+    /// Keeps the stored model when recordings, labels or the split change. `run --refit STAGE` fits
+    /// it anew.
+    #[serde(default, skip_serializing)]
+    pub keep: bool,
 }
 
 impl Pretrain {
-    fn objectives(&self) -> Vec<Objective> {
+    fn objectives(&self, graph: &Graph) -> Vec<Objective> {
         if let Some(objectives) = &self.objectives {
             return objectives.clone();
         }
 
         // Contrast and matching need both modalities.
-        if self.tokenizers.len() > 1 { Objective::ALL.to_vec() } else { vec![Objective::Masked] }
+        let [tokenizer] = &self.tokenizers[..] else {
+            return if self.tokenizers.is_empty() {
+                vec![Objective::Masked]
+            } else {
+                Objective::OF_PAPER.to_vec()
+            };
+        };
+        let is_eeg = graph
+            .get::<Tokenizer>(tokenizer)
+            .is_some_and(|tokenizer| tokenizer.modality(graph) == Modality::Eeg);
+        if is_eeg && self.people == Participants::Unlabelled {
+            vec![Objective::Masked, Objective::Recording]
+        } else {
+            vec![Objective::Masked]
+        }
     }
 
-    fn has(&self, objective: Objective) -> bool {
-        self.objectives().contains(&objective)
+    fn has(&self, objective: Objective, graph: &Graph) -> bool {
+        self.objectives(graph).contains(&objective)
+    }
+
+    fn recipe(&self, graph: &Graph) -> Recipe {
+        let mut defaults = DEFAULTS;
+        if self.people == Participants::Unlabelled {
+            defaults.epochs = EPOCHS_ONCE;
+        }
+        if self.has(Objective::Recording, graph) {
+            defaults.windows_per_subject = 2;
+        }
+        self.training.or(&defaults)
+    }
+
+    /// Versions 1 and 2 differ only under a few settings. Elsewhere a stored pretraining, which may
+    /// have taken weeks, stays valid.
+    fn algorithm(&self, graph: &Graph) -> u32 {
+        let recipe = self.recipe(graph);
+        let spans_batches = self.has(Objective::Contrast, graph) && recipe.accumulate > 1;
+        let differs = spans_batches || recipe.layer_decay < 1.0 || self.checkpoint.is_some();
+        if ALGORITHM == 2 && !differs { 1 } else { ALGORITHM }
+    }
+
+    /// A fit that serves all folds cannot build on one that belongs to a fold.
+    fn check_fitted_once(&self, graph: &Graph) -> Check {
+        let tokenizers = self.tokenizers.iter().map(|name| ("tokenizers", name));
+        for (key, name) in tokenizers.chain(self.from.iter().map(|name| ("from", name))) {
+            let message =
+                format!("`{name}` is fitted in each fold; give it `people: unlabelled` too");
+            require(graph.stages[name].is_fitted_once(graph), key, message)?;
+        }
+        let per_fold = self.checkpoint.as_ref().is_some_and(|path| path.contains("{fold}"));
+        require(!per_fold, "checkpoint", "with `people: unlabelled` there is no `{fold}`")
     }
 
     /// The tokenizer of each modality whose patches are predicted.
     fn tokenizer_of(&self, graph: &Graph) -> Paired<Option<&String>> {
-        if !self.has(Objective::Masked) {
+        if !self.has(Objective::Masked, graph) {
             return Paired::default();
         }
 
@@ -101,12 +165,17 @@ impl Pretrain {
 
     /// The modalities that the network reads, which may be fewer than its input has.
     pub fn trained_modalities(&self, graph: &Graph) -> Vec<Modality> {
-        if self.has(Objective::Contrast) {
+        if self.has(Objective::Contrast, graph) {
             return Modality::PAIR.to_vec();
         }
 
         let tokenizers = self.tokenizer_of(graph);
-        Modality::PAIR.into_iter().filter(|&modality| tokenizers[modality].is_some()).collect()
+        let contrasts =
+            |modality| modality == Modality::Eeg && self.has(Objective::Recording, graph);
+        Modality::PAIR
+            .into_iter()
+            .filter(|&modality| tokenizers[modality].is_some() || contrasts(modality))
+            .collect()
     }
 
     /// Checks that a network's `from`, if it has one, names a `pretrain` stage of its size.
@@ -133,13 +202,20 @@ impl Pretrain {
     }
 
     fn check_objectives(&self, graph: &Graph) -> Check {
-        require(!self.objectives().is_empty(), "objectives", "name at least one")?;
+        require(!self.objectives(graph).is_empty(), "objectives", "name at least one")?;
         require(
-            self.has(Objective::Contrast) || !self.has(Objective::Matching),
+            self.has(Objective::Contrast, graph) || !self.has(Objective::Matching, graph),
             "objectives",
             "`matching` draws its negatives from `contrast`, so it needs that too",
         )?;
-        if !self.has(Objective::Masked) {
+        let Recipe { windows_per_subject, batch_size, .. } = self.recipe(graph);
+        require(
+            !self.has(Objective::Recording, graph)
+                || (2..batch_size).contains(&windows_per_subject),
+            "training.windows_per_subject",
+            "for the objective `recording` it must be 2 or more, and below `batch_size`",
+        )?;
+        if !self.has(Objective::Masked, graph) {
             return Ok(());
         }
 
@@ -161,14 +237,15 @@ impl Pretrain {
     }
 
     fn fitted<'a>(&'a self, name: &'a str, context: &'a Context) -> Fitted<'a> {
-        Fitted { name, context, input: &self.input, learning: Learning::Unsupervised }
+        Fitted { name, context, input: &self.input, beside: &[], learning: self.people.learning() }
     }
 
     fn fit_fold(&self, job: &FoldJob, data: &Dataset) -> Result<Weights> {
         let context = job.context;
+        let graph = context.graph;
         let device = &context.tables.device;
         let settings = self.network(self.trained_modalities(context.graph));
-        let (mut start, fit) = start::prepare(&settings, job, data, self.training.or(&DEFAULTS))?;
+        let (mut start, fit) = start::prepare(&settings, job, data, self.recipe(graph))?;
 
         let windows = fit.windows_used();
         let mut codes = Codes::new()?;
@@ -176,14 +253,25 @@ impl Pretrain {
         for modality in Modality::PAIR {
             let Some(name) = self.tokenizer_of(context.graph)[modality] else { continue };
             let weights = stored::weights_in_fold(context.tables, name, job.people.fold)?;
+            start.add_seen(&weights)?;
             let tokenizer = StoredTokenizer::restore(&weights, device)?;
             codes.add(&format!("{}, codes", fit.label), &tokenizer, data, &windows, context)?;
             codebooks[modality] = Some(tokenizer.codebook);
         }
 
         let architecture = &start.architecture;
-        let network = Pretrainer::new(architecture, codebooks, &self.objectives(), &mut start.init);
-        let task = Pretraining { settings: self, data, architecture, device, codes };
+        let network =
+            Pretrainer::new(architecture, codebooks, &self.objectives(graph), &mut fit.init());
+        let contrasts = self.has(Objective::Contrast, graph);
+        let task = Pretraining {
+            settings: self,
+            data,
+            start: &start,
+            device,
+            codes,
+            contrasts,
+            update: Mutex::default(),
+        };
         start.train(network, |network| fit.run(&task, network))
     }
 }
@@ -191,6 +279,14 @@ impl Pretrain {
 impl Kind for Pretrain {
     fn output(&self) -> Output {
         Output::Model
+    }
+
+    fn is_kept(&self) -> bool {
+        self.keep
+    }
+
+    fn is_fitted_once(&self, _: &Graph) -> bool {
+        self.people == Participants::Unlabelled
     }
 
     fn inputs(&self, _: &Graph) -> Vec<String> {
@@ -210,29 +306,36 @@ impl Kind for Pretrain {
         let network = self.network(self.trained_modalities(graph));
         network.check(graph)?;
         Self::check_as_start(&network, graph)?;
+        if self.is_fitted_once(graph) {
+            self.check_fitted_once(graph)?;
+        }
 
-        under("training", self.training.or(&DEFAULTS).check())
+        under("training", self.recipe(graph).check())
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
+        let context = &context.seeded(self.seed);
+        let graph = context.graph;
         let settings = (
-            self.objectives(),
+            self.objectives(graph),
             self.size,
             &self.without,
             self.mask,
             self.complement,
             self.shuffle_pairs,
-            self.training.or(&DEFAULTS),
+            self.recipe(graph),
         );
 
         let version = |stage: Option<&String>| context.tables.planned(MODELS).remove(stage?);
         let tokenizers = self.tokenizer_of(context.graph).map(version).into_array();
         let starts_from = (tokenizers, self.network(Vec::new()).start_versions(context)?);
-        self.fitted(name, context).targets(&SettingsHash::new(ALGORITHM, &settings), &starts_from)
+        let settings = SettingsHash::new(self.algorithm(graph), &settings);
+        self.fitted(name, context).targets(&settings, &starts_from)
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
-        let data = Dataset::open(context.tables, &self.input)?;
+        let data = Dataset::open(context, &self.input)?;
+        let context = &context.seeded(self.seed);
         self.fitted(name, context).run(targets, |job| self.fit_fold(&job, &data))
     }
 
@@ -241,7 +344,7 @@ impl Kind for Pretrain {
     }
 
     fn size(&self, context: &Context) -> String {
-        self.fitted("", context).size(self.training.or(&DEFAULTS).epochs)
+        self.fitted("", context).size(self.recipe(context.graph).epochs)
     }
 }
 
@@ -249,9 +352,17 @@ impl Kind for Pretrain {
 struct Pretraining<'a> {
     settings: &'a Pretrain,
     data: &'a Dataset,
-    architecture: &'a Architecture,
+    start: &'a Start,
     device: &'a Device,
     codes: Codes,
+    contrasts: bool,
+    /// With `accumulate`, what the contrast compares of each batch of the current update.
+    update: Mutex<Vec<Previewed>>,
+}
+
+struct Previewed {
+    windows: Vec<usize>,
+    vectors: Option<Paired<Tensor<2>>>,
 }
 
 /// This process's part of a batch.
@@ -292,7 +403,8 @@ impl Task for Pretraining<'_> {
         random: &mut Random,
     ) -> Result<Batch> {
         let mut windows = Paired::from_fn(|_| samples.to_vec());
-        let mut signals = self.data.read(shard.own(samples), &self.architecture.modalities)?;
+        let mut signals =
+            self.data.read(shard.own(samples), &self.start.architecture.modalities)?;
         if self.settings.shuffle_pairs && learning {
             for window in &mut windows.eye {
                 *window = self.other_window(*window, random);
@@ -303,7 +415,7 @@ impl Task for Pretraining<'_> {
             }
         }
 
-        let input = self.architecture.input(&signals, self.device);
+        let input = self.start.architecture.input(&signals, self.device);
         let draws = Draws::new(&input, shard, self.settings.mask, self.settings.complement, random);
         let codes = Paired {
             eeg: self.codes.get(Modality::Eeg, shard.own(&windows.eeg))?,
@@ -321,12 +433,45 @@ impl Task for Pretraining<'_> {
         let fetch = |modality: Modality, rows: &[usize]| {
             let windows: Vec<usize> =
                 rows.iter().map(|&row| batch.windows[modality][row]).collect();
-            Ok(self.architecture.input(&self.data.read(&windows, &[modality])?, self.device))
+            Ok(self.start.architecture.input(&self.data.read(&windows, &[modality])?, self.device))
         };
-        network.loss(&batch.input, &batch.codes, &batch.draws, &fetch, step)
+        let recordings: Vec<usize> =
+            batch.windows.eeg.iter().map(|&window| self.data.recording(window)).collect();
+
+        let update = self.update.lock().unwrap_or_else(PoisonError::into_inner);
+        let others =
+            update.iter().filter(|other| step.learning && other.windows != batch.windows.eeg);
+        let other_batches: Vec<_> = others.filter_map(|other| other.vectors.clone()).collect();
+        let around = Surroundings {
+            fetch: &fetch,
+            recordings: &recordings,
+            other_batches: &other_batches,
+            batches: update.len(),
+        };
+        network.loss(&batch.input, &batch.codes, &batch.draws, &around, step)
+    }
+
+    fn begin_update<'s>(
+        &self,
+        network: &Pretrainer,
+        batches: impl Iterator<Item = Result<(Batch, Shard<'s>)>>,
+    ) -> Result<()> {
+        if !self.contrasts {
+            return Ok(());
+        }
+
+        let frozen = network.valid();
+        let mut previews = Vec::new();
+        for loaded in batches {
+            let (batch, shard) = loaded?;
+            let vectors = frozen.contrast_vectors(&batch.input, &shard);
+            previews.push(Previewed { windows: batch.windows.eeg, vectors });
+        }
+        *self.update.lock().unwrap_or_else(PoisonError::into_inner) = previews;
+        Ok(())
     }
 
     fn layers_above(&self, parameter: &str) -> i32 {
-        self.architecture.layers_above(parameter)
+        self.start.layers_above(parameter)
     }
 }

@@ -15,7 +15,7 @@ use crate::engine::stage::Context;
 use crate::eval::split::Role;
 use crate::lake::store::Store;
 use crate::models::e2mo::architecture::{Architecture, EYE_CHANNELS};
-use crate::nn::layers::Init;
+
 use crate::nn::weights::Weights;
 use crate::recording::{Modality, Signal, electrodes};
 use crate::stages::windows::Windows;
@@ -25,16 +25,16 @@ use crate::training::fitted::FoldJob;
 use crate::training::people::People;
 use crate::training::recipe::Recipe;
 use crate::training::scale::scale;
-use crate::training::stored;
+use crate::training::stored::{self, SEEN};
 
 /// The scale of eye channels and features is measured on about this many windows.
 const SCALE_WINDOWS: usize = 2000;
+const CHANNEL_EMBEDDING: &str = "backbone.eeg.embeddings.channel";
 
 /// What one fold's network starts as.
 pub struct Start {
     pub architecture: Architecture,
-    /// For the parameters that `weights` lack.
-    pub init: Init,
+
     /// Empty when training from scratch.
     weights: Weights,
     /// The content hashes of every recording that has shaped the weights, here or before.
@@ -49,7 +49,27 @@ impl Start {
         run: impl FnOnce(M) -> Result<Weights>,
     ) -> Result<Weights> {
         let weights = run(self.weights.load_shared("", network))?;
-        Ok(weights.with("architecture", &self.architecture).with("seen", &self.seen))
+        Ok(weights.with("architecture", &self.architecture).with(SEEN, &self.seen))
+    }
+
+    /// Counts what other weights have seen, since they shape these too.
+    pub fn add_seen(&mut self, other: &Weights) -> Result<()> {
+        self.seen.extend(other.fact::<Vec<String>>(SEEN)?);
+        Ok(())
+    }
+
+    pub fn is_pretrained(&self) -> bool {
+        !self.weights.tensors.is_empty()
+    }
+
+    /// For layer-wise decay, which is to spare what was learned before. A parameter that starts anew
+    /// learns at the full rate.
+    pub fn layers_above(&self, parameter: &str) -> i32 {
+        if self.weights.tensors.contains_key(parameter) {
+            self.architecture.layers_above(parameter)
+        } else {
+            0
+        }
     }
 }
 
@@ -70,9 +90,10 @@ pub fn prepare<'a>(
         )));
     }
 
-    let weights = starting_weights(settings, context, people)?;
+    let mut weights = starting_weights(settings, context, people)?;
     let mut architecture = inherited_architecture(settings, weights.as_ref())?;
     grow(&mut architecture, settings, context, data, &fit.train)?;
+    add_electrodes(&mut architecture, weights.as_mut(), electrodes_of(data, &fit.train));
     for Source { layout, .. } in &data.recordings {
         if people.role(&layout.subject).is_some()
             && let Some(why) = why_unreadable(layout, &architecture)
@@ -83,11 +104,11 @@ pub fn prepare<'a>(
 
     let mut seen = people.hashes(&[Role::Train, Role::Validation]);
     if let Some(weights) = &weights {
-        seen.extend(weights.fact::<Vec<String>>("seen")?);
+        seen.extend(weights.fact::<Vec<String>>(SEEN)?);
     }
 
     let weights = weights.unwrap_or_default();
-    Ok((Start { architecture, init: fit.init(), weights, seen }, fit))
+    Ok((Start { architecture, weights, seen }, fit))
 }
 
 fn starting_weights(
@@ -101,7 +122,7 @@ fn starting_weights(
     let Some(path) = settings.checkpoint_path(people.fold) else { return Ok(None) };
 
     let weights = Weights::from_bytes(&Store::read_file(&path)?).within(&path)?;
-    let Ok(seen) = weights.fact::<BTreeSet<String>>("seen") else {
+    let Ok(seen) = weights.fact::<BTreeSet<String>>(SEEN) else {
         return Err(Error::failed(format!("{path}: these are not the weights of an E²Mo stage")));
     };
 
@@ -123,11 +144,7 @@ fn inherited_architecture(
     let Some(weights) = weights else {
         return Ok(Architecture {
             size: settings.size.unwrap_or_default(),
-            modalities: Vec::new(),
-            without: Vec::new(),
-            seconds: 0,
-            electrodes: Vec::new(),
-            eye_scale: None,
+            ..Architecture::default()
         });
     };
 
@@ -152,12 +169,10 @@ fn grow(
     architecture.without.extend(settings.without);
     architecture.seconds = architecture.seconds.max(window_s);
 
-    // New electrodes go last, so that the known ones keep their rows of the embedding.
-    let mut names = electrodes_of(data, train);
-    names.retain(|name| !architecture.electrodes.contains(name));
-    architecture.electrodes.extend(names);
+    architecture.montage.add(context.graph.sources.montage()?);
 
-    if architecture.eye_scale.is_none() && architecture.reads(Modality::Eye) {
+    // Starting weights may come from a tracker that has another unit for pupils.
+    if architecture.reads(Modality::Eye) {
         let mut moments = [Moments::default(); EYE_CHANNELS];
         sample_eye_data(data, train, |eye| {
             for (moments, samples) in moments.iter_mut().zip(eye.rows()) {
@@ -167,6 +182,32 @@ fn grow(
         architecture.eye_scale = Some(moments.map(scale));
     }
     Ok(())
+}
+
+/// Gives each new electrode a row of the embedding. In starting weights, that begins as a blend of
+/// its neighbours' rows.
+fn add_electrodes(
+    architecture: &mut Architecture,
+    weights: Option<&mut Weights>,
+    mut names: BTreeSet<String>,
+) {
+    names.retain(|name| !architecture.electrodes.contains(name));
+    if let Some(table) = weights.and_then(|weights| weights.tensors.get_mut(CHANNEL_EMBEDDING)) {
+        let width = table.shape[1];
+        for name in &names {
+            let mut blended = vec![0.0; width];
+            for (row, weight) in architecture.blend(name) {
+                for (sum, value) in blended.iter_mut().zip(&table.values[row * width..]) {
+                    *sum += weight * value;
+                }
+            }
+            table.values.extend(blended);
+            table.shape[0] += 1;
+        }
+    }
+
+    // New electrodes go last, so that the known ones keep their rows.
+    architecture.electrodes.extend(names);
 }
 
 /// The canonical names of the electrodes of the recordings that sorted `windows` come from.

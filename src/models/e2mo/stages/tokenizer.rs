@@ -23,7 +23,7 @@ use crate::recording::{Modality, Window};
 use crate::training::dataset::Dataset;
 use crate::training::fit::{Fit, Task};
 use crate::training::fitted::{Fitted, FoldJob};
-use crate::training::people::Learning;
+use crate::training::people::Participants;
 use crate::training::recipe::{Recipe, Training};
 use crate::training::scale::scale;
 use crate::training::step::Step;
@@ -36,8 +36,11 @@ const VECTORS_PER_CODE: usize = 8;
 /// A standardised feature is cut off here, so that one odd window cannot dominate a batch.
 const FEATURE_LIMIT: f32 = 5.0;
 
-/// Trains E²Mo's vector-quantised tokenizer for one modality, on each fold's training and
-/// unlabelled people.
+fn one() -> f32 {
+    1.0
+}
+
+/// Trains E²Mo's vector-quantised tokenizer for one modality, without labels.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Tokenizer {
@@ -52,12 +55,27 @@ pub struct Tokenizer {
     pub codebook: Option<usize>,
     /// Default: `signal`, and `spectrum` for EEG or `features` for eyes.
     pub reconstruct: Option<Vec<Target>>,
+    /// The weight of `signal` in the loss, against 1 for the other target. EEG counts in 100 µV, so at 1
+    /// it is a small part of the loss.
+    #[serde(default = "one")]
+    pub signal_weight: f32,
     /// Encoder branches to leave out.
     #[serde(default)]
     pub without: Vec<Branch>,
     /// Default: 6 epochs, betas 0.9 and 0.99, weight decay 0.0001.
     #[serde(default)]
     pub training: Training,
+    /// With `unlabelled` it is fitted once for all folds, and a change of labels or split that leaves
+    /// those people as they are does not fit it again.
+    #[serde(default)]
+    pub people: Participants,
+    /// Decides the first weights and the batches. Default: the pipeline's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seed: Option<u64>,
+    /// Keeps the stored model when recordings, labels or the split change. `run --refit STAGE` fits
+    /// it anew.
+    #[serde(default, skip_serializing)]
+    pub keep: bool,
 }
 
 /// What a stored tokenizer needs besides its architecture.
@@ -103,7 +121,7 @@ impl Tokenizer {
     }
 
     fn fitted<'a>(&'a self, name: &'a str, context: &'a Context) -> Fitted<'a> {
-        Fitted { name, context, input: &self.input, learning: Learning::Unsupervised }
+        Fitted { name, context, input: &self.input, beside: &[], learning: self.people.learning() }
     }
 
     fn possible_targets(&self, graph: &Graph) -> Vec<Target> {
@@ -124,16 +142,22 @@ impl Tokenizer {
     fn fit_fold(&self, job: &FoldJob, data: &Dataset) -> Result<Weights> {
         let settings = self.network(job.context.graph);
         let shape = self.shape(job.context.graph);
-        let (mut start, fit) = start::prepare(&settings, job, data, self.training.or(&DEFAULTS))?;
+        let (start, fit) = start::prepare(&settings, job, data, self.training.or(&DEFAULTS))?;
 
         let architecture = &start.architecture;
         let device = &job.context.tables.device;
-        let mut task = Reconstruction { data, architecture, device, feature_scales: None };
+        let mut task = Reconstruction {
+            data,
+            architecture,
+            device,
+            signal_weight: self.signal_weight,
+            feature_scales: None,
+        };
         let mut network = tokenizer::Tokenizer::new(
             architecture,
             shape.codebook,
             &shape.targets,
-            &mut start.init,
+            &mut fit.init(),
         );
 
         let first = task.first_batches(&fit, VECTORS_PER_CODE * shape.codebook)?;
@@ -150,6 +174,14 @@ impl Tokenizer {
 impl Kind for Tokenizer {
     fn output(&self) -> Output {
         Output::Model
+    }
+
+    fn is_kept(&self) -> bool {
+        self.keep
+    }
+
+    fn is_fitted_once(&self, _: &Graph) -> bool {
+        self.people == Participants::Unlabelled
     }
 
     fn inputs(&self, _: &Graph) -> Vec<String> {
@@ -169,10 +201,12 @@ impl Kind for Tokenizer {
             "EEG rebuilds `signal`, `spectrum` or both; eyes `signal`, `features` or both",
         )?;
 
+        require(self.signal_weight > 0.0, "signal_weight", "must be above 0")?;
         under("training", self.training.or(&DEFAULTS).check())
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<TableTarget>> {
+        let context = &context.seeded(self.seed);
         let settings = (
             self.modality(context.graph),
             self.size,
@@ -180,11 +214,18 @@ impl Kind for Tokenizer {
             &self.without,
             self.training.or(&DEFAULTS),
         );
-        self.fitted(name, context).targets(&SettingsHash::new(ALGORITHM, &settings), &())
+        // At its default the weight is left out, so that released tokenizers keep their versions.
+        let settings = if self.signal_weight == one() {
+            SettingsHash::new(ALGORITHM, &settings)
+        } else {
+            SettingsHash::new(ALGORITHM, &(settings, self.signal_weight))
+        };
+        self.fitted(name, context).targets(&settings, &())
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[TableTarget]) -> Result<()> {
-        let data = Dataset::open(context.tables, &self.input)?;
+        let data = Dataset::open(context, &self.input)?;
+        let context = &context.seeded(self.seed);
         self.fitted(name, context).run(targets, |job| self.fit_fold(&job, &data))
     }
 
@@ -213,6 +254,7 @@ struct Reconstruction<'a> {
     data: &'a Dataset,
     architecture: &'a Architecture,
     device: &'a Device,
+    signal_weight: f32,
     /// The mean and spread of each eye feature, if those are rebuilt.
     feature_scales: Option<Vec<[f32; 2]>>,
 }
@@ -270,10 +312,6 @@ impl Task for Reconstruction<'_> {
         (input, features): Self::Batch,
         step: &mut Step,
     ) -> Result<Option<Tensor<2>>> {
-        Ok(Some(network.loss(&input, features, step)))
-    }
-
-    fn layers_above(&self, parameter: &str) -> i32 {
-        self.architecture.layers_above(parameter)
+        Ok(Some(network.loss(&input, features, self.signal_weight, step)))
     }
 }

@@ -22,4 +22,8 @@ pub struct Ftsm {
     pub windows: usize,
     /// Matched samples are at most this far apart. Default: no limit.
     pub band: Option<Seconds>,
+    /// Keeps the stored ranking when recordings, labels or the split change. `run --refit STAGE` ranks
+    /// anew.
+    #[serde(default, skip_serializing)]
+    pub keep: bool,
 }

@@ -23,7 +23,7 @@ const ALGORITHM: u32 = 1;
 
 impl Ftsm {
     fn fitted<'a>(&'a self, name: &'a str, context: &'a Context<'a>) -> Fitted<'a> {
-        Fitted { name, context, input: &self.input, learning: Learning::Unsupervised }
+        Fitted { name, context, input: &self.input, beside: &[], learning: Learning::Unsupervised }
     }
 }
 
@@ -36,6 +36,10 @@ impl Kind for Ftsm {
 
     fn output(&self) -> Output {
         Output::ChannelRanking
+    }
+
+    fn is_kept(&self) -> bool {
+        self.keep
     }
 
     fn inputs(&self, _: &Graph) -> Vec<String> {
@@ -67,6 +71,7 @@ impl Kind for Ftsm {
         work::run_on::<Warper>(context.tables, distances, self.clone(), &self.input)?;
         let mut rows: Vec<DistanceRow> =
             context.tables.get(&distances.table)?.borrow().rows(|_| true)?;
+        rows.retain(|row| !context.cohort.late.contains(&row.recording_id));
         rows.sort_by(|a, b| a.recording_id.cmp(&b.recording_id));
 
         // Counting votes needs no other process.
@@ -79,8 +84,9 @@ impl Kind for Ftsm {
 
         context.tables.put(ranking, name, || {
             let mut ranks = Vec::new();
-            for people in fitted.folds()? {
-                ranks.extend(rank(&rows, &people)?);
+            for row in stored::rows(context.tables, name)? {
+                let weights = stored::weights(&context.tables.lake.store, &row.weights)?;
+                ranks.extend(weights.fact::<Vec<RankRow>>(stored::RANKING)?);
             }
             Ok(RankRow::batch(&ranks))
         })

@@ -1,0 +1,250 @@
+//! What paths and sheets state about each subject: labels and covariates. A subject whose label is
+//! missing or unclear is unlabelled, and `problems` says why.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::labels::{Labels, comparable};
+use crate::base::error::{Result, Within};
+use crate::engine::cohort::{Found, Problem};
+use crate::formats::{self, sheet, text};
+use crate::lake::store::Store;
+use crate::recording::{Finding, Severity};
+
+/// The covariate that holds a source's `cohort`.
+pub const COHORT: &str = "cohort";
+/// With several sheets, the covariate that holds each one's name.
+const SHEET: &str = "sheet";
+
+/// What is stated about the subjects.
+#[derive(Default)]
+pub struct Statements {
+    /// Every label that each subject is given.
+    pub labels: BTreeMap<String, Vec<bool>>,
+    /// The headings of the covariates.
+    pub covariates: Vec<String>,
+    /// Each subject's values, in the order of the headings. A list may stop short.
+    pub values: BTreeMap<String, Vec<Option<String>>>,
+}
+
+impl Statements {
+    /// Once anyone is forgotten, a sheet's ids without a recording are only counted: theirs would be
+    /// among them.
+    pub fn read(
+        entries: &[Labels],
+        files: &[&Found],
+        anyone_forgotten: bool,
+        problems: &mut Vec<Problem>,
+    ) -> Result<Self> {
+        let mut statements = Self::default();
+        let mut first_of_sheets = 0;
+        if files.iter().any(|found| found.cohort.is_some()) {
+            statements.covariates.push(COHORT.to_owned());
+            first_of_sheets = 1;
+            for found in files {
+                statements.values.insert(found.subject.clone(), vec![found.cohort.clone()]);
+            }
+        }
+
+        for labels in entries {
+            let mut own = files.to_vec();
+            own.retain(|found| labels.is_for(found.cohort.as_deref()));
+            if labels.file.is_empty() {
+                statements.add_paths(labels, &own);
+                continue;
+            }
+
+            let rows = statements.read_sheets(labels, first_of_sheets, problems)?;
+            let findings = statements.add_rows(labels, &rows, &own, anyone_forgotten);
+            problems.extend(findings.into_iter().map(|found| problem(&labels.file[0], found)));
+        }
+        Ok(statements)
+    }
+
+    pub fn value(&self, subject: &str, covariate: usize) -> Option<&str> {
+        self.values.get(subject)?.get(covariate)?.as_deref()
+    }
+
+    fn add_paths(&mut self, labels: &Labels, files: &[&Found]) {
+        for found in files {
+            let label = found.label.as_deref().and_then(|label| labels.classify(label));
+            self.labels.entry(found.subject.clone()).or_default().extend(label);
+        }
+    }
+
+    /// The position of a covariate, which is added unless it is among those `known`.
+    fn covariate(&mut self, heading: &str, mut known: std::ops::Range<usize>) -> usize {
+        let same = |&at: &usize| text::fold(&self.covariates[at]) == text::fold(heading);
+        known.find(same).unwrap_or_else(|| {
+            self.covariates.push(heading.to_owned());
+            self.covariates.len() - 1
+        })
+    }
+
+    /// The rows of all of an entry's files. A heading that an earlier sheet has, from the position
+    /// `first_of_sheets` on, is the same covariate.
+    fn read_sheets(
+        &mut self,
+        labels: &Labels,
+        first_of_sheets: usize,
+        problems: &mut Vec<Problem>,
+    ) -> Result<Vec<SheetRow>> {
+        let wanted = [labels.subject.as_deref().unwrap_or("subject"), labels.column()];
+        let listed = labels.positive.iter().chain(&labels.negative);
+        let listed: Vec<&str> = listed.map(String::as_str).collect();
+        let name_at = (labels.file.len() > 1)
+            .then(|| self.covariate(SHEET, first_of_sheets..self.covariates.len()));
+
+        let mut rows = Vec::new();
+        for file in &labels.file {
+            let sheet = sheet::read(&Store::read_file(file)?, &wanted, &listed).within(file)?;
+            problems.extend(sheet.findings.into_iter().map(|finding| problem(file, finding)));
+
+            let known = first_of_sheets..self.covariates.len();
+            let mut covariate_of_column = Vec::new();
+            for (column, heading) in sheet.header.iter().enumerate() {
+                if !sheet.columns.contains(&column) && !heading.is_empty() {
+                    covariate_of_column.push((column, self.covariate(heading, known.clone())));
+                }
+            }
+
+            for (_, cells) in sheet.rows {
+                let mut covariates = BTreeMap::new();
+                covariates.extend(name_at.map(|at| (at, formats::parts(file).1.to_owned())));
+                for &(column, at) in &covariate_of_column {
+                    covariates.insert(at, cells[column].clone());
+                }
+                let id = cells[sheet.columns[0]].clone();
+                rows.push(SheetRow { id, label: cells[sheet.columns[1]].clone(), covariates });
+            }
+        }
+        Ok(rows)
+    }
+
+    /// Gives each subject of `files` what its rows state, and returns what did not match.
+    fn add_rows(
+        &mut self,
+        labels: &Labels,
+        rows: &[SheetRow],
+        files: &[&Found],
+        anyone_forgotten: bool,
+    ) -> Vec<Finding> {
+        let mut rows_by_id: BTreeMap<String, Vec<&SheetRow>> = BTreeMap::new();
+        for row in rows.iter().filter(|row| !row.id.is_empty()) {
+            rows_by_id.entry(comparable(&row.id)).or_default().push(row);
+        }
+        // Each subject, with its id as its own cohort spells it.
+        let mut subjects_by_id: BTreeMap<String, BTreeMap<&str, &str>> = BTreeMap::new();
+        for found in files {
+            let id = found.id_in_cohort();
+            subjects_by_id.entry(comparable(id)).or_default().insert(&found.subject, id);
+        }
+
+        let mut mismatches = Mismatches::default();
+        let mut used = BTreeSet::new();
+        for (key, alike) in &subjects_by_id {
+            used.insert(key.clone());
+            for (&subject, &id) in alike {
+                let mut own = rows_by_id.get(key).cloned().unwrap_or_default();
+                // Where two subjects differ only in spelling, each takes the rows that spell it so.
+                own.retain(|row| alike.len() == 1 || row.id == id);
+                if subject != id {
+                    let shared = alike.values().filter(|&&other| other == id).count() > 1;
+                    let qualified = rows_by_id.get(&comparable(subject));
+                    used.insert(comparable(subject));
+                    if shared && !own.is_empty() && qualified.is_none() {
+                        mismatches.ambiguous.push(subject);
+                        continue;
+                    }
+                    own = qualified.cloned().unwrap_or(own);
+                }
+
+                if own.is_empty() {
+                    mismatches.absent.push(subject);
+                    continue;
+                }
+                let values = own.iter().map(|row| row.label.as_str());
+                let is_other = |value: &&str| labels.classify(value).is_none();
+                mismatches.other_labels.extend(values.filter(is_other));
+                self.state(subject, labels, &own);
+            }
+        }
+
+        let unused = rows_by_id.iter().filter(|(key, _)| !used.contains(*key));
+        mismatches.unused = unused.map(|(_, rows)| rows[0].id.as_str()).collect();
+        mismatches.findings(labels.column(), anyone_forgotten)
+    }
+
+    /// Every row's label counts, and the first row's covariates.
+    fn state(&mut self, subject: &str, labels: &Labels, rows: &[&SheetRow]) {
+        let stated = rows.iter().filter_map(|row| labels.classify(&row.label));
+        self.labels.entry(subject.to_owned()).or_default().extend(stated);
+
+        let values = self.values.entry(subject.to_owned()).or_default();
+        values.resize(self.covariates.len(), None);
+        for (&at, cell) in rows[0].covariates.iter().filter(|(_, cell)| !text::is_blank(cell)) {
+            values[at] = Some(cell.clone());
+        }
+    }
+}
+
+struct SheetRow {
+    id: String,
+    label: String,
+    /// By their position in [`Statements::covariates`].
+    covariates: BTreeMap<usize, String>,
+}
+
+/// Where a sheet and the recordings do not meet.
+#[derive(Default)]
+struct Mismatches<'a> {
+    /// Subjects without a row.
+    absent: Vec<&'a str>,
+    /// Subjects whose row could be that of another cohort's subject.
+    ambiguous: Vec<&'a str>,
+    other_labels: BTreeSet<&'a str>,
+    /// Ids without a recording.
+    unused: Vec<&'a str>,
+}
+
+impl Mismatches<'_> {
+    fn findings(self, column: &str, anyone_forgotten: bool) -> Vec<Finding> {
+        let mut findings = Vec::new();
+        if !self.absent.is_empty() {
+            let count = self.absent.len();
+            let names = self.absent.join(", ");
+            let message = format!("{count} subjects have no row, and are unlabelled: {names}");
+            findings.push(Finding::warning("not_in_sheet", message));
+        }
+
+        if let Some(example) = self.ambiguous.first() {
+            let message = format!(
+                "these subjects are unlabelled, since several cohorts have their id: {}; set \
+                 `labels.cohorts`, or write the sheet's ids like `{example}`",
+                self.ambiguous.join(", ")
+            );
+            findings.push(Finding::warning("ambiguous_id", message));
+        }
+
+        let others: Vec<_> = self.other_labels.into_iter().filter(|v| !text::is_blank(v)).collect();
+        if !others.is_empty() {
+            let values = others.join(", ");
+            let message = format!("these values of `{column}` mean unlabelled: {values}");
+            findings.push(Finding::new(Severity::Info, "other_label", message));
+        }
+
+        if !self.unused.is_empty() {
+            let count = self.unused.len();
+            let mut message = format!("{count} ids in the sheet have no usable recording");
+            if !anyone_forgotten {
+                message += &format!(": {}", self.unused.join(", "));
+            }
+            findings.push(Finding::new(Severity::Info, "no_recording", message));
+        }
+        findings
+    }
+}
+
+fn problem(file: &str, finding: Finding) -> Problem {
+    let path = file.rsplit('/').next().unwrap_or(file).to_owned();
+    Problem { cohort: None, path, finding }
+}
