@@ -26,7 +26,7 @@ install:
 
 demo: build
 	rm -rf demo/lake
-	"$(NEUROLAKE)" simulate demo
+	"$(NEUROLAKE)" simulate demo --subjects 100 --unlabelled 0.6
 	"$(NEUROLAKE)" run demo/pipeline.yaml
 	"$(NEUROLAKE)" sql demo/lake "SELECT label, count(DISTINCT subject) AS people, round(avg(power_theta), 1) AS theta_uv2, \
 	  round(avg(saccade_amplitude_mean_deg), 2) AS saccade_deg FROM features JOIN subjects USING (subject) GROUP BY label ORDER BY label"

@@ -1,4 +1,4 @@
-"""The experiments on simulated cohorts that docs/results.md reports: `experiments.py [null] [ablation] [control] [speech]`."""
+"""The experiments that docs/results.md reports: `experiments.py [NAME ...]`. All but `transfer` are on simulated cohorts."""
 
 import statistics
 import sys
@@ -7,11 +7,15 @@ from collections import defaultdict
 from pathlib import Path
 
 from harness import clear, neurolake, query
+from transfer import transfer
 
 PIPELINES = Path(__file__).parents[1] / "pipelines"
 AUROC = "SELECT model || ' ' || level AS name, value FROM metrics WHERE metric = 'auroc' AND task IS NULL"
 TUNING = "kind: train, model: e2mo, input: windows, training: {epochs: 6, batch_size: 16}"
-JOINT = "kind: pretrain, input: windows, from: eeg_pretrained, training: {epochs: 7, batch_size: 16, windows_per_subject: 8}"
+PRETRAIN = 'kind: pretrain, input: windows, people: "${people}"'
+JOINT = PRETRAIN + ", from: eeg_pretrained, training: {epochs: 7, batch_size: 16, windows_per_subject: 8}"
+# As `make demo` has them: 40 labelled people, and 60 to pretrain on.
+DEMO = ("--subjects", 100, "--unlabelled", 0.6)
 BOTH = "tokenizers: [eeg_tokenizer, eye_tokenizer]"
 # The rows of the paper's Table 6, after the first.
 ABLATIONS = ["masked, contrast", "contrast, matching", "contrast", "masked"]
@@ -54,48 +58,40 @@ def null(folder: Path) -> None:
     results: dict[str, list[float]] = defaultdict(list)
     for seed in range(5):
         pipeline = simulate(folder, seed, "--effect", 0, "--minutes", 1)
-        scratch = (
-            "  e2mo_scratch: {kind: train, model: e2mo, input: windows, training: {epochs: 6, batch_size: 16, layer_decay: 1}}\n"
-        )
-        run(
-            folder,
-            pipeline + scratch + "  scores: {kind: score, models: [baseline, e2mo, e2mo_scratch]}\n",
-            seed,
-            "--set",
-            "folds=2",
-        )
+        pipeline += f"  e2mo_scratch: {{{TUNING}}}\n  scores: {{kind: score, models: [baseline, e2mo, e2mo_scratch]}}\n"
+        run(folder, pipeline, seed, "--set", "folds=2")
         collect(results, folder, AUROC)
         collect(results, folder, nearest)
     show(results)
 
 
-def ablation(folder: Path) -> None:
-    """EEG, eye and joint models, and the paper's Table 6."""
+def tuned_from(folder: Path, pretrainings: dict[str, str]) -> None:
+    """The demo on short recordings, and beside it a model that is fine-tuned from each of these pretrainings."""
     results: dict[str, list[float]] = defaultdict(list)
     for seed in range(3):
-        pipeline = simulate(folder, seed, "--minutes", 1.2)
-        pipeline += "  eye_pretrained: {kind: pretrain, input: windows, tokenizers: eye_tokenizer,\n"
-        pipeline += "    training: {epochs: 3, batch_size: 16}}\n"
-        starts = {"eeg_only": "eeg_pretrained", "eye_only": "eye_pretrained"}
-        for objectives in ABLATIONS:
-            name = objectives.replace(", ", "_")
-            pipeline += f"  on_{name}: {{{JOINT}, {BOTH}, objectives: [{objectives}]}}\n"
-            starts[name] = f"on_{name}"
-        for name, start in starts.items():
-            pipeline += f"  {name}: {{{TUNING}, from: {start}}}\n"
-        run(
-            folder,
-            pipeline + f"  scores: {{kind: score, models: [baseline, e2mo, {', '.join(starts)}]}}\n",
-            seed,
-            "--set",
-            "folds=2",
-        )
+        pipeline = simulate(folder, seed, "--minutes", 1.2, *DEMO) + f"  scratch: {{{TUNING}}}\n"
+        for name, settings in pretrainings.items():
+            pipeline += f"  on_{name}: {{{settings}}}\n  {name}: {{{TUNING}, from: on_{name}}}\n"
+        run(folder, pipeline + f"  scores: {{kind: score, models: [baseline, e2mo, scratch, {', '.join(pretrainings)}]}}\n", seed)
         collect(results, folder, AUROC)
     show(results)
 
 
+def modalities(folder: Path) -> None:
+    """Each modality alone, pretrained for as many epochs as it is in the joint model."""
+    eeg = PRETRAIN + ", tokenizers: eeg_tokenizer, from: eeg_pretrained, objectives: masked"
+    eye = PRETRAIN + ", tokenizers: eye_tokenizer"
+    training = ", training: {epochs: 7, batch_size: 16}"
+    tuned_from(folder, {"eeg_only": eeg + training, "eye_only": eye + training})
+
+
+def ablation(folder: Path) -> None:
+    """The paper's Table 6."""
+    tuned_from(folder, {own.replace(", ", "_"): f"{JOINT}, {BOTH}, objectives: [{own}]" for own in ABLATIONS})
+
+
 def control(folder: Path) -> None:
-    """The demo's pretraining on its test people, with true and with shuffled pairs."""
+    """The demo's stages pretrained in each fold, and measured on its test people, with true and with shuffled pairs."""
     results: dict[str, list[float]] = defaultdict(list)
     run(folder, simulate(folder, 0) + f"  shuffled: {{{JOINT}, {BOTH}, shuffle_pairs: true}}\n", 0)
     measures = (
@@ -126,7 +122,7 @@ def speech(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    experiments = {experiment.__name__: experiment for experiment in [null, ablation, control, speech]}
+    experiments = {experiment.__name__: experiment for experiment in [transfer, null, modalities, ablation, control, speech]}
     with tempfile.TemporaryDirectory() as work:
         for chosen in sys.argv[1:] or experiments:
             experiments[chosen](Path(work))

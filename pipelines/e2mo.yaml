@@ -1,5 +1,6 @@
 # E²Mo as published (Yin et al. 2026): EEG and eye tracking, size `base`, the paper's schedules.
-# These suit a cohort of over 1,000 hours; docs/e2mo.md has settings for small ones, and the departures from the paper.
+# These suit a cohort of over 1,000 hours. It differs from the paper in that matching draws its hard negative among
+# 31 windows, not 511, and in what docs/e2mo.md lists under "Departures from the paper".
 # The files are laid out as `neurolake simulate` writes them. Change `sources`, `labels` and `blocks` for yours.
 name: e2mo
 lake: lake/e2mo
@@ -73,11 +74,12 @@ stages:
     tokenizers: [eeg_tokenizer]
     size: base
     mask: 0.5
+    complement: true
     training: &pretraining
       epochs: ${eeg_epochs}
       max_batches: ${max_batches}
       batch_size: 32
-      accumulate: 16 # 512 windows per update
+      accumulate: 16 # 512 windows per update, so that the contrast has 511 negatives
       learning_rate: 5.0e-4
       warmup: 0.05
       betas: [0.9, 0.98]
@@ -90,6 +92,7 @@ stages:
     tokenizers: [eeg_tokenizer, eye_tokenizer]
     objectives: [masked, contrast, matching]
     mask: 0.5
+    complement: true
     training:
       <<: *pretraining
       epochs: ${joint_epochs}
@@ -100,6 +103,8 @@ stages:
     model: e2mo
     input: windows
     from: eeg_pretrained
+    readout: cls
+    probe: 0
     drop_path: 0.1
     training: &tuning
       epochs: ${tuning_epochs}
@@ -116,6 +121,8 @@ stages:
     model: e2mo
     input: windows
     from: pretrained
+    readout: cls
+    probe: 0
     drop_path: 0.1
     training:
       <<: *tuning

@@ -53,7 +53,6 @@ stages:
     kind: train
     input: windows
     model: e2mo
-    training: {layer_decay: 1}
 
   scores:
     kind: score

@@ -86,7 +86,7 @@ impl Cohort {
             (0..self.subjects).map(|index| Person::draw(self, index)).collect();
         write(TRUTH, truth(&people).as_bytes())?;
         write(SHEET, sheet(&people).as_bytes())?;
-        write(PIPELINE, pipeline(folder)?.as_bytes())?;
+        write(PIPELINE, pipeline(folder, self)?.as_bytes())?;
 
         let seconds = (60.0 * self.minutes).round() as usize;
         let progress = Progress::new("simulating", people.len());
@@ -132,13 +132,17 @@ fn sheet(people: &[Person]) -> String {
     text
 }
 
-/// The text of a pipeline that reads from `folder`.
-fn pipeline(folder: &Path) -> Result<String> {
+/// The text of a pipeline that reads from `folder`. Where most people are unlabelled, it pretrains
+/// once on those.
+fn pipeline(folder: &Path, cohort: &Cohort) -> Result<String> {
+    let people = if cohort.unlabelled > 0.5 && cohort.subjects > 1 { "unlabelled" } else { "fold" };
+    let text = include_str!("pipeline.yaml").replace("PRETRAINED_ON", people);
+
     // A `${` in the folder's name must not pass for a variable.
     let path = std::path::absolute(folder)?.to_string_lossy().replace("${", "$${");
     // JSON text is YAML text too, whatever the folder's name.
     let quoted = serde_json::to_string(&path)?;
-    Ok(include_str!("pipeline.yaml").replace("DATA_FOLDER", &quoted))
+    Ok(text.replace("DATA_FOLDER", &quoted))
 }
 
 /// Makes the folders, and removes the recordings of an earlier simulation.

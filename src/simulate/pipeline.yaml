@@ -5,6 +5,7 @@ vars:
   data: DATA_FOLDER
   seed: 0
   folds: 3
+  people: PRETRAINED_ON # `unlabelled` pretrains once for all folds, and `fold` in each
 seed: ${seed}
 
 sources:
@@ -50,16 +51,20 @@ stages:
     kind: tokenizer
     input: windows
     modality: eeg
+    people: ${people}
     training: {epochs: 4, batch_size: 16}
   eye_tokenizer:
     kind: tokenizer
     input: windows
     modality: eye
+    people: ${people}
     training: {epochs: 4, batch_size: 16}
   eeg_pretrained:
     kind: pretrain
     input: windows
     tokenizers: [eeg_tokenizer]
+    people: ${people}
+    objectives: [masked]
     # On a small cohort, a longer or faster EEG stage slows the joint stage's contrast down.
     training: {epochs: 2, learning_rate: 0.0005}
   pretrained:
@@ -67,6 +72,7 @@ stages:
     input: windows
     from: eeg_pretrained
     tokenizers: [eeg_tokenizer, eye_tokenizer]
+    people: ${people}
     training: {epochs: 7, batch_size: 16, windows_per_subject: 8}
   e2mo:
     kind: train

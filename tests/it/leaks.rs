@@ -3,40 +3,22 @@
 use crate::edf;
 use crate::study::{NETWORKS, Study, assert_contains};
 
-/// A digest of each model's tensors in one fold. It leaves out the file's header, which holds the
-/// log, and so the speed of training.
-fn weight_digests(study: &Study, fold: usize) -> Vec<blake3::Hash> {
-    let query = format!("SELECT weights FROM models WHERE fold = {fold} ORDER BY model");
-    let mut digests = Vec::new();
-    for path in study.sql(&query).lines() {
-        let bytes = study.read(&format!("lake/{path}"));
-        let header_bytes = u64::from_le_bytes(bytes[..8].try_into().unwrap()) as usize;
-        let tensors = &bytes[8 + header_bytes..];
-
-        // Weights of NaN would be the same whatever they had seen.
-        let (values, _) = tensors.as_chunks();
-        assert!(values.iter().all(|value| f32::from_le_bytes(*value).is_finite()), "{path}");
-        digests.push(blake3::hash(tensors));
-    }
-    assert_eq!(digests.len(), 4);
-    digests
-}
-
 #[test]
 fn nothing_about_a_test_person_reaches_their_folds_weights() {
     let study = Study::new(12);
     study.append("p.yaml", NETWORKS);
     study.pass("run", &[]);
-    let testing_them = weight_digests(&study, 0);
-    let trained_on_them = weight_digests(&study, 1);
+    let testing_them = study.weight_digests("fold = 0");
+    let trained_on_them = study.weight_digests("fold = 1");
+    assert_eq!(testing_them.len(), 4);
 
     let tested = study.sql("SELECT subject FROM splits WHERE fold = 0 AND role = 'test'");
     for (seed, subject) in tested.lines().enumerate() {
         study.write(&format!("eeg/{subject}_eeg.edf"), study.stranger(seed));
     }
     assert_contains(&study.pass("run", &[]), "tokenizer 1, pretrained 1, e2mo 1");
-    assert_eq!(weight_digests(&study, 0), testing_them);
-    for (now, then) in weight_digests(&study, 1).iter().zip(&trained_on_them) {
+    assert_eq!(study.weight_digests("fold = 0"), testing_them);
+    for (now, then) in study.weight_digests("fold = 1").iter().zip(&trained_on_them) {
         assert_ne!(now, then);
     }
 

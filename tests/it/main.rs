@@ -5,6 +5,7 @@
 mod audit;
 mod bad_input;
 mod cluster;
+mod cohorts;
 mod compare;
 mod crashes;
 mod delta;
@@ -18,6 +19,7 @@ mod lake;
 mod layout;
 mod leaks;
 mod networks;
+mod pretraining;
 mod ranking;
 mod real_data;
 mod released;

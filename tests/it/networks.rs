@@ -10,7 +10,7 @@ use crate::study::{AUROC, BASELINE, NETWORKS, PICK, Study, before, in_repository
 fn every_stage_learns_and_the_classifier_finds_a_strong_effect() {
     let study = Study::simulated(&["--subjects", "18", "--minutes", "0.6", "--effect", "4"]);
     study.append("p.yaml", NETWORKS);
-    study.edit("p.yaml", "epochs: 3", "epochs: 8, learning_rate: 0.002");
+    study.edit("p.yaml", "epochs: 3", "epochs: 8, learning_rate: 0.002, patience: 4");
     study.edit("p.yaml", "epochs: 2", "epochs: 4");
     study.pass("run", &[]);
 

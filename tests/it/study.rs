@@ -319,6 +319,25 @@ impl Study {
         delta::read_parquet(&self.path("answer.parquet"))
     }
 
+    /// A digest of the tensors of each row of `models` that meets a condition. It leaves out the
+    /// file's header, which holds the log, and so the speed of training.
+    pub fn weight_digests(&self, condition: &str) -> Vec<blake3::Hash> {
+        let query = format!("SELECT weights FROM models WHERE {condition} ORDER BY model, fold");
+        let mut digests = Vec::new();
+        for path in self.sql(&query).lines() {
+            let bytes = self.read(&format!("lake/{path}"));
+            let header_bytes = u64::from_le_bytes(bytes[..8].try_into().unwrap()) as usize;
+            let tensors = &bytes[8 + header_bytes..];
+
+            // Weights of NaN would be the same whatever they had seen.
+            let (values, _) = tensors.as_chunks();
+            assert!(values.iter().all(|value| f32::from_le_bytes(*value).is_finite()), "{path}");
+            digests.push(blake3::hash(tensors));
+        }
+        assert!(!digests.is_empty(), "no model has {condition}");
+        digests
+    }
+
     /// A digest of each table's sorted rows.
     pub fn contents(&self, lake: &str) -> BTreeMap<&'static str, String> {
         let mut digests = BTreeMap::new();
