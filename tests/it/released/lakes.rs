@@ -16,7 +16,14 @@ use crate::study::{Study, entries, files_below, released_lakes};
 
 /// The stages of a released lake that `run` may compute again, as archive and stage. A stage
 /// belongs here once its `ALGORITHM` is raised, or that of a stage before it.
-const OUTDATED: &[(&str, &str)] = &[];
+const OUTDATED: &[(&str, &str)] = &[
+    ("format-1", "baseline"),
+    ("format-1", "e2mo"),
+    ("format-1", "vectors"),
+    ("format-1", "scores"),
+    ("format-1", "decisions"),
+    ("format-1", "versus"),
+];
 
 /// Each archive's name and content, with its pipeline as `p.yaml`.
 fn unpacked() -> Vec<(String, Study)> {
