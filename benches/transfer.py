@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 from harness import neurolake, query
@@ -39,7 +40,7 @@ PREDICTIONS = """
     FROM (SELECT model, fold, subject, probability FROM predictions WHERE role = 'test') JOIN subjects USING (subject)
     GROUP BY 1, 2, 3 ORDER BY 1, 2, 3"""
 
-Floats = NDArray[np.float64]
+Floats: TypeAlias = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ def measure_all(work: Path, pretrainings: list[Pretraining], models: list[str]) 
 
 
 def aurocs(test_sets: list[TestSet]) -> Floats:
-    """The mean AUROC, and then that of each resample. A person's weights follow from their place among all (Rubin's bootstrap)."""
+    """The mean AUROC, then that of each resample. A person has the same weight in every test set (Rubin's bootstrap)."""
     people = sorted({person for test_set in test_sets for person in test_set.people})
     weights = np.random.default_rng(0).exponential(size=(RESAMPLES + 1, len(people)))
     weights[0] = 1
