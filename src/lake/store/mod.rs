@@ -16,7 +16,7 @@ use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 use url::Url;
 
-pub use self::listing::Entry;
+pub use self::listing::{Entry, Listing};
 pub use self::open_file::{Reader, Sink};
 use super::block_on;
 use super::durable::{DurableFolder, create_folder};
