@@ -158,7 +158,7 @@ impl Pipeline {
         let graph = &self.graph;
         under("sources", graph.sources.check())?;
         for (at, labels) in self.labels.iter().enumerate() {
-            under(&self.labels.key_of("labels", at), labels.check(&graph.sources))?;
+            under(self.labels.key_of("labels", at), labels.check(&graph.sources))?;
         }
         under("split", self.split.check())?;
         under("arrivals", self.arrivals.check())?;

@@ -68,7 +68,7 @@ impl Stored {
 
     /// The recording's windows and how many they are. After them come some windows of the subject's
     /// other recordings, with the modalities that any of its own lacks.
-    fn read(&self, &ToScore { indexer, rows, others }: &ToScore) -> Result<(Samples, usize)> {
+    fn read(&self, &ToScore { indexer, rows, others, .. }: &ToScore) -> Result<(Samples, usize)> {
         let Self { config, layout, splitter, .. } = self;
         let mut samples = Samples::new()?;
         samples.add(indexer, rows, usize::MAX, &layout.modalities, config, splitter)?;

@@ -30,7 +30,7 @@ impl Stored {
 }
 
 impl Scorer for Stored {
-    fn score(&self, &ToScore { indexer, rows, others }: &ToScore) -> Result<Vec<Scored>> {
+    fn score(&self, &ToScore { indexer, rows, others, .. }: &ToScore) -> Result<Vec<Scored>> {
         let Self { device, network, layout } = self;
         let mut samples = Samples::new()?;
         samples.add(&indexer.store, rows)?;

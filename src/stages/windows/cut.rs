@@ -29,8 +29,6 @@ use crate::engine::work::note::{Note, UNREADABLE};
 use crate::engine::work::worker::{Emit, Worker};
 use crate::lake::rows::Names;
 use crate::lake::store::Store;
-use crate::recording::eye::Screen;
-use crate::recording::positions::Montage;
 use crate::recording::{BLOCK_SAMPLES, Event, Finding, Modality, Recording};
 use crate::training::windows::WindowRow;
 

@@ -1,9 +1,7 @@
 //! `kind: embeddings`: a frozen network's vectors for each window.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
-use arrow::array::{ArrayRef, Int32Array, RecordBatch, StringArray};
 use arrow::datatypes::SchemaRef;
 use burn::tensor::Device;
 use schemars::JsonSchema;
@@ -22,7 +20,6 @@ use crate::engine::work;
 use crate::engine::work::note::Note;
 use crate::engine::work::worker::{Emit, Worker};
 use crate::lake::schema::MODELS;
-use crate::lake::signals;
 use crate::lake::table::Span;
 use crate::models::e2mo::architecture::{Architecture, Readout};
 use crate::models::e2mo::backbone::Backbone;
@@ -34,7 +31,7 @@ use crate::training::cap::Cap;
 use crate::training::roles::Roles;
 use crate::training::stored;
 use crate::training::vectors::Vectors;
-use crate::training::windows::{Indexer, WindowKey};
+use crate::training::windows::Indexer;
 
 const ALGORITHM: u32 = 2;
 
