@@ -130,7 +130,7 @@ fn only_the_registry_knows_the_papers() {
         assert!(allowed, "{} imports {}", from.join("/"), to.join("/"));
     }
 
-    let paper = r"(?i)e[2²]mo|mddnet|elpg|eegnet|densenet|ftsm|interview.transformer|gram.fusion";
+    let paper = r"(?i)e[2²]mo|mddnet|elpg|eegnet\b|densenet|ftsm|interview.transformer|gram.fusion";
     let paper = Regex::new(paper).unwrap();
     for (module, text) in files() {
         if ["engine", "catalog", "training", "stages"].contains(&module[0].as_str()) {

@@ -67,7 +67,8 @@ fn sorted_cells(batches: &[RecordBatch], column: &str) -> Vec<String> {
 /// Everything that fitting writes: the rows of its two tables, and a digest of each weights file.
 fn fitted(study: &Study) -> (String, String, Vec<(PathBuf, blake3::Hash)>) {
     let models = study.sql("SELECT model, fold, version, fitted_at FROM models ORDER BY 1, 2");
-    let log = study.sql("SELECT model, fold, epoch, measure, value FROM training_log ORDER BY ALL");
+    let log = "SELECT model, fold, epoch, measure, value FROM training_log ORDER BY 1, 2, 3, 4, 5";
+    let log = study.sql(log);
 
     let mut weights = Vec::new();
     for path in study.files("lake/_weights") {
