@@ -145,7 +145,7 @@ fn an_interrupted_fit_goes_on_with_the_recordings_that_it_began_with() {
 
     interrupt_pretraining(&study);
     add_unlabelled(&study);
-    study.ok(&["vacuum", "lake", "--retain", "0s"]);
+    study.ok(&["vacuum", "lake", "--retain", "0s", "--force"]);
     assert_contains(&study.ok(&["plan", "p.yaml"]), "The interrupted fit of `pretrained` goes on");
 
     assert_contains(&study.call(&["run", "p.yaml"]).err, "pretrained: resuming in epoch");
