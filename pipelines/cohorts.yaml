@@ -18,6 +18,8 @@ sources:
       root: ${data}/mumtaz
       match: '(?<label>H|MDD) +S(?<id>\d+) +(?<task>EC|EO)\.edf$'
       subject: '{label}-{id}'
+      # These are no scalp electrodes, and the last two would give the label away: mostly controls have them.
+      rename: {EEG A2-A1: AUX1, EEG 23A-23R: AUX2, EEG 24A-24R: AUX3}
     - cohort: adhd
       root: ${data}/adhd
       match: '(?<label>ADHD|Control)[^/]*/(?<subject>v\w+)\.mat$'

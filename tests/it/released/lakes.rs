@@ -150,7 +150,8 @@ fn a_run_computes_nothing_again() {
 
         let plan = study.ok(&["plan", "p.yaml"]);
         let mut due = Vec::new();
-        for row in plan.lines().skip_while(|line| !line.starts_with("catalog")) {
+        let rows = plan.lines().skip_while(|line| !line.starts_with("catalog"));
+        for row in rows.take_while(|line| !line.is_empty()) {
             let words: Vec<&str> = row.split_whitespace().collect();
             if words[2] != "reuse" {
                 due.push(words[0]);
