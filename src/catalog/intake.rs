@@ -21,7 +21,7 @@ use crate::engine::work::worker::Worker;
 use crate::lake::schema::{EVENTS, FORGOTTEN, ForgottenRow, RECORDINGS, RecordingRow};
 use crate::recording::Finding;
 
-const ALGORITHM: u32 = 3;
+const ALGORITHM: u32 = 4;
 
 /// What a command asks of the catalog.
 #[derive(Clone, Copy)]

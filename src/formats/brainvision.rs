@@ -8,7 +8,7 @@ use chrono::NaiveDateTime;
 use super::binary::{Number, corrupt};
 use super::raster::{Breaks, Raster};
 use super::signals::{Signals, numbered};
-use super::{File, Input, limits, text};
+use super::{File, Input, joins, limits, text};
 use crate::base::error::{Error, Result, Within};
 use crate::recording::{Event, Finding, Recording};
 
@@ -108,8 +108,13 @@ pub fn read(input: &Input) -> Result<Recording> {
     let gains = add_channels(&header, rate_hz, &mut signals)?;
     let raster = open_data(input, &header, gains, &mut signals.findings)?;
     let entries = marker_entries(input, &header, &mut signals.findings)?;
-    let Markers { events, breaks, begun } = Markers::parse(&entries, rate_hz)?;
-    Ok(Recording { events, ..signals.of_raster("brainvision", raster, breaks)? }.begun(begun))
+    let markers = Markers::parse(&entries, rate_hz)?;
+    let breaks = markers.breaks(rate_hz, raster.frames(), &mut signals.findings);
+
+    let mut recording = signals.of_raster("brainvision", raster, breaks)?.begun(markers.begun());
+    recording.events = markers.events;
+    joins::skip_pauses(&mut recording.events, &recording.segments);
+    Ok(recording)
 }
 
 fn rate_hz(header: &Keys) -> Result<f64> {
@@ -165,13 +170,15 @@ fn open_data(
         "IEEE_FLOAT_32" => (data, Number::F32),
         other => return Err(corrupt(format!("its numbers are of the unknown kind `{other}`"))),
     };
-    // Only decoded text has 64 bits, and that is little-endian whatever the header says.
-    let big_endian = header.is("UseBigEndianOrder", "YES") && number != Number::F64;
-
+    // The keys of `[Binary Infos]` say nothing about text.
+    let is_binary = !header.is("DataFormat", "ASCII");
+    let big_endian = is_binary && header.is("UseBigEndianOrder", "YES");
     let count =
         |key| header.number(key).ok().filter(|&count| count > 0.0).map(|count| count as u64);
+    let offset = count("DataOffset").filter(|_| is_binary).unwrap_or(0);
+
     let mut raster = Raster::new(data, number, gains).laid_out(big_endian, planar);
-    raster.add(count("DataOffset").unwrap_or(0), count("DataPoints"), findings)?;
+    raster.add(offset, count("DataPoints"), findings)?;
     Ok(raster)
 }
 
@@ -197,9 +204,8 @@ fn marker_entries(
 #[derive(Default)]
 struct Markers {
     events: Vec<Event>,
-    breaks: Breaks,
-    /// The date of a `New Segment` at the first frame.
-    begun: Option<NaiveDateTime>,
+    /// The frame and the date of each `New Segment`.
+    segments: Vec<(usize, Option<NaiveDateTime>)>,
 }
 
 impl Markers {
@@ -214,13 +220,8 @@ impl Markers {
             let frame = position.max(1.0) - 1.0;
 
             if text::fold(&kind) == "new segment" {
-                if frame == 0.0
-                    && markers.begun.is_none()
-                    && let Some(date) = date.trim().get(..20)
-                {
-                    markers.begun = NaiveDateTime::parse_from_str(date, "%Y%m%d%H%M%S%6f").ok();
-                }
-                markers.breaks.push((frame as usize, None));
+                let parse = |date| NaiveDateTime::parse_from_str(date, "%Y%m%d%H%M%S%6f").ok();
+                markers.segments.push((frame as usize, date.trim().get(..20).and_then(parse)));
             } else {
                 let frames = text::number(&size).filter(|&size| size > 1.0).unwrap_or(0.0);
                 markers.events.push(Event {
@@ -230,6 +231,30 @@ impl Markers {
                 });
             }
         }
+        markers.segments.sort_by_key(|(frame, _)| *frame);
         Ok(markers)
+    }
+
+    /// The date of the first frame.
+    fn begun(&self) -> Option<NaiveDateTime> {
+        self.segments.iter().take_while(|(frame, _)| *frame == 0).find_map(|(_, date)| *date)
+    }
+
+    /// Where later segments begin, and when. A date counts if it leaves room for the samples before
+    /// it, and is within a day of the first.
+    fn breaks(&self, rate_hz: f64, frames: usize, findings: &mut Vec<Finding>) -> Breaks {
+        let begun = self.begun();
+        let mut breaks = Breaks::new();
+        for &(frame, date) in self.segments.iter().filter(|(at, _)| (1..frames).contains(at)) {
+            let time_s = date.zip(begun).map(|(date, begun)| (date - begun).as_seconds_f64());
+            let fits = |time_s: &f64| (-1.0..86_400.0).contains(&(time_s - frame as f64 / rate_hz));
+            breaks.push((frame, time_s.filter(fits)));
+        }
+
+        let undated = breaks.iter().filter(|(_, time_s)| time_s.is_none()).count();
+        if undated > 0 {
+            findings.push(joins::unknown_pauses(undated));
+        }
+        breaks
     }
 }

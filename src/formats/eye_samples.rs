@@ -1,7 +1,8 @@
 //! What the eye readers share: time-stamped samples, put on an even grid with gaps as NaN.
 
+use super::stamps::{self, Clock};
 use crate::base::error::{Error, Result};
-use crate::dsp::stats::median;
+use crate::dsp::stats::{median, quantile};
 use crate::recording::eye::{CHANNELS, GazeUnit, Screen};
 use crate::recording::{Channel, Event, Finding, Modality, Recording, Segment};
 
@@ -9,6 +10,9 @@ use crate::recording::{Channel, Event, Finding, Modality, Recording, Segment};
 const MAX_SAMPLES: f64 = 8e7;
 /// A longer pause between samples starts a new segment.
 const MAX_GAP_S: f64 = 2.0;
+/// In any unit, larger values are codes such as 9999, -32768 or 1e8.
+const MAX_GAZE: f64 = 9999.0;
+const MAX_PUPIL: f64 = 1e7;
 
 /// What the tracker saw of one eye.
 #[derive(Clone, Copy)]
@@ -20,16 +24,37 @@ pub struct Eye {
 impl Eye {
     pub const LOST: Self = Self { pupil: f64::NAN, gaze: [f64::NAN; 2] };
 
-    /// Trackers write a lost pupil as 0 or -1, and lost gaze as (-1, -1) or, with a lost pupil, (0,
-    /// 0).
-    fn cleaned(self) -> Self {
-        let lost = self.gaze == [-1.0; 2]
-            || self.gaze == [0.0; 2] && self.pupil <= 0.0
-            || self.gaze.iter().any(|value| value.is_nan());
+    /// Without the numbers that trackers write for what they have lost: a pupil of 0, -1 or 1e8,
+    /// and gaze at (-1, -1), at (0, 0), far off any screen, or alike in both axes without a pupil.
+    pub fn cleaned(self, zero: Zero) -> Self {
+        let [x, y] = self.gaze;
+        let is_code = x == y
+            && (x == -1.0 || x == -999.0 || self.pupil <= 0.0 || x == 0.0 && zero == Zero::Corner);
+        let is_seen = x.abs() < MAX_GAZE && y.abs() < MAX_GAZE && !is_code;
         Self {
-            pupil: if self.pupil > 0.0 { self.pupil } else { f64::NAN },
-            gaze: if lost { Self::LOST.gaze } else { self.gaze },
+            pupil: if self.pupil > 0.0 && self.pupil < MAX_PUPIL { self.pupil } else { f64::NAN },
+            gaze: if is_seen { self.gaze } else { Self::LOST.gaze },
         }
+    }
+
+    /// Both eyes of a tracker that gives one gaze. It is lost only if no pupil was seen.
+    pub fn sharing(gaze: [f64; 2], pupils: [f64; 2]) -> [Self; 2] {
+        // `max` passes over the NaN of an eye that is not recorded.
+        let best = Self { pupil: pupils[0].max(pupils[1]), gaze }.cleaned(Zero::Centre);
+        pupils.map(|pupil| Self { pupil: if pupil > 0.0 { pupil } else { f64::NAN }, ..best })
+    }
+}
+
+/// Where on the screen a gaze of (0, 0) is. No one looks exactly at a corner.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Zero {
+    Corner,
+    Centre,
+}
+
+impl From<GazeUnit> for Zero {
+    fn from(unit: GazeUnit) -> Self {
+        if unit == GazeUnit::Deg { Self::Centre } else { Self::Corner }
     }
 }
 
@@ -42,8 +67,8 @@ pub struct Sample {
 
 impl Sample {
     /// Gaze is the mean of the eyes that were seen.
-    pub fn new(time_s: f64, eyes: [Eye; 2]) -> Self {
-        let [left, right] = eyes.map(Eye::cleaned);
+    pub fn new(time_s: f64, eyes: [Eye; 2], zero: Zero) -> Self {
+        let [left, right] = eyes.map(|eye| eye.cleaned(zero));
         let gaze = |axis: usize| match (left.gaze[axis], right.gaze[axis]) {
             (one, other) | (other, one) if other.is_nan() => one,
             (left, right) => (left + right) / 2.0,
@@ -67,6 +92,25 @@ pub fn usual_step(times: impl Iterator<Item = f64> + Clone) -> f64 {
         count += 1.0;
     }
     total / count
+}
+
+/// Gives sorted samples that were stamped late, or a packet at a time, the times that they were
+/// taken at. No sample moves if the stamps are even.
+pub fn restamp(samples: &mut [Sample], findings: &mut Vec<Finding>) {
+    let mut times: Vec<f64> = samples.iter().map(|sample| sample.time_s).collect();
+    let Some(clock) = Clock::measure(&times, None) else { return };
+    if clock.in_packets {
+        clock.even_out(&mut times);
+        let message = "its time stamps come in packets; the samples are spaced evenly";
+        findings.push(Finding::warning("uneven_stamps", message));
+    } else {
+        stamps::catch_up(&mut times, clock.step);
+    }
+
+    for (sample, time) in samples.iter_mut().zip(times) {
+        sample.time_s = time;
+    }
+    samples.sort_by(|a, b| a.time_s.total_cmp(&b.time_s));
 }
 
 /// What an eye reader has found, before its samples are on a grid.
@@ -115,12 +159,46 @@ impl Track {
         Ok(())
     }
 
+    /// Puts the blocks in order of time, and refuses those that share some. None is empty.
+    fn order_blocks(&mut self) -> Result<()> {
+        self.blocks.sort_by(|a, b| a[0].time_s.total_cmp(&b[0].time_s));
+        let overlap = |[earlier, later]: &[Vec<Sample>; 2]| {
+            later[0].time_s < earlier[earlier.len() - 1].time_s
+        };
+        if self.blocks.array_windows().any(overlap) {
+            let message = "its time goes back, as if it held several recordings or a time stamp \
+                           were wrong; give each recording a file";
+            return Err(Error::input("several_recordings", message));
+        }
+        Ok(())
+    }
+
+    /// Warns if most positions would be far off the screen in their unit, or all in its corner.
+    fn check_gaze_unit(&mut self) {
+        let xs = || self.blocks.iter().flatten().map(|sample| f64::from(sample.values[2].abs()));
+        let is_odd = match self.gaze_unit {
+            GazeUnit::Px | GazeUnit::Mm => quantile(xs(), 0.9) < 1.5,
+            GazeUnit::Norm => median(xs()) > 3.0,
+            GazeUnit::Deg => median(xs()) > 90.0,
+        };
+        if is_odd {
+            let message = format!(
+                "its gaze is read in `{}`, which a typical x of {:.2} does not fit",
+                self.gaze_unit.name(),
+                median(xs())
+            );
+            self.findings.push(Finding::warning("implausible_gaze", message));
+        }
+    }
+
     pub fn into_recording(mut self) -> Result<Recording> {
         self.blocks.retain(|block| !block.is_empty());
+        self.order_blocks()?;
         let Some(first_s) = self.blocks.first().map(|block| block[0].time_s) else {
             return Err(Error::input("empty", "the file holds no gaze samples"));
         };
         self.check_span()?;
+        self.check_gaze_unit();
 
         let rate_hz = self.rate_hz;
         let mut segments = Vec::new();

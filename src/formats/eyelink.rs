@@ -2,11 +2,30 @@
 
 use std::sync::Arc;
 
-use super::eye_samples::{Eye, Sample, Track, usual_step};
+use super::eye_samples::{Eye, Sample, Track, Zero, usual_step};
 use super::{File, Hints, text};
 use crate::base::error::{Error, Result};
 use crate::recording::eye::{GazeUnit, Screen};
 use crate::recording::{Event, Finding, Recording};
+
+/// The parallel port, whose codes tie the tracker to other devices.
+#[derive(Default)]
+struct Port {
+    code: Option<f64>,
+    events: Vec<Event>,
+}
+
+impl Port {
+    /// Adds an event if the code changes to one that is not zero. The first that is seen before any
+    /// sample is the port at rest.
+    fn see(&mut self, time_ms: f64, code: f64, has_begun: bool) {
+        let changed = self.code.replace(code).map_or(has_begun, |before| before != code);
+        if changed && code != 0.0 {
+            let description = code.to_string();
+            self.events.push(Event { onset_s: time_ms / 1e3, duration_s: 0.0, description });
+        }
+    }
+}
 
 /// What the lines so far have declared.
 #[derive(Default)]
@@ -16,6 +35,10 @@ struct State {
     rate_hz: Option<f64>,
     blocks: Vec<Vec<Sample>>,
     events: Vec<Event>,
+    /// The port as `INPUT` lines have it, and as the samples do in their column.
+    port: Port,
+    sampled_port: Port,
+    port_column: Option<usize>,
     screen: Screen,
     pupil_unit: Option<&'static str>,
     /// The lines of incomplete samples.
@@ -55,6 +78,10 @@ pub fn read(file: Arc<dyn File>, _: &Hints) -> Result<Recording> {
         return Err(Error::input("corrupt", "the file states no usable sampling rate"));
     }
 
+    // Lines and samples tell of the same changes.
+    let port = if state.port.events.is_empty() { state.sampled_port } else { state.port };
+    state.events.extend(port.events);
+
     Track {
         format: "eyelink_asc",
         rate_hz,
@@ -86,6 +113,14 @@ impl State {
             ["PUPIL", "DIAMETER", ..] => self.pupil_unit = Some("diameter"),
             ["SAMPLES", kind, ..] => self.declare_samples(number, kind, &words)?,
             ["MSG", time, ref rest @ ..] => self.message(time, rest),
+            ["INPUT", time, code, ..] => {
+                if let Some((time_ms, code)) = text::number(time).zip(text::number(code)) {
+                    let has_begun = self.blocks.last().is_some_and(|block| !block.is_empty());
+                    self.port.see(time_ms, code, has_begun);
+                }
+            }
+            // The last number is 0 when the button is let go.
+            ["BUTTON", time, button, "1", ..] => self.message(time, &["BUTTON", button]),
             // Calibration reports indent their numbers; samples start in the first column.
             _ if line.starts_with(|c: char| c.is_ascii_digit()) => self.sample(number, &words),
             _ => {}
@@ -103,6 +138,11 @@ impl State {
         if self.eyes.is_some() {
             self.eyes = Some(tracked_eyes(words));
         }
+
+        // After the time, each eye has three columns and two of velocity. Resolution has two.
+        let has = |word| usize::from(words.contains(&word));
+        let eye_columns = (has("LEFT") + has("RIGHT")) * (3 + 2 * has("VEL"));
+        self.port_column = words.contains(&"INPUT").then_some(1 + eye_columns + 2 * has("RES"));
 
         let rate = words.windows(2).find(|pair| pair[0] == "RATE");
         let Some(now) = rate.and_then(|pair| text::number(pair[1])) else { return Ok(()) };
@@ -159,12 +199,17 @@ impl State {
             for (eye, _) in eyes.iter_mut().zip(tracked).filter(|(_, tracked)| *tracked) {
                 *eye = Eye { gaze: [next()?, next()?], pupil: next()? };
             }
-            Some(Sample::new(time_s, eyes))
+            Some(Sample::new(time_s, eyes, Zero::Corner))
         };
 
         match parse() {
             Some(sample) => block.push(sample),
             None => self.damaged.push(number),
+        }
+
+        let code = self.port_column.and_then(|at| text::number(words.get(at)?));
+        if let Some((code, time_ms)) = code.zip(text::number(words[0])) {
+            self.sampled_port.see(time_ms, code, false);
         }
     }
 }

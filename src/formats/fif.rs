@@ -7,7 +7,7 @@ use super::raster::{Breaks, Raster};
 use super::signals::{Signals, add_triggers};
 use super::{Input, limits};
 use crate::base::error::{Error, Result};
-use crate::recording::{Event, Finding, Recording};
+use crate::recording::{Event, Finding, Recording, electrodes};
 
 mod tag {
     pub const FILE_ID: u32 = 100;
@@ -209,7 +209,9 @@ impl Contents {
             let name =
                 if self.long_names.len() == count { &self.long_names[at] } else { &channel.name };
             let unit = if channel.unit == VOLT && channel.kind != TRIGGER { "V" } else { "" };
-            let factor = signals.add(name, unit, self.rate_hz, Some(channel.kind == EEG))?;
+            // MNE calls every channel EEG unless it is told otherwise.
+            let is_eeg = channel.kind == EEG && !electrodes::is_auxiliary(name);
+            let factor = signals.add(name, unit, self.rate_hz, Some(is_eeg))?;
             gains.push(channel.gain * factor);
         }
         Ok(gains)

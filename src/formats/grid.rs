@@ -24,6 +24,16 @@ pub struct Grid<'a> {
     body: &'a str,
 }
 
+/// What a line among the samples holds.
+pub enum Row<'a> {
+    /// Its number, and its cells.
+    Cells(usize, &'a [Cow<'a, str>]),
+    /// Cells without anything in them, which is how pandas writes missing samples.
+    Empty,
+    /// The headings once more, where two files were put together.
+    Header,
+}
+
 /// A comma that has a digit on both sides may be a decimal mark, so it separates only where nothing
 /// else does.
 pub fn separator(line: &str) -> u8 {
@@ -64,7 +74,7 @@ fn filled(line: &str, separator: u8) -> Vec<String> {
 }
 
 /// A comment, or a line with nothing in its cells.
-fn is_remark(line: &str) -> bool {
+pub fn is_remark(line: &str) -> bool {
     let start = line.trim_start_matches(['"', ' ']);
     // A spreadsheet's error is a damaged sample.
     let is_error = ["#N/A", "#VALUE!", "#DIV/0!", "#NUM!", "#REF!", "#NAME?"]
@@ -72,6 +82,12 @@ fn is_remark(line: &str) -> bool {
         .any(|error| start.starts_with(error));
     start.starts_with(['#', '%']) && !is_error
         || line.trim_matches([' ', '\n', '\t', ',', ';', '|', '"']).is_empty()
+}
+
+/// Whether a line has cells, and no value in any. A line with nothing at all has no cells.
+fn is_missing(line: &str) -> bool {
+    let mut cells = line.split(['\t', ',', ';', '|', '"', ' ']);
+    !line.trim_matches([' ', '\n']).is_empty() && cells.all(text::is_blank)
 }
 
 /// Without names, pandas heads its columns 0, 1, 2.
@@ -107,11 +123,20 @@ fn header(above: &[&str], separator: u8, width: usize) -> Result<(Vec<String>, V
 }
 
 impl<'a> Grid<'a> {
-    /// The samples begin at the first line that is mostly numbers.
+    /// The samples begin at the first line that is mostly numbers, or at missing ones before it.
     pub fn find(content: &'a str) -> Result<Self> {
-        let mut start = 0;
+        let mut end = 0;
         let mut above = Vec::new();
-        for line in content.split_inclusive('\n').take(MAX_PREAMBLE) {
+        let mut missing: Vec<&str> = Vec::new();
+        let mut other_lines = 0;
+        for line in content.split_inclusive('\n') {
+            let start = end;
+            end += line.len();
+            if is_missing(line) {
+                missing.push(line);
+                continue;
+            }
+
             if !is_remark(line) {
                 let separator = separator(line);
                 let first = filled(line, separator);
@@ -119,12 +144,23 @@ impl<'a> Grid<'a> {
                 if !is_header && is_mostly_numbers(&first) {
                     let width = limits::channels(first.len())?;
                     let (headings, units) = header(&above, separator, width)?;
-                    let (preamble, body) = content.split_at(start);
+
+                    // One line without a word only sets the header apart.
+                    if matches!(missing[..], [line] if !line.contains(char::is_alphabetic)) {
+                        missing.clear();
+                    }
+                    let missing_bytes: usize = missing.iter().map(|line| line.len()).sum();
+                    let (preamble, body) = content.split_at(start - missing_bytes);
                     return Ok(Self { preamble, headings, units, first, separator, body });
                 }
                 above.push(line);
             }
-            start += line.len();
+
+            missing.clear();
+            other_lines += 1;
+            if other_lines == MAX_PREAMBLE {
+                break;
+            }
         }
 
         let message = format!(
@@ -145,7 +181,8 @@ impl<'a> Grid<'a> {
     /// Whether each column has a number in one of the first rows.
     pub fn numeric(&self) -> Vec<bool> {
         let mut numeric = vec![false; self.width()];
-        for line in self.body.lines().filter(|line| !is_remark(line)).take(MAX_PREAMBLE) {
+        let rows = self.body.lines().filter(|line| !is_remark(line) && !is_missing(line));
+        for line in rows.take(MAX_PREAMBLE) {
             for (numeric, cell) in numeric.iter_mut().zip(cells(line, self.separator)) {
                 *numeric |= text::number(&cell).is_some();
             }
@@ -153,19 +190,23 @@ impl<'a> Grid<'a> {
         numeric
     }
 
-    /// Shows `visit` each row's line number and cells. It has at least `needed` of them.
+    /// Shows `visit` each row. One with cells has at least `needed` of them. Empty rows after the
+    /// last such one are what a spreadsheet leaves, and are not shown.
     pub fn each(
         &self,
         needed: usize,
         findings: &mut Vec<Finding>,
-        mut visit: impl FnMut(usize, &[Cow<str>]) -> Result<()>,
+        mut visit: impl FnMut(Row) -> Result<()>,
     ) -> Result<()> {
         let first_line = self.preamble.lines().count() + 1;
         let width = self.width();
 
         let mut marks = vec![Thousands::default(); needed];
+        let mut empty_rows = 0;
         for (number, line) in (first_line..).zip(self.body.split_inclusive('\n')) {
             if is_remark(line) {
+                let has_cells = is_missing(line) && cells(line, self.separator).len() >= needed;
+                empty_rows += usize::from(has_cells);
                 continue;
             }
 
@@ -177,11 +218,17 @@ impl<'a> Grid<'a> {
             } else if count < needed || cells.iter().skip(width).any(|cell| !cell.is_empty()) {
                 let message = format!("line {number} has {count} cells, and others have {width}");
                 return Err(corrupt(message));
-            } else if !self.repeats_header(&cells) {
+            } else if self.repeats_header(&cells) {
+                empty_rows = 0;
+                visit(Row::Header)?;
+            } else {
+                for _ in 0..std::mem::take(&mut empty_rows) {
+                    visit(Row::Empty)?;
+                }
                 for (marks, cell) in marks.iter_mut().zip(&cells) {
                     marks.see(cell, number);
                 }
-                visit(number, &cells)?;
+                visit(Row::Cells(number, &cells))?;
             }
         }
 

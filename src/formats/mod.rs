@@ -7,7 +7,10 @@ pub mod audio;
 pub mod bids;
 mod binary;
 mod brainvision;
+#[cfg(test)]
+mod cases;
 pub mod companions;
+mod doubts;
 pub mod edf;
 mod eeg_table;
 mod egi;
@@ -18,6 +21,7 @@ mod eyelink;
 mod fif;
 mod grid;
 mod input;
+mod joins;
 pub mod limits;
 mod matlab;
 pub mod montage;
@@ -27,6 +31,7 @@ pub mod samples;
 mod settle;
 pub mod sheet;
 mod signals;
+mod stamps;
 #[cfg(test)]
 mod tests;
 pub mod text;
@@ -95,7 +100,7 @@ const FORMATS: &[Format] = &[
     },
     Format {
         modality: Transcript,
-        extensions: &["srt", "vtt", "json", "txt", "csv", "tsv"],
+        extensions: &["srt", "vtt", "json", "txt", "csv", "tsv", "textgrid"],
         read: |input| transcript::read(input.file.clone(), input.hints),
     },
 ];

@@ -18,12 +18,14 @@ pub const SAMPLES: &[(&str, Modality, &[&str])] = &[
     ("edf", Modality::Eeg, &["plain.edf"]),
     ("brainvision", Modality::Eeg, &["header.vhdr"]),
     ("matlab_5", Modality::Eeg, &["nested.set", "flat.set", "array.mat", "big_endian.mat"]),
+    ("matlab_5", Modality::Eeg, &["fieldtrip.mat", "epochs.mat"]),
     ("matlab_7_3", Modality::Eeg, &["hdf5.set"]),
     ("egi", Modality::Eeg, &["simple.raw"]),
     ("mff", Modality::Eeg, &["folder.mff"]),
     ("fif", Modality::Eeg, &["mne_raw.fif"]),
     ("xdf", Modality::Eeg, &["streams.xdf"]),
     ("eeg_table", Modality::Eeg, &["dsi.csv", "openbci.txt", "table.csv", "unsigned.txt"]),
+    ("eeg_table", Modality::Eeg, &["rows.txt"]),
     ("bids", Modality::Eeg, &["sub-01/eeg/sub-01_task-a_eeg.edf"]),
     ("bids", Modality::Eye, &["sub-01/eeg/sub-01_task-a_recording-eye1_physio.tsv.gz"]),
     ("xdf", Modality::Eye, &["streams.xdf"]),
@@ -31,6 +33,7 @@ pub const SAMPLES: &[(&str, Modality, &[&str])] = &[
     ("eyelink", Modality::Eye, &["eyelink.asc"]),
     ("audio", Modality::Audio, &["sound.wav", "sound.flac", "sound.mp3"]),
     ("transcript", Modality::Transcript, &["words.vtt", "words.srt", "words.json", "words.csv"]),
+    ("transcript", Modality::Transcript, &["words.TextGrid", "words.txt", "words.tsv"]),
 ];
 
 pub const SHEETS: [&str; 3] = ["sheet.xlsx", "sheet.xls", "sheet.ods"];
@@ -84,6 +87,7 @@ pub fn require_contract(opened: Result<Recording>) {
     let names: BTreeSet<_> = recording.channels.iter().map(|channel| &channel.name).collect();
     assert_eq!(names.len(), recording.channels.len());
     assert!(names.len() <= limits::CHANNELS);
+    assert!(recording.segments.is_sorted_by_key(|segment| segment.start_s));
     assert!(recording.events.is_sorted_by_key(|event| event.onset_s));
 
     let mut counts = vec![0; names.len()];

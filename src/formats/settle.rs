@@ -1,11 +1,11 @@
 //! What holds for every recording, whichever reader made it: sidecars, the source's units and
-//! names, and the limits.
+//! names, joins, and the limits.
 
 use std::ops::Range;
 
 use super::binary::{corrupt, finite};
 use super::signals::Names;
-use super::{Hints, Input, Voltage, bids, limits};
+use super::{Hints, Input, Voltage, bids, doubts, joins, limits};
 use crate::base::error::{Error, Result};
 use crate::recording::{MICROVOLTS, Modality, Recording, Samples, Segment, electrodes};
 
@@ -65,11 +65,24 @@ fn fill_units(recording: &mut Recording, stated: Vec<Option<Voltage>>, hints: &H
     factors
 }
 
+/// Marks the names of bipolar pairs such as `Fz-Cz`, so that no later step takes one for Fz.
+fn mark_pairs(recording: &mut Recording) {
+    let eeg: Vec<_> = recording.channels.iter_mut().filter(|channel| channel.primary).collect();
+    let labels: Vec<&str> = eeg.iter().map(|channel| channel.name.as_str()).collect();
+    let pairs = electrodes::hidden_pairs(&labels);
+
+    for (channel, _) in eeg.into_iter().zip(pairs).filter(|(_, is_pair)| *is_pair) {
+        for bad in recording.facts.bad.iter_mut().filter(|bad| **bad == channel.name) {
+            bad.push_str(electrodes::PAIR_MARK);
+        }
+        channel.name.push_str(electrodes::PAIR_MARK);
+    }
+}
+
 /// Applies the source's `rename`, whatever the spelling of the old names.
 fn rename(recording: &mut Recording, hints: &Hints) {
     let new_name = |name: &str| {
-        let name = electrodes::canonical(name);
-        let (_, new) = hints.rename.iter().find(|(old, _)| electrodes::canonical(old) == name)?;
+        let (_, new) = hints.rename.iter().find(|(old, _)| electrodes::is_spelling(old, name))?;
         Some(new.clone())
     };
 
@@ -91,20 +104,32 @@ fn rename(recording: &mut Recording, hints: &Hints) {
     }
 }
 
+fn settled_eeg(mut recording: Recording, input: &Input) -> Result<Recording> {
+    // The file's own joins count even where a sidecar replaces its events.
+    let mut joins_s = joins::marked(&recording.events);
+    let mut stated = vec![None; recording.channels.len()];
+    if input.hints.bids {
+        stated = bids::describe(&mut recording, input)?;
+        joins_s.extend(joins::marked(&recording.events));
+    }
+
+    let factors = fill_units(&mut recording, stated, input.hints);
+    if factors.iter().any(|&factor| factor != 1.0) {
+        recording.samples = Box::new(Scaled { samples: recording.samples, factors });
+    }
+
+    mark_pairs(&mut recording);
+    rename(&mut recording, input.hints);
+    recording.facts.mains_hz.take_if(|mains_hz| !(10.0..=500.0).contains(mains_hz));
+
+    doubts::report_odd_names(&mut recording);
+    doubts::report_stray_events(&mut recording);
+    Ok(joins::divide(recording, joins_s))
+}
+
 pub fn settled(mut recording: Recording, input: &Input) -> Result<Recording> {
     if recording.modality == Modality::Eeg {
-        let stated = if input.hints.bids {
-            bids::describe(&mut recording, input)?
-        } else {
-            vec![None; recording.channels.len()]
-        };
-        let factors = fill_units(&mut recording, stated, input.hints);
-        if factors.iter().any(|&factor| factor != 1.0) {
-            recording.samples = Box::new(Scaled { samples: recording.samples, factors });
-        }
-
-        rename(&mut recording, input.hints);
-        recording.facts.mains_hz.take_if(|mains_hz| !(10.0..=500.0).contains(mains_hz));
+        recording = settled_eeg(recording, input)?;
     }
 
     recording.events.sort_by(|a, b| a.onset_s.total_cmp(&b.onset_s));

@@ -23,7 +23,7 @@ pub(super) type Grid = Vec<(usize, Vec<String>)>;
 fn grids(bytes: &[u8], known: &[&str], findings: &mut Vec<Finding>) -> Result<Vec<Grid>> {
     limits::require_bytes("a sheet", bytes.len() as u64, limits::HEADER_BYTES)?;
     if workbook::recognises(bytes) {
-        return workbook::grids(bytes);
+        return workbook::grids(bytes, findings);
     }
 
     let decoded = text::read(bytes, known, findings);
@@ -56,6 +56,12 @@ pub fn read(bytes: &[u8], wanted: &[&str], values: &[&str]) -> Result<Sheet> {
     let mut findings = Vec::new();
     let grids = grids(bytes, &[wanted, values].concat(), &mut findings)?;
 
+    // The table may be on a worksheet that could not be read.
+    let not_found = |why: String| match findings.iter().find(|own| own.code == "left_out") {
+        Some(left_out) => Error::failed(format!("{why}; {}", left_out.message)),
+        None => Error::failed(why),
+    };
+
     let candidates =
         grids.iter().flat_map(|grid| (0..grid.len().min(HEADER_ROWS)).map(move |at| &grid[at..]));
     // Of equally good rows, `max_by_key` takes the last: so the first comes last.
@@ -64,14 +70,14 @@ pub fn read(bytes: &[u8], wanted: &[&str], values: &[&str]) -> Result<Sheet> {
         (count, if count == wanted.len() { 0 } else { rows[0].1.len() })
     });
     let Some([(_, header), body @ ..]) = best else {
-        return Err(Error::failed("the sheet is empty"));
+        return Err(not_found("the sheet is empty".to_owned()));
     };
 
     let columns = positions(header, wanted);
     if let Some(name) = wanted.iter().find(|name| position(header, name).is_none()) {
         // Without a single known heading, the row may as well be a participant's.
         let hint = if columns.is_empty() { String::new() } else { suggest(name, header) };
-        return Err(Error::failed(format!("no column is headed `{name}`{hint}")));
+        return Err(not_found(format!("no column is headed `{name}`{hint}")));
     }
 
     let last_headed = header.iter().rposition(|heading| !heading.is_empty());
@@ -88,9 +94,13 @@ pub fn read(bytes: &[u8], wanted: &[&str], values: &[&str]) -> Result<Sheet> {
                 "row {line} has more cells than the header; quote a value that holds the separator"
             )));
         }
-        let mut cells = cells.clone();
-        cells.resize(width, String::new());
-        rows.push((*line, cells));
+
+        // A row may hold only a remark beside the table.
+        let mut cells = cells[..width.min(cells.len())].to_vec();
+        if has_values(&cells) {
+            cells.resize(width, String::new());
+            rows.push((*line, cells));
+        }
     }
     Ok(Sheet { columns, header: header[..width].to_vec(), rows, findings })
 }

@@ -60,6 +60,20 @@ pub fn numbered(position: usize) -> String {
     format!("E{}", position + 1)
 }
 
+/// Whether a name is a few letters and a number, as `E12` and `Ch 3` are.
+pub fn is_numbered(name: &str) -> bool {
+    let letters = name.trim_end_matches(|c: char| c.is_ascii_digit());
+    letters.len() < name.len() && letters.len() <= 8
+}
+
+/// Whether a channel's label, or the type of a channel or a stream, says that it holds codes.
+pub fn is_trigger(name: &str) -> bool {
+    let name = text::fold(name).replace([' ', '_'], "");
+    let word = name.trim_end_matches(|c: char| c.is_ascii_digit());
+    let known = ["trigger", "trig", "trg", "status", "marker", "event", "stim", "sti"];
+    known.iter().any(|&known| word == known || word.strip_suffix('s') == Some(known))
+}
+
 /// A recording's channels, as a reader finds them.
 #[derive(Default)]
 pub struct Signals {
@@ -143,6 +157,29 @@ pub fn add_triggers(
                 }
             }
         }
+    }
+    Ok(())
+}
+
+/// Adds the whole codes of channels that are only named like triggers. One that changes all the
+/// time is a signal, and gives a finding instead.
+pub fn add_named_triggers(recording: &mut Recording, channels: &[usize]) -> Result<()> {
+    for &channel in channels {
+        let Channel { name, rate_hz, .. } = &recording.channels[channel];
+        let length = recording.segments[0].samples(*rate_hz).min(1 << 16);
+        let start = recording.samples.read(0, &[channel], 0..length)?.remove(0);
+        let changes = start.array_windows().filter(|[before, after]| (after - before).abs() > 0.0);
+        if 2 * changes.count() > length {
+            let message = format!("`{name}` changes with most samples, and so gives no events");
+            recording.findings.push(Finding::warning("left_out", message));
+            continue;
+        }
+
+        let others = std::mem::take(&mut recording.events);
+        add_triggers(recording, &[channel], |_, code| (code.round() as i64).to_string())?;
+        // Scaling leaves a zero slightly off.
+        recording.events.retain(|event| event.description != "0");
+        recording.events.splice(..0, others);
     }
     Ok(())
 }

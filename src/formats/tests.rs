@@ -72,8 +72,12 @@ fn every_reader_gives_the_planted_recording() {
     for (path, modality) in all() {
         let recording =
             open(&files, path, modality).unwrap_or_else(|error| panic!("{path}: {error}"));
-        let expected = (path == "unsigned.txt").then_some("unsigned_numbers");
-        assert_eq!(codes(&recording), expected.as_slice(), "{path}");
+        let expected: &[&str] = match path {
+            "unsigned.txt" => &["unsigned_numbers"],
+            "rows.txt" => &["row_per_channel"],
+            _ => &[],
+        };
+        assert_eq!(codes(&recording), expected, "{path}");
 
         if modality == Eeg {
             assert_planted(&recording, path);
@@ -86,12 +90,13 @@ fn every_reader_gives_the_planted_recording() {
             assert!(names == expected || path == "openbci.txt", "{path}: {names:?}");
 
             let onset_s = recording.events.first().map(|event| (event.onset_s * 1e4).round() / 1e4);
-            assert_eq!(
-                onset_s,
-                (!path.ends_with(".mat") && path != "unsigned.txt").then_some(0.4),
-                "{path}"
-            );
-            assert_eq!(recording.segments.len(), 1 + usize::from(path.ends_with(".set")), "{path}");
+            let has_event =
+                !path.ends_with(".mat") && !["unsigned.txt", "rows.txt"].contains(&path);
+            assert_eq!(onset_s, has_event.then_some(0.4), "{path}");
+
+            let is_joined =
+                path.ends_with(".set") || ["fieldtrip.mat", "epochs.mat"].contains(&path);
+            assert_eq!(recording.segments.len(), 1 + usize::from(is_joined), "{path}");
         }
         require_contract(Ok(recording));
     }
@@ -126,7 +131,8 @@ fn brainvision_may_be_renamed_lack_its_markers_and_be_vectorised_latin_1_or_text
             doubled().flatten().flat_map(i16::to_be_bytes).collect(),
         ),
         (
-            "DataOrientation=VECTORIZED\r\nDataFormat=ASCII\r\n[ASCII Infos]\r\nSkipColumns=1",
+            "DataOrientation=VECTORIZED\r\nDataFormat=ASCII\r\n[ASCII Infos]\r\nSkipColumns=1\r\n\
+             [Binary Infos]\r\nDataOffset=16",
             rows.collect::<String>().into_bytes(),
         ),
     ] {

@@ -92,6 +92,22 @@ pub fn fold(cell: &str) -> String {
     narrowed.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
 }
 
+/// Whether a column of a table of samples says who was recorded.
+pub fn heads_people(heading: &str) -> bool {
+    let heading = fold(heading).replace([' ', '_'], "");
+    let who = heading.trim_end_matches("id").trim_end_matches("name");
+    ["subject", "participant"].contains(&who)
+}
+
+/// The refusal of a table in which that column changes. It names no one.
+pub fn several_people(line: usize) -> Error {
+    let message = format!(
+        "it holds the recordings of several people, the second from line {line}; \
+         export a file for each"
+    );
+    Error::input("several_recordings", message)
+}
+
 /// The separators that a delimited table may use.
 pub const SEPARATORS: [u8; 4] = [b'\t', b';', b',', b'|'];
 

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::io::Cursor;
 
-use calamine::{Data, Reader};
+use calamine::{Data, Reader, SheetType};
 
 use super::limits;
 use super::sheet::{Grid, HEADER_ROWS};
 use crate::base::error::{Error, Result};
+use crate::recording::Finding;
 
 /// By the signature of a zip archive, or of the container that xls has.
 pub fn recognises(bytes: &[u8]) -> bool {
@@ -30,7 +31,7 @@ struct Filled {
 impl Filled {
     fn put(&mut self, row: usize, column: usize, value: &Data) -> Result<()> {
         let value = value.to_string();
-        if !value.trim().is_empty() && column < limits::CHANNELS {
+        if !value.trim().is_empty() {
             let own = self.rows.entry(row + 1).or_default();
             self.cells = limits::cells(self.cells + (column + 1).saturating_sub(own.len()))?;
             own.resize(own.len().max(column + 1), String::new());
@@ -39,17 +40,24 @@ impl Filled {
         Ok(())
     }
 
-    fn end_worksheet(&mut self) {
+    fn end_worksheet(&mut self) -> Result<()> {
         // Columns without a heading may hold remarks.
         let width = self.rows.values().map(Vec::len).max().unwrap_or(0);
         for row in self.rows.values_mut().take(HEADER_ROWS) {
+            self.cells = limits::cells(self.cells + width - row.len())?;
             row.resize(width, String::new());
         }
         self.grids.push(std::mem::take(&mut self.rows).into_iter().collect());
+        Ok(())
     }
 }
 
-pub fn grids(bytes: &[u8]) -> Result<Vec<Grid>> {
+fn left_out(worksheet: &str, error: impl std::fmt::Display) -> Finding {
+    let message = format!("its worksheet `{worksheet}` cannot be read, and is left out: {error}");
+    Finding::warning("left_out", message)
+}
+
+pub fn grids(bytes: &[u8], findings: &mut Vec<Finding>) -> Result<Vec<Grid>> {
     if let Ok(archive) = zip::ZipArchive::new(Cursor::new(bytes)) {
         let unpacked =
             archive.decompressed_size().map_or(0, |bytes| bytes.try_into().unwrap_or(u64::MAX));
@@ -59,21 +67,33 @@ pub fn grids(bytes: &[u8]) -> Result<Vec<Grid>> {
     let mut workbook =
         calamine::open_workbook_auto_from_rs(Cursor::new(bytes)).map_err(unreadable)?;
     let mut filled = Filled::default();
-    for name in workbook.sheet_names() {
-        // A chart has a name too, and no cells.
+    // A chart has a name too, and no cells.
+    let mut sheets = workbook.sheets_metadata().to_vec();
+    sheets.retain(|sheet| sheet.typ == SheetType::WorkSheet);
+    for calamine::Sheet { name, .. } in sheets {
         if let calamine::Sheets::Xlsx(workbook) = &mut workbook {
-            let Ok(mut cells) = workbook.worksheet_cells_reader(&name) else { continue };
-            while let Some(cell) = cells.next_cell().map_err(unreadable)? {
-                let (row, column) = cell.get_position();
-                filled.put(row as usize, column as usize, &cell.get_value().clone().into())?;
+            match workbook.worksheet_cells_reader(&name) {
+                Ok(mut cells) => {
+                    while let Some(cell) = cells.next_cell().map_err(unreadable)? {
+                        let (row, column) = cell.get_position();
+                        let value = cell.get_value().clone().into();
+                        filled.put(row as usize, column as usize, &value)?;
+                    }
+                }
+                Err(error) => findings.push(left_out(&name, error)),
             }
-        } else if let Ok(range) = workbook.worksheet_range(&name) {
-            let first = range.start().map_or(0, |(row, _)| row as usize);
-            for (row, column, value) in range.used_cells() {
-                filled.put(first + row, column, value)?;
+        } else {
+            match workbook.worksheet_range(&name) {
+                Ok(range) => {
+                    let first = range.start().map_or(0, |(row, _)| row as usize);
+                    for (row, column, value) in range.used_cells() {
+                        filled.put(first + row, column, value)?;
+                    }
+                }
+                Err(error) => findings.push(left_out(&name, error)),
             }
         }
-        filled.end_worksheet();
+        filled.end_worksheet()?;
     }
     Ok(filled.grids)
 }

@@ -77,6 +77,24 @@ def matlab(folder):
     (folder / "big_endian.mat").write_bytes(b"MATLAB 5.0".ljust(124) + b"\1\0MI" + b"".join(variable(*own) for own in variables))
 
 
+def trials(folder):
+    """The samples as two trials, in FieldTrip's cells and in three dimensions."""
+    labels, trial, time = np.array(NAMES, object), np.empty((1, 2), object), np.empty((1, 2), object)
+    for at, part in enumerate(np.split(SAMPLES.astype("f4"), 2, 1)):
+        trial[0, at], time[0, at] = part, TIMES[:250]
+    data = {"hdr": {"Fs": 1000}, "label": labels[:, None], "trial": trial, "time": time, "fsample": RATE}
+    io.savemat(folder / "fieldtrip.mat", {"data": data})
+    io.savemat(folder / "epochs.mat", {"data": np.dstack(trial[0]), "times": TIMES[:250], "fs": RATE, "labels": labels})
+    text(folder / "rows.txt", "", [["Time", *TIMES], *([name, *row] for name, row in zip(NAMES, SAMPLES, strict=True))], "\t")
+
+
+def turns(folder):
+    head = 'File type = "ooTextFile"\nObject class = "TextGrid"\n\n0\n1\n<exists>\n1\n'
+    (folder / "words.TextGrid").write_text(head + '"IntervalTier"\n"Participant"\n0\n1\n2\n0\n0.4\n""\n0.4\n1\n"go"\n')
+    (folder / "words.txt").write_text("[00:00.400 --> 00:01.000]  Participant: go\n")
+    (folder / "words.tsv").write_text("start\tend\ttext\n400\t1000\tgo\n")
+
+
 def egi(folder):
     head = struct.pack(">i6hi5hih4s", 2, 2020, 2, 3, 4, 5, 6, 0, RATE, 3, 1, 12, 2048, 500, 1, b"stim")
     (folder / "simple.raw").write_bytes(head + np.r_[2 * SAMPLES, [PULSE]].T.astype(">i2").tobytes())
@@ -203,7 +221,7 @@ def write(folder):
     pybv.write_brainvision(
         data=SAMPLES * 1e-6, sfreq=RATE, ch_names=NAMES, fname_base="header", folder_out=folder, events=np.array([[100, 1]])
     )
-    for writer in [eeglab, matlab, egi, xdf, tables, others, sheets, bids]:
+    for writer in [eeglab, matlab, trials, turns, egi, xdf, tables, others, sheets, bids]:
         writer(folder)
 
 

@@ -43,8 +43,29 @@ impl Display for Mistake {
 
 impl std::error::Error for Mistake {}
 
+/// Text copied from a web page may have no-break spaces where YAML needs plain ones, and YAML takes
+/// them for letters. Inside a value, a quote or a comment they are left alone.
+fn refuse_no_break_spaces(text: &str) -> Result<(), Mistake> {
+    for (number, line) in (1..).zip(text.lines()) {
+        let code = line.split(['#', '"', '\'']).next().unwrap_or_default();
+        for (at, space) in code.match_indices(['\u{a0}', '\u{2007}', '\u{202f}']) {
+            let before = code[..at].trim_end();
+            let ends_value = code[at + space.len()..].trim().is_empty();
+            if before.is_empty() || before.ends_with([':', '-', ',', '[', '{']) || ends_value {
+                return Err(Mistake {
+                    message: "this is a no-break space; type a plain space in its place".to_owned(),
+                    place: Some((number, code[..at].chars().count() as u64 + 1)),
+                });
+            }
+        }
+    }
+    Ok(())
+}
+
 impl Node {
     pub fn from_yaml(text: &str) -> Result<Self, Mistake> {
+        refuse_no_break_spaces(text)?;
+
         let budget = serde_saphyr::budget! { max_depth: 64, max_nodes: 1_000_000 };
         let options = serde_saphyr::options! {
             budget: budget,

@@ -7,12 +7,14 @@ use serde_json::Value;
 use super::names::{Name, PHYSIO};
 use super::{column, messages, number};
 use crate::base::error::{Error, Result, Within};
+use crate::dsp::stats::median;
 use crate::formats::binary::corrupt;
-use crate::formats::eye_samples::{Eye, Sample, Track, usual_step};
+use crate::formats::eye_samples::{Eye, Sample, Track, Zero, usual_step};
 use crate::formats::grid::{self, Grid};
+use crate::formats::stamps::{self, PER_SECOND};
 use crate::formats::{Input, limits, text, unpacked};
 use crate::recording::eye::{GazeUnit, Screen};
-use crate::recording::{Finding, Recording};
+use crate::recording::{Finding, Recording, Severity};
 
 struct Row {
     /// In the device's unit.
@@ -42,7 +44,15 @@ fn rows(
     let needed = columns.into_iter().flatten().max().unwrap_or(0) + 1;
 
     let mut rows = Vec::new();
-    Grid::find(&content)?.each(needed, findings, |line, cells| {
+    Grid::find(&content)?.each(needed, findings, |row| {
+        let grid::Row::Cells(line, cells) = row else {
+            // Without stamps, only a row's place tells its time.
+            if columns[0].is_none() {
+                rows.push(Row { stamp: f64::NAN, gaze: [f64::NAN; 2], pupil: f64::NAN });
+            }
+            return Ok(());
+        };
+
         let [stamp, x, y, pupil] = columns.map(|column| match column {
             Some(at) => grid::value(&cells[at], line, at),
             None => Ok(f64::NAN),
@@ -97,6 +107,10 @@ impl Origin {
         }
     }
 
+    fn zero(&self, unit: GazeUnit) -> Zero {
+        if self.shares == [0.5; 2] { Zero::Centre } else { unit.into() }
+    }
+
     /// A position as it counts from the top left corner.
     fn place(&self, gaze: [f64; 2]) -> [f64; 2] {
         [0, 1].map(|axis| {
@@ -132,6 +146,83 @@ fn start_s(metadata: &Value, findings: &mut Vec<Finding>) -> f64 {
     0.0
 }
 
+/// The step from sample to sample. The stamps' unit is the device's, so it is measured.
+fn stamp_step(stamps: &[f64], rate_hz: f64, findings: &mut Vec<Finding>) -> f64 {
+    let measured = usual_step(stamps.iter().copied());
+    // A step of one may count the samples.
+    if stamps::misfit(measured, rate_hz) > 0.1 && measured.is_finite() && measured != 1.0 {
+        let message = format!(
+            "its time stamps do not fit the {rate_hz} Hz of its physio.json; it is read as stated"
+        );
+        findings.push(Finding::warning("rate_differs", message));
+    }
+
+    // Stamps that are coarser than the samples give the step only roughly.
+    let is_coarse = stamps.array_windows().any(|[before, after]| before == after);
+    let mut exact = PER_SECOND.into_iter().map(|per_second| per_second / rate_hz);
+    exact.find(|step| is_coarse && (step / measured - 1.0).abs() < 0.05).unwrap_or(measured)
+}
+
+/// Each row's slot from `first` on. Rows follow each other, unless their stamps leave a gap.
+fn slots(stamps: &[f64], step: f64, first: f64) -> Vec<f64> {
+    let tick = median(stamps.array_windows().map(|[a, b]| b - a).filter(|&tick| tick > 0.0));
+
+    let mut slots = Vec::new();
+    let mut slot = first - 1.0;
+    // The last stamp, and the slot of the first row that had it.
+    let mut previous = f64::NAN;
+    let mut previous_slot = slot;
+    for &stamp in stamps {
+        slot += 1.0;
+        if stamp - previous >= 1.5 * tick.max(step) {
+            slot = slot.max(previous_slot + ((stamp - previous) / step).round());
+        }
+        if stamp != previous {
+            previous = stamp;
+            previous_slot = slot;
+        }
+        slots.push(slot);
+    }
+    slots
+}
+
+/// The files to read, each with its side: 0 for left, 1 for right. A file of no stated side takes
+/// one that is free, and a cyclopean one counts only if there is no other.
+fn sides<'a>(input: &'a Input, findings: &mut Vec<Finding>) -> Result<Vec<(&'a str, usize)>> {
+    let others = input.companions.iter().filter(|other| Name::of(other).ending == PHYSIO);
+    let mut files = Vec::new();
+    for path in [input.path].into_iter().chain(others.map(String::as_str)) {
+        let metadata = input.metadata(path, "physio.json")?;
+        files.push((path, text::fold(metadata["RecordedEye"].as_str().unwrap_or_default())));
+    }
+    files.sort_by_key(|(_, eye)| (eye == "cyclopean", eye != "left" && eye != "right"));
+
+    let mut sides: Vec<(&str, usize)> = Vec::new();
+    for (path, eye) in files {
+        let name = Name::of(path).get("recording").unwrap_or_default();
+        if eye == "cyclopean" && !sides.is_empty() {
+            let message =
+                format!("the cyclopean `{name}` is left out, since single eyes are there");
+            findings.push(Finding::new(Severity::Info, "left_out", message));
+            continue;
+        }
+
+        let possible = match eye.as_str() {
+            "left" => 0..1,
+            "right" => 1..2,
+            _ => 0..2,
+        };
+        match possible.into_iter().find(|side| sides.iter().all(|(_, taken)| taken != side)) {
+            Some(side) => sides.push((path, side)),
+            None => {
+                let message = format!("`{name}` is left out, since another file has its eye");
+                findings.push(Finding::warning("left_out", message));
+            }
+        }
+    }
+    Ok(sides)
+}
+
 /// Both eyes meet in slots, which count samples from the time that `StartTime` refers to.
 pub fn read(input: &Input) -> Result<Recording> {
     let metadata = input.metadata(input.path, "physio.json")?;
@@ -147,32 +238,31 @@ pub fn read(input: &Input) -> Result<Recording> {
 
     let mut findings = Vec::new();
     let mut events = input.events(&mut findings)?.unwrap_or_default();
-    let mut slots = BTreeMap::<i64, [Eye; 2]>::new();
-    let others = input.companions.iter().filter(|other| Name::of(other).ending == PHYSIO);
-    for path in [input.path].into_iter().chain(others.map(String::as_str)) {
+    let mut eyes_in_slot = BTreeMap::<i64, [Eye; 2]>::new();
+    for (path, side) in sides(input, &mut findings)? {
         let own = input.metadata(path, "physio.json")?;
         let eye_name = Name::of(path).get("recording").unwrap_or_default();
         let rows = rows(input, path, &own, &mut findings).within(eye_name)?;
-        let is_right = own["RecordedEye"].as_str().is_some_and(|eye| text::fold(eye) == "right");
-
-        // The stamps' unit is the device's, so only their steps count.
-        let step = usual_step(rows.iter().map(|row| row.stamp));
-        let mut slot = (start_s(&own, &mut findings) * rate_hz).round() - 1.0;
-        let mut previous = f64::NAN;
-        let mut stamps = Vec::new();
-        for &Row { stamp, gaze, pupil } in &rows {
-            let steps = ((stamp - previous) / step).round();
-            slot += if steps > 1.0 { steps } else { 1.0 };
-            previous = stamp;
-
-            let gaze = origin.place(gaze.map(|position| factor * position));
-            let eyes = slots.entry(slot as i64).or_insert([Eye::LOST; 2]);
-            eyes[usize::from(is_right)] = Eye { pupil, gaze };
-            if stamp.is_finite() {
-                stamps.push((stamp, slot));
-            }
+        if number(&own["SamplingFrequency"]).is_some_and(|own_hz| own_hz != rate_hz) {
+            return Err(corrupt("its eyes differ in their `SamplingFrequency`"));
         }
 
+        let mut times: Vec<f64> = rows.iter().map(|row| row.stamp).collect();
+        let rough_step = usual_step(times.iter().copied());
+        stamps::catch_up(&mut times, rough_step);
+        let step = stamp_step(&times, rate_hz, &mut findings);
+        let slots = slots(&times, step, (start_s(&own, &mut findings) * rate_hz).round());
+
+        for (&Row { gaze, pupil, .. }, &slot) in rows.iter().zip(&slots) {
+            // The codes for lost gaze are known only before it is moved and scaled.
+            let eye = Eye { pupil, gaze }.cleaned(origin.zero(gaze_unit));
+            let gaze = origin.place(eye.gaze.map(|position| factor * position));
+            eyes_in_slot.entry(slot as i64).or_insert([Eye::LOST; 2])[side] = Eye { gaze, ..eye };
+        }
+
+        let mut stamps: Vec<(f64, f64)> = times.into_iter().zip(slots).collect();
+        stamps.retain(|(stamp, _)| stamp.is_finite());
+        stamps.dedup_by_key(|(stamp, _)| *stamp);
         let seconds = |stamp: f64| {
             let before = stamps.partition_point(|(own, _)| *own <= stamp).saturating_sub(1);
             match stamps.get(before) {
@@ -184,7 +274,9 @@ pub fn read(input: &Input) -> Result<Recording> {
         messages::merge(&mut events, own_events, rate_hz.recip());
     }
 
-    let samples = slots.into_iter().map(|(slot, eyes)| Sample::new(slot as f64 / rate_hz, eyes));
+    let samples = eyes_in_slot
+        .into_iter()
+        .map(|(slot, eyes)| Sample::new(slot as f64 / rate_hz, eyes, Zero::Centre));
     let track = Track {
         format: "bids_physio",
         rate_hz,

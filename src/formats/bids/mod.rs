@@ -4,12 +4,14 @@ pub mod eyetrack;
 mod messages;
 pub mod names;
 
+use std::collections::{HashMap, HashSet};
+
 use serde_json::{Map, Value};
 
 use self::names::Name;
 use super::binary::corrupt;
 use super::signals::is_eeg;
-use super::{Input, Voltage, limits, sheet, text};
+use super::{Input, Voltage, joins, limits, sheet, text};
 use crate::base::error::{Result, Within};
 use crate::recording::{Event, Finding, Recording, electrodes};
 
@@ -74,23 +76,46 @@ impl Input<'_> {
         Ok(Some(rows))
     }
 
-    /// `None` without an `events.tsv`.
+    /// `None` without an `events.tsv`. An event is named by its `trial_type`, or else its `value`.
+    /// Where one type has several values, it is named `type/value`, as in MNE-BIDS.
     fn events(&self, findings: &mut Vec<Finding>) -> Result<Option<Vec<Event>>> {
-        let headings = ["onset", "duration", "trial_type", "value"];
+        let headings = ["onset", "duration", "trial_type", "value", "event_type"];
         let Some(rows) = self.table("events.tsv", headings, findings)? else { return Ok(None) };
 
+        let mut values_of_kind: HashMap<&str, HashSet<&str>> = HashMap::new();
+        for [_, _, kind, value, _] in rows.iter().filter(|row| !text::is_blank(&row[3])) {
+            values_of_kind.entry(kind).or_default().insert(value);
+        }
+        // EEGLAB's export calls any trigger STATUS.
+        let needs_value = |kind: &str| values_of_kind[kind].len() > 1 || kind == "STATUS";
+
         let mut events = Vec::new();
-        for [onset, duration, kind, value] in rows {
-            if text::is_blank(&onset) {
+        for [onset, duration, kind, value, other_kind] in &rows {
+            if text::is_blank(onset) {
                 continue;
             }
-            let Some(onset_s) = text::number(&onset) else {
+            let Some(onset_s) = text::number(onset) else {
                 return Err(corrupt("an onset in its events.tsv is not a number"));
             };
 
-            let duration_s = text::number(&duration).unwrap_or(0.0);
-            let description = if text::is_blank(&kind) && !value.is_empty() { value } else { kind };
+            let description = match [kind, value].map(|cell| !text::is_blank(cell)) {
+                [true, true] if needs_value(kind) => format!("{kind}/{value}"),
+                [true, _] => kind.clone(),
+                [false, true] => value.clone(),
+                [false, false] => {
+                    let mut cells = [other_kind, value, kind].into_iter();
+                    cells.find(|cell| !cell.is_empty()).cloned().unwrap_or_default()
+                }
+            };
+            let duration_s = text::number(duration).unwrap_or(0.0);
             events.push(Event { onset_s, duration_s, description });
+        }
+
+        if events.len() < rows.len() {
+            let untimed = rows.len() - events.len();
+            let message =
+                format!("{untimed} rows of its events.tsv have no onset, and are left out");
+            findings.push(Finding::warning("left_out", message));
         }
         Ok(Some(events))
     }
@@ -114,7 +139,16 @@ fn column(metadata: &Value, name: &str) -> Option<usize> {
 pub fn describe(recording: &mut Recording, input: &Input) -> Result<Vec<Option<Voltage>>> {
     add_metadata(recording, &input.metadata(input.path, "eeg.json")?);
     let units = describe_channels(recording, input)?;
-    if let Some(events) = input.events(&mut recording.findings)? {
+    if let Some(mut events) = input.events(&mut recording.findings)?
+        && !events.is_empty()
+    {
+        // Converters count a BrainVision file's samples and not its pauses, unless an onset says
+        // otherwise.
+        let recorded_s = recording.duration_s();
+        let counts_samples = events.iter().all(|event| event.onset_s <= recorded_s);
+        if recording.format == "brainvision" && counts_samples {
+            joins::skip_pauses(&mut events, &recording.segments);
+        }
         recording.events = events;
     }
 

@@ -98,13 +98,25 @@ fn count(bytes: &[u8], what: &str) -> Result<usize> {
     }
 }
 
-/// The bytes per sample, which the first field tells.
-fn sample_width(version: &[u8]) -> Result<usize> {
+/// The bytes per sample, which the first field tells. Some programs write a date there, so a header
+/// whose stated size fits its signals counts too.
+fn sample_width(fixed: &[u8]) -> Result<usize> {
+    let version = &fixed[..fixed.len().min(8)];
     if version == b"\xffBIOSEMI" {
         return Ok(3);
     }
     if field_text(version) == "0" {
         return Ok(2);
+    }
+
+    if fixed.len() == 256
+        && let Ok(signals) = count(&fixed[252..256], "number of signals")
+        && count(&fixed[184..192], "size").is_ok_and(|size| size == 256 * (signals + 1))
+    {
+        let reserved = &fixed[192..];
+        let is_bdf =
+            version[0] == 0xff || reserved.starts_with(b"24BIT") || reserved.starts_with(b"BDF");
+        return Ok(if is_bdf { 3 } else { 2 });
     }
 
     let why = if version.starts_with(b"SR_RESEA") {
@@ -159,7 +171,7 @@ impl Header {
             )
         };
         let fixed = file.read_one(0..file.size().min(256))?;
-        let width = sample_width(&fixed[..fixed.len().min(8)])?;
+        let width = sample_width(&fixed)?;
         if fixed.len() < 256 {
             return Err(cut());
         }

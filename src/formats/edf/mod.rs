@@ -10,8 +10,8 @@ use std::sync::Arc;
 
 use self::header::{Header, Signal};
 use self::timeline::Run;
-use super::signals::{Names, is_other_unit};
-use super::{File, Hints, Voltage};
+use super::signals::{Names, add_named_triggers, is_other_unit, is_trigger};
+use super::{File, Hints, Voltage, joins};
 use crate::base::error::Result;
 use crate::base::simd::vectorised;
 use crate::recording::{
@@ -80,7 +80,7 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
         start_s: run.start_s,
         duration_s: run.records.len() as f64 * header.record_s,
     };
-    Ok(Recording {
+    let mut recording = Recording {
         format: header.format,
         modality: Modality::Eeg,
         channels,
@@ -98,7 +98,21 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
             channels: scaled,
             first_records: timeline.runs.iter().map(|run| run.records.start).collect(),
         }),
-    })
+    };
+
+    let is_other_trigger = |&at: &usize| {
+        let name = &recording.channels[at].name;
+        is_trigger(name) && !timeline::is_status(name)
+    };
+    let triggers: Vec<usize> = (0..recording.channels.len()).filter(is_other_trigger).collect();
+    add_named_triggers(&mut recording, &triggers)?;
+
+    let mut recording = joins::divide(recording, timeline.resumed_s);
+    let pauses = recording.segments.len() - timeline.runs.len();
+    if pauses > 0 {
+        recording.findings.push(joins::unknown_pauses(pauses));
+    }
+    Ok(recording)
 }
 
 fn sample_24(bytes: &[u8]) -> i32 {

@@ -13,6 +13,18 @@ pub struct Timeline {
     pub first_s: f64,
     pub runs: Vec<Run>,
     pub events: Vec<Event>,
+    /// When a BioSemi amplifier went on after a pause.
+    pub resumed_s: Vec<f64>,
+}
+
+/// BioSemi sets this bit of `Status` when it starts to save, and again after each pause.
+const NEW_EPOCH: i32 = 1 << 16;
+/// The bits that tell its speed and its model, and so never change.
+const AMPLIFIER: i32 = 0b1010_1110 << 16;
+
+/// Whether a signal's codes are read here, from its stored numbers.
+pub fn is_status(label: &str) -> bool {
+    ["status", "trigger"].contains(&label.to_lowercase().as_str())
 }
 
 /// Records without a gap.
@@ -84,12 +96,11 @@ pub fn read(file: &dyn File, header: &Header, findings: &mut Vec<Finding>) -> Re
     }
 
     let runs = runs(header, &starts, findings)?;
-    for signal in &header.signals {
-        if ["status", "trigger"].contains(&signal.label.to_lowercase().as_str()) {
-            triggers(file, header, signal, &runs, &mut events)?;
-        }
+    let mut timeline = Timeline { first_s, runs, events, resumed_s: Vec::new() };
+    for signal in header.signals.iter().filter(|signal| is_status(&signal.label)) {
+        add_status(file, header, signal, &mut timeline)?;
     }
-    Ok(Timeline { first_s, runs, events })
+    Ok(timeline)
 }
 
 /// Divides the records at their gaps. Without usable `starts`, a continuous file is one run.
@@ -139,40 +150,52 @@ fn runs(header: &Header, starts: &[Option<f64>], findings: &mut Vec<Finding>) ->
     Ok(runs)
 }
 
-/// An event wherever the trigger code changes to one that is not zero. BioSemi keeps the
-/// amplifier's state in the top byte.
-fn triggers(
+/// Adds an event wherever the trigger code changes to one that is not zero, and the pauses. BioSemi
+/// keeps the amplifier's state in the top byte.
+fn add_status(
     file: &dyn File,
     header: &Header,
     signal: &Signal,
-    runs: &[Run],
-    events: &mut Vec<Event>,
+    timeline: &mut Timeline,
 ) -> Result<()> {
     let gain = (signal.physical[1] - signal.physical[0]) / (signal.digital[1] - signal.digital[0]);
-    let code_of = |sample: &[u8]| match *sample {
+    let code_and_state = |sample: &[u8]| match *sample {
         [low, high] => {
             let digital = f64::from(i16::from_le_bytes([low, high]));
-            (signal.physical[0] + (digital - signal.digital[0]) * gain).round() as i32
+            ((signal.physical[0] + (digital - signal.digital[0]) * gain).round() as i32, 0)
         }
-        _ => sample_24(sample) & 0xffff,
+        _ => (sample_24(sample) & 0xffff, sample_24(sample) & 0xff_0000),
     };
 
+    let Timeline { runs, events, .. } = timeline;
+    let mut resumed_s = Vec::new();
+    let mut is_biosemi = signal.label.eq_ignore_ascii_case("status");
     let mut previous = None;
     each_record(file, header, signal, |record, bytes| {
         let run = &runs[runs.partition_point(|run| run.records.end <= record)];
-        for (index, code) in bytes.chunks_exact(header.width).map(code_of).enumerate() {
-            let changed = previous.is_some_and(|previous| previous != code);
-            previous = Some(code);
-            if changed && code != 0 {
-                let records =
-                    (record - run.records.start) as f64 + index as f64 / signal.samples as f64;
-                events.push(Event {
-                    onset_s: run.start_s + records * header.record_s,
+        let time_s = |index: usize| {
+            let records =
+                (record - run.records.start) as f64 + index as f64 / signal.samples as f64;
+            run.start_s + records * header.record_s
+        };
 
-                    duration_s: 0.0,
-                    description: code.to_string(),
-                });
+        let samples = bytes.chunks_exact(header.width).map(code_and_state);
+        for (index, (code, state)) in samples.enumerate() {
+            let Some((last_code, last_state)) = previous.replace((code, state)) else { continue };
+            if code != last_code && code != 0 {
+                let description = code.to_string();
+                events.push(Event { onset_s: time_s(index), duration_s: 0.0, description });
+            }
+
+            is_biosemi &= (state ^ last_state) & AMPLIFIER == 0;
+            if is_biosemi && state & !last_state & NEW_EPOCH != 0 {
+                resumed_s.push(time_s(index));
             }
         }
-    })
+    })?;
+
+    if is_biosemi {
+        timeline.resumed_s.extend(resumed_s);
+    }
+    Ok(())
 }

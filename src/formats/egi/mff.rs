@@ -130,11 +130,28 @@ struct Info {
 
 impl Info {
     fn parse(info: Node) -> Result<Self> {
+        // Old files count nanoseconds, and write their time with nine decimals.
+        let fraction = xml::field(info, "recordTime").split('.').nth(1).unwrap_or_default();
+        let decimals = fraction.bytes().take_while(u8::is_ascii_digit).count();
         Ok(Self {
             begun: time(info, "recordTime"),
             device: xml::field(info, "ampType").to_owned(),
-            in_nanoseconds: xml::field(info, "mffVersion") == "0",
+            in_nanoseconds: xml::field(info, "mffVersion") == "0" || decimals == 9,
         })
+    }
+
+    /// The epochs' lengths tell the unit better than the header does, if they fit the samples in
+    /// either.
+    fn check_unit(&mut self, epochs: Node, recorded_s: f64) {
+        let length = |epoch| {
+            Some(xml::number(epoch, "endTime").ok()? - xml::number(epoch, "beginTime").ok()?)
+        };
+        let per_second = xml::all(epochs, "epoch").filter_map(length).sum::<f64>() / recorded_s;
+        if (0.5e6..2e6).contains(&per_second) {
+            self.in_nanoseconds = false;
+        } else if (0.5e9..2e9).contains(&per_second) {
+            self.in_nanoseconds = true;
+        }
     }
 
     fn seconds(&self, ticks: f64) -> f64 {
@@ -219,7 +236,7 @@ pub fn read(input: &Input) -> Result<Recording> {
     let mut signals = Signals::default();
     let mut eeg = signal(input.file.clone(), &mut signals.findings)?;
     from_xml(input, "info1.xml", |info| calibrate(info, &mut eeg.raster.gains))?;
-    let info = from_xml(input, "info.xml", Info::parse)?;
+    let mut info = from_xml(input, "info.xml", Info::parse)?;
 
     let rate_hz = eeg.rate_hz;
     let eeg_channels = eeg.raster.gains.len();
@@ -232,7 +249,10 @@ pub fn read(input: &Input) -> Result<Recording> {
         signals.add(&name, "µV", rate_hz, Some(true))?;
     }
 
-    let starts = from_xml(input, "epochs.xml", |root| epochs(root, &eeg.firsts, &info))?;
+    let starts = from_xml(input, "epochs.xml", |root| {
+        info.check_unit(root, eeg.raster.frames() as f64 / rate_hz);
+        epochs(root, &eeg.firsts, &info)
+    })?;
     let first_s = starts.first().map_or(0.0, |&(_, time_s)| time_s);
     let breaks: Breaks =
         starts.into_iter().map(|(frame, time_s)| (frame, Some(time_s - first_s))).collect();

@@ -8,7 +8,7 @@ use crate::formats::binary::{Fields, Number};
 use crate::formats::raster::Raster;
 use crate::formats::signals::{Signals, add_triggers, numbered};
 use crate::formats::{Input, limits};
-use crate::recording::Recording;
+use crate::recording::{Finding, Recording};
 
 /// The header, up to the four letters of each event's code.
 const FIXED_BYTES: usize = 36;
@@ -51,11 +51,17 @@ pub fn read(input: &Input) -> Result<Recording> {
     let frames = fields.u32()?;
     let codes = usize::from(fields.u16()?);
 
-    // With both at zero the numbers are microvolts, and else the converter's steps.
+    // The numbers are the converter's steps if both are stated, and else microvolts, as in MNE.
     let gain =
         if bits == 0 || range == 0 { 1.0 } else { f64::from(range) / 2_f64.powi(bits.into()) };
     let mut gains = vec![gain; count];
     let mut signals = Signals::default();
+    if (bits == 0) != (range == 0) {
+        let message = "its header has only one of the converter's bits and range, \
+                       so its numbers are taken for microvolts";
+        signals.findings.push(Finding::warning("assumed_unit", message));
+    }
+
     for at in 0..count {
         signals.add(&numbered(at), "µV", rate_hz, Some(true))?;
     }

@@ -46,6 +46,9 @@ pub struct Layout {
     pub sensor: Option<usize>,
     pub resolution: Option<[usize; 2]>,
     pub start_time: Option<usize>,
+    /// The name of the recording, and of who was recorded.
+    pub recording: Option<usize>,
+    pub person: Option<usize>,
 }
 
 /// A known export. In a heading, `{eye}` is `left` or `right`, `{e}` their first letter, and
@@ -96,10 +99,21 @@ const EXPORTS: &[Export] = &[
 impl Layout {
     /// The layout that a row of headings has, if it is one.
     pub fn recognise(headings: &[&str], map: Option<&ColumnMap>) -> Result<Option<Self>> {
-        if let Some(map) = map {
-            return Self::mapped(headings, map);
-        }
+        let layout = match map {
+            Some(map) => Self::mapped(headings, map)?,
+            None => Self::of_export(headings),
+        };
 
+        let is_recording =
+            |heading: &&str| text::fold(heading).replace('_', " ") == "recording name";
+        Ok(layout.map(|layout| Self {
+            recording: headings.iter().position(is_recording),
+            person: headings.iter().position(|heading| text::heads_people(heading)),
+            ..layout
+        }))
+    }
+
+    fn of_export(headings: &[&str]) -> Option<Self> {
         // Pro Lab may append a unit, in square brackets, or put it in place of the round ones.
         let bare = |heading: &&str| {
             let heading = text::fold(heading);
@@ -110,7 +124,7 @@ impl Layout {
             }
         };
         let headings: Vec<String> = headings.iter().map(bare).collect();
-        Ok(EXPORTS.iter().find_map(|export| Self::known(&headings, export)))
+        EXPORTS.iter().find_map(|export| Self::known(&headings, export))
     }
 
     fn known(headings: &[String], export: &Export) -> Option<Self> {
@@ -151,6 +165,7 @@ impl Layout {
                 .zip(named("recording resolution height"))
                 .map(Into::into),
             start_time: named("recording start time"),
+            ..Self::default()
         })
     }
 
@@ -183,10 +198,9 @@ impl Layout {
     /// The columns to read, in order.
     pub fn columns(&self) -> Vec<usize> {
         let pairs = self.gaze.iter().chain([&self.resolution]).flatten().flatten().copied();
-        let singles = [self.pupil, self.validity, self.event, [self.sensor, self.start_time]]
-            .into_iter()
-            .flatten()
-            .flatten();
+        let others = [[self.sensor, self.start_time], [self.recording, self.person]];
+        let singles =
+            [self.pupil, self.validity, self.event].into_iter().chain(others).flatten().flatten();
         let sorted: BTreeSet<usize> = pairs.chain(singles).chain([self.time]).collect();
         sorted.into_iter().collect()
     }

@@ -1,14 +1,17 @@
 //! Eye tracking as delimited text: Tobii Pro Lab and SDK exports, and any table with a column map.
 
 mod layout;
+mod takes;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 pub use self::layout::ColumnMap;
 use self::layout::Layout;
+use self::takes::{InRow, Take};
 use super::binary::corrupt;
-use super::eye_samples::{Eye, Sample, Track, usual_step};
+use super::eye_samples::{Eye, Sample, Track, Zero, restamp, usual_step};
+use super::stamps::PER_SECOND;
 use super::thousands::Thousands;
 use super::{File, Hints, text};
 use crate::base::error::{Error, Result};
@@ -100,6 +103,19 @@ impl Cells<'_> {
 
     fn first(&self, column: usize) -> Option<&str> {
         self.columns[&column].iter().copied().find(|cell| !cell.is_empty())
+    }
+
+    fn refuse_several_people(&self) -> Result<()> {
+        let Some(column) = self.header.layout.person else { return Ok(()) };
+        let heading = &self.header.headings[column];
+        let people = self.columns[&column].iter().zip(&self.lines);
+        let mut named = people.filter(|(name, _)| !text::is_blank(name) && *name != heading);
+
+        let Some((first, _)) = named.next() else { return Ok(()) };
+        match named.find(|(name, _)| *name != first) {
+            Some((_, &line)) => Err(text::several_people(line)),
+            None => Ok(()),
+        }
     }
 
     /// A column's numbers, NaN where blank. With `part`, cells are pairs like `(0.4, 0.6)`.
@@ -219,11 +235,9 @@ fn read_columns(
 }
 
 /// The rows as samples and events, whose times are still in the file's unit.
-fn samples_and_events(
-    cells: &Cells,
-    findings: &mut Vec<Finding>,
-) -> Result<(Vec<Sample>, Vec<Event>)> {
+fn read_takes(cells: &Cells, findings: &mut Vec<Finding>) -> Result<Vec<Take>> {
     let layout = &cells.header.layout;
+    let zero = layout.gaze_unit.map_or(Zero::Centre, Zero::from);
     let times = cells.numbers(layout.time, None)?;
     let left = cells.eye(0, times.len())?;
     let right = cells.eye(1, times.len())?;
@@ -239,7 +253,7 @@ fn samples_and_events(
         ));
     }
 
-    let mut samples = Vec::new();
+    let mut samples: Vec<InRow<Sample>> = Vec::new();
     let mut events = Vec::new();
     for (row, &time) in times.iter().enumerate().filter(|(_, time)| time.is_finite()) {
         let parts: Vec<&str> = [event, value]
@@ -258,41 +272,60 @@ fn samples_and_events(
             None => parts.is_empty() || layout.format != "tobii_pro_lab",
         };
         if is_sample {
-            samples.push(Sample::new(time, [left[row], right[row]]));
+            let mut eyes = [left[row], right[row]];
+            if layout.format == "eye_table" {
+                eyes = Eye::sharing(left[row].gaze, eyes.map(|eye| eye.pupil));
+            }
+            samples.push((row, Sample::new(time, eyes, zero)));
         }
         if !parts.is_empty() {
-            events.push(Event { onset_s: time, duration_s: 0.0, description: parts.join(" ") });
+            let description = parts.join(" ");
+            events.push((row, Event { onset_s: time, duration_s: 0.0, description }));
         }
     }
-    Ok((samples, events))
+
+    if samples.len() < 2 {
+        return Err(Error::input("empty", "the file holds fewer than two gaze samples"));
+    }
+    let named = takes::by_name(cells.column(layout.recording).unwrap_or_default());
+    let take_of_row = takes::by_time(&times, &samples, &named);
+    takes::arranged(samples, events, &take_of_row, findings)
 }
 
 fn track(cells: &Cells, mut findings: Vec<Finding>) -> Result<Track> {
     let layout = &cells.header.layout;
-    let (mut samples, mut events) = samples_and_events(cells, &mut findings)?;
-    samples.sort_by(|a, b| a.time_s.total_cmp(&b.time_s));
-    if samples.len() < 2 {
-        return Err(Error::input("empty", "the file holds fewer than two gaze samples"));
+    cells.refuse_several_people()?;
+    let mut takes = read_takes(cells, &mut findings)?;
+    for take in &mut takes {
+        restamp(&mut take.samples, &mut findings);
     }
+    findings.dedup();
 
     // Trackers run at 10 to 4,000 Hz, so only one unit of time fits.
-    let step = usual_step(samples.iter().map(|sample| sample.time_s));
-    let per_second = [1.0, 1e3, 1e6, 1e9]
-        .into_iter()
-        .find(|per_second| (9.5..4100.0).contains(&(per_second / step)));
+    let times = takes.iter().flat_map(|take| &take.samples).map(|sample| sample.time_s);
+    let count = times.clone().count();
+    let step = usual_step(times.clone());
+    let repeats =
+        times.clone().zip(times.skip(1)).filter(|(before, after)| before == after).count();
+    let per_second =
+        PER_SECOND.into_iter().find(|per_second| (9.5..4100.0).contains(&(per_second / step)));
     let Some(per_second) = per_second else {
         return Err(corrupt("the time stamps fit no sampling rate from 10 to 4,000 Hz"));
     };
-    for sample in &mut samples {
-        sample.time_s /= per_second;
-    }
-    for event in &mut events {
-        event.onset_s /= per_second;
+
+    let mut blocks = Vec::new();
+    let mut events = Vec::new();
+    for mut take in takes {
+        take.retime(|time| time / per_second);
+        blocks.extend(Track::blocks(take.samples));
+        events.extend(take.events);
     }
 
-    // The rate is rounded only if that moves the last sample by less than a quarter of a step.
+    // The rate is rounded only if that moves the last sample by less than a quarter of a step, or
+    // less than stamps that several samples share can tell.
     let measured_hz = per_second / step;
-    let drift_samples = (measured_hz.round() / measured_hz - 1.0).abs() * samples.len() as f64;
+    let drift_samples = (measured_hz.round() / measured_hz - 1.0).abs() * count as f64;
+    let is_whole = drift_samples < if 4 * repeats > count { 2.0 } else { 0.25 };
 
     let size_px = layout.resolution.and_then(|[width, height]| {
         Some([text::number(cells.first(width)?)?, text::number(cells.first(height)?)?])
@@ -300,10 +333,10 @@ fn track(cells: &Cells, mut findings: Vec<Finding>) -> Result<Track> {
     let start_time = layout.start_time.and_then(|column| cells.first(column));
     Ok(Track {
         format: layout.format,
-        rate_hz: if drift_samples < 0.25 { measured_hz.round() } else { measured_hz },
+        rate_hz: if is_whole { measured_hz.round() } else { measured_hz },
         pupil_unit: if layout.format == "eye_table" { "as recorded" } else { "mm" },
         gaze_unit: layout.gaze_unit.unwrap_or(GazeUnit::Deg),
-        blocks: Track::blocks(samples),
+        blocks,
         events,
         findings,
         clock_zero: start_time.and_then(|time| {

@@ -72,9 +72,13 @@ pub(super) fn read(dataset: &Record, input: &Input) -> Result<Recording> {
     let trial_starts = (0..raster.frames()).step_by(points.max(1)).take(trials);
     let mut breaks: Vec<_> = trial_starts.map(|frame| (frame, None)).collect();
     let mut events = Vec::new();
+    let mut untimed = 0;
     for event in dataset.records("event") {
         let Some(description) = event.get("type").text() else { continue };
-        let Some(latency) = event.get("latency").number() else { continue };
+        let Some(latency) = event.get("latency").number() else {
+            untimed += 1;
+            continue;
+        };
         // Latencies count from 1.
         let frame = latency - 1.0;
 
@@ -86,6 +90,11 @@ pub(super) fn read(dataset: &Record, input: &Input) -> Result<Recording> {
         let frames = event.get("duration").number().filter(|&frames| frames > 1.0 && !is_boundary);
         let duration_s = frames.unwrap_or(0.0) / rate_hz;
         events.push(Event { onset_s: frame / rate_hz, duration_s, description });
+    }
+
+    if untimed > 0 {
+        let message = format!("{untimed} events have no latency, and are left out");
+        signals.findings.push(Finding::warning("left_out", message));
     }
     Ok(Recording { events, ..signals.of_raster("eeglab", raster, breaks)? })
 }

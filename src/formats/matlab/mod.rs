@@ -1,4 +1,4 @@
-//! MATLAB files, of version 5 or 7.3: an EEGLAB dataset, or a plain array.
+//! MATLAB files, of version 5 or 7.3: an EEGLAB dataset, a FieldTrip structure or an array.
 
 mod array;
 mod eeglab;
@@ -36,11 +36,22 @@ enum Value {
     Numbers(Array),
     /// A text for each row of characters, or each text among cells.
     Texts(Vec<String>),
+    /// Cells that are not all texts.
+    Cells(Vec<Value>),
     Records(Vec<Record>),
     Other,
 }
 
 impl Array {
+    fn count(&self) -> usize {
+        self.bytes.len() / self.number.bytes()
+    }
+
+    /// All its numbers in their stored order, each passed through `convert`.
+    fn decoded<T>(&self, convert: impl Fn(f64) -> T) -> Vec<T> {
+        self.number.decode(&self.bytes, self.number.bytes(), self.big_endian, convert)
+    }
+
     fn raster(&self, gains: Vec<f64>, planar: bool) -> Result<Raster> {
         let mut raster = Raster::new(Arc::new(self.bytes.clone()), self.number, gains)
             .laid_out(self.big_endian, planar);
@@ -61,17 +72,20 @@ impl Value {
     }
 
     fn cells(cells: Vec<Self>) -> Self {
-        cells.iter().map(Self::text).collect::<Option<_>>().map_or(Self::Other, Self::Texts)
+        match cells.iter().map(Self::text).collect() {
+            Some(texts) => Self::Texts(texts),
+            None => Self::Cells(cells),
+        }
     }
 
     /// The value of an array of one finite number.
     fn number(&self) -> Option<f64> {
-        let Self::Numbers(Array { number, big_endian, bytes, .. }) = self else { return None };
-        if bytes.len() != number.bytes() {
+        let Self::Numbers(array) = self else { return None };
+        if array.count() != 1 {
             return None;
         }
 
-        let value = number.decode(bytes, bytes.len(), *big_endian, |value| value)[0];
+        let value = array.decoded(|value| value)[0];
         value.is_finite().then_some(value)
     }
 

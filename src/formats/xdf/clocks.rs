@@ -1,11 +1,16 @@
-//! XDF's time stamps on the recorder's clock, and without their jitter. The thresholds are pyxdf's.
+//! XDF's time stamps on the recorder's clock, and without their jitter. The thresholds are
+//! pyxdf's, but for that of a short pause.
 
 use std::ops::Range;
+
+use crate::formats::stamps::Clock;
 
 /// Residuals beyond this count by their size, and not by their square.
 const HUBER_S: f64 = 1e-4;
 /// An offset that jumps by more than this marks a restart of the stream's computer.
 const RESET_S: f64 = 1.0;
+/// Stamps that jump by this much, and do not catch up, have lost samples between them.
+const SHORT_PAUSE_S: f64 = 0.25;
 
 /// `value` at `time`, with a slope.
 #[derive(Clone, Copy)]
@@ -81,19 +86,27 @@ impl Run {
     }
 }
 
-/// Divides the samples where their stamps are over a second and over 500 steps apart.
+/// Divides the samples where their stamps are over a second and over 500 steps apart, and at
+/// shorter pauses that the stamps after them bear out.
 pub fn runs(times: &[f64], rate_hz: f64) -> Vec<Run> {
     let pause_s = (500.0 / rate_hz).max(1.0);
+    let lasting =
+        Clock::measure(times, Some(rate_hz)).map(|clock| clock.pauses).unwrap_or_default();
+    let begins_run = |&at: &usize| {
+        let step_s = (times[at] - times[at - 1]).abs();
+        step_s > pause_s || step_s > SHORT_PAUSE_S && lasting.binary_search(&at).is_ok()
+    };
 
     let mut runs = Vec::new();
     let mut start = 0;
-    for own in times.chunk_by(|a, b| (b - a).abs() <= pause_s) {
+    for end in (1..times.len()).filter(begins_run).chain([times.len()]) {
+        let own = &times[start..end];
         let mut line = Line::fit((0..).map(f64::from).zip(own.iter().copied()), |_, _| 1.0);
         if line.slope <= 0.0 {
             line.slope = rate_hz.recip();
         }
-        runs.push(Run { samples: start..start + own.len(), line });
-        start += own.len();
+        runs.push(Run { samples: start..end, line });
+        start = end;
     }
     runs
 }

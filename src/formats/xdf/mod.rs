@@ -11,9 +11,9 @@ use chrono::{Duration, NaiveTime};
 use self::chunks::Stream;
 use self::clocks::Run;
 use super::binary::Number;
-use super::eye_samples::{Eye, Sample, Track, usual_step};
+use super::eye_samples::{Eye, Sample, Track, restamp, usual_step};
 use super::raster::Raster;
-use super::signals::{Signals, is_eeg, numbered};
+use super::signals::{Signals, add_named_triggers, is_eeg, is_trigger, numbered};
 use super::{Input, limits, text};
 use crate::base::error::{Error, Result, suggest};
 use crate::recording::{Event, Finding, Recording};
@@ -25,21 +25,39 @@ struct Opened {
     findings: Vec<Finding>,
 }
 
-/// Text, or one channel of codes at no regular rate.
+/// Text, a stream whose type says so, or one channel of codes at no regular rate.
 fn is_marker(stream: &Stream) -> bool {
-    stream.number.is_none() || stream.rate_hz == 0.0 && stream.channels.len() == 1
+    stream.number.is_none()
+        || is_trigger(&stream.kind)
+        || stream.rate_hz == 0.0 && stream.channels.len() == 1
 }
 
-fn events(markers: Vec<Stream>) -> Vec<Event> {
+/// Whether a stream has a sample at each step of its rate. Many marker streams only state one.
+fn is_sampled(stream: &Stream) -> bool {
+    let [first, .., last] = stream.times[..] else { return false };
+    let count = stream.times.len() as f64;
+    stream.rate_hz >= 10.0 && count > 50.0 && 2.0 * count > (last - first) * stream.rate_hz
+}
+
+/// Each sample of a marker stream, with its channels' values as one text. Of numbers that are
+/// sampled all the time, each change to codes that are not all zero.
+fn events(stream: Stream) -> Vec<Event> {
+    let event = |onset_s, description| Event { onset_s, duration_s: 0.0, description };
+    let Some(number) = stream.number else {
+        let texts = stream.times.into_iter().zip(stream.texts);
+        return texts.map(|(onset_s, text)| event(onset_s, text)).collect();
+    };
+
+    let is_sampled = is_sampled(&stream);
+    let values = number.decode(&stream.bytes, number.bytes(), false, |code| code);
     let mut events = Vec::new();
-    for Stream { times, texts, bytes, number, .. } in markers {
-        let texts = match number {
-            Some(number) => number.decode(&bytes, number.bytes(), false, |code| code.to_string()),
-            None => texts,
-        };
-        for (onset_s, description) in times.into_iter().zip(texts) {
-            events.push(Event { onset_s, duration_s: 0.0, description });
+    let mut previous: &[f64] = &[];
+    for (&onset_s, codes) in stream.times.iter().zip(values.chunks(stream.channels.len())) {
+        if !is_sampled || codes != previous && codes.iter().any(|code| code.abs() > 0.0) {
+            let texts: Vec<String> = codes.iter().map(f64::to_string).collect();
+            events.push(event(onset_s, texts.join(" ")));
         }
+        previous = codes;
     }
     events
 }
@@ -77,9 +95,9 @@ fn open(input: &Input, kinds: &[&str]) -> Result<Opened> {
     }
 
     streams.retain(|stream| !stream.times.is_empty());
-    let (markers, signals) = streams.into_iter().partition(is_marker);
+    let (markers, signals): (Vec<_>, _) = streams.into_iter().partition(is_marker);
     let stream = choose(signals, input.hints.stream.as_deref(), kinds)?;
-    Ok(Opened { stream, events: events(markers), findings })
+    Ok(Opened { stream, events: markers.into_iter().flat_map(events).collect(), findings })
 }
 
 fn labels(stream: &Stream) -> Vec<String> {
@@ -112,7 +130,11 @@ pub fn read_eeg(input: &Input) -> Result<Recording> {
     let own_hz = Some(stream.rate_hz).filter(|&rate_hz| rate_hz > 0.0);
     let rate_hz = input.hints.rate(own_hz, &mut signals.findings)?;
     let mut gains = Vec::new();
+    let mut triggers = Vec::new();
     for (label, [_, unit, kind]) in labels(&stream).iter().zip(&stream.channels) {
+        if is_trigger(label) || is_trigger(kind) {
+            triggers.push(gains.len());
+        }
         // The type only takes channels away.
         gains.push(signals.add(label, unit, rate_hz, is_eeg(kind).filter(|eeg| !eeg))?);
     }
@@ -139,6 +161,8 @@ pub fn read_eeg(input: &Input) -> Result<Recording> {
     }
 
     recording.events = events;
+    add_named_triggers(&mut recording, &triggers)?;
+
     recording.started =
         Some(NaiveTime::MIN + Duration::microseconds((first_s % 86_400.0 * 1e6) as i64));
     recording.facts.device = Some(stream.device).filter(|device| !device.is_empty());
@@ -147,7 +171,7 @@ pub fn read_eeg(input: &Input) -> Result<Recording> {
 
 /// The source's `columns` name the stream's channels.
 pub fn read_eye(input: &Input) -> Result<Recording> {
-    let Opened { stream, events, findings } =
+    let Opened { stream, events, mut findings } =
         open(input, &["gaze", "eye", "eyetracking", "eye tracking"])?;
     let labels = labels(&stream);
     let Some((map, number)) = input.hints.columns.as_ref().zip(stream.number) else {
@@ -172,10 +196,11 @@ pub fn read_eye(input: &Input) -> Result<Recording> {
 
     let mut samples = Vec::new();
     for (at, &time_s) in stream.times.iter().enumerate() {
-        let eyes = [left[at], right[at]].map(|pupil| Eye { pupil, gaze: [x[at], y[at]] });
-        samples.push(Sample::new(time_s, eyes));
+        let eyes = Eye::sharing([x[at], y[at]], [left[at], right[at]]);
+        samples.push(Sample::new(time_s, eyes, map.gaze_unit.into()));
     }
     samples.sort_by(|a, b| a.time_s.total_cmp(&b.time_s));
+    restamp(&mut samples, &mut findings);
 
     let rate_hz = if stream.rate_hz > 0.0 {
         stream.rate_hz

@@ -1,16 +1,21 @@
-//! EEG as delimited text: DSI-24 and OpenBCI exports, and any table with a column per channel.
+//! EEG as delimited text: DSI-24 and OpenBCI exports, and any table with a column or a row per
+//! channel.
 
+mod timing;
+mod transposed;
+
+use std::borrow::Cow;
 use std::sync::{Arc, LazyLock};
 
 use regex::Regex;
 
-use super::binary::Number;
-use super::grid::{self, Grid};
+use self::timing::{Timing, clock_seconds};
+use super::binary::{Number, corrupt};
+use super::grid::{self, Grid, Row};
 use super::raster::{Breaks, Raster};
 use super::signals::{Signals, add_triggers, numbered};
-use super::{Input, Voltage, limits, text};
-use crate::base::error::{Error, Result};
-use crate::dsp::stats::median;
+use super::{Input, Voltage, doubts, joins, limits, text};
+use crate::base::error::{Error, Result, Within};
 use crate::recording::{Event, Finding, Recording, Severity};
 
 fn pattern(pattern: &str) -> Regex {
@@ -20,13 +25,17 @@ fn pattern(pattern: &str) -> Regex {
 static TIME: LazyLock<Regex> =
     LazyLock::new(|| pattern(r"(?i)^(t|time|times|time ?_?stamps?|seconds)([ _]?(s|sec|ms|us))?$"));
 static MARKER: LazyLock<Regex> = LazyLock::new(|| {
-    pattern(r"(?i)^(trigger|markers?|marker channel|events?|stim|comments?|annotations?)$")
+    let codes = "triggers?|trig|trg|sti ?014|stim|markers?( channel|[0-9])?|events?( ?id)?";
+    pattern(&format!("(?i)^({codes}|comments?|annotations?|elements)$"))
 });
 static COUNTER: LazyLock<Regex> =
     LazyLock::new(|| pattern(r"(?i)^(sample[ _]?index|sample|samples|index|counter|unnamed: 0|)$"));
 /// The headings of what else is no EEG.
 static OTHER: LazyLock<Regex> = LazyLock::new(|| {
-    pattern(r"(?i)^(time|adc|accel|analog|digital|not used|other|battery|label|class|subject)")
+    let device = "time|adc|accel|analog|digital|not used|other|battery";
+    let study = "label|class|subject|participant|epoch|trial|condition";
+    let bands = "(low|high|mid)?[ _]?(delta|theta|alpha|beta|gamma)$";
+    pattern(&format!("(?i)^({device}|{study}|{bands})"))
 });
 /// A heading with its unit in brackets.
 static WITH_UNIT: LazyLock<Regex> = LazyLock::new(|| pattern(r"^(.*?) *[(\[（](.*)[)\]）]$"));
@@ -81,30 +90,6 @@ fn stated_rate_hz(preamble: &str) -> Option<f64> {
     text::number(stated(preamble, &keys)?.to_lowercase().trim_end_matches("hz"))
 }
 
-/// The rate that time stamps give, and the rows after their pauses. EEG has 20 to 20,000 Hz, so
-/// only one unit fits.
-fn timing(times: &[f64]) -> Option<(f64, Breaks)> {
-    let steps = || times.array_windows().map(|[before, after]| after - before);
-    let usual = 0.0..=4.0 * median(steps().filter(|&step| step > 0.0));
-    let mut total = 0.0;
-    let mut count = 0.0;
-    for step in steps().filter(|step| usual.contains(step)) {
-        total += step;
-        count += 1.0;
-    }
-
-    let per_second = [1.0, 1e3, 1e6, 1e9]
-        .into_iter()
-        .find(|per_second| (19.0..19e3).contains(&(per_second * count / total)))?;
-    let rate_hz = per_second * count / total;
-    // Stamps are rounded, and that may add up to a step over the whole.
-    let is_whole = (rate_hz - rate_hz.round()).abs() < rate_hz * (1e-4 + 1.0 / count);
-
-    let pauses = (1..).zip(steps()).filter(|(_, step)| !usual.contains(step) && !step.is_nan());
-    let breaks = pauses.map(|(row, _)| (row, Some((times[row] - times[0]) / per_second))).collect();
-    Some((if is_whole { rate_hz.round() } else { rate_hz }, breaks))
-}
-
 /// The table's headings, or stand-ins where it has none.
 fn headings(grid: &Grid, dialect: Dialect) -> Vec<String> {
     if !grid.headings.is_empty() {
@@ -151,6 +136,10 @@ struct Table<'a> {
     dialect: Dialect,
     columns: Vec<Column>,
     time: Option<usize>,
+    /// Whether the times are written as on a clock, and not as numbers.
+    has_clock_times: bool,
+    /// Who was recorded.
+    person: Option<usize>,
     /// Those with codes are among `channels` too.
     markers: Vec<usize>,
     channels: Vec<usize>,
@@ -163,6 +152,10 @@ struct Rows {
     times: Vec<f64>,
     /// The markers that are text, each with its row.
     notes: Vec<(usize, String)>,
+    /// The rows that follow a repeated header.
+    joins: Vec<usize>,
+    any_wrapped: bool,
+    person: Option<String>,
 }
 
 impl<'a> Table<'a> {
@@ -176,7 +169,13 @@ impl<'a> Table<'a> {
             .collect();
 
         let numeric = grid.numeric();
-        let time = (0..columns.len()).find(|&at| TIME.is_match(&columns[at].label) && numeric[at]);
+        let times = || (0..columns.len()).filter(|&at| TIME.is_match(&columns[at].label));
+        let is_clock =
+            |&at: &usize| grid.first.get(at).and_then(|cell| clock_seconds(cell)).is_some();
+        let time = times().find(|&at| numeric[at]).or_else(|| times().find(is_clock));
+        let has_clock_times = time.is_some_and(|at| !numeric[at]);
+        let person = columns.iter().position(|column| text::heads_people(&column.label));
+
         let mut markers = Vec::new();
         let mut channels = Vec::new();
         let mut unread = Vec::new();
@@ -192,7 +191,8 @@ impl<'a> Table<'a> {
             if numeric[at] && (!is_marker || begins_with_number) && Some(at) != time {
                 channels.push(at);
             }
-            if !numeric[at] && !is_marker && !OTHER.is_match(label) && dialect != Dialect::OpenBci {
+            let is_known = is_marker || Some(at) == time || OTHER.is_match(label);
+            if !numeric[at] && !is_known && dialect != Dialect::OpenBci {
                 unread.push(label.as_str());
             }
         }
@@ -204,42 +204,71 @@ impl<'a> Table<'a> {
             findings.push(Finding::warning("left_out", message));
         }
         limits::channels(channels.len())?;
-        Ok(Self { grid, dialect, columns, time, markers, channels })
+        Ok(Self { grid, dialect, columns, time, has_clock_times, person, markers, channels })
+    }
+
+    fn time(&self, cell: &str, line: usize, at: usize) -> Result<f64> {
+        if !self.has_clock_times || text::is_blank(cell) {
+            return grid::value(cell, line, at);
+        }
+        clock_seconds(cell)
+            .ok_or_else(|| corrupt(format!("line {line}: cell {} is not a time", at + 1)))
+    }
+
+    fn add_row(&self, line: usize, cells: &[Cow<str>], rows: &mut Rows) -> Result<()> {
+        let filled = |at: usize| cells.get(at).filter(|cell| !text::is_blank(cell));
+        if let Some(person) = self.person.and_then(filled)
+            && rows.person.get_or_insert_with(|| person.to_string()) != person
+        {
+            return Err(text::several_people(line));
+        }
+
+        let row = rows.values.len() / self.channels.len();
+        let earlier_notes = rows.notes.len();
+        for &at in self.markers.iter().filter(|at| !self.channels.contains(at)) {
+            rows.notes.extend(filled(at).map(|cell| (row, cell.to_string())));
+        }
+        // Some programs give a marker a row and a stamp of its own.
+        let has_note = rows.notes.len() > earlier_notes;
+        if has_note && self.time.is_some() && self.channels.iter().all(|&at| cells[at].is_empty()) {
+            return Ok(());
+        }
+
+        // Some recorders print a negative 32-bit number as an unsigned one.
+        let may_wrap = self.grid.headings.is_empty() && self.dialect != Dialect::OpenBci;
+        let wrapped = 2_f64.powi(31)..2_f64.powi(32);
+        for &at in &self.channels {
+            let mut value = grid::value(&cells[at], line, at)?;
+            if may_wrap && value.fract() == 0.0 && wrapped.contains(&value) {
+                value -= wrapped.end;
+                rows.any_wrapped = true;
+            }
+            rows.values.push(value as f32);
+        }
+
+        if let Some(at) = self.time {
+            rows.times.push(self.time(&cells[at], line, at)?);
+        }
+        Ok(())
     }
 
     fn rows(&self, findings: &mut Vec<Finding>) -> Result<Rows> {
         let needed = self.channels.iter().chain(&self.time).max().map_or(0, |last| last + 1);
-        // Some recorders print a negative 32-bit number as an unsigned one.
-        let may_wrap = self.grid.headings.is_empty() && self.dialect != Dialect::OpenBci;
-        let wrapped = 2_f64.powi(31)..2_f64.powi(32);
+        let count = self.channels.len();
 
         let mut rows = Rows::default();
-        let mut any_wrapped = false;
-        self.grid.each(needed, findings, |line, cells| {
-            let row = rows.values.len() / self.channels.len();
-            for &at in &self.channels {
-                let mut value = grid::value(&cells[at], line, at)?;
-                if may_wrap && value.fract() == 0.0 && wrapped.contains(&value) {
-                    value -= wrapped.end;
-                    any_wrapped = true;
-                }
-                rows.values.push(value as f32);
-            }
-
-            if let Some(at) = self.time {
-                rows.times.push(grid::value(&cells[at], line, at)?);
-            }
-            for &at in self.markers.iter().filter(|at| !self.channels.contains(at)) {
-                if let Some(cell) = cells.get(at)
-                    && !text::is_blank(cell)
-                {
-                    rows.notes.push((row, cell.to_string()));
-                }
+        self.grid.each(needed, findings, |row| {
+            match row {
+                Row::Cells(line, cells) => self.add_row(line, cells, &mut rows)?,
+                // Stamps keep the time themselves.
+                _ if self.time.is_some() => {}
+                Row::Empty => rows.values.resize(rows.values.len() + count, f32::NAN),
+                Row::Header => rows.joins.push(rows.values.len() / count),
             }
             Ok(())
         })?;
 
-        if any_wrapped {
+        if rows.any_wrapped {
             let message = "numbers from 2³¹ up are read as the negative ones that they stand for";
             findings.push(Finding::new(Severity::Info, "unsigned_numbers", message));
         }
@@ -287,17 +316,50 @@ fn report_lost_samples(values: &[f32], channels: usize, findings: &mut Vec<Findi
 pub fn read(input: &Input) -> Result<Recording> {
     let mut signals = Signals::default();
     let content = text::read_file(input.file.as_ref(), &mut signals.findings)?;
-    let table = Table::new(&content, &mut signals.findings)?;
-    let Rows { values, times, notes } = table.rows(&mut signals.findings)?;
-    let preamble = table.grid.preamble;
+    let Some(turned) = transposed::turned(&content)? else {
+        return read_columns(&content, input, signals);
+    };
 
-    // OpenBCI stamps a sample when its packet arrives.
-    let (measured_hz, breaks) =
-        timing(&times).filter(|_| table.dialect != Dialect::OpenBci).unzip();
-    let breaks = breaks.unwrap_or_default();
-    // The source's rate comes before a measured one, and after a stated one.
-    let own_hz = stated_rate_hz(preamble).or(measured_hz.filter(|_| input.hints.rate_hz.is_none()));
-    let rate_hz = input.hints.rate(own_hz, &mut signals.findings)?;
+    let message = "it has more columns than rows, so each row is read as a channel";
+    signals.findings.push(Finding::new(Severity::Info, "row_per_channel", message));
+    read_columns(&turned, input, signals).within("with its rows turned into columns")
+}
+
+/// The rate, and the rows that begin a segment. A stated rate comes before the source's, and that
+/// before a measured one.
+fn rate_and_breaks(
+    table: &Table,
+    rows: &Rows,
+    input: &Input,
+    findings: &mut Vec<Finding>,
+) -> Result<(f64, Breaks)> {
+    let stated_hz = stated_rate_hz(table.grid.preamble);
+    let timing = Timing::new(&rows.times, table.has_clock_times, stated_hz.or(input.hints.rate_hz));
+    let measured_hz = timing.as_ref().map(Timing::rate_hz);
+    let own_hz = stated_hz.or(measured_hz.filter(|_| input.hints.rate_hz.is_none()));
+    let rate_hz = input.hints.rate(own_hz, findings)?;
+
+    let breaks = match timing {
+        // OpenBCI's stamps wander, and its sample index tells of short losses.
+        Some(timing) if table.dialect == Dialect::OpenBci => timing.breaks(1.0),
+        Some(timing) => {
+            timing.report(rate_hz, findings);
+            timing.breaks(0.0)
+        }
+        None => rows.joins.iter().map(|&row| (row, None)).collect(),
+    };
+    Ok((rate_hz, breaks))
+}
+
+fn read_columns(content: &str, input: &Input, mut signals: Signals) -> Result<Recording> {
+    let table = Table::new(content, &mut signals.findings)?;
+    let rows = table.rows(&mut signals.findings)?;
+    let (rate_hz, breaks) = rate_and_breaks(&table, &rows, input, &mut signals.findings)?;
+    let Rows { values, notes, .. } = rows;
+    if table.grid.headings.is_empty() {
+        let count = table.channels.len();
+        signals.findings.extend(doubts::unclear_direction(count, values.len() / count));
+    }
 
     let gains = table.add_channels(rate_hz, &mut signals)?;
     if table.dialect == Dialect::OpenBci {
@@ -307,7 +369,8 @@ pub fn read(input: &Input) -> Result<Recording> {
     let bytes: Vec<u8> = values.into_iter().flat_map(f32::to_le_bytes).collect();
     let mut raster = Raster::new(Arc::new(bytes::Bytes::from(bytes)), Number::F32, gains);
     raster.add(0, None, &mut signals.findings)?;
-    let mut recording = signals.of_raster(table.dialect.name(), raster, breaks.clone())?;
+    let mut recording = signals.of_raster(table.dialect.name(), raster, breaks)?;
+    doubts::leave_out_counters(&mut recording)?;
     if recording.channels.iter().all(|channel| !channel.primary) {
         return Err(Error::input("missing_channel", "none of its columns is EEG"));
     }
@@ -315,13 +378,17 @@ pub fn read(input: &Input) -> Result<Recording> {
     let is_trigger = |channel: &usize| table.markers.contains(&table.channels[*channel]);
     let triggers: Vec<usize> = (0..table.channels.len()).filter(is_trigger).collect();
     add_triggers(&mut recording, &triggers, |_, code| code.to_string())?;
-    for (row, description) in notes {
-        let segment = breaks.partition_point(|(first, _)| *first <= row);
-        let first = segment.checked_sub(1).map_or(0, |before| breaks[before].0);
-        let onset_s = recording.segments[segment].start_s + (row - first) as f64 / rate_hz;
-        recording.events.push(Event { onset_s, duration_s: 0.0, description });
-    }
 
-    recording.facts.mains_hz = stated(preamble, &["mains frequency"]).and_then(text::number);
+    let note = |(row, description): (usize, String)| Event {
+        onset_s: row as f64 / rate_hz,
+        duration_s: 0.0,
+        description,
+    };
+    let mut notes: Vec<Event> = notes.into_iter().map(note).collect();
+    joins::skip_pauses(&mut notes, &recording.segments);
+    recording.events.extend(notes);
+
+    let mains = stated(table.grid.preamble, &["mains frequency"]);
+    recording.facts.mains_hz = mains.and_then(text::number);
     Ok(recording)
 }

@@ -1,0 +1,112 @@
+//! Checks of what a reader has taken for granted against what the recording holds.
+
+use super::signals::is_numbered;
+use crate::base::error::Result;
+use crate::recording::{Finding, Recording, electrodes};
+
+/// Warns of events that can hardly be this recording's: most of them outside it, or any by an hour.
+pub fn report_stray_events(recording: &mut Recording) {
+    let Some(last) = recording.segments.last().filter(|_| !recording.channels.is_empty()) else {
+        return;
+    };
+    let end_s = last.start_s + last.duration_s;
+
+    let distances_s = recording.events.iter().map(|event| {
+        let before_s = -(event.onset_s + event.duration_s);
+        before_s.max(event.onset_s - end_s)
+    });
+    let outside_s: Vec<f64> = distances_s.filter(|&distance_s| distance_s > 1.0).collect();
+    let farthest_s = outside_s.iter().copied().fold(0.0, f64::max);
+
+    if 2 * outside_s.len() > recording.events.len() || farthest_s > 3600.0 {
+        let message = format!(
+            "{} of its {} events lie outside it, by up to {farthest_s:.0} s; \
+             check their dates, and the unit of their times",
+            outside_s.len(),
+            recording.events.len()
+        );
+        recording.findings.push(Finding::warning("stray_events", message));
+    }
+}
+
+/// Warns of names that may mislead: those of no electrode among those of electrodes, and those of
+/// BioSemi's bundles, some of which look like 10-20 sites.
+pub fn report_odd_names(recording: &mut Recording) {
+    let eeg = recording.channels.iter().filter(|channel| channel.primary);
+    let names: Vec<&str> = eeg.map(|channel| channel.name.as_str()).collect();
+
+    if ["A3", "B3", "C3"].iter().all(|name| names.contains(name)) {
+        let message = "its electrodes are numbered in bundles, so its `C3` is not the 10-20 site \
+                       of that name; the source's `rename` gives them their sites";
+        recording.findings.push(Finding::warning("numbered_electrodes", message));
+        return;
+    }
+
+    let (sites, mut others): (Vec<&str>, Vec<&str>) =
+        names.into_iter().partition(|name| electrodes::names_a_site(name));
+    others.retain(|name| !name.to_uppercase().starts_with("EEG"));
+    // A net keeps its numbers where it has no site's name.
+    if others.iter().filter(|name| is_numbered(name)).count() >= 8 {
+        others.retain(|name| !is_numbered(name));
+    }
+
+    if sites.len() >= 2 && !others.is_empty() {
+        let message = format!(
+            "these channels are taken for EEG, though they are named like no electrode: {}; \
+             `pick` leaves out those that are none",
+            others.join(", ")
+        );
+        recording.findings.push(Finding::warning("unknown_channel", message));
+    }
+}
+
+/// Whether values rise all along as a clock does, or by one as a counter that starts over does.
+fn is_counting(values: &[f32]) -> bool {
+    let steps = || values.array_windows().map(|[before, after]| after - before);
+    let share = |count: usize| count as f64 / values.len() as f64;
+
+    // In 32 bits, a late clock stands still for many samples.
+    let is_clock = steps().all(|step| step >= 0.0)
+        && (share(steps().filter(|&step| step > 0.0).count()) > 0.4 || values[0] > 1e8);
+    is_clock || share(steps().filter(|&step| step == 1.0).count()) > 0.9
+}
+
+/// Takes a first or last channel that holds times or sample numbers for no EEG. It is for tables
+/// and arrays, whose columns may have no names that tell.
+pub fn leave_out_counters(recording: &mut Recording) -> Result<()> {
+    let eeg: Vec<usize> =
+        (0..recording.channels.len()).filter(|&at| recording.channels[at].primary).collect();
+    let length = recording.segments[0].samples(recording.channels[0].rate_hz).min(4096);
+    if eeg.len() < 2 || length < 50 {
+        return Ok(());
+    }
+
+    let signals = recording.samples.read(0, &eeg, 0..length)?;
+    if signals.iter().all(|values| is_counting(values)) {
+        return Ok(());
+    }
+
+    for at in [0, eeg.len() - 1] {
+        let channel = &mut recording.channels[eeg[at]];
+        if is_counting(&signals[at]) && !electrodes::names_a_site(&channel.name) {
+            channel.primary = false;
+            let message =
+                format!("`{}` counts up like a clock, and is not taken for EEG", channel.name);
+            recording.findings.push(Finding::warning("left_out", message));
+        }
+    }
+    Ok(())
+}
+
+/// The finding that an array of this shape may be the other way round, if it may.
+pub fn unclear_direction(channels: usize, samples: usize) -> Option<Finding> {
+    if channels < 16 || samples > 300 {
+        return None;
+    }
+
+    let message = format!(
+        "it is read as {channels} channels of {samples} samples, \
+         though its rows and columns could be the other way round"
+    );
+    Some(Finding::warning("assumed_layout", message))
+}

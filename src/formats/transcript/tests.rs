@@ -1,0 +1,232 @@
+//! Transcripts of every kind, with and without speakers and times.
+
+use super::*;
+
+fn open(content: &str, speaker: Option<&str>) -> Result<Recording> {
+    let hints = Hints { speaker: speaker.map(str::to_owned), ..Hints::default() };
+    read(Arc::new(bytes::Bytes::from(content.to_owned())), &hints)
+}
+
+fn codes(content: &str, speaker: Option<&str>) -> Vec<String> {
+    open(content, speaker).unwrap().findings.into_iter().map(|finding| finding.code).collect()
+}
+
+fn turns(content: &str, speaker: Option<&str>) -> Result<String> {
+    let events = open(content, speaker)?.events;
+    Ok(events
+        .iter()
+        .map(|event| format!("{} {} {}", event.onset_s, event.duration_s, event.description))
+        .collect::<Vec<_>>()
+        .join("|"))
+}
+
+#[test]
+fn every_kind_gives_the_same_turns() {
+    for content in [
+        "start_time\tstop_time\tspeaker\tvalue\r\n0\t1\tEllie\thow are you\r\n\r\n\
+         1.5\t3\tParticipant\tnot  well, & tired\r\n61\t62.25\tparticipant\t我很累\r\n",
+        "Start_Time;End_Time;Text;Confidence\n1,5;3;not well, & tired;0,9\n61;62,25;我很累;1\n",
+        "1\n00:00:01,500 --> 00:00:03,000\n<i>not well,</i>\n& tired\n\
+         2\n00:01:01,000 --> 00:01:02,250\n我很累\n",
+        "WEBVTT\n\nNOTE a remark\n\n00:00.000 --> 00:01.000\n<v Doctor>how are you\n\n\
+         second\n00:01.500 --> 00:03.000 align:start\n\
+         <v Participant>not well, &amp; tired</v>\n\n\
+         01:01.000 --> 01:02.250\n<v.loud Participant>我很累",
+        r#"{"text": "", "segments": [
+            {"id": 0, "start": 1.5, "end": 3, "text": " not well, & tired"},
+            {"start": 61, "end": 62.25, "text": "我很累"}]}"#,
+    ] {
+        assert_eq!(
+            turns(content, None).unwrap(),
+            "1.5 1.5 not well, & tired|61 1.25 我很累",
+            "{content}"
+        );
+    }
+    assert_eq!(turns("not well,\nand 很累\n", None).unwrap(), "0 2 not well, and 很累");
+}
+
+#[test]
+fn speakers_are_not_guessed_between_and_no_words_are_a_problem() {
+    let two = "start_time,stop_time,speaker,value\n0,1,Ann,hello\n1,2,Bo,hi\n";
+    let refusal = turns(two, None).unwrap_err().to_string();
+    assert!(refusal.contains("`speaker`") && !refusal.to_lowercase().contains("ann"));
+    assert_eq!(turns(two, Some("bo")).unwrap(), "1 1 hi");
+    for (content, says) in [
+        (" \n...\n", "no words"),
+        ("WEBVTT\n", "no words"),
+        ("1\n00:05,0 --> 00:01,0\nback", "lasts from"),
+        ("{\"text\": 1}", "Whisper"),
+    ] {
+        assert!(turns(content, None).unwrap_err().to_string().contains(says), "{content}");
+    }
+}
+
+const INTERVIEW: [(f64, f64, &str, &str); 4] = [
+    (1.0, 3.0, "Interviewer", "how have you been sleeping"),
+    (4.0, 7.5, "Participant", "badly since the winter"),
+    (9.0, 11.0, "Interviewer", "and your appetite"),
+    (12.0, 15.0, "Participant", "about the same"),
+];
+const ANSWERS: &str = "4 3.5 badly since the winter|12 3 about the same";
+
+/// The interview with each turn written as `layout` says.
+fn written(layout: &str) -> String {
+    let mut content = String::new();
+    for (start, end, who, said) in INTERVIEW {
+        let mut turn = layout.replace("{who}", who).replace("{said}", said);
+        for (name, time) in [("start", start), ("end", end), ("length", end - start)] {
+            turn = turn
+                .replace(&format!("{{{name}}}"), &format!("{time:.3}"))
+                .replace(&format!("{{{name} ms}}"), &format!("{}", 1e3 * time))
+                .replace(&format!("{{{name} clock}}"), &format!("00:{time:06.3}"));
+        }
+        content += &turn;
+    }
+    content
+}
+
+#[test]
+fn only_the_answers_are_kept_wherever_speakers_and_times_stand() {
+    let cue = |text: &str| format!("1\n00:{{start clock}} --> 00:{{end clock}}\n{text}\n\n");
+    for (head, layout) in [
+        ("", cue("[{who}]: {said}").as_str()),
+        ("", &cue("[{who}] {said}")),
+        ("", &cue("- {who}:\n{said}")),
+        ("WEBVTT\n\n", &cue("{who}: {said}")),
+        ("", "[{start clock} --> {end clock}]  {who}: {said}\n"),
+        ("", "{start clock} --> {end clock} {who}: {said}\n"),
+        ("", "[{start}s -> {end}s] {who}：{said}\n"),
+        ("", "{start}\t{end}\t{who}\t{said}\n"),
+        ("", "0:{start clock},0:{end clock}\n>> {who}: {said}\n\n"),
+        ("start\tend\ttext\n", "{start ms}\t{end ms}\t{who}: {said}\n"),
+        ("Role;Onset (ms);Duration (ms);Utterance\n", "{who};{start ms};{length ms};{said}\n"),
+        ("speaker,startTime,endTime,text\n", "{who},{start clock},{end clock},{said}\n"),
+        ("start_time,stop_time,speaker,value\ns,s,,\n", "{start},{end},{who},{said}\n"),
+        ("start,end,speaker,text\n[ms],[ms],-,-\n", "{start ms},{end ms},{who},{said}\n"),
+    ] {
+        let content = head.to_owned() + &written(layout);
+        assert_eq!(turns(&content, Some("Participant")).unwrap(), ANSWERS, "{content}");
+        assert_eq!(codes(&content, None), [OTHER_SPEAKERS], "{content}");
+    }
+}
+
+#[test]
+fn a_turn_with_one_stamp_lasts_until_the_next() {
+    for layout in [
+        "[{start clock}] {who}: {said}\n",
+        "00:{start clock} {who}: {said}\n",
+        "{who} ({start clock}): {said}\n",
+        "{who}  {start clock}\n{said}\n\n",
+    ] {
+        let recording = open(&written(layout), None).unwrap();
+        let [first, last] = &recording.events[..] else { panic!("{layout}") };
+        assert_eq!((first.onset_s, first.duration_s, last.onset_s), (4.0, 5.0, 12.0), "{layout}");
+        assert_eq!(first.description, "badly since the winter");
+    }
+}
+
+#[test]
+fn a_typed_interview_keeps_the_answers_and_cuts_no_sound() {
+    let answers = "0 2.8 badly since the winter about the same";
+    for (head, layout) in [
+        ("", "{who}: {said}\n"),
+        ("Interview 4\n\n", "**{who}:** {said} #00:01:02-3#\n\n"),
+        ("", "{who}\n{said}\n"),
+        ("speaker,text\n", "{who},{said}\n"),
+    ] {
+        let content = head.to_owned() + &written(layout);
+        assert_eq!(turns(&content, None).unwrap(), answers, "{content}");
+        assert_eq!(codes(&content, None), ["untimed_speakers"]);
+        assert_eq!(open(&content, None).unwrap().format, UNTIMED);
+    }
+
+    let initials =
+        written("{who}: {said}\n").replace("Interviewer", "I").replace("Participant", "P");
+    assert!(turns(&initials, None).unwrap_err().to_string().contains("`speaker`"));
+    assert_eq!(turns(&initials, Some("P")).unwrap(), answers);
+    assert!(turns("Interviewer: how are you\n", None).is_err());
+
+    let goes_on = "Interviewer: and\nParticipant: well\nOne thing: nights\n[sighs] yes\n";
+    assert_eq!(turns(goes_on, None).unwrap(), "0 2.4 well One thing: nights [sighs] yes");
+}
+
+#[test]
+fn two_speakers_in_one_cue_are_told_apart() {
+    let cue = "WEBVTT\n\n00:00.000 --> 00:04.000\n";
+    let named = format!("{cue}Doctor: and then\nParticipant: I slept\n");
+    assert_eq!(turns(&named, None).unwrap(), "2 2 I slept");
+    let voices = format!("{cue}<v Participant>I slept</v> <v Doctor>and then</v>\n");
+    assert_eq!(turns(&voices, None).unwrap(), "0 4 I slept");
+}
+
+#[test]
+fn a_colon_or_a_time_of_day_in_speech_is_speech() {
+    for content in [
+        "I slept badly.\nOne thing: the nights are long.\nI wake at 4:30 and stay up.\n",
+        "4:30 is when I wake.\n5:15 is when I get up.\nPatient people sleep.\nDoctor.\n",
+    ] {
+        let recording = open(content, None).unwrap();
+        assert_eq!(recording.events[0].description, content.trim().replace('\n', " "));
+        assert!(recording.findings.is_empty());
+    }
+}
+
+#[test]
+fn whispers_table_and_its_console_give_the_turns() {
+    for content in [
+        "start\tend\ttext\n4000\t7500\tbadly since the winter\n12000\t15000\tabout the same\n",
+        "[00:04.000 --> 00:07.500]  badly since the winter\n\
+         [00:12.000 --> 00:15.000]  about the same\n",
+    ] {
+        assert_eq!(turns(content, None).unwrap(), ANSWERS);
+    }
+}
+
+#[test]
+fn a_textgrid_gives_one_speakers_intervals() {
+    let tier = |name: &str, who: &str| {
+        let mut tier = format!(
+            "item [1]:\nclass = \"IntervalTier\"\nname = \"{name}\"\nxmin = 0\nxmax = 15\n\
+             intervals: size = 4\n"
+        );
+        for (start, end, speaker, said) in INTERVIEW {
+            let said = if speaker == who { said } else { "" };
+            tier +=
+                &format!("intervals [1]:\n xmin = {start}\n xmax = {end}\n text = \"{said}\"\n");
+        }
+        tier
+    };
+
+    for tiers in [
+        vec![tier("Participant", "Participant")],
+        vec![tier("Interviewer", "Interviewer"), tier("Participant - words", "Participant")],
+        vec![tier("phones", "Interviewer"), tier("words", "Participant")],
+    ] {
+        let content = format!(
+            "File type = \"ooTextFile\"\nObject class = \"TextGrid\"\n\nxmin = 0\nxmax = 15\n\
+             tiers? <exists>\nsize = {}\nitem []:\n{}",
+            tiers.len(),
+            tiers.concat()
+        );
+        assert_eq!(turns(&content, None).unwrap(), ANSWERS);
+        assert!(turns(&content[..content.len() - 30], None).is_err());
+    }
+}
+
+#[test]
+fn a_blank_time_is_taken_from_the_turns_around() {
+    let content = "start_time,stop_time,value\n1,2,one\n,4,two\n5,,three\n7,8,four\n";
+    assert_eq!(turns(content, None).unwrap(), "1 1 one|2 2 two|5 2 three|7 1 four");
+    assert_eq!(codes(content, None), ["missing_time"]);
+    assert!(turns(&content.replace("7,", "7x,"), None).unwrap_err().to_string().contains("row 5"));
+}
+
+#[test]
+fn what_is_in_doubt_is_said_and_markup_is_refused() {
+    assert_eq!(codes("just words", Some("Participant")), ["unknown_speaker"]);
+    assert_eq!(codes("Ann: how are you\nBo: tired\n", None), ["unknown_speaker"]);
+    assert_eq!(codes("a 1 4.00 3.50 badly\na 1 12.00 3.00 same\n", None), ["unknown_stamps"]);
+    for content in ["<?xml version=\"1.0\"?><a>b</a>", "{\\rtf1 hello}", "@UTF8\n*PAR:\thello"] {
+        assert!(turns(content, None).unwrap_err().to_string().contains("its format is"));
+    }
+}
