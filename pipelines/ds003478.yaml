@@ -24,7 +24,10 @@ stages:
       - resample: 200
       - interpolate: [marked, flat, noisy, clipped]
     blocks:
-      start: '^Eyes (?<task>Open|Closed)'
+      # Some people's events have only a code: even for open eyes, odd for closed ones.
+      tasks:
+        Open: '^Eyes Open|^STATUS/1?[246]$'
+        Closed: '^Eyes Closed|^STATUS/1?[135]$'
       join: 1s
   features: {kind: features, input: windows, compute: [differential_entropy]}
   baseline: {kind: train, input: features, model: logistic}

@@ -9,9 +9,12 @@ sources:
   eeg:
     root: ${data}
     bids: true
+    # Some people also have an oddball task.
+    match: '_task-rest'
 labels:
   file: ${sheet}
-  subject: participants_ID
+  # The second is the heading in version 3.1.
+  subject: [participants_ID, TDBRAIN_ID]
   column: indication
   positive: [MDD]
   negative: [HEALTHY]

@@ -5,10 +5,12 @@ use std::collections::BTreeSet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::codes;
 use crate::base::error::suggest;
-use crate::base::settings::{Check, require};
+use crate::base::settings::{Check, Several, require};
 use crate::engine::sources::{Source, Sources};
 use crate::formats::text;
+use crate::recording::{Finding, Severity};
 
 /// Labels come from the `label` group of a source's `match`, or from a sheet. Case and spacing do
 /// not matter, and any other value means unlabelled.
@@ -18,8 +20,9 @@ pub struct Labels {
     /// A participants sheet: delimited text or a workbook. Its other columns are covariates. Of several, each one's name is the
     /// covariate `sheet`. Default with a `column`: a BIDS source's `participants.tsv`.
     pub file: Vec<String>,
-    /// The sheet's column of subject ids. Default: `subject`, or `participant_id` for BIDS.
-    pub subject: Option<String>,
+    /// The sheet's column of subject ids. Of several, the first that the sheet has. Default:
+    /// `subject`, or `participant_id` for BIDS.
+    pub subject: Several<String>,
     /// The sheet's column of labels or scores. Default: `label`.
     pub column: Option<String>,
     /// The values that mean depressed.
@@ -28,6 +31,10 @@ pub struct Labels {
     pub negative: Vec<String>,
     /// In place of the lists: a number from this up is positive, and one below it negative.
     pub threshold: Option<f64>,
+    /// The codes that mean no value, like `[999, -9]`. Default: with a `threshold`, the usual codes
+    /// where they lie far from the scores, with a warning.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub missing: Option<Vec<String>>,
     /// The cohorts that these labels are for. Those that no entry is for are unlabelled. Default:
     /// all.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -35,7 +42,7 @@ pub struct Labels {
 }
 
 /// Values are the same if they read the same, or are the same number: a spreadsheet drops leading zeros.
-pub fn comparable(value: &str) -> String {
+pub(super) fn comparable(value: &str) -> String {
     let value = text::fold(value);
     let (whole, fraction) = value.split_once(['.', ',']).unwrap_or((&value, ""));
     // Compared as text, since a long id has more digits than a float.
@@ -49,6 +56,15 @@ pub fn comparable(value: &str) -> String {
 impl Labels {
     pub fn column(&self) -> &str {
         self.column.as_deref().unwrap_or("label")
+    }
+
+    /// The headings that the column of ids may have.
+    fn subject_or(&self, default: &str) -> Vec<String> {
+        if self.subject.is_empty() { vec![default.to_owned()] } else { self.subject.to_vec() }
+    }
+
+    pub fn id_headings(&self) -> Vec<String> {
+        self.subject_or("subject")
     }
 
     pub fn is_for(&self, cohort: Option<&str>) -> bool {
@@ -71,7 +87,7 @@ impl Labels {
 
         let of_dataset = |source: &Source| Self {
             file: vec![format!("{}/participants.tsv", source.root.trim_end_matches('/'))],
-            subject: Some(self.subject.clone().unwrap_or_else(|| "participant_id".to_owned())),
+            subject: Several(self.subject_or("participant_id")),
             cohorts: source.cohort.iter().cloned().collect(),
             ..self.clone()
         };
@@ -95,6 +111,10 @@ impl Labels {
             let message = format!("`{value}` is positive too");
             require(!is_listed(value, &self.negative), "negative", message)?;
         }
+        for code in self.missing.iter().flatten() {
+            let is_label = is_listed(code, &self.positive) || is_listed(code, &self.negative);
+            require(!is_label, "missing", format!("`{code}` is a label too"))?;
+        }
         if !self.file.is_empty() {
             return Ok(());
         }
@@ -103,7 +123,7 @@ impl Labels {
         if self.column.is_some() && own.iter().any(|source| source.bids) {
             return Ok(());
         }
-        let names_columns = self.subject.is_some() || self.column.is_some();
+        let names_columns = !self.subject.is_empty() || self.column.is_some();
         require(!names_columns, "", "`subject` and `column` need a `file`")?;
         require(
             own.iter().any(|source| source.has_group("label")),
@@ -112,15 +132,85 @@ impl Labels {
         )
     }
 
+    /// How to read a column with these values, and what is to be said about them.
+    pub fn scale<'a>(
+        &self,
+        values: impl Iterator<Item = &'a str>,
+        findings: &mut Vec<Finding>,
+    ) -> Scale<'_> {
+        let mut scale = Scale { labels: self, codes: Vec::new() };
+        let Some(threshold) = self.threshold else { return scale };
+
+        let column = self.column();
+        let listed = self.missing.iter().flatten();
+        scale.codes = listed.filter_map(|code| text::number(code)).collect();
+        let scores = values.filter_map(text::number).filter(|score| !scale.codes.contains(score));
+        let codes::Suspects { codes, mut outliers } = codes::suspects(scores, threshold);
+
+        if self.missing.is_some() {
+            outliers.extend(codes);
+        } else if !codes.is_empty() {
+            let message = format!(
+                "these values of `{column}` are taken for codes of a missing score, and mean \
+                 unlabelled: {0}; confirm it with `missing: [{0}]`, or keep them as scores with \
+                 `missing: []`",
+                joined(&codes)
+            );
+            findings.push(Finding::warning("missing_code", message));
+            scale.codes = codes;
+        }
+
+        if !outliers.is_empty() {
+            let message = format!(
+                "these values of `{column}` lie far from the others, and count as scores: {}; \
+                 `labels.missing` lists those that are none",
+                joined(&outliers)
+            );
+            findings.push(Finding::warning("outlying_score", message));
+        }
+        scale
+    }
+}
+
+/// The settings, with what one column's values have shown.
+pub struct Scale<'a> {
+    labels: &'a Labels,
+    /// The numbers that are no scores.
+    codes: Vec<f64>,
+}
+
+impl Scale<'_> {
     /// `None` for a value that means unlabelled.
     pub fn classify(&self, value: &str) -> Option<bool> {
-        match self.threshold {
-            Some(threshold) => text::number(value).map(|number| number >= threshold),
-            None if is_listed(value, &self.positive) => Some(true),
-            None if is_listed(value, &self.negative) => Some(false),
+        let Labels { threshold, positive, negative, .. } = self.labels;
+        match threshold {
+            Some(threshold) => {
+                let score = text::number(value).filter(|score| !self.codes.contains(score))?;
+                Some(score >= *threshold)
+            }
+            None if is_listed(value, positive) => Some(true),
+            None if is_listed(value, negative) => Some(false),
             None => None,
         }
     }
+
+    /// The finding that names those of the values that mean unlabelled, if any do.
+    pub fn others<'a>(&self, values: impl IntoIterator<Item = &'a str>) -> Option<Finding> {
+        let is_other = |value: &&str| self.classify(value).is_none() && !text::is_blank(value);
+        let others: BTreeSet<&str> = values.into_iter().filter(is_other).collect();
+        if others.is_empty() {
+            return None;
+        }
+
+        let others = Vec::from_iter(others).join(", ");
+        let message =
+            format!("these values of `{}` mean unlabelled: {others}", self.labels.column());
+        Some(Finding::new(Severity::Info, "other_label", message))
+    }
+}
+
+fn joined(numbers: &[f64]) -> String {
+    numbers.iter().map(f64::to_string).collect::<Vec<_>>().join(", ")
 }
 
 fn is_listed(value: &str, list: &[String]) -> bool {

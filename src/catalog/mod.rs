@@ -6,6 +6,8 @@
 //! their subjects one person, so no copy can reach the other side of a split.
 
 pub mod arrivals;
+pub mod codes;
+pub mod ids;
 mod intake;
 pub mod labels;
 mod listing;

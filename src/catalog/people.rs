@@ -7,9 +7,10 @@ use arrow::array::{
     ArrayRef, Float64Array, MapBuilder, MapFieldNames, RecordBatch, StringArray, StringBuilder,
 };
 
+use super::ids;
 use super::statements::{COHORT, Statements};
 use crate::base::error::Result;
-use crate::engine::cohort::{Catalogued, Problem};
+use crate::engine::cohort::{Catalogued, Found, Problem};
 use crate::formats::text;
 use crate::lake::rows::{Row, batch_of};
 use crate::lake::schema::SubjectRow;
@@ -18,14 +19,25 @@ use crate::recording::Finding;
 /// The column with all covariates as a map.
 const COVARIATES: &str = "covariates";
 
-/// Each subject with a readable recording. Subjects that share a recording are one person, and a
-/// person has a label only if all that is stated about them agrees.
+/// Each subject with a readable recording. Subjects that share a recording, or whose ids differ
+/// only in spelling, are one person. A person has a label only if all that is stated about them agrees.
 pub fn subjects(
     recordings: &[Catalogued],
     statements: &Statements,
     problems: &mut Vec<Problem>,
 ) -> BTreeMap<String, SubjectRow> {
-    let person_of = persons(recordings);
+    let readable = recordings.iter().filter(|recording| recording.scan.is_some());
+    let files: BTreeMap<&str, &Found> =
+        readable.rev().map(|one| (one.found.subject.as_str(), &one.found)).collect();
+
+    let mut same = respellings(&files, statements, problems);
+    for copy in recordings {
+        let original = copy.duplicate_of.map(|original| &recordings[original].found);
+        same.extend(original.map(|original| [copy.found.subject.as_str(), &original.subject]));
+    }
+    let person_of = persons(files.keys().copied(), &same);
+    report_occasions(&files, &person_of, problems);
+
     let mut stated: BTreeMap<&str, BTreeSet<bool>> = BTreeMap::new();
     for (&subject, &person) in &person_of {
         let own = statements.labels.get(subject).into_iter().flatten();
@@ -51,8 +63,64 @@ pub fn subjects(
     person_of.iter().map(row).collect()
 }
 
+/// The pairs of subjects of one cohort that are one id in two spellings, like `sub-1` and `sub-01`.
+/// `files` has one of each subject.
+fn respellings<'a>(
+    files: &BTreeMap<&'a str, &'a Found>,
+    statements: &Statements,
+    problems: &mut Vec<Problem>,
+) -> Vec<[&'a str; 2]> {
+    let mut first_with_key = BTreeMap::new();
+    let mut pairs = Vec::new();
+    for (&subject, found) in files {
+        let key = (&found.cohort, ids::key(found.id_in_cohort()));
+        let first = *first_with_key.entry(key).or_insert(subject);
+        if first == subject {
+            continue;
+        }
+
+        let outcome = if statements.told_apart.contains(subject) {
+            "two people, since the sheet has a row for each"
+        } else {
+            pairs.push([first, subject]);
+            "one person; if they are two, rename one, or give each a row in the sheet"
+        };
+        let message =
+            format!("`{first}` and `{subject}` differ only in spelling, and count as {outcome}");
+        problems.push(found.problem(Finding::warning("similar_ids", message)));
+    }
+    pairs
+}
+
+/// Warns, once for each cohort, of ids that seem to hold a visit or a condition.
+fn report_occasions(
+    files: &BTreeMap<&str, &Found>,
+    person_of: &BTreeMap<&str, &str>,
+    problems: &mut Vec<Problem>,
+) {
+    let mut cohorts: BTreeMap<_, BTreeMap<&str, &Found>> = BTreeMap::new();
+    for &found in files.values().filter(|found| person_of[&*found.subject] == found.subject) {
+        cohorts.entry(&found.cohort).or_default().insert(found.id_in_cohort(), found);
+    }
+
+    for by_id in cohorts.values() {
+        let pairs = ids::alike_but_for_occasion(by_id.keys().copied());
+        let Some([first, second]) = pairs.first() else { continue };
+        let message = format!(
+            "`{first}` and `{second}` count as two people, though they differ only by a session \
+             or a condition ({} such cases); if they are one person, who could then be on both \
+             sides of a split, leave that part out of the `subject` in `match`",
+            pairs.len()
+        );
+        problems.push(by_id[second].problem(Finding::warning("similar_ids", message)));
+    }
+}
+
 /// Each subject's person, who is named after the first of their subjects.
-fn persons(recordings: &[Catalogued]) -> BTreeMap<&str, &str> {
+fn persons<'a>(
+    subjects: impl Iterator<Item = &'a str>,
+    same: &[[&'a str; 2]],
+) -> BTreeMap<&'a str, &'a str> {
     fn root<'a>(links: &BTreeMap<&'a str, &'a str>, mut subject: &'a str) -> &'a str {
         while links[subject] != subject {
             subject = links[subject];
@@ -61,15 +129,10 @@ fn persons(recordings: &[Catalogued]) -> BTreeMap<&str, &str> {
     }
 
     // Union-find: each subject links to an earlier one of its person, or to itself.
-    let readable = || recordings.iter().filter(|recording| recording.scan.is_some());
-    let subjects = readable().map(|recording| recording.found.subject.as_str());
     let mut links: BTreeMap<&str, &str> = subjects.map(|subject| (subject, subject)).collect();
-    for copy in readable() {
-        if let Some(original) = copy.duplicate_of {
-            let own = root(&links, &copy.found.subject);
-            let other = root(&links, &recordings[original].found.subject);
-            links.insert(own.max(other), own.min(other));
-        }
+    for pair in same {
+        let [own, other] = pair.map(|subject| root(&links, subject));
+        links.insert(own.max(other), own.min(other));
     }
     links.keys().map(|&subject| (subject, root(&links, subject))).collect()
 }

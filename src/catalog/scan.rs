@@ -18,7 +18,7 @@ use crate::engine::work::note::Note;
 use crate::engine::work::worker::{Emit, Worker};
 use crate::lake::rows::Row;
 use crate::lake::schema::EventRow;
-use crate::recording::Channel;
+use crate::recording::{Channel, Event};
 use crate::recording::{Finding, MICROVOLTS, Modality, Recording, electrodes, group_by_rate};
 
 /// Scalp EEG has a standard deviation of about 5 to 100 µV. A slip of the unit makes it 1,000 times that.
@@ -134,9 +134,13 @@ fn missing_share(recording: &Recording, moments: &[Moments]) -> f64 {
 fn layout_hash(recording: &Recording) -> String {
     let Recording { channels, segments, events, screen, facts, .. } = recording;
     let started = recording.started.map(|time| time.to_string());
-    let hash = fingerprint(&(channels, segments, events, started, screen));
+    let mut hash = fingerprint(&(channels, segments, events, started, screen));
 
-    // Without these facts the hash stays that of released lakes.
+    // Without bad stretches and these facts the hash stays that of released lakes.
+    let has_bad = recording.modality == Modality::Eeg && events.iter().any(Event::is_bad);
+    if has_bad || facts.padded_from_s.is_some() {
+        hash = fingerprint(&(hash, facts.padded_from_s));
+    }
     if facts.bad.is_empty() && facts.mains_hz.is_none() {
         return hash;
     }
@@ -184,7 +188,7 @@ impl Worker for Scanner {
             return Err(Error::input("no_signal", "the file has no signal that varies"));
         }
 
-        let row = |event: crate::recording::Event| EventRow {
+        let row = |event: Event| EventRow {
             recording_id: found.id.clone(),
             onset_s: event.onset_s,
             duration_s: event.duration_s,

@@ -3,7 +3,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::labels::{Labels, comparable};
+use super::ids;
+use super::labels::{Labels, Scale, comparable};
 use crate::base::error::{Result, Within};
 use crate::engine::cohort::{Found, Problem};
 use crate::formats::{self, sheet, text};
@@ -24,6 +25,8 @@ pub struct Statements {
     pub covariates: Vec<String>,
     /// Each subject's values, in the order of the headings. A list may stop short.
     pub values: BTreeMap<String, Vec<Option<String>>>,
+    /// The subjects whose ids differ only in spelling, and to each of whom a sheet gives a row.
+    pub told_apart: BTreeSet<String>,
 }
 
 impl Statements {
@@ -49,7 +52,7 @@ impl Statements {
             let mut own = files.to_vec();
             own.retain(|found| labels.is_for(found.cohort.as_deref()));
             if labels.file.is_empty() {
-                statements.add_paths(labels, &own);
+                statements.add_paths(labels, &own, problems);
                 continue;
             }
 
@@ -64,10 +67,21 @@ impl Statements {
         self.values.get(subject)?.get(covariate)?.as_deref()
     }
 
-    fn add_paths(&mut self, labels: &Labels, files: &[&Found]) {
+    fn add_paths(&mut self, labels: &Labels, files: &[&Found], problems: &mut Vec<Problem>) {
+        let values = || files.iter().filter_map(|found| found.label.as_deref());
+        let mut findings = Vec::new();
+        let scale = labels.scale(values(), &mut findings);
+        findings.extend(scale.others(values()));
+
         for found in files {
-            let label = found.label.as_deref().and_then(|label| labels.classify(label));
+            let label = found.label.as_deref().and_then(|label| scale.classify(label));
             self.labels.entry(found.subject.clone()).or_default().extend(label);
+        }
+
+        let is_unread = |label: &str| scale.classify(label).is_none();
+        let example = files.iter().find(|found| found.label.as_deref().is_some_and(is_unread));
+        if let Some(found) = example.or(files.first()) {
+            problems.extend(findings.into_iter().map(|finding| found.problem(finding)));
         }
     }
 
@@ -88,15 +102,12 @@ impl Statements {
         first_of_sheets: usize,
         problems: &mut Vec<Problem>,
     ) -> Result<Vec<SheetRow>> {
-        let wanted = [labels.subject.as_deref().unwrap_or("subject"), labels.column()];
-        let listed = labels.positive.iter().chain(&labels.negative);
-        let listed: Vec<&str> = listed.map(String::as_str).collect();
         let name_at = (labels.file.len() > 1)
             .then(|| self.covariate(SHEET, first_of_sheets..self.covariates.len()));
 
         let mut rows = Vec::new();
         for file in &labels.file {
-            let sheet = sheet::read(&Store::read_file(file)?, &wanted, &listed).within(file)?;
+            let sheet = read_sheet(&Store::read_file(file)?, labels).within(file)?;
             problems.extend(sheet.findings.into_iter().map(|finding| problem(file, finding)));
 
             let known = first_of_sheets..self.covariates.len();
@@ -128,55 +139,76 @@ impl Statements {
         files: &[&Found],
         anyone_forgotten: bool,
     ) -> Vec<Finding> {
+        let mut findings = Vec::new();
+        let scale = labels.scale(rows.iter().map(|row| row.label.as_str()), &mut findings);
+
         let mut rows_by_id: BTreeMap<String, Vec<&SheetRow>> = BTreeMap::new();
         for row in rows.iter().filter(|row| !row.id.is_empty()) {
-            rows_by_id.entry(comparable(&row.id)).or_default().push(row);
+            rows_by_id.entry(ids::key(&row.id)).or_default().push(row);
         }
-        // Each subject, with its id as its own cohort spells it.
-        let mut subjects_by_id: BTreeMap<String, BTreeMap<&str, &str>> = BTreeMap::new();
-        for found in files {
-            let id = found.id_in_cohort();
-            subjects_by_id.entry(comparable(id)).or_default().insert(&found.subject, id);
+        // A file of each subject.
+        let mut subjects_by_id: BTreeMap<String, BTreeMap<&str, &Found>> = BTreeMap::new();
+        for &found in files {
+            let alike = subjects_by_id.entry(ids::key(found.id_in_cohort())).or_default();
+            alike.insert(&found.subject, found);
         }
 
         let mut mismatches = Mismatches::default();
         let mut used = BTreeSet::new();
+        let mut values = Vec::new();
         for (key, alike) in &subjects_by_id {
             used.insert(key.clone());
-            for (&subject, &id) in alike {
-                let mut own = rows_by_id.get(key).cloned().unwrap_or_default();
-                // Where two subjects differ only in spelling, each takes the rows that spell it so.
-                own.retain(|row| alike.len() == 1 || row.id == id);
+            let candidates = rows_by_id.get(key).map_or(&[][..], Vec::as_slice);
+            let in_one_cohort = self.tell_apart(alike, candidates);
+
+            for (&subject, found) in alike {
+                let id = found.id_in_cohort();
+                let mut own = nearest(candidates, id);
+                if !in_one_cohort || self.told_apart.contains(subject) {
+                    own.retain(|row| row.id == id);
+                }
+
                 if subject != id {
-                    let shared = alike.values().filter(|&&other| other == id).count() > 1;
-                    let qualified = rows_by_id.get(&comparable(subject));
-                    used.insert(comparable(subject));
-                    if shared && !own.is_empty() && qualified.is_none() {
+                    let same_id = alike.values().filter(|other| other.id_in_cohort() == id);
+                    let qualified = rows_by_id.get(&ids::key(subject));
+                    used.insert(ids::key(subject));
+                    if same_id.count() > 1 && !own.is_empty() && qualified.is_none() {
                         mismatches.ambiguous.push(subject);
                         continue;
                     }
-                    own = qualified.cloned().unwrap_or(own);
+                    own = qualified.map_or(own, |rows| nearest(rows, subject));
                 }
 
                 if own.is_empty() {
                     mismatches.absent.push(subject);
                     continue;
                 }
-                let values = own.iter().map(|row| row.label.as_str());
-                let is_other = |value: &&str| labels.classify(value).is_none();
-                mismatches.other_labels.extend(values.filter(is_other));
-                self.state(subject, labels, &own);
+                values.extend(own.iter().map(|row| row.label.as_str()));
+                self.state(subject, &scale, &own);
             }
         }
 
         let unused = rows_by_id.iter().filter(|(key, _)| !used.contains(*key));
         mismatches.unused = unused.map(|(_, rows)| rows[0].id.as_str()).collect();
-        mismatches.findings(labels.column(), anyone_forgotten)
+        mismatches.other_labels = scale.others(values);
+        findings.extend(mismatches.findings(anyone_forgotten));
+        findings
+    }
+
+    /// Notes subjects with one key as different people, if the rows spell several of their ids.
+    /// Returns whether they are all of one cohort.
+    fn tell_apart(&mut self, alike: &BTreeMap<&str, &Found>, rows: &[&SheetRow]) -> bool {
+        let has_row = |id: &&str| rows.iter().any(|row| row.id == *id);
+        let spelled = alike.values().map(|found| found.id_in_cohort()).filter(has_row);
+        if spelled.collect::<BTreeSet<_>>().len() > 1 {
+            self.told_apart.extend(alike.keys().map(|&subject| subject.to_owned()));
+        }
+        alike.values().map(|found| &found.cohort).collect::<BTreeSet<_>>().len() == 1
     }
 
     /// Every row's label counts, and the first row's covariates.
-    fn state(&mut self, subject: &str, labels: &Labels, rows: &[&SheetRow]) {
-        let stated = rows.iter().filter_map(|row| labels.classify(&row.label));
+    fn state(&mut self, subject: &str, scale: &Scale, rows: &[&SheetRow]) {
+        let stated = rows.iter().filter_map(|row| scale.classify(&row.label));
         self.labels.entry(subject.to_owned()).or_default().extend(stated);
 
         let values = self.values.entry(subject.to_owned()).or_default();
@@ -185,6 +217,23 @@ impl Statements {
             values[at] = Some(cell.clone());
         }
     }
+}
+
+/// By the first heading of ids that it has. If it has none, the first one's error counts.
+fn read_sheet(bytes: &[u8], labels: &Labels) -> Result<sheet::Sheet> {
+    let listed = labels.positive.iter().chain(&labels.negative);
+    let listed: Vec<&str> = listed.map(String::as_str).collect();
+    let read = |ids: &String| sheet::read(bytes, &[ids, labels.column()], &listed);
+
+    let headings = labels.id_headings();
+    read(&headings[0]).or_else(|error| headings[1..].iter().flat_map(read).next().ok_or(error))
+}
+
+/// Those of the rows with an id's key that are its own: the ones that spell it most like it.
+fn nearest<'a>(rows: &[&'a SheetRow], id: &str) -> Vec<&'a SheetRow> {
+    let mut near = rows.to_vec();
+    near.retain(|row| comparable(&row.id) == comparable(id));
+    if near.is_empty() { rows.to_vec() } else { near }
 }
 
 struct SheetRow {
@@ -201,13 +250,14 @@ struct Mismatches<'a> {
     absent: Vec<&'a str>,
     /// Subjects whose row could be that of another cohort's subject.
     ambiguous: Vec<&'a str>,
-    other_labels: BTreeSet<&'a str>,
+    /// Of the values that mean unlabelled.
+    other_labels: Option<Finding>,
     /// Ids without a recording.
     unused: Vec<&'a str>,
 }
 
 impl Mismatches<'_> {
-    fn findings(self, column: &str, anyone_forgotten: bool) -> Vec<Finding> {
+    fn findings(self, anyone_forgotten: bool) -> Vec<Finding> {
         let mut findings = Vec::new();
         if !self.absent.is_empty() {
             let count = self.absent.len();
@@ -225,12 +275,7 @@ impl Mismatches<'_> {
             findings.push(Finding::warning("ambiguous_id", message));
         }
 
-        let others: Vec<_> = self.other_labels.into_iter().filter(|v| !text::is_blank(v)).collect();
-        if !others.is_empty() {
-            let values = others.join(", ");
-            let message = format!("these values of `{column}` mean unlabelled: {values}");
-            findings.push(Finding::new(Severity::Info, "other_label", message));
-        }
+        findings.extend(self.other_labels);
 
         if !self.unused.is_empty() {
             let count = self.unused.len();

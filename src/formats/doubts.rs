@@ -2,7 +2,11 @@
 
 use super::signals::is_numbered;
 use crate::base::error::Result;
-use crate::recording::{Finding, Recording, electrodes};
+use crate::recording::{BLOCK_SAMPLES, Finding, Recording, Severity, electrodes};
+
+/// Padding is at least this long and this many samples, and shorter than the longest usual record.
+const PADDING_S: std::ops::Range<f64> = 0.05..30.0;
+const PADDING_SAMPLES: usize = 10;
 
 /// Warns of events that can hardly be this recording's: most of them outside it, or any by an hour.
 pub fn report_stray_events(recording: &mut Recording) {
@@ -94,6 +98,46 @@ pub fn leave_out_counters(recording: &mut Recording) -> Result<()> {
                 format!("`{}` counts up like a clock, and is not taken for EEG", channel.name);
             recording.findings.push(Finding::warning("left_out", message));
         }
+    }
+    Ok(())
+}
+
+/// Notes where the EEG ends in constant samples on all channels, as it does when a writer fills up
+/// its last record.
+pub fn find_padding(recording: &mut Recording) -> Result<()> {
+    let channels = &recording.channels;
+    let first = channels.iter().find(|channel| channel.primary);
+    let Some((first, last)) = first.zip(recording.segments.last()) else { return Ok(()) };
+    let rate_hz = first.rate_hz;
+    let is_alike = |&at: &usize| channels[at].primary && channels[at].rate_hz == rate_hz;
+    let eeg: Vec<usize> = (0..channels.len()).filter(is_alike).collect();
+
+    // How many of the last `count` samples are constant.
+    let length = last.samples(rate_hz);
+    let constant = |count: usize| -> Result<usize> {
+        let segment = recording.segments.len() - 1;
+        let signals = recording.samples.read(segment, &eeg, length - count..length)?;
+        let run = |samples: &Vec<f32>| {
+            samples.iter().rev().take_while(|&sample| Some(sample) == samples.last()).count()
+        };
+        Ok(signals.iter().map(run).min().unwrap_or(0))
+    };
+
+    let longest = ((PADDING_S.end * rate_hz) as usize).min(length).min(BLOCK_SAMPLES / eeg.len());
+    let shortest = ((PADDING_S.start * rate_hz) as usize).max(PADDING_SAMPLES);
+    if longest <= shortest || constant(shortest)? < shortest {
+        return Ok(());
+    }
+
+    let padding = constant(longest)?;
+    if padding < longest {
+        let padding_s = padding as f64 / rate_hz;
+        recording.facts.padded_from_s = Some(last.start_s + (length - padding) as f64 / rate_hz);
+        let message = format!(
+            "its last {padding_s:.2} s are constant on all channels; \
+             they are taken for padding, and are in no window"
+        );
+        recording.findings.push(Finding::new(Severity::Info, "padding", message));
     }
     Ok(())
 }

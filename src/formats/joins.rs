@@ -14,11 +14,23 @@ const MARKS: [&str; 6] =
 /// Times that differ by less than this differ only by rounding.
 const ROUNDING_S: f64 = 1e-7;
 
-/// The times of the events that mark a join. Converters add a type, as in `Comment/boundary`.
+/// What MNE calls the samples that it fills in where none were recorded.
+const FILLED: &str = "bad acq skip";
+
+/// The times of the joins that events mark. Converters add a type, as in `Comment/boundary`.
 pub fn marked(events: &[Event]) -> Vec<f64> {
-    let is_mark = |part: &str| MARKS.contains(&text::fold(&part.replace('_', " ")).as_str());
-    let marks = events.iter().filter(|event| event.description.split('/').any(is_mark));
-    marks.map(|event| event.onset_s).collect()
+    let mut times_s = Vec::new();
+    for event in events {
+        for part in event.description.split('/') {
+            let name = text::fold(&part.replace('_', " "));
+            if name == FILLED {
+                times_s.extend([event.onset_s, event.onset_s + event.duration_s]);
+            } else if MARKS.contains(&name.as_str()) {
+                times_s.push(event.onset_s);
+            }
+        }
+    }
+    times_s
 }
 
 /// The finding that later times may be too early.

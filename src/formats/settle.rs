@@ -134,5 +134,8 @@ pub fn settled(mut recording: Recording, input: &Input) -> Result<Recording> {
 
     recording.events.sort_by(|a, b| a.onset_s.total_cmp(&b.onset_s));
     check(&recording)?;
+    if recording.modality == Modality::Eeg {
+        doubts::find_padding(&mut recording)?;
+    }
     Ok(recording)
 }

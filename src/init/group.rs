@@ -73,6 +73,12 @@ impl<'a> Group<'a> {
         Some(Self { modality, paths, bids, opened, lacks_rate: lack_rate.contains(&true) })
     }
 
+    /// Whether a file that is not among its own is named like one. Most text is none, and
+    /// BIDS says itself which files are.
+    pub fn passes_over(&self, path: &str) -> bool {
+        !self.bids && !is_text(path) && may_be(path, self.modality)
+    }
+
     pub fn lacks_unit(&self) -> bool {
         let mut channels = self.opened.iter().flat_map(|recording| &recording.channels);
         channels.any(|channel| channel.primary && channel.unit.is_empty())

@@ -3,9 +3,10 @@
 
 use std::collections::BTreeSet;
 
+use super::groups::{Meaning, meaning};
 use super::naming::Naming;
-use super::yaml::{quoted, quoted_data_path, quoted_list};
-use crate::catalog::labels::comparable;
+use super::yaml::{one_line, quoted, quoted_data_path, quoted_list};
+use crate::catalog::{codes, ids};
 use crate::formats::sheet::{self, Sheet};
 use crate::formats::{parts, text};
 use crate::lake::store::Store;
@@ -26,8 +27,16 @@ const SHEET_WORDS: [&str; 9] = [
 const MAX_SHEETS_READ: usize = 20;
 
 /// The usual headings of subject ids and of classes, in the order in which they are tried.
-const IDS: [&str; 7] =
-    ["participant_id", "participants_id", "subject_id", "subject", "participant", "id", "sub"];
+const IDS: [&str; 8] = [
+    "participant_id",
+    "participants_id",
+    "tdbrain_id",
+    "subject_id",
+    "subject",
+    "participant",
+    "id",
+    "sub",
+];
 const CLASSES: [&str; 9] = [
     "group",
     "diagnosis",
@@ -59,12 +68,12 @@ pub struct Inferred {
     pub smaller_class: usize,
 }
 
-/// Whether a usual word for a group means the positive class.
-pub fn class(word: &str) -> Option<bool> {
-    // The `s` of a plural goes, and with it that of "yes".
-    match text::fold(word).trim_end_matches('s') {
-        "mdd" | "dep" | "depressed" | "depression" | "patient" | "ye" => Some(true),
-        "h" | "hc" | "nc" | "healthy" | "control" | "ctl" | "ctrl" | "normal" | "no" => Some(false),
+/// Whether a usual word for a group, or an answer, means the positive class.
+fn class(word: &str) -> Option<bool> {
+    let word = text::fold(word);
+    match (word.as_str(), meaning(&word)) {
+        ("yes", _) | (_, Some(Meaning::Depressed)) => Some(true),
+        ("no", _) | (_, Some(Meaning::Control)) => Some(false),
         _ => None,
     }
 }
@@ -77,8 +86,7 @@ pub fn is_named_like_sheet(path: &str) -> bool {
 
 /// `paths` are the files that are no recordings.
 pub fn infer(root: &str, paths: &[&str], namings: &[Naming]) -> Option<Inferred> {
-    let all_subjects = namings.iter().flat_map(|naming| &naming.subjects);
-    let subjects = all_subjects.map(|subject| comparable(subject)).collect();
+    let subjects = namings.iter().flat_map(Naming::people).collect();
 
     // The likeliest sheets first: those near the top, and then those named like one.
     let mut sheets = paths.to_vec();
@@ -90,14 +98,23 @@ pub fn infer(root: &str, paths: &[&str], namings: &[Naming]) -> Option<Inferred>
     in_sheet.or_else(|| from_paths(namings))
 }
 
+/// Where controls have one other group beside them, that one is positive, whatever it is called.
 fn from_paths(namings: &[Naming]) -> Option<Inferred> {
+    let labels = namings.iter().flat_map(|naming| &naming.labels);
+    let others: BTreeSet<String> =
+        labels.filter(|label| class(label) != Some(false)).map(|label| text::fold(label)).collect();
+    let only_other = (others.len() == 1).then_some(true);
+
     let mut classes = Classes::default();
     for naming in namings {
         for (subject, label) in naming.subjects.iter().zip(&naming.labels) {
-            classes.add(subject, label, class(label));
+            classes.add(subject, label, class(label).or(only_other));
         }
     }
-    classes.inferred(&classes.value_lists(), "their paths")
+
+    let positive = Vec::from_iter(classes.positive.values.iter().map(|value| value.as_str()));
+    let source = format!("their paths, in which `{}` is positive", positive.join("` or `"));
+    classes.inferred(&classes.value_lists(), &one_line(&source))
 }
 
 /// From the first usual column that gives both classes.
@@ -136,9 +153,15 @@ impl Column {
         let value_at = sheet.header.iter().position(is_own)?;
         let id_at = sheet.columns[0];
 
+        let scores = sheet.rows.iter().filter_map(|(_, cells)| text::number(&cells[value_at]));
+        let suspects = self.threshold.map(|threshold| codes::suspects(scores, threshold));
+        let codes = suspects.unwrap_or_default().codes;
+
         let mut classes = Classes::default();
         for (_, cells) in &sheet.rows {
-            if subjects.contains(&comparable(&cells[id_at])) {
+            let is_code =
+                text::number(&cells[value_at]).is_some_and(|score| codes.contains(&score));
+            if subjects.contains(&ids::key(&cells[id_at])) && !is_code {
                 classes.add(&cells[id_at], &cells[value_at], self.class_of(&cells[value_at]));
             }
         }
@@ -162,7 +185,7 @@ impl Column {
 
 #[derive(Default)]
 struct Class<'a> {
-    subjects: BTreeSet<&'a String>,
+    subjects: BTreeSet<String>,
     /// As the sheet or the paths spell them.
     values: BTreeSet<&'a String>,
 }
@@ -174,13 +197,13 @@ struct Classes<'a> {
 }
 
 impl<'a> Classes<'a> {
-    fn add(&mut self, subject: &'a String, value: &'a String, is_positive: Option<bool>) {
+    fn add(&mut self, subject: &str, value: &'a String, is_positive: Option<bool>) {
         let class = match is_positive {
             Some(true) => &mut self.positive,
             Some(false) => &mut self.negative,
             None => return,
         };
-        class.subjects.insert(subject);
+        class.subjects.insert(ids::key(subject));
         class.values.insert(value);
     }
 

@@ -1,7 +1,9 @@
 //! `init`: a starter pipeline for a folder of recordings. What the files do not say, like a rate or
-//! a unit, is not guessed: it is left as a comment for the user.
+//! a unit, is not guessed: it is left as a comment for the user, and so is any doubt about who is
+//! who.
 
 mod group;
+mod groups;
 mod labels;
 mod naming;
 mod stages;
@@ -52,11 +54,13 @@ impl Draft {
         let mut sources = String::new();
         let mut namings = Vec::new();
         for group in &groups {
-            let naming = Naming::of(&group.paths, group.bids);
+            let naming =
+                if group.bids { Naming::of_bids(&group.paths) } else { Naming::of(&group.paths) };
             draft.summary.push(describe(group, &naming));
             sources += &draft.source(group, &naming);
             namings.push(naming);
         }
+        sources += &draft.left_over(&groups, &namings, &paths);
 
         let inferred = labels::infer(root, &paths, &namings);
         let stages = stages::text(&groups, inferred.is_some());
@@ -85,11 +89,14 @@ impl Draft {
                 group.paths[0], naming.subjects[0]
             )));
             lines.push(format!("match: {}", quoted(&naming.pattern)));
-            if let Some(template) = &naming.template {
+            if let Some(template) = naming.template {
                 lines.push(format!("subject: {}", quoted(template)));
             }
         }
 
+        if let Some(doubt) = &naming.doubt {
+            lines.push(self.ask(doubt));
+        }
         if group.lacks_rate {
             lines.extend(self.ask_for("sampling rate", &format!("rate: {ASSUMED_RATE_HZ}")));
         }
@@ -97,6 +104,35 @@ impl Draft {
             lines.extend(self.ask_for("unit", "unit: uV"));
         }
         format!("  {}:\n    {}\n", group.modality.name(), lines.join("\n    "))
+    }
+
+    /// Comments on the files and the people that the sources do not bring together. `others` are the
+    /// paths of no group.
+    fn left_over(&mut self, groups: &[Group], namings: &[Naming], others: &[&str]) -> String {
+        let mut questions = Vec::new();
+        for (at, (group, naming)) in groups.iter().zip(namings).enumerate() {
+            let name = group.modality.name();
+            let passed_over: Vec<_> =
+                others.iter().filter(|path| group.passes_over(path)).collect();
+            if let Some(example) = passed_over.first() {
+                let count = passed_over.len();
+                questions.push(format!(
+                    "{count} files such as `{example}` look like {name} recordings too, and are \
+                     left out; to take them in, widen `match`"
+                ));
+            }
+
+            if at > 0 && naming.people().is_disjoint(&namings[0].people()) {
+                questions.push(format!(
+                    "no {name} id, such as `{}`, is among the {} ids, such as `{}`; if these are \
+                     the same people, make each `match` give the same ids",
+                    naming.subjects[0],
+                    groups[0].modality.name(),
+                    namings[0].subjects[0]
+                ));
+            }
+        }
+        questions.iter().map(|question| format!("  {}\n", self.ask(question))).collect()
     }
 
     /// The question for a setting, and an example of its line as a comment.
@@ -147,7 +183,7 @@ fn describe(group: &Group, naming: &Naming) -> String {
         "{} {} recordings of {} subjects, such as `{}`",
         group.paths.len(),
         group.modality.name(),
-        naming.count_subjects(),
+        naming.people().len(),
         naming.subjects[0]
     )
 }

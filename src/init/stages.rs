@@ -70,7 +70,7 @@ fn eeg_steps(recordings: &[Recording]) -> Vec<String> {
     lines
 }
 
-/// Those that each recording has exactly once. If some have a standard position, only those.
+/// Those that each recording has exactly once. If most have a standard position, only those.
 fn shared_electrodes(recordings: &[Recording]) -> Vec<String> {
     let names = |recording: &Recording| -> Vec<String> {
         let primary = recording.channels.iter().filter(|channel| channel.primary);
@@ -83,9 +83,8 @@ fn shared_electrodes(recordings: &[Recording]) -> Vec<String> {
         shared.retain(|name| cap.iter().filter(|other| *other == name).count() == 1);
     }
 
-    let is_standard = |name: &String| positions::standard(name).is_some();
-    if shared.iter().any(is_standard) {
-        shared.retain(is_standard);
-    }
-    shared
+    // Among BioSemi's `A1` to `D32`, a few names are those of sites by chance.
+    let is_standard = |name: &&String| positions::standard(name).is_some();
+    let standard: Vec<String> = shared.iter().filter(is_standard).cloned().collect();
+    if 2 * standard.len() > shared.len() { standard } else { shared }
 }

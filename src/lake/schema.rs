@@ -59,7 +59,8 @@ row! {
     /// `cohort` is always there: the source's `cohort`, or else the sheet's column of that name.
     pub struct SubjectRow {
         subject: String,
-        /// Subjects that share a recording are one person, named after the first of them.
+        /// Subjects that share a recording, or whose ids differ only in spelling, are one person,
+        /// named after the first of them.
         person: String,
         /// 1, 0, or null for unlabelled.
         label: Option<i32>,

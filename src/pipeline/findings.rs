@@ -11,6 +11,7 @@ use crate::lake::rows::Row;
 use crate::lake::schema::{ALIGNMENTS, AlignmentRow, PREDICTIONS, PROBLEMS, ProblemRow, split_key};
 use crate::recording::Finding;
 use crate::stages::sql::Sql;
+use crate::stages::windows::coverage;
 use crate::stages::windows::eye::Alignment;
 
 /// Writes both tables, and returns the problems.
@@ -47,6 +48,8 @@ pub fn record(context: &Context) -> Result<Vec<ProblemRow>> {
         alignments.sort_by(|a, b| (&a.stage, &a.recording_id).cmp(&(&b.stage, &b.recording_id)));
         tables.overwrite(ALIGNMENTS, &alignments, true, || Ok(AlignmentRow::batch(&alignments)))?;
     }
+
+    coverage::record(context)?;
     Ok(problems)
 }
 

@@ -78,6 +78,16 @@ pub struct Event {
     pub description: String,
 }
 
+impl Event {
+    /// Whether it marks a stretch as bad. As in MNE, it does if it begins with `bad` in any case.
+    /// Converters put a type in front, as in `Comment/BAD_muscle`.
+    pub fn is_bad(&self) -> bool {
+        let text = self.description.trim_start();
+        let text = text.strip_prefix("Comment/").unwrap_or(text);
+        text.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("bad"))
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Severity {
@@ -155,6 +165,8 @@ pub struct Facts {
     pub device: Option<String>,
     /// Only its month is stored, for the audit.
     pub day: Option<chrono::NaiveDate>,
+    /// When the constant samples begin with which a writer has filled the file up.
+    pub padded_from_s: Option<f64>,
 }
 
 pub struct Recording {

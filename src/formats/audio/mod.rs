@@ -1,5 +1,6 @@
 //! Sound: WAV, FLAC and MP3. Samples are shares of full scale.
 
+mod polarity;
 mod wav;
 
 use std::sync::Arc;
@@ -124,5 +125,7 @@ pub fn read(file: Arc<dyn File>, _: &Hints) -> Result<Recording> {
             format!("its header states {stated} samples, and it has {frames}"),
         ));
     }
+
+    polarity::leave_out_inverted(&mut recording)?;
     Ok(recording)
 }

@@ -149,7 +149,14 @@ pub fn describe(recording: &mut Recording, input: &Input) -> Result<Vec<Option<V
         if recording.format == "brainvision" && counts_samples {
             joins::skip_pauses(&mut events, &recording.segments);
         }
-        recording.events = events;
+
+        // A sidecar lists the experiment's events, and may leave the file's bad stretches out.
+        let is_listed = |own: &Event| {
+            let is_same = |other: &Event| (other.onset_s - own.onset_s).abs() < 0.01;
+            events.iter().any(|other| other.is_bad() && is_same(other))
+        };
+        recording.events.retain(|own| own.is_bad() && !is_listed(own));
+        recording.events.extend(events);
     }
 
     // Other recordings state their `StartTime` from this one's first sample.

@@ -60,14 +60,38 @@ fn a_join_in_a_fif_file_begins_a_segment() {
 }
 
 #[test]
-fn a_bad_stretch_stays_an_event_with_its_duration() {
+fn a_bad_stretch_stays_an_event_and_filled_samples_are_a_segment() {
     let notes = [(5.0, 2.0, "BAD_muscle"), (7.2, 0.8, "BAD_ACQ_SKIP")];
     let recording = eeg("a.edf", edf(2, vec![trace("Cz", 100, &ramp(800))], &notes));
-    assert_eq!(spans(&recording), ["0.00+8.00"]);
+    assert_eq!(spans(&recording), ["0.00+7.20", "7.20+0.80"]);
     assert_eq!(
         recording.events.iter().map(|event| event.duration_s).collect::<Vec<_>>(),
         [2.0, 0.8]
     );
+}
+
+#[test]
+fn a_sidecar_does_not_take_the_files_bad_stretches_away() {
+    let notes = [(1.0, 0.0, "go"), (2.0, 1.0, "BAD_blink"), (5.0, 2.0, "BAD_muscle")];
+    let files = files([
+        ("sub-1_eeg.edf", edf(2, vec![trace("Cz", 100, &ramp(800))], &notes)),
+        ("sub-1_events.tsv", "onset\ttrial_type\n2\tBAD_blink\n3\tface\n".into()),
+    ]);
+    let recording = samples::open(&files, "sub-1_eeg.edf", Modality::Eeg).unwrap();
+    assert_eq!(events(&recording), ["2.00 BAD_blink", "3.00 face", "5.00 BAD_muscle"]);
+}
+
+#[test]
+fn an_end_that_is_constant_on_all_channels_is_padding() {
+    let padded_from_s = |live: [usize; 2]| {
+        let signals = live.map(|live| [ramp(live), vec![0.0; 800 - live]].concat());
+        let traces = vec![trace("Fz", 100, &signals[0]), trace("Cz", 100, &signals[1])];
+        eeg("a.edf", edf(2, traces, &[])).facts.padded_from_s
+    };
+    assert_eq!(padded_from_s([720, 720]), Some(7.2));
+    assert_eq!(padded_from_s([0, 750]), Some(7.5));
+    assert_eq!(padded_from_s([720, 800]), None);
+    assert_eq!(padded_from_s([797, 797]), None);
 }
 
 #[test]

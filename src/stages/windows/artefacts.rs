@@ -3,6 +3,7 @@
 //! Fixed rules judge each component by where it is on the scalp and by its spectrum. One that meets
 //! neither rule stays.
 
+use super::bad::BadStretches;
 use super::chain::Chain;
 use super::steps::{Artefact, Ica};
 use crate::base::error::{Error, Result};
@@ -14,7 +15,7 @@ use crate::dsp::stats::{Moments, correlation, median};
 use crate::engine::work::note::Noted;
 use crate::lake::rows::row;
 use crate::recording::positions::{Montage, Position};
-use crate::recording::{Finding, electrodes, pieces};
+use crate::recording::{Finding, electrodes};
 
 /// The components are fitted on at most this many pieces of this length, spread over the recording.
 const PIECES: usize = 10;
@@ -168,8 +169,8 @@ fn is_flat(samples: &[f32]) -> bool {
     samples.iter().all(|&sample| (sample - samples[0]).abs() <= 1e-4 + 1e-6 * samples[0].abs())
 }
 
-/// High-passed samples from all over the recording, end to end.
-fn sample(chains: &[Chain]) -> Result<Vec<Vec<f32>>> {
+/// High-passed samples from all over the recording but its bad stretches, end to end.
+fn sample(chains: &[Chain], bad: &BadStretches) -> Result<Vec<Vec<f32>>> {
     let lanes = chains[0].all_lanes();
     let rate_hz = chains[0].lanes[0].rate_hz;
     let taps = fir::bandpass(rate_hz, Some(HIGH_PASS_HZ), None)
@@ -178,8 +179,8 @@ fn sample(chains: &[Chain]) -> Result<Vec<Vec<f32>>> {
 
     let mut all = Vec::new();
     for chain in chains {
-        let ranges = pieces(chain.lanes[0].length, (PIECE_S * rate_hz) as usize);
-        all.extend(ranges.map(|range| (chain, range)));
+        let ranges = bad.good_pieces(chain, 0, (PIECE_S * rate_hz) as usize);
+        all.extend(ranges.into_iter().map(|range| (chain, range)));
     }
 
     let mut channels = vec![Vec::new(); lanes.len()];
@@ -222,6 +223,7 @@ fn check_positions(
 pub fn find(
     ica: &Ica,
     chains: &[Chain],
+    bad: &BadStretches,
     montage: &Montage,
     low_pass_hz: f64,
     findings: &mut Vec<Finding>,
@@ -230,7 +232,7 @@ pub fn find(
     let positions: Vec<_> = lanes.iter().map(|lane| montage.position(&lane.name)).collect();
     check_positions(ica, &positions, findings)?;
 
-    let channels = sample(chains)?;
+    let channels = sample(chains, bad)?;
     let affordable = (channels[0].len() / SAMPLES_PER_WEIGHT).isqrt();
     if affordable < 2 {
         return Err(Error::input("too_short", "it is too short for `ica`"));
@@ -347,8 +349,15 @@ mod tests {
             Ok(lanes.iter().map(|&lane| channels[lane][range.clone()].to_vec()).collect())
         };
         let chain = Chain { lanes: NAMES.map(lane).to_vec(), start_s: 0.0, read: Box::new(read) };
-        find(&Ica::default(), &[chain], &Montage::default(), f64::INFINITY, &mut Vec::new())
-            .unwrap()
+        find(
+            &Ica::default(),
+            &[chain],
+            &BadStretches::default(),
+            &Montage::default(),
+            f64::INFINITY,
+            &mut Vec::new(),
+        )
+        .unwrap()
     }
 
     fn power(channels: &Channels) -> f64 {

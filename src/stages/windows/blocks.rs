@@ -1,5 +1,7 @@
 //! Task blocks: the stretches of a recording that its events mark out.
 
+use std::collections::BTreeMap;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -13,7 +15,11 @@ use crate::recording::Event;
 pub struct Blocks {
     /// The events that begin a block. The group `task` names it; without one, the whole description
     /// does.
-    pub start: Pattern,
+    pub start: Option<Pattern>,
+    /// In place of `start`, or beside it: each task with the events that begin its blocks, as in
+    /// `{open: '^(2|4)$', closed: '^(1|3)$'}`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub tasks: BTreeMap<String, Pattern>,
     /// The events that end a block.
     pub end: Option<Pattern>,
     /// For markers that repeat all through a block: starts of one task at most this far apart are
@@ -50,9 +56,17 @@ impl Blocks {
         }
     }
 
+    fn task_of<'a>(&'a self, description: &'a str) -> Option<&'a str> {
+        if let Some((task, _)) = self.tasks.iter().find(|(_, own)| own.0.is_match(description)) {
+            return Some(task);
+        }
+
+        let groups = self.start.as_ref()?.0.captures(description)?;
+        Some(groups.name("task").map_or(description, |task| task.as_str()))
+    }
+
     fn started_by(&self, event: &Event) -> Option<Block> {
-        let groups = self.start.0.captures(&event.description)?;
-        let task = groups.name("task").map_or(event.description.as_str(), |task| task.as_str());
+        let task = self.task_of(&event.description)?;
         let end_s =
             if event.duration_s > 0.0 { event.onset_s + event.duration_s } else { f64::INFINITY };
         Some(Block { start_s: event.onset_s, end_s, task: Some(task.to_owned()) })
@@ -96,7 +110,8 @@ mod tests {
 
         let settings = Blocks {
             join: None,
-            start: "^go (?<task>.+)".parse().unwrap(),
+            start: "^go (?<task>.+)".parse().ok(),
+            tasks: BTreeMap::new(),
             end: "^stop".parse().ok(),
         };
         let blocks = settings.find(&events);

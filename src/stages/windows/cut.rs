@@ -1,20 +1,23 @@
 //! The worker that cuts one sitting's recordings into windows.
 //!
 //! The main recording decides where windows lie, and none crosses a gap in it or the edge of a
-//! block. The other recordings are looked up at those times.
+//! block, or overlaps a stretch that is marked as bad. The other recordings are looked up at those times.
 
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 
 use super::artefacts::RemovedRow;
+use super::bad::BadStretches;
 use super::blinks::FrontalEeg;
 use super::blocks::Block;
 use super::chain::{Chain, Lane};
+use super::coverage::Accounts;
 use super::designs::Designs;
 use super::eeg::{Cleaned, Cleaner};
 use super::eye::Alignment;
+use super::ledger::{Ledger, Status};
 use super::pairs::is_speech;
-use super::rows::{Extras, Rows};
+use super::rows::{Extras, Rows, Tally};
 use super::settings::Setup;
 use super::settings::{Spacing, Windows};
 use super::speech::{OtherSpeakers, Speech, Turns};
@@ -185,7 +188,7 @@ impl Cutter {
             blocks = patterns.find(&eye.events_on_eeg_clock());
         }
         if blocks.is_empty() {
-            return Err(Error::input("no_blocks", "none of its events matches `blocks.start`"));
+            return Err(Error::input("no_blocks", "none of its events begins one of the `blocks`"));
         }
         Ok(blocks)
     }
@@ -247,8 +250,9 @@ impl Cutter {
         let steps: Vec<_> = steps.collect::<Result<_>>()?;
 
         let Cleaned { chains, removed } = cleaner.clean(&steps, findings)?;
+        enter_cleaning(&mut rows.tally.ledger, cleaner, &chains);
         for chain in chains {
-            self.cut_segment(&chain, blocks, rows, frontal.as_deref_mut())?;
+            self.cut_segment(&chain, cleaner.bad, blocks, rows, frontal.as_deref_mut())?;
         }
         Ok(removed)
     }
@@ -256,6 +260,7 @@ impl Cutter {
     fn cut_segment(
         &self,
         chain: &Chain,
+        bad: &BadStretches,
         blocks: &[Block],
         rows: &mut Rows,
         mut frontal: Option<&mut FrontalEeg>,
@@ -289,6 +294,11 @@ impl Cutter {
             }
 
             for (done, &Start { sample, block }) in together.iter().enumerate() {
+                if bad.touch(time_s(sample)..time_s(sample + size)) {
+                    rows.skip_bad(time_s(sample));
+                    continue;
+                }
+
                 let channels = signals.iter().map(|samples| &samples[sample - first..][..size]);
                 rows.reserve_eeg(together.len() - done, lanes.len() * size);
                 rows.push_eeg(time_s(sample), block, channels, size, self.settings.eeg_steps())?;
@@ -329,6 +339,59 @@ impl Cutter {
     }
 }
 
+/// The main recording's ledger, with the time outside its blocks.
+fn open_ledger(main: &Recording, speech: Option<&Speech>, blocks: &[Block]) -> Ledger {
+    let mut ledger = match speech {
+        Some(speech) if is_speech(main.modality) => speech.ledger(),
+        _ => Ledger::new(&main.segments, main.channels[0].rate_hz),
+    };
+    let spans_s = blocks.iter().map(|block| block.start_s..block.end_s);
+    ledger.enter_outside(Status::OutsideBlocks, spans_s.collect());
+    ledger
+}
+
+/// Enters the time that the EEG's `chains` have lost, and its bad stretches.
+fn enter_cleaning(ledger: &mut Ledger, cleaner: &Cleaner, chains: &[Chain]) {
+    let mut left_s = Vec::new();
+    for chain in chains {
+        let Lane { rate_hz, length, .. } = chain.lanes[0];
+        left_s.push(chain.start_s..chain.start_s + length as f64 / rate_hz);
+        ledger.sample_s = 1.0 / rate_hz;
+    }
+    ledger.enter_outside(Status::Cropped, left_s);
+
+    if let Some(start_s) = cleaner.recording.facts.padded_from_s {
+        ledger.enter(Status::Padding, start_s..f64::INFINITY);
+    }
+    for span_s in &cleaner.bad.spans {
+        ledger.enter(Status::MarkedBad, span_s.clone());
+    }
+}
+
+/// The accounts of the main recording, and of the eye data and the sound that go with it.
+fn accounts(main: Modality, tally: &Tally, eye: Option<&AlignedEye>, extras: Extras) -> Accounts {
+    let own = tally.ledger.account();
+    let mut accounts = Accounts::default();
+    if let Some(AlignedEye { recording, clock, .. }) = eye {
+        let mut ledger = Ledger::new(&recording.segments, recording.channels[0].rate_hz);
+        ledger.follow(&own, &tally.with_eye_s, Status::LostGaze, |time_s| clock.map(time_s));
+        accounts.0.insert(Modality::Eye, ledger.account());
+    }
+    if let Some(speech) =
+        extras.speech.filter(|speech| speech.rate_hz.is_some() && !is_speech(main))
+    {
+        let mut ledger = speech.ledger();
+        let spoken_s = |time_s| time_s + extras.speech_offset_s;
+        ledger.follow(&own, &tally.with_sound_s, Status::Remainder, spoken_s);
+        accounts.0.insert(Modality::Audio, ledger.account());
+    }
+
+    if main != Modality::Transcript {
+        accounts.0.insert(main, own);
+    }
+    accounts
+}
+
 impl Worker for Cutter {
     const NAME: &str = "windows";
     type Brief = Self;
@@ -358,8 +421,9 @@ impl Worker for Cutter {
             _ => 0.0,
         };
         let extras = Extras { track: track.as_ref(), speech: speech.as_ref(), speech_offset_s };
-        let length_s = self.settings.spacing(found.modality).length_s;
-        let mut rows = Rows::new(found, length_s, extras, emit);
+        let ledger = open_ledger(&main, speech.as_ref(), &blocks);
+        let mut rows =
+            Rows::new(found, self.settings.spacing(found.modality), ledger, extras, emit);
 
         let mut frontal = FrontalEeg::default();
         let mut removed = Vec::new();
@@ -368,6 +432,7 @@ impl Worker for Cutter {
                 let cleaner = Cleaner {
                     recording: &main,
                     faults: &sitting.faults,
+                    bad: &BadStretches::of(&main, self.settings.bad.as_ref()),
                     designs: &self.designs,
                     montage: &self.setup(found).montage,
                 };
@@ -379,9 +444,10 @@ impl Worker for Cutter {
             }
             _ => self.cut_by_segments(&main, &blocks, &mut rows)?,
         }
-        let rejected = rows.finish()?;
+        let tally = rows.finish(&mut findings)?;
 
         let mut note = Note::with_findings(findings);
+        note.set(&accounts(found.modality, &tally, eye.as_ref(), extras));
         note.incomplete = sitting.recognised.as_ref().is_some_and(|recognised| recognised.failed);
         if let Some((eye, track)) = eye.zip(track) {
             let artefact_lag_s = frontal.blink_lag_s(&track, &mut note.findings);
@@ -390,7 +456,6 @@ impl Worker for Cutter {
         if !removed.is_empty() {
             note.set(&removed);
         }
-        note.findings.extend(rejected);
         Ok(note)
     }
 }

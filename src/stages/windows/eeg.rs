@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use super::artefacts::{self, RemovedRow};
+use super::bad::BadStretches;
 use super::chain::{Chain, Lane};
 use super::designs::Designs;
 use super::repair::Repair;
@@ -16,13 +17,14 @@ use crate::dsp::ica::Component;
 use crate::dsp::stats::Moments;
 use crate::engine::cohort::Fault;
 use crate::recording::positions::Montage;
-use crate::recording::{BLOCK_SAMPLES, Finding, Recording, electrodes, group_by_rate, pieces};
+use crate::recording::{BLOCK_SAMPLES, Finding, Recording, electrodes, group_by_rate};
 
 /// One recording, and what the steps need beside it.
 pub struct Cleaner<'a> {
     pub recording: &'a Recording,
     /// Its bad channels.
     pub faults: &'a [(String, Fault)],
+    pub bad: &'a BadStretches,
     pub designs: &'a Designs,
     pub montage: &'a Montage,
 }
@@ -62,7 +64,14 @@ impl<'a> Cleaner<'a> {
                 EegStep::Reference(names) => each(chains, |chain| chain.reference(names))?,
                 EegStep::Ica(ica) => {
                     first.require_one_rate()?;
-                    let found = artefacts::find(ica, &chains, self.montage, low_pass_hz, findings)?;
+                    let found = artefacts::find(
+                        ica,
+                        &chains,
+                        self.bad,
+                        self.montage,
+                        low_pass_hz,
+                        findings,
+                    )?;
                     let (components, rows): (_, Vec<_>) = found.into_iter().unzip();
                     removed.extend(rows);
                     subtract(chains, components)?
@@ -73,7 +82,7 @@ impl<'a> Cleaner<'a> {
                     mix_each(chains, move |signals| repair.apply(signals))?
                 }
                 EegStep::Normalize(Scope::Recording) => {
-                    let moments = Arc::new(moments(&chains)?);
+                    let moments = Arc::new(moments(&chains, self.bad)?);
                     each(chains, |chain| Ok(chain.standardise(moments.clone())))?
                 }
                 EegStep::Normalize(Scope::Window) | EegStep::Baseline(_) | EegStep::Reject(_) => {
@@ -91,7 +100,7 @@ impl<'a> Cleaner<'a> {
         Ok(Cleaned { chains, removed })
     }
 
-    /// Each segment's EEG channels, and any other that is `picked`.
+    /// Each segment's EEG channels, and any other that is `picked`. Padding is left out.
     fn sources(&self, picked: &[String]) -> Result<Vec<Chain<'a>>> {
         let recording = self.recording;
         let is_wanted = |&at: &usize| {
@@ -103,7 +112,13 @@ impl<'a> Cleaner<'a> {
             return Err(Error::input("missing_channel", "the file has no EEG channel"));
         }
 
-        let source = |segment| Chain::source(recording, segment, channels.clone());
+        let source = |segment| {
+            let chain = Chain::source(recording, segment, channels.clone());
+            match recording.facts.padded_from_s {
+                Some(end_s) => chain.crop(0.0, end_s),
+                None => chain,
+            }
+        };
         Ok((0..recording.segments.len()).map(source).collect())
     }
 
@@ -157,12 +172,12 @@ fn subtract(chains: Vec<Chain<'_>>, components: Vec<Component>) -> Result<Vec<Ch
     })
 }
 
-/// Each lane's moments over all segments.
-fn moments(chains: &[Chain]) -> Result<Vec<Moments>> {
+/// Each lane's moments over all segments, without the bad stretches.
+fn moments(chains: &[Chain], bad: &BadStretches) -> Result<Vec<Moments>> {
     let mut moments = vec![Moments::default(); chains[0].lanes.len()];
     for chain in chains {
         for (_, lanes) in group_by_rate(chain.lanes.iter().map(|lane| lane.rate_hz)) {
-            for range in pieces(chain.lanes[lanes[0]].length, BLOCK_SAMPLES / lanes.len()) {
+            for range in bad.good_pieces(chain, lanes[0], BLOCK_SAMPLES / lanes.len()) {
                 for (&lane, samples) in lanes.iter().zip((chain.read)(&lanes, range)?) {
                     moments[lane].add(&samples);
                 }
@@ -186,7 +201,7 @@ fn give_usual_names(lanes: &mut [Lane]) {
 mod tests {
     use super::*;
     use crate::base::settings::node::Node;
-    use crate::recording::{Channel, MICROVOLTS, Modality};
+    use crate::recording::{Channel, MICROVOLTS, Modality, pieces};
     use crate::testing::{assert_within, reference};
 
     /// The reference's input at 256 Hz, cut to `seconds`, through `steps` in blocks of `block`.
@@ -215,6 +230,7 @@ mod tests {
         let cleaner = Cleaner {
             recording: &recording,
             faults: &[],
+            bad: &BadStretches::default(),
             designs: &Designs::default(),
             montage: &Montage::default(),
         };

@@ -4,13 +4,16 @@
 //! id of the one that gives the clock. This file says which units are wanted, and `cut` makes one.
 
 mod artefacts;
+mod bad;
 mod blinks;
 mod blocks;
 mod chain;
+pub mod coverage;
 mod cut;
 mod designs;
 mod eeg;
 pub mod eye;
+mod ledger;
 mod pairs;
 mod repair;
 mod rows;
@@ -23,6 +26,7 @@ mod transcribe;
 use std::collections::{BTreeMap, HashMap};
 
 use self::artefacts::RemovedRow;
+use self::coverage::{COVERAGE, CoverageRow};
 use self::cut::{Cutter, Sitting};
 use self::designs::Designs;
 use self::pairs::Pair;
@@ -160,6 +164,7 @@ impl Kind for Windows {
             schema: empty.schema(),
             descriptions: WindowRow::DOCS,
         });
+        registry.table::<CoverageRow>(COVERAGE);
         registry.table::<RemovedRow>(ICA);
         registry.table::<TurnRow>(TRANSCRIPTS);
     }

@@ -1,9 +1,12 @@
 //! The windows of one recording on their way out: each gets its eye data and speech, and they leave
-//! in batches of bounded size.
+//! in batches of bounded size. What becomes of each is entered in a ledger.
 
 use std::mem::take;
+use std::ops::Range;
 
 use super::blocks::Block;
+use super::ledger::{Ledger, Status};
+use super::settings::Spacing;
 use super::speech::Speech;
 use super::steps::EegStep;
 use super::track::Track;
@@ -37,18 +40,35 @@ pub struct Rows<'a> {
     eeg: Vec<f32>,
     eye: Vec<f32>,
     audio: Vec<f32>,
-    /// Windows that were cut, and those of them that were kept.
+    stride_s: f64,
+    pub tally: Tally,
+}
+
+/// What became of the windows. Times are on the clock of the main recording.
+pub struct Tally {
+    pub ledger: Ledger,
+    /// The kept windows that have eye data, and those that have sound.
+    pub with_eye_s: Vec<Range<f64>>,
+    pub with_sound_s: Vec<Range<f64>>,
+    /// Windows that were cut, those of them that were kept, and those in a bad stretch.
     cut: usize,
     kept: usize,
+    bad: usize,
 }
 
 impl<'a> Rows<'a> {
-    pub fn new(main: &Found, length_s: f64, extras: Extras<'a>, emit: Emit<'a>) -> Self {
+    pub fn new(
+        main: &Found,
+        spacing: Spacing,
+        ledger: Ledger,
+        extras: Extras<'a>,
+        emit: Emit<'a>,
+    ) -> Self {
         let template = WindowRow {
             recording_id: main.id.clone(),
             subject: main.subject.clone(),
             session: main.session.clone(),
-            duration_s: length_s,
+            duration_s: spacing.length_s,
             eye_channels: extras.track.map(|_| CHANNELS.map(str::to_owned).into()),
             eye_rate_hz: extras.track.map(|track| track.rate_hz),
             ..WindowRow::default()
@@ -61,8 +81,15 @@ impl<'a> Rows<'a> {
             eeg: Vec::new(),
             eye: Vec::new(),
             audio: Vec::new(),
-            cut: 0,
-            kept: 0,
+            stride_s: spacing.stride_s,
+            tally: Tally {
+                ledger,
+                with_eye_s: Vec::new(),
+                with_sound_s: Vec::new(),
+                cut: 0,
+                kept: 0,
+                bad: 0,
+            },
         }
     }
 
@@ -78,6 +105,33 @@ impl<'a> Rows<'a> {
             let full_batch = BATCH_VALUES.next_multiple_of(window_values);
             self.eeg.reserve_exact((windows * window_values).min(full_batch));
         }
+    }
+
+    /// Counts a window as cut, and returns its time in the recording.
+    fn enter(&mut self, start_s: f64, status: Status) -> Range<f64> {
+        // On its own clock, speech may have had another speaker's turns cut out.
+        let is_speech = self.template.eeg_channels.is_none() && self.extras.track.is_none();
+        let speech = self.extras.speech.filter(|_| is_speech);
+        let recorded_s = |time_s: f64| speech.map_or(time_s, |speech| speech.recorded_at(time_s));
+        // An end is the last moment of one turn, and not the first of the next.
+        let span_s = |from_s: f64, to_s: f64| recorded_s(from_s)..recorded_s(to_s - 1e-7) + 1e-7;
+
+        let end_s = start_s + self.template.duration_s;
+        let tally = &mut self.tally;
+        tally.ledger.enter(status, span_s(start_s, end_s));
+        if self.stride_s > self.template.duration_s {
+            tally.ledger.enter(Status::Stride, span_s(end_s, start_s + self.stride_s));
+        }
+
+        tally.cut += 1;
+        tally.kept += usize::from(status == Status::Window);
+        tally.bad += usize::from(status == Status::MarkedBad);
+        span_s(start_s, end_s)
+    }
+
+    /// Passes over a window that overlaps a bad stretch.
+    pub fn skip_bad(&mut self, start_s: f64) {
+        self.enter(start_s, Status::MarkedBad);
     }
 
     /// Adds a window of EEG, `size` samples of each channel, unless a step on it rejects it.
@@ -99,7 +153,7 @@ impl<'a> Rows<'a> {
             let mut channels = self.eeg[before..].chunks_mut(size);
             if !channels.all(|samples| step.on_window(samples, rate_hz)) {
                 self.eeg.truncate(before);
-                self.cut += 1;
+                self.enter(start_s, Status::Rejected);
                 return Ok(());
             }
         }
@@ -109,13 +163,12 @@ impl<'a> Rows<'a> {
     /// Adds a window. Its EEG, if it has any, is in place already.
     pub fn push(&mut self, start_s: f64, block: &Block) -> Result<()> {
         let mut row = WindowRow {
-            window_index: self.cut as i32,
+            window_index: self.tally.cut as i32,
             start_s,
             task: block.task.clone(),
             ..self.template.clone()
         };
         let has_eeg = row.eeg_channels.is_some();
-        self.cut += 1;
 
         if let Some(track) = self.extras.track {
             let window = track.window(start_s, row.duration_s);
@@ -126,7 +179,10 @@ impl<'a> Rows<'a> {
                     row.eye_channels = None;
                     row.eye_rate_hz = None;
                 }
-                None => return Ok(()),
+                None => {
+                    self.enter(start_s, Status::LostGaze);
+                    return Ok(());
+                }
             }
         }
 
@@ -137,14 +193,13 @@ impl<'a> Rows<'a> {
                 row.audio_rate_hz = speech.rate_hz;
             }
             row.text = speech.text(spoken_s, row.duration_s);
-
-            // On its own clock, speech may have had another speaker's turns cut out.
-            if !has_eeg && self.extras.track.is_none() {
-                row.start_s = speech.recorded_at(start_s);
-            }
         }
 
-        self.kept += 1;
+        let span_s = self.enter(start_s, Status::Window);
+        row.start_s = span_s.start;
+        self.tally.with_eye_s.extend(row.eye_rate_hz.map(|_| span_s.clone()));
+        self.tally.with_sound_s.extend(row.audio_rate_hz.map(|_| span_s));
+
         self.rows.push(row);
         if self.eeg.len() + self.eye.len() + self.audio.len() >= BATCH_VALUES {
             self.flush()?;
@@ -162,26 +217,33 @@ impl<'a> Rows<'a> {
         (self.emit)(batch)
     }
 
-    /// Emits the last rows. Fails if no window was kept, and has a finding if only some were.
-    pub fn finish(mut self) -> Result<Option<Finding>> {
+    /// Emits the last rows. Fails if no window was kept, and adds findings if only some were.
+    pub fn finish(mut self, findings: &mut Vec<Finding>) -> Result<Tally> {
         self.flush()?;
 
-        let Self { cut, kept, .. } = self;
+        let Tally { cut, kept, bad, .. } = self.tally;
         if cut == 0 {
             let message = format!("no window of {}s fits in it", self.template.duration_s);
             return Err(Error::input("too_short", message));
         }
-        if kept == 0 {
-            return Err(Error::input(
-                "all_rejected",
-                format!("all its {cut} windows are rejected"),
-            ));
+        if bad == cut {
+            let message = format!("all its {cut} windows overlap events that mark them as bad");
+            return Err(Error::input("marked_bad", message));
         }
-        if kept == cut {
-            return Ok(None);
+        if kept == 0 {
+            let message = format!("all its {cut} windows are rejected");
+            return Err(Error::input("all_rejected", message));
         }
 
-        let message = format!("{} of its {cut} windows are rejected", cut - kept);
-        Ok(Some(Finding::new(Severity::Info, "rejected_windows", message)))
+        if bad > 0 {
+            let message =
+                format!("{bad} of its {cut} windows overlap events that mark them as bad");
+            findings.push(Finding::new(Severity::Info, "marked_bad", message));
+        }
+        if kept + bad < cut {
+            let message = format!("{} of its {cut} windows are rejected", cut - kept - bad);
+            findings.push(Finding::new(Severity::Info, "rejected_windows", message));
+        }
+        Ok(self.tally)
     }
 }

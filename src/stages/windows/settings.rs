@@ -37,6 +37,10 @@ pub struct Windows {
     pub markers: Option<Pattern>,
     /// Cuts windows inside task blocks.
     pub blocks: Option<Blocks>,
+    /// The events of an EEG recording that no window may overlap. Default: those that begin with
+    /// `bad`, in any case.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bad: Option<Pattern>,
     /// The steps on the sound, in order.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub audio: Option<Vec<AudioStep>>,
@@ -202,6 +206,10 @@ impl Windows {
             let name = modality.name();
             let present = graph.sources.has(modality);
             require(present, name, format!("there is no `{name}` source"))?;
+        }
+
+        if let Some(Blocks { start, tasks, .. }) = &self.blocks {
+            require(start.is_some() || !tasks.is_empty(), "blocks", "needs `start` or `tasks`")?;
         }
 
         let read = self.sources(graph);

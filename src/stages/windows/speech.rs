@@ -5,13 +5,14 @@
 use std::ops::Range;
 
 use super::designs::Designs;
+use super::ledger::{Ledger, Status};
 use super::steps::AudioStep;
 use crate::base::error::{Error, Result};
 use crate::base::matrix::add_to;
 use crate::dsp::resample::Resampler;
 use crate::features::speech::active_level_db;
 use crate::formats::transcript::{OTHER_SPEAKERS, UNTIMED};
-use crate::recording::{BLOCK_SAMPLES, Event, Finding, Recording, pieces, words};
+use crate::recording::{BLOCK_SAMPLES, Event, Finding, Recording, Segment, pieces, words};
 
 /// A file with this share of its samples at full scale is called clipped.
 const CLIPPED_SHARE: f64 = 1e-3;
@@ -57,11 +58,16 @@ pub struct Speech {
     words: Option<Vec<(f64, String)>>,
     /// The stretches of the recording that lie end to end here, in seconds.
     kept: Vec<Range<f64>>,
+    /// How long the recording is.
+    recorded_s: f64,
+    /// Of an interview: when the person speaks.
+    own_turns: Option<Vec<Range<f64>>>,
 }
 
-/// The mean of the channels, in which a missing sample counts as silence.
+/// The mean of the channels that are used, in which a missing sample counts as silence.
 fn mono(audio: &Recording, findings: &mut Vec<Finding>) -> Result<Vec<f32>> {
-    let channels: Vec<usize> = (0..audio.channels.len()).collect();
+    let channels: Vec<usize> =
+        (0..audio.channels.len()).filter(|&at| audio.channels[at].primary).collect();
     let length = audio.segments[0].samples(audio.channels[0].rate_hz);
     let is_clipped = |sample: &&f32| (0.999..=1.0).contains(&sample.abs());
 
@@ -120,7 +126,14 @@ impl Speech {
             Some(audio) => mono(audio, findings)?,
             None => Vec::new(),
         };
-        let mut speech = Self { rate_hz, samples, words: None, kept: vec![0.0..end_s] };
+        let mut speech = Self {
+            rate_hz,
+            samples,
+            words: None,
+            kept: vec![0.0..end_s],
+            recorded_s: end_s,
+            own_turns: None,
+        };
         let Some(turns) = turns else { return Ok(speech) };
 
         if turns.timed && spoken_s > end_s + 1.0 {
@@ -140,6 +153,7 @@ impl Speech {
 
     /// Removes the sound outside the person's `own` spans.
     fn keep_only(&mut self, own: Vec<Range<f64>>, others: OtherSpeakers) {
+        self.own_turns = Some(own.clone());
         let whole = std::mem::take(&mut self.samples);
         for span in &own {
             let start = self.sample_at(span.start).min(whole.len());
@@ -190,7 +204,7 @@ impl Speech {
         self.kept_before(f64::INFINITY)
     }
 
-    /// The time in the recording of a time here.
+    /// The time in the recording of a time here, or the recording's end for a later one.
     pub fn recorded_at(&self, mut time_s: f64) -> f64 {
         for span in &self.kept {
             if time_s < span.end - span.start {
@@ -198,7 +212,17 @@ impl Speech {
             }
             time_s -= span.end - span.start;
         }
-        time_s
+        self.recorded_s
+    }
+
+    /// An account of the recording's time, in which that of other speakers is entered.
+    pub fn ledger(&self) -> Ledger {
+        let whole = Segment { start_s: 0.0, duration_s: self.recorded_s };
+        let mut ledger = Ledger::new(&[whole], self.rate_hz.unwrap_or(1e3));
+        if let Some(turns) = &self.own_turns {
+            ledger.enter_outside(Status::OutsideTurns, turns.clone());
+        }
+        ledger
     }
 
     /// The speech after some steps on its sound.
