@@ -97,8 +97,8 @@ pub fn key(id: &str) -> String {
     }
 }
 
-/// An id without its words for occasions. `T1` is a time point only beside another number.
-fn without_occasions(id: &str) -> String {
+/// An id's words and numbers, but those for occasions. `T1` is one only beside another number.
+fn without_occasions(id: &str) -> Vec<&str> {
     let words: Vec<&str> = tokens(id).into_iter().map(|token| &id[token]).collect();
     let numbers = words.iter().filter(|word| is_number(word)).count();
 
@@ -114,22 +114,21 @@ fn without_occasions(id: &str) -> String {
             kept.push(word);
         }
     }
-    key(&kept.join(" "))
+    kept
 }
 
 /// Pairs of ids like `P01_pre` and `P01_post`, one for each person that they may stand for.
 pub fn alike_but_for_occasion<'a>(ids: impl IntoIterator<Item = &'a str>) -> Vec<[&'a str; 2]> {
     let mut by_rest: BTreeMap<String, Vec<&str>> = BTreeMap::new();
     for id in ids {
-        by_rest.entry(without_occasions(id)).or_default().push(id);
+        by_rest.entry(key(&without_occasions(id).join(" "))).or_default().push(id);
     }
     by_rest.remove("");
 
     let pair = |alike: Vec<&'a str>| {
-        let words = |id: &str| tokens(&key(id)).len();
         let differs = |other: &&&str| key(other) != key(alike[0]);
         // `A+1` and `A-1` differ, and not by an occasion.
-        let has_occasion = |id: &&str| words(id) != words(&without_occasions(id));
+        let has_occasion = |id: &&str| without_occasions(id).len() < tokens(id).len();
         let other = alike.iter().find(differs).filter(|_| alike.iter().any(has_occasion))?;
         Some([alike[0], *other])
     };

@@ -60,6 +60,20 @@ fn stays_shifted(stamps: &[f64], first: usize, row: usize, step: f64) -> bool {
     (after - before).abs() > jump / 2.0
 }
 
+/// Of the stamps over their rows, by least squares. Each run of rows has its own offset.
+fn slope(stamps: &[f64], runs: &[Vec<usize>]) -> f64 {
+    let mut products = 0.0;
+    let mut squares = 0.0;
+    for rows in runs {
+        let middle = rows.iter().sum::<usize>() as f64 / rows.len() as f64;
+        for &row in rows {
+            products += (row as f64 - middle) * (stamps[row] - stamps[rows[0]]);
+            squares += (row as f64 - middle).powi(2);
+        }
+    }
+    products / squares
+}
+
 /// The clock behind some stamps.
 pub struct Clock {
     /// From sample to sample, in the stamps' unit.
@@ -126,19 +140,20 @@ impl Clock {
         starts.zip(ends).map(|(start, end)| start..end)
     }
 
-    /// The slope that all runs share, by least squares. No single late stamp moves it much.
+    /// The slope that all runs share, fitted to all stamps and then again without the late ones.
     fn fitted_step(&self, stamps: &[f64]) -> f64 {
-        let mut products = 0.0;
-        let mut squares = 0.0;
-        for run in self.runs(stamps.len()) {
-            let rows: Vec<usize> = run.filter(|&row| !stamps[row].is_nan()).collect();
-            let middle = rows.iter().sum::<usize>() as f64 / rows.len() as f64;
-            for &row in &rows {
-                products += (row as f64 - middle) * (stamps[row] - stamps[rows[0]]);
-                squares += (row as f64 - middle).powi(2);
-            }
+        let stamped = |run: std::ops::Range<usize>| run.filter(|&row| !stamps[row].is_nan());
+        let mut runs: Vec<Vec<usize>> =
+            self.runs(stamps.len()).map(|run| stamped(run).collect()).collect();
+        let rough = slope(stamps, &runs);
+
+        for rows in &mut runs {
+            let Some(&first) = rows.first() else { continue };
+            let lateness = |row: usize| stamps[row] - stamps[first] - (row - first) as f64 * rough;
+            let limit = median(rows.iter().map(|&row| lateness(row))) + rough;
+            rows.retain(|&row| lateness(row) <= limit);
         }
-        products / squares
+        slope(stamps, &runs)
     }
 
     /// Spaces the stamps of each run evenly from its first.

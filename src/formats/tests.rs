@@ -75,6 +75,8 @@ fn every_reader_gives_the_planted_recording() {
         let expected: &[&str] = match path {
             "unsigned.txt" => &["unsigned_numbers"],
             "rows.txt" => &["row_per_channel"],
+            // Its gaze rests at the first pixel.
+            "streams.xdf" if modality != Eeg => &["implausible_gaze"],
             _ => &[],
         };
         assert_eq!(codes(&recording), expected, "{path}");

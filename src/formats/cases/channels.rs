@@ -11,7 +11,7 @@ fn split(labels: &str) -> Vec<&str> {
 #[test]
 fn what_devices_record_beside_the_eeg_is_left_out() {
     for (electrodes, others) in [
-        ("AF3,T7,Pz,T8,AF4", "COUNTER,INTERPOLATED,GYROX,BATTERY,RAW_CQ,CQ_AF3,TIME_STAMP_s"),
+        ("AF3,T7,Pz,T8,AF4", "COUNTER,INTERPOLATED,GYROX,BATTERY,RAW_CQ,CQ_AF3"),
         ("EEG.AF3,EEG.T7", "EEG.Counter,EEG.RawCq,CQ.AF3,EQ.T7,POW.AF3.Theta,MOT.Q0,PM.Focus"),
         ("C3-M2,C4-M1,O1-M2", "LOC,ROC,Chin,Leg L,Photic,SpO2,E1-M2,Chin1-Chin2,Snore,Airflow"),
         ("EEG FP1-REF,EEG CZ-REF", "EEG LOC-REF,IBI,BURSTS,SUPPR,POL DC01,POL $A1"),
@@ -27,6 +27,7 @@ fn what_devices_record_beside_the_eeg_is_left_out() {
             assert_eq!(codes(&recording), [""; 0], "{labels}");
         }
     }
+    assert_eq!(used(&eeg("a.edf", edf_of(&["AF3", "TIME_STAMP_s", "TIME_STAMP_ms"]))), ["AF3"]);
 }
 
 #[test]

@@ -14,9 +14,9 @@ use super::binary::{Number, corrupt};
 use super::grid::{self, Grid, Row};
 use super::raster::{Breaks, Raster};
 use super::signals::{Signals, add_triggers, numbered};
-use super::{Input, Voltage, doubts, joins, limits, text};
+use super::{Input, Voltage, doubts, limits, text};
 use crate::base::error::{Error, Result, Within};
-use crate::recording::{Event, Finding, Recording, Severity};
+use crate::recording::{Event, Finding, Recording, Segment, Severity};
 
 fn pattern(pattern: &str) -> Regex {
     Regex::new(pattern).expect("the pattern is valid")
@@ -351,6 +351,22 @@ fn rate_and_breaks(
     Ok((rate_hz, breaks))
 }
 
+/// The markers that are text, each at the time of its row.
+fn note_events(notes: Vec<(usize, String)>, segments: &[Segment], rate_hz: f64) -> Vec<Event> {
+    let mut events = Vec::new();
+    let mut rest = segments;
+    let mut first_row = 0;
+    for (row, description) in notes {
+        while rest.len() > 1 && row >= first_row + rest[0].samples(rate_hz) {
+            first_row += rest[0].samples(rate_hz);
+            rest = &rest[1..];
+        }
+        let onset_s = rest[0].start_s + (row - first_row) as f64 / rate_hz;
+        events.push(Event { onset_s, duration_s: 0.0, description });
+    }
+    events
+}
+
 fn read_columns(content: &str, input: &Input, mut signals: Signals) -> Result<Recording> {
     let table = Table::new(content, &mut signals.findings)?;
     let rows = table.rows(&mut signals.findings)?;
@@ -379,14 +395,7 @@ fn read_columns(content: &str, input: &Input, mut signals: Signals) -> Result<Re
     let triggers: Vec<usize> = (0..table.channels.len()).filter(is_trigger).collect();
     add_triggers(&mut recording, &triggers, |_, code| code.to_string())?;
 
-    let note = |(row, description): (usize, String)| Event {
-        onset_s: row as f64 / rate_hz,
-        duration_s: 0.0,
-        description,
-    };
-    let mut notes: Vec<Event> = notes.into_iter().map(note).collect();
-    joins::skip_pauses(&mut notes, &recording.segments);
-    recording.events.extend(notes);
+    recording.events.extend(note_events(notes, &recording.segments, rate_hz));
 
     let mains = stated(table.grid.preamble, &["mains frequency"]);
     recording.facts.mains_hz = mains.and_then(text::number);

@@ -324,8 +324,14 @@ fn track(cells: &Cells, mut findings: Vec<Finding>) -> Result<Track> {
     // The rate is rounded only if that moves the last sample by less than a quarter of a step, or
     // less than stamps that several samples share can tell.
     let measured_hz = per_second / step;
-    let drift_samples = (measured_hz.round() / measured_hz - 1.0).abs() * count as f64;
-    let is_whole = drift_samples < if 4 * repeats > count { 2.0 } else { 0.25 };
+    let drift_samples = |rate_hz: f64| (rate_hz / measured_hz - 1.0).abs() * count as f64;
+    let whole_hz = measured_hz.round();
+    let rounded_hz = if 4 * repeats > count {
+        let tens_hz = (measured_hz / 10.0).round() * 10.0;
+        [tens_hz, whole_hz].into_iter().find(|&rate_hz| drift_samples(rate_hz) < 2.0)
+    } else {
+        (drift_samples(whole_hz) < 0.25).then_some(whole_hz)
+    };
 
     let size_px = layout.resolution.and_then(|[width, height]| {
         Some([text::number(cells.first(width)?)?, text::number(cells.first(height)?)?])
@@ -333,7 +339,7 @@ fn track(cells: &Cells, mut findings: Vec<Finding>) -> Result<Track> {
     let start_time = layout.start_time.and_then(|column| cells.first(column));
     Ok(Track {
         format: layout.format,
-        rate_hz: if is_whole { measured_hz.round() } else { measured_hz },
+        rate_hz: rounded_hz.unwrap_or(measured_hz),
         pupil_unit: if layout.format == "eye_table" { "as recorded" } else { "mm" },
         gaze_unit: layout.gaze_unit.unwrap_or(GazeUnit::Deg),
         blocks,
