@@ -30,9 +30,9 @@ fn run(study: &Study, rows: &str, keys: &str) {
     study.pass("run", &[]);
 }
 
-/// Each subject's label, or `-`.
+/// Each subject's label, or `x`.
 fn labels(study: &Study) -> String {
-    let query = "SELECT coalesce(label::text, '-') FROM subjects ORDER BY subject";
+    let query = "SELECT coalesce(label::text, 'x') FROM subjects ORDER BY subject";
     study.sql(query).replace('\n', "")
 }
 
@@ -46,14 +46,14 @@ fn a_code_for_a_missing_score_makes_no_one_depressed_or_healthy() {
     let rows = "P1,2\nP2,14\nP3,63\nP4,999\nP5,-9\n";
 
     run(&study, rows, "");
-    assert_eq!(labels(&study), "011--");
+    assert_eq!(labels(&study), "011xx");
     assert_contains(&warnings(&study), "confirm it with `missing: [-9, 999]`");
 
     run(&study, rows, "missing: [999.0, -9, 14]");
-    assert_eq!((labels(&study), warnings(&study)), ("0-1--".to_owned(), String::new()));
+    assert_eq!((labels(&study), warnings(&study)), ("0x1xx".to_owned(), String::new()));
 
     run(&study, rows, "missing: 999");
-    assert_eq!(labels(&study), "011-0");
+    assert_eq!(labels(&study), "011x0");
     assert_contains(&warnings(&study), "count as scores: -9");
 }
 

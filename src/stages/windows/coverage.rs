@@ -8,8 +8,8 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::Windows;
 use super::ledger::{Stretch, spans};
+use super::settings::Windows;
 use crate::base::error::Result;
 use crate::engine::cohort::{Catalogued, Found, Usable};
 use crate::engine::stage::{Context, Graph};
