@@ -103,7 +103,7 @@ pub fn leave_out_counters(recording: &mut Recording) -> Result<()> {
 }
 
 /// Notes where the EEG ends in constant samples on all channels, as it does when a writer fills up
-/// its last record.
+/// the last record of an EDF file.
 pub fn find_padding(recording: &mut Recording) -> Result<()> {
     let channels = &recording.channels;
     let first = channels.iter().find(|channel| channel.primary);

@@ -1,6 +1,7 @@
 //! What holds for every recording, whichever reader made it: sidecars, the source's units and
 //! names, joins, and the limits.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::binary::{corrupt, finite};
@@ -65,26 +66,14 @@ fn fill_units(recording: &mut Recording, stated: Vec<Option<Voltage>>, hints: &H
     factors
 }
 
-/// Marks the names of bipolar pairs such as `Fz-Cz`, so that no later step takes one for Fz.
-fn mark_pairs(recording: &mut Recording) {
-    let eeg: Vec<_> = recording.channels.iter_mut().filter(|channel| channel.primary).collect();
-    let labels: Vec<&str> = eeg.iter().map(|channel| channel.name.as_str()).collect();
-    let pairs = electrodes::hidden_pairs(&labels);
-
-    for (channel, _) in eeg.into_iter().zip(pairs).filter(|(_, is_pair)| *is_pair) {
-        for bad in recording.facts.bad.iter_mut().filter(|bad| **bad == channel.name) {
-            bad.push_str(electrodes::PAIR_MARK);
-        }
-        channel.name.push_str(electrodes::PAIR_MARK);
-    }
-}
-
 /// Applies the source's `rename`, whatever the spelling of the old names.
 fn rename(recording: &mut Recording, hints: &Hints) {
-    let new_name = |name: &str| {
-        let (_, new) = hints.rename.iter().find(|(old, _)| electrodes::is_spelling(old, name))?;
-        Some(new.clone())
-    };
+    let mut new_names = BTreeMap::new();
+    for (channel, label) in recording.channels.iter().zip(recording.labels()) {
+        let entry = hints.rename.iter().find(|(old, _)| electrodes::is_spelling(old, &label));
+        new_names.extend(entry.map(|(_, new)| (channel.name.clone(), new)));
+    }
+    let new_name = |name: &str| new_names.get(name).map(|&new| new.clone());
 
     let mut names = Names::default();
     for channel in &mut recording.channels {
@@ -118,7 +107,6 @@ fn settled_eeg(mut recording: Recording, input: &Input) -> Result<Recording> {
         recording.samples = Box::new(Scaled { samples: recording.samples, factors });
     }
 
-    mark_pairs(&mut recording);
     rename(&mut recording, input.hints);
     recording.facts.mains_hz.take_if(|mains_hz| !(10.0..=500.0).contains(mains_hz));
 
@@ -134,7 +122,7 @@ pub fn settled(mut recording: Recording, input: &Input) -> Result<Recording> {
 
     recording.events.sort_by(|a, b| a.onset_s.total_cmp(&b.onset_s));
     check(&recording)?;
-    if recording.modality == Modality::Eeg {
+    if ["edf", "bdf"].iter().any(|format| recording.format.starts_with(format)) {
         doubts::find_padding(&mut recording)?;
     }
     Ok(recording)

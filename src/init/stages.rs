@@ -73,8 +73,9 @@ fn eeg_steps(recordings: &[Recording]) -> Vec<String> {
 /// Those that each recording has exactly once. If most have a standard position, only those.
 fn shared_electrodes(recordings: &[Recording]) -> Vec<String> {
     let names = |recording: &Recording| -> Vec<String> {
-        let primary = recording.channels.iter().filter(|channel| channel.primary);
-        primary.map(|channel| electrodes::display(&channel.name)).collect()
+        let all = recording.channels.iter().zip(recording.labels());
+        let primary = all.filter(|(channel, _)| channel.primary);
+        primary.map(|(_, label)| electrodes::display(&label)).collect()
     };
     let caps: Vec<Vec<String>> = recordings.iter().map(names).collect();
 

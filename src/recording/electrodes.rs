@@ -64,6 +64,10 @@ pub fn canonical(label: &str) -> String {
 /// Cz or Pz is a reference if most channels have it, or several in a recording without other pairs.
 /// One ear against the other is a pair, unless scalp electrodes have that reference too.
 pub fn hidden_pairs(labels: &[&str]) -> Vec<bool> {
+    if !labels.iter().any(|label| label.contains(['-', ':'])) {
+        return vec![false; labels.len()];
+    }
+
     let all: Vec<(String, String)> = labels
         .iter()
         .map(|label| ends(label))
@@ -148,7 +152,7 @@ const OTHER_SIGNALS: [&str; 5] = [
     "LOC ROC EYE VEO HEO CHIN SUBMENTAL MENTALIS MASSETER LEG LEGS LLEG RLEG LAT RAT TIBIALIS ARM \
      VPVA VNVB HPHL HNHR ERBS ORBOCC MASS",
     // Heart, breath and skin.
-    "HR HEART HEARTRATE IBI PPG BVP EDA OXYGEN OSAT ETCO CO SNORE FLOW AIRFLOW NASAL CANNULA \
+    "HEART HEARTRATE IBI PPG BVP EDA OXYGEN OSAT ETCO CO SNORE FLOW AIRFLOW NASAL CANNULA \
      THERM THERMISTOR THOR THORAX CHEST ABD ABDO ABDOMEN EFFORT CPAP PRESSURE",
     // Movement and surroundings.
     "AUX ACC ACCEL GYRO MAG MOT MOTION POSITION BODY LIGHT PHOTO PHOTODIODE MIC AUDIO SOUND",

@@ -231,6 +231,22 @@ impl Recording {
         self
     }
 
+    /// The channels' names as they are compared with electrodes'. A bipolar pair such as `Fz-Cz` has
+    /// a mark, so that no step takes it for Fz.
+    pub fn labels(&self) -> Vec<String> {
+        let eeg: Vec<usize> =
+            (0..self.channels.len()).filter(|&at| self.channels[at].primary).collect();
+        let names: Vec<&str> = eeg.iter().map(|&at| self.channels[at].name.as_str()).collect();
+
+        let mut labels: Vec<String> = self.channels.iter().map(|own| own.name.clone()).collect();
+        for (at, is_pair) in eeg.into_iter().zip(electrodes::hidden_pairs(&names)) {
+            if is_pair {
+                labels[at].push_str(electrodes::PAIR_MARK);
+            }
+        }
+        labels
+    }
+
     /// The recorded time, without gaps.
     pub fn duration_s(&self) -> f64 {
         self.segments.iter().fold(0.0, |total, segment| total + segment.duration_s)

@@ -136,6 +136,21 @@ fn init_keeps_all_of_a_cap_that_is_numbered_in_bundles() {
     assert_eq!(study.sql("SELECT cardinality(eeg_channels) FROM eeg_windows"), "128");
 }
 
+#[test]
+fn a_bipolar_pair_is_picked_by_both_its_electrodes_and_never_by_the_first() {
+    let study = Study::empty();
+    study.write("data/P01.edf", edf::of_noise(&["Fp1-F3", "F3-C3", "Fz-Cz", "Cz-Pz"], 4, 0));
+    init(&study);
+    study.append("p.yaml", "  pair: {kind: windows, length: 4s, eeg: [pick: Fz-Cz]}\n");
+    study.append("p.yaml", "  site: {kind: windows, length: 4s, eeg: [pick: Fz]}\n");
+    study.call(&["run", "p.yaml", "--lake", "lake"]);
+
+    assert_eq!(study.sql("SELECT channel_names[3] FROM recordings"), "Fz-Cz");
+    assert_eq!(study.sql("SELECT eeg_channels[3] FROM eeg_windows"), "Fz-Cz (bipolar)");
+    assert_eq!(study.sql("SELECT eeg_channels[1] FROM pair"), "Fz-Cz");
+    assert_eq!(study.sql("SELECT status FROM site_coverage"), "missing_channel");
+}
+
 fn run_ready(study: &Study, pipeline: &str) {
     study.write(
         "p.yaml",

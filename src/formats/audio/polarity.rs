@@ -8,17 +8,19 @@ use crate::recording::{Finding, Recording, pieces};
 /// The judgement rests on this many excerpts from all over the file, each this many samples long.
 const EXCERPTS: usize = 16;
 const EXCERPT_SAMPLES: usize = 8192;
+/// In fewer, channels may cancel by chance.
+const MIN_SAMPLES: usize = 256;
 /// The variance of two unrelated channels' sum is that of both. Below this share of it they cancel.
 const CANCELLING_SHARE: f64 = 0.5;
 
 /// Leaves out each channel that is the first one inverted, with a warning.
 pub fn leave_out_inverted(recording: &mut Recording) -> Result<()> {
     let all: Vec<usize> = (0..recording.channels.len()).collect();
-    if all.len() < 2 {
+    let length = recording.segments[0].samples(recording.channels[0].rate_hz);
+    if all.len() < 2 || length < MIN_SAMPLES {
         return Ok(());
     }
 
-    let length = recording.segments[0].samples(recording.channels[0].rate_hz);
     let step = length.div_ceil(EXCERPT_SAMPLES * EXCERPTS).max(1);
     let mut alone = vec![Moments::default(); all.len()];
     let mut with_first = alone.clone();

@@ -48,8 +48,8 @@ fn a_name_that_may_mislead_is_reported() {
 /// The label that `pick` takes for an electrode.
 fn picked(wanted: &str, labels: &str) -> Option<String> {
     let recording = eeg("a.edf", edf_of(&split(labels)));
-    let names = used(&recording);
-    electrodes::find(wanted, names.iter().copied()).unwrap().map(|at| names[at].to_owned())
+    let names = recording.labels();
+    electrodes::find(wanted, names.iter().map(String::as_str)).unwrap().map(|at| names[at].clone())
 }
 
 #[test]

@@ -118,7 +118,9 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
     let bytes = file.whole("a transcript", super::limits::HEADER_BYTES)?;
     let wanted = hints.speaker.as_deref();
     let mut findings = Vec::new();
-    let content = text::read(&bytes, wanted.as_slice(), &mut findings);
+    // Word processors put no-break spaces around arrows and colons.
+    let content =
+        text::read(&bytes, wanted.as_slice(), &mut findings).replace(['\u{a0}', '\u{202f}'], " ");
 
     let (format, mut turns) = parse(&content, &mut findings)?;
     let is_timed = turns.iter().any(|turn| turn.start.is_some());

@@ -108,9 +108,16 @@ pub fn read(content: &str, findings: &mut Vec<Finding>) -> Result<Option<Vec<Tur
         let cell = |column: Option<usize>| cells.get(column?).map(String::as_str);
         let filled = |column| cell(column).filter(|cell| !text::is_blank(cell));
 
-        let is_word = |cell: &str| !cell.contains(|c: char| c.is_ascii_digit());
-        if position == 0 && filled(start).is_some_and(is_word) {
-            units.extend(filled(start).map(words).unwrap_or_default());
+        // A row of units has no digit in the place of its start.
+        let is_word = |cell: &str| !cell.contains(char::is_numeric);
+        let has_words = filled(Some(said)).is_some();
+        if position == 0 && filled(start).map_or(start.is_some() && !has_words, is_word) {
+            let stated = filled(start).map(words).unwrap_or_default();
+            if has_words && !stated.iter().any(|word| is_unit(word)) {
+                let message = format!("row {line} has no time, and is taken for a row of units");
+                findings.push(Finding::warning("left_out", message));
+            }
+            units.extend(stated);
             continue;
         }
 

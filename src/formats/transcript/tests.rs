@@ -214,6 +214,21 @@ fn a_textgrid_gives_one_speakers_intervals() {
 }
 
 #[test]
+fn a_row_of_units_is_no_turn_and_no_turn_passes_for_one_in_silence() {
+    for (row, expected) in [("s,s,", &[][..]), ("-,-,", &[]), ("soon,,hello", &["left_out"])] {
+        let content = format!("start_time,stop_time,value\n{row}\n1,2,one\n");
+        assert_eq!(turns(&content, None).unwrap(), "1 1 one");
+        assert_eq!(codes(&content, None), expected, "{row}");
+    }
+}
+
+#[test]
+fn a_no_break_space_is_a_space() {
+    let content = "[00:01.000 --> 00:02.000] one two\n".replace(' ', "\u{a0}");
+    assert_eq!(turns(&content, None).unwrap(), "1 1 one two");
+}
+
+#[test]
 fn a_blank_time_is_taken_from_the_turns_around() {
     let content = "start_time,stop_time,value\n1,2,one\n,4,two\n5,,three\n7,8,four\n";
     assert_eq!(turns(content, None).unwrap(), "1 1 one|2 2 two|5 2 three|7 1 four");

@@ -125,7 +125,9 @@ fn likeliest_id<'a>(columns: &'a [Column<'a>]) -> Option<&'a Column<'a>> {
             !is_counter,
             column.width() > 2,
         ];
-        (signs, column.distinct(), Reverse(column.fields().next().map(|field| field.span.start)))
+        // Of two long numbers, the later one tends to count a person's files.
+        let distinct = if column.width() > 2 { 0 } else { column.distinct() };
+        (signs, distinct, Reverse(column.fields().next().map(|field| field.span.start)))
     })
 }
 
@@ -200,7 +202,9 @@ impl<'a> Roles<'a> {
         }
 
         // Another field may be the id, and this one a number that counts the files.
-        let is_rival = |column: &&&Column| id.kind != Kind::Person || column.kind == Kind::Person;
+        let is_rival = |column: &&&Column| {
+            column.is_whole() && (id.kind != Kind::Person || column.kind == Kind::Person)
+        };
         let mut rivals = unknown.iter().filter(is_rival);
         if let Some(pair) = rivals.find_map(|column| differing(&column.keys, &persons)) {
             return Some(Doubt::TakenForTwo(pair));

@@ -42,7 +42,7 @@ fn one_persons_files_get_one_subject() {
         ("Patient01.edf, Control01.edf, Control02.edf", "Patient-01 Control-01 Control-02"),
         ("anna_pre.edf, anna_post.edf, jörg_pre.edf", "anna anna jörg"),
         ("2021-03-04_07.edf, 2021-05-06_07.edf, 2021-03-04_08.edf", "07 07 08"),
-        ("ADHD/v1p.mat, ADHD/v3p.mat, Control/v41p.mat", "v1 v3 v41"),
+        ("ADHD/v1p.mat, ADHD/v3p.mat, Control/v41.mat", "v1 v3 v41"),
         (
             "02010002rest 20150416 1017..mat, 02010002erp 20150416 1131..mat, \
              02010004rest 20150427 1017..mat",
@@ -58,6 +58,7 @@ fn one_persons_files_get_one_subject() {
 fn a_layout_that_can_be_read_two_ways_has_a_doubt() {
     for (paths, subjects) in [
         ("0201/01.wav, 0201/02.wav, 0202/01.wav", "0201 0201 0202"),
+        ("0024/0024001.wav, 0024/0024002.wav, 0025/0025001.wav", "0024 0024 0025"),
         ("berlin/P01.edf, paris/P01.edf, paris/P02.edf", "P01 P01 P02"),
         ("A01.edf, B01.edf, A02.edf", "A01 B01 A02"),
         ("control/P01.edf, stress/P01.edf, stress/P02.edf", "control-P01 stress-P01 stress-P02"),

@@ -70,12 +70,17 @@ fn require_voltage(channel: &Channel) -> Result<()> {
 }
 
 impl<'a> Chain<'a> {
-    /// Some channels of the segment `index`, before any step.
-    pub fn source(recording: &'a Recording, index: usize, channels: Vec<usize>) -> Self {
+    /// Some channels of the segment `index`, before any step. `labels` are the recording's.
+    pub fn source(
+        recording: &'a Recording,
+        labels: &[String],
+        index: usize,
+        channels: Vec<usize>,
+    ) -> Self {
         let segment = recording.segments[index];
         let lane = |&channel: &usize| {
-            let Channel { name, rate_hz, .. } = &recording.channels[channel];
-            Lane { name: name.clone(), rate_hz: *rate_hz, length: segment.samples(*rate_hz) }
+            let rate_hz = recording.channels[channel].rate_hz;
+            Lane { name: labels[channel].clone(), rate_hz, length: segment.samples(rate_hz) }
         };
         let lanes = channels.iter().map(lane).collect();
 

@@ -77,8 +77,13 @@ impl<'a> Cleaner<'a> {
                     subtract(chains, components)?
                 }
                 EegStep::Interpolate(wanted) => {
-                    let repair =
-                        Repair::new(&first.lanes, self.faults, wanted, self.montage, findings)?;
+                    let repair = Repair::new(
+                        &first.lanes,
+                        &self.labelled_faults(),
+                        wanted,
+                        self.montage,
+                        findings,
+                    )?;
                     mix_each(chains, move |signals| repair.apply(signals))?
                 }
                 EegStep::Normalize(Scope::Recording) => {
@@ -112,14 +117,25 @@ impl<'a> Cleaner<'a> {
             return Err(Error::input("missing_channel", "the file has no EEG channel"));
         }
 
+        let labels = recording.labels();
         let source = |segment| {
-            let chain = Chain::source(recording, segment, channels.clone());
+            let chain = Chain::source(recording, &labels, segment, channels.clone());
             match recording.facts.padded_from_s {
                 Some(end_s) => chain.crop(0.0, end_s),
                 None => chain,
             }
         };
         Ok((0..recording.segments.len()).map(source).collect())
+    }
+
+    /// The bad channels under the names that their lanes have.
+    fn labelled_faults(&self) -> Vec<(String, Fault)> {
+        let mut labelled = Vec::new();
+        for (channel, label) in self.recording.channels.iter().zip(self.recording.labels()) {
+            let own = self.faults.iter().filter(|(name, _)| *name == channel.name);
+            labelled.extend(own.map(|(_, fault)| (label.clone(), *fault)));
+        }
+        labelled
     }
 
     /// A negative end counts back from the last sample.

@@ -182,7 +182,14 @@ impl Kind for Windows {
         let settings: BTreeMap<_, _> =
             setups.iter().map(|setup| (&setup.cohort, self.settings_hash(setup))).collect();
         let unit = |(id, pair): (&str, Pair)| {
-            (id.to_owned(), fingerprint(&pair, &settings[&pair.main.0.cohort]))
+            let (found, scan) = pair.main;
+            let settings = &settings[&found.cohort];
+            let mut fingerprint = fingerprint(&pair, settings);
+            // Released lakes took such a pair for an electrode. Their other windows stand.
+            if self.meets_hidden_pair(&scan.channels) {
+                fingerprint = settings.on(&fingerprint);
+            }
+            (id.to_owned(), fingerprint)
         };
         let mut targets =
             vec![Target::whole(name, self.pairs(context).into_iter().map(unit).collect())];

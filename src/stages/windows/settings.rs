@@ -13,9 +13,9 @@ use super::transcribe::Transcribe;
 use crate::base::error::Result;
 use crate::base::settings::{Check, Pattern, Seconds, require, under};
 use crate::engine::stage::{Context, Graph};
-use crate::recording::Modality;
 use crate::recording::eye::Screen;
 use crate::recording::positions::Montage;
+use crate::recording::{Modality, electrodes};
 
 /// Cleans recordings and cuts them into windows. It reads the modalities that have a list of
 /// steps, which may be empty; with no list at all, every source.
@@ -153,6 +153,25 @@ impl Windows {
         self.eeg_steps().iter().rev().find_map(|step| match step {
             EegStep::Pick(names) => Some(names.len()),
             _ => None,
+        })
+    }
+
+    /// Whether one of a recording's channels is a bipolar pair such as `Fz-Cz`, whose first
+    /// electrode the steps name or keep.
+    pub(super) fn meets_hidden_pair(&self, channels: &[String]) -> bool {
+        let labels: Vec<&str> = channels.iter().map(String::as_str).collect();
+        let is_named = |label: &str| {
+            self.eeg_steps().iter().any(|step| match step {
+                EegStep::Pick(names) | EegStep::Reference(names) => {
+                    names.iter().any(|name| electrodes::is_spelling(name, label))
+                }
+                _ => false,
+            })
+        };
+
+        let mut pairs = labels.iter().zip(electrodes::hidden_pairs(&labels));
+        pairs.any(|(label, is_pair)| {
+            is_pair && (self.picked_channels().is_none() || is_named(label))
         })
     }
 
