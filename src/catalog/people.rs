@@ -20,7 +20,8 @@ use crate::recording::Finding;
 const COVARIATES: &str = "covariates";
 
 /// Each subject with a readable recording. Subjects that share a recording, or whose ids differ
-/// only in spelling, are one person. A person has a label only if all that is stated about them agrees.
+/// only in spelling, are one person. A person has a label only if all that is stated about them
+/// agrees.
 pub fn subjects(
     recordings: &[Catalogued],
     statements: &Statements,

@@ -9,12 +9,12 @@ use crate::catalog::ids::{is_among, tokens};
 const CONTROLS: &str = "h hc hcs nc healthy control controls ctl ctr ctrl con normal normals td";
 const DEPRESSED: &str = "mdd dep depressed depression depressive";
 const PATIENTS: &str = "patient patients pat case cases";
-const OTHER_DIAGNOSES: &str = "adhd asd autism anxiety gad bipolar bd ocd ptsd schizophrenia scz sz \
-                               epilepsy insomnia alzheimer dementia mci parkinson pd";
+const OTHER_DIAGNOSES: &str = "adhd asd autism anxiety gad bipolar bd ocd ptsd schizophrenia scz \
+                               sz epilepsy insomnia alzheimer dementia mci parkinson pd";
 /// A pattern for words like `non-depressed`.
 pub const DENIED: &str = r"no[nt]?[ _-]?(?:dep[a-z]*|mdd)";
 
-/// Of a name with several words, the first in this order counts: `healthy controls`, `MDD patients`.
+/// Of a name with several words, like `ADHD patients`, the first in this order counts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Meaning {
     Control,

@@ -106,8 +106,8 @@ impl Draft {
         format!("  {}:\n    {}\n", group.modality.name(), lines.join("\n    "))
     }
 
-    /// Comments on the files and the people that the sources do not bring together. `others` are the
-    /// paths of no group.
+    /// Comments on the files and the people that the sources do not bring together. `others` are
+    /// the paths of no group.
     fn left_over(&mut self, groups: &[Group], namings: &[Naming], others: &[&str]) -> String {
         let mut questions = Vec::new();
         for (at, (group, naming)) in groups.iter().zip(namings).enumerate() {

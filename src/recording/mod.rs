@@ -231,8 +231,8 @@ impl Recording {
         self
     }
 
-    /// The channels' names as they are compared with electrodes'. A bipolar pair such as `Fz-Cz` has
-    /// a mark, so that no step takes it for Fz.
+    /// The channels' names as they are compared with electrodes'. A bipolar pair such as `Fz-Cz`
+    /// has a mark, so that no step takes it for Fz.
     pub fn labels(&self) -> Vec<String> {
         let eeg: Vec<usize> =
             (0..self.channels.len()).filter(|&at| self.channels[at].primary).collect();

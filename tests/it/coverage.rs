@@ -38,7 +38,8 @@ fn run(study: &Study, settings: &str) {
 /// Each stretch's status and length, like `window 4, remainder 1.5`.
 fn account(study: &Study, subject: &str) -> String {
     let query = format!(
-        "SELECT status, duration_s FROM windows_coverage WHERE subject = '{subject}' ORDER BY start_s"
+        "SELECT status, duration_s FROM windows_coverage \
+         WHERE subject = '{subject}' ORDER BY start_s"
     );
     study.sql(&query).replace(',', " ").replace('\n', ", ").replace(".0,", ",").replace(".0", "")
 }

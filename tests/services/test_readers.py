@@ -28,7 +28,7 @@ def test_deltalake_and_polars_read_every_table(neurolake, demo):
     neurolake("forget", "sub-001", "--lake", "lake")
     neurolake("score", demo)
     folders = [path.parent for path in (neurolake.folder / "lake").glob("*/_delta_log")]
-    assert len(folders) == 20
+    assert len(folders) == 21
     for folder in folders:
         rows = neurolake.sql("lake", f"SELECT count(*) AS n FROM {folder.name}")[0]["n"]
         assert DeltaTable(folder).to_pyarrow_table().num_rows == len(polars.read_delta(str(folder))) == rows > 0, folder.name

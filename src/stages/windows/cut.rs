@@ -1,7 +1,8 @@
 //! The worker that cuts one sitting's recordings into windows.
 //!
 //! The main recording decides where windows lie, and none crosses a gap in it or the edge of a
-//! block, or overlaps a stretch that is marked as bad. The other recordings are looked up at those times.
+//! block, or overlaps a stretch that is marked as bad. The other recordings are looked up at
+//! those times.
 
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};

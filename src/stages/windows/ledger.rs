@@ -176,8 +176,9 @@ mod tests {
                 let holding = entries.iter().filter(|(_, start, length)| {
                     (*start..start + length).contains(&second)
                 });
-                let first = holding.map(|(status, ..)| ENTERED[*status]).min();
-                if (15..20).contains(&second) { Status::Pause } else { first.unwrap_or(Status::Remainder) }
+                let pause = (15..20).contains(&second).then_some(Status::Pause);
+                let statuses = holding.map(|(status, ..)| ENTERED[*status]).chain(pause);
+                statuses.min().unwrap_or(Status::Remainder)
             });
             prop_assert_eq!(seconds, expected.collect::<Vec<_>>());
         }
