@@ -1,11 +1,12 @@
 //! What holds for every recording, whichever reader made it: sidecars, the source's units and
-//! names, and the limits.
+//! names, joins, and the limits.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::binary::{corrupt, finite};
 use super::signals::Names;
-use super::{Hints, Input, Voltage, bids, limits};
+use super::{Hints, Input, Voltage, bids, doubts, joins, limits};
 use crate::base::error::{Error, Result};
 use crate::recording::{MICROVOLTS, Modality, Recording, Samples, Segment, electrodes};
 
@@ -67,11 +68,12 @@ fn fill_units(recording: &mut Recording, stated: Vec<Option<Voltage>>, hints: &H
 
 /// Applies the source's `rename`, whatever the spelling of the old names.
 fn rename(recording: &mut Recording, hints: &Hints) {
-    let new_name = |name: &str| {
-        let name = electrodes::canonical(name);
-        let (_, new) = hints.rename.iter().find(|(old, _)| electrodes::canonical(old) == name)?;
-        Some(new.clone())
-    };
+    let mut new_names = BTreeMap::new();
+    for (channel, label) in recording.channels.iter().zip(recording.labels()) {
+        let entry = hints.rename.iter().find(|(old, _)| electrodes::is_spelling(old, &label));
+        new_names.extend(entry.map(|(_, new)| (channel.name.clone(), new)));
+    }
+    let new_name = |name: &str| new_names.get(name).map(|&new| new.clone());
 
     let mut names = Names::default();
     for channel in &mut recording.channels {
@@ -91,23 +93,37 @@ fn rename(recording: &mut Recording, hints: &Hints) {
     }
 }
 
+fn settled_eeg(mut recording: Recording, input: &Input) -> Result<Recording> {
+    // The file's own joins count even where a sidecar replaces its events.
+    let mut joins_s = joins::marked(&recording.events);
+    let mut stated = vec![None; recording.channels.len()];
+    if input.hints.bids {
+        stated = bids::describe(&mut recording, input)?;
+        joins_s.extend(joins::marked(&recording.events));
+    }
+
+    let factors = fill_units(&mut recording, stated, input.hints);
+    if factors.iter().any(|&factor| factor != 1.0) {
+        recording.samples = Box::new(Scaled { samples: recording.samples, factors });
+    }
+
+    rename(&mut recording, input.hints);
+    recording.facts.mains_hz.take_if(|mains_hz| !(10.0..=500.0).contains(mains_hz));
+
+    doubts::report_odd_names(&mut recording);
+    doubts::report_stray_events(&mut recording);
+    Ok(joins::divide(recording, joins_s))
+}
+
 pub fn settled(mut recording: Recording, input: &Input) -> Result<Recording> {
     if recording.modality == Modality::Eeg {
-        let stated = if input.hints.bids {
-            bids::describe(&mut recording, input)?
-        } else {
-            vec![None; recording.channels.len()]
-        };
-        let factors = fill_units(&mut recording, stated, input.hints);
-        if factors.iter().any(|&factor| factor != 1.0) {
-            recording.samples = Box::new(Scaled { samples: recording.samples, factors });
-        }
-
-        rename(&mut recording, input.hints);
-        recording.facts.mains_hz.take_if(|mains_hz| !(10.0..=500.0).contains(mains_hz));
+        recording = settled_eeg(recording, input)?;
     }
 
     recording.events.sort_by(|a, b| a.onset_s.total_cmp(&b.onset_s));
     check(&recording)?;
+    if ["edf", "bdf"].iter().any(|format| recording.format.starts_with(format)) {
+        doubts::find_padding(&mut recording)?;
+    }
     Ok(recording)
 }

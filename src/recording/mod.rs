@@ -78,6 +78,16 @@ pub struct Event {
     pub description: String,
 }
 
+impl Event {
+    /// Whether it marks a stretch as bad. As in MNE, it does if it begins with `bad` in any case.
+    /// Converters put a type in front, as in `Comment/BAD_muscle`.
+    pub fn is_bad(&self) -> bool {
+        let text = self.description.trim_start();
+        let text = text.strip_prefix("Comment/").unwrap_or(text);
+        text.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("bad"))
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Severity {
@@ -155,6 +165,8 @@ pub struct Facts {
     pub device: Option<String>,
     /// Only its month is stored, for the audit.
     pub day: Option<chrono::NaiveDate>,
+    /// When the constant samples begin with which a writer has filled the file up.
+    pub padded_from_s: Option<f64>,
 }
 
 pub struct Recording {
@@ -217,6 +229,22 @@ impl Recording {
         self.started = when.map(|when| when.time());
         self.facts.day = when.map(|when| when.date());
         self
+    }
+
+    /// The channels' names as they are compared with electrodes'. A bipolar pair such as `Fz-Cz`
+    /// has a mark, so that no step takes it for Fz.
+    pub fn labels(&self) -> Vec<String> {
+        let eeg: Vec<usize> =
+            (0..self.channels.len()).filter(|&at| self.channels[at].primary).collect();
+        let names: Vec<&str> = eeg.iter().map(|&at| self.channels[at].name.as_str()).collect();
+
+        let mut labels: Vec<String> = self.channels.iter().map(|own| own.name.clone()).collect();
+        for (at, is_pair) in eeg.into_iter().zip(electrodes::hidden_pairs(&names)) {
+            if is_pair {
+                labels[at].push_str(electrodes::PAIR_MARK);
+            }
+        }
+        labels
     }
 
     /// The recorded time, without gaps.

@@ -4,13 +4,16 @@
 //! id of the one that gives the clock. This file says which units are wanted, and `cut` makes one.
 
 mod artefacts;
+mod bad;
 mod blinks;
 mod blocks;
 mod chain;
+pub mod coverage;
 mod cut;
 mod designs;
 mod eeg;
 pub mod eye;
+mod ledger;
 mod pairs;
 mod repair;
 mod rows;
@@ -23,6 +26,7 @@ mod transcribe;
 use std::collections::{BTreeMap, HashMap};
 
 use self::artefacts::RemovedRow;
+use self::coverage::{COVERAGE, CoverageRow};
 use self::cut::{Cutter, Sitting};
 use self::designs::Designs;
 use self::pairs::Pair;
@@ -160,6 +164,7 @@ impl Kind for Windows {
             schema: empty.schema(),
             descriptions: WindowRow::DOCS,
         });
+        registry.table::<CoverageRow>(COVERAGE);
         registry.table::<RemovedRow>(ICA);
         registry.table::<TurnRow>(TRANSCRIPTS);
     }
@@ -177,7 +182,14 @@ impl Kind for Windows {
         let settings: BTreeMap<_, _> =
             setups.iter().map(|setup| (&setup.cohort, self.settings_hash(setup))).collect();
         let unit = |(id, pair): (&str, Pair)| {
-            (id.to_owned(), fingerprint(&pair, &settings[&pair.main.0.cohort]))
+            let (found, scan) = pair.main;
+            let settings = &settings[&found.cohort];
+            let mut fingerprint = fingerprint(&pair, settings);
+            // Released lakes took such a pair for an electrode. Their other windows stand.
+            if self.meets_hidden_pair(&scan.channels) {
+                fingerprint = settings.on(&fingerprint);
+            }
+            (id.to_owned(), fingerprint)
         };
         let mut targets =
             vec![Target::whole(name, self.pairs(context).into_iter().map(unit).collect())];

@@ -13,9 +13,9 @@ use super::transcribe::Transcribe;
 use crate::base::error::Result;
 use crate::base::settings::{Check, Pattern, Seconds, require, under};
 use crate::engine::stage::{Context, Graph};
-use crate::recording::Modality;
 use crate::recording::eye::Screen;
 use crate::recording::positions::Montage;
+use crate::recording::{Modality, electrodes};
 
 /// Cleans recordings and cuts them into windows. It reads the modalities that have a list of
 /// steps, which may be empty; with no list at all, every source.
@@ -37,6 +37,10 @@ pub struct Windows {
     pub markers: Option<Pattern>,
     /// Cuts windows inside task blocks.
     pub blocks: Option<Blocks>,
+    /// The events of an EEG recording that no window may overlap. Default: those that begin with
+    /// `bad`, in any case.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bad: Option<Pattern>,
     /// The steps on the sound, in order.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub audio: Option<Vec<AudioStep>>,
@@ -152,6 +156,25 @@ impl Windows {
         })
     }
 
+    /// Whether one of a recording's channels is a bipolar pair such as `Fz-Cz`, whose first
+    /// electrode the steps name or keep.
+    pub(super) fn meets_hidden_pair(&self, channels: &[String]) -> bool {
+        let labels: Vec<&str> = channels.iter().map(String::as_str).collect();
+        let is_named = |label: &str| {
+            self.eeg_steps().iter().any(|step| match step {
+                EegStep::Pick(names) | EegStep::Reference(names) => {
+                    names.iter().any(|name| electrodes::is_spelling(name, label))
+                }
+                _ => false,
+            })
+        };
+
+        let mut pairs = labels.iter().zip(electrodes::hidden_pairs(&labels));
+        pairs.any(|(label, is_pair)| {
+            is_pair && (self.picked_channels().is_none() || is_named(label))
+        })
+    }
+
     /// The units of the table, by the id of their main recording.
     pub fn pairs<'a>(&self, context: &Context<'a>) -> BTreeMap<&'a str, Pair<'a>> {
         let sources = &context.graph.sources;
@@ -202,6 +225,10 @@ impl Windows {
             let name = modality.name();
             let present = graph.sources.has(modality);
             require(present, name, format!("there is no `{name}` source"))?;
+        }
+
+        if let Some(Blocks { start, tasks, .. }) = &self.blocks {
+            require(start.is_some() || !tasks.is_empty(), "blocks", "needs `start` or `tasks`")?;
         }
 
         let read = self.sources(graph);
