@@ -54,7 +54,8 @@ check-cuda:
 
 # libFuzzer on each parser, with overflow checks and 1 GiB. `make -k -j2 fuzz` runs two at a time, and goes on after a finding.
 # Findings land in $(CACHE)/fuzz. Needs a C++ compiler.
-PARSERS ?= edf brainvision matlab_5 matlab_7_3 egi mff fif xdf eeg_table bids eye_table eyelink audio transcript sheet workbook montage yaml
+PARSERS ?= edf brainvision matlab_5 matlab_7_3 egi mff fif xdf neuroscan curry nihon_kohden gdf eeg_table bids eye_table eyelink \
+  audio transcript sheet workbook montage yaml
 SECONDS ?= 600
 WATCHED := calamine granit-parser hdf5-pure roxmltree serde-saphyr symphonia-bundle-flac symphonia-bundle-mp3 symphonia-core \
   symphonia-format-riff symphonia-metadata
@@ -88,6 +89,7 @@ experiments: build $(VENV)/benches.installed
 references: $(VENV)/benches.installed
 	"$(PYTHON)" tests/reference/generate.py
 	"$(PYTHON)" tests/reference/formats.py
+	"$(PYTHON)" tests/reference/clinical.py
 
 schemas: build
 	"$(NEUROLAKE)" schema --write .

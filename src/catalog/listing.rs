@@ -105,7 +105,8 @@ impl Lister<'_> {
         for main in &listing.files {
             let Some(path) = companions::recording_path(&main.path) else { continue };
             let Some(fields) = self.fields(path) else {
-                if !self.source.bids && formats::looks_like(path, self.modality) {
+                let is_one = formats::looks_like(path, self.modality) && !index.is_only_data(path);
+                if !self.source.bids && is_one {
                     let name = self.modality.name();
                     let message = format!("the `{name}` source's `match` does not take it");
                     self.report(path, Severity::Info, "unmatched", &message);

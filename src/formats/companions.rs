@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::bids::names;
 use super::egi::mff;
 use super::input::parts;
-use super::{brainvision, matlab};
+use super::{brainvision, curry, matlab, nihon_kohden};
 
 /// The path that stands for a listed file: that of its MFF folder for the folder's signal, none for
 /// the rest of such a folder.
@@ -47,7 +47,7 @@ impl<'a> Index<'a> {
     /// is a change to it.
     pub fn companions(&self, recording: &str, bids: bool) -> Vec<usize> {
         let main = main_file(recording);
-        let (folder, _, extension) = parts(recording);
+        let (folder, stem, extension) = parts(recording);
 
         let mut found = Vec::new();
         if is_folder(recording) {
@@ -63,6 +63,14 @@ impl<'a> Index<'a> {
             found.extend(self.nameable(recording, extensions));
         }
 
+        // These formats name no files, and go by their own name alone.
+        found.extend(match extension.as_str() {
+            "cdt" => self.namesakes(folder, &recording[folder.len()..], curry::NEWER),
+            "dap" | "dat" => self.namesakes(folder, stem, curry::OLDER),
+            "eeg" => self.namesakes(folder, stem, nihon_kohden::COMPANIONS),
+            _ => Vec::new(),
+        });
+
         if bids {
             // Sidecars are inherited from every folder above, down from the root.
             let ends = folder.match_indices('/').map(|(slash, _)| slash + 1);
@@ -76,6 +84,18 @@ impl<'a> Index<'a> {
         found
     }
 
+    /// Whether a file is another's data, though named like a recording. BrainVision's `.eeg` lacks
+    /// the file of names that Nihon Kohden's has.
+    pub fn is_only_data(&self, path: &str) -> bool {
+        let (folder, stem, extension) = parts(path);
+        extension == "eeg" && self.namesakes(folder, stem, &[nihon_kohden::NAMES]).is_empty()
+    }
+
+    fn namesakes(&self, folder: &str, stem: &str, extensions: &[&str]) -> Vec<usize> {
+        let same_stem = self.by_stem.get(&(folder, stem)).into_iter().flatten().copied();
+        same_stem.filter(|&at| extensions.contains(&parts(self.paths[at]).2.as_str())).collect()
+    }
+
     fn inside(&self, folder: &str) -> impl Iterator<Item = usize> {
         self.by_folder.get(folder).into_iter().flatten().copied()
     }
@@ -86,8 +106,7 @@ impl<'a> Index<'a> {
         let (folder, stem, header_extension) = parts(header);
         let fits = |at: &usize| extensions.contains(&parts(self.paths[*at]).2.as_str());
 
-        let same_stem = self.by_stem.get(&(folder, stem)).into_iter().flatten().copied();
-        let namesakes: Vec<usize> = same_stem.filter(fits).collect();
+        let namesakes = self.namesakes(folder, stem, extensions);
         if !namesakes.is_empty() {
             return namesakes;
         }

@@ -107,6 +107,19 @@ fn file_name(path: &str) -> &str {
 }
 
 impl Input<'_> {
+    /// The recording's file with the first of these extensions that one has.
+    pub fn own(&self, extensions: &[&str]) -> Result<Option<Arc<dyn File>>> {
+        for &extension in extensions {
+            if parts(self.path).2 == extension {
+                return Ok(Some(self.file.clone()));
+            }
+            if let Some(path) = self.companions.iter().find(|path| parts(path).2 == extension) {
+                return self.folder.file(path);
+            }
+        }
+        Ok(None)
+    }
+
     /// A file in the same folder. Whatever folder a header gives it is left aside, so no header
     /// reaches another file.
     pub fn beside(&self, name: &str) -> Result<Option<Arc<dyn File>>> {

@@ -10,6 +10,7 @@ mod brainvision;
 #[cfg(test)]
 mod cases;
 pub mod companions;
+mod curry;
 mod doubts;
 pub mod edf;
 mod eeg_table;
@@ -19,13 +20,19 @@ mod eye_samples;
 mod eye_table;
 mod eyelink;
 mod fif;
+mod gdf;
 mod grid;
 mod input;
 mod joins;
 pub mod limits;
 mod matlab;
 pub mod montage;
+mod neuroscan;
+mod nihon_kohden;
+mod part;
+mod pauses;
 mod raster;
+mod records;
 #[cfg(any(test, fuzzing))]
 pub mod samples;
 mod settle;
@@ -58,6 +65,7 @@ use crate::recording::{Modality, Recording};
 pub const NO_CONTENT: &str =
     "it is a git-annex link whose content is not here; `datalad get` or `git annex get` fetches it";
 
+#[derive(Clone, Copy)]
 struct Format {
     modality: Modality,
     extensions: &'static [&'static str],
@@ -65,6 +73,7 @@ struct Format {
 }
 
 const EDF: &Format = &FORMATS[0];
+const CURRY: &Format = &Format { modality: Eeg, extensions: &["cdt", "dap"], read: curry::read };
 const EEG_TABLE: &Format =
     &Format { modality: Eeg, extensions: &["csv", "tsv", "txt", "dat"], read: eeg_table::read };
 const PHYSIO: &Format = &Format { modality: Eye, extensions: &[], read: bids::eyetrack::read };
@@ -81,6 +90,10 @@ const FORMATS: &[Format] = &[
     Format { modality: Eeg, extensions: &["raw"], read: egi::simple::read },
     Format { modality: Eeg, extensions: &["mff"], read: egi::mff::read },
     Format { modality: Eeg, extensions: &["fif"], read: fif::read },
+    Format { modality: Eeg, extensions: &["cnt"], read: neuroscan::read },
+    *CURRY,
+    Format { modality: Eeg, extensions: &["eeg"], read: nihon_kohden::read },
+    Format { modality: Eeg, extensions: &["gdf"], read: gdf::read },
     Format { modality: Eeg, extensions: &["xdf", "xdfz"], read: xdf::read_eeg },
     Format {
         modality: Eye,
@@ -202,7 +215,8 @@ pub fn open(
     }
 
     let head = file.read_one(0..file.size().min(2048))?;
-    let format = choose(recording, &head, modality, hints);
+    let is_curry = modality.is_none_or(|own| own == Eeg) && curry::owns(path, companions);
+    let format = if is_curry { CURRY } else { choose(recording, &head, modality, hints) };
 
     // A sidecar's unit comes before the source's.
     let own_hints = Hints { unit: hints.unit.filter(|_| !hints.bids), ..hints.clone() };

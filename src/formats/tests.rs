@@ -38,7 +38,9 @@ fn assert_planted(recording: &Recording, path: &str) {
                 samples.extend(pair.remove(1));
             }
         }
-        assert_close(&samples, &planted(at), 1e-4);
+        // Nihon Kohden's steps are fixed, at about 0.1 µV.
+        let tolerance = if recording.format == "nihon_kohden" { 1e-3 } else { 1e-4 };
+        assert_close(&samples, &planted(at), tolerance);
     }
 }
 
@@ -94,8 +96,9 @@ fn every_reader_gives_the_planted_recording() {
                 !path.ends_with(".mat") && !["unsigned.txt", "rows.txt"].contains(&path);
             assert_eq!(onset_s, has_event.then_some(0.4), "{path}");
 
-            let is_joined =
-                path.ends_with(".set") || ["fieldtrip.mat", "epochs.mat"].contains(&path);
+            let is_joined = path.ends_with(".set")
+                || path.starts_with("clinical/two_")
+                || ["fieldtrip.mat", "epochs.mat"].contains(&path);
             assert_eq!(recording.segments.len(), 1 + usize::from(is_joined), "{path}");
         }
         require_contract(Ok(recording));

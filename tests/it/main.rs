@@ -4,6 +4,7 @@
 
 mod audit;
 mod bad_input;
+mod clinical;
 mod cluster;
 mod cohorts;
 mod compare;

@@ -2,6 +2,7 @@
 
 mod arrays;
 mod channels;
+mod clinical;
 mod events;
 mod eyes;
 mod pauses;
