@@ -19,7 +19,7 @@ use crate::recording::positions::Montage;
 #[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Sources {
-    /// EDF, BDF, BrainVision, EEGLAB, MATLAB arrays, EGI `.raw` and `.mff`, FIF, XDF, DSI-24, OpenBCI and delimited text.
+    /// EDF, BDF, BrainVision, EEGLAB, MATLAB arrays, EGI `.raw` and `.mff`, FIF, XDF, Neuroscan, Curry, Nihon Kohden, GDF, DSI-24, OpenBCI and delimited text.
     pub eeg: Several<Source>,
     /// Tobii exports, EyeLink ASC files, BIDS physio files, XDF and delimited tables, gzipped or not.
     pub eye: Several<Source>,

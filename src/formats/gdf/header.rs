@@ -154,7 +154,7 @@ fn kind(code: u32) -> Option<Number> {
 /// The end of the header has entries of a tag, a length and a value. Only the first tag is read;
 /// others name the technician and the clinic.
 fn event_names(mut tags: &[u8]) -> Vec<String> {
-    while let [tag @ 1.., low, middle, high, rest @ ..] = tags {
+    while let [tag @ 1..=255, low, middle, high, rest @ ..] = tags {
         let length = u32::from_le_bytes([*low, *middle, *high, 0]) as usize;
         let Some((value, later)) = rest.split_at_checked(length) else { break };
         if *tag == 1 {

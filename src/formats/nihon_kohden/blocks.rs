@@ -127,6 +127,17 @@ pub fn read(file: &dyn File, findings: &mut Vec<Finding>) -> Result<Vec<Block>> 
         blocks = Vec::from_iter(blocks.pop().map(|own| own.extended(file, extension)).transpose()?);
     }
 
+    // A block that was not closed may state too few frames, or none.
+    if let Some(last) = blocks.last() {
+        let unread_s =
+            (file.size().saturating_sub(last.end()) / last.frame_bytes()) as f64 / last.rate_hz;
+        if unread_s >= 1.0 && !is_cut {
+            let message =
+                format!("it has room for {unread_s:.0} s more than it states, which are not read");
+            findings.push(Finding::warning("trailing_data", message));
+        }
+    }
+
     for block in &mut blocks {
         let held = (file.size() - block.run.start) / block.frame_bytes();
         is_cut |= held < block.run.records;

@@ -44,6 +44,12 @@ fn a_cut_file_gives_its_whole_samples() {
 }
 
 #[test]
+fn a_block_that_states_no_length_is_not_lost_in_silence() {
+    let recording = paused().patch(SECOND + 0x1c, &[0]).open();
+    assert_eq!((recording.duration_s(), codes(&recording)), (1.0, vec!["trailing_data"]));
+}
+
+#[test]
 fn missing_companions_are_reported() {
     let recording = Sample::of("plain.EEG").without(".21E").without(".LOG").open();
     assert_eq!(used(&recording), ["Fp2", "Cz", "O1"]);
