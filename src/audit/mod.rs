@@ -71,10 +71,11 @@ impl Audit {
         // The metrics stand in the place of settings here.
         let change = tables.change(&audit)?;
         let metrics_changed = change.first_run || change.settings_changed;
-        if metrics_changed || (!scoring && !change.is_empty()) {
+        let is_due = !change.is_empty() || !tables.change(&subgroups)?.is_empty();
+        if metrics_changed || (!scoring && is_due) {
             let models: Vec<String> = evaluated.into_keys().collect();
             let (audit_rows, subgroup_rows) = self.rows(&models, context)?;
-            // Only `audit` is checked above, so it is written last.
+            // A scoring pass checks only `audit`, so it is written last.
             tables.put(&subgroups, &subgroups.table, || Ok(SubgroupRow::batch(&subgroup_rows)))?;
             tables.put(&audit, &audit.table, || Ok(AuditRow::batch(&audit_rows)))?;
         }

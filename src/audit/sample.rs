@@ -9,7 +9,7 @@ use crate::base::error::Result;
 use crate::engine::stage::Context;
 use crate::eval::confounds::People;
 use crate::eval::split::Role;
-use crate::lake::schema::{SUBJECT_PREDICTIONS, SubjectPredictionRow};
+use crate::lake::schema::{SUBJECT_PREDICTIONS, SubjectPredictionRow, split_key};
 use crate::recording::Severity;
 use crate::training::roles::{PredictionRole, Roles};
 use crate::training::stored;
@@ -103,8 +103,11 @@ impl<'a> Sample<'a> {
 
     /// Each person's mean probability; NaN unless the model has tested them.
     pub fn scores(&self, model: &str, context: &Context) -> Result<Vec<f64>> {
-        let predictions: Vec<SubjectPredictionRow> =
-            context.tables.get(SUBJECT_PREDICTIONS)?.borrow().rows(|key| key == model)?;
+        let predictions: Vec<SubjectPredictionRow> = context
+            .tables
+            .get(SUBJECT_PREDICTIONS)?
+            .borrow()
+            .rows(|key| split_key(key).0 == model)?;
 
         let mut sums = vec![0.0; self.persons.len()];
         let mut counts = vec![0.0; self.persons.len()];

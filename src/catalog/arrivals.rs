@@ -59,8 +59,10 @@ impl Arrivals {
             waiting.insert(found.id.clone(), Finding::new(Severity::Info, "still_copying", why));
         }
 
+        let subjects: HashSet<&String> = young.iter().map(|found| &found.subject).collect();
+        let theirs = files.iter().filter(|found| subjects.contains(&found.subject));
         let mut present = HashSet::new();
-        for found in files.iter().filter(|found| !waiting.contains_key(&found.id)) {
+        for found in theirs.filter(|found| !waiting.contains_key(&found.id)) {
             present.extend(Modality::ALL.map(|to| (found.modality, to, pairing_key(found, to))));
         }
         for found in young {
@@ -87,7 +89,7 @@ impl Arrivals {
         };
         crate::base::interrupt::sleep(rest)?;
 
-        let listed = listing::list(sources, &mut Vec::new())?;
+        let listed = listing::list(sources)?.files;
         let stamps: HashMap<_, _> = listed.iter().map(|found| (&found.id, &found.stamp)).collect();
         let changed = |found: &&Found| stamps.get(&found.id) != Some(&&found.stamp);
         Ok(fresh.iter().copied().filter(changed).collect())

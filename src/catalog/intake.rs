@@ -5,21 +5,22 @@ use std::collections::{HashMap, HashSet};
 
 use rayon::prelude::*;
 
+use super::absence::{Absence, cannot_read};
 use super::arrivals::Arrivals;
-use super::listing;
+use super::forgotten::{Blocklist, subject_digest};
+use super::listing::{self, Listed};
 use super::opener::Opener;
 use super::scan::Scanner;
-use crate::base::error::{Error, Result};
-use crate::base::hash::fingerprint;
+use crate::base::error::Result;
 use crate::engine::cohort::{Catalogued, Found, Problem, Scan};
-use crate::engine::sources::Sources;
+use crate::engine::sources::{Source, Sources};
 use crate::engine::tables::Tables;
 use crate::engine::target::{SettingsHash, Target};
 use crate::engine::work;
-use crate::engine::work::note::{Note, Noted, UNREADABLE};
+use crate::engine::work::note::{Note, Noted};
 use crate::engine::work::worker::Worker;
-use crate::lake::schema::{EVENTS, FORGOTTEN, ForgottenRow, RECORDINGS, RecordingRow};
-use crate::recording::Finding;
+use crate::lake::schema::{EVENTS, FORGOTTEN};
+use crate::recording::{Finding, Modality};
 
 const ALGORITHM: u32 = 3;
 
@@ -33,116 +34,168 @@ pub enum Purpose<'a> {
     Score(&'a Arrivals),
 }
 
-/// What stands for a forgotten subject id in the lake.
-pub fn subject_digest(subject: &str) -> String {
-    fingerprint(&("subject", subject))
-}
-
 /// What reading one file gave.
 struct Reading {
     scan: Option<Scan>,
     findings: Vec<Finding>,
 }
 
-/// The recordings, and how many files were read and how many dropped.
-pub fn take_in(
-    sources: &Sources,
-    tables: &Tables,
-    purpose: Purpose,
-    problems: &mut Vec<Problem>,
-) -> Result<(Vec<Catalogued>, (usize, usize))> {
-    let forgotten: Vec<ForgottenRow> = tables.get(FORGOTTEN)?.borrow().rows(|_| true)?;
-    let forgotten: HashSet<String> = forgotten.into_iter().map(|row| row.digest).collect();
-    let mut files = listing::list(sources, problems)?;
-    if !forgotten.is_empty() {
-        files.retain(|found| !forgotten.contains(&subject_digest(&found.subject)));
-    }
+/// The files of the sources, and what `events` should hold of them.
+pub struct Survey {
+    listed: Listed,
+    target: Target,
+    /// The ids of those that keep their rows although they cannot be read.
+    missing: HashSet<String>,
+    forgotten: HashSet<String>,
+}
 
-    let by_id: HashMap<&str, &Found> = files.iter().map(|file| (file.id.as_str(), file)).collect();
-    let scanner = Scanner { opener: Opener::new(sources)?, forgotten };
-    let mut target = target(sources, &files);
-    if let Purpose::Score(arrivals) = purpose {
-        require_known_folders(tables, problems)?;
-        let missing = tables.change(&target)?.missing;
-        let fresh: Vec<&Found> = missing.iter().map(|id| by_id[id.as_str()]).collect();
-        for (id, finding) in arrivals.waiting(sources, &files, &fresh, &scanner.opener)? {
-            problems.push(by_id[id.as_str()].problem(finding));
-            keep_stored(tables, &mut target, id)?;
+pub struct Intake {
+    pub recordings: Vec<Catalogued>,
+    pub missing: HashSet<String>,
+    pub problems: Vec<Problem>,
+    /// How many files were read, and how many dropped.
+    pub changes: (usize, usize),
+}
+
+impl Survey {
+    pub(super) fn of(
+        sources: &Sources,
+        tables: &Tables,
+        purpose: Purpose,
+        absence: &Absence,
+    ) -> Result<Self> {
+        let forgotten = Blocklist(&mut tables.get(FORGOTTEN)?.borrow_mut()).digests()?;
+        let mut listed = listing::list(sources)?;
+        if !forgotten.is_empty() {
+            listed.files.retain(|found| !forgotten.contains(&subject_digest(&found.subject)));
         }
+
+        let settings = Settings::of(sources);
+        let unit = |found: &Found| (found.id.clone(), settings.of_file(found).on(&found.stamp));
+        let mut target = Target::whole(EVENTS, listed.files.iter().map(unit).collect());
+        let missing = absence.keep_missing(sources, tables, &target, &mut listed)?;
+
+        let events = tables.get(EVENTS)?;
+        let events = events.borrow();
+        let stored = events.units().filter(|unit| missing.contains(&unit.key));
+        let stored: HashMap<&String, &String> =
+            stored.map(|unit| (&unit.key, &unit.fingerprint)).collect();
+        let mut outdated = Vec::new();
+        for found in listed.files.iter().filter(|found| missing.contains(&found.id)) {
+            // A run must not mix two ways of reading.
+            let is_scoring = matches!(purpose, Purpose::Score(_));
+            match stored.get(&found.id) {
+                Some(&kept) if is_scoring || settings.of_file(found).made(kept) => {
+                    target.units.insert(found.id.clone(), kept.clone());
+                }
+                _ => outdated.push(found),
+            }
+        }
+        if let Some(first) = outdated.first() {
+            return Err(cannot_read(first, outdated.len()));
+        }
+        Ok(Self { listed, target, missing, forgotten })
     }
 
-    let change = tables.change(&target)?;
-    let mut readings: HashMap<String, Reading> = HashMap::new();
-    if let Purpose::Plan = purpose {
-        let read = |id: &String| (id.clone(), read_only(&scanner, by_id[id.as_str()]));
-        readings = change.missing.par_iter().map(read).collect();
-    } else if !change.is_empty() {
-        let item = |id: &str| (by_id[id].clone(), by_id[id].size);
-        work::run::<Scanner>(tables, "catalog", &target, scanner, item)?;
+    pub(super) fn take_in(
+        self,
+        sources: &Sources,
+        tables: &Tables,
+        purpose: Purpose,
+    ) -> Result<Intake> {
+        let Self { listed, mut target, mut missing, forgotten } = self;
+        let Listed { files, mut problems, .. } = listed;
+        let events = tables.get(EVENTS)?;
+
+        let by_id: HashMap<&str, &Found> =
+            files.iter().map(|file| (file.id.as_str(), file)).collect();
+        let scanner = Scanner { opener: Opener::new(sources)?, forgotten };
+        let mut change = tables.change(&target)?;
+        if let Purpose::Score(arrivals) = purpose {
+            let fresh: Vec<&Found> = change.missing.iter().map(|id| by_id[id.as_str()]).collect();
+            for (id, finding) in arrivals.waiting(sources, &files, &fresh, &scanner.opener)? {
+                // A file that is being replaced keeps its old rows meanwhile.
+                problems.push(by_id[id.as_str()].problem(finding));
+                target.keep_stored(&events.borrow(), &id);
+                change.missing.retain(|other| *other != id);
+                change.stale.remove(&id);
+            }
+        }
+
+        let mut readings: HashMap<String, Reading> = HashMap::new();
+        if let Purpose::Plan = purpose {
+            let read = |id: &String| (id.clone(), read_only(&scanner, by_id[id.as_str()]));
+            readings = change.missing.par_iter().map(read).collect();
+        } else {
+            Blocklist(&mut tables.get(FORGOTTEN)?.borrow_mut()).restore()?;
+            if !change.is_empty() {
+                let item = |id: &str| (by_id[id].clone(), by_id[id].size);
+                work::run::<Scanner>(tables, "catalog", &target, scanner, item)?;
+            }
+        }
+        for unit in events.borrow().units().filter(|unit| target.units.contains_key(&unit.key)) {
+            readings.entry(unit.key.clone()).or_insert_with(|| Reading {
+                scan: Scan::of_unit(unit),
+                findings: Vec::of_unit(unit).unwrap_or_default(),
+            });
+        }
+
+        let moved = moved(&missing, &change.missing, &readings);
+        for id in &moved {
+            let found = by_id[id.as_str()];
+            problems.retain(|own| own.path != found.path || own.cohort != found.cohort);
+            readings.remove(id);
+            missing.remove(id);
+        }
+        if !moved.is_empty() && !matches!(purpose, Purpose::Plan) {
+            events.borrow_mut().remove(&|id| moved.contains(id))?;
+        }
+        let recordings = catalogue(files, readings, &mut problems);
+
+        // To the stages, a recording's events change only with its layout, not with its file's stamp.
+        let layout = |Catalogued { found, scan, .. }: &Catalogued| {
+            Some((found.id.clone(), scan.as_ref()?.layout_hash.clone()))
+        };
+        tables.plan(EVENTS, recordings.iter().filter_map(layout).collect());
+
+        let removed = change.stale.iter().filter(|id| !target.units.contains_key(*id)).count();
+        let changes = (change.missing.len(), removed + moved.len());
+        Ok(Intake { recordings, missing, problems, changes })
     }
-
-    let events = tables.get(EVENTS)?;
-    for unit in events.borrow().units().filter(|unit| target.units.contains_key(&unit.key)) {
-        readings.entry(unit.key.clone()).or_insert_with(|| Reading {
-            scan: Scan::of_unit(unit),
-            findings: Vec::of_unit(unit).unwrap_or_default(),
-        });
-    }
-    let recordings = catalogue(files, readings, problems);
-
-    // To the stages, a recording's events change only with its layout, not with its file's stamp.
-    let layout = |Catalogued { found, scan, .. }: &Catalogued| {
-        Some((found.id.clone(), scan.as_ref()?.layout_hash.clone()))
-    };
-    tables.plan(EVENTS, recordings.iter().filter_map(layout).collect());
-
-    let removed = change.stale.iter().filter(|id| !target.units.contains_key(*id)).count();
-    Ok((recordings, (change.missing.len(), removed)))
 }
 
 /// A file is read again when it changes, or when its own source's hints do.
-fn target(sources: &Sources, files: &[Found]) -> Target {
-    let mut settings = HashMap::new();
-    for (modality, source) in sources.iter() {
-        let hash = SettingsHash::new(ALGORITHM, &source.hints());
-        settings.insert((modality, source.cohort.as_deref()), hash);
+struct Settings<'a>(Vec<(Modality, &'a Option<String>, SettingsHash)>);
+
+impl<'a> Settings<'a> {
+    fn of(sources: &'a Sources) -> Self {
+        let hash = |source: &Source| SettingsHash::new(ALGORITHM, &source.hints());
+        Self(sources.iter().map(|(modality, own)| (modality, &own.cohort, hash(own))).collect())
     }
 
-    let unit = |found: &Found| {
-        let settings = &settings[&(found.modality, found.cohort.as_deref())];
-        (found.id.clone(), settings.on(&found.stamp))
-    };
-    Target::whole(EVENTS, files.iter().map(unit).collect())
+    fn of_file(&self, found: &Found) -> &SettingsHash {
+        let mut all = self.0.iter();
+        let own = all
+            .find(|(modality, cohort, _)| *modality == found.modality && **cohort == found.cohort);
+        &own.expect("a file is found in a source").2
+    }
 }
 
-/// A file that is being replaced keeps its old rows meanwhile, and a new one has none yet.
-fn keep_stored(tables: &Tables, target: &mut Target, id: String) -> Result<()> {
-    match tables.get(EVENTS)?.borrow().units().find(|unit| unit.key == id) {
-        Some(unit) => target.units.insert(id, unit.fingerprint.clone()),
-        None => target.units.remove(&id),
-    };
-    Ok(())
+/// The missing recordings whose samples have turned up in a file that was just read.
+fn moved(
+    missing: &HashSet<String>,
+    read: &[String],
+    readings: &HashMap<String, Reading>,
+) -> HashSet<String> {
+    let content = |id: &String| Some(&readings.get(id)?.scan.as_ref()?.content_hash);
+    let arrived: HashSet<&String> = read.iter().filter_map(content).collect();
+    let has_arrived = |id: &&String| content(id).is_some_and(|hash| arrived.contains(hash));
+    missing.iter().filter(has_arrived).cloned().collect()
 }
 
 fn read_only(scanner: &Scanner, found: &Found) -> Reading {
     let note = scanner.process(found, &mut |_| Ok(())).unwrap_or_else(Note::failed);
     Reading { scan: note.get(), findings: note.findings }
-}
-
-/// A folder that held recordings and cannot be listed now is an outage, not their removal.
-fn require_known_folders(tables: &Tables, listed: &[Problem]) -> Result<()> {
-    let unreadable = listed.iter().filter(|problem| problem.finding.code == UNREADABLE);
-    for Problem { cohort, path, finding } in unreadable {
-        let known: Vec<RecordingRow> = tables.get(RECORDINGS)?.borrow().rows(|_| true)?;
-        let folder = format!("{path}/");
-        if known.iter().any(|row| row.cohort == *cohort && row.path.starts_with(&folder)) {
-            return Err(Error::failed(format!(
-                "the folder `{path}` held recordings, and cannot be read now: {}",
-                finding.message
-            )));
-        }
-    }
-    Ok(())
 }
 
 /// Joins files to their readings, and marks the later of each set of copies.

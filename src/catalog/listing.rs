@@ -1,6 +1,8 @@
 //! Finds the files that the sources match, and what their paths say about them. A file that looks
 //! like a recording and is passed over gets a row in `problems`.
 
+use std::collections::HashMap;
+
 use regex::Captures;
 
 use crate::base::error::{Error, Result, Within};
@@ -14,17 +16,64 @@ use crate::formats::companions::{self, Index};
 use crate::lake::store::{Entry, Store};
 use crate::recording::{Finding, Modality, Severity};
 
-/// Every matching file, by modality, source and path.
-pub fn list(sources: &Sources, problems: &mut Vec<Problem>) -> Result<Vec<Found>> {
-    let mut found = Vec::new();
+/// What the sources have.
+#[derive(Default)]
+pub struct Listed {
+    /// Every matching file, by modality, source and path.
+    pub files: Vec<Found>,
+    pub problems: Vec<Problem>,
+    unreadable: Vec<Unreadable>,
+}
+
+/// A path that could not be looked at.
+struct Unreadable {
+    modality: Modality,
+    cohort: Option<String>,
+    path: String,
+    why: String,
+}
+
+impl Listed {
+    /// The paths of one source that could not be looked at, and why.
+    pub fn unreadable_of(&self, modality: Modality, source: &Source) -> HashMap<&str, &str> {
+        let is_its = |own: &&Unreadable| own.modality == modality && own.cohort == source.cohort;
+        self.unreadable.iter().filter(is_its).map(|own| (&*own.path, &*own.why)).collect()
+    }
+
+    /// Puts `files` in order again.
+    pub fn sort(&mut self, sources: &Sources) {
+        self.files.sort_by_cached_key(|found| {
+            let mut all = sources.iter();
+            let at = all
+                .position(|(own, source)| own == found.modality && source.cohort == found.cohort);
+            (at, found.files[0].0.clone())
+        });
+    }
+}
+
+pub fn list(sources: &Sources) -> Result<Listed> {
+    let mut listed = Listed::default();
     for (modality, source) in sources.iter() {
         let place = match &source.cohort {
             Some(cohort) => format!("source `{}`, cohort `{cohort}`", modality.name()),
             None => format!("source `{}`", modality.name()),
         };
-        found.extend(Lister { source, modality, problems }.list().within(place)?);
+        Lister { source, modality, listed: &mut listed }.list().within(place)?;
     }
-    Ok(found)
+    Ok(listed)
+}
+
+/// What a path says of a recording that is not there; `None` if the source would not take it.
+pub fn unlisted(source: &Source, modality: Modality, path: &str) -> Option<Found> {
+    let mut lister = Lister { source, modality, listed: &mut Listed::default() };
+    let main = Entry {
+        path: companions::main_file(path),
+        size: 0,
+        stamp: String::new(),
+        modified: std::time::SystemTime::UNIX_EPOCH,
+    };
+    let fields = lister.fields(path)?;
+    lister.recording(path, &fields, &[&main])
 }
 
 /// What a path says: the groups of `match`, and for BIDS its entities.
@@ -58,7 +107,7 @@ impl PathFields<'_> {
 struct Lister<'a> {
     source: &'a Source,
     modality: Modality,
-    problems: &'a mut Vec<Problem>,
+    listed: &'a mut Listed,
 }
 
 impl Lister<'_> {
@@ -77,19 +126,26 @@ impl Lister<'_> {
     }
 
     fn report(&mut self, path: &str, severity: Severity, code: &'static str, message: &str) {
-        self.problems.push(Problem {
+        self.listed.problems.push(Problem {
             cohort: self.source.cohort.clone(),
             path: path.to_owned(),
             finding: Finding::new(severity, code, message),
         });
     }
 
-    fn list(mut self) -> Result<Vec<Found>> {
+    fn list(mut self) -> Result<()> {
         let store = Store::open(&self.source.root)?;
         let listing = store.list("")?;
 
         let mut unfetched = 0;
         for (path, why) in &listing.unreadable {
+            self.listed.unreadable.push(Unreadable {
+                modality: self.modality,
+                cohort: self.source.cohort.clone(),
+                path: path.clone(),
+                why: why.clone(),
+            });
+
             if !store.is_annex_link(path) {
                 self.report(path, Severity::Error, UNREADABLE, why);
             } else if let Some(path) = companions::recording_path(path)
@@ -124,7 +180,8 @@ impl Lister<'_> {
         if found.is_empty() {
             return Err(Error::failed(self.why_none(&listing.files, unfetched)));
         }
-        Ok(found)
+        self.listed.files.append(&mut found);
+        Ok(())
     }
 
     /// The recording at `path`, unless it is to be passed over. `files` begin with its main file.

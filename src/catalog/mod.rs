@@ -1,11 +1,13 @@
 //! The catalog, which comes before every stage: which files there are, who they are of, and the
 //! split.
 //!
-//! `listing` finds the files, [`scan`] reads each new one once, `statements` and `people` turn
+//! `listing` finds the files, `absence` keeps those that are missing, [`scan`] reads each new one once, `statements` and `people` turn
 //! subjects into labelled persons, and `split` gives those their roles. Copies of one recording make
 //! their subjects one person, so no copy can reach the other side of a split.
 
+mod absence;
 pub mod arrivals;
+mod forgotten;
 mod intake;
 pub mod labels;
 mod listing;
@@ -19,7 +21,10 @@ mod tables;
 
 use std::collections::BTreeSet;
 
-pub use self::intake::{Purpose, subject_digest};
+pub use self::absence::{Absence, cannot_read};
+pub use self::forgotten::{Blocklist, subject_digest};
+use self::intake::Intake;
+pub use self::intake::{Purpose, Survey};
 use self::labels::Labels;
 pub use self::people::column_name;
 use self::statements::Statements;
@@ -40,10 +45,15 @@ pub struct Catalog<'a> {
 }
 
 impl Catalog<'_> {
+    /// Lists the sources, and compares them with the lake. Nothing is written.
+    pub fn survey(&self, tables: &Tables, purpose: Purpose, absence: &Absence) -> Result<Survey> {
+        Survey::of(self.sources, tables, purpose, absence)
+    }
+
     /// Reads what is new in the sources, and brings `recordings`, `subjects` and `splits` up to date.
-    pub fn build(&self, tables: &Tables, purpose: Purpose) -> Result<Cohort> {
-        let mut problems = Vec::new();
-        let (recordings, changes) = intake::take_in(self.sources, tables, purpose, &mut problems)?;
+    pub fn build(&self, tables: &Tables, purpose: Purpose, survey: Survey) -> Result<Cohort> {
+        let Intake { recordings, missing, mut problems, changes } =
+            survey.take_in(self.sources, tables, purpose)?;
 
         let readable = recordings.iter().filter(|recording| recording.scan.is_some());
         let readable: Vec<&Found> = readable.map(|recording| &recording.found).collect();
@@ -60,6 +70,7 @@ impl Catalog<'_> {
             folds: Ok(Vec::new()),
             held_out: Vec::new(),
             late,
+            missing,
             problems,
             changes,
         };

@@ -2,14 +2,14 @@
 
 use super::intake::Purpose;
 use super::people;
-use super::statements::{COHORT, Statements};
+use super::statements::Statements;
 use crate::base::error::Result;
 use crate::engine::cohort::{Catalogued, Cohort, Fault};
 use crate::engine::tables::Tables;
 use crate::lake::rows::Row;
 use crate::lake::schema::{RECORDINGS, RecordingRow, SPLITS, SUBJECTS, SplitRow, SubjectRow};
 
-/// A table is written only if its content has changed.
+/// Only what has changed is written.
 pub fn write(
     tables: &Tables,
     cohort: &Cohort,
@@ -19,11 +19,10 @@ pub fn write(
     let write = !matches!(purpose, Purpose::Plan);
 
     let recordings: Vec<_> = cohort.recordings.iter().map(|one| recording(cohort, one)).collect();
-    tables.overwrite(RECORDINGS, &recordings, write, || Ok(RecordingRow::batch(&recordings)))?;
+    tables.overwrite_rows(RECORDINGS, &RecordingRow::batch(&recordings), "recording_id", write)?;
 
     let subjects: Vec<SubjectRow> = cohort.subjects.values().cloned().collect();
-    let content = (COHORT, &subjects, &statements.covariates, &statements.values);
-    tables.overwrite(SUBJECTS, &content, write, || people::table(&subjects, statements))?;
+    tables.overwrite_rows(SUBJECTS, &people::table(&subjects, statements)?, "subject", write)?;
 
     if let Purpose::Score(_) = purpose {
         return tables.plan_stored(SPLITS, |_| true);

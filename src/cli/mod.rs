@@ -101,6 +101,9 @@ enum Command {
         #[command(flatten)]
         cohort: simulate::Cohort,
     },
+    /// Compare a lake's logs with its files, and name what is lost or damaged
+    #[command(after_help = examples(&["check lake/study"]))]
+    Check(upkeep::Check),
     /// Remove the files that no table or model uses any more
     #[command(after_help = examples(&["vacuum lake/study --dry-run"]))]
     Vacuum(upkeep::Vacuum),
@@ -140,6 +143,7 @@ impl Arguments {
             Command::Sql(command) => command.run(),
             Command::Inspect(command) => command.run(),
             Command::Init(command) => command.run(),
+            Command::Check(command) => command.run(),
             Command::Vacuum(command) => command.run(),
             Command::Forget(command) => command.run(),
             Command::Scheduler(command) => command.run(),

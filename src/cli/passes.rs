@@ -27,6 +27,9 @@ struct Common {
     /// A value for one of the file's `vars`
     #[arg(long = "set", value_name = "K=V", value_parser = assignment)]
     overrides: Vec<(String, String)>,
+    /// Remove the rows of missing recordings, and in a run the models that no stage fits
+    #[arg(long)]
+    prune: bool,
     #[command(flatten)]
     device: DeviceChoice,
     #[command(flatten)]
@@ -39,12 +42,16 @@ fn assignment(text: &str) -> Result<(String, String), &'static str> {
 }
 
 impl Common {
-    fn load<'a>(&self, peers: &'a dyn Peers) -> Result<(Pipeline, Resources<'a>)> {
+    fn pipeline(&self) -> Result<Pipeline> {
         let mut pipeline = Pipeline::load(&self.pipeline, &self.overrides)?;
         if let Some(lake) = &self.lake {
             pipeline.lake.clone_from(lake);
         }
+        Ok(pipeline)
+    }
 
+    fn load<'a>(&self, peers: &'a dyn Peers) -> Result<(Pipeline, Resources<'a>)> {
+        let pipeline = self.pipeline()?;
         let device = self.device.open()?;
         let cluster = self.cluster.connect()?;
         Ok((pipeline, Resources { device, cluster, peers }))
@@ -71,7 +78,7 @@ impl Plan {
     }
 
     fn scope(&self) -> Scope<'_> {
-        Scope { until: self.until.as_deref(), refit: &self.refit }
+        Scope { until: self.until.as_deref(), refit: &self.refit, prune: self.common.prune }
     }
 }
 
@@ -79,7 +86,7 @@ impl Plan {
 pub struct Run {
     #[command(flatten)]
     plan: Plan,
-    /// Fail if any file is skipped
+    /// Fail if any file is skipped or missing
     #[arg(long)]
     strict: bool,
 }
@@ -110,12 +117,12 @@ pub struct Score {
     #[command(flatten)]
     common: Common,
     /// Repeat at this interval, such as 5m
-    #[arg(long, value_name = "DURATION", conflicts_with = "cron")]
+    #[arg(long, value_name = "DURATION", conflicts_with_all = ["cron", "prune"])]
     every: Option<Seconds>,
     /// Repeat at the local times of a cron expression, such as '30 2 * * *'
-    #[arg(long, value_name = "EXPR")]
+    #[arg(long, value_name = "EXPR", conflicts_with = "prune")]
     cron: Option<croner::Cron>,
-    /// Fail a pass if any file is skipped
+    /// Fail a pass if any file is skipped or missing
     #[arg(long)]
     strict: bool,
 }
@@ -128,7 +135,7 @@ impl Score {
 
         interrupt::listen();
         let result = match schedule {
-            Some(schedule) => self.repeat(&schedule, &pipeline, &resources),
+            Some(schedule) => self.repeat(&schedule, pipeline, &resources),
             None => self.once(&pipeline, &resources),
         };
         if result.as_ref().is_err_and(|error| error.kind == Kind::Stopped) {
@@ -148,7 +155,7 @@ impl Score {
     }
 
     fn once(&self, pipeline: &Pipeline, resources: &Resources) -> Result<()> {
-        let outcome = pipeline.execute(Command::Score, resources)?;
+        let outcome = pipeline.execute(Command::Score { prune: self.common.prune }, resources)?;
         summary::print_pass(&outcome)?;
         check_strict(&outcome, self.strict)
     }
@@ -157,7 +164,7 @@ impl Score {
     fn repeat(
         &self,
         schedule: &Schedule,
-        pipeline: &Pipeline,
+        mut pipeline: Pipeline,
         resources: &Resources,
     ) -> Result<()> {
         let mut last_start = None;
@@ -165,10 +172,19 @@ impl Score {
             interrupt::sleep(schedule.wait(last_start.as_ref(), &Local::now())?)?;
             last_start = Some(Local::now());
 
-            let result = pipeline.execute(Command::Score, resources).and_then(|outcome| {
-                log("info", summary::one_line(&outcome));
-                check_strict(&outcome, self.strict)
-            });
+            // A run may have brought sources or sheets, whose places only the file can give.
+            if pipeline.is_the_lakes().is_ok_and(|is| !is) {
+                match self.common.pipeline() {
+                    Ok(newer) => pipeline = Pipeline { lake: pipeline.lake, ..newer },
+                    Err(error) => log("warning", error),
+                }
+            }
+
+            let result =
+                pipeline.execute(Command::Score { prune: false }, resources).and_then(|outcome| {
+                    log("info", summary::one_line(&outcome));
+                    check_strict(&outcome, self.strict)
+                });
             if let Err(error) = result {
                 if matches!(error.kind, Kind::Stopped | Kind::Usage) {
                     return Err(error);
@@ -184,6 +200,13 @@ fn check_strict(outcome: &Outcome, strict: bool) -> Result<()> {
     if strict && skipped > 0 {
         return Err(Error::failed(format!(
             "--strict: {skipped} files were skipped; see the `problems` table"
+        )));
+    }
+
+    let missing = outcome.recordings.missing;
+    if strict && missing > 0 {
+        return Err(Error::failed(format!(
+            "--strict: {missing} recordings are missing; see the `problems` table"
         )));
     }
     Ok(())

@@ -143,7 +143,7 @@ impl<'a> Shell<'a> {
                 _ if continues => pending += &format!("{line}\n"),
                 ["\\q" | ".quit" | ".exit" | "quit" | "exit"] => break,
                 ["\\?" | ".help" | "help"] => log("info", HELP),
-                ["\\d" | ".tables"] => output::say(self.lake.table_names()?.join("\n"))?,
+                ["\\d" | ".tables"] => output::say(self.lake.existing_tables()?.join("\n"))?,
                 ["\\d" | ".schema", table] => {
                     self.execute(&format!("DESCRIBE \"{}\"", table.replace('"', "\"\"")))?;
                 }

@@ -74,11 +74,13 @@ pub fn skipped_files(outcome: &Outcome) -> usize {
 }
 
 fn cohort_line(outcome: &Outcome) -> String {
-    let RecordingCounts { used, duplicates, failed } = outcome.recordings;
+    let RecordingCounts { used, duplicates, failed, missing } = outcome.recordings;
     let all = used + duplicates + failed;
     let people = outcome.people;
+    let kept = if missing > 0 { format!("; {missing} of them are missing") } else { String::new() };
     format!(
-        "{all} recordings of {people} people: {used} ok, {duplicates} duplicates, {failed} failed"
+        "{all} recordings of {people} people: {used} ok, {duplicates} duplicates, {failed} \
+         failed{kept}"
     )
 }
 

@@ -1,4 +1,6 @@
-//! `vacuum` and `forget`. Both remove for good, so both have a dry run.
+//! `check`, `vacuum` and `forget`. The last two remove for good, so both have a dry run.
+
+use std::collections::BTreeSet;
 
 use chrono::{Duration, Utc};
 
@@ -6,17 +8,40 @@ use super::output::say;
 use crate::base::error::{Error, Result};
 use crate::base::settings::Seconds;
 use crate::lake::Lake;
-use crate::upkeep::forget::forget;
+use crate::lake::lock::{Locks, Writer};
+use crate::upkeep::check::{Report, check};
+use crate::upkeep::forget::{Forgotten, forget};
 use crate::upkeep::vacuum::vacuum;
 
 /// A shorter retention could remove files under a reader, or under a writer on S3.
 const SAFE_RETENTION: Seconds = Seconds(7.0 * 86_400.0);
 
-/// The lake, and unless this is a dry run, the lock that keeps other writers out.
-fn open(location: &str, dry_run: bool) -> Result<(Lake, Option<std::fs::File>)> {
+/// The lake, and unless this is a dry run, the locks that keep other writers out.
+fn open(location: &str, dry_run: bool) -> Result<(Lake, Locks)> {
     let mut lake = Lake::open_existing(location)?;
-    let lock = if dry_run { None } else { lake.begin_writing()? };
-    Ok((lake, lock))
+    let locks = if dry_run { Locks::default() } else { lake.begin_writing(Writer::Sole)? };
+    Ok((lake, locks))
+}
+
+#[derive(clap::Args)]
+pub struct Check {
+    /// The lake's folder or s3:// address
+    lake: String,
+}
+
+impl Check {
+    pub fn run(&self) -> Result<()> {
+        let Report { tables, files, damage } = check(&Lake::open_existing(&self.lake)?)?;
+        for found in &damage {
+            say(found)?;
+        }
+
+        let checked = format!("{tables} tables and {files} files");
+        if damage.is_empty() {
+            return say(format!("Checked {checked}: all are whole"));
+        }
+        Err(Error::failed(format!("checked {checked}: {} are damaged", damage.len())))
+    }
 }
 
 #[derive(clap::Args)]
@@ -77,13 +102,44 @@ impl Forget {
         let (lake, _lock) = open(&self.lake, self.dry_run)?;
         let forgotten = forget(&lake, &self.subject, self.dry_run)?;
 
-        let subjects = forgotten.subjects.into_iter().collect::<Vec<_>>().join(", ");
+        self.print(&forgotten)?;
+
+        if forgotten.left.is_empty() {
+            return Ok(());
+        }
+        say(if self.dry_run { "It could not clean:" } else { "They are still in:" })?;
+        for (place, why) in &forgotten.left {
+            say(format!("  {place}: {why}"))?;
+        }
+        if self.dry_run {
+            return Ok(());
+        }
+
+        let places: Vec<&str> = forgotten.left.keys().map(String::as_str).take(5).collect();
+        Err(Error::failed(format!(
+            "`{}` is still in {} places ({}); clean or remove these, and forget again",
+            self.subject,
+            forgotten.left.len(),
+            places.join(", ")
+        )))
+    }
+
+    fn print(&self, forgotten: &Forgotten) -> Result<()> {
+        let list = |names: &BTreeSet<String>| Vec::from_iter(names.clone()).join(", ");
+        let subjects = list(&forgotten.subjects);
         if self.dry_run {
             say(format!("Would forget {subjects}, and remove the history of every table."))?;
         } else {
             say(format!(
                 "Forgot {subjects}, and removed {} old files with the history of every table.",
                 forgotten.files
+            ))?;
+        }
+        if !forgotten.users_tables.is_empty() {
+            let verb = if self.dry_run { "would lose" } else { "lost" };
+            let tables = list(&forgotten.users_tables);
+            say(format!(
+                "These tables of your own {verb} their rows and their history: {tables}."
             ))?;
         }
 
@@ -97,10 +153,10 @@ impl Forget {
         if forgotten.models.is_empty() {
             return say("No stored model was trained on them.");
         }
-        let models = forgotten.models.into_iter().collect::<Vec<_>>().join(", ");
         say(format!(
-            "These models were trained on them: {models}. `neurolake run` trains them again, \
-             and `neurolake vacuum` then removes the old weights."
+            "These models were trained on them: {}. `neurolake run` trains them again, with \
+             `--refit` those that are kept, and `neurolake vacuum` then removes the old weights.",
+            list(&forgotten.models)
         ))
     }
 }

@@ -150,6 +150,8 @@ pub struct Cohort {
     /// The ids of the recordings that arrived after an interrupted fit began. While it is resumed
     /// they are prepared and scored, and nothing is fitted on them.
     pub late: HashSet<String>,
+    /// The ids of the recordings that count as they were last read, and cannot be read now.
+    pub missing: HashSet<String>,
     pub problems: Vec<Problem>,
     /// How many files were read, and how many dropped, to get here.
     pub changes: (usize, usize),

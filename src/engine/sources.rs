@@ -78,6 +78,15 @@ impl Sources {
         }
     }
 
+    pub fn of_mut(&mut self, modality: Modality) -> &mut Several<Source> {
+        match modality {
+            Modality::Eeg => &mut self.eeg,
+            Modality::Eye => &mut self.eye,
+            Modality::Audio => &mut self.audio,
+            Modality::Transcript => &mut self.transcript,
+        }
+    }
+
     /// Whether any cohort has the modality.
     pub fn has(&self, modality: Modality) -> bool {
         !self.of(modality).is_empty()

@@ -9,6 +9,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use serde::Serialize;
 
 use crate::base::hash::fingerprint;
+use crate::lake::file::Unit;
 use crate::lake::table::{FOREIGN, Table};
 
 /// The fingerprint of each unit of a table, by key.
@@ -22,6 +23,11 @@ impl SettingsHash {
     /// tests fail until you do.
     pub fn new(algorithm: u32, settings: &impl Serialize) -> Self {
         Self(fingerprint(&(algorithm, settings))[..8].to_owned())
+    }
+
+    /// Whether a stored fingerprint is that of a unit made with these settings.
+    pub fn made(&self, fingerprint: &str) -> bool {
+        settings_part(fingerprint) == Some(&self.0)
     }
 
     /// The fingerprint of a unit made with these settings from `inputs`.
@@ -51,11 +57,13 @@ pub struct Change {
     pub stale: HashSet<String>,
     pub first_run: bool,
     pub settings_changed: bool,
+    /// Whether files with units of this target are lost.
+    pub damaged: bool,
 }
 
 impl Change {
     pub fn is_empty(&self) -> bool {
-        self.missing.is_empty() && self.stale.is_empty() && !self.first_run
+        self.missing.is_empty() && self.stale.is_empty() && !self.first_run && !self.damaged
     }
 }
 
@@ -65,10 +73,19 @@ impl Target {
         Self { table: table.to_owned(), units, others: Box::new(|_| false) }
     }
 
+    /// Wants a unit as it is stored, or not at all if it is not.
+    pub fn keep_stored(&mut self, table: &Table, key: &str) {
+        match table.units().find(|unit| unit.key == key) {
+            Some(unit) => self.units.insert(key.to_owned(), unit.fingerprint.clone()),
+            None => self.units.remove(key),
+        };
+    }
+
     pub fn change(&self, table: &Table) -> Change {
+        let is_its = |unit: &&Unit| unit.key == FOREIGN || !(self.others)(&unit.key);
         let stored: HashMap<&str, &str> = table
             .units()
-            .filter(|unit| unit.key == FOREIGN || !(self.others)(&unit.key))
+            .filter(is_its)
             .map(|unit| (unit.key.as_str(), unit.fingerprint.as_str()))
             .collect();
 
@@ -81,8 +98,9 @@ impl Target {
         Change {
             missing: self.units.keys().filter(|key| differs(key)).cloned().collect(),
             stale: stored.keys().filter(|key| differs(key)).map(|&key| key.to_owned()).collect(),
-            first_run: table.version().is_none() || stored.is_empty() && !self.units.is_empty(),
+            first_run: !table.exists() || stored.is_empty() && !self.units.is_empty(),
             settings_changed: self.units.iter().any(had_other_settings),
+            damaged: table.lost.iter().flat_map(|file| &file.units).any(|unit| is_its(&unit)),
         }
     }
 }

@@ -14,6 +14,7 @@ use object_store::path::Path;
 use object_store::{
     CopyOptions, Error, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta,
     ObjectStore, PutMode, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
+    UploadPart,
 };
 
 #[derive(Debug, Default)]
@@ -59,6 +60,32 @@ fn write(path: &FilePath, payload: &PutPayload, replace: bool) -> io::Result<()>
     sync_folder(folder)
 }
 
+/// A file that comes in parts, as a large checkpoint of a Delta log does. It is written like any
+/// other once they are all there.
+#[derive(Debug)]
+struct Upload {
+    location: Path,
+    parts: Vec<PutPayload>,
+}
+
+#[async_trait]
+impl MultipartUpload for Upload {
+    fn put_part(&mut self, part: PutPayload) -> UploadPart {
+        self.parts.push(part);
+        Box::pin(async { Ok(()) })
+    }
+
+    async fn complete(&mut self) -> Result<PutResult> {
+        let content = self.parts.drain(..).flatten().collect();
+        DurableFolder::default().put_opts(&self.location, content, PutOptions::default()).await
+    }
+
+    async fn abort(&mut self) -> Result<()> {
+        self.parts.clear();
+        Ok(())
+    }
+}
+
 impl std::fmt::Display for DurableFolder {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.0.fmt(f)
@@ -91,9 +118,9 @@ impl ObjectStore for DurableFolder {
     async fn put_multipart_opts(
         &self,
         location: &Path,
-        options: PutMultipartOptions,
+        _: PutMultipartOptions,
     ) -> Result<Box<dyn MultipartUpload>> {
-        self.0.put_multipart_opts(location, options).await
+        Ok(Box::new(Upload { location: location.clone(), parts: Vec::new() }))
     }
 
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {

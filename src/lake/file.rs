@@ -3,6 +3,7 @@
 //! A file is written once, under a new random name. Where its units begin is not in the file: the
 //! [`DataFile`] that a writer returns says so, and goes into the table's log.
 
+use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -28,6 +29,8 @@ use super::signals;
 use super::store::{Reader, Sink, Store};
 use crate::base::error::{Result, Within};
 
+/// The key given to the rows of a file that another program wrote.
+pub const FOREIGN: &str = "";
 /// A row group is written once this much is waiting. Scans read a row group at a time.
 const GROUP_BYTES: usize = 8 << 20;
 /// The most that is fetched when Parquet does not say how much it needs.
@@ -55,9 +58,16 @@ pub struct DataFile {
     pub name: String,
     pub size: u64,
     pub units: Vec<Unit>,
+    /// The values of the partition columns, which only other programs' tables have.
+    #[serde(skip)]
+    pub partition: HashMap<String, Option<String>>,
 }
 
 impl DataFile {
+    pub fn is_foreign(&self) -> bool {
+        self.units.first().is_some_and(|unit| unit.key == FOREIGN)
+    }
+
     /// Each unit, and its rows in the file.
     pub fn spans(&self) -> impl Iterator<Item = (&Unit, Range<usize>)> {
         self.units.iter().scan(0, |end, unit| {
@@ -84,6 +94,12 @@ pub struct FileWriter {
     units: Vec<Unit>,
     /// Rows since the last unit ended.
     rows: usize,
+    /// Whether lists of floats are signals, which have no gaps and get a page for each row.
+    has_signals: bool,
+}
+
+fn new_name() -> String {
+    format!("part-{}.parquet", uuid::Uuid::new_v4())
 }
 
 fn writer_properties(schema: &SchemaRef) -> WriterProperties {
@@ -116,7 +132,17 @@ fn column_for(batch: &RecordBatch, field: &Field) -> Result<ArrayRef> {
 
 impl FileWriter {
     pub fn create(store: &Store, table: &str, schema: SchemaRef) -> Result<Self> {
-        let name = format!("part-{}.parquet", uuid::Uuid::new_v4());
+        Self::named(store, table, new_name(), schema)
+    }
+
+    /// A file to take the place of `old`, in the same folder.
+    pub fn beside(store: &Store, table: &str, old: &DataFile, schema: SchemaRef) -> Result<Self> {
+        let folder = &old.name[..old.name.rfind('/').map_or(0, |slash| slash + 1)];
+        let writer = Self::named(store, table, folder.to_owned() + &new_name(), schema)?;
+        Ok(Self { has_signals: !old.is_foreign(), ..writer })
+    }
+
+    fn named(store: &Store, table: &str, name: String, schema: SchemaRef) -> Result<Self> {
         let properties = writer_properties(&schema);
         let sink = store.create(&format!("{table}/{name}"))?;
         let writer = ArrowWriter::try_new(sink, schema.clone(), Some(properties))?;
@@ -131,6 +157,7 @@ impl FileWriter {
             waiting_bytes: 0,
             units: Vec::new(),
             rows: 0,
+            has_signals: true,
         })
     }
 
@@ -188,7 +215,9 @@ impl FileWriter {
             let mut leaf_writers: Vec<_> = writers.by_ref().take(leaf_count).collect();
             let arrays: Vec<_> = batches.iter().map(|batch| batch.column(index)).collect();
 
-            if let Some((pages, closed)) = signals::encode(&arrays, leaves.column(first_leaf))? {
+            if self.has_signals
+                && let Some((pages, closed)) = signals::encode(&arrays, leaves.column(first_leaf))?
+            {
                 group.append_column(&pages, closed)?;
             } else {
                 for array in arrays {
@@ -214,7 +243,9 @@ impl FileWriter {
         self.write_group()?;
         self.file.finish()?;
         self.file.inner_mut().finish()?;
-        Ok(DataFile { name: self.name, size: self.file.bytes_written() as u64, units: self.units })
+
+        let size = self.file.bytes_written() as u64;
+        Ok(DataFile { name: self.name, size, units: self.units, partition: HashMap::new() })
     }
 }
 
@@ -264,6 +295,15 @@ impl FileReader {
             Ok(Self { bytes, metadata })
         };
         open().within(format!("{store}/{path}"))
+    }
+
+    pub fn rows(&self) -> usize {
+        self.metadata.metadata().file_metadata().num_rows() as usize
+    }
+
+    /// Streams every row, of the columns that `wanted` accepts.
+    pub fn read_all(&self, wanted: impl Fn(&Field) -> bool) -> Result<ParquetRecordBatchReader> {
+        self.read(std::iter::once(0..self.rows()).collect(), wanted)
     }
 
     /// Streams ascending ranges of rows, of the columns that `wanted` accepts.

@@ -3,8 +3,10 @@
 //! A [`Store`] holds bytes, a data [`file`](mod@file) holds the rows of some units, and a [`Table`]
 //! commits such files. Opening a lake writes nothing, and a lake of a newer layout is refused.
 
+pub mod buckets;
 mod durable;
 pub mod file;
+pub mod lock;
 pub mod rows;
 pub mod schema;
 pub mod signals;
@@ -21,15 +23,18 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 use serde::{Deserialize, Serialize};
 
+use self::lock::{Locks, Writer};
 use self::store::Store;
-use self::table::Table;
+use self::table::{Table, When};
 use crate::base::error::{Error, Result, Within};
 
 /// The newest layout that this release reads, and the one it writes.
 const FORMAT_VERSION: u32 = 1;
 /// The file that makes a location a lake.
 const MARKER: &str = "_neurolake.json";
-const LOCK: &str = "_lock";
+/// Holds the tables in which `score` prepares recordings for a model that a run has yet to replace.
+/// It may be removed at any time.
+pub const SCORING_FOLDER: &str = "_scoring";
 
 #[derive(Serialize, Deserialize)]
 struct Marker {
@@ -112,22 +117,38 @@ impl Lake {
         }
     }
 
-    /// Creates the lake if need be. In a folder, other writers then wait until the returned lock
-    /// is dropped or this process ends. On S3 there is no lock: the later of two commits fails.
-    pub fn begin_writing(&mut self) -> Result<Option<std::fs::File>> {
-        let lock = self.store.lock(LOCK).within(&self.store)?;
+    /// A lake that another machine may have made a moment ago.
+    pub fn open_shared(location: &str) -> Result<Self> {
+        Store::open(location)?.await_file(MARKER);
+        Self::open_existing(location)
+    }
+
+    /// Waits for other writers, and creates the lake if need be.
+    pub fn begin_writing(&mut self, writer: Writer) -> Result<Locks> {
+        let locks = Locks::take(self.store.folder(), writer)?;
 
         if !self.exists {
             let marker = Marker { format_version: FORMAT_VERSION };
             self.store.put(MARKER, serde_json::to_vec(&marker)?)?;
             self.exists = true;
         }
-        Ok(lock)
+        Ok(locks)
     }
 
     /// The latest version of a table, which need not exist yet.
     pub fn table(&self, name: &str) -> Result<Table> {
-        Table::open(&self.store, name).within(format!("table `{name}`"))
+        self.table_at(name, When::Now)
+    }
+
+    pub fn table_at(&self, name: &str, when: When) -> Result<Table> {
+        Table::open(&self.store, name, when).within(format!("table `{name}`"))
+    }
+
+    /// The tables that a query can read now, sorted.
+    pub fn existing_tables(&self) -> Result<Vec<String>> {
+        let mut names = self.table_names()?;
+        names.retain(|name| self.table(name).map_or(true, |table| table.exists()));
+        Ok(names)
     }
 
     /// The folders that may be tables, sorted.

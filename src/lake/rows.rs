@@ -129,15 +129,26 @@ pub trait Row: Sized {
     }
 }
 
+/// The type that [`Cell`] reads, of the several in which other programs store the same values.
+fn plain_type(stored: &DataType) -> DataType {
+    match stored {
+        DataType::LargeUtf8 | DataType::Utf8View => DataType::Utf8,
+        DataType::Dictionary(_, values) => plain_type(values),
+        DataType::List(item) | DataType::LargeList(item) => {
+            DataType::List(element(plain_type(item.data_type())))
+        }
+        other => other.clone(),
+    }
+}
+
 /// One column's cells. A column that the batch lacks is read as nulls.
 pub fn cells<T: Cell>(batch: &RecordBatch, name: &str) -> Result<std::vec::IntoIter<T>> {
-    let nulls = arrow::array::NullArray::new(batch.num_rows());
-    let array: &dyn Array = match batch.column_by_name(name) {
-        Some(array) => array.as_ref(),
-        None => &nulls,
+    let array: ArrayRef = match batch.column_by_name(name) {
+        Some(array) => arrow::compute::cast(array, &plain_type(array.data_type()))?,
+        None => Arc::new(arrow::array::NullArray::new(batch.num_rows())),
     };
 
-    let cells: Option<Vec<T>> = (0..batch.num_rows()).map(|row| T::get(array, row)).collect();
+    let cells: Option<Vec<T>> = (0..batch.num_rows()).map(|row| T::get(&array, row)).collect();
     let cells = cells.ok_or_else(|| {
         Error::failed(format!("column `{name}` is missing, has nulls or has another type"))
     })?;

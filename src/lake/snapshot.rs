@@ -1,17 +1,19 @@
 //! A table for SQL: a Parquet scan of the files in its Delta snapshot. Unlike Delta's own scan, it
 //! can be sent to a cluster.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow::datatypes::SchemaRef;
+use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::Statistics;
 use datafusion::common::stats::Precision;
+use datafusion::common::{ScalarValue, Statistics};
 use datafusion::datasource::TableType;
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfigBuilder, ParquetSource};
 use datafusion::datasource::source::DataSourceExec;
+use datafusion::datasource::table_schema::TableSchema;
 use datafusion::error::Result as PlanResult;
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::logical_expr::Expr;
@@ -23,9 +25,47 @@ use serde::{Deserialize, Serialize};
 pub struct Files {
     /// The address of the file system or bucket.
     pub store: String,
-    /// Each file's path there, and its size.
-    pub paths: Vec<(String, u64)>,
+    pub files: Vec<File>,
+    /// The columns whose values are in the log, and not in the files.
+    pub partition_columns: Vec<String>,
     pub rows: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct File {
+    /// In the file system or bucket.
+    pub path: String,
+    pub size: u64,
+    /// The values of the partition columns, as text.
+    pub partition: HashMap<String, Option<String>>,
+}
+
+impl File {
+    fn to_scan(&self, partition_columns: &Fields) -> PlanResult<PartitionedFile> {
+        // The constructor would escape the path a second time.
+        let mut file = PartitionedFile::new("", self.size);
+        file.object_meta.location = object_store::path::Path::parse(&self.path)?;
+
+        for column in partition_columns {
+            // Delta writes a null as no value or as an empty one.
+            let text = self.partition.get(column.name()).cloned().flatten();
+            let text = ScalarValue::Utf8(text.filter(|text| !text.is_empty()));
+            file.partition_values.push(text.cast_to(column.data_type())?);
+        }
+        Ok(file)
+    }
+}
+
+impl Snapshot {
+    /// The columns as a scan has them: those in the files, and then the partition's.
+    fn scanned_schema(&self) -> TableSchema {
+        let is_partition = |field: &FieldRef| self.files.partition_columns.contains(field.name());
+        let (partition, stored): (Vec<_>, Vec<_>) =
+            self.schema.fields().iter().cloned().partition(is_partition);
+
+        let stored = Schema::new_with_metadata(stored, self.schema.metadata().clone());
+        TableSchema::builder(Arc::new(stored)).with_table_partition_cols(partition).build()
+    }
 }
 
 #[derive(Debug)]
@@ -51,12 +91,15 @@ impl TableProvider for Snapshot {
         _: &[Expr],
         limit: Option<usize>,
     ) -> PlanResult<Arc<dyn ExecutionPlan>> {
+        let scanned = self.scanned_schema();
         let mut files = Vec::new();
-        for (path, size) in &self.files.paths {
-            // The constructor would escape the path a second time.
-            let mut file = PartitionedFile::new("", *size);
-            file.object_meta.location = object_store::path::Path::parse(path)?;
-            files.push(file);
+        for file in &self.files.files {
+            files.push(file.to_scan(scanned.table_partition_cols())?);
+        }
+
+        let mut columns = Vec::new();
+        for at in projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect()) {
+            columns.push(scanned.table_schema().index_of(self.schema.field(at).name())?);
         }
 
         // A table without files still gets one partition, which is empty.
@@ -66,15 +109,15 @@ impl TableProvider for Snapshot {
         }
 
         let store = ObjectStoreUrl::parse(&self.files.store)?;
-        let source = ParquetSource::new(self.schema.clone())
-            .with_table_parquet_options(state.table_options().parquet.clone());
-        let statistics = Statistics::new_unknown(&self.schema)
+        let statistics = Statistics::new_unknown(scanned.table_schema())
             .with_num_rows(Precision::Inexact(self.files.rows));
+        let source = ParquetSource::new(scanned)
+            .with_table_parquet_options(state.table_options().parquet.clone());
 
         let scan = FileScanConfigBuilder::new(store, Arc::new(source))
             .with_file_groups(groups)
             .with_statistics(statistics)
-            .with_projection_indices(projection.cloned())?
+            .with_projection_indices(Some(columns))?
             .with_limit(limit);
         Ok(DataSourceExec::from_data_source(scan.build()))
     }

@@ -21,8 +21,9 @@ use datafusion::sql::parser::DFParser;
 use deltalake_core::table::state::DeltaTableState;
 use futures::StreamExt;
 
-use super::snapshot::{Files, Snapshot};
+use super::snapshot::{File, Files, Snapshot};
 use super::store::Store;
+use super::table::When;
 use super::{Lake, block_on, table};
 use crate::base::error::{Error, Result, Within, suggest};
 
@@ -143,15 +144,17 @@ fn can_travel(plan: &LogicalPlan) -> Result<bool> {
 /// Adds a suggestion to the error about an unknown table.
 fn with_suggestion(context: &SessionContext, sql: &str, error: DataFusionError) -> Error {
     let schema = context.catalog("datafusion").and_then(|catalog| catalog.schema("public"));
-    let known = schema.map(|schema| schema.table_names()).unwrap_or_default();
-    let unknown = tables_in(sql).unwrap_or_default().into_iter().find(|name| !known.contains(name));
+    let mut known = schema.map(|schema| schema.table_names()).unwrap_or_default();
 
-    match unknown {
-        Some(name) if error.to_string().contains("not found") => {
-            Error::failed(format!("the lake has no table `{name}`{}", suggest(&name, &known)))
-        }
-        _ => error.into(),
-    }
+    let message = error.to_string();
+    let is_unknown = |name: &String| message.contains(&format!(".{name}' not found"));
+    let Some(name) = tables_in(sql).unwrap_or_default().into_iter().find(is_unknown) else {
+        return error.into();
+    };
+
+    // A dropped table still has its folder.
+    known.retain(|other| *other != name);
+    Error::failed(format!("the lake has no table `{name}`{}", suggest(&name, &known)))
 }
 
 /// The tables that one statement reads.
@@ -183,7 +186,14 @@ struct Tables {
 impl Tables {
     /// A table's files in the order of their units, so that a scan's order is the same every time.
     fn files(&self, name: &str, state: &DeltaTableState) -> PlanResult<Files> {
-        let mut keyed_paths = Vec::new();
+        if table::property(state, "delta.columnMapping.mode").is_some_and(|mode| mode != "none") {
+            return plan_err!(
+                "table `{name}` has column mapping from another program, which neurolake does \
+                 not read"
+            );
+        }
+
+        let mut keyed_files = Vec::new();
         let mut rows = 0;
         for view in state.log_data() {
             if view.deletion_vector_descriptor().is_some() {
@@ -194,14 +204,19 @@ impl Tables {
             }
 
             rows += view.num_records().unwrap_or(0);
-            let path = self.store.key(&format!("{name}/{}", view.path()))?;
-            keyed_paths.push((table::first_key(&view), (path.into(), view.size() as u64)));
+            let file = File {
+                path: self.store.key(&format!("{name}/{}", view.path()))?.into(),
+                size: view.size() as u64,
+                partition: view.partition_values_map(),
+            };
+            keyed_files.push((table::first_key(&view), file));
         }
-        keyed_paths.sort_by(|(a, _), (b, _)| a.cmp(b));
+        keyed_files.sort_by(|(a, _), (b, _)| a.cmp(b));
 
         Ok(Files {
             store: self.store.url[..url::Position::BeforePath].to_owned(),
-            paths: keyed_paths.into_iter().map(|(_, path)| path).collect(),
+            files: keyed_files.into_iter().map(|(_, file)| file).collect(),
+            partition_columns: state.metadata().partition_columns().to_vec(),
             rows,
         })
     }
@@ -222,9 +237,11 @@ impl SchemaProvider for Tables {
             return Ok(None);
         }
 
-        let delta =
-            table::load(&self.store, name, self.as_of).await.within(format!("table `{name}`"))?;
-        let Some(state) = delta.state else { return Ok(None) };
+        let when = self.as_of.map_or(When::Now, When::Time);
+        let delta = table::load(&self.store, name, when).await.within(format!("table `{name}`"))?;
+        let Some(state) = delta.state.filter(|state| !table::is_dropped(state)) else {
+            return Ok(None);
+        };
 
         let files = self.files(name, &state)?;
         let mut schema = state.snapshot().arrow_schema();

@@ -41,11 +41,16 @@ pub fn record(context: &Context) -> Result<Vec<ProblemRow>> {
     }
 
     problems.sort_by(|a, b| (&a.path, &a.stage, &a.code).cmp(&(&b.path, &b.stage, &b.code)));
-    tables.overwrite(PROBLEMS, &problems, true, || Ok(ProblemRow::batch(&problems)))?;
+    tables.overwrite_rows(PROBLEMS, &ProblemRow::batch(&problems), "path", true)?;
 
     if !alignments.is_empty() || tables.get(ALIGNMENTS)?.borrow().version().is_some() {
         alignments.sort_by(|a, b| (&a.stage, &a.recording_id).cmp(&(&b.stage, &b.recording_id)));
-        tables.overwrite(ALIGNMENTS, &alignments, true, || Ok(AlignmentRow::batch(&alignments)))?;
+        tables.overwrite_rows(
+            ALIGNMENTS,
+            &AlignmentRow::batch(&alignments),
+            "recording_id",
+            true,
+        )?;
     }
     Ok(problems)
 }

@@ -21,8 +21,10 @@ pub fn follow(peers: &dyn Peers, device: &Device) -> Result<()> {
             stages: Graph::restore_stages(graph["stages"].take(), &REGISTRY)?,
         };
 
-        let tables = Tables::open(Lake::open_existing(&lake)?, device, &REGISTRY, &[])?;
-        if tables.get(&input)?.borrow().version() != input_version {
+        // A scoring pass may have committed since rank 0 read the input.
+        let tables = Tables::new(Lake::open_shared(&lake)?, device, &REGISTRY);
+        let is_read = input_version.is_none_or(|seen| tables.read_version(&input, seen).is_ok());
+        if !is_read || tables.get(&input)?.borrow().version() != input_version {
             return Err(Error::failed(format!(
                 "this rank and rank 0 see different versions of `{input}` in {lake}; run again"
             )));

@@ -3,16 +3,21 @@
 //! A [`Pipeline`] that has loaded has its variables filled in and its `seeds` expanded, and every
 //! stage has passed its check. A mistake in the file is shown with its line.
 
+mod current;
 mod discards;
 mod findings;
+mod fitting;
 pub mod follow;
 pub mod outline;
 mod pass;
 pub mod reference;
+mod released;
 mod repeats;
 mod rescore;
 pub mod run;
 pub mod schedule;
+mod scoring;
+mod succession;
 pub mod unfinished;
 mod variables;
 

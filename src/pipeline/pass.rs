@@ -1,38 +1,99 @@
-//! The stages of one pass, in order. A stage runs only if the lake differs from its targets.
+//! What every pass does with a stage: compare the lake with its targets, run it if they differ, and
+//! keep its row of `runs`.
 
+use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use chrono::Utc;
 
 use super::run::{Command, Outcome, RecordingCounts};
-use super::{discards, findings, unfinished};
-use crate::base::error::{Error, Result, Within};
+use super::{discards, findings};
+use crate::base::error::{Error, Kind, Result, Within};
 use crate::base::interrupt;
 use crate::base::progress::log;
-use crate::engine::stage::{Context, Output, Stage};
+use crate::catalog::cannot_read;
+use crate::engine::cohort::{Cohort, Found};
+use crate::engine::stage::Context;
+use crate::engine::tables::Tables;
 use crate::engine::target::{Change, Target};
 use crate::lake::rows::Row;
 use crate::lake::schema::{METRICS, RUNS, RunRow};
 use crate::recording::Severity;
-use crate::stages::train::Train;
+use crate::stages::windows::Windows;
 
 pub struct Pass<'a> {
-    pub context: &'a Context<'a>,
-    pub command: Command<'a>,
+    command: Command<'a>,
     /// What all of this pass's rows in `runs` share.
-    pub template: RunRow,
+    template: RunRow,
     pub outcome: Outcome,
+    /// What has failed without ending the pass.
+    pub failures: Vec<Error>,
 }
 
-impl Pass<'_> {
-    pub fn record_catalog(&mut self, took: Duration) {
-        let cohort = self.context.cohort;
+/// A stage's targets, and how the lake differs from each. The first is of its main table.
+pub struct Work<'a> {
+    pub name: &'a str,
+    pub targets: Vec<Target>,
+    pub changes: Vec<Change>,
+}
+
+impl Work<'_> {
+    pub fn is_due(&self) -> bool {
+        !self.changes.iter().all(Change::is_empty)
+    }
+
+    /// Why the stage runs.
+    fn reason(&self) -> String {
+        let any = |holds: fn(&Change) -> bool| self.changes.iter().any(holds);
+        let main = &self.changes[0];
+        if !self.is_due() {
+            "up to date".to_owned()
+        } else if any(|change| change.damaged) {
+            "files of its tables are lost".to_owned()
+        } else if any(|change| change.first_run) {
+            "not computed yet".to_owned()
+        } else if any(|change| change.settings_changed) {
+            "its settings changed".to_owned()
+        } else if main.missing.is_empty() && !main.stale.is_empty() {
+            format!("{} of its inputs are gone", main.stale.len())
+        } else {
+            "its inputs changed".to_owned()
+        }
+    }
+}
+
+/// Whether an error ends a pass without being a failure.
+fn is_interruption(error: &Error) -> bool {
+    matches!(error.kind, Kind::Conflict | Kind::Stopped)
+}
+
+impl<'a> Pass<'a> {
+    pub fn new(command: Command<'a>, pipeline: &str) -> Self {
+        let template = RunRow {
+            run_id: uuid::Uuid::new_v4().to_string(),
+            command: if command.is_score() { "score" } else { "run" }.to_owned(),
+            pipeline: pipeline.to_owned(),
+            started_at: Utc::now(),
+            ..RunRow::default()
+        };
+        Self { command, template, outcome: Outcome::default(), failures: Vec::new() }
+    }
+
+    pub fn record_catalog(&mut self, cohort: &Cohort, took: Duration) {
         let used = cohort.usable().count();
         let failed = cohort.recordings.iter().filter(|recording| recording.scan.is_none()).count();
         let duplicates = cohort.recordings.len() - used - failed;
-        self.outcome.recordings = RecordingCounts { used, duplicates, failed };
+        let missing = cohort.missing.len();
+        self.outcome.recordings = RecordingCounts { used, duplicates, failed, missing };
         self.outcome.people =
             cohort.subjects.values().filter(|row| row.subject == row.person).count();
+        if missing > 0 {
+            let message = format!(
+                "{missing} recordings are missing from the sources, and keep their rows; the \
+                 `problems` table names them, and `--prune` removes them"
+            );
+            log("warning", message);
+        }
 
         let (read, gone) = cohort.changes;
         let (outcome, reason) = if read == 0 && gone == 0 {
@@ -40,7 +101,7 @@ impl Pass<'_> {
         } else {
             ("ran", format!("{read} files new or changed, {gone} gone"))
         };
-        self.outcome.stages.push(RunRow {
+        self.record(RunRow {
             stage: "catalog".into(),
             kind: "catalog".into(),
             outcome: outcome.into(),
@@ -54,8 +115,22 @@ impl Pass<'_> {
         self.outcome.sizes.push(format!("{:.1} h of recordings", total_s / 3600.0));
     }
 
-    fn require_recordings(&self) -> Result<()> {
-        let cohort = self.context.cohort;
+    /// A stage that is taken twice, as when a run starts over, has one row for both times.
+    fn record(&mut self, row: RunRow) {
+        let is_its = |earlier: &&mut RunRow| earlier.stage == row.stage && earlier.kind == row.kind;
+        let Some(earlier) = self.outcome.stages.iter_mut().find(is_its) else {
+            return self.outcome.stages.push(row);
+        };
+
+        earlier.computed += row.computed;
+        earlier.duration_s += row.duration_s;
+        if earlier.outcome == "reused" || row.outcome == "failed" {
+            earlier.outcome = row.outcome;
+            earlier.reason = row.reason;
+        }
+    }
+
+    pub fn require_recordings(cohort: &Cohort) -> Result<()> {
         if cohort.usable().next().is_some() {
             return Ok(());
         }
@@ -68,68 +143,91 @@ impl Pass<'_> {
         Err(Error::failed(format!("no recording can be used{example}")))
     }
 
-    /// With `needed`, nothing is fitted, and other stages are only kept current: those that have a
-    /// table, the settings it was made with, and current inputs.
-    pub fn stages(&mut self, order: &[String], needed: Option<&[String]>) -> Result<()> {
-        let Context { graph, cohort, tables, .. } = self.context;
-        self.require_recordings()?;
+    pub fn prepare<'n>(&self, name: &'n str, context: &Context) -> Result<Work<'n>> {
+        self.prepare_some(name, context, |_| true)
+    }
 
-        let trains = needed.is_none() && order.iter().any(|name| graph.stages[name].is::<Train>());
-        if trains && let Err(why) = &cohort.folds {
-            return Err(Error::failed(format!("nothing can be trained: {why}")));
+    /// [`Self::prepare`] for only the units whose key `wanted` accepts.
+    pub fn prepare_some<'n>(
+        &self,
+        name: &'n str,
+        context: &Context,
+        wanted: impl Fn(&str) -> bool,
+    ) -> Result<Work<'n>> {
+        interrupt::check()?;
+        let stage = &context.graph.stages[name];
+
+        let prepare = || -> Result<Work<'n>> {
+            let mut targets = stage.targets(name, context)?;
+            for target in &mut targets {
+                target.units.retain(|key, _| wanted(key));
+            }
+            if stage.is::<Windows>() {
+                self.spare_missing(&mut targets[0], context)?;
+            }
+
+            let changes = targets.iter().map(|target| context.tables.change(target));
+            Ok(Work { name, changes: changes.collect::<Result<_>>()?, targets })
+        };
+        prepare().within(format!("stage `{name}`"))
+    }
+
+    /// Computing a unit without one of its recordings would lose its rows. A run refuses that, and
+    /// scoring leaves the unit as it is.
+    fn spare_missing(&self, target: &mut Target, context: &Context) -> Result<()> {
+        let Context { tables, cohort, .. } = *context;
+        if cohort.missing.is_empty() {
+            return Ok(());
         }
 
-        let mut left_out: Vec<&String> = Vec::new();
-        for name in order {
-            interrupt::check()?;
-            let stage = &graph.stages[name];
-            if needed.is_some() && stage.is_fitted() {
-                continue;
-            }
+        let usable = || cohort.usable().map(|(found, _)| found);
+        let missing = usable().filter(|found| cohort.missing.contains(&found.id));
+        let by_sitting: HashMap<_, &Found> =
+            missing.map(|found| (found.sitting(), found)).collect();
+        let due: HashSet<String> = tables.change(target)?.missing.into_iter().collect();
+        let blocked: Vec<&Found> = usable()
+            .filter(|found| due.contains(&found.id) && by_sitting.contains_key(&found.sitting()))
+            .collect();
+        let Some(first) = blocked.first() else { return Ok(()) };
 
-            let optional = needed.is_some_and(|needed| !needed.contains(name));
-            if optional {
-                let never_ran = tables.get(name)?.borrow().version().is_none();
-                let lineage = graph.lineage([name]).unwrap_or_default();
-                if never_ran || lineage.iter().any(|input| left_out.contains(&input)) {
-                    left_out.push(name);
-                    continue;
-                }
-            }
-
-            let place = format!("stage `{name}`");
-            let targets = stage.targets(name, self.context).within(&place)?;
-            let changes: Vec<Change> =
-                targets.iter().map(|target| tables.change(target)).collect::<Result<_>>()?;
-            // The fingerprint of a model's table begins with that model's version, which `score`
-            // must follow.
-            if optional && changes[0].settings_changed && stage.output() != Output::TableOfModel {
-                left_out.push(name);
-                continue;
-            }
-
-            self.stage(name, stage, targets, &changes).within(&place)?;
+        let table = tables.get(&target.table)?;
+        let table = table.borrow();
+        if !self.command.is_score() || !table.lost.is_empty() {
+            return Err(cannot_read(by_sitting[&first.sitting()], blocked.len()));
+        }
+        for found in blocked {
+            target.keep_stored(&table, &found.id);
         }
         Ok(())
     }
 
     /// Runs a stage if it is due, notes its row of `runs`, and tells later stages what it holds.
-    fn stage(
+    pub fn take(&mut self, work: Work, context: &Context) -> Result<()> {
+        let name = work.name;
+        self.take_by(work, context, |targets| {
+            context.graph.stages[name].run(name, context, targets)
+        })
+    }
+
+    /// [`Self::take`], with `run` in place of the stage's own.
+    pub fn take_by(
         &mut self,
-        name: &str,
-        stage: &Stage,
-        targets: Vec<Target>,
-        changes: &[Change],
+        work: Work,
+        context: &Context,
+        run: impl FnOnce(&[Target]) -> Result<()>,
     ) -> Result<()> {
-        let due = !changes.iter().all(Change::is_empty);
+        let (due, reason) = (work.is_due(), work.reason());
+        let Work { name, targets, changes } = work;
+        let stage = &context.graph.stages[name];
         let planning = self.command.is_plan();
+
         let of_main_table =
-            targets.iter().zip(changes).filter(|(target, _)| target.table == targets[0].table);
+            targets.iter().zip(&changes).filter(|(target, _)| target.table == targets[0].table);
         let mut row = RunRow {
             stage: name.to_owned(),
             kind: stage.word().to_owned(),
             outcome: if due { "ran" } else { "reused" }.to_owned(),
-            reason: reason(changes),
+            reason,
             computed: of_main_table.map(|(_, change)| change.missing.len() as i64).sum(),
             started_at: Utc::now(),
             ..self.template.clone()
@@ -138,11 +236,11 @@ impl Pass<'_> {
         let clock = Instant::now();
         let mut result = Ok(());
         if planning {
-            self.outcome.sizes.push(stage.size(self.context));
-            self.outcome.discards.extend(discards::of_stage(name, self.context, &changes[0])?);
+            self.outcome.sizes.push(stage.size(context));
+            self.outcome.discards.extend(discards::of_stage(name, context, &changes[0])?);
         } else if due {
             log("info", format!("{name}: running ({})", row.reason));
-            result = self.run_stage(name, stage, &targets);
+            result = run(&targets);
         }
 
         row.duration_s = clock.elapsed().as_secs_f64();
@@ -150,65 +248,71 @@ impl Pass<'_> {
             row.outcome = "failed".to_owned();
             row.reason = error.to_string();
         }
-        self.outcome.stages.push(row);
-        result?;
+        if !result.as_ref().is_err_and(is_interruption) {
+            self.record(row);
+        }
+        result.within(format!("stage `{name}`"))?;
 
-        let tables = self.context.tables;
         for target in targets {
             if planning || !due {
-                tables.plan(&target.table, target.units);
+                context.tables.plan(&target.table, target.units);
             } else {
                 // What was stored counts, since a unit whose file could not be read is marked to be
                 // tried again.
-                tables.plan_stored(&target.table, |key| target.units.contains_key(key))?;
+                context.tables.plan_stored(&target.table, |key| target.units.contains_key(key))?;
             }
         }
         Ok(())
     }
 
-    /// A fit is noted as unfinished for as long as it is.
-    fn run_stage(&self, name: &str, stage: &Stage, targets: &[Target]) -> Result<()> {
-        if !stage.is_fitted() {
-            return stage.run(name, self.context, targets);
+    /// Keeps a failure for the end of the pass.
+    pub fn tolerate(&mut self, result: Result<()>) -> Result<()> {
+        match result {
+            Err(error) if !is_interruption(&error) => self.failures.push(error),
+            other => other?,
         }
-
-        let store = &self.context.tables.lake.store;
-        unfinished::begin(store, name, &targets[0].units[name], self.context.cohort)?;
-        stage.run(name, self.context, targets)?;
-        unfinished::end(store, name)
+        Ok(())
     }
 
-    /// Writes what is known only at the end. A scoring pass that found nothing new writes nothing.
-    pub fn finish(&mut self) -> Result<()> {
-        let tables = self.context.tables;
-        self.outcome.problems = findings::record(self.context)?;
-
-        let rows = &self.outcome.stages;
-        if self.command != Command::Score || rows.iter().any(|row| row.outcome != "reused") {
-            let batch = RunRow::batch(rows);
-            tables.get(RUNS)?.borrow_mut().put(&self.template.run_id, "", &batch, &|_| false)?;
-            tables.compact()?;
+    /// Writes what is known only once the stages have ended with `result`.
+    pub fn finish(&mut self, context: &Context, result: Result<()>) -> Result<()> {
+        if self.command.is_plan() || result.as_ref().is_err_and(is_interruption) {
+            return result;
         }
 
+        let recorded = findings::record(context).map(|problems| self.outcome.problems = problems);
+        if result.is_err() {
+            // The lake may not take these rows either, and the first error matters more.
+            let _ = self.write_runs(&context.tables.afresh());
+            return result;
+        }
+        recorded?;
+
+        let tables = context.tables;
         let scored = tables.planned(METRICS);
         self.outcome.metrics =
             tables.get(METRICS)?.borrow().rows(|model| scored.contains_key(model))?;
-        Ok(())
+        self.write_runs(tables)
     }
-}
 
-/// Why a stage runs, given the changes to its tables. The first change is to its main table.
-fn reason(changes: &[Change]) -> String {
-    let main = &changes[0];
-    if changes.iter().all(Change::is_empty) {
-        "up to date".to_owned()
-    } else if changes.iter().any(|change| change.first_run) {
-        "not computed yet".to_owned()
-    } else if changes.iter().any(|change| change.settings_changed) {
-        "its settings changed".to_owned()
-    } else if main.missing.is_empty() && !main.stale.is_empty() {
-        format!("{} of its inputs are gone", main.stale.len())
-    } else {
-        "its inputs changed".to_owned()
+    /// A scoring pass that found nothing new writes nothing.
+    fn write_runs(&self, tables: &Tables) -> Result<()> {
+        let rows = &self.outcome.stages;
+        let runs = tables.get(RUNS)?;
+        if self.command.is_score() && rows.iter().all(|row| row.outcome == "reused") {
+            return runs.borrow_mut().remove(&|_| false);
+        }
+
+        runs.borrow_mut().put(&self.template.run_id, "", &RunRow::batch(rows), &|_| false)?;
+        tables.compact()
+    }
+
+    /// Fails if anything in the pass did.
+    pub fn into_outcome(self) -> Result<Outcome> {
+        let Some(first) = self.failures.first() else { return Ok(self.outcome) };
+
+        let all: Vec<String> = self.failures.iter().map(Error::to_string).collect();
+        let message = format!("{}. All that does not depend on this is up to date", all.join(". "));
+        Err(Error::new(first.kind, message))
     }
 }

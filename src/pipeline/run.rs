@@ -1,27 +1,28 @@
-//! One pass over a pipeline: `plan`, `run` or `score`.
+//! A command on a pipeline: `plan`, `run` or `score`.
 //!
-//! A pass builds the catalog, and then takes the stages with their inputs first. One that loses a
-//! commit to another process starts over.
+//! It takes the lake's locks and makes a pass. One that loses a commit to another process starts
+//! over.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use burn::tensor::Device;
-use chrono::Utc;
 
-use super::outline::Outline;
-use super::pass::Pass;
+use super::fitting::Run;
 use super::unfinished::{self, Begun};
-use super::{Pipeline, discards, rescore};
+use super::{Pipeline, discards, scoring};
 use crate::audit::AuditRow;
 use crate::base::error::{Error, Kind, Result, suggest};
 use crate::base::interrupt;
 use crate::base::progress::log;
-use crate::catalog::{Catalog, Purpose};
-use crate::engine::stage::{Context, Graph};
+use crate::catalog::Catalog;
+use crate::engine::sources::Sources;
+use crate::engine::stage::{Graph, Output};
 use crate::engine::tables::Tables;
 use crate::engine::target::Units;
-use crate::lake::schema::{FIXED, MODELS, MetricRow, ProblemRow, RunRow};
+use crate::lake::lock::{Locks, Writer};
+use crate::lake::schema::{FIXED, MetricRow, ProblemRow, RunRow};
 use crate::lake::{Cluster, Lake};
 use crate::nn::peers::Peers;
 use crate::registry::REGISTRY;
@@ -33,7 +34,10 @@ const MAX_CONFLICTS: u32 = 40;
 pub enum Command<'a> {
     Plan(Scope<'a>),
     Run(Scope<'a>),
-    Score,
+    /// With `prune`, as in [`Scope`].
+    Score {
+        prune: bool,
+    },
 }
 
 /// Which stages a run takes, and which of them it fits anew.
@@ -43,14 +47,20 @@ pub struct Scope<'a> {
     pub until: Option<&'a str>,
     /// These are fitted on today's cohort, even if they are kept or unfinished.
     pub refit: &'a [String],
+    /// Missing recordings count as removed, and the models that no stage fits go.
+    pub prune: bool,
 }
 
 impl<'a> Command<'a> {
-    fn scope(self) -> Scope<'a> {
+    pub(super) fn scope(self) -> Scope<'a> {
         match self {
             Self::Plan(scope) | Self::Run(scope) => scope,
-            Self::Score => Scope::default(),
+            Self::Score { prune } => Scope { prune, ..Scope::default() },
         }
+    }
+
+    pub(super) fn is_score(self) -> bool {
+        matches!(self, Self::Score { .. })
     }
 
     pub(super) fn is_plan(self) -> bool {
@@ -90,31 +100,59 @@ pub struct RecordingCounts {
     pub duplicates: usize,
     /// Files that cannot be read.
     pub failed: usize,
+    /// Those of all three kinds that the sources lack now.
+    pub missing: usize,
+}
+
+/// Makes passes until one loses no commit. Whatever another process has committed is kept, so
+/// starting over repeats little.
+fn until_undisturbed<T>(
+    lake: &Lake,
+    resources: &Resources,
+    mut pass: impl FnMut(&Tables) -> Result<T>,
+) -> Result<T> {
+    let mut conflicts = 0;
+    loop {
+        let tables = Tables::new(lake.clone(), &resources.device, &REGISTRY);
+        tables.read(FIXED)?;
+
+        match pass(&tables) {
+            Err(error) if error.kind == Kind::Conflict && conflicts < MAX_CONFLICTS => {
+                conflicts += 1;
+                log("info", format!("{error}; starting over"));
+                // A random pause keeps two processes from colliding again.
+                let pause_ms = rand::random_range(0..200 * u64::from(conflicts.min(10)));
+                interrupt::sleep(Duration::from_millis(pause_ms))?;
+            }
+            other => return other,
+        }
+    }
 }
 
 impl Pipeline {
-    /// Whatever another process has committed is kept, so starting over repeats little.
     pub fn execute(&self, command: Command, resources: &Resources) -> Result<Outcome> {
         self.check_scope(command.scope())?;
-        let (resumed, abandoned) = self.unfinished_fits(command, resources)?;
+        let mut lake = if command.is_score() {
+            Lake::open_existing(&self.lake)?
+        } else {
+            Lake::open(&self.lake)?
+        };
+        lake.cluster.clone_from(&resources.cluster);
 
-        let mut conflicts = 0;
-        loop {
-            match self.pass(command, resources, resumed.as_ref()) {
-                Err(error) if error.kind == Kind::Conflict && conflicts < MAX_CONFLICTS => {
-                    conflicts += 1;
-                    log("info", format!("{error}; starting over"));
-                    // A random pause keeps two processes from colliding again.
-                    let pause_ms = rand::random_range(0..200 * u64::from(conflicts));
-                    interrupt::sleep(Duration::from_millis(pause_ms))?;
-                }
-                Ok(mut outcome) => {
-                    outcome.discards.extend(abandoned.iter().map(discards::of_unfinished));
-                    return Ok(outcome);
-                }
-                Err(error) => return Err(error),
+        let locks = match command {
+            Command::Plan(_) => Locks::default(),
+            Command::Run(_) => lake.begin_writing(Writer::Sole)?,
+            Command::Score { prune } => {
+                let _locks = lake.begin_writing(Writer::Scorer)?;
+                let pass = |tables: &Tables| scoring::pass(self, tables, resources, prune);
+                return until_undisturbed(&lake, resources, pass);
             }
-        }
+        };
+
+        let (resumed, abandoned) = self.unfinished_fits(command, &lake, resources)?;
+        let mut outcome = self.run(command, &lake, &locks, resources, resumed.as_ref())?;
+        outcome.discards.extend(abandoned.iter().map(discards::of_unfinished));
+        Ok(outcome)
     }
 
     /// The interrupted fit to go on with, and those of the stages in scope that must start anew. One
@@ -122,14 +160,12 @@ impl Pipeline {
     fn unfinished_fits(
         &self,
         command: Command,
+        lake: &Lake,
         resources: &Resources,
     ) -> Result<(Option<Begun>, Vec<Begun>)> {
-        if command == Command::Score {
-            return Ok((None, Vec::new()));
-        }
         let scope = command.scope();
         let taken = order(&self.graph, scope.until)?;
-        let mut fits = unfinished::with_progress(&Lake::open(&self.lake)?)?;
+        let mut fits = unfinished::with_progress(lake)?;
         fits.retain(|begun| taken.contains(&begun.stage));
 
         let mut resumed = None;
@@ -138,7 +174,7 @@ impl Pipeline {
             // `--refit` asks for today's cohort, so the fit goes on only if that is the one it has.
             let pinned = Some(&begun).filter(|_| scope.refit.is_empty());
             let trial = Command::Plan(Scope { until: Some(&begun.stage), ..scope });
-            let versions = self.pass(trial, resources, pinned)?.versions;
+            let versions = self.run(trial, lake, &Locks::default(), resources, pinned)?.versions;
 
             if versions.get(&begun.stage) != Some(&begun.version) {
                 abandoned.push(begun);
@@ -155,75 +191,27 @@ impl Pipeline {
         Ok((resumed, abandoned))
     }
 
-    fn pass(
+    fn run(
         &self,
         command: Command,
+        lake: &Lake,
+        locks: &Locks,
         resources: &Resources,
         resumed: Option<&Begun>,
     ) -> Result<Outcome> {
-        let mut lake = match command {
-            Command::Score => Lake::open_existing(&self.lake)?,
-            _ => Lake::open(&self.lake)?,
-        };
-        lake.cluster.clone_from(&resources.cluster);
-        let _lock = if command.is_plan() { None } else { lake.begin_writing()? };
-        let tables = Tables::open(lake, &resources.device, &REGISTRY, &self.table_names())?;
+        let mut run = Run::new(self, command, locks, resumed.map(|begun| begun.recordings.clone()));
+        until_undisturbed(lake, resources, |tables| run.attempt(tables, resources))?;
 
-        let (graph, needed, purpose) = match command {
-            Command::Score => {
-                let (graph, needed) = rescore::stored_graph(&self.graph, &tables)?;
-                (graph, Some(needed), Purpose::Score(&self.arrivals))
-            }
-            Command::Run(_) => (self.graph.clone(), None, Purpose::Run),
-            Command::Plan(_) => (self.graph.clone(), None, Purpose::Plan),
-        };
-        let template = RunRow {
-            run_id: uuid::Uuid::new_v4().to_string(),
-            command: if command == Command::Score { "score" } else { "run" }.to_owned(),
-            pipeline: self.name.clone(),
-            started_at: Utc::now(),
-            ..RunRow::default()
-        };
+        run.pass.outcome.resumed = resumed.map(|begun| (begun.stage.clone(), run.late));
+        run.pass.into_outcome()
+    }
 
-        let clock = Instant::now();
-        let catalog = Catalog {
-            sources: &graph.sources,
-            labels: &self.labels,
-            split: &self.split,
-            seed: self.seed,
-            begun_with: resumed.map(|begun| &begun.recordings),
-        };
-        let cohort = catalog.build(&tables, purpose)?;
-        let context = Context {
-            tables: &tables,
-            graph: &graph,
-            cohort: &cohort,
-            seed: self.seed,
-            refit: command.scope().refit,
-            peers: resources.peers,
-        };
-        let mut pass = Pass { context: &context, command, template, outcome: Outcome::default() };
-        pass.record_catalog(clock.elapsed());
-        pass.outcome.resumed = resumed.map(|begun| (begun.stage.clone(), cohort.late.len()));
-
-        let order = order(&graph, command.scope().until)?;
-        if let Err(error) = pass.stages(&order, needed.as_deref()) {
-            if !command.is_plan() && !matches!(error.kind, Kind::Conflict | Kind::Stopped) {
-                // The lake may not take these rows either, and the first error matters more.
-                let _ = pass.finish();
-            }
-            return Err(error);
-        }
-
-        if !command.is_plan() {
-            pass.finish()?;
-            pass.outcome.audit = self.audit.record(&context, command == Command::Score)?;
-            if command != Command::Score {
-                Outline::store(self, &tables.lake)?;
-            }
-        }
-        pass.outcome.versions = tables.planned(MODELS);
-        Ok(pass.outcome)
+    pub(super) fn catalog<'a>(
+        &'a self,
+        sources: &'a Sources,
+        begun_with: Option<&'a BTreeSet<String>>,
+    ) -> Catalog<'a> {
+        Catalog { sources, labels: &self.labels, split: &self.split, seed: self.seed, begun_with }
     }
 
     fn check_scope(&self, scope: Scope) -> Result<()> {
@@ -245,15 +233,22 @@ impl Pipeline {
         Ok(())
     }
 
-    /// The stages' tables, and those that every lake has.
-    fn table_names(&self) -> Vec<&str> {
-        let with_table = self.graph.stages.iter().filter(|(_, stage)| stage.has_table());
-        with_table.map(|(name, _)| name.as_str()).chain(FIXED.iter().copied()).collect()
+    /// The tables that a run writes, apart from those that every lake has.
+    pub(super) fn own_tables(&self) -> Vec<String> {
+        let graph = &self.graph;
+        let with_table = graph.stages.iter().filter(|(_, stage)| stage.has_table());
+
+        let mut names: Vec<String> = with_table.map(|(name, _)| name.clone()).collect();
+        names.extend(graph.side_tables().map(|(table, _)| table));
+        if graph.stages.values().any(|stage| stage.output() == Output::Predictions) {
+            names.extend(crate::audit::tables(graph));
+        }
+        names
     }
 }
 
 /// The stages to take, inputs first.
-fn order(graph: &Graph, until: Option<&str>) -> Result<Vec<String>> {
+pub(super) fn order(graph: &Graph, until: Option<&str>) -> Result<Vec<String>> {
     let wanted = graph.stages.keys().filter(|name| until.is_none_or(|until| until == *name));
     graph.lineage(wanted).map_err(|cycle| {
         let cycle = cycle.join(" -> ");

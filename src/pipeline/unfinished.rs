@@ -78,6 +78,13 @@ pub fn begin(store: &Store, stage: &str, version: &str, cohort: &Cohort) -> Resu
     save(store, &fits)
 }
 
+/// Gives up the fits that began with any of these recordings, so that a vacuum takes their weights.
+pub fn abandon_with(store: &Store, recordings: &BTreeSet<String>) -> Result<()> {
+    let mut fits = load(store)?;
+    fits.retain(|_, begun| begun.recordings.is_disjoint(recordings));
+    save(store, &fits)
+}
+
 pub fn end(store: &Store, stage: &str) -> Result<()> {
     let mut fits = load(store)?;
     match fits.shift_remove(stage) {

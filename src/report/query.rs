@@ -7,8 +7,7 @@ use crate::lake::{Lake, sql};
 
 /// The rows of a query, in which `{}` stands for the table; none if the table is not there.
 pub fn rows(lake: &Lake, table: &str, query: &str) -> Result<Vec<Value>> {
-    if table.is_empty() || lake.store.lacks_folder(table) || lake.table(table)?.version().is_none()
-    {
+    if table.is_empty() || lake.store.lacks_folder(table) || !lake.table(table)?.exists() {
         return Ok(Vec::new());
     }
 

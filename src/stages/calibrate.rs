@@ -18,10 +18,11 @@ use crate::engine::target::{SettingsHash, Target, Units};
 use crate::eval::calibration::{self, Platt};
 use crate::eval::metrics::{self, Scored};
 use crate::eval::split::Role;
+use crate::lake::buckets::{Buckets, is_bucket};
 use crate::lake::rows::{Row, row};
 use crate::lake::schema::{
     MODELS, MetricRow, ModelRow, PREDICTIONS, PredictionRow, SUBJECT_PREDICTIONS,
-    SubjectPredictionRow, split_key,
+    SubjectPredictionRow, SubjectRow, split_key,
 };
 use crate::training::roles::{PredictionRole, Roles, Scoring};
 use crate::training::stored;
@@ -185,8 +186,9 @@ fn calibrate(model: &str, context: &Context, validation: &Target) -> Result<Cali
         .collect::<Result<_>>()?;
 
     let roles = Roles::new(&folds, context.cohort);
-    let subjects: Vec<SubjectPredictionRow> =
-        tables.get(SUBJECT_PREDICTIONS)?.borrow().rows(|key| key == model)?;
+    let mut subjects: Vec<SubjectPredictionRow> =
+        tables.get(SUBJECT_PREDICTIONS)?.borrow().rows(|key| split_key(key).0 == model)?;
+    subjects.sort_by(|a, b| a.subject.cmp(&b.subject));
     let decisions = subjects.into_iter().map(|row| decide(row, &curves, &roles)).collect();
     Ok(Calibrated { curves, decisions })
 }
@@ -224,6 +226,17 @@ fn measure(model: &str, decisions: &[DecisionRow], context: &Context) -> Vec<Met
     metrics::NAMES.into_iter().enumerate().map(row).collect()
 }
 
+/// What the curves are fitted on: each validation prediction's fingerprint, and its subject.
+fn curve_inputs<'a>(
+    validation: &'a [Target],
+    context: &Context<'a>,
+) -> Vec<(&'a String, &'a SubjectRow)> {
+    let subject_of = context.cohort.subject_of();
+    let subject = |key: &str| &context.cohort.subjects[subject_of[split_key(key).1]];
+    let units = validation.iter().flat_map(|target| &target.units);
+    units.map(|(key, fingerprint)| (fingerprint, subject(key))).collect()
+}
+
 fn side_table_names(name: &str) -> [String; 3] {
     ENDINGS.map(|ending| format!("{name}_{ending}"))
 }
@@ -245,8 +258,9 @@ impl Kind for Calibrate {
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
         let mut scored = context.tables.planned(SUBJECT_PREDICTIONS);
-        scored.retain(|model, _| self.models.contains(model));
-        let fingerprint = SettingsHash::new(ALGORITHM, self).on(&scored);
+        scored.retain(|key, _| self.models.iter().any(|model| model == split_key(key).0));
+        let settings = SettingsHash::new(ALGORITHM, self);
+        let fingerprint = settings.on(&scored);
         let whole =
             |table: &str| Target::whole(table, [(name.to_owned(), fingerprint.clone())].into());
 
@@ -264,6 +278,13 @@ impl Kind for Calibrate {
                 units: validation_units(model, context)?,
                 others: Box::new(is_others),
             });
+        }
+
+        // With many subjects, the decisions are in the buckets of their probabilities.
+        if scored.keys().any(|key| is_bucket(key)) {
+            let curves = settings.on(&curve_inputs(&targets[3..], context));
+            let unit = |(key, own): (String, String)| (key, settings.on(&(own, &curves)));
+            targets[0].units = scored.into_iter().map(unit).collect();
         }
         Ok(targets)
     }
@@ -285,7 +306,23 @@ impl Kind for Calibrate {
 
         context.tables.put(folds_target, name, || Ok(CurveRow::batch(&curves)))?;
         context.tables.put(metrics_target, name, || Ok(MetricRow::batch(&metrics)))?;
-        context.tables.put(decisions_target, name, || Ok(DecisionRow::batch(&decisions)))
+        if decisions_target.units.contains_key(name) {
+            return context
+                .tables
+                .put(decisions_target, name, || Ok(DecisionRow::batch(&decisions)));
+        }
+
+        context.tables.put_all(decisions_target, |keys| {
+            let predictions = context.tables.planned(PREDICTIONS);
+            let mut groups = BTreeMap::new();
+            for model in &self.models {
+                let recordings = predictions.keys().filter(|key| split_key(key).0 == model).count();
+                let own = decisions.iter().filter(|row| row.model == *model).cloned();
+                groups.extend(Buckets::new(model, recordings).group(own, |row| &row.subject));
+            }
+            let rows = keys.iter().map(|key| groups.remove(key).unwrap_or_default());
+            Ok(rows.map(|rows| DecisionRow::batch(&rows)).collect())
+        })
     }
 
     fn side_tables(&self, name: &str, _: &Graph) -> Vec<String> {

@@ -1,5 +1,7 @@
 //! Reading back what was fitted: a model's rows in `models`, its weights files, and its networks.
 
+use std::collections::HashMap;
+
 use burn::module::Module;
 use burn::tensor::Device;
 use serde::Deserialize;
@@ -45,6 +47,44 @@ pub fn weights(store: &Store, path: &str) -> Result<Weights> {
         Weights::from_bytes(&bytes)
     };
     read().within(format!("{store}/{path}"))
+}
+
+/// Whether a weights file is there, and as long as its header says. Only the header is read.
+pub fn is_whole(store: &Store, path: &str) -> Result<bool> {
+    #[derive(Deserialize)]
+    struct Tensor {
+        #[serde(default)]
+        data_offsets: [u64; 2],
+    }
+
+    let Some(file) = store.reader_if_there(path, None)?.filter(|file| file.size >= 8) else {
+        return Ok(false);
+    };
+    let mut length = [0; 8];
+    file.read_into(0, &mut length)?;
+    let header_bytes = u64::from_le_bytes(length);
+    let Some(data_bytes) = (file.size - 8).checked_sub(header_bytes).filter(|_| header_bytes > 0)
+    else {
+        return Ok(false);
+    };
+
+    let mut header = vec![0; header_bytes as usize];
+    file.read_into(8, &mut header)?;
+    let Ok(tensors) = serde_json::from_slice::<HashMap<String, Tensor>>(&header) else {
+        return Ok(false);
+    };
+    Ok(tensors.values().map(|tensor| tensor.data_offsets[1]).max().unwrap_or(0) == data_bytes)
+}
+
+/// The paths of a stored model's weights files that are gone or cut short.
+pub fn lost_weights(tables: &Tables, model: &str) -> Result<Vec<String>> {
+    let mut lost = Vec::new();
+    for row in rows_if_any(tables, model)? {
+        if !is_whole(&tables.lake.store, &row.weights).within(&row.weights)? {
+            lost.push(row.weights);
+        }
+    }
+    Ok(lost)
 }
 
 /// The weights of a stored model in one fold. One that was fitted once serves every fold.

@@ -1,178 +1,341 @@
 //! `forget`: removes a person from a lake and its history, and keeps them from returning.
 //!
-//! Their files in the sources stay, and so do the weights that were trained on them. Both are
-//! reported, for the user to deal with.
+//! It ends by searching every file for them, and names what it could not clean. Their files in the
+//! sources stay, and so do the weights that were trained on them. Both are reported, for the user to
+//! deal with.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use arrow::array::{BooleanArray, RecordBatch};
+use arrow::array::{AsArray, BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
-use chrono::{Duration, Utc};
+use chrono::{DateTime, Duration, Utc};
 
-use super::vacuum::vacuum;
+use super::traces::{SUBJECT_COLUMNS, Traces, as_text};
+use super::vacuum::{delete, unused_weights, vacuum_table};
 use crate::base::error::{Error, Result};
-use crate::catalog::subject_digest;
-use crate::lake::Lake;
+use crate::catalog::{Blocklist, subject_digest};
 use crate::lake::file::FileReader;
 use crate::lake::rows::{Names, Row, cells};
 use crate::lake::schema::{
-    FIXED, FORGOTTEN, ForgottenRow, MODELS, ModelRow, PROBLEMS, RECORDINGS, RecordingRow, SUBJECTS,
+    FIXED, FORGOTTEN, MODELS, ModelRow, PROBLEMS, RECORDINGS, RUNS, RecordingRow, SUBJECTS,
     SubjectRow, split_key,
 };
-use crate::lake::table::Table;
+use crate::lake::table::{Erasure, FOREIGN, Table, outdated};
+use crate::lake::{Lake, SCORING_FOLDER};
+use crate::pipeline::unfinished;
+use crate::training::stored::WEIGHTS_FOLDER;
 
 /// What the lake had of a person.
 pub struct Forgotten {
     /// Every subject id of the person.
     pub subjects: BTreeSet<String>,
     pub recordings: Vec<RecordingRow>,
+    /// The ids of those, and of the recordings that they once had.
+    recording_ids: BTreeSet<String>,
     /// The stored models that were trained or validated on them.
     pub models: BTreeSet<String>,
+    /// The tables of other programs that had them.
+    pub users_tables: BTreeSet<String>,
     /// How many old files were removed with the tables' history.
     pub files: usize,
+    /// The tables and files that still have them or may, and why.
+    pub left: BTreeMap<String, String>,
+    traces: Traces,
 }
 
-/// Makes the next run rebuild a unit, without its looking like a change of settings.
-fn outdated(fingerprint: &str) -> String {
-    format!("{fingerprint}!")
+/// A cutoff that also takes what was replaced a moment ago.
+fn all_history() -> DateTime<Utc> {
+    Utc::now() + Duration::minutes(10)
 }
 
 /// If it is interrupted, running it again finishes the work: the tables that say who the person
 /// is are changed last.
 pub fn forget(lake: &Lake, subject: &str, dry_run: bool) -> Result<Forgotten> {
     let mut blocklist = lake.table(FORGOTTEN)?;
+    blocklist.set_aside_lost()?;
+    let mut blocklist = Blocklist(&mut blocklist);
     let mut forgotten = Forgotten::find(lake, subject)?;
 
-    let key = subject_digest(subject);
-    let is_blocked = blocklist.units().any(|unit| unit.key == key);
-    let is_known = is_blocked || !forgotten.recordings.is_empty() || !forgotten.models.is_empty();
-    if !is_known && !in_history(lake, subject)? {
+    let mut names = lake.store.folders()?;
+    names.retain(|name| !name.starts_with('_'));
+    names.sort_by_key(|name| [RECORDINGS, SUBJECTS].iter().position(|last| last == name));
+
+    let is_known = !forgotten.recording_ids.is_empty()
+        || !forgotten.models.is_empty()
+        || blocklist.digests()?.contains(&subject_digest(subject));
+    if !is_known && forgotten.search(lake, &names)?.is_empty() {
         return Err(Error::failed(format!(
             "the lake has no subject `{subject}`; see its `subjects` table"
         )));
+    }
+
+    if !dry_run {
+        blocklist.add(forgotten.digests(subject))?;
+        lake.store.delete_folder(SCORING_FOLDER)?;
+        unfinished::abandon_with(&lake.store, &forgotten.recording_ids)?;
+    }
+    for name in &names {
+        forgotten.clean(lake, name, dry_run)?;
     }
     if dry_run {
         return Ok(forgotten);
     }
 
-    if !is_blocked {
-        blocklist.put(&key, "", &ForgottenRow::batch(&forgotten.digests()), &|_| false)?;
-    }
+    let weights = unused_weights(lake, all_history(), false)?;
+    delete(lake, &weights)?;
+    forgotten.files += weights.len();
 
-    let mut names = lake.table_names()?;
-    names.sort_by_key(|name| [RECORDINGS, SUBJECTS].iter().position(|last| last == name));
-    for name in names.iter().filter(|name| *name != FORGOTTEN) {
-        forgotten.scrub(&mut lake.table(name)?)?;
-    }
-
-    // A cutoff in the future also takes the files that were replaced a moment ago.
-    forgotten.files = vacuum(lake, Utc::now() + Duration::seconds(5), false)?.len();
+    let found = forgotten.search(lake, &names)?;
+    forgotten.left.extend(found);
     Ok(forgotten)
 }
 
-/// Whether an earlier version of `recordings` has the subject: their files may have been removed
-/// first.
-fn in_history(lake: &Lake, subject: &str) -> Result<bool> {
+/// A table that says who the person is, which must be whole.
+fn rows_of<R: Row>(lake: &Lake, name: &str) -> Result<Vec<R>> {
+    let mut table = lake.table(name)?;
+    table.set_aside_lost()?;
+    if !table.lost.is_empty() {
+        return Err(Error::failed(format!(
+            "a file of the table `{name}` is lost; `neurolake run` mends that, and then forget again"
+        )));
+    }
+    table.rows(|_| true)
+}
+
+/// The ids of the subjects' recordings in any version of `recordings`: their files may have been
+/// removed first.
+fn ids_in_history(lake: &Lake, subjects: &BTreeSet<String>) -> Result<BTreeSet<String>> {
     let files = lake.store.list(RECORDINGS).map(|listing| listing.files).unwrap_or_default();
-    for entry in files.iter().filter(|entry| entry.path.contains("/part-")) {
+    let is_data = |path: &str| path.ends_with(".parquet") && !path.contains("/_");
+
+    let mut ids = BTreeSet::new();
+    for entry in files.iter().filter(|entry| is_data(&entry.path)) {
         // A file that an interrupted write left behind is no part of any version.
         let Ok(file) = FileReader::open(&lake.store, &entry.path, entry.size) else { continue };
 
-        let rows = file.metadata.metadata().file_metadata().num_rows() as usize;
-        let all_rows = std::iter::once(0..rows).collect();
-        for batch in file.read(all_rows, |field| field.name() == "subject")? {
-            if cells::<String>(&batch?, "subject")?.any(|other| other == subject) {
-                return Ok(true);
-            }
+        for batch in
+            file.read_all(|field| ["subject", "recording_id"].contains(&&**field.name()))?
+        {
+            let batch = batch?;
+            let rows = cells::<String>(&batch, "subject")?.zip(cells(&batch, "recording_id")?);
+            ids.extend(rows.filter(|(subject, _)| subjects.contains(subject)).map(|(_, id)| id));
         }
     }
-    Ok(false)
+    Ok(ids)
 }
 
 impl Forgotten {
     fn find(lake: &Lake, subject: &str) -> Result<Self> {
-        let known: Vec<SubjectRow> = lake.table(SUBJECTS)?.rows(|_| true)?;
+        let known: Vec<SubjectRow> = rows_of(lake, SUBJECTS)?;
         let mut subjects = BTreeSet::from([subject.to_owned()]);
         if let Some(own) = known.iter().find(|row| row.subject == subject) {
             let same_person = known.iter().filter(|row| row.person == own.person);
             subjects.extend(same_person.map(|row| row.subject.clone()));
         }
 
-        let mut recordings: Vec<RecordingRow> = lake.table(RECORDINGS)?.rows(|_| true)?;
-        recordings.retain(|row| subjects.contains(&row.subject));
+        let all: Vec<RecordingRow> = rows_of(lake, RECORDINGS)?;
+        let (recordings, others): (Vec<_>, Vec<_>) =
+            all.into_iter().partition(|row| subjects.contains(&row.subject));
+        let mut recording_ids = ids_in_history(lake, &subjects)?;
+        for row in &others {
+            recording_ids.remove(&row.recording_id);
+        }
 
         let names_them = |names: &Names| names.iter().any(|name| subjects.contains(name));
-        let stored: Vec<ModelRow> = lake.table(MODELS)?.rows(|_| true)?;
-        let models = stored
+        let models = rows_of::<ModelRow>(lake, MODELS)?
             .into_iter()
             .filter(|row| names_them(&row.train_subjects) || names_them(&row.validation_subjects))
             .map(|row| row.model)
             .collect();
 
-        Ok(Self { subjects, recordings, models, files: 0 })
+        Ok(Self {
+            traces: Traces::new(&subjects, &recording_ids, others.iter().map(|row| &row.subject))?,
+            subjects,
+            recordings,
+            recording_ids,
+            models,
+            users_tables: BTreeSet::new(),
+            files: 0,
+            left: BTreeMap::new(),
+        })
     }
 
     /// What a later run knows them by: digests of their ids, and of their recordings' content.
-    fn digests(&self) -> Vec<ForgottenRow> {
-        let of_ids = self.subjects.iter().map(|subject| subject_digest(subject));
-        let of_content = self.recordings.iter().filter_map(|row| row.content_hash.clone());
-        of_ids.chain(of_content).map(|digest| ForgottenRow { digest }).collect()
+    fn digests(&self, subject: &str) -> Vec<String> {
+        let further = self.subjects.iter().filter(|other| *other != subject);
+        let of_ids = [subject].into_iter().chain(further.map(String::as_str)).map(subject_digest);
+        of_ids.chain(self.recordings.iter().filter_map(|row| row.content_hash.clone())).collect()
     }
 
-    /// Removes their rows from a table.
-    fn scrub(&self, table: &mut Table) -> Result<()> {
-        if table.name == MODELS {
-            return self.scrub_models(table);
+    /// Removes them from one table and its history. A user's table that cannot be changed is noted.
+    fn clean(&mut self, lake: &Lake, name: &str, dry_run: bool) -> Result<()> {
+        let mut table = match lake.table(name) {
+            Ok(table) if table.version().is_some() => table,
+            // The search at the end covers the files of a folder that is no table, or a broken one.
+            _ => return Ok(()),
+        };
+        if table.is_users() {
+            if let Err(error) = self.clean_users(lake, &mut table, dry_run) {
+                self.left.insert(name.to_owned(), format!("it could not be changed: {error}"));
+            }
+            return Ok(());
+        }
+        if dry_run {
+            return Ok(());
         }
 
-        let ids: HashSet<&str> =
-            self.recordings.iter().map(|row| row.recording_id.as_str()).collect();
+        if name != FORGOTTEN {
+            table.set_aside_lost()?;
+            self.erase_from_ours(&mut table)?;
+        }
+        self.files += vacuum_table(lake, &table, all_history(), false)?.len();
+        if table.exists() && self.is_in_log(lake, &table)? {
+            table.commit_nothing()?;
+            table.drop_history(all_history())?;
+        }
+        Ok(())
+    }
+
+    /// A user's table loses its history only if the person is in it.
+    fn clean_users(&mut self, lake: &Lake, table: &mut Table, dry_run: bool) -> Result<()> {
+        let rows = |batch: &RecordBatch| self.without_their_rows(batch);
+        let erasure = Erasure { units: &|_| false, rows: &rows, restamp: &str::to_owned };
+        let had_rows = table.erase(&erasure, dry_run)?;
+        if had_rows {
+            table.require_plain()?;
+        }
+
+        let removed = table.removed_files()?;
+        let live: HashSet<&String> = table.files.iter().map(|file| &file.name).collect();
+        let mut old = Vec::new();
+        for entry in lake.store.list(&table.name)?.files {
+            let file = entry.path[table.name.len() + 1..].to_owned();
+            let is_old = removed.contains_key(&file) && !live.contains(&file);
+            if is_old && self.traces.in_file(&lake.store, &entry, false)?.is_some() {
+                old.push(entry);
+            }
+        }
+        if !had_rows && old.is_empty() {
+            return Ok(());
+        }
+
+        table.require_plain()?;
+        if !dry_run {
+            delete(lake, &old)?;
+            self.files += old.len();
+            lake.store.delete_empty_folders(&table.name);
+            table.commit_nothing()?;
+            table.drop_history(all_history())?;
+        }
+        self.users_tables.insert(table.name.clone());
+        Ok(())
+    }
+
+    fn is_in_log(&self, lake: &Lake, table: &Table) -> Result<bool> {
+        for entry in lake.store.list(&table.log_folder())?.files {
+            if self.traces.in_file(&lake.store, &entry, false)?.is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Each file that has them or cannot be read, and where or why.
+    fn search(&self, lake: &Lake, folders: &[String]) -> Result<BTreeMap<String, String>> {
+        let is_ours = |name: &&String| {
+            lake.table(name).is_ok_and(|table| table.version().is_some() && !table.is_users())
+        };
+        let ours: HashSet<&str> = folders.iter().filter(is_ours).map(String::as_str).collect();
+
+        let listing = lake.store.list("")?;
+        let mut found = BTreeMap::new();
+        for entry in &listing.files {
+            // Weights know recordings only by their hashes.
+            let folder = entry.path.split('/').next().unwrap_or_default();
+            if folder == WEIGHTS_FOLDER && entry.path.ends_with(".safetensors") {
+                continue;
+            }
+
+            let place = self.traces.in_file(&lake.store, entry, !ours.contains(folder));
+            let place = place.unwrap_or_else(|error| Some(format!("it cannot be read: {error}")));
+            found.extend(place.map(|place| (entry.path.clone(), place)));
+        }
+        Ok(found)
+    }
+
+    /// Leaves out the rows that a column of ids or paths says are theirs.
+    fn without_their_rows(&self, batch: &RecordBatch) -> Result<RecordBatch> {
         // Two cohorts may have one path, so a path names a recording only where there are none.
         let without_cohort = self.recordings.iter().filter(|row| row.cohort.is_none());
-        let paths: HashSet<&str> = without_cohort.map(|row| row.path.as_str()).collect();
-        let is_theirs = |column: &str, value: &str| match column {
-            "subject" => self.subjects.contains(value),
-            _ => ids.contains(value) || paths.contains(value),
-        };
+        let paths: BTreeSet<String> = without_cohort.map(|row| row.path.clone()).collect();
+
+        let mut keep = vec![true; batch.num_rows()];
+        for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
+            let theirs = match field.name().to_lowercase().as_str() {
+                _ if column.data_type().is_nested() => continue,
+                "recording_id" => &self.recording_ids,
+                "path" => &paths,
+                name if SUBJECT_COLUMNS.contains(&name) => &self.subjects,
+                _ => continue,
+            };
+
+            for (keep, cell) in keep.iter_mut().zip(as_text(column)?.as_string::<i32>()) {
+                *keep &= !cell.is_some_and(|cell| theirs.contains(cell));
+            }
+        }
+        Ok(filter_record_batch(batch, &BooleanArray::from(keep))?)
+    }
+
+    fn erase_from_ours(&self, table: &mut Table) -> Result<()> {
+        let name = table.name.clone();
 
         // A query's result may hold them under any column name, and so may a problem's message.
-        let name = table.name.as_str();
-        let is_one_result = !FIXED.contains(&name) && table.units().any(|unit| unit.key == name);
-        let drop_all = name == PROBLEMS || is_one_result;
+        // Once another program has rewritten a table, only its columns tell what it is.
+        let by_recording = table.schema().is_some_and(|all| all.index_of("recording_id").is_ok());
+        let is_result = |key: &str| key == name || key == FOREIGN && !by_recording;
+        let is_one_result =
+            !FIXED.contains(&&*name) && table.units().any(|unit| is_result(&unit.key));
 
-        let without_theirs = |batch: &RecordBatch| {
-            let mut keep = vec![!drop_all; batch.num_rows()];
-            for column in ["subject", "recording_id", "path"] {
-                for (keep, value) in keep.iter_mut().zip(cells::<Option<String>>(batch, column)?) {
-                    if value.is_some_and(|value| is_theirs(column, &value)) {
-                        *keep = false;
-                    }
-                }
-            }
-            Ok(filter_record_batch(batch, &BooleanArray::from(keep))?)
+        let rows = |batch: &RecordBatch| match name.as_str() {
+            _ if is_one_result => Ok(batch.slice(0, 0)),
+            PROBLEMS => Ok(batch.slice(0, 0)),
+            MODELS => self.without_their_ids(batch),
+            RUNS => self.without_their_failures(batch),
+            SUBJECTS => self.without_their_subjects(batch),
+            _ => self.without_their_rows(batch),
         };
-        table.edit(&|key| ids.contains(split_key(key).1), &without_theirs, &outdated)
+        let units = |key: &str| self.recording_ids.contains(split_key(key).1);
+        // The models keep their fingerprints, and so go on scoring.
+        let restamp: &dyn Fn(&str) -> String =
+            if name == MODELS { &str::to_owned } else { &outdated };
+        table.erase(&Erasure { units: &units, rows: &rows, restamp }, false)?;
+        Ok(())
     }
 
-    /// The models keep their rows and fingerprints, and lose only the person's ids.
-    fn scrub_models(&self, table: &mut Table) -> Result<()> {
-        let without_ids = |batch: &RecordBatch| {
-            let rows: Vec<ModelRow> =
-                ModelRow::read(batch)?.into_iter().map(|row| self.without(row)).collect();
-            Ok(ModelRow::batch(&rows))
-        };
-        table.edit(&|_| false, &without_ids, &str::to_owned)
+    /// The other columns of `subjects` are the sheet's, and may have any name.
+    fn without_their_subjects(&self, batch: &RecordBatch) -> Result<RecordBatch> {
+        let is_others = |subject: String| Some(!self.subjects.contains(&subject));
+        Ok(filter_record_batch(batch, &cells(batch, "subject")?.map(is_others).collect())?)
     }
 
-    fn without(&self, row: ModelRow) -> ModelRow {
+    fn without_their_failures(&self, batch: &RecordBatch) -> Result<RecordBatch> {
+        let is_others = |reason: String| Some(!self.traces.are_in(reason.as_bytes()));
+        Ok(filter_record_batch(batch, &cells(batch, "reason")?.map(is_others).collect())?)
+    }
+
+    fn without_their_ids(&self, batch: &RecordBatch) -> Result<RecordBatch> {
         let others = |names: &Names| {
             names.iter().filter(|name| !self.subjects.contains(*name)).cloned().collect()
         };
-        ModelRow {
+        let without = |row: &ModelRow| ModelRow {
             train_subjects: others(&row.train_subjects),
             validation_subjects: others(&row.validation_subjects),
             test_subjects: others(&row.test_subjects),
-            ..row
-        }
+            ..row.clone()
+        };
+
+        let rows = ModelRow::read(batch)?;
+        let rest: Vec<ModelRow> = rows.iter().map(without).collect();
+        Ok(if rest == rows { batch.clone() } else { ModelRow::batch(&rest) })
     }
 }

@@ -1,4 +1,6 @@
-//! Commands that remove things from a lake for good.
+//! Commands that look after a lake: finding damage, and removing things for good.
 
+pub mod check;
 pub mod forget;
+mod traces;
 pub mod vacuum;

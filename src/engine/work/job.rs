@@ -99,7 +99,7 @@ impl Host {
             return Ok(job.clone());
         }
 
-        let lake = Lake::open_existing(&order.lake).map_err(|error| {
+        let lake = Lake::open_shared(&order.lake).map_err(|error| {
             let rule = "every worker must reach the lake under the driver's address";
             Error::failed(format!("{rule}: {error}"))
         })?;

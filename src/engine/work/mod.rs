@@ -46,6 +46,14 @@ const MAX_PLANS: usize = 256;
 /// Finished files are committed this often, which bounds what a crash undoes.
 const COMMIT_INTERVAL: Duration = Duration::from_secs(10);
 
+/// When a stage's rows show.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Commits {
+    AsFinished,
+    /// All at the end, so that readers have the old rows until then.
+    One,
+}
+
 /// A missing unit, and about how many bytes its work will read.
 struct Pending {
     assignment: Assignment,
@@ -89,6 +97,8 @@ fn divide(units: Vec<Pending>, threads: usize) -> Vec<Vec<RecordBatch>> {
 /// A worker with a folder of its own at the lake's path would write where the driver cannot see.
 fn require_visible(store: &Store, table: &str, file: &DataFile) -> Result<()> {
     let path = format!("{table}/{}", file.name);
+    store.await_file(&path);
+
     let doubt = format!("{store} is not the same folder on every worker; {path}");
     store.reader(&path, Some(file.size)).within(doubt)?;
     Ok(())
@@ -98,6 +108,7 @@ fn require_visible(store: &Store, table: &str, file: &DataFile) -> Result<()> {
 fn commit_all(
     tables: &Tables,
     name: &str,
+    commits: Commits,
     schema: &SchemaRef,
     mut stale: HashSet<String>,
     finished: impl Stream<Item = Result<Vec<DataFile>>>,
@@ -116,12 +127,12 @@ fn commit_all(
         interrupt::check()?;
         let Some(written) = block_on(finished.next()) else { return commit(files) };
         for file in written? {
-            require_visible(&tables.lake.store, name, &file)?;
+            require_visible(&tables.lake.store, tables.folder(name), &file)?;
             progress.advance(file.units.len());
             files.push(file);
         }
 
-        if last_commit.elapsed() > COMMIT_INTERVAL {
+        if commits == Commits::AsFinished && last_commit.elapsed() > COMMIT_INTERVAL {
             commit(take(&mut files))?;
             last_commit = Instant::now();
         }
@@ -135,18 +146,32 @@ pub fn run<W: Worker>(
     label: &str,
     target: &Target,
     brief: W::Brief,
+    item: impl FnMut(&str) -> (W::Item, u64),
+) -> Result<()> {
+    run_in::<W>(Commits::AsFinished, tables, label, target, brief, item)
+}
+
+/// [`run`] with a choice of commits.
+pub fn run_in<W: Worker>(
+    commits: Commits,
+    tables: &Tables,
+    label: &str,
+    target: &Target,
+    brief: W::Brief,
     mut item: impl FnMut(&str) -> (W::Item, u64),
 ) -> Result<()> {
+    tables.get(&target.table)?.borrow().require_ours()?;
     let change = tables.change(target)?;
     let site = tables.site();
+    let folder = tables.folder(&target.table);
     let order = Arc::new(Order {
         id: uuid::Uuid::new_v4().to_string(),
         lake: site.store.url.to_string(),
-        table: target.table.clone(),
+        table: folder.to_owned(),
         worker: W::NAME.to_owned(),
         brief: serde_json::to_string(&brief)?,
     });
-    let job = Arc::new(Job::new(W::new(brief, &site)?, site.store.clone(), &target.table)?);
+    let job = Arc::new(Job::new(W::new(brief, &site)?, site.store.clone(), folder)?);
 
     let cluster = tables.lake.cluster.as_ref().filter(|_| W::TRAVELS && !change.missing.is_empty());
     let threads = match cluster {
@@ -179,7 +204,7 @@ pub fn run<W: Worker>(
     let finished = plans.buffer_unordered(in_flight.div_ceil(per_plan));
 
     let progress = Progress::new(label, change.missing.len());
-    commit_all(tables, &target.table, &job.schema, change.stale, finished, &progress)
+    commit_all(tables, &target.table, commits, &job.schema, change.stale, finished, &progress)
 }
 
 /// [`run`] for a worker whose items are the units of the table `input`.

@@ -6,21 +6,27 @@ mod listing;
 mod open_file;
 mod s3;
 
-use std::fs::File;
-use std::io;
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use object_store::path::Path;
-use object_store::{ObjectStore, ObjectStoreExt};
+use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt};
 use url::Url;
 
 pub use self::listing::Entry;
 pub use self::open_file::{Reader, Sink};
 use super::block_on;
-use super::durable::{DurableFolder, create_folder};
+use super::durable::DurableFolder;
 use crate::base::error::{Error, Result, Within};
+
+/// The most that one request to S3 carries, so that none outlasts the client's timeout of 30 s. It
+/// is the smallest part that S3 takes.
+const REQUEST_BYTES: usize = 5 << 20;
+/// How long a file may take to show on another machine.
+const SHARED_FOLDER_LAG: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone)]
 pub struct Store {
@@ -109,6 +115,11 @@ impl Store {
         content.ok_or_else(|| Error::failed("no such file")).within(location)
     }
 
+    /// `None` on S3.
+    pub(super) fn folder(&self) -> Option<&std::path::Path> {
+        self.folder.as_deref()
+    }
+
     /// A path in [`Self::objects`].
     pub fn key(&self, path: &str) -> Result<Path> {
         Path::parse(format!("{}/{path}", self.root)).map_err(Error::failed)
@@ -123,17 +134,42 @@ impl Store {
             };
         }
 
-        let key = self.key(path)?;
-        match block_on(async { self.objects.get(&key).await?.bytes().await }) {
+        match block_on(self.get_in_pieces(&self.key(path)?)) {
             Err(object_store::Error::NotFound { .. }) => Ok(None),
             other => Ok(Some(other?)),
         }
     }
 
+    async fn get_in_pieces(&self, key: &Path) -> object_store::Result<Bytes> {
+        let answer = self.objects.get(key).await?;
+        let ObjectMeta { size, e_tag, .. } = answer.meta.clone();
+        if size <= REQUEST_BYTES as u64 {
+            return answer.bytes().await;
+        }
+        drop(answer);
+
+        let mut content = Vec::with_capacity(size as usize);
+        for start in (0..size).step_by(REQUEST_BYTES) {
+            let range = Some((start..size.min(start + REQUEST_BYTES as u64)).into());
+            let options = GetOptions { range, if_match: e_tag.clone(), ..GetOptions::default() };
+            content.extend_from_slice(&self.objects.get_opts(key, options).await?.bytes().await?);
+        }
+        Ok(content.into())
+    }
+
     /// Writes a file whole or not at all.
     pub fn put(&self, path: &str, content: Vec<u8>) -> Result<()> {
-        block_on(self.objects.put(&self.key(path)?, content.into()))?;
-        Ok(())
+        if self.folder.is_some() || content.len() <= REQUEST_BYTES {
+            block_on(self.objects.put(&self.key(path)?, content.into()))?;
+            return Ok(());
+        }
+
+        // An upload in parts also appears only once it is whole.
+        let mut upload = self.create(path)?;
+        for part in content.chunks(REQUEST_BYTES) {
+            upload.write_all(part)?;
+        }
+        Ok(upload.finish()?)
     }
 
     /// Removes a file, if it is there.
@@ -141,6 +177,30 @@ impl Store {
         match block_on(self.objects.delete(&self.key(path)?)) {
             Err(object_store::Error::NotFound { .. }) => Ok(()),
             other => Ok(other?),
+        }
+    }
+
+    /// Removes a folder, if it is there. The last path goes first, so an interruption leaves an
+    /// earlier version of a Delta log and not one with a gap.
+    pub fn delete_folder(&self, path: &str) -> Result<()> {
+        if self.lacks_folder(path) {
+            return Ok(());
+        }
+
+        for entry in self.list(path)?.files.iter().rev() {
+            self.delete(&entry.path)?;
+        }
+        self.delete_empty_folders(path);
+        Ok(())
+    }
+
+    /// Removes the folders at and below `path` that hold no file.
+    pub fn delete_empty_folders(&self, path: &str) {
+        let Some(folder) = &self.folder else { return };
+        let below = walkdir::WalkDir::new(folder.join(path)).contents_first(true);
+        for entry in below.into_iter().flatten().filter(|entry| entry.file_type().is_dir()) {
+            // This fails for one that is not empty.
+            let _ = std::fs::remove_dir(entry.path());
         }
     }
 
@@ -159,17 +219,21 @@ impl Store {
         target.to_string_lossy().contains("annex/objects/") && !link.exists()
     }
 
-    /// Takes an exclusive lock on a file of a folder, and waits if another process has it.
-    pub(super) fn lock(&self, name: &str) -> Result<Option<File>> {
-        let Some(folder) = &self.folder else { return Ok(None) };
-        create_folder(folder)?;
+    /// Waits a while for a file that another machine has written to a shared folder. NFS remembers
+    /// that a name was not there until the folder above it is opened again.
+    pub fn await_file(&self, path: &str) {
+        let Some(file) = self.folder.as_ref().map(|folder| folder.join(path)) else { return };
 
-        let file = File::options().create(true).append(true).open(folder.join(name))?;
-        if let Err(std::fs::TryLockError::WouldBlock) = file.try_lock() {
-            let message = format!("waiting for another process that is writing to {self}");
-            crate::base::progress::log("info", message);
-            file.lock()?;
+        let start = Instant::now();
+        while !file.exists() && start.elapsed() < SHARED_FOLDER_LAG {
+            let above: Vec<_> = file.ancestors().skip(1).collect();
+            for folder in above.into_iter().rev() {
+                let _ = std::fs::read_dir(folder).map(|mut names| names.next());
+            }
+            std::thread::sleep(Duration::from_millis(50));
         }
-        Ok(Some(file))
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,5 +1,6 @@
 //! Open files of a store: one that is read in pieces, and one that is being written.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::ops::Range;
@@ -12,8 +13,8 @@ use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 use tokio::io::AsyncWriteExt;
 
-use super::Store;
 use super::listing::stamp;
+use super::{REQUEST_BYTES, Store};
 use crate::base::error::{Result, Within};
 use crate::lake::block_on;
 use crate::lake::durable::{create_folder, sync_folder};
@@ -55,11 +56,36 @@ impl Store {
         Ok(Some(self.reader(path, size)?))
     }
 
+    /// For each path below `prefix` and the size that it should have, whether the file is there with
+    /// that size. In a folder it must also end as Parquet does, which one of zeros does not.
+    pub fn whole_parquet_files(&self, prefix: &str, files: &[(String, u64)]) -> Result<Vec<bool>> {
+        if self.folder.is_none() && !files.is_empty() {
+            let listed = self.list(prefix)?.files;
+            let sizes: HashMap<_, _> = listed.iter().map(|file| (&file.path, file.size)).collect();
+            return Ok(files.iter().map(|(path, size)| sizes.get(path) == Some(size)).collect());
+        }
+
+        let is_whole = |path: &str, size: u64| -> Result<bool> {
+            let reader = self.reader_if_there(path, None)?;
+            let Some(reader) = reader.filter(|reader| reader.size == size && size >= 4) else {
+                return Ok(false);
+            };
+            let mut ending = [0; 4];
+            reader.read_into(size - 4, &mut ending)?;
+            Ok(&ending == b"PAR1")
+        };
+        files.iter().map(|(path, size)| is_whole(path, *size).within(path)).collect()
+    }
+
     /// Starts a new file. Until it is finished it may be incomplete, so nothing may name it before.
     pub fn create(&self, path: &str) -> Result<Sink> {
         let Some(folder) = &self.folder else {
             let key = self.key(path)?;
-            let upload = object_store::buffered::BufWriter::new(self.objects.clone(), key);
+            let upload = object_store::buffered::BufWriter::with_capacity(
+                self.objects.clone(),
+                key,
+                REQUEST_BYTES,
+            );
             return Ok(Sink::Object(Box::new(upload.with_max_concurrency(UPLOAD_PARTS))));
         };
 

@@ -3,7 +3,11 @@
 //! Each data file's entry in the Delta log carries the list of its units with their fingerprints,
 //! so rows and fingerprints land in one commit, and the log alone says what is up to date.
 
+mod entry;
+mod erase;
+mod history;
 mod log;
+mod merge;
 
 use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
@@ -16,21 +20,18 @@ use deltalake_core::kernel::StructType;
 use deltalake_core::kernel::engine::arrow_conversion::{TryIntoArrow, TryIntoKernel};
 use serde::{Deserialize, Serialize};
 
+pub(super) use self::entry::first_key;
+pub use self::entry::{UNITS_FOLDER, units_path};
+pub use self::erase::Erasure;
 use self::log::Change;
-pub(super) use self::log::{first_key, load};
+pub use self::log::When;
+pub(super) use self::log::{is_dropped, load, property};
+use super::block_on;
+pub use super::file::FOREIGN;
 use super::file::{DataFile, FileReader, FileWriter, Unit};
 use super::rows::Row;
 use super::store::Store;
-use super::{block_on, signals};
 use crate::base::error::{Result, Within};
-
-/// The key given to the rows of a file that another program wrote.
-pub const FOREIGN: &str = "";
-/// Files below this size are merged once there are more than `SMALL_FILES` of them.
-const SMALL_BYTES: u64 = 8 << 20;
-const SMALL_FILES: usize = 16;
-/// The size that merging aims at.
-const MERGED_BYTES: u64 = 64 << 20;
 
 /// Where a unit's rows are.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -45,10 +46,20 @@ pub struct Span {
 
 /// One version of a table. It follows its own commits, and not those of other processes.
 pub struct Table {
+    /// Its folder in the lake.
     pub name: String,
     store: Store,
     delta: DeltaTable,
     pub files: Vec<DataFile>,
+    /// Files that the log names and the store lacks. The next commit takes them out.
+    pub lost: Vec<DataFile>,
+    /// Whether this process has committed to it.
+    written: bool,
+}
+
+/// A fingerprint that no stage wants, with the settings of `fingerprint`.
+pub fn outdated(fingerprint: &str) -> String {
+    format!("{fingerprint}!")
 }
 
 /// The schema as Delta stores it and hands it back.
@@ -69,34 +80,56 @@ fn wanted_ranges(file: &DataFile, wanted: impl Fn(&str) -> bool) -> Vec<Range<us
     ranges
 }
 
-/// Whether `edit` changes any of these rows. Their signals, most of the bytes, are not read.
-fn would_change(
-    reader: &FileReader,
-    rows: Range<usize>,
-    edit: &dyn Fn(&RecordBatch) -> Result<RecordBatch>,
-) -> Result<bool> {
-    let mut changes = false;
-    for batch in reader.read(vec![rows], |field| !signals::is_signal(field.data_type()))? {
-        let batch = batch?;
-        changes |= edit(&batch)? != batch;
-    }
-    Ok(changes)
-}
-
 impl Table {
-    pub(super) fn open(store: &Store, name: &str) -> Result<Self> {
-        let delta = block_on(load(store, name, None))?;
+    pub(super) fn open(store: &Store, name: &str, when: When) -> Result<Self> {
+        let delta = block_on(load(store, name, when))?;
 
         let mut files = Vec::new();
         for view in delta.state.iter().flat_map(|state| state.log_data()) {
-            files.push(log::data_file(&view)?);
+            files.push(entry::data_file(store, name, &view)?);
         }
         files.sort_by(|a, b| {
             let [a, b] = [a, b].map(|file| file.units.first().map(|unit| &unit.key));
             a.cmp(&b)
         });
 
-        Ok(Self { name: name.to_owned(), store: store.clone(), delta, files })
+        let name = name.to_owned();
+        Ok(Self { name, store: store.clone(), delta, files, lost: Vec::new(), written: false })
+    }
+
+    /// Moves the files that are gone or cut short to [`Self::lost`]. Their units then count as not
+    /// computed.
+    pub fn set_aside_lost(&mut self) -> Result<()> {
+        let named: Vec<_> = self.files.iter().map(|file| (self.path_of(file), file.size)).collect();
+        let mut is_whole = self.store.whole_parquet_files(&self.name, &named)?.into_iter();
+        self.lost.extend(self.files.extract_if(.., |_| is_whole.next() == Some(false)));
+        Ok(())
+    }
+
+    /// The paths of the lists of units that the log names, and that cannot be read.
+    pub fn lost_lists(&self) -> Vec<String> {
+        let foreign = self.files.iter().filter(|file| file.is_foreign());
+        let unknown: HashSet<&str> = foreign.map(|file| file.name.as_str()).collect();
+
+        let views = self.delta.state.iter().flat_map(|state| state.log_data());
+        views
+            .filter(|view| matches!(entry::Tag::of(view), entry::Tag::Start(_)))
+            .filter(|view| unknown.contains(&*view.path()))
+            .map(|view| units_path(&self.name, &view.path()))
+            .collect()
+    }
+
+    /// Makes a unit count as out of date, without its looking like a change of settings.
+    pub fn outdate(&mut self, key: &str) {
+        let units = self.files.iter_mut().flat_map(|file| &mut file.units);
+        for unit in units.filter(|unit| unit.key == key) {
+            unit.fingerprint = outdated(&unit.fingerprint);
+        }
+    }
+
+    /// False before the first commit, and once it is dropped.
+    pub fn exists(&self) -> bool {
+        self.delta.state.as_ref().is_some_and(|state| !is_dropped(state))
     }
 
     /// `None` until the first commit.
@@ -129,7 +162,7 @@ impl Table {
     }
 
     /// A file's path in the lake.
-    fn path_of(&self, file: &DataFile) -> String {
+    pub fn path_of(&self, file: &DataFile) -> String {
         format!("{}/{}", self.name, file.name)
     }
 
@@ -142,11 +175,16 @@ impl Table {
         let mut found = Vec::new();
         for file in &self.files {
             let ranges = wanted_ranges(file, &wanted);
-            if ranges.is_empty() {
+            let batches = if file.is_foreign() && wanted(FOREIGN) {
+                // Another program need not say in the log how many rows it wrote.
+                self.reader(file)?.read_all(|_| true)?
+            } else if ranges.is_empty() {
                 continue;
-            }
+            } else {
+                self.reader(file)?.read(ranges, |_| true)?
+            };
 
-            for batch in self.reader(file)?.read(ranges, |_| true)? {
+            for batch in batches {
                 found.extend(R::read(&batch?).within(format!("table `{}`", self.name))?);
             }
         }
@@ -155,6 +193,7 @@ impl Table {
 
     /// Starts a data file. It is no part of the table until [`Self::replace`] commits it.
     pub fn writer(&self, schema: SchemaRef) -> Result<FileWriter> {
+        self.require_ours()?;
         FileWriter::create(&self.store, &self.name, schema)
     }
 
@@ -192,61 +231,22 @@ impl Table {
         }
 
         // A first commit is made even without files, so that the table exists.
-        if self.version().is_none() || !new.is_empty() || !old.is_empty() {
+        if !self.exists() || !new.is_empty() || !old.is_empty() || !self.lost.is_empty() {
             self.commit(schema, new, &old, Change::Rows)?;
         }
         Ok(())
     }
 
-    /// In one commit, drops the `obsolete` units, and passes the other units' rows through `edit`.
-    /// Those that it changes get the fingerprint that `restamp` makes of their old one.
-    pub fn edit(
-        &mut self,
-        obsolete: &dyn Fn(&str) -> bool,
-        edit: &dyn Fn(&RecordBatch) -> Result<RecordBatch>,
-        restamp: &dyn Fn(&str) -> String,
-    ) -> Result<()> {
-        let Some(schema) = self.schema() else { return Ok(()) };
-
-        let mut new = Vec::new();
-        for file in &self.files {
-            let reader = self.reader(file)?;
-            for (unit, rows) in file.spans() {
-                if obsolete(&unit.key) || !would_change(&reader, rows.clone(), edit)? {
-                    continue;
-                }
-
-                let mut writer = self.writer(schema.clone())?;
-                for batch in reader.read(vec![rows], |_| true)? {
-                    writer.write(&edit(&batch?)?)?;
-                }
-                writer.end_unit(&unit.key, &restamp(&unit.fingerprint), unit.note.clone());
-                new.push(writer.finish()?);
-            }
-        }
-
-        self.replace(&schema, new, obsolete)
+    /// Removes the `obsolete` units, and takes the lost files out of the log.
+    pub fn remove(&mut self, obsolete: &dyn Fn(&str) -> bool) -> Result<()> {
+        let Some(schema) = self.schema().filter(|_| self.exists()) else { return Ok(()) };
+        self.replace(&schema, Vec::new(), obsolete)
     }
 
-    /// Merges small files, so that many small passes do not slow the table down.
-    pub fn compact(&mut self) -> Result<()> {
+    /// Empties the table and hides it from SQL. Its history stays until a vacuum.
+    pub fn drop_table(&mut self) -> Result<()> {
         let Some(schema) = self.schema() else { return Ok(()) };
-
-        let is_ours = |file: &DataFile| file.units.iter().all(|unit| unit.key != FOREIGN);
-        let small = self.files.iter().filter(|file| file.size < SMALL_BYTES && is_ours(file));
-        let small: Vec<DataFile> = small.cloned().collect();
-        if small.len() <= SMALL_FILES {
-            return Ok(());
-        }
-
-        let total_bytes: u64 = small.iter().map(|file| file.size).sum();
-        let merged_count = total_bytes.div_ceil(MERGED_BYTES) as usize;
-        let mut merged = Vec::new();
-        for files in small.chunks(small.len().div_ceil(merged_count)) {
-            merged.push(self.copy(&schema, files, &|_| true)?);
-        }
-
-        self.commit(&schema, merged, &small, Change::Layout)
+        self.commit(&schema, Vec::new(), &self.files.clone(), Change::Drop)
     }
 
     /// Writes the units of `files` that `keep` accepts into one new file.

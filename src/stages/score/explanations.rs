@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::engine::work::note::Noted;
 use crate::lake::file::Unit;
 use crate::lake::rows::row;
-use crate::lake::schema::{PredictionRow, split_key};
+use crate::lake::schema::PredictionRow;
 use crate::training::classifier::scored::Scored;
 
 row! {
@@ -80,23 +80,21 @@ impl Sums {
     }
 }
 
-/// One table's rows, from the notes on a model's units of `predictions`.
-pub fn rows<'a>(
+/// One table's rows for the subjects of some predictions, from the notes of their `units`, which are
+/// by recording id.
+pub fn rows(
     table: &str,
-    units: impl Iterator<Item = &'a Unit>,
+    units: &HashMap<&str, &Unit>,
     predictions: &[PredictionRow],
 ) -> Vec<ExplanationRow> {
-    let of_recording: HashMap<&str, &PredictionRow> =
-        predictions.iter().map(|row| (row.recording_id.as_str(), row)).collect();
     // In the order of the recordings' ids, so that sums do not depend on the order of commits.
-    let units: BTreeMap<&str, &Unit> = units.map(|unit| (split_key(&unit.key).1, unit)).collect();
+    let of_recording: BTreeMap<&str, &PredictionRow> =
+        predictions.iter().map(|row| (row.recording_id.as_str(), row)).collect();
 
     let mut subjects: BTreeMap<_, ByName> = BTreeMap::new();
-    for (id, unit) in units {
-        let Some(prediction) = of_recording.get(id) else { continue };
-        let Some(sums) = Sums::of_unit(unit).and_then(|mut sums| sums.0.remove(table)) else {
-            continue;
-        };
+    for (id, prediction) in of_recording {
+        let noted = units.get(id).and_then(|unit| Sums::of_unit(unit));
+        let Some(sums) = noted.and_then(|mut sums| sums.0.remove(table)) else { continue };
 
         let of_subject = subjects.entry((&prediction.subject, &prediction.role)).or_default();
         for (name, sum) in sums {

@@ -1,14 +1,14 @@
 //! `kind: score`: predictions for every window, subject predictions, and metrics.
 //!
 //! All scored models share the three tables. A unit of `predictions` is one model on one recording,
-//! so under an unchanged model a new recording leaves other people's predictions as they are.
+//! so under an unchanged model a new recording leaves other people's predictions as they are. The
+//! tables with a row per subject are in buckets, and it changes only its subject's.
 
 mod explanations;
 mod predict;
 pub(super) mod summary;
 
-use std::cell::OnceCell;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -17,12 +17,13 @@ use self::explanations::ExplanationRow;
 pub(super) use self::predict::predict;
 use self::predict::{Predictor, classifier, pairable};
 use super::train::Train;
-use crate::base::error::{Error, Result, Within};
+use crate::base::error::{Result, Within};
 use crate::base::settings::{Check, require};
 use crate::engine::registry::Registry;
 use crate::engine::stage::{Context, Graph, Kind, Output};
 use crate::engine::target::{SettingsHash, Target, Units};
 use crate::eval::metrics;
+use crate::lake::buckets::Buckets;
 use crate::lake::rows::Row;
 use crate::lake::schema::{
     METRICS, MODELS, MetricRow, ModelRow, PREDICTIONS, PredictionRow, SUBJECT_PREDICTIONS,
@@ -130,12 +131,13 @@ impl ModelUnits {
 
         // Metrics read only the test people's predictions, so their fingerprint covers no others.
         let one_unit = |fingerprint| Units::from([(name.to_owned(), fingerprint)]);
-        let summary_of = |scored: &[_]| one_unit(settings.on(&(context.seed, &version, scored)));
-        Ok(Self {
-            predictions,
-            subject_predictions: summary_of(&all),
-            metrics: one_unit(settings.on(&(summary_of(&tested), metrics::NAMES))),
-        })
+        let summary_of = |scored: &[_]| settings.on(&(context.seed, &version, scored));
+        let metrics = one_unit(settings.on(&(one_unit(summary_of(&tested)), metrics::NAMES)));
+
+        let by_bucket = Buckets::new(name, all.len()).group(all, |(_, subject)| &subject.subject);
+        let subject_predictions =
+            by_bucket.into_iter().map(|(key, scored)| (key, summary_of(&scored))).collect();
+        Ok(Self { predictions, subject_predictions, metrics })
     }
 }
 
@@ -147,10 +149,18 @@ struct ModelTargets<'a> {
     explanations: &'a [Target],
 }
 
-/// A model's rows of `predictions`, by recording and window.
-fn read_predictions(name: &str, context: &Context) -> Result<Vec<PredictionRow>> {
+/// A model's predictions for the `wanted` subjects, by recording and window.
+fn read_predictions(
+    name: &str,
+    context: &Context,
+    wanted: impl Fn(&str) -> bool,
+) -> Result<Vec<PredictionRow>> {
+    let theirs = context.cohort.usable().filter(|(found, _)| wanted(&found.subject));
+    let ids: HashSet<&str> = theirs.map(|(found, _)| found.id.as_str()).collect();
+    let is_wanted = |(model, id): (&str, &str)| model == name && ids.contains(id);
+
     let table = context.tables.get(PREDICTIONS)?;
-    let mut rows: Vec<PredictionRow> = table.borrow().rows(|key| split_key(key).0 == name)?;
+    let mut rows: Vec<PredictionRow> = table.borrow().rows(|key| is_wanted(split_key(key)))?;
     summary::sort(&mut rows);
     Ok(rows)
 }
@@ -162,25 +172,37 @@ fn score_model(name: &str, context: &Context, targets: &ModelTargets) -> Result<
             .within(format!("model `{name}`"))?;
     }
 
-    // They are read once, and only if some table is out of date.
-    let read = OnceCell::new();
-    let predictions =
-        || read.get_or_init(|| read_predictions(name, context)).as_ref().map_err(Error::clone);
+    // Only the predictions of the buckets that are out of date are read.
+    let buckets = Buckets::new(name, targets.predictions.units.len());
+    let of_buckets = |keys: &[String]| -> Result<Vec<Vec<PredictionRow>>> {
+        let wanted: HashSet<&String> = keys.iter().collect();
+        let rows =
+            read_predictions(name, context, |subject| wanted.contains(&buckets.key(subject)))?;
+        let mut groups = buckets.group(rows, |row| &row.subject);
+        Ok(keys.iter().map(|key| groups.remove(key).unwrap_or_default()).collect())
+    };
 
-    tables.put(targets.subject_predictions, name, || {
-        Ok(SubjectPredictionRow::batch(&summary::subjects(predictions()?, cohort)))
+    tables.put_all(targets.subject_predictions, |keys| {
+        let batch = |rows: &Vec<_>| SubjectPredictionRow::batch(&summary::subjects(rows, cohort));
+        Ok(of_buckets(keys)?.iter().map(batch).collect())
     })?;
     tables.put(targets.metrics, name, || {
-        Ok(MetricRow::batch(&summary::metrics(predictions()?, cohort, seed)))
+        let is_labelled = |subject: &str| cohort.subjects[subject].label.is_some();
+        let rows = read_predictions(name, context, is_labelled)?;
+        Ok(MetricRow::batch(&summary::metrics(&rows, cohort, seed)))
     })?;
 
     let endings = classifier(context.graph, name).explanations();
     for (target, ending) in targets.explanations.iter().zip(endings) {
-        tables.put(target, name, || {
+        tables.put_all(target, |keys| {
             let table = tables.get(PREDICTIONS)?;
             let table = table.borrow();
-            let units = table.units().filter(|unit| split_key(&unit.key).0 == name);
-            Ok(ExplanationRow::batch(&explanations::rows(ending, units, predictions()?)))
+            let own = table.units().filter(|unit| split_key(&unit.key).0 == name);
+            let units: HashMap<_, _> = own.map(|unit| (split_key(&unit.key).1, unit)).collect();
+
+            let batch =
+                |rows: &Vec<_>| ExplanationRow::batch(&explanations::rows(ending, &units, rows));
+            Ok(of_buckets(keys)?.iter().map(batch).collect())
         })?;
     }
     Ok(())

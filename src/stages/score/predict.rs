@@ -12,9 +12,9 @@ use crate::base::error::{Error, Result};
 use crate::engine::stage::{Context, Graph};
 use crate::engine::tables::Site;
 use crate::engine::target::{Target, Units};
-use crate::engine::work;
 use crate::engine::work::note::Note;
 use crate::engine::work::worker::{Emit, Worker};
+use crate::engine::work::{self, Commits};
 use crate::lake::rows::Row;
 use crate::lake::schema::{PredictionRow, split_key};
 use crate::lake::table::Span;
@@ -84,7 +84,10 @@ pub fn predict(
         stored.filter(|span| !span.rows.is_empty()).cloned().collect()
     };
 
-    work::run::<Predictor>(context.tables, name, target, brief, |key| {
+    // Readers have a model's old predictions until all its new ones are there.
+    let replaces = !context.tables.change(target)?.stale.is_empty();
+    let commits = if replaces { Commits::One } else { Commits::AsFinished };
+    work::run_in::<Predictor>(commits, context.tables, name, target, brief, |key| {
         let (_, id) = split_key(key);
         let pair = &pairs[id];
         let (main, _) = pair.main;

@@ -1,0 +1,63 @@
+//! Merging small files, so that many small passes do not slow a table down.
+//!
+//! A file is merged only into one at least twice its size. A row is therefore copied a few times in
+//! all, and not again at every merge.
+
+use super::Table;
+use super::log::Change;
+use crate::base::error::Result;
+use crate::lake::buckets;
+use crate::lake::file::DataFile;
+
+/// Files below this size are merged once there are more than `SMALL_FILES` of them.
+const SMALL_BYTES: u64 = 8 << 20;
+const SMALL_FILES: usize = 16;
+/// The size that merging aims at.
+pub(super) const MERGED_BYTES: u64 = 64 << 20;
+/// About what a unit's fingerprint and note add to the cost of copying it.
+const UNIT_BYTES: u64 = 500;
+
+fn cost(file: &DataFile) -> u64 {
+    file.size + UNIT_BYTES * file.units.len() as u64
+}
+
+/// The most of the smallest files of which none outweighs the rest together.
+fn worth_merging(files: &[DataFile]) -> Vec<DataFile> {
+    let is_bucket = |file: &DataFile| file.units.iter().any(|unit| buckets::is_bucket(&unit.key));
+    let mut small: Vec<&DataFile> = files
+        .iter()
+        .filter(|file| file.size < SMALL_BYTES && !file.is_foreign() && !is_bucket(file))
+        .collect();
+    if small.len() <= SMALL_FILES {
+        return Vec::new();
+    }
+
+    small.sort_by_key(|file| cost(file));
+    let mut total: u64 = small.iter().map(|file| cost(file)).sum();
+    while let Some(largest) = small.pop_if(|largest| 2 * cost(largest) > total) {
+        total -= cost(largest);
+    }
+
+    small.sort_by_key(|file| file.units.first().map(|unit| &unit.key));
+    small.into_iter().cloned().collect()
+}
+
+impl Table {
+    /// Leaves alone a table that this process has not written to, and so may be another's to write.
+    pub fn compact(&mut self) -> Result<()> {
+        let Some(schema) = self.schema().filter(|_| self.written) else { return Ok(()) };
+        let small = worth_merging(&self.files);
+        if small.is_empty() {
+            return Ok(());
+        }
+
+        let total_bytes: u64 = small.iter().map(|file| file.size).sum();
+        let merged_count = total_bytes.div_ceil(MERGED_BYTES) as usize;
+        let mut merged = Vec::new();
+        for files in small.chunks(small.len().div_ceil(merged_count)) {
+            merged.push(self.copy(&schema, files, &|_| true)?);
+        }
+
+        self.commit(&schema, merged, &small, Change::Layout)
+    }
+}
