@@ -97,6 +97,10 @@ impl Survey {
         Ok(Self { listed, target, missing, forgotten })
     }
 
+    pub fn has_missing(&self) -> bool {
+        !self.missing.is_empty()
+    }
+
     pub(super) fn take_in(
         self,
         sources: &Sources,

@@ -71,6 +71,9 @@ impl<'a> Run<'a> {
         let catalog = pipeline.catalog(&graph.sources, self.begun_with.as_ref());
         let survey = catalog.survey(tables, purpose, &succession.absence(scope.prune))?;
         if !command.is_plan() {
+            if survey.has_missing() {
+                self.rehearse(tables, resources)?;
+            }
             succession.outline.store(&tables.lake)?;
         }
         let cohort = catalog.build(tables, purpose, survey).inspect_err(|error| {
@@ -108,6 +111,15 @@ impl<'a> Run<'a> {
 
         self.pass.outcome.audit = pipeline.audit.record(context, false)?;
         if is_whole { succession.complete(pipeline, tables, scope.prune) } else { Ok(()) }
+    }
+
+    /// Plans the run, so that one that needs a missing recording is refused before it has changed
+    /// anything.
+    fn rehearse(&self, tables: &Tables, resources: &Resources) -> Result<()> {
+        let plan = Command::Plan(self.command.scope());
+        let mut rehearsal = Run::new(self.pipeline, plan, self.locks, self.begun_with.clone());
+        rehearsal.settled.clone_from(&self.settled);
+        rehearsal.attempt(&tables.afresh(), resources)
     }
 
     fn take_stages(&mut self, context: &Context, succession: &mut Succession) -> Result<()> {

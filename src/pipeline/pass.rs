@@ -87,7 +87,7 @@ impl<'a> Pass<'a> {
         self.outcome.recordings = RecordingCounts { used, duplicates, failed, missing };
         self.outcome.people =
             cohort.subjects.values().filter(|row| row.subject == row.person).count();
-        if missing > 0 {
+        if missing > 0 && !self.command.is_plan() {
             let message = format!(
                 "{missing} recordings are missing from the sources, and keep their rows; the \
                  `problems` table names them, and `--prune` removes them"

@@ -27,8 +27,8 @@ pub fn vacuum(lake: &Lake, cutoff: DateTime<Utc>, dry_run: bool) -> Result<Vec<E
         }
     }
 
-    // Release 0.2.0 did not note which fits it had begun.
-    let spare_newer = Outline::load(lake)?.inputs.is_none();
+    // Release 0.2.0 did not note which fits it had begun, and without `models` none has ended.
+    let spare_newer = Outline::load(lake)?.inputs.is_none() || !lake.table(MODELS)?.exists();
     let weights = unused_weights(lake, cutoff, spare_newer)?;
     if !dry_run {
         delete(lake, &weights)?;
@@ -97,7 +97,7 @@ pub(super) fn unused_weights(
     // Without all its rows, weights that are in use would look unused.
     let mut table = lake.table(MODELS)?;
     table.set_aside_lost()?;
-    if !table.lost.is_empty() || table.version().is_none() {
+    if !table.lost.is_empty() {
         return Ok(Vec::new());
     }
     let models: Vec<ModelRow> = table.rows(|_| true)?;

@@ -50,8 +50,12 @@ pub fn data_files(table: &Path) -> Vec<PathBuf> {
 pub fn units(table: &Path) -> Vec<Unit> {
     let mut units = Vec::new();
     for add in added(table).values() {
-        let tag = add["tags"]["neurolake.units"].as_str().unwrap();
-        units.extend(serde_json::from_str::<Vec<Unit>>(tag).unwrap());
+        let beside = table.join(format!("_units/{}.json", add["path"].as_str().unwrap()));
+        let list = match add["tags"]["neurolake.units"].as_str() {
+            Some(tag) => tag.to_owned(),
+            None => std::fs::read_to_string(beside).unwrap(),
+        };
+        units.extend(serde_json::from_str::<Vec<Unit>>(&list).unwrap());
     }
     units
 }

@@ -9,6 +9,7 @@ mod cohorts;
 mod compare;
 mod crashes;
 mod delta;
+mod durability;
 mod edf;
 mod eeg_models;
 mod eyes;

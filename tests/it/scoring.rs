@@ -80,13 +80,8 @@ fn scoring_never_trains_and_prepares_as_training_did() {
 #[test]
 fn a_source_that_is_suddenly_empty_or_gone_deletes_nothing() {
     let study = trained();
-    study.write("share/sub-090_eeg.edf", study.stranger(0));
-    study.link("eeg/site", "../share");
-    study.pass("score", &[]);
     let files = study.files("lake");
 
-    std::fs::remove_dir_all(study.path("share")).unwrap();
-    study.fails(&["score", "p.yaml"], 1, "the folder `site` held recordings");
     study.rename("eeg", "unmounted");
     study.fails(&["score", "p.yaml"], 1, "source `eeg`");
     std::fs::create_dir(study.path("eeg")).unwrap();

@@ -26,7 +26,7 @@ const OUTDATED: &[(&str, &str)] = &[
 ];
 
 /// Each archive's name and content, with its pipeline as `p.yaml`.
-fn unpacked() -> Vec<(String, Study)> {
+pub fn unpacked() -> Vec<(String, Study)> {
     let Some(folder) = released_lakes() else { return Vec::new() };
 
     let mut lakes = Vec::new();

@@ -2,7 +2,7 @@
 
 mod commands;
 mod keys;
-mod lakes;
+pub mod lakes;
 mod tables;
 
 use std::collections::BTreeSet;
