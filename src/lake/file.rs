@@ -52,7 +52,7 @@ pub struct Unit {
 }
 
 /// A finished file, and the units in it in the order of their rows.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct DataFile {
     /// Inside the table's folder.
     pub name: String,

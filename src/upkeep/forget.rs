@@ -190,8 +190,7 @@ impl Forgotten {
         }
         self.files += vacuum_table(lake, &table, all_history(), false)?.len();
         if table.exists() && self.is_in_log(lake, &table)? {
-            table.commit_nothing()?;
-            table.drop_history(all_history())?;
+            table.clear_log(table.remembered_files()?.into_iter())?;
         }
         Ok(())
     }
@@ -205,17 +204,18 @@ impl Forgotten {
             table.require_plain()?;
         }
 
-        let removed = table.removed_files()?;
-        let live: HashSet<&String> = table.files.iter().map(|file| &file.name).collect();
+        // Old files without them are left for the user's own vacuum.
+        let mut gone = table.remembered_files()?;
         let mut old = Vec::new();
         for entry in lake.store.list(&table.name)?.files {
-            let file = entry.path[table.name.len() + 1..].to_owned();
-            let is_old = removed.contains_key(&file) && !live.contains(&file);
-            if is_old && self.traces.in_file(&lake.store, &entry, false)?.is_some() {
+            let file = &entry.path[table.name.len() + 1..];
+            if gone.contains(file) && self.traces.in_file(&lake.store, &entry, false)?.is_some() {
                 old.push(entry);
+            } else {
+                gone.remove(file);
             }
         }
-        if !had_rows && old.is_empty() {
+        if !had_rows && old.is_empty() && !self.is_only_in_log(lake, table)? {
             return Ok(());
         }
 
@@ -224,11 +224,27 @@ impl Forgotten {
             delete(lake, &old)?;
             self.files += old.len();
             lake.store.delete_empty_folders(&table.name);
-            table.commit_nothing()?;
-            table.drop_history(all_history())?;
+            table.clear_log(gone.into_iter())?;
         }
         self.users_tables.insert(table.name.clone());
         Ok(())
+    }
+
+    /// While rows that cannot be removed have them, ending the table's history would gain nothing.
+    fn is_only_in_log(&self, lake: &Lake, table: &Table) -> Result<bool> {
+        if !self.is_in_log(lake, table)? {
+            return Ok(false);
+        }
+
+        let live: HashSet<String> = table.files.iter().map(|file| table.path_of(file)).collect();
+        for entry in
+            lake.store.list(&table.name)?.files.iter().filter(|own| live.contains(&own.path))
+        {
+            if self.traces.in_file(&lake.store, entry, false)?.is_some() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     fn is_in_log(&self, lake: &Lake, table: &Table) -> Result<bool> {

@@ -67,3 +67,27 @@ def test_four_scorers_without_a_lock_leave_each_prediction_once(neurolake, demo,
     assert neurolake.attempt("score", *options)[0] == 1
     s3.fault = lambda *_: None
     assert neurolake.sql(f"{s3.url}/lake", counts) == [{"n": 48, "once": 48}]
+
+
+def test_no_request_carries_all_of_a_large_checkpoint(neurolake, s3):
+    """The client gives a request 30 s, which a slow link needs for a few megabytes."""
+    neurolake("simulate", ".", "--subjects", 1, "--minutes", 0.1, "--unlabelled", 1)
+    (neurolake.folder / "p.yaml").write_text(
+        r"""
+sources: {eeg: {root: eeg, match: '(?<subject>sub-\d+)'}}
+stages:
+  windows: {kind: windows, length: 2s, eeg: [pick: [Cz], resample: 200]}
+  tokenizer: {kind: tokenizer, input: windows, codebook: 32768, training: {epochs: 1, max_batches: 1}}
+"""
+    )
+    app, sent = s3.app, {}
+
+    def measuring(request, start_response):
+        sent.setdefault(request["PATH_INFO"], []).append(int(request.get("CONTENT_LENGTH") or 0))
+        return app(request, start_response)
+
+    s3.app = measuring
+    neurolake("run", "p.yaml", "--lake", f"{s3.url}/lake", NEUROLAKE_CHECKPOINT_SECONDS="0")
+    [checkpoint] = [sizes for path, sizes in sent.items() if path.endswith(".checkpoint.safetensors")]
+    assert sum(checkpoint) > 5 << 20 >= max(checkpoint)
+    assert "all are whole" in neurolake("check", f"{s3.url}/lake")

@@ -15,7 +15,8 @@ import subprocess
 import time
 
 import pytest
-from conftest import Neurolake
+from conftest import KEYS, Neurolake
+from quick_s3 import QuickS3
 
 OPERATIONS = int(os.environ.get("NEUROLAKE_TEST_OPERATIONS", "100"))
 FIRST_SEED = int(os.environ.get("NEUROLAKE_TEST_SEED", "0"))
@@ -137,19 +138,17 @@ class InFolder:
 
 
 class OnS3:
-    def __init__(self, s3):
-        from moto.s3.models import s3_backends
+    url = "s3://bucket/lake"
 
-        self.s3 = s3
-        self.url = f"s3://{s3.bucket}/lake"
-        self.keys = s3_backends["123456789012"]["aws"].buckets[s3.bucket].keys
+    def __init__(self, server):
+        self.server = server
 
     def files(self):
-        with self.s3.lock:
-            return {name.removeprefix("lake/"): key.value for name, key in self.keys.items()}
+        with self.server.lock:
+            return {key.removeprefix("lake/"): found.content for key, found in self.server.objects.items()}
 
     def delete(self, path):
-        self.s3.client.delete_object(Bucket=self.s3.bucket, Key=f"lake/{path}")
+        del self.server.objects[f"lake/{path}"]
 
 
 class Sequence:
@@ -346,12 +345,22 @@ def fresh(tmp_path_factory):
     return Fresh(tmp_path_factory.mktemp("fresh"))
 
 
-@pytest.mark.parametrize("where", ["folder", "s3"])
+@pytest.fixture(params=["folder", "s3"])
+def store(request, neurolake):
+    if request.param == "folder":
+        yield InFolder(neurolake.folder)
+        return
+
+    with QuickS3() as server:
+        neurolake.env |= KEYS | {"AWS_ENDPOINT_URL": server.endpoint, "AWS_REGION": "us-east-1"}
+        yield OnS3(server)
+        server.shutdown()
+
+
 @pytest.mark.parametrize("seed", range(FIRST_SEED, FIRST_SEED + OPERATIONS // LENGTH))
-def test_after_any_sequence_the_lake_equals_a_fresh_one(request, neurolake, fresh, where, seed):
-    store = InFolder(neurolake.folder) if where == "folder" else OnS3(request.getfixturevalue("s3"))
+def test_after_any_sequence_the_lake_equals_a_fresh_one(neurolake, fresh, store, seed):
     sequence = Sequence(neurolake, store, fresh, seed)
     sequence.play(LENGTH)
 
-    print("counts", where, dict(sequence.counts))
+    print("counts", store.url, dict(sequence.counts))
     assert sequence.counts["compared"] > 1

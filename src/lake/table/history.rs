@@ -2,8 +2,9 @@
 //!
 //! A commit's time is that of its file in the log, here as for `--as-of`.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
+use arrow::array::AsArray;
 use chrono::{DateTime, Utc};
 use deltalake_core::checkpoints::{cleanup_expired_logs_for, create_checkpoint};
 use futures::TryStreamExt;
@@ -13,11 +14,17 @@ use super::Table;
 use super::log::{Change, When, load};
 use crate::base::error::Result;
 use crate::lake::block_on;
+use crate::lake::file::{DataFile, FileReader};
 
 struct Commit {
     version: u64,
     path: String,
     time: DateTime<Utc>,
+}
+
+/// The log has paths as URLs do.
+fn decoded(path: &str) -> String {
+    object_store::path::Path::from_url_path(path).map_or_else(|_| path.to_owned(), String::from)
 }
 
 impl Table {
@@ -64,11 +71,41 @@ impl Table {
         })
     }
 
-    /// Commits nothing. The latest commit outlasts [`Self::drop_history`], so what it says goes only
-    /// once another follows it.
-    pub fn commit_nothing(&mut self) -> Result<()> {
+    /// Leaves a log that says nothing of the past. A checkpoint remembers recent removals with all
+    /// that their entries had, so the `deleted` files are first removed again, as of long ago.
+    pub fn clear_log(&mut self, deleted: impl Iterator<Item = String>) -> Result<()> {
         let Some(schema) = self.schema() else { return Ok(()) };
-        self.commit(&schema, Vec::new(), &[], Change::Erasure)
+        let deleted: Vec<_> =
+            deleted.map(|name| DataFile { name, ..DataFile::default() }).collect();
+        if !deleted.is_empty() {
+            self.commit(&schema, Vec::new(), &deleted, Change::Erasure)?;
+        }
+
+        // The latest commit always stays, so it must be an empty one.
+        self.commit(&schema, Vec::new(), &[], Change::Erasure)?;
+        self.drop_history(DateTime::<Utc>::MAX_UTC)
+    }
+
+    /// The removed files that the log still names, in a commit or a checkpoint.
+    pub fn remembered_files(&self) -> Result<HashSet<String>> {
+        let mut names: HashSet<String> = self.removed_files()?.into_keys().collect();
+        let log = self.store.list(&self.log_folder())?.files;
+        for checkpoint in log.iter().filter(|entry| entry.path.ends_with(".parquet")) {
+            let file = FileReader::open(&self.store, &checkpoint.path, checkpoint.size)?;
+            for batch in file.read_all(|field| field.name() == "remove")? {
+                let batch = batch?;
+                let Some(removals) = batch.columns().first() else { continue };
+                let paths = removals.as_struct_opt().and_then(|all| all.column_by_name("path"));
+                let paths = paths.and_then(|paths| paths.as_string_opt::<i32>());
+                names.extend(paths.into_iter().flatten().flatten().map(decoded));
+            }
+        }
+
+        names.remove("");
+        for file in &self.files {
+            names.remove(&file.name);
+        }
+        Ok(names)
     }
 
     /// The files that versions before the present one used, and when each was removed from the
@@ -82,9 +119,7 @@ impl Table {
                 let action: serde_json::Value = action?;
                 let Some(path) = action["remove"]["path"].as_str() else { continue };
 
-                let decoded = object_store::path::Path::from_url_path(path);
-                let path = decoded.map_or_else(|_| path.to_owned(), String::from);
-                let time = removed.entry(path).or_insert(commit.time);
+                let time = removed.entry(decoded(path)).or_insert(commit.time);
                 *time = commit.time.max(*time);
             }
         }

@@ -4,7 +4,7 @@ use super::{PEOPLE_SCORED, PREDICTIONS, Running, Training, add_model, arrive, co
 use crate::delta;
 use crate::study::{Study, entries};
 
-const FEATURES: &str = "SELECT * FROM features WHERE subject < 'sub-050' ORDER BY ALL";
+const FEATURES: &str = "SELECT * FROM features WHERE subject < 'sub-050' ORDER BY 1, 5, 7";
 
 fn copy_lake(study: &Study, name: &str) {
     let mut copy = std::process::Command::new("cp");
