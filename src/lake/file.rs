@@ -102,6 +102,12 @@ fn new_name() -> String {
     format!("part-{}.parquet", uuid::Uuid::new_v4())
 }
 
+/// Whether a data file is named as this program names them.
+pub fn is_our_name(name: &str) -> bool {
+    let id = name.strip_prefix("part-").and_then(|name| name.strip_suffix(".parquet"));
+    id.is_some_and(|id| uuid::Uuid::try_parse(id).is_ok())
+}
+
 fn writer_properties(schema: &SchemaRef) -> WriterProperties {
     let mut properties = WriterProperties::builder()
         .set_compression(Compression::SNAPPY)

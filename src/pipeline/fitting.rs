@@ -141,7 +141,7 @@ impl<'a> Run<'a> {
             if stage.is_fitted() {
                 self.take_fitted(name, context)?;
                 if !self.command.is_plan() {
-                    succession.model_is_current(name, tables)?;
+                    succession.model_is_current(name, context)?;
                 }
                 continue;
             }

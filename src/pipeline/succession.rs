@@ -3,20 +3,54 @@
 
 use std::collections::BTreeMap;
 
-use super::outline::{Outline, TrainedWith};
+use indexmap::IndexMap;
+
+use super::outline::{Outline, TrainedWith, same};
 use super::{Pipeline, released, rescore};
 use crate::base::error::{Error, Result};
 use crate::base::progress::log;
 use crate::catalog::Absence;
+use crate::engine::stage::{Context, Graph, Stage};
 use crate::engine::tables::Tables;
 use crate::lake::SCORING_FOLDER;
-use crate::lake::schema::{FIXED, MODELS, TRAINING_LOG};
+use crate::lake::rows::Row;
+use crate::lake::schema::{FIXED, MODELS, ModelRow, TRAINING_LOG};
 use crate::lake::table::FOREIGN;
+use crate::stages::train::Train;
+use crate::training::stored;
 
 pub struct Succession {
     /// Empty for a new lake.
     pub earlier: Outline,
     pub outline: Outline,
+}
+
+/// Renaming a stage changes no model, so a model's rows may name stages that are gone. This gives
+/// them today's.
+fn restate(model: &str, Context { tables, graph, .. }: &Context) -> Result<()> {
+    let stage = &graph.stages[model];
+    let beside = stage.downcast::<Train>().map_or(&[][..], |train| train.model.beside());
+    let lineage =
+        graph.lineage(stage.inputs(graph).iter().take(1).chain(beside)).unwrap_or_default();
+    let preparation: IndexMap<String, Stage> =
+        lineage.into_iter().map(|name| (name.clone(), graph.stages[&name].clone())).collect();
+
+    let mut rows = stored::rows(tables, model)?;
+    let stated =
+        Graph::restore_stages(serde_json::from_str(&rows[0].preparation)?, tables.registry)?;
+    let own: Stage = tables.registry.restore(serde_json::from_str(&rows[0].settings)?)?;
+    if same(&stated, &preparation) && same(&own, stage) {
+        return Ok(());
+    }
+
+    for row in &mut rows {
+        row.settings = serde_json::to_string(stage)?;
+        row.preparation = serde_json::to_string(&preparation)?;
+    }
+    tables
+        .get(MODELS)?
+        .borrow_mut()
+        .put(model, &rows[0].version, &ModelRow::batch(&rows), &|_| false)
 }
 
 impl Succession {
@@ -104,10 +138,12 @@ impl Succession {
         Absence { prune, moved: inputs.map(|(now, then)| now.moved_from(then)).unwrap_or_default() }
     }
 
-    /// From now on the model is scored with today's sources.
-    pub fn model_is_current(&mut self, model: &str, tables: &Tables) -> Result<()> {
+    /// The run has found that a stored model is the one that it wants. From now on that is scored
+    /// with today's sources and stages.
+    pub fn model_is_current(&mut self, model: &str, context: &Context) -> Result<()> {
+        restate(model, context)?;
         match self.outline.trained_with.remove(model) {
-            Some(_) => self.outline.store(&tables.lake),
+            Some(_) => self.outline.store(&context.tables.lake),
             None => Ok(()),
         }
     }

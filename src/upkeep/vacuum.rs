@@ -9,6 +9,7 @@ use chrono::{DateTime, Utc};
 
 use crate::base::error::Result;
 use crate::lake::Lake;
+use crate::lake::file::is_our_name;
 use crate::lake::schema::{MODELS, ModelRow};
 use crate::lake::store::Entry;
 use crate::lake::table::{Table, UNITS_FOLDER};
@@ -74,8 +75,8 @@ fn unused_files(lake: &Lake, table: &Table, cutoff: DateTime<Utc>) -> Result<Vec
         let listed = file.strip_prefix(&lists).and_then(|list| list.strip_suffix(".json"));
         let file = listed.unwrap_or(file);
 
-        let is_data = file.starts_with("part-") && file.ends_with(".parquet");
-        let is_old_data = (is_data || removed_at.contains_key(file)) && !live.contains(file);
+        let is_old_data =
+            (is_our_name(file) || removed_at.contains_key(file)) && !live.contains(file);
         // A file whose removal the log does not have counts from when it was written.
         let unused_since = removed_at.get(file).copied().unwrap_or(entry.modified.into());
         (is_old_data || file.ends_with(".tmp")) && unused_since < cutoff

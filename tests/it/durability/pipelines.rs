@@ -161,6 +161,20 @@ fn the_table_of_a_renamed_stage_is_dropped_and_a_copy_of_it_is_not() {
 }
 
 #[test]
+fn a_model_whose_input_was_renamed_scores_from_the_new_table() {
+    let study = trained();
+    study.edit("p.yaml", "  windows:", "  cut:");
+    study.edit("p.yaml", "input: windows", "input: cut");
+    assert_eq!(study.pass("run", &[]), "cut 12");
+
+    arrive(&study, 0);
+    assert_eq!(study.pass("score", &[]), "catalog 1, cut 1, features 1, theta 1, scores 1");
+    study.pass("run", &["--lake", "fresh"]);
+    let preparation = "SELECT preparation FROM models";
+    assert_eq!(study.sql(preparation), study.sql_in("fresh", preparation));
+}
+
+#[test]
 fn a_model_that_no_stage_fits_stays_until_it_is_pruned() {
     let study = trained();
     study.edit("p.yaml", "baseline", "renamed");

@@ -38,8 +38,10 @@ fn a_vacuum_keeps_the_finished_folds_of_an_interrupted_training() {
     let fold = training.first_fold.clone();
     training.kill();
 
+    study.write("lake/theta/part-00000-of-a-user.parquet", "");
     study.ok(&["vacuum", "lake", "--retain", "0s", "--force"]);
     assert!(fold.exists());
+    study.remove("lake/theta/part-00000-of-a-user.parquet");
 
     // They are no longer wanted once one of those they were fitted on is forgotten.
     study.ok(&["forget", "sub-003", "--lake", "lake"]);
