@@ -61,3 +61,28 @@ impl Table {
         self.commit(&schema, merged, &small, Change::Layout)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_small_file_is_copied_a_few_times_and_a_large_one_not_for_its_sake() {
+        let file = |name: String, size| DataFile { name, size, ..DataFile::default() };
+        let mut files = vec![file("large".to_owned(), 7 << 20)];
+
+        let mut copied_bytes = 0;
+        for pass in 0..2000 {
+            files.push(file(format!("new {pass}"), 1000));
+            let merged = worth_merging(&files);
+            let size: u64 = merged.iter().map(|file| file.size).sum();
+            files.retain(|file| merged.iter().all(|gone| gone.name != file.name));
+            files.extend((size > 0).then(|| file(format!("merged {pass}"), size)));
+
+            copied_bytes += size;
+            assert!(files.len() <= SMALL_FILES);
+        }
+        assert_eq!(files[0].name, "large");
+        assert!(copied_bytes < 8 * 2000 * 1000, "{copied_bytes} bytes were copied");
+    }
+}

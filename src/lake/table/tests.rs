@@ -2,8 +2,8 @@
 
 use super::*;
 use crate::base::error::Kind;
-use crate::lake::Lake;
 use crate::lake::rows::{batch_of, row};
+use crate::lake::{Lake, signals};
 
 row! {
     /// A test row.
