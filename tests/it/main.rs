@@ -11,6 +11,7 @@ mod compare;
 mod coverage;
 mod crashes;
 mod delta;
+mod durability;
 mod edf;
 mod eeg_models;
 mod eyes;
