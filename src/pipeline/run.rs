@@ -26,6 +26,7 @@ use crate::lake::schema::{FIXED, MetricRow, ProblemRow, RunRow};
 use crate::lake::{Cluster, Lake};
 use crate::nn::peers::Peers;
 use crate::registry::REGISTRY;
+use crate::stages::windows::coverage;
 
 /// How often a pass starts over because another process committed first.
 const MAX_CONFLICTS: u32 = 40;
@@ -240,6 +241,7 @@ impl Pipeline {
 
         let mut names: Vec<String> = with_table.map(|(name, _)| name.clone()).collect();
         names.extend(graph.side_tables().map(|(table, _)| table));
+        names.extend(coverage::tables(graph));
         if graph.stages.values().any(|stage| stage.output() == Output::Predictions) {
             names.extend(crate::audit::tables(graph));
         }

@@ -13,8 +13,9 @@ use super::settings::Windows;
 use crate::base::error::Result;
 use crate::engine::cohort::{Catalogued, Found, Usable};
 use crate::engine::stage::{Context, Graph};
-use crate::engine::target::{SettingsHash, Target};
+use crate::engine::target::{SettingsHash, Target, Units};
 use crate::engine::work::note::Noted;
+use crate::lake::buckets::Buckets;
 use crate::lake::file::Unit;
 use crate::lake::rows::{Row, row};
 use crate::recording::{Finding, Modality, Severity};
@@ -67,22 +68,44 @@ fn row(found: &Found, span_s: Range<f64>, status: String) -> CoverageRow {
     }
 }
 
-/// The rows of one of the recordings that a unit was cut from.
-fn rows_of((found, scan): Usable, unit: &Unit) -> Vec<CoverageRow> {
-    let whole = |status: &str| vec![row(found, 0.0..scan.duration_s, status.to_owned())];
-    let Some(Accounts(accounts)) = Accounts::of_unit(unit) else {
-        let findings = Vec::<Finding>::of_unit(unit).unwrap_or_default();
-        let error = findings.iter().find(|finding| finding.severity == Severity::Error);
-        // Released lakes have no accounts.
-        return whole(error.map_or("unknown", |error| &error.code));
-    };
+/// A recording to account for.
+struct Entry<'a> {
+    recording: Usable<'a>,
+    /// The windows that were cut from it. A duplicate has none.
+    unit: Option<&'a Unit>,
+}
 
-    match accounts.get(&found.modality) {
-        Some(account) => {
-            spans(account).map(|(status, span_s)| row(found, span_s, status.name())).collect()
-        }
-        None => whole("unaligned"),
+impl Entry<'_> {
+    /// What its rows follow from.
+    fn identity(&self) -> impl Serialize {
+        let (found, scan) = self.recording;
+        (&found.id, &found.subject, scan.duration_s, self.unit.map(|unit| &unit.fingerprint))
     }
+
+    fn rows(&self) -> Vec<CoverageRow> {
+        let (found, scan) = self.recording;
+        let whole = |status: &str| vec![row(found, 0.0..scan.duration_s, status.to_owned())];
+        let Some(unit) = self.unit else { return whole("duplicate") };
+        let Some(Accounts(accounts)) = Accounts::of_unit(unit) else {
+            let findings = Vec::<Finding>::of_unit(unit).unwrap_or_default();
+            let error = findings.iter().find(|finding| finding.severity == Severity::Error);
+            // Released lakes have no accounts.
+            return whole(error.map_or("unknown", |error| &error.code));
+        };
+
+        match accounts.get(&found.modality) {
+            Some(account) => {
+                spans(account).map(|(status, span_s)| row(found, span_s, status.name())).collect()
+            }
+            None => whole("unaligned"),
+        }
+    }
+}
+
+/// The table of each `windows` stage.
+pub fn tables(graph: &Graph) -> impl Iterator<Item = String> {
+    let stages = graph.stages.iter().filter(|(_, stage)| stage.is::<Windows>());
+    stages.map(|(name, _)| table_name(name, graph))
 }
 
 /// Brings the table of each `windows` stage that has run in line with that stage's.
@@ -103,33 +126,40 @@ fn record_stage(name: &str, windows: &Windows, context: &Context) -> Result<()> 
     }
 
     let units: BTreeMap<&str, &Unit> = table.units().map(|unit| (&*unit.key, unit)).collect();
-    let mut cut: Vec<(Usable, &Unit)> = Vec::new();
+    let mut entries = Vec::new();
     for (id, pair) in windows.pairs(context) {
         let Some(&unit) = units.get(id) else { continue };
         let signals = pair.recordings().filter(|(found, _)| found.modality != Modality::Transcript);
-        cut.extend(signals.map(|usable| (usable, unit)));
+        entries.extend(signals.map(|recording| Entry { recording, unit: Some(unit) }));
     }
 
     let read = windows.sources(context.graph);
-    let mut copies = Vec::new();
     for Catalogued { found, scan, duplicate_of } in &context.cohort.recordings {
         if let Some(scan) = scan
             && duplicate_of.is_some()
             && read.contains(&found.modality)
         {
-            copies.push(row(found, 0.0..scan.duration_s, "duplicate".to_owned()));
+            entries.push(Entry { recording: (found, scan), unit: None });
         }
     }
+    store(&table_name(name, context.graph), entries, context)
+}
 
-    let inputs: Vec<_> =
-        cut.iter().map(|((found, _), unit)| (&found.id, &unit.fingerprint)).collect();
-    let fingerprint = SettingsHash::new(ALGORITHM, &()).on(&(inputs, &copies));
-    let name = table_name(name, context.graph);
-    let target = Target::whole(&name, [(name.clone(), fingerprint)].into());
+/// Writes only the buckets whose recordings have changed.
+fn store(table: &str, entries: Vec<Entry>, context: &Context) -> Result<()> {
+    let buckets = Buckets::new(table, entries.len()).group(entries, |entry| &entry.recording.0.id);
 
-    context.tables.put(&target, &name, || {
-        let mut rows = copies;
-        rows.extend(cut.into_iter().flat_map(|(usable, unit)| rows_of(usable, unit)));
-        Ok(CoverageRow::batch(&rows))
-    })
+    let settings = SettingsHash::new(ALGORITHM, &());
+    let mut units = Units::new();
+    for (key, entries) in &buckets {
+        let inputs: Vec<_> = entries.iter().map(Entry::identity).collect();
+        units.insert(key.clone(), settings.on(&inputs));
+    }
+
+    let batch = |key: &String| {
+        let rows: Vec<CoverageRow> = buckets[key].iter().flat_map(Entry::rows).collect();
+        CoverageRow::batch(&rows)
+    };
+    let target = Target::whole(table, units);
+    context.tables.put_all(&target, |keys| Ok(keys.iter().map(batch).collect()))
 }
