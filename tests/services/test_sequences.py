@@ -249,6 +249,10 @@ class Sequence:
     def run(self):
         before = self.store.files()
         status, out, err = self.attempt("run")
+        if "the table that has their paths has lost a file" in err and not self.in_outage:
+            # Nothing tells a removal from an outage then, so the user has to.
+            self.assert_refused(before, err, any(path.startswith("recordings/") for path in self.lost))
+            status, out, err = self.neurolake.attempt(*self.arguments("run"), "--prune")
         if status != 0:
             return self.assert_refused(before, err, self.in_outage and "--prune" in err)
 
@@ -312,7 +316,7 @@ class Sequence:
         assert {line.split(":")[0] for line in out.splitlines() if status != 0} <= self.lost
 
     def lose(self):
-        """Any data or weights file, in use or not. The choice does not depend on the files' random names."""
+        """Data or weights files of one table, in use or not."""
         table = self.random.choice([*TABLES, "predictions", "models", "splits", "runs", "audit", "_weights"])
         position = self.random.random()
         paths = sorted(path for path in self.store.files() if path.startswith(f"{table}/") and "/_" not in path)

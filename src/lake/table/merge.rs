@@ -1,6 +1,6 @@
 //! Merging small files, so that many small passes do not slow a table down.
 //!
-//! A file is merged only into one at least twice its size. A row is therefore copied a few times in
+//! A file is merged only with many of about its size. A row is therefore copied a few times in
 //! all, and not again at every merge.
 
 use super::Table;
@@ -9,9 +9,10 @@ use crate::base::error::Result;
 use crate::lake::buckets;
 use crate::lake::file::DataFile;
 
-/// Files below this size are merged once there are more than `SMALL_FILES` of them.
+/// Files below this size are merged once more than `SMALL_FILES` are within a factor of `ALIKE`.
 const SMALL_BYTES: u64 = 8 << 20;
 const SMALL_FILES: usize = 16;
+const ALIKE: u64 = 8;
 /// The size that merging aims at.
 pub(super) const MERGED_BYTES: u64 = 64 << 20;
 /// About what a unit's fingerprint and note add to the cost of copying it.
@@ -21,22 +22,19 @@ fn cost(file: &DataFile) -> u64 {
     file.size + UNIT_BYTES * file.units.len() as u64
 }
 
-/// The most of the smallest files of which none outweighs the rest together.
+/// The files of which there are too many of about one size, and all smaller ones.
 fn worth_merging(files: &[DataFile]) -> Vec<DataFile> {
     let is_bucket = |file: &DataFile| file.units.iter().any(|unit| buckets::is_bucket(&unit.key));
     let mut small: Vec<&DataFile> = files
         .iter()
         .filter(|file| file.size < SMALL_BYTES && !file.is_foreign() && !is_bucket(file))
         .collect();
-    if small.len() <= SMALL_FILES {
-        return Vec::new();
-    }
-
     small.sort_by_key(|file| cost(file));
-    let mut total: u64 = small.iter().map(|file| cost(file)).sum();
-    while let Some(largest) = small.pop_if(|largest| 2 * cost(largest) > total) {
-        total -= cost(largest);
-    }
+
+    let are_alike = |files: &&[&DataFile]| cost(files[SMALL_FILES]) <= ALIKE * cost(files[0]);
+    let Some(alike) = small.windows(SMALL_FILES + 1).rfind(are_alike) else { return Vec::new() };
+    let limit = ALIKE * cost(alike[0]);
+    small.retain(|file| cost(file) <= limit);
 
     small.sort_by_key(|file| file.units.first().map(|unit| &unit.key));
     small.into_iter().cloned().collect()
@@ -67,9 +65,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_small_file_is_copied_a_few_times_and_a_large_one_not_for_its_sake() {
+    fn a_small_file_is_copied_a_few_times_and_large_ones_not_for_its_sake() {
         let file = |name: String, size| DataFile { name, size, ..DataFile::default() };
-        let mut files = vec![file("large".to_owned(), 7 << 20)];
+        let mut files: Vec<_> = (0..12).map(|at| file(format!("large {at}"), 4 << 20)).collect();
 
         let mut copied_bytes = 0;
         for pass in 0..2000 {
@@ -80,9 +78,9 @@ mod tests {
             files.extend((size > 0).then(|| file(format!("merged {pass}"), size)));
 
             copied_bytes += size;
-            assert!(files.len() <= SMALL_FILES);
+            assert!(files.len() <= 12 + 3 * SMALL_FILES);
         }
-        assert_eq!(files[0].name, "large");
-        assert!(copied_bytes < 8 * 2000 * 1000, "{copied_bytes} bytes were copied");
+        assert_eq!(files[11].name, "large 11");
+        assert!(copied_bytes < 3 * 2000 * 1000, "{copied_bytes} bytes were copied");
     }
 }
