@@ -5,6 +5,7 @@ export NEUROLAKE := $(abspath $(CARGO_TARGET_DIR))/release/neurolake
 export PYTHONDONTWRITEBYTECODE := 1
 VENV := $(CACHE)/venv
 PYTHON := $(VENV)/bin/python
+TESTING := --release --locked $(addprefix --features=,$(FEATURES))
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 apt = { $(SUDO) apt-get update -qq && $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq $(1); }
 
@@ -33,9 +34,12 @@ demo: build
 	@echo "Every figure here is from simulated people. Explore them with: $(NEUROLAKE) sql demo/lake"
 	"$(NEUROLAKE)" report demo/lake --output demo/report.html
 
-# With FEATURES=mpi, its build also serves test-services.
+# With FEATURES=mpi, its build also serves test-services. Optimising the package a second time, for
+# its unit tests, would take five times as long as running them unoptimised.
 test:
-	cargo test --release --locked $(addprefix --features=,$(FEATURES))
+	cargo test $(TESTING) --lib --config profile.release.package.neurolake.opt-level=0
+	cargo build $(TESTING) --bins --examples
+	cargo test $(TESTING) --test it
 
 # Tests with other programs, all on loopback: S3, Open MPI, a scheduler and its workers, deltalake, MNE, Chromium.
 test-services: build-mpi $(VENV)/tests.installed
@@ -96,11 +100,11 @@ schemas: build
 
 # Records the results of the stages whose version has changed. It refuses any other change of a result.
 goldens:
-	NEUROLAKE_TEST_RECORD=goldens cargo test --release --locked $(addprefix --features=,$(FEATURES)) --test it goldens::
+	NEUROLAKE_TEST_RECORD=goldens cargo test $(TESTING) --test it goldens::
 
 # At a release: adds today's commands, keys and columns to those that must stay.
 freeze:
-	NEUROLAKE_TEST_RECORD=freeze cargo test --release --locked $(addprefix --features=,$(FEATURES)) --test it released::
+	NEUROLAKE_TEST_RECORD=freeze cargo test $(TESTING) --test it released::
 
 $(VENV)/%.installed: %/requirements.txt
 	test -x "$(PYTHON)" || python3 -m venv "$(VENV)"

@@ -1,4 +1,4 @@
-"""What a scoring pass with one new file costs as a lake grows: `passes.py [RECORDINGS ...]`, by default 50 and 20,000.
+"""What a scoring pass with one new file costs as a lake grows.
 
 The passes are many, so that the means include checkpoints and merges. Listing is timed as a pass that fails once it has
 listed the source, because its `match` takes nothing.
@@ -81,7 +81,7 @@ def measure(folder: Path, recordings: int) -> Cost:
     return Cost(statistics.mean(written), statistics.median(written), statistics.median(seconds), max(listing, 0))
 
 
-def main(counts: list[int]) -> None:
+def compare_passes(counts: list[int]) -> None:
     costs = []
     for count in counts:
         with tempfile.TemporaryDirectory() as folder:
@@ -96,7 +96,3 @@ def main(counts: list[int]) -> None:
     small, large = costs[0], costs[-1]
     print(f"{large.mean_bytes / small.mean_bytes:.2f} times the bytes")
     print(f"{large.beyond_listing / small.beyond_listing:.2f} times the time beyond listing")
-
-
-if __name__ == "__main__":
-    main([int(count) for count in sys.argv[1:]] or [50, 20_000])

@@ -2,7 +2,6 @@
 
 import json
 import math
-import statistics
 import sys
 import tempfile
 from functools import partial
@@ -12,6 +11,7 @@ from cohorts import FILES, PIPELINE, cohort, on, prepared
 from eeg_models import eeg_networks
 from harness import Measured, clear, compare, growth, helper, in_turn, neurolake, query
 from machines import ranks, workers
+from passes import compare_passes
 from speech import speech
 
 
@@ -113,21 +113,8 @@ def epoch(work: Path) -> None:
     growth("an epoch, 2 to 20 hours", *in_turn([partial(one, FILES // 10), partial(one, FILES)]))
 
 
-def passes(work: Path) -> None:
-    """A scoring pass for one new file and a query, after 10 such passes and after 1,000."""
-    data, staged, lake = cohort(work, 20, 8), work / "staged", work / "lake"
-    helper("make_edf.py", staged, 1007, 8, 20, 20)
-    clear(lake)
-    on("run", data, lake)
-    text, times = "SELECT role, count(*), avg(probability) FROM predictions GROUP BY role", []
-    for done, file in enumerate(sorted(staged.iterdir())):
-        file.rename(data / file.name)
-        took = on("score", data, lake).seconds
-        if 10 <= done < 17 or done >= 1000:
-            times.append((took, neurolake("sql", lake, text).seconds))
-    for at, name in enumerate(["a one-file pass", "a query"]):
-        early, late = (statistics.median(pair[at] for pair in part) for part in (times[:7], times[7:]))
-        print(f"{name}, after 10 and 1,000 passes: {early:.3g} s to {late:.3g} s ({late / early:.2f} times)", flush=True)
+def passes(_: Path) -> None:
+    compare_passes([50, 20_000])
 
 
 def report(work: Path) -> None:
