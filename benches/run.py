@@ -106,7 +106,7 @@ def epoch(work: Path) -> None:
 
     def one(files: int) -> Measured:
         data, lake = cohort(work, files), work / f"lake-{files}"
-        on("run", data, lake, "--until", "windows")
+        on("run", data, lake, "--until", "windows", pipeline=pipeline)
         clear(lake / "models", lake / "_weights")
         return on("run", data, lake, "--until", "e2mo", pipeline=pipeline)
 

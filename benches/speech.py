@@ -17,7 +17,7 @@ def speech(work: Path) -> None:
 
     def ours(stage: str) -> Measured:
         clear(lake / "images", lake / "ranking_distances", lake / "models")
-        return neurolake("run", data / "bench.yaml", "--lake", lake, "--until", stage)
+        return neurolake("run", data / "bench.yaml", "--lake", lake, "--until", stage, "--prune")
 
     for source, extension, length, stage, kind, peer in cases:
         (data / "bench.yaml").write_text(f"""

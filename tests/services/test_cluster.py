@@ -71,7 +71,8 @@ def test_a_killed_worker_changes_nothing(neurolake, cluster, run):
     assert driver.poll() is None
     _, err = driver.communicate(timeout=120)
     assert driver.returncode == 0, err
-    assert "is gone" in two.scheduler.stderr.readline()
+    # Ballista's own warnings may come first.
+    assert any("is gone" in line for line in two.scheduler.stderr)
     assert same_tables(neurolake, "shared")
 
 

@@ -23,7 +23,7 @@ def samples(neurolake, path, found, keys=""):
     source = f"{{root: {json.dumps(str(path.parent))}, match: '^(?<subject>{path.name})$', {keys}}}"
     stage = f"{{kind: windows, length: {found['segments'][0]['duration_s']}s}}"
     (neurolake.folder / "p.yaml").write_text(f"sources: {{eeg: {source}}}\nstages: {{windows: {stage}}}")
-    neurolake("run", "p.yaml", "--lake", "lake")
+    neurolake("run", "p.yaml", "--lake", "lake", "--prune")
     row = DeltaTable(neurolake.folder / "lake/windows").to_pyarrow_table().sort_by("start_s").slice(0, 1).to_pylist()[0]
     return np.reshape(row["eeg"], (len(row["eeg_channels"]), -1))
 
