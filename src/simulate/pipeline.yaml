@@ -66,7 +66,7 @@ stages:
     people: ${people}
     objectives: [masked]
     # On a small cohort, a longer or faster EEG stage slows the joint stage's contrast down.
-    training: {epochs: 2, learning_rate: 0.0005}
+    training: {epochs: 2, max_batches: 40, learning_rate: 0.0005}
   pretrained:
     kind: pretrain
     input: windows
