@@ -56,7 +56,7 @@ pub struct Tokenizer {
     /// Default: `signal`, and `spectrum` for EEG or `features` for eyes.
     pub reconstruct: Option<Vec<Target>>,
     /// The weight of `signal` in the loss, against 1 for the other target. EEG counts in 100 µV, so at 1
-    /// it is a small part of the loss.
+    /// it is a small part of the loss on clean signals.
     #[serde(default = "one")]
     pub signal_weight: f32,
     /// Encoder branches to leave out.
