@@ -40,6 +40,7 @@ mod engine;
 mod eval;
 mod features;
 mod formats;
+mod hub;
 mod init;
 mod lake;
 mod library;

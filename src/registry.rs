@@ -28,6 +28,7 @@ pub static REGISTRY: LazyLock<Registry> = LazyLock::new(|| {
     registry.stage::<stages::features::Features>("features");
     registry.stage::<stages::eye_events::EyeEvents>("eye_events");
     registry.stage::<stages::spectrogram::Spectrogram>("spectrogram");
+    registry.stage::<stages::text_embeddings::TextEmbeddings>("text_embeddings");
     registry.stage::<stages::sql::Sql>("sql");
     registry.stage::<stages::train::Train>("train");
     registry.stage::<stages::score::Score>("score");
@@ -48,6 +49,7 @@ pub static REGISTRY: LazyLock<Registry> = LazyLock::new(|| {
     registry.model::<models::elpg_dtfs::ElpgDtfs>("elpg_dtfs");
 
     registry.stage::<models::spectrogram_fusion::Densenet>("densenet");
+    registry.stage::<models::spectrogram_fusion::Resnet>("resnet");
     registry.model::<models::spectrogram_fusion::SpectrogramFusion>("spectrogram_fusion");
 
     registry.stage::<models::interview_transformer::Ftsm>("ftsm");

@@ -23,6 +23,8 @@ use crate::lake::schema::{EVENTS, FORGOTTEN};
 use crate::recording::{Finding, Modality};
 
 const ALGORITHM: u32 = 4;
+/// Added for transcripts, so that a change to their reader has no other file read again.
+const TRANSCRIPT_ALGORITHM: u32 = 1;
 
 /// What a command asks of the catalog.
 #[derive(Clone, Copy)]
@@ -173,8 +175,16 @@ struct Settings<'a>(Vec<(Modality, &'a Option<String>, SettingsHash)>);
 
 impl<'a> Settings<'a> {
     fn of(sources: &'a Sources) -> Self {
-        let hash = |source: &Source| SettingsHash::new(ALGORITHM, &source.hints());
-        Self(sources.iter().map(|(modality, own)| (modality, &own.cohort, hash(own))).collect())
+        let hash = |modality, source: &Source| {
+            let own = if modality == Modality::Transcript { TRANSCRIPT_ALGORITHM } else { 0 };
+            SettingsHash::new(ALGORITHM + own, &source.hints())
+        };
+        Self(
+            sources
+                .iter()
+                .map(|(modality, own)| (modality, &own.cohort, hash(modality, own)))
+                .collect(),
+        )
     }
 
     fn of_file(&self, found: &Found) -> &SettingsHash {

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 
 use regex::Captures;
 
+use super::texts;
 use crate::base::error::{Error, Result, Within};
 use crate::base::hash::fingerprint;
 use crate::engine::cohort::{Found, Problem, subject_id};
@@ -65,6 +66,11 @@ pub fn list(sources: &Sources) -> Result<Listed> {
 
 /// What a path says of a recording that is not there; `None` if the source would not take it.
 pub fn unlisted(source: &Source, modality: Modality, path: &str) -> Option<Found> {
+    let file = |path: &str| unlisted_file(source, modality, path);
+    if source.sheet.is_some() { texts::unlisted(path, file) } else { file(path) }
+}
+
+fn unlisted_file(source: &Source, modality: Modality, path: &str) -> Option<Found> {
     let mut lister = Lister { source, modality, listed: &mut Listed::default() };
     let main = Entry {
         path: companions::main_file(path),
@@ -181,6 +187,11 @@ impl Lister<'_> {
         if found.is_empty() {
             return Err(Error::failed(self.why_none(&listing.files, unfetched)));
         }
+        if let Some(columns) = &self.source.sheet {
+            for sheet in std::mem::take(&mut found) {
+                found.extend(texts::list(&store, &sheet, columns, &mut self.listed.problems)?);
+            }
+        }
         self.listed.files.append(&mut found);
         Ok(())
     }
@@ -198,7 +209,7 @@ impl Lister<'_> {
             subject += text;
             subject += &group.and_then(|group| fields.get(group)).unwrap_or_default();
         }
-        if subject.trim().is_empty() {
+        if subject.trim().is_empty() && self.source.sheet.is_none() {
             let message = "`match` gives this file an empty subject";
             self.report(path, Severity::Error, "no_subject", message);
             return None;
@@ -231,6 +242,7 @@ impl Lister<'_> {
             task: fields.get("task"),
             run: fields.entity("run"),
             label: fields.get("label"),
+            text: None,
         })
     }
 

@@ -20,6 +20,7 @@ pub mod scan;
 mod split;
 mod statements;
 mod tables;
+mod texts;
 
 use std::collections::BTreeSet;
 
@@ -60,7 +61,9 @@ impl Catalog<'_> {
         let readable = recordings.iter().filter(|recording| recording.scan.is_some());
         let readable: Vec<&Found> = readable.map(|recording| &recording.found).collect();
         let anyone_forgotten = tables.get(FORGOTTEN)?.borrow().units().next().is_some();
-        let statements = Statements::read(self.labels, &readable, anyone_forgotten, &mut problems)?;
+        let mut statements =
+            Statements::read(self.labels, &readable, anyone_forgotten, &mut problems)?;
+        texts::drop_from_covariates(self.sources, &mut statements);
         let subjects = people::subjects(&recordings, &statements, &mut problems);
 
         let is_late = |id: &&String| self.begun_with.is_some_and(|begun| !begun.contains(*id));

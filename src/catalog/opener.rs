@@ -123,6 +123,9 @@ impl Opener {
             |own: &&OpenSource| own.modality == found.modality && own.cohort == found.cohort;
         let OpenSource { store, hints, .. } =
             self.0.iter().find(is_its).expect("a file is found in a source");
+        if let Some(text) = &found.text {
+            return formats::transcript::of_plain_text(text, hints);
+        }
 
         let companions = found.files[1..].iter().map(|(path, ..)| path.clone()).collect::<Vec<_>>();
         formats::open(

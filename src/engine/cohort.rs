@@ -34,6 +34,9 @@ pub struct Found {
     pub task: Option<String>,
     pub run: Option<String>,
     pub label: Option<String>,
+    /// Of a transcript that is a cell of a sheet: that cell. `files` then has the sheet.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub text: Option<String>,
 }
 
 /// The same id in two cohorts is two subjects, so a cohort's name goes in front: `berlin/007`.

@@ -63,9 +63,26 @@ pub struct Source {
     pub columns: Option<ColumnMap>,
     /// Whose turns of a transcript to keep, where it names its speakers. Default: `Participant`, or the only one.
     pub speaker: Option<String>,
+    /// Reads each file of a `transcript` source as a sheet, with a text in each row.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sheet: Option<TextColumns>,
     /// The display, for turning gaze into degrees.
     #[serde(default)]
     pub screen: Screen,
+}
+
+/// The headings of a sheet of texts, which is delimited text or a workbook.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct TextColumns {
+    /// The column of subject ids.
+    pub subject: String,
+    /// The column of texts. Of several, each one's heading is its task.
+    pub text: Several<String>,
+    /// The column of sessions.
+    pub session: Option<String>,
+    /// The column of tasks.
+    pub task: Option<String>,
 }
 
 impl Sources {
@@ -188,7 +205,10 @@ impl Source {
             "",
             "`bids` and `stream` are for the `eeg` and `eye` sources",
         )?;
-        self.check_template()?;
+        match &self.sheet {
+            Some(columns) => self.check_sheet(columns)?,
+            None => self.check_template()?,
+        }
 
         let Screen { size_px, size_mm, distance_mm } = self.screen;
         let mut sizes = [size_px, size_mm].into_iter().flatten().flatten().chain(distance_mm);
@@ -203,6 +223,7 @@ impl Source {
             ("columns", self.columns.is_some(), Modality::Eye),
             ("screen", self.screen != Screen::default(), Modality::Eye),
             ("speaker", self.speaker.is_some(), Modality::Transcript),
+            ("sheet", self.sheet.is_some(), Modality::Transcript),
         ];
         own_keys.into_iter().try_for_each(|(key, given, owner)| {
             require(
@@ -211,6 +232,13 @@ impl Source {
                 format!("is for the `{}` source", owner.name()),
             )
         })
+    }
+
+    fn check_sheet(&self, TextColumns { text, task, .. }: &TextColumns) -> Check {
+        require(self.subject.is_none(), "subject", "a `sheet` has its subjects in a column")?;
+        require(!text.is_empty(), "sheet.text", "name at least one column")?;
+        let message = "with several columns of texts, their headings are the tasks";
+        require(text.len() == 1 || task.is_none(), "sheet.task", message)
     }
 
     fn check_template(&self) -> Check {

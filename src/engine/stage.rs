@@ -44,6 +44,16 @@ pub trait Kind: Settings {
         Output::Table
     }
 
+    /// Whether its table is one of vectors, which linear models read.
+    fn has_vectors(&self) -> bool {
+        self.output() == Output::TableOfModel
+    }
+
+    /// The pretrained model from outside the lake that it applies.
+    fn pretrained(&self) -> Option<&str> {
+        None
+    }
+
     /// Whether it has `keep: true`, so that a changed cohort does not fit it again.
     fn is_kept(&self) -> bool {
         false

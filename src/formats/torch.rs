@@ -40,3 +40,20 @@ pub fn read(bytes: &[u8]) -> Result<Tensors> {
     }
     Ok(tensors)
 }
+
+/// Takes out a tensor that a `network` must have, with exactly this shape.
+pub fn take(
+    tensors: &mut Tensors,
+    name: &str,
+    shape: &[usize],
+    network: &str,
+) -> Result<Vec<f32>, String> {
+    match tensors.remove(name) {
+        Some((own, values)) if own == shape && values.len() == shape.iter().product::<usize>() => {
+            Ok(values)
+        }
+        _ => Err(format!(
+            "it has no `{name}` of 32-bit floats and shape {shape:?}, as {network} has"
+        )),
+    }
+}

@@ -2,6 +2,7 @@
 //!
 //! Activations are matrices with one row per token, and so is every parameter: a bias is one row.
 
+pub mod bert;
 pub mod kernels;
 pub mod layers;
 pub mod peers;

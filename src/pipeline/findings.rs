@@ -11,8 +11,8 @@ use crate::lake::rows::Row;
 use crate::lake::schema::{ALIGNMENTS, AlignmentRow, PREDICTIONS, PROBLEMS, ProblemRow, split_key};
 use crate::recording::Finding;
 use crate::stages::sql::Sql;
-use crate::stages::windows::coverage;
 use crate::stages::windows::eye::Alignment;
+use crate::stages::windows::{coverage, shortfall};
 
 /// Writes both tables, and returns the problems.
 pub fn record(context: &Context) -> Result<Vec<ProblemRow>> {
@@ -40,6 +40,9 @@ pub fn record(context: &Context) -> Result<Vec<ProblemRow>> {
             }
         }
     }
+
+    let short = shortfall::problems(context)?.into_iter();
+    problems.extend(short.map(|(stage, problem)| problem_row(problem, Some(stage))));
 
     problems.sort_by(|a, b| (&a.path, &a.stage, &a.code).cmp(&(&b.path, &b.stage, &b.code)));
     tables.overwrite_rows(PROBLEMS, &ProblemRow::batch(&problems), "path", true)?;

@@ -133,6 +133,12 @@ fn take_stages(
                 left_out.insert(name);
                 return Ok(());
             }
+            if let Some(weights) = stage.pretrained().filter(|_| is_changed) {
+                return Err(Error::failed(format!(
+                    "`{weights}` is not what `{name}` was computed with, and the stored models mean \
+                     nothing on other vectors; put it back, or train them anew with `neurolake run`"
+                )));
+            }
             pass.take(work, context)
         });
         if result.is_err() {

@@ -8,5 +8,6 @@ pub mod features;
 pub mod score;
 pub mod spectrogram;
 pub mod sql;
+pub mod text_embeddings;
 pub mod train;
 pub mod windows;

@@ -108,6 +108,17 @@ impl Recipe {
         decay: Decay::Cosine,
     };
 
+    /// PyTorch's `Adam` at its defaults, which is what a paper means that says no more.
+    pub const PLAIN_ADAM: Self = Self {
+        learning_rate: 1e-3,
+        warmup: 0.0,
+        betas: [0.9, 0.999],
+        weight_decay: 0.0,
+        clip: 0.0,
+        decay: Decay::None,
+        ..Self::SMALL_COHORT
+    };
+
     /// The learning rate for update `index` of `total`.
     pub fn learning_rate_at(&self, index: usize, total: usize) -> f64 {
         let done = index as f64;

@@ -16,6 +16,7 @@ use crate::recording::{Modality, Paired};
 
 const FOLD: &str = "fold";
 const VECTORS: Paired<&str> = Paired { eeg: "eeg_embedding", eye: "eye_embedding" };
+const TEXT_VECTORS: &str = "text_embedding";
 const CHANNELS: Paired<&str> = Paired { eeg: "eeg_channels", eye: "eye_channels" };
 
 /// The vectors of some windows that have the same channels.
@@ -28,15 +29,29 @@ pub struct Vectors {
     pub channels: Option<Paired<Option<Names>>>,
 }
 
+fn fold_and_role(fold: usize, role: &str, count: usize) -> Vec<(String, ArrayRef)> {
+    vec![
+        (FOLD.to_owned(), Arc::new(Int32Array::from(vec![fold as i32; count]))),
+        ("role".to_owned(), Arc::new(StringArray::from(vec![role; count]))),
+    ]
+}
+
+/// The vectors of some windows' words, from a network that has seen nobody in the lake.
+pub fn of_texts(windows: &[WindowKey], values: Vec<f32>) -> Result<RecordBatch> {
+    let count = windows.len();
+    let mut columns = fold_and_role(0, "new", count);
+    columns.push((TEXT_VECTORS.to_owned(), signals::even_column(values, count)));
+    WindowKey::batch_with(windows, (0..count as u32).collect(), columns)
+}
+
 impl Vectors {
     pub fn batch(self, fold: usize, role: &str) -> Result<RecordBatch> {
         let count = self.windows.len();
-        let mut columns: Vec<(String, ArrayRef)> = vec![
-            (FOLD.to_owned(), Arc::new(Int32Array::from(vec![fold as i32; count]))),
-            ("role".to_owned(), Arc::new(StringArray::from(vec![role; count]))),
+        let mut columns = fold_and_role(fold, role, count);
+        columns.extend([
             (VECTORS.eeg.to_owned(), signals::even_column(self.values.eeg, count)),
             (VECTORS.eye.to_owned(), signals::even_column(self.values.eye, count)),
-        ];
+        ]);
         if let Some(channels) = &self.channels {
             for modality in Modality::PAIR {
                 let names = std::iter::repeat_n(channels[modality].as_ref(), count);
@@ -61,11 +76,16 @@ pub fn read(
         let windows = WindowKey::read(&batch)?;
         let folds: Vec<i32> = cells(&batch, FOLD)?.collect();
 
-        for modality in Modality::PAIR {
-            let column = batch.column_by_name(VECTORS[modality]);
+        let of_pair = Modality::PAIR.map(|own| (own, VECTORS[own], Some(CHANNELS[own])));
+        let of_text = (Modality::Transcript, TEXT_VECTORS, None);
+        for (modality, vectors, channels) in of_pair.into_iter().chain([of_text]) {
+            let column = batch.column_by_name(vectors);
             let Some(lists) = column.and_then(|lists| lists.as_list_opt::<i32>()) else { continue };
-            let channels = cells::<Option<Names>>(&batch, CHANNELS[modality])?;
-            for (row, channels) in channels.enumerate() {
+            let channels: Vec<Option<Names>> = match channels {
+                Some(column) => cells(&batch, column)?.collect(),
+                None => vec![None; batch.num_rows()],
+            };
+            for (row, channels) in channels.into_iter().enumerate() {
                 if folds[row] as usize != fold || lists.is_null(row) {
                     continue;
                 }

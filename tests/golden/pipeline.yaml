@@ -84,6 +84,8 @@ stages:
   gaze: {kind: eye_events, input: windows}
   frames: {kind: spectrogram, input: talk, frames: {fft: 128, hop: 2048, mels: 8}}
   images: {kind: densenet, input: talk, weights: random, channels: [F3], eeg: {fft: 128, hop: 16}}
+  residual: {kind: resnet, input: talk, weights: random, channels: [F3], eeg: {fft: 128, hop: 16}}
+  sentences: {kind: text_embeddings, input: talk, weights: tiny-bert}
   alpha:
     kind: sql
     query: SELECT subject, avg(ln(power_alpha)) AS log_alpha FROM features GROUP BY subject

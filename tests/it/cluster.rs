@@ -6,6 +6,7 @@ use std::net::TcpListener;
 use std::process::Child;
 
 use crate::study::{NETWORKS, Study, finish};
+use crate::texts::{ANSWERS, answers};
 
 /// A process that is stopped when its test ends.
 struct Server {
@@ -107,4 +108,22 @@ fn copies_that_cannot_share_work_are_refused() {
         study.fails(&["run", "p.yaml", "--device", "cuda:1"], 2, "--features cuda");
     }
     assert!(!study.path("lake").exists());
+}
+
+#[test]
+fn workers_get_the_drivers_pretrained_weights_through_the_lake() {
+    const VECTORS: &str = "SELECT subject, text_embedding FROM vectors ORDER BY 1";
+    let study = answers(8, ANSWERS);
+    let elsewhere = Study::empty();
+    let scheduler = Server::start(&elsewhere, &["scheduler", "--bind", "127.0.0.1:0"]);
+    let address = scheduler.first_line.split_whitespace().last().unwrap();
+    let _worker = Server::start(&elsewhere, &["worker", "--scheduler", address, "--threads", "1"]);
+
+    study.pass("run", &[]);
+    study.pass("run", &["--lake", "shared", "--cluster", address]);
+    assert_eq!(study.sql_in("shared", VECTORS), study.sql(VECTORS));
+
+    let tensors = study.read("tiny-bert/model.safetensors");
+    assert_eq!(study.read(&format!("shared/_pretrained/{}", blake3::hash(&tensors))), tensors);
+    assert!(!study.path("lake/_pretrained").exists());
 }

@@ -11,7 +11,7 @@ const ROWS: &[&[&str]] = &[
     &["dsp", "recording"],
     &["formats", "features"],
     &["lake", "nn", "eval"],
-    &["engine"],
+    &["engine", "hub"],
     &["catalog"],
     &["training"],
     &["stages"],

@@ -213,7 +213,7 @@ fn a_recogniser_gets_its_arguments_as_text_runs_once_and_has_a_time_limit() {
 #[test]
 fn densenet_says_how_to_get_weights_and_names_a_wrong_file() {
     let study = study(2, "  images: {kind: densenet, input: windows}\n");
-    study.fails(&["run", "p.yaml"], 2, "torchvision.models.densenet121");
+    study.fails(&["run", "p.yaml"], 2, "`timm/densenet121.tv_in1k` downloads them");
 
     study.edit("p.yaml", "input: windows}", "input: windows, weights: participants.tsv}");
     let says = "participants.tsv: it is neither PyTorch's format nor safetensors";

@@ -27,6 +27,11 @@ pub const UNTIMED: &str = "text";
 /// The code of the finding that someone else speaks too, at times that are known.
 pub const OTHER_SPEAKERS: &str = "other_speakers";
 
+/// The code of the finding that someone else speaks too, at times that are not known.
+pub const UNTIMED_SPEAKERS: &str = "untimed_speakers";
+/// The format of a transcript whose turns are single words.
+const WORDS: &str = "words";
+
 const MAX_SECONDS: f64 = 1e6;
 
 /// How files begin whose markup would pass for words, and what they are.
@@ -51,23 +56,31 @@ fn refuse_markup(start: &str) -> Result<()> {
     Err(Error::input("unknown_format", why))
 }
 
-/// Whisper's whole output, or only its list of segments.
-fn whisper(content: &str, findings: &mut Vec<Finding>) -> Result<Vec<Turn>> {
+/// Whisper's whole output, only its list of segments, or timed `words` in their place.
+fn whisper(content: &str, findings: &mut Vec<Finding>) -> Result<(&'static str, Vec<Turn>)> {
     #[derive(Deserialize)]
-    struct Output {
+    struct Segments {
         segments: Vec<Turn>,
+    }
+    #[derive(Deserialize)]
+    struct Words {
+        words: Vec<Turn>,
+        segments: Option<serde::de::IgnoredAny>,
     }
 
     let parsed = if content.starts_with('[') {
-        serde_json::from_str(content)
+        serde_json::from_str(content).map(|turns| ("whisper", turns))
+    } else if let Ok(Words { words, segments: None }) = serde_json::from_str(content) {
+        Ok((WORDS, words))
     } else {
-        serde_json::from_str(content).map(|output: Output| output.segments)
+        serde_json::from_str(content).map(|output: Segments| ("whisper", output.segments))
     };
-    let turns = parsed.map_err(|error| corrupt(format!("it is not Whisper's JSON: {error}")))?;
+    let (format, turns): (_, Vec<Turn>) =
+        parsed.map_err(|error| corrupt(format!("it is not Whisper's JSON: {error}")))?;
 
     let untimed = turns.iter().filter(|turn| turn.start.is_none() || turn.end.is_none());
     findings.extend(turn::missing_times(untimed.count()));
-    Ok(turns)
+    Ok((format, turns))
 }
 
 /// The format, which the content tells, and the turns of all speakers.
@@ -83,7 +96,7 @@ fn parse(content: &str, findings: &mut Vec<Finding>) -> Result<(&'static str, Ve
     refuse_markup(start)?;
 
     if start.strip_prefix('[').unwrap_or(start).trim_start().starts_with('{') {
-        Ok(("whisper", whisper(start, findings)?))
+        whisper(start, findings)
     } else if start.starts_with("WEBVTT") {
         Ok(("vtt", cues::read(content)?))
     } else if cues::is_srt(content) && !lines::has_a_turn_a_line(content) {
@@ -111,7 +124,7 @@ fn left_out(turns: usize, is_timed: bool) -> Finding {
         return Finding::new(Severity::Info, OTHER_SPEAKERS, message);
     }
     let message = format!("{message}; without times, they cannot be left out of any sound");
-    Finding::new(Severity::Info, "untimed_speakers", message)
+    Finding::new(Severity::Info, UNTIMED_SPEAKERS, message)
 }
 
 pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
@@ -122,14 +135,33 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
     let content =
         text::read(&bytes, wanted.as_slice(), &mut findings).replace(['\u{a0}', '\u{202f}'], " ");
 
-    let (format, mut turns) = parse(&content, &mut findings)?;
+    let (format, turns) = parse(&content, &mut findings)?;
+    recording(format, turns, wanted, findings)
+}
+
+/// A text that is only words, whatever it looks like.
+pub fn of_plain_text(text: &str, hints: &Hints) -> Result<Recording> {
+    let whole = Turn { text: text.to_owned(), ..Turn::default() };
+    recording(UNTIMED, vec![whole], hints.speaker.as_deref(), Vec::new())
+}
+
+/// The turns of the `wanted` speaker.
+fn recording(
+    format: &'static str,
+    mut turns: Vec<Turn>,
+    wanted: Option<&str>,
+    mut findings: Vec<Finding>,
+) -> Result<Recording> {
     let is_timed = turns.iter().any(|turn| turn.start.is_some());
     for turn in &mut turns {
         turn.text = lines::INLINE_STAMP.replace_all(&turn.text, "").into_owned();
     }
     turn::fill_times(&mut turns);
 
-    let mut turns = speakers::name(turns, wanted, &mut findings);
+    // A word that stands alone would pass for a speaker's name.
+    if format != WORDS {
+        turns = speakers::name(turns, wanted, &mut findings);
+    }
     let others = speakers::select(&mut turns, wanted, &mut findings)?;
     if others > 0 {
         findings.push(left_out(others, is_timed));

@@ -118,14 +118,18 @@ fn share_time(whole: &Turn, parts: &mut [Turn]) {
     }
 }
 
-/// Takes the speakers from the words, unless the format has given them. A line without one goes on
-/// from the line before.
+/// Takes the speakers from the words, unless the format has told them apart. A line without one goes
+/// on from the line before.
 pub fn name(turns: Vec<Turn>, wanted: Option<&str>, findings: &mut Vec<Finding>) -> Vec<Turn> {
-    if turns.iter().any(|turn| turn.speaker.is_some()) {
+    // One voice for all turns may be that of a room's microphone.
+    let kept = plain(wanted.unwrap_or(PARTICIPANT));
+    let voices: HashSet<String> =
+        turns.iter().filter_map(|turn| turn.speaker.as_deref()).map(plain).collect();
+    if voices.len() > 1 || voices.contains(&kept) {
         return turns;
     }
-    let speakers = speakers(&turns, &plain(wanted.unwrap_or(PARTICIPANT)), findings);
-    if speakers.is_empty() {
+    let speakers = speakers(&turns, &kept, findings);
+    if speakers.is_empty() || !voices.is_empty() && !speakers.iter().any(|own| ASKS.is_match(own)) {
         return turns;
     }
 
@@ -155,6 +159,13 @@ pub fn name(turns: Vec<Turn>, wanted: Option<&str>, findings: &mut Vec<Finding>)
     named
 }
 
+/// Beside those who ask, the one speaker who does not, if that one goes by a role too, like `Patient`.
+fn answering(speakers: &BTreeSet<String>) -> Option<&String> {
+    let mut others = speakers.iter().filter(|speaker| !ASKS.is_match(speaker));
+    let first = others.next().filter(|speaker| ROLE.is_match(speaker));
+    first.filter(|_| others.next().is_none() && speakers.len() > 1)
+}
+
 /// Keeps one speaker's turns, where turns name their speakers. Returns how many it leaves out.
 pub fn select(
     turns: &mut Vec<Turn>,
@@ -163,7 +174,10 @@ pub fn select(
 ) -> Result<usize> {
     let name = |turn: &Turn| turn.speaker.as_deref().map(plain);
     let speakers: BTreeSet<String> = turns.iter().filter_map(name).collect();
-    let kept = plain(wanted.unwrap_or(PARTICIPANT));
+    let kept = match wanted {
+        Some(wanted) => plain(wanted),
+        None => answering(&speakers).cloned().unwrap_or_else(|| plain(PARTICIPANT)),
+    };
 
     if speakers.contains(&kept) {
         let before = turns.len();

@@ -245,3 +245,24 @@ fn what_is_in_doubt_is_said_and_markup_is_refused() {
         assert!(turns(content, None).unwrap_err().to_string().contains("its format is"));
     }
 }
+
+#[test]
+fn the_interviewer_is_left_out_beside_any_role_and_under_one_voice() {
+    let cues = |voice: &str, answering: &str| {
+        format!(
+            "WEBVTT\n\n00:00.000 --> 00:03.000\n{voice}Interviewer: and then\n\n\
+             00:03.000 --> 00:08.000\n{voice}{answering}: I slept\n"
+        )
+    };
+    for content in [cues("", "Patient"), cues("<v Room>", "Participant")] {
+        assert_eq!(turns(&content, None).unwrap(), "3 5 I slept", "{content}");
+        assert_eq!(codes(&content, None), ["other_speakers"]);
+    }
+}
+
+#[test]
+fn timed_words_are_turns_and_none_is_taken_for_a_speaker() {
+    let content = r#"{"words": [{"word": " Doctor:", "start": 1, "end": 2},
+                                {"word": " participant", "start": 2, "end": 2.5}]}"#;
+    assert_eq!(turns(content, None).unwrap(), "1 1 Doctor:|2 0.5 participant");
+}

@@ -15,6 +15,7 @@ pub struct Turn {
     pub start: Option<f64>,
     pub end: Option<f64>,
     /// With its line ends, since a line may begin with its speaker.
+    #[serde(alias = "word")]
     pub text: String,
     pub speaker: Option<String>,
 }

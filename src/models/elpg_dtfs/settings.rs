@@ -21,6 +21,9 @@ const DEFAULTS: Recipe = Recipe {
     warmup: 0.0,
     ..Recipe::SMALL_COHORT
 };
+/// The paper stops by patience alone, so the epochs are only a bound.
+const PAPER: Recipe =
+    Recipe { epochs: 500, weight_decay: 1e-4, patience: 10, ..Recipe::PLAIN_ADAM };
 
 /// ELPG-DTFS: a BiLSTM and a graph network, on sequences of windows. It writes the tables
 /// `<stage>_weights` and `<stage>_adjacency`, and its predictions name each sequence's first
@@ -30,7 +33,7 @@ const DEFAULTS: Recipe = Recipe {
 pub struct ElpgDtfs {
     /// A `features` stage with `differential_entropy`, `mutual_information` and `correlation`.
     pub input: String,
-    /// Gives the next two their defaults.
+    /// Gives the next two and `training` their defaults.
     #[serde(default)]
     pub size: Preset,
     /// The windows in a sequence. Default: 16, or 139 for `paper`.
@@ -52,14 +55,14 @@ pub struct ElpgDtfs {
     #[serde(default = "settings::yes")]
     pub balance: bool,
     /// Default: 80 epochs, patience 10, learning rate 0.001 without warm-up, betas 0.9 and 0.999,
-    /// weight decay 0.0001.
+    /// weight decay 0.0001. For `paper` the rate is constant, nothing is clipped, and up to 500 epochs run.
     #[serde(default)]
     pub training: Training,
 }
 
 impl ElpgDtfs {
     pub(super) fn resolved_recipe(&self) -> Recipe {
-        self.training.or(&DEFAULTS)
+        self.training.or(self.size.pick(&DEFAULTS, &PAPER))
     }
 
     pub(super) fn bands<'a>(&self, graph: &'a Graph) -> &'a Bands {

@@ -28,4 +28,7 @@ pub struct Config {
     pub channels: usize,
     pub audio: bool,
     pub vocabulary: usize,
+    /// The length of a sentence encoder's vectors, where those stand for the words.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sentence: Option<usize>,
 }

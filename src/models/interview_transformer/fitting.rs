@@ -6,16 +6,16 @@ use rand::RngExt;
 
 use super::config::Config;
 use super::network::{Input, InterviewTransformer};
-use super::samples::{Layout, Samples};
+use super::samples::{Layout, Rows, Samples};
 use super::settings::Interview;
 use super::vocabulary::Vocabulary;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::hash::Random;
 use crate::engine::stage::Context;
 use crate::nn::peers::Shard;
 use crate::nn::weights::Weights;
 use crate::recording::Modality;
-use crate::training::classifier::model::labelled_rows;
+use crate::training::classifier::model::labelled_spans;
 use crate::training::classifier::partners::Partners;
 use crate::training::classifier::partners::Parts;
 use crate::training::classifier::supervised::{Classify, Labels, Supervised};
@@ -41,8 +41,11 @@ impl<'a> Fitting<'a> {
 
         let mut samples = Samples::new()?;
         let indexer = Indexer::new(context.tables.lake.store.clone());
-        for (_, span) in labelled_rows(context, &settings.input)? {
-            samples.add(&indexer, &span, usize::MAX, &modalities, &config, &splitter)?;
+        let vectors =
+            settings.text.as_ref().map(|text| labelled_spans(context, text)).transpose()?;
+        for (id, windows) in &labelled_spans(context, &settings.input)? {
+            let rows = Rows { windows, vectors: vectors.as_ref().and_then(|spans| spans.get(id)) };
+            samples.add(&indexer, rows, usize::MAX, &modalities, &config, &splitter)?;
         }
         Ok(Self { settings, modalities, tokenizer, samples })
     }
@@ -55,11 +58,17 @@ impl<'a> Fitting<'a> {
         let supervised = Supervised::new(job, fit, settings.balance)?;
 
         let layout = self.layout(&job.people, &supervised.fit.train)?;
-        let has_words = modalities.contains(&Modality::Transcript);
+        let sentence = settings.text.as_ref().map(|_| layout.sentence_scales.len());
+        if sentence == Some(0) {
+            return Err(Error::failed("no training window has any words"));
+        }
+
+        let has_tokens = modalities.contains(&Modality::Transcript) && sentence.is_none();
         let config = Config {
             channels: layout.cap.0.len(),
             audio: modalities.contains(&Modality::Audio),
-            vocabulary: if has_words { layout.vocabulary.size() } else { 0 },
+            vocabulary: if has_tokens { layout.vocabulary.size() } else { 0 },
+            sentence,
             ..settings.config()
         };
 
@@ -83,6 +92,7 @@ impl<'a> Fitting<'a> {
         let training = || train.iter().map(|&window| &windows[window]);
         let (persons, _) = people.numbered(training().map(|window| window.subject()));
         let spoken = training()
+            .filter(|_| self.settings.text.is_none())
             .filter_map(|window| Some((persons[window.subject()], window.tokens.as_deref()?)));
 
         Ok(Layout {
@@ -91,6 +101,7 @@ impl<'a> Fitting<'a> {
             scales: self.samples.scales(train, &cap, self.settings.config().frames)?,
             cap,
             tokenizer: self.tokenizer.clone(),
+            sentence_scales: self.samples.sentence_scales(train)?,
         })
     }
 }

@@ -14,6 +14,7 @@
 //! |---|---|
 //! | `config` | the sizes of the images and of the network |
 //! | `input`, `vocabulary` | a window's signals as images, and its text as numbers |
+//! | `words` | a window's words as a fixed number of tokens |
 //! | `network`, `synchronise` | the transformer, and its synchronisation module |
 //! | `samples` | a windows table as the network's input |
 //! | `settings` | the keys of `model: interview_transformer` |
@@ -32,6 +33,7 @@ mod scoring;
 mod settings;
 mod synchronise;
 mod vocabulary;
+mod words;
 
 pub use self::ftsm::Ftsm;
 pub use self::settings::Interview;

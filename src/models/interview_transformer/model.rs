@@ -12,22 +12,48 @@ use crate::base::settings::{Check, require};
 use crate::engine::stage::{Context, Graph};
 use crate::engine::target::SettingsHash;
 use crate::nn::weights::Weights;
+use crate::recording::Modality;
+use crate::stages::text_embeddings::TextEmbeddings;
 use crate::training::classifier::model::{Fitter, Identity, Model};
 use crate::training::classifier::scored::Scorer;
 use crate::training::classifier::settings::{self};
 use crate::training::recipe::Recipe;
 
 const ALGORITHM: u32 = 1;
+/// Added for a model that reads words, so that a change to those refits no other.
+const WORDS_ALGORITHM: u32 = 1;
+
+impl Interview {
+    fn reads_words(&self, graph: &Graph) -> bool {
+        self.modalities(graph).contains(&Modality::Transcript)
+    }
+
+    fn check_text(&self, graph: &Graph) -> Check {
+        let Some(text) = &self.text else { return Ok(()) };
+        let stage = graph.expect("text", text, &["text_embeddings"])?;
+        let fits = stage.downcast::<TextEmbeddings>().is_some_and(|own| own.input == self.input);
+        require(fits, "text", format!("`{text}` is not of the windows `{}`", self.input))?;
+
+        require(self.reads_words(graph), "text", "needs `transcript` among the `modalities`")?;
+        let learns = self.tokenizer.is_some() || self.vocabulary.is_some();
+        require(!learns, "text", "takes the place of `tokenizer` and `vocabulary`")
+    }
+}
 
 impl Model for Interview {
     fn input(&self) -> &str {
         &self.input
     }
 
+    fn beside(&self) -> &[String] {
+        self.text.as_slice()
+    }
+
     fn check(&self, graph: &Graph) -> Check {
         let config = self.config();
         graph.expect("input", &self.input, &["windows"])?;
         settings::check_modalities(&MODALITIES, self.modalities.as_deref(), graph, &self.input)?;
+        self.check_text(graph)?;
 
         let sizes = [
             ("frames", config.frames, 256),
@@ -60,7 +86,8 @@ impl Model for Interview {
             self.modality_dropout(),
         );
         let settings = ("interview_transformer", network, self.balance, self.resolved_recipe());
-        Ok(SettingsHash::new(ALGORITHM, &settings).into())
+        let of_words = if self.reads_words(context.graph) { WORDS_ALGORITHM } else { 0 };
+        Ok(SettingsHash::new(ALGORITHM + of_words, &settings).into())
     }
 
     fn recipe(&self) -> Option<Recipe> {

@@ -1,6 +1,8 @@
 //! Windows as the interview transformer reads them. Their images wait in a spool, and become
 //! tensors a batch at a time.
 
+use std::collections::HashMap;
+
 use burn::tensor::Device;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -8,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::config::{BANDS, Config};
 use super::network::Input;
 use super::vocabulary::{Splitter, Vocabulary};
+use super::words::Words;
 use crate::base::error::Result;
 use crate::dsp::stats::Moments;
 use crate::lake::rows::Names;
@@ -19,6 +22,7 @@ use crate::training::classifier::partners::Partners;
 use crate::training::classifier::partners::{Part, Parts, Sources};
 use crate::training::scale::{scale, standardised};
 use crate::training::spool::{Spool, Ticket};
+use crate::training::vectors;
 use crate::training::windows::{self, Indexer, WindowKey};
 
 /// One window, whose images wait in the spool.
@@ -29,6 +33,8 @@ pub struct Prepared {
     eeg: Option<(Names, Ticket)>,
     audio: Option<Ticket>,
     pub tokens: Option<Vec<String>>,
+    /// A sentence encoder's vector of its words.
+    sentence: Option<Ticket>,
 }
 
 impl Prepared {
@@ -66,6 +72,17 @@ pub struct Layout {
     pub vocabulary: Vocabulary,
     /// The content of the tokenizer's file, if there is one.
     pub tokenizer: Option<String>,
+    /// The mean and spread of each value of a sentence encoder's vectors.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub sentence_scales: Vec<[f32; 2]>,
+}
+
+/// Where the lake has one recording.
+#[derive(Clone, Copy)]
+pub struct Rows<'a> {
+    pub windows: &'a Span,
+    /// In the `text` stage, if there is one.
+    pub vectors: Option<&'a Span>,
 }
 
 /// Which of [`Layout::scales`] is for this value of an image of `[channels, frames, BANDS]`.
@@ -83,12 +100,19 @@ impl Samples {
     pub fn add(
         &mut self,
         indexer: &Indexer,
-        span: &Span,
+        Rows { windows: span, vectors }: Rows,
         limit: usize,
         wanted: &[Modality],
         config: &Config,
         splitter: &Splitter,
     ) -> Result<()> {
+        let mut sentences = HashMap::new();
+        if let Some(span) = vectors.filter(|span| !span.rows.is_empty()) {
+            vectors::read(&indexer.store, span, 0, |window, _, vector| {
+                sentences.insert(window.window_index, vector.to_vec());
+            })?;
+        }
+
         let prepare = |(window, ends): &(windows::WindowRow, windows::Ends)| {
             let read = |modality| {
                 if !wanted.contains(&modality) {
@@ -103,6 +127,7 @@ impl Samples {
                 eeg: None,
                 audio: None,
                 tokens: None,
+                sentence: None,
             };
             if let Some(eeg) = read(Modality::Eeg)? {
                 let ticket = self.spool.push(&config.eeg_image(&eeg))?;
@@ -115,6 +140,8 @@ impl Samples {
                 && wanted.contains(&Modality::Transcript)
             {
                 prepared.tokens = Some(splitter.split(text)?);
+                let vector = sentences.get(&window.window_index);
+                prepared.sentence = vector.map(|vector| self.spool.push(vector)).transpose()?;
             }
             Ok(prepared)
         };
@@ -160,6 +187,40 @@ impl Samples {
         Ok(moments.into_iter().map(scale).collect())
     }
 
+    /// The mean and spread of each value of the `train` windows' vectors; none without any vector.
+    pub fn sentence_scales(&self, train: &[usize]) -> Result<Vec<[f32; 2]>> {
+        let mut moments = Vec::new();
+        for ticket in train.iter().filter_map(|&window| self.windows[window].sentence) {
+            let vector: Vec<f32> = self.spool.get(ticket)?;
+            moments.resize(vector.len(), Moments::default());
+            for (moments, value) in moments.iter_mut().zip(vector) {
+                moments.add_one(value);
+            }
+        }
+        Ok(moments.into_iter().map(scale).collect())
+    }
+
+    /// The words of some windows, as the fold with this `layout` reads them. A window in which nothing
+    /// is said has the mean vector.
+    fn words(&self, windows: &[&Prepared], layout: &Layout, device: &Device) -> Result<Words> {
+        let scales = &layout.sentence_scales;
+        if scales.is_empty() {
+            let ids = |window: &&Prepared| {
+                layout.vocabulary.ids(window.tokens.as_deref().unwrap_or_default())
+            };
+            return Ok(Words::Ids(windows.iter().map(ids).collect()));
+        }
+
+        let mut rows = vec![0.0; windows.len() * scales.len()];
+        for (window, row) in windows.iter().zip(rows.chunks_exact_mut(scales.len())) {
+            let Some(ticket) = window.sentence else { continue };
+            for ((out, value), &scale) in row.iter_mut().zip(self.spool.get(ticket)?).zip(scales) {
+                *out = standardised(value, scale);
+            }
+        }
+        Ok(Words::Vectors(Box::new(tensor(rows, scales.len(), device))))
+    }
+
     /// A batch of completed windows that have the same parts.
     pub fn input(
         &self,
@@ -181,11 +242,7 @@ impl Samples {
             if let Some(ticket) = sources.sound.and_then(|window| self.windows[window].audio) {
                 audio.extend(self.spool.get::<f32>(ticket)?);
             }
-            if let Some(window) = sources.words
-                && let Some(tokens) = &self.windows[window].tokens
-            {
-                text.extend(layout.vocabulary.ids(tokens, config.tokens));
-            }
+            text.extend(sources.words.map(|window| &self.windows[window]));
         }
 
         let per_frame = audio.len() / (batch.len() * config.frames);
@@ -193,7 +250,7 @@ impl Samples {
             windows: batch.len(),
             eeg: (!eeg.is_empty()).then(|| tensor(eeg, config.frames * BANDS, device)),
             audio: (!audio.is_empty()).then(|| tensor(audio, per_frame, device)),
-            text: (!text.is_empty()).then_some(text),
+            text: (!text.is_empty()).then(|| self.words(&text, layout, device)).transpose()?,
             together: batch.iter().all(|Sources { eeg, sound, .. }| eeg.is_some() && eeg == sound),
         })
     }

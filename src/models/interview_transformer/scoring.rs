@@ -7,7 +7,7 @@ use burn::tensor::{Device, Tensor};
 
 use super::config::Config;
 use super::network::{Input, InterviewTransformer, Output};
-use super::samples::{Layout, Samples};
+use super::samples::{Layout, Rows, Samples};
 use super::vocabulary::Splitter;
 use crate::base::error::Result;
 use crate::nn::values;
@@ -68,9 +68,11 @@ impl Stored {
 
     /// The recording's windows and how many they are. After them come some windows of the subject's
     /// other recordings, with the modalities that any of its own lacks.
-    fn read(&self, &ToScore { indexer, rows, others, .. }: &ToScore) -> Result<(Samples, usize)> {
+    fn read(&self, recording: &ToScore) -> Result<(Samples, usize)> {
+        let ToScore { indexer, rows, beside, others, others_beside } = *recording;
         let Self { config, layout, splitter, .. } = self;
         let mut samples = Samples::new()?;
+        let rows = Rows { windows: rows, vectors: beside.first() };
         samples.add(indexer, rows, usize::MAX, &layout.modalities, config, splitter)?;
         let own = samples.windows.len();
 
@@ -83,9 +85,10 @@ impl Stored {
         }
 
         if !borrowed.is_empty() {
-            for span in others {
+            for (windows, beside) in others.iter().zip(others_beside) {
+                let rows = Rows { windows, vectors: beside.first() };
                 let limit = own.div_ceil(others.len()).max(INFERENCE_BATCH);
-                samples.add(indexer, span, limit, &borrowed, config, splitter)?;
+                samples.add(indexer, rows, limit, &borrowed, config, splitter)?;
             }
         }
         Ok((samples, own))

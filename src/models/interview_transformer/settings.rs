@@ -17,6 +17,9 @@ use crate::training::recipe::{Recipe, Training};
 pub const MODALITIES: [Modality; 3] = [Modality::Eeg, Modality::Audio, Modality::Transcript];
 const DEFAULTS: Recipe =
     Recipe { epochs: 20, batch_size: 16, betas: [0.9, 0.999], ..Recipe::SMALL_COHORT };
+/// The best of the paper's grid, in its Figure 8.
+const PAPER: Recipe =
+    Recipe { epochs: 38, batch_size: 32, learning_rate: 1e-4, ..Recipe::PLAIN_ADAM };
 
 /// A block of the paper's Table 3.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -44,14 +47,19 @@ pub struct Interview {
     pub input: String,
     /// Any of `eeg`, `audio` and `transcript`. Default: those of the input.
     pub modalities: Option<Vec<Modality>>,
+    /// A `text_embeddings` stage on the same windows, whose vectors stand for the words. Default:
+    /// embeddings that are learned from scratch.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub text: Option<String>,
     /// `paper` has images of 224 × 224 pixels in patches of 16, and `small` two rows of patches
-    /// of 8. Gives the next five their defaults.
+    /// of 8. Gives the next five and `training` their defaults.
     #[serde(default)]
     pub size: Preset,
     /// The columns of patches; one a second gives the paper's five values a second. Default: 12, or
     /// 14 for `paper`.
     pub frames: Option<usize>,
-    /// The text tokens of a window; further ones are left out. Default: 32, or 64 for `paper`.
+    /// The text tokens of a window. Where it has more words, neighbours share one. Default: 32, or 64
+    /// for `paper`; with `text`, 4.
     pub tokens: Option<usize>,
     /// Default: 32, or 128 for `paper`.
     pub width: Option<usize>,
@@ -76,14 +84,15 @@ pub struct Interview {
     /// Gives both classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
-    /// Default: 20 epochs, batches of 16, betas 0.9 and 0.999.
+    /// Default: 20 epochs, batches of 16, betas 0.9 and 0.999. For `paper`, 38 epochs of Adam at a
+    /// constant 0.0001, in batches of 32.
     #[serde(default)]
     pub training: Training,
 }
 
 impl Interview {
     pub(super) fn resolved_recipe(&self) -> Recipe {
-        self.training.or(&DEFAULTS)
+        self.training.or(self.size.pick(&DEFAULTS, &PAPER))
     }
 
     pub(super) fn modalities(&self, graph: &Graph) -> Vec<Modality> {
@@ -99,7 +108,7 @@ impl Interview {
             patch: size.pick(8, 16),
             rows: size.pick(2, 14),
             frames: self.frames.unwrap_or(size.pick(12, 14)),
-            tokens: self.tokens.unwrap_or(size.pick(32, 64)),
+            tokens: self.tokens.unwrap_or(if self.text.is_some() { 4 } else { size.pick(32, 64) }),
             width: self.width.unwrap_or(size.pick(32, 128)),
             heads: self.heads.unwrap_or(size.pick(2, 8)),
             blocks: if has(Ablation::SelfAttention) { blocks } else { 0 },
@@ -109,6 +118,7 @@ impl Interview {
             channels: 0,
             audio: false,
             vocabulary: 0,
+            sentence: None,
         }
     }
 

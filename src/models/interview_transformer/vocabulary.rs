@@ -10,7 +10,7 @@ use tokenizers::Tokenizer;
 use crate::base::error::{Error, Result};
 use crate::recording::words;
 
-const PADDING: u32 = 0;
+pub const PADDING: u32 = 0;
 const UNKNOWN: u32 = 1;
 const FIRST_TOKEN: u32 = 2;
 /// A token that fewer people use would only name them.
@@ -32,7 +32,7 @@ impl Splitter {
 
         let invalid = |error| Error::failed(format!("it is no Hugging Face tokenizer: {error}"));
         let mut tokenizer = Tokenizer::from_bytes(definition).map_err(invalid)?;
-        // `Vocabulary::ids` pads and cuts, to the model's own length.
+        // The model brings a text to its own length.
         tokenizer.with_padding(None).with_truncation(None).map_err(invalid)?;
         Ok(Self::HuggingFace(Box::new(tokenizer)))
     }
@@ -83,13 +83,12 @@ impl Vocabulary {
         self.0.len() + FIRST_TOKEN as usize
     }
 
-    /// Exactly `count` ids.
-    pub fn ids(&self, tokens: &[String], count: usize) -> impl Iterator<Item = u32> {
+    pub fn ids(&self, tokens: &[String]) -> Vec<u32> {
         let id = |token: &String| match self.0.binary_search(token) {
             Ok(at) => FIRST_TOKEN + at as u32,
             Err(_) => UNKNOWN,
         };
-        tokens.iter().map(id).chain(std::iter::repeat(PADDING)).take(count)
+        tokens.iter().map(id).collect()
     }
 }
 
@@ -103,7 +102,7 @@ mod tests {
             .map(|text| Splitter::new(None).unwrap().split(text).unwrap());
         let vocabulary = Vocabulary::fit((0..).zip(said.iter().map(Vec::as_slice)), 10);
         assert_eq!(vocabulary.0, ["tired", "很", "累"]);
-        assert_eq!(vocabulary.ids(&said[0], 7).collect::<Vec<_>>(), [1, 3, 4, 2, 1, 0, 0]);
+        assert_eq!(vocabulary.ids(&said[0]), [1, 3, 4, 2, 1]);
     }
 
     #[test]

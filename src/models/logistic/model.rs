@@ -9,7 +9,7 @@ use super::scoring::Stored;
 use super::settings::Logistic;
 use crate::base::error::{Result, suggest};
 use crate::base::settings::{Check, require};
-use crate::engine::stage::{Context, Graph, Output};
+use crate::engine::stage::{Context, Graph};
 use crate::engine::target::SettingsHash;
 use crate::nn::weights::Weights;
 use crate::stages::features::Features;
@@ -47,7 +47,7 @@ impl Model for Logistic {
                     "`{input}` is a `{}` stage, and a `features` stage is needed here, or one of embeddings",
                     stage.word()
                 );
-                require(stage.output() == Output::TableOfModel, &key, message)?;
+                require(stage.has_vectors(), &key, message)?;
             }
 
             require(!self.input[..at].contains(input), &key, "is named twice")?;

@@ -18,7 +18,7 @@ fn default_c() -> f64 {
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Logistic {
-    /// A `features` or `embeddings` stage, or a list of such stages on the same windows.
+    /// A `features`, `embeddings` or `text_embeddings` stage, or a list of such stages on the same windows.
     pub input: Several<String>,
     /// The feature columns, each taken from every channel. Default: all.
     #[serde(default)]

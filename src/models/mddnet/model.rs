@@ -19,6 +19,8 @@ use crate::training::recipe::{Recipe, Training};
 const ALGORITHM: u32 = 1;
 const DEFAULTS: Recipe =
     Recipe { batch_size: 50, betas: [0.9, 0.999], weight_decay: 0.0, ..Recipe::SMALL_COHORT };
+/// The paper's Table 1.
+const PAPER: Recipe = Recipe { epochs: 100, batch_size: 50, ..Recipe::PLAIN_ADAM };
 
 /// MDDNet: a temporal and a spatial transformer, trained against a classifier of the training
 /// people.
@@ -27,7 +29,7 @@ const DEFAULTS: Recipe =
 pub struct Mddnet {
     /// A `windows` stage.
     pub input: String,
-    /// Gives the next five their defaults.
+    /// Gives the next five and `training` their defaults.
     #[serde(default)]
     pub size: Preset,
     /// The samples in a temporal token. Default: 32, or 1 for `paper`.
@@ -50,12 +52,17 @@ pub struct Mddnet {
     /// Gives both classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
-    /// Default: 10 epochs, batches of 50, betas 0.9 and 0.999, no weight decay.
+    /// Default: 10 epochs, batches of 50, betas 0.9 and 0.999, no weight decay. For `paper`, 100
+    /// epochs of Adam at a constant 0.001.
     #[serde(default)]
     pub training: Training,
 }
 
 impl Mddnet {
+    fn resolved_recipe(&self) -> Recipe {
+        self.training.or(self.size.pick(&DEFAULTS, &PAPER))
+    }
+
     fn config(&self) -> Config {
         Config {
             patch: self.patch.unwrap_or(self.size.pick(32, 1)),
@@ -99,19 +106,19 @@ impl Model for Mddnet {
     }
 
     fn identity(&self, _: &Context) -> Result<Identity> {
-        let settings = ("mddnet", self.config(), self.balance, self.training.or(&DEFAULTS));
+        let settings = ("mddnet", self.config(), self.balance, self.resolved_recipe());
         Ok(SettingsHash::new(ALGORITHM, &settings).into())
     }
 
     fn recipe(&self) -> Option<Recipe> {
-        Some(self.training.or(&DEFAULTS))
+        Some(self.resolved_recipe())
     }
 
     fn fitter<'a>(&'a self, context: &'a Context) -> Result<Fitter<'a>> {
         let training = raw_eeg::Training::<network::Mddnet> {
             input: &self.input,
             config: self.config(),
-            recipe: self.training.or(&DEFAULTS),
+            recipe: self.resolved_recipe(),
             balance: self.balance,
             probe: true,
         };

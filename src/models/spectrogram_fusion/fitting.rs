@@ -3,7 +3,7 @@
 use burn::tensor::{Device, Tensor};
 use rand::RngExt;
 
-use super::densenet::FEATURES;
+use super::images;
 use super::network::Fusion;
 use super::samples::{Layout, Samples, View};
 use super::settings::SpectrogramFusion;
@@ -32,7 +32,7 @@ pub struct Fitting<'a> {
 
 impl<'a> Fitting<'a> {
     pub fn new(settings: &'a SpectrogramFusion, context: &Context) -> Result<Self> {
-        let mut samples = Samples::new()?;
+        let mut samples = Samples::new(images::features(&context.graph.stages[&settings.input]))?;
         for (_, span) in labelled_rows(context, &settings.input)? {
             samples.add(&context.tables.lake.store, &span)?;
         }
@@ -56,12 +56,12 @@ impl<'a> Fitting<'a> {
 
         let device = &job.context.tables.device;
         let task = Classification { view: &view, layout: &layout, device };
-        let network = Fusion::new(modalities.len(), &mut supervised.fit.init());
+        let network = Fusion::new(layout.scales.len(), &mut supervised.fit.init());
         Ok(supervised.run(&task, network)?.with("layout", &layout))
     }
 
     fn scales(&self, view: &View, train: &[usize]) -> Result<Vec<[f32; 2]>> {
-        let mut moments = vec![Moments::default(); self.modalities.len() * FEATURES];
+        let mut moments = vec![Moments::default(); self.modalities.len() * self.samples.features];
         for &window in train.iter().step_by(train.len() / SCALE_WINDOWS + 1) {
             for (moments, value) in moments.iter_mut().zip(view.features(window, window)?) {
                 moments.add_one(value);

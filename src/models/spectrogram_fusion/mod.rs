@@ -8,20 +8,20 @@
 //!
 //! | File | Holds |
 //! |---|---|
-//! | `densenet/` | `kind: densenet`: from windows to a table of embeddings |
+//! | `images/` | `kind: densenet` and `kind: resnet`: from windows to a table of embeddings |
 //! | `network` | the linear layer |
 //! | `samples` | that table as the layer's input |
 //! | `settings` | the keys of `model: spectrogram_fusion` |
 //! | `fitting`, `scoring` | one fold's training, and its scores |
 //! | `model` | what the `train` and `score` stages call |
 
-mod densenet;
 mod fitting;
+mod images;
 mod model;
 mod network;
 mod samples;
 mod scoring;
 mod settings;
 
-pub use self::densenet::Densenet;
+pub use self::images::{Densenet, Resnet};
 pub use self::settings::SpectrogramFusion;

@@ -23,7 +23,7 @@ impl Model for SpectrogramFusion {
     }
 
     fn check(&self, graph: &Graph) -> Check {
-        graph.expect("input", &self.input, &["densenet"])?;
+        graph.expect("input", &self.input, &["densenet", "resnet"])?;
         settings::check_modalities(&BRANCHES, self.modalities.as_deref(), graph, &self.input)
     }
 

@@ -1,12 +1,11 @@
 //! The only layer that learns.
 //!
 //! # Shapes
-//! From `[windows, branches * 1024]` to `[windows, 2]`.
+//! From `[windows, branches * features]` to `[windows, 2]`.
 
 use burn::module::Module;
 use burn::tensor::Tensor;
 
-use super::densenet;
 use crate::nn::layers::{Init, Linear};
 
 #[derive(Module, Debug)]
@@ -15,8 +14,8 @@ pub struct Fusion {
 }
 
 impl Fusion {
-    pub fn new(branches: usize, init: &mut Init) -> Self {
-        Self { classifier: Linear::new(branches * densenet::FEATURES, 2, 0.0, init) }
+    pub fn new(inputs: usize, init: &mut Init) -> Self {
+        Self { classifier: Linear::new(inputs, 2, 0.0, init) }
     }
 
     /// `features` are standardised, and zero for a branch that a sample lacks.
@@ -41,7 +40,7 @@ mod tests {
 
     #[test]
     fn adamax_updates_are_pytorchs() {
-        let mut fusion = network(|init| Fusion::new(2, init));
+        let mut fusion = network(|init| Fusion::new(2048, init));
         let mut optimiser = Optimiser::default();
         let recipe = Recipe {
             optimiser: Rule::Adamax,

@@ -1,11 +1,11 @@
-//! A `densenet` table as the linear layer reads it: a row per window, with each branch's features.
+//! A table of images' features as the linear layer reads it: a row per window, with each branch's features.
 
 use arrow::array::AsArray;
 use arrow::datatypes::Float32Type;
 use burn::tensor::{Device, Tensor};
 use serde::{Deserialize, Serialize};
 
-use super::densenet::{EMBEDDING, FEATURES};
+use super::images::EMBEDDING;
 use crate::base::error::{Error, Result};
 use crate::base::matrix::add_to;
 use crate::lake::file::FileReader;
@@ -33,17 +33,19 @@ pub struct Embedded {
 /// The windows of some recordings.
 pub struct Samples {
     pub windows: Vec<Embedded>,
+    /// The length of an embedding.
+    pub features: usize,
     spool: Spool,
 }
 
 impl Samples {
-    pub fn new() -> Result<Self> {
-        Ok(Self { windows: Vec::new(), spool: Spool::new()? })
+    pub fn new(features: usize) -> Result<Self> {
+        Ok(Self { windows: Vec::new(), features, spool: Spool::new()? })
     }
 
     /// Adds one recording's windows.
     pub fn add(&mut self, store: &Store, span: &Span) -> Result<()> {
-        let Self { windows, spool } = self;
+        let Self { windows, spool, .. } = self;
         let file = FileReader::open(store, &span.path, span.size)?;
         for batch in file.read(vec![span.rows.clone()], |_| true)? {
             let batch = batch?;
@@ -109,7 +111,7 @@ pub struct View<'a> {
     pub partners: Partners<'a>,
     used: Vec<Used>,
     modalities: &'a [Modality],
-    spool: &'a Spool,
+    samples: &'a Samples,
 }
 
 impl<'a> View<'a> {
@@ -128,7 +130,7 @@ impl<'a> View<'a> {
             parts.push((window.key.subject.as_str(), own.parts()));
             used.push(own);
         }
-        Self { partners: Partners::new(parts), used, modalities, spool: &samples.spool }
+        Self { partners: Partners::new(parts), used, modalities, samples }
     }
 
     /// The features of a completed window; NaN for a modality that its subject lacks.
@@ -149,9 +151,9 @@ impl<'a> View<'a> {
 
     /// The mean of some embeddings, which is NaN if there are none.
     fn mean(&self, tickets: &[Ticket]) -> Result<Vec<f32>> {
-        let mut sums = vec![0.0; FEATURES];
+        let mut sums = vec![0.0; self.samples.features];
         for &ticket in tickets {
-            add_to(&mut sums, &self.spool.get(ticket)?);
+            add_to(&mut sums, &self.samples.spool.get(ticket)?);
         }
         Ok(sums.into_iter().map(|sum| sum / tickets.len() as f32).collect())
     }

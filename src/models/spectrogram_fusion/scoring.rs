@@ -23,7 +23,7 @@ impl Stored {
     pub fn new(weights: &Weights, device: &Device) -> Result<Self> {
         let layout: Layout = weights.fact("layout")?;
         let network = stored::network(weights, "", device, |init| {
-            Ok(Fusion::new(layout.modalities.len(), init))
+            Ok(Fusion::new(layout.scales.len(), init))
         })?;
         Ok(Self { device: device.clone(), network, layout })
     }
@@ -32,7 +32,7 @@ impl Stored {
 impl Scorer for Stored {
     fn score(&self, &ToScore { indexer, rows, others, .. }: &ToScore) -> Result<Vec<Scored>> {
         let Self { device, network, layout } = self;
-        let mut samples = Samples::new()?;
+        let mut samples = Samples::new(layout.scales.len() / layout.modalities.len())?;
         samples.add(&indexer.store, rows)?;
         let own = samples.windows.len();
         for span in others {

@@ -23,12 +23,12 @@ const DEFAULTS: Recipe = Recipe {
 /// In the order in which their features lie side by side.
 pub const BRANCHES: [Modality; 2] = [Modality::Eeg, Modality::Audio];
 
-/// One linear layer on DenseNet's features of EEG (the mean over channels) and of sound. A window
+/// One linear layer on an image network's features of EEG (the mean over channels) and of sound. A window
 /// that lacks one of them is paired with another window of its subject.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SpectrogramFusion {
-    /// A `densenet` stage.
+    /// A `densenet` or `resnet` stage.
     pub input: String,
     /// `eeg`, `audio` or both. Default: those of the input.
     pub modalities: Option<Vec<Modality>>,

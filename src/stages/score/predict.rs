@@ -78,10 +78,12 @@ pub fn predict(
         model.beside().iter().map(|table| context.tables.get(table)).collect::<Result<_>>()?;
     let beside: Vec<_> = beside.iter().map(|table| table.borrow()).collect();
     let beside: Vec<_> = beside.iter().map(|table| table.spans()).collect();
-    let others = |subject: &str, id: &str| -> Vec<Span> {
-        let ids = pairable.get(subject).into_iter().flat_map(Units::keys);
-        let stored = ids.filter(|other| *other != id).filter_map(|other| spans.get(other.as_str()));
-        stored.filter(|span| !span.rows.is_empty()).cloned().collect()
+    let others = |subject: &str, id: &str| -> (Vec<Span>, Vec<Vec<Span>>) {
+        let ids = pairable.get(subject).into_iter().flat_map(Units::keys).map(String::as_str);
+        let has_rows = |id: &str| spans.get(id).is_some_and(|span| !span.rows.is_empty());
+        let rows_beside = |id: &str| beside.iter().map(|spans| spans[id].clone()).collect();
+        let stored = ids.filter(|&other| other != id && has_rows(other));
+        stored.map(|other| (spans[other].clone(), rows_beside(other))).unzip()
     };
 
     // Readers have a model's old predictions until all its new ones are there.
@@ -99,9 +101,10 @@ pub fn predict(
         };
         let flags = folds.iter().map(flags_of).min_by_key(Vec::len).unwrap_or_default();
 
-        let others = others(&main.subject, id);
+        let (others, others_beside) = others(&main.subject, id);
         let beside = beside.iter().map(|spans| spans[id].clone()).collect();
-        let item = Item { rows: spans[id].clone(), beside, others, role, folds, flags };
+        let item =
+            Item { rows: spans[id].clone(), beside, others, others_beside, role, folds, flags };
         (item, spans[id].bytes.max(main.size))
     })
 }
@@ -114,6 +117,7 @@ pub struct Item {
     beside: Vec<Span>,
     /// For a model that pairs by person, the subject's other recordings.
     others: Vec<Span>,
+    others_beside: Vec<Vec<Span>>,
     role: PredictionRole,
     folds: Vec<usize>,
     /// How the recording differs from those that the model was trained on.
@@ -215,6 +219,7 @@ impl Worker for Predictor {
             rows: &item.rows,
             beside: &item.beside,
             others: &item.others,
+            others_beside: &item.others_beside,
         };
         let scored = mean_of_folds(item.folds.iter().map(|&fold| &*self.folds[fold]), &recording)?;
         if scored.iter().any(|scored| !scored.probability.is_finite()) {

@@ -15,9 +15,11 @@ mod eeg;
 pub mod eye;
 mod ledger;
 mod pairs;
+mod recogniser;
 mod repair;
 mod rows;
 mod settings;
+pub mod shortfall;
 mod speech;
 mod steps;
 mod track;
@@ -32,7 +34,7 @@ use self::designs::Designs;
 use self::pairs::Pair;
 pub use self::settings::Windows;
 use self::settings::{Setup, Spacing};
-use self::transcribe::{Recognised, Transcriber, TurnRow};
+use self::transcribe::{Recognised, Transcribe, Transcriber, TurnRow};
 use crate::base::error::Result;
 use crate::base::settings::Check;
 use crate::catalog::opener::Opener;
@@ -41,12 +43,14 @@ use crate::engine::registry::{Registry, TableDocs};
 use crate::engine::stage::{Context, Estimate, Graph, Kind};
 use crate::engine::target::{SettingsHash, Target, Units};
 use crate::engine::work;
-use crate::engine::work::note::{Noted, UNREADABLE};
+use crate::engine::work::note::Noted;
 use crate::lake::rows::Row;
 use crate::recording::Modality;
 use crate::training::windows::WindowRow;
 
 const ALGORITHM: u32 = 1;
+/// Of `transcribe`, and of the windows that it has a part in.
+const TRANSCRIBE_ALGORITHM: u32 = 2;
 /// The endings of the side tables' names.
 const ICA: &str = "ica";
 const TRANSCRIPTS: &str = "transcripts";
@@ -75,7 +79,8 @@ impl Windows {
 
     /// What `transcribe` should have stored. Other settings and the time limit do not change it.
     fn transcripts_target(&self, name: &str, context: &Context) -> Option<Target> {
-        let settings = SettingsHash::new(ALGORITHM, &self.transcribe.as_ref()?.command);
+        let Transcribe { command, speaker, .. } = self.transcribe.as_ref()?;
+        let settings = SettingsHash::new(TRANSCRIBE_ALGORITHM, &(command, speaker));
 
         let mut units = Units::new();
         for (found, scan) in self.pairs(context).values().filter_map(Pair::untranscribed) {
@@ -96,7 +101,7 @@ impl Windows {
 
         let files: HashMap<&str, &Found> =
             context.cohort.usable().map(|(found, _)| (found.id.as_str(), found)).collect();
-        let transcriber = Transcriber { settings, opener: Opener::new(&context.graph.sources)? };
+        let transcriber = Transcriber::new(settings, Opener::new(&context.graph.sources)?);
         work::run::<Transcriber>(context.tables, &target.table, target, transcriber, |id| {
             (files[id].clone(), RECOGNISER_BYTES)
         })?;
@@ -107,8 +112,7 @@ impl Windows {
         let mut recognised = BTreeMap::new();
         for unit in table.units() {
             let turns = spans[unit.key.as_str()].clone();
-            let failed = unit.fingerprint == UNREADABLE;
-            recognised.insert(unit.key.clone(), Recognised { turns, failed });
+            recognised.insert(unit.key.clone(), Recognised::new(unit, turns));
         }
         Ok(recognised)
     }
@@ -188,6 +192,9 @@ impl Kind for Windows {
             // Released lakes took such a pair for an electrode. Their other windows stand.
             if self.meets_hidden_pair(&scan.channels) {
                 fingerprint = settings.on(&fingerprint);
+            }
+            if self.transcribe.is_some() && pair.untranscribed().is_some() {
+                fingerprint = settings.on(&(fingerprint, TRANSCRIBE_ALGORITHM));
             }
             (id.to_owned(), fingerprint)
         };

@@ -1,40 +1,36 @@
 //! `transcribe`: the user's speech recogniser, for sound that has no transcript.
 //!
-//! It gets a WAV file, and is bounded in time and in what it may print.
+//! It gets a WAV file. Where it names speakers, only one's turns are kept, of the sound too.
 
-use std::fs::File;
-use std::io::{Read, Seek};
-use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, ExitStatus, Stdio};
-use std::time::{Duration, Instant};
+use std::process::Stdio;
+use std::sync::{Mutex, PoisonError};
 
 use arrow::datatypes::SchemaRef;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::designs::Designs;
+use super::recogniser::Recogniser;
 use super::speech::{OtherSpeakers, Speech, Turns};
 use super::steps::AudioStep;
 use crate::base::error::{Error, Kind, Result, Within};
-use crate::base::interrupt;
 use crate::base::settings::{Check, Seconds, require};
 use crate::catalog::opener::Opener;
 use crate::engine::cohort::Found;
 use crate::engine::tables::Site;
-use crate::engine::work::note::{Note, UNREADABLE};
+use crate::engine::work::note::{Note, Noted, UNREADABLE};
 use crate::engine::work::worker::{Emit, Worker};
+use crate::formats::transcript::{OTHER_SPEAKERS, UNTIMED_SPEAKERS};
 use crate::formats::{self, Hints};
-use crate::lake::file::FileReader;
+use crate::lake::file::{FileReader, Unit};
 use crate::lake::rows::{Row, row};
 use crate::lake::store::Store;
 use crate::lake::table::Span;
-use crate::recording::{Event, Modality};
+use crate::recording::{Event, Finding, Modality, Recording, Severity};
 
 const PLACEHOLDER: &str = "{audio}";
 const RATE_HZ: u32 = 16_000;
 const LOUDNESS_DB: f32 = -26.0;
-const MAX_OUTPUT_BYTES: u64 = 64 << 20;
-const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 fn ten_minutes() -> Seconds {
     Seconds(600.0)
@@ -49,13 +45,22 @@ pub struct Transcribe {
     /// The program and its arguments. `{audio}` stands for a WAV file of one channel at 16 kHz. It
     /// prints a transcript in any form that a `transcript` source takes.
     pub command: Vec<String>,
+    /// Starts the program once, without `{audio}`. It gets a WAV file's path on each line of its
+    /// standard input, and answers each with a line of JSON: Whisper's, with that path as `audio`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub resident: bool,
+    /// Whose turns to keep, of the sound too, where the recogniser names speakers. Default: as for a
+    /// `transcript` source.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub speaker: Option<String>,
     /// For one recording.
     #[serde(default = "ten_minutes")]
     pub timeout: Seconds,
 }
 
 row! {
-    /// `<stage>_transcripts`, of a `windows` stage with `transcribe`: one row per recognised turn.
+    /// `<stage>_transcripts`, of a `windows` stage with `transcribe`: one row per recognised turn, or per
+    /// word where the recogniser times those.
     pub struct TurnRow {
         recording_id: String,
         subject: String,
@@ -73,14 +78,22 @@ pub struct Recognised {
     pub turns: Span,
     /// Whether it failed in a way that the next run tries again.
     pub failed: bool,
+    /// Whether it heard someone else between the turns.
+    interview: bool,
 }
 
 impl Recognised {
+    pub fn new(unit: &Unit, turns: Span) -> Self {
+        let findings = Vec::<Finding>::of_unit(unit).unwrap_or_default();
+        let interview = findings.iter().any(|finding| finding.code == OTHER_SPEAKERS);
+        Self { turns, failed: unit.fingerprint == UNREADABLE, interview }
+    }
+
     /// The stored turns, if there are any.
     pub fn read(&self, store: &Store) -> Result<Option<Turns>> {
         let file = FileReader::open(store, &self.turns.path, self.turns.size)?;
 
-        let mut turns = Turns::default();
+        let mut turns = Turns { interview: self.interview, ..Turns::default() };
         for batch in file.read(vec![self.turns.rows.clone()], |_| true)? {
             for TurnRow { start_s, end_s, text, .. } in TurnRow::read(&batch?)? {
                 let (onset_s, end_s) = start_s.zip(end_s).unwrap_or((0.0, 1.0));
@@ -93,93 +106,73 @@ impl Recognised {
     }
 }
 
-/// A failure of the recogniser may pass, so the next run tries again.
-fn failure(what: &str) -> Error {
-    Error::input(UNREADABLE, format!("the recogniser {what}"))
-}
-
-fn read_back(mut file: File) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    file.rewind()?;
-    file.take(MAX_OUTPUT_BYTES + 1).read_to_end(&mut bytes)?;
-    Ok(bytes)
-}
-
 impl Transcribe {
     pub fn check(&self) -> Check {
-        require(
-            self.command.iter().skip(1).any(|argument| argument.contains(PLACEHOLDER)),
-            "command",
-            "list the program and its arguments, one of them with `{audio}`",
-        )?;
-        require(self.timeout.0 > 0.0, "timeout", "must be longer than 0s")
-    }
-
-    /// What the command prints.
-    fn call(&self, wav: &[u8]) -> Result<Vec<u8>> {
-        let folder = tempfile::tempdir().within("creating a folder in TMPDIR")?;
-        let stdout = tempfile::tempfile()?;
-        let stderr = tempfile::tempfile()?;
-        let path = folder.path().join("audio.wav");
-        std::fs::write(&path, wav).within(path.display())?;
-
-        // In a group of its own, it can be stopped together with whatever it starts.
-        let program = &self.command[0];
-        let filled = |argument: &String| argument.replace(PLACEHOLDER, &path.to_string_lossy());
-        let mut child = Command::new(program)
-            .args(self.command[1..].iter().map(filled))
-            .stdin(Stdio::null())
-            .stdout(stdout.try_clone()?)
-            .stderr(stderr.try_clone()?)
-            .process_group(0)
-            .spawn()
-            .within(format!("`transcribe` cannot start `{program}`"))?;
-
-        let status = self.wait(&mut child, &stdout)?;
-        if status.success() {
-            return read_back(stdout);
+        let has_placeholder = self.command.iter().skip(1).any(|own| own.contains(PLACEHOLDER));
+        if self.resident {
+            let message = "list the program and its arguments; a `resident` one takes no `{audio}`";
+            require(!self.command.is_empty() && !has_placeholder, "command", message)?;
+        } else {
+            let message = "list the program and its arguments, one of them with `{audio}`; or set \
+                           `resident: true`, as `recognise.py` needs";
+            require(has_placeholder, "command", message)?;
         }
-
-        let complaints = read_back(stderr)?;
-        let complaints = String::from_utf8_lossy(&complaints);
-        let last_line =
-            complaints.lines().rfind(|line| !line.trim().is_empty()).unwrap_or_default();
-        Err(failure(&format!("ended with {status}: {last_line:.200}")))
-    }
-
-    /// Waits for the recogniser. Kills it if it passes a limit, or if the run is interrupted.
-    fn wait(&self, child: &mut Child, stdout: &File) -> Result<ExitStatus> {
-        let start = Instant::now();
-        let error = loop {
-            if let Some(status) = child.try_wait()? {
-                return Ok(status);
-            }
-            if start.elapsed().as_secs_f64() > self.timeout.0 {
-                break failure(&format!("took longer than {}", self.timeout));
-            }
-            if stdout.metadata()?.len() > MAX_OUTPUT_BYTES {
-                break failure("printed more than 64 MiB");
-            }
-            if let Err(interrupted) = interrupt::sleep(POLL_INTERVAL) {
-                break interrupted;
-            }
-        };
-
-        // SAFETY: the call takes no pointers. The group is the child's own, which has not been
-        // waited for.
-        unsafe { libc::killpg(child.id() as libc::pid_t, libc::SIGKILL) };
-        child.wait()?;
-        Err(error)
+        require(self.timeout.0 > 0.0, "timeout", "must be longer than 0s")
     }
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Transcriber {
-    pub settings: Transcribe,
-    pub opener: Opener,
+    settings: Transcribe,
+    opener: Opener,
+    /// A `resident` recogniser, from the first recording on.
+    #[serde(skip)]
+    running: Mutex<Option<Recogniser>>,
 }
 
 impl Transcriber {
+    pub fn new(settings: Transcribe, opener: Opener) -> Self {
+        Self { settings, opener, running: Mutex::default() }
+    }
+
+    /// What the recogniser prints for a WAV file.
+    fn call(&self, wav: &[u8]) -> Result<Vec<u8>> {
+        let Transcribe { command, resident, timeout, .. } = &self.settings;
+        let folder = tempfile::tempdir().within("creating a folder in TMPDIR")?;
+        let path = folder.path().join("audio.wav");
+        std::fs::write(&path, wav).within(path.display())?;
+        let path = path.to_string_lossy();
+
+        if !resident {
+            let mut command = command.clone();
+            for argument in &mut command[1..] {
+                *argument = argument.replace(PLACEHOLDER, &path);
+            }
+            return Recogniser::start(&command, Stdio::null())?.output(*timeout);
+        }
+
+        // One that fails is not put back, so the next recording starts another.
+        let mut running = self.running.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut recogniser = match running.take() {
+            Some(recogniser) => recogniser,
+            None => Recogniser::start(command, Stdio::piped())?,
+        };
+        let answer = recogniser.ask(&path, *timeout)?;
+        *running = Some(recogniser);
+        answer
+    }
+
+    fn parse(&self, printed: Vec<u8>) -> Result<Recording> {
+        let hints = Hints { speaker: self.settings.speaker.clone(), ..Hints::default() };
+        formats::open_bytes("", printed, Some(Modality::Transcript), &hints).map_err(|error| {
+            let message = format!("in what the recogniser printed, {error}");
+            Error::new(
+                Kind::Input("no_transcript"),
+                message.replace("the source's", "`transcribe`'s"),
+            )
+        })
+    }
+
     /// The recording as the recogniser gets it.
     fn wav(&self, found: &Found) -> Result<Vec<u8>> {
         let rate_hz = f64::from(RATE_HZ);
@@ -191,16 +184,6 @@ impl Transcriber {
         // Rounded down to a sample, since `sound` has nothing for a span that passes the end.
         let whole_s = (speech.duration_s() * rate_hz).floor() / rate_hz;
         Ok(formats::audio::wav_bytes(speech.sound(0.0, whole_s).unwrap_or_default(), RATE_HZ))
-    }
-}
-
-fn parse_turns(printed: Vec<u8>) -> Result<Turns> {
-    match formats::open_bytes("", printed, Some(Modality::Transcript), &Hints::default()) {
-        Ok(transcript) => Ok(transcript.into()),
-        Err(error) => {
-            let message = format!("in what the recogniser printed, {error}");
-            Err(Error::new(Kind::Input("no_transcript"), message))
-        }
     }
 }
 
@@ -220,8 +203,15 @@ impl Worker for Transcriber {
     }
 
     fn process(&self, found: &Found, emit: Emit) -> Result<Note> {
-        let printed = self.settings.call(&self.wav(found)?)?;
-        let turns = parse_turns(printed)?;
+        let transcript = self.parse(self.call(&self.wav(found)?)?)?;
+        let mut findings = transcript.findings.clone();
+        let turns = Turns::from(transcript);
+
+        if !findings.iter().any(|own| [OTHER_SPEAKERS, UNTIMED_SPEAKERS].contains(&&*own.code)) {
+            let message = "the recogniser names no other speaker, so any interviewer's voice and \
+                           words stay in";
+            findings.push(Finding::new(Severity::Info, "one_speaker", message));
+        }
 
         let row = |turn: Event| TurnRow {
             recording_id: found.id.clone(),
@@ -232,6 +222,6 @@ impl Worker for Transcriber {
         };
         let rows: Vec<TurnRow> = turns.events.into_iter().map(row).collect();
         emit(TurnRow::batch(&rows))?;
-        Ok(Note::default())
+        Ok(Note::with_findings(findings))
     }
 }

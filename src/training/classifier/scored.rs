@@ -28,6 +28,8 @@ pub struct ToScore<'a> {
     pub beside: &'a [Span],
     /// For a model that pairs by person, the subject's other recordings.
     pub others: &'a [Span],
+    /// Each of those in each further table.
+    pub others_beside: &'a [Vec<Span>],
 }
 
 /// One window's score.

@@ -66,6 +66,7 @@ pub fn run(pipeline: &str) -> Goldens {
     // This one is left to the recogniser.
     study.remove("speech/sub-001_speech.vtt");
     study.write("p.yaml", pipeline);
+    crate::texts::add_encoder(&study);
     study.pass("run", &[]);
 
     let outline: Value = serde_json::from_str(&study.text("lake/_pipeline.json")).unwrap();

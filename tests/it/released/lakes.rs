@@ -19,6 +19,7 @@ use crate::study::{Study, entries, files_below, released_lakes};
 const OUTDATED: &[(&str, &str)] = &[
     ("format-1", "baseline"),
     ("format-1", "e2mo"),
+    ("format-1", "interview"),
     ("format-1", "vectors"),
     ("format-1", "scores"),
     ("format-1", "decisions"),

@@ -13,6 +13,7 @@ use burn::tensor::activation::softmax;
 
 use super::config::{BANDS, CONTOURS, Config};
 use super::synchronise::Synchroniser;
+use super::words::{self, Words};
 use crate::dsp::image::stretch;
 use crate::nn::kernels::Kernel;
 use crate::nn::kernels::activation::Activation::Gelu;
@@ -35,8 +36,7 @@ pub struct Input {
     pub eeg: Option<Tensor<2>>,
     /// `[windows * frames, _]`, from [`Config::audio_patches`].
     pub audio: Option<Tensor<2>>,
-    /// `tokens` ids per window.
-    pub text: Option<Vec<u32>>,
+    pub text: Option<Words>,
     /// Whether EEG and sound were recorded together.
     pub together: bool,
 }
@@ -160,6 +160,8 @@ pub struct InterviewTransformer {
     eeg: Option<EegEncoder>,
     audio: Option<AudioEncoder>,
     words: Option<Parameter>,
+    /// Makes all text tokens of a sentence encoder's vector, in place of `words`.
+    sentence: Option<Linear>,
     /// In the order of [`Part::ALL`].
     streams: Vec<Option<Stream>>,
     synchroniser: Option<Synchroniser>,
@@ -178,7 +180,7 @@ impl InterviewTransformer {
         let Config { rows, frames, width, heads, cross_attention, reach, .. } = *config;
         let has_eeg = config.channels > 0;
         let has_sound = config.audio;
-        let has_words = config.vocabulary > 0;
+        let has_words = config.vocabulary > 0 || config.sentence.is_some();
         let synchronises = has_eeg && has_sound && cross_attention && reach > 0;
 
         let stream = |tokens: usize, init: &mut Init| Stream {
@@ -193,7 +195,10 @@ impl InterviewTransformer {
         Self {
             eeg: has_eeg.then(|| EegEncoder::new(config, init)),
             audio: has_sound.then(|| AudioEncoder::new(config, init)),
-            words: has_words.then(|| init.normal([config.vocabulary, width], 0.1)),
+            words: (config.vocabulary > 0).then(|| init.normal([config.vocabulary, width], 0.1)),
+            sentence: config
+                .sentence
+                .map(|length| Linear::scaled(length, config.tokens * width, init)),
             streams: vec![
                 has_eeg.then(|| stream(rows * frames, init)),
                 has_sound.then(|| stream((rows + 1) * frames, init)),
@@ -220,8 +225,7 @@ impl InterviewTransformer {
             eeg.map(|(encoder, image)| encoder.forward(image, windows, &self.config)).unzip();
         let audio = self.audio.as_ref().zip(input.audio.clone());
         let mut audio = audio.map(|(encoder, patches)| encoder.forward(patches, &self.config));
-        let text = self.words.as_ref().zip(input.text.as_ref());
-        let text = text.map(|(words, ids)| select(words.val(), ids.iter().map(|&id| id as usize)));
+        let text = input.text.as_ref().and_then(|words| self.text_tokens(words));
 
         // Algorithm 2: the sound moves to the offset at which it agrees best with the EEG.
         let mut similarities = None;
@@ -258,6 +262,16 @@ impl InterviewTransformer {
 
         let logits = self.classify(all, windows, step);
         Output { logits, channel_weights, similarities, synchronisation_loss }
+    }
+
+    fn text_tokens(&self, words: &Words) -> Option<Tensor<2>> {
+        let Config { tokens, width, .. } = self.config;
+        Some(match words {
+            Words::Ids(ids) => words::embed(self.words.as_ref()?.val(), ids, tokens),
+            Words::Vectors(vectors) => {
+                self.sentence.as_ref()?.forward(Tensor::clone(vectors)).reshape([-1, width as i32])
+            }
+        })
     }
 
     /// Moves each window's sound `lateness` frames earlier. The frames at its end repeat.

@@ -21,13 +21,14 @@ fn losses_and_gradients_match_pytorch_for_all_modalities_and_for_some() {
         channels: 4,
         audio: true,
         vocabulary: 7,
+        sentence: None,
     };
     let matrix = |name: &str, rows: usize, columns: usize| {
         Some(tensor(pattern(name, rows * columns), columns, &Device::flex()))
     };
-    let text = Some(
-        pattern("text", 5 * 4).into_iter().map(|value| (3.5 * (value + 1.0)) as u32).collect(),
-    );
+    let ids: Vec<u32> =
+        pattern("text", 5 * 4).into_iter().map(|value| (3.5 * (value + 1.0)) as u32).collect();
+    let text = Some(Words::Ids(ids.chunks(4).map(<[u32]>::to_vec).collect()));
     let all = Input {
         windows: 5,
         eeg: matrix("eeg", 5 * 4, 6 * BANDS),

@@ -1,4 +1,4 @@
-//! Turns one recording's windows into images, and those into a row each of DenseNet's features.
+//! Turns one recording's windows into images, and those into a row each of a network's features.
 
 use std::sync::Arc;
 
@@ -6,14 +6,15 @@ use arrow::array::{ArrayRef, RecordBatch, StringArray};
 use arrow::datatypes::SchemaRef;
 use rayon::prelude::*;
 
-use super::network::{DenseNet, SIDE};
-use super::settings::Densenet;
-use super::weights::{self, WeightsFile};
+use super::layers::{Network, SIDE};
+use super::settings::Images;
+use super::weights;
 use crate::base::error::Result;
 use crate::dsp::image::picture;
 use crate::engine::tables::Site;
 use crate::engine::work::note::Note;
 use crate::engine::work::worker::{Emit, Worker};
+use crate::hub::Pinned;
 use crate::lake::signals;
 use crate::lake::table::Span;
 use crate::recording::{Finding, Modality};
@@ -24,9 +25,9 @@ pub const EMBEDDING: &str = "embedding";
 /// The spectrograms of this many windows are in memory at a time.
 const BATCH_WINDOWS: usize = 16;
 
-pub struct ImageEmbedder {
-    settings: Densenet,
-    network: DenseNet,
+pub struct ImageEmbedder<N> {
+    settings: Images,
+    network: N,
     indexer: Indexer,
 }
 
@@ -55,7 +56,7 @@ fn rows(
     WindowKey::batch_with(windows, window_of_row, columns)
 }
 
-impl ImageEmbedder {
+impl<N: Network> ImageEmbedder<N> {
     /// For each window, the STFT of each chosen EEG channel, and then the sound's Mel spectrogram.
     fn spectrograms(
         &self,
@@ -63,7 +64,7 @@ impl ImageEmbedder {
         batch: &[(WindowRow, Ends)],
         note: &mut Note,
     ) -> Result<Vec<Spectrogram>> {
-        let Densenet { eeg, audio, .. } = &self.settings;
+        let Images { eeg, audio, .. } = &self.settings;
         let cap = self.settings.cap();
 
         let mut found = Vec::new();
@@ -100,9 +101,9 @@ impl ImageEmbedder {
     }
 }
 
-impl Worker for ImageEmbedder {
-    const NAME: &str = "densenet";
-    type Brief = (Densenet, Option<WeightsFile>);
+impl<N: Network> Worker for ImageEmbedder<N> {
+    const NAME: &str = N::KIND;
+    type Brief = (Images, Option<Pinned>);
     type Item = Span;
 
     fn new((settings, file): Self::Brief, site: &Site) -> Result<Self> {
