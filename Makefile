@@ -94,6 +94,7 @@ references: $(VENV)/benches.installed
 	"$(PYTHON)" tests/reference/generate.py
 	"$(PYTHON)" tests/reference/formats.py
 	"$(PYTHON)" tests/reference/clinical.py
+	"$(PYTHON)" tests/reference/designs.py
 
 schemas: build
 	"$(NEUROLAKE)" schema --write .

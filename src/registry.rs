@@ -35,6 +35,7 @@ pub static REGISTRY: LazyLock<Registry> = LazyLock::new(|| {
     registry.stage::<stages::compare::Compare>("compare");
 
     registry.model::<models::logistic::Logistic>("logistic");
+    registry.model::<models::logistic::Linear>("linear");
 
     registry.model::<models::eegnet::Eegnet>("eegnet");
 

@@ -1,16 +1,10 @@
 //! Recordings that are copies of one another, whole or in part. Whole copies are known from the
 //! catalog. Partial ones are found by marks, the hashes that a scan keeps of some of the samples.
 
-use std::collections::{BTreeMap, HashMap};
-
 use super::row::AuditRow;
+use crate::dsp::landmarks::{self, Mark};
 use crate::engine::cohort::{Cohort, Usable};
 use crate::recording::Severity;
-
-/// Two recordings overlap if they share this many marks at one offset.
-const SHARED_MARKS: usize = 2;
-/// A mark that more recordings have is of something that they all hold, like a calibration signal.
-const MAX_HOLDERS: usize = 16;
 
 pub fn rows(cohort: &Cohort) -> Vec<AuditRow> {
     let mut rows = duplicate_rows(cohort);
@@ -40,9 +34,15 @@ fn overlap_rows(cohort: &Cohort) -> Vec<AuditRow> {
     let usable: Vec<Usable> = cohort.usable().collect();
     let person = |subject: &String| &cohort.subjects[subject].person;
 
+    let marks: Vec<Vec<Mark>> = usable.iter().map(|(_, scan)| scan.marks().collect()).collect();
+
     let mut rows = Vec::new();
-    for (pair, offset) in overlaps(&usable) {
+    for (pair, offset) in landmarks::overlaps(&marks) {
         let [(first, scan), (second, _)] = pair.map(|at| usable[at]);
+        if first.modality != second.modality {
+            continue;
+        }
+
         let (severity, outcome) = if person(&first.subject) == person(&second.subject) {
             (Severity::Info, "that part counts twice")
         } else {
@@ -65,28 +65,4 @@ fn overlap_rows(cohort: &Cohort) -> Vec<AuditRow> {
         rows.push(AuditRow::new("overlap", Severity::Info, "all", message));
     }
     rows
-}
-
-/// Each overlapping pair's positions, and by how many samples the shared part comes later in the
-/// second.
-fn overlaps(recordings: &[Usable]) -> BTreeMap<[usize; 2], i64> {
-    let mut holders_of_mark: HashMap<_, Vec<(usize, u32)>> = HashMap::new();
-    for (at, (found, scan)) in recordings.iter().enumerate() {
-        for (hash, sample) in scan.marks() {
-            holders_of_mark.entry((found.modality, hash)).or_default().push((at, sample));
-        }
-    }
-
-    let mut shared: BTreeMap<([usize; 2], i64), usize> = BTreeMap::new();
-    for holders in holders_of_mark.values().filter(|holders| holders.len() <= MAX_HOLDERS) {
-        for &(first, first_sample) in holders {
-            for &(second, second_sample) in holders.iter().filter(|(second, _)| first < *second) {
-                let offset = i64::from(second_sample) - i64::from(first_sample);
-                *shared.entry(([first, second], offset)).or_default() += 1;
-            }
-        }
-    }
-
-    shared.retain(|_, count| *count >= SHARED_MARKS);
-    shared.into_keys().collect()
 }

@@ -8,14 +8,14 @@ use crate::base::error::{Error, Result, suggest};
 use crate::catalog::column_name;
 use crate::dsp::stats::quantile;
 use crate::engine::cohort::{Cohort, Scan, Usable};
+use crate::engine::truths::Truths;
 use crate::eval::confounds::Strata;
 use crate::formats::text;
 use crate::recording::{Modality, electrodes};
+use crate::training::linear::covariates::NOMINAL;
 
 const USUAL_COVARIATES: [&str; 8] =
     ["age", "sex", "gender", "site", "centre", "center", "education", "handedness"];
-/// Covariates whose numbers are only names.
-const NOMINAL_COVARIATES: [&str; 3] = ["site", "centre", "center"];
 /// Numbers with more values than this are divided at their quartiles.
 const FEW_VALUES: usize = 6;
 const SHOWN_STRATA: usize = 6;
@@ -46,6 +46,8 @@ pub struct Fact {
     pub strata: Strata,
     /// Each stratum's name.
     pub values: Vec<String>,
+    /// Each person's, if the fact is a number. NaN is unknown.
+    pub numbers: Option<Vec<f64>>,
 }
 
 impl Fact {
@@ -58,7 +60,7 @@ impl Fact {
         let strata =
             values.iter().map(|value| distinct.partition_point(|other| other < value)).collect();
         let values = distinct.into_iter().map(|(_, value)| value).collect();
-        Self { kind, name: name.to_owned(), strata, values }
+        Self { kind, name: name.to_owned(), strata, values, numbers: None }
     }
 
     fn of_words(kind: FactKind, name: &str, words: impl Iterator<Item = String>) -> Self {
@@ -90,26 +92,32 @@ impl Fact {
                 _ => (bin, show(number)),
             }
         };
-        Self::new(kind, name, numbers.iter().map(stratum).collect())
+        let strata = numbers.iter().map(stratum).collect();
+        Self { numbers: Some(numbers.to_vec()), ..Self::new(kind, name, strata) }
     }
 
     /// The classes in its largest strata, in words.
-    pub fn counts(&self, labels: &[bool]) -> String {
-        let mut counts: Vec<_> = self.values.iter().map(|value| (value, [0, 0])).collect();
+    pub fn counts(&self, labels: &[usize], truths: &Truths) -> String {
+        let classes = labels.iter().copied().fold(1, usize::max) + 1;
+        let mut counts: Vec<_> =
+            self.values.iter().map(|value| (value, vec![0; classes])).collect();
         for (&stratum, &label) in self.strata.iter().zip(labels) {
             let (_, of_class) = &mut counts[stratum];
-            of_class[usize::from(label)] += 1;
+            of_class[label] += 1;
         }
 
         let has_more = counts.len() > SHOWN_STRATA;
         if has_more {
-            counts.sort_by_key(|(_, [negative, positive])| Reverse(negative + positive));
+            counts.sort_by_key(|(_, of_class)| Reverse(of_class.iter().sum::<usize>()));
             counts.truncate(SHOWN_STRATA);
         }
 
         let mut parts = Vec::new();
-        for (value, [negative, positive]) in counts {
-            parts.push(format!("{value} has {positive} positive and {negative} negative"));
+        for (value, of_class) in counts {
+            let named =
+                |label: usize| format!("{} {}", of_class[label], truths.label_name(label as i32));
+            let named: Vec<String> = (0..classes).rev().map(named).collect();
+            parts.push(format!("{value} has {}", named.join(" and ")));
         }
         if has_more {
             parts.push("and more".to_owned());
@@ -165,6 +173,8 @@ fn of_recordings(by_person: &[Vec<Usable>]) -> Vec<Fact> {
     let channel_sets = by_person.iter().flatten().map(|(_, scan)| channel_set(scan)).collect();
     let durations_s = means(|scan| Some(scan.duration_s.round()));
     let months = means(|scan| scan.month.map(f64::from));
+    let mains_db = means(|scan| scan.hardware?.mains_db);
+    let edges_hz = means(|scan| Some(scan.hardware?.edge_hz));
     let counts: Vec<f64> = by_person.iter().map(|own| own.len() as f64).collect();
     let amplitudes_uv = means(|scan| scan.amplitude_uv);
     let missing_percent = means(|scan| Some((scan.missing * 1e3).round() / 10.0));
@@ -177,6 +187,8 @@ fn of_recordings(by_person: &[Vec<Usable>]) -> Vec<Fact> {
         Fact::of_numbers(Acquisition, "duration", &durations_s, |s| format!("{s:.0} s")),
         Fact::of_numbers(Acquisition, "date", &months, year_and_month),
         Fact::of_numbers(Acquisition, "number of recordings", &counts, rounded),
+        Fact::of_numbers(Acquisition, "mains noise", &mains_db, |db| format!("{db:.1} dB")),
+        Fact::of_numbers(Acquisition, "spectral edge", &edges_hz, |hz| format!("{hz:.0} Hz")),
         Fact::of_numbers(Quality, "amplitude", &amplitudes_uv, |uv| format!("{uv:.1} µV")),
         Fact::of_numbers(Quality, "share of missing signal", &missing_percent, percent),
         Fact::of_numbers(Quality, "number of bad channels", &bad_channels, rounded),
@@ -235,7 +247,7 @@ fn year_and_month(months: f64) -> String {
     format!("{}-{:02}", months / 12, months % 12 + 1)
 }
 
-fn covariate_names(cohort: &Cohort, wanted: Option<&[String]>) -> Vec<String> {
+pub fn covariate_names(cohort: &Cohort, wanted: Option<&[String]>) -> Vec<String> {
     if let Some(wanted) = wanted {
         return wanted.iter().map(|name| column_name(name)).collect();
     }
@@ -261,7 +273,7 @@ fn of_covariate(name: &str, persons: &[&str], cohort: &Cohort) -> Result<Fact> {
         .map(|value| value.map_or(Some(f64::NAN), |value| text::number(value)))
         .collect();
     if let Some(numbers) = numbers
-        && !NOMINAL_COVARIATES.contains(&name)
+        && !NOMINAL.contains(&name)
     {
         return Ok(Fact::of_numbers(FactKind::Covariate, name, &numbers, rounded));
     }

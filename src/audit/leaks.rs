@@ -8,19 +8,22 @@ use crate::base::error::Result;
 use crate::engine::cohort::Cohort;
 use crate::engine::stage::Context;
 use crate::eval::split::Role;
-use crate::lake::schema::{MODELS, PREDICTIONS, PredictionRow, split_key};
+use crate::lake::schema::{LogRow, MODELS, PredictionRow, TRAINING_LOG};
 use crate::recording::Severity;
 use crate::training::roles::Roles;
+use crate::training::seen::NAMESAKES;
 use crate::training::stored;
 
 /// Each tested subject's fold.
 type Tested<'a> = HashMap<&'a str, Option<i32>>;
 
 /// A row for the model and for each fitted stage that it rests on.
-pub fn rows(model: &String, context: &Context) -> Result<Vec<AuditRow>> {
+pub fn rows(
+    model: &String,
+    predictions: &[PredictionRow],
+    context: &Context,
+) -> Result<Vec<AuditRow>> {
     let Context { graph, tables, .. } = context;
-    let predictions: Vec<PredictionRow> =
-        tables.get(PREDICTIONS)?.borrow().rows(|key| split_key(key).0 == model)?;
     let tested: Tested = predictions
         .iter()
         .filter(|row| row.role == Role::Test.name())
@@ -33,6 +36,7 @@ pub fn rows(model: &String, context: &Context) -> Result<Vec<AuditRow>> {
     for stage in graph.lineage([model]).unwrap_or_default() {
         if graph.stages[&stage].is_fitted() && stored_models.contains(&stage) {
             rows.push(check_stage(model, &stage, &tested, context)?);
+            rows.extend(namesakes_row(model, &stage, context)?);
         }
     }
     Ok(rows)
@@ -61,6 +65,19 @@ fn check_stage(model: &str, stage: &str, tested: &Tested, context: &Context) -> 
     };
     let row = AuditRow::new("leakage", severity, stage, message).of_model(model);
     Ok(AuditRow { people: Some(people as i32), ..row })
+}
+
+/// Two studies may well use the same ids, so this is no proof of a leak.
+fn namesakes_row(model: &str, stage: &str, context: &Context) -> Result<Option<AuditRow>> {
+    let log: Vec<LogRow> = context.tables.get(TRAINING_LOG)?.borrow().rows(|key| key == stage)?;
+    let count: f64 = log.iter().filter(|row| row.measure == NAMESAKES).map(|row| row.value).sum();
+
+    let message = format!(
+        "the checkpoint of `{stage}` was trained on {count} subject ids that `{model}` tests; if \
+         they are the same people, use a checkpoint that has not seen them"
+    );
+    let row = AuditRow::new("checkpoint", Severity::Warning, stage, message).of_model(model);
+    Ok((count > 0.0).then_some(AuditRow { people: Some(count as i32), ..row }))
 }
 
 fn count_people<'a>(subjects: impl Iterator<Item = &'a str>, cohort: &Cohort) -> usize {

@@ -3,10 +3,13 @@
 
 mod copies;
 mod facts;
+mod flow;
 mod leaks;
 mod row;
 mod sample;
 mod strata;
+mod tested;
+mod visits;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -20,9 +23,12 @@ use crate::engine::stage::{Context, Graph};
 use crate::engine::target::{SettingsHash, Target};
 use crate::lake::rows::Row;
 use crate::lake::schema::{METRICS, SUBJECTS};
+use crate::stages::score::read_predictions;
+use crate::stages::score::summary::{self, Labelled, Level};
+use crate::stages::train::Train;
 
 /// Part of the fingerprint, so that raising it has every lake audited anew.
-const ALGORITHM: u32 = 1;
+const ALGORITHM: u32 = 2;
 
 /// What the audit looks at.
 #[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
@@ -60,10 +66,11 @@ impl Audit {
         let mut contents = Vec::new();
         for recording in &cohort.recordings {
             let scan = recording.scan.as_ref();
-            let content = scan.map(|scan| (&scan.content_hash, &scan.device, scan.month));
+            let content =
+                scan.map(|scan| (&scan.content_hash, &scan.device, scan.month, scan.hardware));
             contents.push((&recording.found.path, content));
         }
-        let inputs = (self, contents, tables.planned(SUBJECTS));
+        let inputs = (self, contents, tables.planned(SUBJECTS), &cohort.truths);
         let fingerprint = SettingsHash::new(ALGORITHM, &evaluated).on(&inputs);
         let [audit, subgroups] = self::tables(graph)
             .map(|name| Target::whole(&name, [(name.clone(), fingerprint.clone())].into()));
@@ -91,15 +98,31 @@ impl Audit {
         let facts = facts::gather(&sample.persons, context.cohort, self.covariates.as_deref())?;
         let mut rows = sample.confounds(&facts, context.seed);
         rows.extend(copies::rows(context.cohort));
+        rows.extend(visits::row(&models[0], context)?);
 
+        let cohort = context.cohort;
         let mut subgroups = Vec::new();
         for model in models {
-            let scores = sample.scores(model, context)?;
-            rows.push(sample.permutation(model, &scores, context.seed));
-            rows.extend(leaks::rows(model, context)?);
+            let is_labelled = |subject: &str| cohort.subjects[subject].label.is_some();
+            let predictions = read_predictions(model, context, is_labelled)?;
+            let held_out = predictions.iter().filter(|row| summary::is_test(&row.role));
+            let labelled = Labelled::among(held_out, cohort);
+            let tested = labelled.at(Level::Subject);
 
+            rows.push(tested::chance_row(model, &tested, context.seed));
+            rows.extend(tested::gain_row(
+                model,
+                &labelled,
+                &self.covariates_of(model, context),
+                context,
+            )?);
+            rows.extend(leaks::rows(model, &predictions, context)?);
+            rows.extend(flow::rows(model, &predictions, context)?);
+
+            let place = |person| sample.persons.binary_search(person).ok();
+            let places: Vec<Option<usize>> = labelled.persons.iter().map(place).collect();
             for fact in &facts {
-                let stratified = Stratified::new(model, fact, &sample.people.labels, &scores);
+                let stratified = Stratified::new(model, fact, &tested, &places);
                 rows.extend(stratified.audit_rows());
                 subgroups.extend(stratified.subgroup_rows(context.seed));
             }
@@ -107,5 +130,16 @@ impl Audit {
 
         rows.sort_by_key(AuditRow::rank);
         Ok((rows, subgroups))
+    }
+
+    /// What a model's gain is measured over: the audit's covariates, and any of its own.
+    fn covariates_of(&self, model: &str, context: &Context) -> Vec<String> {
+        let mut names = facts::covariate_names(context.cohort, self.covariates.as_deref());
+        names.extend(
+            context.graph.get::<Train>(model).into_iter().flat_map(|own| own.model.covariates()),
+        );
+        names.sort();
+        names.dedup();
+        names
     }
 }

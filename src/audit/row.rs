@@ -6,20 +6,28 @@ use crate::recording::Severity;
 row! {
     /// One row per finding of [the audit](audit.md).
     pub struct AuditRow {
-        /// `acquisition`, `quality`, `covariate`, `stratum`, `permutation`, `duplicate`, `overlap` or `leakage`.
+        /// `acquisition`, `quality`, `covariate`, `stratum`, `permutation`, `gain`, `flow`,
+        /// `attrition`, `duplicate`, `overlap`, `visits`, `leakage` or `checkpoint`.
         kind: String,
         /// `error`, `warning` or `info`.
         severity: String,
-        /// The fact, like `channel set`; or the file, or the fitted stage.
+        /// The fact, like `channel set`; or the file, the fitted stage, or the step of the flow.
         name: String,
         model: Option<String>,
-        /// Null for all strata together.
+        /// Null for all strata together. In the flow, the label.
         stratum: Option<String>,
-        /// Over the tested people.
+        /// A fact's, over the people of the split; or a model's, over the tested people.
         auroc: Option<f64>,
         p_value: Option<f64>,
         people: Option<i32>,
         message: String,
+        /// What `value` is in, as `metrics` names it.
+        metric: Option<String>,
+        /// For `permutation`, the metric within folds; for `stratum`, within strata; for `gain`, the gain.
+        value: Option<f64>,
+        /// The 95 % interval of a gain.
+        ci_low: Option<f64>,
+        ci_high: Option<f64>,
     }
 }
 
@@ -42,6 +50,10 @@ impl AuditRow {
     pub(super) fn measured(self, auroc: f64, p_value: f64, people: usize) -> Self {
         let [auroc, p_value] = [auroc, p_value].map(|value| value.is_finite().then_some(value));
         Self { auroc, p_value, people: Some(people as i32), ..self }
+    }
+
+    pub(super) fn with(self, metric: &str, value: f64) -> Self {
+        Self { metric: Some(metric.to_owned()), value: value.is_finite().then_some(value), ..self }
     }
 
     /// Sorts errors first, then warnings.

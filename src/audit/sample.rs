@@ -1,5 +1,5 @@
-//! The people of a split, and the two tests against chance: whether facts about them predict the
-//! label, and whether a model does. Each person counts once, however many subject ids they have.
+//! The people of a split, and whether facts about them predict the label. Each person counts once,
+//! however many subject ids and visits they have.
 
 use std::collections::BTreeMap;
 
@@ -7,47 +7,43 @@ use super::facts::{Fact, FactKind};
 use super::row::AuditRow;
 use crate::base::error::Result;
 use crate::engine::stage::Context;
-use crate::eval::confounds::People;
-use crate::eval::split::Role;
-use crate::lake::schema::{SUBJECT_PREDICTIONS, SubjectPredictionRow, split_key};
+use crate::engine::truths::Truths;
+use crate::eval::confounds;
 use crate::recording::Severity;
 use crate::training::roles::{PredictionRole, Roles};
 use crate::training::stored;
 
 /// Facts are a warning if they predict the label this well, and chance would hardly.
 const WARNING_AUROC: f64 = 0.6;
-const WARNING_P: f64 = 0.01;
-/// A model beats chance at this p-value or below.
-const CHANCE_P: f64 = 0.05;
+pub const WARNING_P: f64 = 0.01;
+/// Up to here, a fact that is no warning is still worded as a doubt.
+const DOUBT_P: f64 = 0.05;
 
 /// The labelled people of a model's split.
 pub struct Sample<'a> {
     /// Their ids, sorted.
     pub persons: Vec<&'a str>,
-    /// Their labels and test folds, in the same order.
-    pub people: People,
+    /// In the same order, as `subjects` has them.
+    labels: Vec<usize>,
+    truths: &'a Truths,
 }
 
 impl<'a> Sample<'a> {
     pub fn of(model: &str, context: &Context<'a>) -> Result<Self> {
-        let rows = stored::rows(context.tables, model)?;
-        let roles = Roles::new(&rows, context.cohort);
+        let cohort = context.cohort;
+        let roles = Roles::new(&stored::rows(context.tables, model)?, cohort);
 
         let mut found = BTreeMap::new();
-        for subject in context
-            .cohort
-            .subjects
-            .values()
-            .filter(|subject| roles.for_scoring(&subject.subject).role != PredictionRole::New)
-        {
-            let Some(label) = subject.label else { continue };
-            let test_fold = (0..rows.len())
-                .find(|&fold| roles.in_fold(&subject.subject, fold) == Some(Role::Test));
-            found.insert(subject.person.as_str(), (label == 1, test_fold));
+        for subject in cohort.subjects.values() {
+            if let Some(label) = subject.label
+                && roles.for_scoring(&subject.subject).role != PredictionRole::New
+            {
+                found.insert(subject.person.as_str(), label as usize);
+            }
         }
 
-        let (labels, folds) = found.values().copied().unzip();
-        Ok(Self { persons: found.into_keys().collect(), people: People { labels, folds } })
+        let (persons, labels) = found.into_iter().unzip();
+        Ok(Self { persons, labels, truths: &cohort.truths })
     }
 
     /// How well each fact, and all of a kind together, predict the label.
@@ -68,8 +64,11 @@ impl<'a> Sample<'a> {
             }
         }
 
-        let strata: Vec<_> = facts.iter().map(|fact| &fact.strata).collect();
-        let results = self.people.predicted_by(&strata, &sets, seed);
+        let known: Vec<confounds::Fact> = facts
+            .iter()
+            .map(|fact| confounds::Fact { strata: &fact.strata, numbers: fact.numbers.as_deref() })
+            .collect();
+        let results = confounds::predicted_by(&self.labels, &known, &sets, seed);
         for (set, [auroc, p_value]) in sets.iter().zip(results) {
             let members: Vec<&Fact> = set.iter().map(|&at| &facts[at]).collect();
             rows.push(self.confound_row(&members, auroc, p_value));
@@ -81,6 +80,8 @@ impl<'a> Sample<'a> {
     fn confound_row(&self, facts: &[&Fact], auroc: f64, p_value: f64) -> AuditRow {
         let (severity, verb) = if auroc >= WARNING_AUROC && p_value <= WARNING_P {
             (Severity::Warning, "predicts")
+        } else if p_value <= DOUBT_P {
+            (Severity::Info, "may predict")
         } else {
             (Severity::Info, "is not shown to predict")
         };
@@ -88,7 +89,7 @@ impl<'a> Sample<'a> {
 
         let kind = facts[0].kind.name();
         let row = if let [fact] = facts {
-            let counts = fact.counts(&self.people.labels);
+            let counts = fact.counts(&self.labels, self.truths);
             let message = format!("the {} alone {verdict}: {counts}", fact.name);
             AuditRow::new(kind, severity, &fact.name, message)
         } else {
@@ -96,46 +97,6 @@ impl<'a> Sample<'a> {
             let message = format!("{kind} as a whole ({}) {verdict}", names.join(", "));
             AuditRow::new(kind, severity, "all", message)
         };
-
-        let tested = self.people.folds.iter().flatten().count();
-        row.measured(auroc, p_value, tested)
-    }
-
-    /// Each person's mean probability; NaN unless the model has tested them.
-    pub fn scores(&self, model: &str, context: &Context) -> Result<Vec<f64>> {
-        let predictions: Vec<SubjectPredictionRow> = context
-            .tables
-            .get(SUBJECT_PREDICTIONS)?
-            .borrow()
-            .rows(|key| split_key(key).0 == model)?;
-
-        let mut sums = vec![0.0; self.persons.len()];
-        let mut counts = vec![0.0; self.persons.len()];
-        for row in predictions.iter().filter(|row| row.role == Role::Test.name()) {
-            if let Some(subject) = context.cohort.subjects.get(&row.subject)
-                && let Ok(at) = self.persons.binary_search(&subject.person.as_str())
-            {
-                sums[at] += row.probability;
-                counts[at] += 1.0;
-            }
-        }
-        Ok(sums.into_iter().zip(counts).map(|(sum, count)| sum / count).collect())
-    }
-
-    /// Whether the model's scores beat those of shuffled labels.
-    pub fn permutation(&self, model: &str, scores: &[f64], seed: u64) -> AuditRow {
-        let (labels, scores): (Vec<bool>, Vec<f64>) =
-            self.people.labels.iter().zip(scores).filter(|(_, score)| score.is_finite()).unzip();
-        let tested = People { folds: vec![Some(0); labels.len()], labels };
-        let [auroc, p_value] = tested.scored_by(&scores, seed);
-
-        let (severity, verdict) = if p_value <= CHANCE_P {
-            (Severity::Info, "beats")
-        } else {
-            (Severity::Warning, "is not shown to beat")
-        };
-        let message = format!("`{model}` {verdict} chance (AUROC {auroc:.2}, p = {p_value:.3})");
-        let row = AuditRow::new("permutation", severity, "labels", message);
-        row.of_model(model).measured(auroc, p_value, scores.len())
+        row.measured(auroc, p_value, self.persons.len())
     }
 }

@@ -2,7 +2,8 @@
 
 use super::facts::Fact;
 use super::row::AuditRow;
-use crate::eval::metrics::{self, Scored};
+use super::tested::Association;
+use crate::eval::evaluation::{self, Case, Evaluation};
 use crate::lake::rows::row;
 use crate::recording::Severity;
 
@@ -32,64 +33,81 @@ pub struct Stratified<'a> {
     model: &'a str,
     fact: &'a Fact,
     /// Of each stratum.
-    members: Vec<Vec<Scored>>,
+    members: Vec<Evaluation<'a>>,
+    /// Everyone, with their stratum in the place of their fold.
+    within: Evaluation<'a>,
 }
 
 impl<'a> Stratified<'a> {
-    /// `scores` are NaN for people who were not tested.
-    pub fn new(model: &'a str, fact: &'a Fact, labels: &[bool], scores: &[f64]) -> Self {
+    /// `places` has each tested person's position among the fact's people.
+    pub fn new(
+        model: &'a str,
+        fact: &'a Fact,
+        tested: &Evaluation<'a>,
+        places: &[Option<usize>],
+    ) -> Self {
         let mut members = vec![Vec::new(); fact.values.len()];
-        for person in (0..labels.len()).filter(|&person| scores[person].is_finite()) {
-            let stratum = &mut members[fact.strata[person]];
-            stratum.push(Scored {
-                person: stratum.len(),
-                label: labels[person],
-                probability: scores[person],
-            });
+        let mut within = Vec::new();
+        for case in tested.cases() {
+            let Some(place) = places[case.person] else { continue };
+            members[fact.strata[place]].push(case.clone());
+            within.push(Case { fold: fact.strata[place], ..case.clone() });
         }
-        Self { model, fact, members }
+
+        let evaluation = |cases| Evaluation::new(tested.endpoint, cases);
+        Self {
+            model,
+            fact,
+            members: members.into_iter().map(evaluation).collect(),
+            within: evaluation(within),
+        }
     }
 
     /// The strata that get rows of their own, with their names.
-    fn listed(&self) -> impl Iterator<Item = (&Vec<Scored>, &String)> {
+    fn listed(&self) -> impl Iterator<Item = (&Evaluation<'a>, &String)> {
         let named = self.members.iter().zip(&self.fact.values);
-        named.filter(|(members, _)| !members.is_empty() && self.members.len() <= LISTED_STRATA)
+        named.filter(|(members, _)| {
+            !members.cases().is_empty() && self.members.len() <= LISTED_STRATA
+        })
     }
 
-    /// The AUROC over all pairs of people within a stratum, and then each stratum's.
+    /// The model's score over all pairs of people within a stratum, and then each stratum's.
     pub fn audit_rows(&self) -> Vec<AuditRow> {
         let name = &self.fact.name;
-        let mixed = || self.members.iter().filter(|members| pairs(members) > 0.0);
-        let ordered_pairs: f64 =
-            mixed().map(|members| pairs(members) * metrics::auroc(members)).sum();
-        let all_pairs: f64 = mixed().map(|members| pairs(members)).sum();
-        let people = mixed().map(Vec::len).sum();
+        let Association { pooled, within_folds, .. } = Association::of(self.within.endpoint);
+        let is_mixed = |members: &&Evaluation| {
+            members.cases().array_windows().any(|[a, b]| a.truth != b.truth)
+        };
+        let people = self.members.iter().filter(is_mixed).map(Evaluation::people).sum();
 
         let among = format!("among people of the same {name}");
-        let mut rows = vec![self.audit_row(&among, ordered_pairs / all_pairs, people)];
+        let mut rows = vec![self.audit_row(&among, self.within.value(within_folds), people)];
         for (members, stratum) in self.listed() {
             let among = format!("where the {name} is {stratum}");
-            let row = self.audit_row(&among, metrics::auroc(members), members.len());
+            let row = self.audit_row(&among, members.value(pooled), members.people());
             rows.push(AuditRow { stratum: Some(stratum.clone()), ..row });
         }
         rows
     }
 
-    fn audit_row(&self, among: &str, auroc: f64, people: usize) -> AuditRow {
-        let message = if auroc.is_nan() {
-            format!("{among} there are not both classes")
+    fn audit_row(&self, among: &str, value: f64, people: usize) -> AuditRow {
+        let Association { pooled, word, .. } = Association::of(self.within.endpoint);
+        let message = if value.is_nan() {
+            format!("{among} the labels do not differ")
         } else {
-            format!("{among} `{}` has AUROC {auroc:.2}", self.model)
+            format!("{among} `{}` has {word} {value:.2}", self.model)
         };
+
+        let auroc = if pooled == "auroc" { value } else { f64::NAN };
         let row = AuditRow::new("stratum", Severity::Info, &self.fact.name, message);
-        row.of_model(self.model).measured(auroc, f64::NAN, people)
+        row.of_model(self.model).measured(auroc, f64::NAN, people).with(pooled, value)
     }
 
     pub fn subgroup_rows(&self, seed: u64) -> Vec<SubgroupRow> {
         let mut rows = Vec::new();
         for (members, stratum) in self.listed() {
-            let estimates = metrics::estimates(members, seed);
-            for (metric, estimate) in metrics::NAMES.into_iter().zip(estimates) {
+            let names = evaluation::names(members.endpoint);
+            for (metric, estimate) in names.into_iter().zip(members.estimates(seed)) {
                 let [value, ci_low, ci_high] = estimate.defined();
                 rows.push(SubgroupRow {
                     model: self.model.to_owned(),
@@ -100,16 +118,10 @@ impl<'a> Stratified<'a> {
                     value,
                     ci_low,
                     ci_high,
-                    people: members.len() as i32,
+                    people: members.people() as i32,
                 });
             }
         }
         rows
     }
-}
-
-/// The pairs of one negative and one positive person.
-fn pairs(members: &[Scored]) -> f64 {
-    let positives = members.iter().filter(|member| member.label).count();
-    (members.len() - positives) as f64 * positives as f64
 }

@@ -97,6 +97,18 @@ pub fn key(id: &str) -> String {
     }
 }
 
+/// The spelling under which visits are compared: `ses-02`, `Visit 2` and `V2` all give `2`.
+pub fn visit_key(visit: &str) -> String {
+    let key = key(visit);
+    let words = key.split(' ').collect::<Vec<_>>();
+    match words[..] {
+        ["ses" | "sess" | "session" | "visit" | "v", ref rest @ ..] if !rest.is_empty() => {
+            rest.join(" ")
+        }
+        _ => key.clone(),
+    }
+}
+
 /// An id's words and numbers, but those for occasions. `T1` is one only beside another number.
 fn without_occasions(id: &str) -> Vec<&str> {
     let words: Vec<&str> = tokens(id).into_iter().map(|token| &id[token]).collect();
@@ -135,6 +147,39 @@ pub fn alike_but_for_occasion<'a>(ids: impl IntoIterator<Item = &'a str>) -> Vec
     by_rest.into_values().filter_map(pair).collect()
 }
 
+/// The groups of ids that may each be one person's visits: those that are alike but for an occasion,
+/// or else but for a last digit or letter, like `P01_1` and `P01_2`. The second could also be sites
+/// and their people, so it counts only where there are more groups than any has members.
+pub fn possible_visits<'a>(ids: impl Iterator<Item = &'a str> + Clone) -> Vec<Vec<&'a str>> {
+    let groups = |stem: &dyn Fn(&str) -> Option<String>| {
+        let mut groups: BTreeMap<String, BTreeMap<String, &'a str>> = BTreeMap::new();
+        for id in ids.clone() {
+            if let Some(stem) = stem(id).filter(|stem| !stem.is_empty()) {
+                groups.entry(stem).or_default().insert(key(id), id);
+            }
+        }
+        let several = groups.into_values().filter(|group| group.len() > 1);
+        several.map(|group| group.into_values().collect()).collect::<Vec<Vec<&str>>>()
+    };
+
+    let mut by_occasion = groups(&|id| Some(key(&without_occasions(id).join(" "))));
+    by_occasion
+        .retain(|group| group.iter().any(|id| without_occasions(id).len() < tokens(id).len()));
+    if !by_occasion.is_empty() {
+        return by_occasion;
+    }
+
+    let by_ending = groups(&|id| {
+        let last = tokens(id).pop()?;
+        let stem = &id[..last.start];
+        let is_counter = id[last].trim_start_matches('0').len() <= 1;
+        (is_counter && stem.contains(|c: char| c.is_ascii_digit())).then(|| key(stem))
+    });
+    let largest = by_ending.iter().map(Vec::len).max().unwrap_or(0);
+    let members: usize = by_ending.iter().map(Vec::len).sum();
+    if by_ending.len() > largest && 2 * members > ids.count() { by_ending } else { Vec::new() }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -152,6 +197,21 @@ mod tests {
             ["1", "10", "0", "1-1", "11", "1.10", "1a", "a1", "a+1", "a1+", "a1-", "sub", "-"];
         let keys: std::collections::BTreeSet<String> = ids.map(key).into();
         assert_eq!(keys.len(), ids.len(), "{keys:?}");
+    }
+
+    #[test]
+    fn numbered_visits_are_found_and_the_people_of_sites_are_not() {
+        let groups = |stems: usize, endings: &[&str]| {
+            let ids =
+                (0..stems).flat_map(|stem| endings.iter().map(move |end| format!("P{stem}{end}")));
+            possible_visits(ids.collect::<Vec<_>>().iter().map(String::as_str)).len()
+        };
+        for endings in [["_pre", "_post"], ["_1", "_2"], ["a", "b"], ["-v1", "-v2"]] {
+            assert_eq!(groups(5, &endings), 5, "{endings:?}");
+        }
+        assert_eq!(groups(3, &["_1", "_2", "_3", "_4"]), 0);
+        assert_eq!(groups(30, &[""]), 0);
+        assert_eq!([visit_key("ses-02"), visit_key("Visit 2"), visit_key("V2")], ["2"; 3]);
     }
 
     #[test]

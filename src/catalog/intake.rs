@@ -22,7 +22,9 @@ use crate::engine::work::worker::Worker;
 use crate::lake::schema::{EVENTS, FORGOTTEN};
 use crate::recording::{Finding, Modality};
 
-const ALGORITHM: u32 = 4;
+const ALGORITHM: u32 = 5;
+/// This version read the same samples, and only noted less of them.
+const SAME_READING: u32 = 4;
 
 /// What a command asks of the catalog.
 #[derive(Clone, Copy)]
@@ -70,7 +72,8 @@ impl Survey {
             listed.files.retain(|found| !forgotten.contains(&subject_digest(&found.subject)));
         }
 
-        let settings = Settings::of(sources);
+        let settings = Settings::of(sources, ALGORITHM);
+        let earlier = Settings::of(sources, SAME_READING);
         let unit = |found: &Found| (found.id.clone(), settings.of_file(found).on(&found.stamp));
         let mut target = Target::whole(EVENTS, listed.files.iter().map(unit).collect());
         let missing = absence.keep_missing(sources, tables, &target, &mut listed)?;
@@ -84,8 +87,10 @@ impl Survey {
         for found in listed.files.iter().filter(|found| missing.contains(&found.id)) {
             // A run must not mix two ways of reading.
             let is_scoring = matches!(purpose, Purpose::Score(_));
+            let is_alike =
+                |kept| [&settings, &earlier].iter().any(|own| own.of_file(found).made(kept));
             match stored.get(&found.id) {
-                Some(&kept) if is_scoring || settings.of_file(found).made(kept) => {
+                Some(&kept) if is_scoring || is_alike(kept) => {
                     target.units.insert(found.id.clone(), kept.clone());
                 }
                 _ => outdated.push(found),
@@ -172,8 +177,8 @@ impl Survey {
 struct Settings<'a>(Vec<(Modality, &'a Option<String>, SettingsHash)>);
 
 impl<'a> Settings<'a> {
-    fn of(sources: &'a Sources) -> Self {
-        let hash = |source: &Source| SettingsHash::new(ALGORITHM, &source.hints());
+    fn of(sources: &'a Sources, algorithm: u32) -> Self {
+        let hash = |source: &Source| SettingsHash::new(algorithm, &source.hints());
         Self(sources.iter().map(|(modality, own)| (modality, &own.cohort, hash(own))).collect())
     }
 

@@ -1,7 +1,7 @@
 //! The catalog, which comes before every stage: which files there are, who they are of, and the
 //! split.
 //!
-//! `listing` finds the files, `absence` keeps those that are missing, [`scan`] reads each new one once, `statements` and `people` turn
+//! `listing` finds the files, `absence` keeps those that are missing, [`scan`] reads each new one once, `statements`, `people` and `truths` turn
 //! subjects into labelled persons, and `split` gives those their roles. Copies of one recording make
 //! their subjects one person, so no copy can reach the other side of a split.
 
@@ -20,6 +20,7 @@ pub mod scan;
 mod split;
 mod statements;
 mod tables;
+mod truths;
 
 use std::collections::BTreeSet;
 
@@ -60,14 +61,19 @@ impl Catalog<'_> {
         let readable = recordings.iter().filter(|recording| recording.scan.is_some());
         let readable: Vec<&Found> = readable.map(|recording| &recording.found).collect();
         let anyone_forgotten = tables.get(FORGOTTEN)?.borrow().units().next().is_some();
-        let statements = Statements::read(self.labels, &readable, anyone_forgotten, &mut problems)?;
-        let subjects = people::subjects(&recordings, &statements, &mut problems);
+        let unreadable = recordings.iter().filter(|recording| recording.scan.is_none());
+        let unreadable: Vec<&Found> = unreadable.map(|recording| &recording.found).collect();
+        let statements =
+            Statements::read(self.labels, &readable, &unreadable, anyone_forgotten, &mut problems)?;
+        let mut subjects = people::subjects(&recordings, &statements, &mut problems);
+        let truths = truths::resolve(&mut subjects, &readable, &statements, &mut problems);
 
         let is_late = |id: &&String| self.begun_with.is_some_and(|begun| !begun.contains(*id));
         let late = readable.iter().map(|found| &found.id).filter(is_late).cloned().collect();
         let mut cohort = Cohort {
             recordings,
             subjects,
+            truths,
             covariates: people::covariates(&statements),
             folds: Ok(Vec::new()),
             held_out: Vec::new(),

@@ -1,6 +1,6 @@
 //! Subjects, the persons behind them, and the `subjects` table.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::{
@@ -11,6 +11,8 @@ use super::ids;
 use super::statements::{COHORT, Statements};
 use crate::base::error::Result;
 use crate::engine::cohort::{Catalogued, Found, Problem};
+use crate::engine::truths::Truths;
+use crate::eval::endpoint::Endpoint;
 use crate::formats::text;
 use crate::lake::rows::{Row, batch_of};
 use crate::lake::schema::SubjectRow;
@@ -20,8 +22,7 @@ use crate::recording::Finding;
 const COVARIATES: &str = "covariates";
 
 /// Each subject with a readable recording. Subjects that share a recording, or whose ids differ
-/// only in spelling, are one person. A person has a label only if all that is stated about them
-/// agrees.
+/// only in spelling, are one person. None has a label yet.
 pub fn subjects(
     recordings: &[Catalogued],
     statements: &Statements,
@@ -39,27 +40,9 @@ pub fn subjects(
     let person_of = persons(files.keys().copied(), &same);
     report_occasions(&files, &person_of, problems);
 
-    let mut stated: BTreeMap<&str, BTreeSet<bool>> = BTreeMap::new();
-    for (&subject, &person) in &person_of {
-        let own = statements.labels.get(subject).into_iter().flatten();
-        stated.entry(person).or_default().extend(own);
-    }
-
-    for Catalogued { found, .. } in recordings.iter().filter(|one| one.scan.is_some()) {
-        let person = person_of[found.subject.as_str()];
-        if stated[person].len() > 1 {
-            let message = format!(
-                "person `{person}` is labelled both positive and negative, and so counts as \
-                 unlabelled; are two people sharing an id or a file?"
-            );
-            problems.push(found.problem(Finding::warning("conflicting_labels", message)));
-        }
-    }
-
     let row = |(&subject, &person): (&&str, &&str)| {
-        let labels = &stated[person];
-        let label = labels.first().filter(|_| labels.len() == 1).map(|&label| i32::from(label));
-        (subject.to_owned(), SubjectRow { subject: subject.into(), person: person.into(), label })
+        let row = SubjectRow { subject: subject.into(), person: person.into(), label: None };
+        (subject.to_owned(), row)
     };
     person_of.iter().map(row).collect()
 }
@@ -159,8 +142,14 @@ pub fn covariates(statements: &Statements) -> BTreeMap<String, BTreeMap<String, 
     covariates
 }
 
-pub fn table(subjects: &[SubjectRow], statements: &Statements) -> Result<RecordBatch> {
+pub fn table(
+    subjects: &[SubjectRow],
+    statements: &Statements,
+    truths: &Truths,
+) -> Result<RecordBatch> {
     let mut columns = SubjectRow::columns(subjects);
+    columns.extend(target_column(subjects, truths));
+
     let mut names: Vec<String> = Vec::new();
     for heading in &statements.covariates {
         let mut name = column_name(heading);
@@ -183,6 +172,19 @@ pub fn table(subjects: &[SubjectRow], statements: &Statements) -> Result<RecordB
         columns.push((COHORT.to_owned(), Arc::new(StringArray::new_null(subjects.len()))));
     }
     batch_of(columns)
+}
+
+/// The name of each subject's class, or their score; null where labels are per visit.
+fn target_column(subjects: &[SubjectRow], truths: &Truths) -> Option<(String, ArrayRef)> {
+    let values = subjects.iter().map(|row| truths.of(&row.subject, None));
+    let column: ArrayRef = match &truths.endpoint {
+        Endpoint::Binary => return None,
+        Endpoint::Classes(names) => {
+            Arc::new(values.map(|at| Some(&names[at? as usize])).collect::<StringArray>())
+        }
+        Endpoint::Score => Arc::new(values.collect::<Float64Array>()),
+    };
+    Some(("target".to_owned(), column))
 }
 
 fn covariate_maps(

@@ -10,6 +10,7 @@ use super::opener::Opener;
 use super::quality::{self, Steps};
 use crate::base::error::{Error, Result};
 use crate::base::hash::fingerprint;
+use crate::dsp::hardware::{self, Hardware, Opening};
 use crate::dsp::landmarks::{KEPT, Landmarks};
 use crate::dsp::stats::{Moments, median};
 use crate::engine::cohort::{Found, Scan};
@@ -36,12 +37,16 @@ pub fn examine(recording: &mut Recording) -> Result<(Scan, Vec<Moments>)> {
     let mut steps = vec![Steps::default(); count];
     let mut landmarks: BTreeMap<usize, Landmarks> =
         marked_channels(recording).map(|at| (at, Landmarks::default())).collect();
+    let mut openings = openings(recording);
     recording.read_through(|channel, samples| {
         hashers[channel].update(bytemuck::cast_slice(samples));
         moments[channel].add(samples);
         steps[channel].add(samples);
         if let Some(landmarks) = landmarks.get_mut(&channel) {
             landmarks.add(samples);
+        }
+        if let Some(opening) = openings.get_mut(&channel) {
+            opening.add(samples);
         }
     })?;
 
@@ -71,8 +76,18 @@ pub fn examine(recording: &mut Recording) -> Result<(Scan, Vec<Moments>)> {
         device: facts.device.clone(),
         month: facts.day.map(|day| 12 * day.year() + day.month0() as i32),
         marks: marks.into_iter().take(KEPT).map(digits).collect(),
+        hardware: Hardware::of(openings.values()),
     };
     Ok((scan, moments))
+}
+
+/// For a few EEG channels at even steps, by position.
+fn openings(recording: &Recording) -> BTreeMap<usize, Opening> {
+    let all = recording.channels.iter().enumerate();
+    let eeg: Vec<_> =
+        all.filter(|(_, own)| own.primary && recording.modality == Modality::Eeg).collect();
+    let step = eeg.len().div_ceil(hardware::CHANNELS).max(1);
+    eeg.into_iter().step_by(step).map(|(at, own)| (at, Opening::new(own.rate_hz))).collect()
 }
 
 /// The first two channels by position and by name, since a copy may have its channels in another

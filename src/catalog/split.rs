@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::people::column_name;
 use crate::base::error::suggest;
 use crate::engine::cohort::Cohort;
+use crate::eval::endpoint::Endpoint;
 use crate::eval::split::{Fold, Role, Split};
 
 /// Each person's values of the covariate that the split follows.
@@ -17,7 +18,19 @@ pub fn assign(cohort: &mut Cohort, split: &Split, seed: u64) {
     let mut labels = BTreeMap::new();
     for row in cohort.subjects.values().filter(|row| present.contains(row.person.as_str())) {
         if let Some(label) = row.label {
-            labels.insert(row.person.clone(), label == 1);
+            labels.insert(row.person.clone(), label);
+        }
+    }
+
+    // The halves of the scores and the labels of last visits only keep the folds alike. Where they
+    // do not divide the people, as when all recover, any halves do.
+    if cohort.truths.per_visit || cohort.truths.endpoint == Endpoint::Score {
+        let mut sizes: BTreeMap<i32, usize> = BTreeMap::new();
+        for &label in labels.values() {
+            *sizes.entry(label).or_default() += 1;
+        }
+        if sizes.len() < 2 || sizes.values().any(|&size| size < 2) {
+            labels = labels.into_keys().zip([0, 1].into_iter().cycle()).collect();
         }
     }
 
@@ -38,7 +51,7 @@ fn by_group(
     cohort: &Cohort,
     column: &str,
     split: &Split,
-    labels: &BTreeMap<String, bool>,
+    labels: &BTreeMap<String, i32>,
     seed: u64,
 ) -> Result<(Vec<Fold>, Vec<BTreeSet<String>>), String> {
     let Some(values) = cohort.covariates.get(&column_name(column)) else {

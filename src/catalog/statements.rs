@@ -7,6 +7,8 @@ use super::ids;
 use super::labels::{Labels, Scale, comparable};
 use crate::base::error::{Result, Within};
 use crate::engine::cohort::{Found, Problem};
+use crate::engine::truths::Loss;
+use crate::eval::endpoint::Endpoint;
 use crate::formats::{self, sheet, text};
 use crate::lake::store::Store;
 use crate::recording::{Finding, Severity};
@@ -16,11 +18,25 @@ pub const COHORT: &str = "cohort";
 /// With several sheets, the covariate that holds each one's name.
 const SHEET: &str = "sheet";
 
+/// One label, as a path or a row of a sheet gives it.
+pub struct Stated {
+    /// Its [key](ids::visit_key), where labels are per visit.
+    pub visit: Option<String>,
+    pub value: Option<f64>,
+    /// A visit's cells that are not blank, by their position in [`Statements::covariates`].
+    pub covariates: BTreeMap<usize, String>,
+}
+
 /// What is stated about the subjects.
 #[derive(Default)]
 pub struct Statements {
     /// Every label that each subject is given.
-    pub labels: BTreeMap<String, Vec<bool>>,
+    pub labels: BTreeMap<String, Vec<Stated>>,
+    pub endpoint: Endpoint,
+    /// The first entry's.
+    pub threshold: Option<f64>,
+    /// The label of each one who has no readable recording.
+    pub lost: Vec<(Loss, f64)>,
     /// The headings of the covariates.
     pub covariates: Vec<String>,
     /// Each subject's values, in the order of the headings. A list may stop short.
@@ -35,10 +51,12 @@ impl Statements {
     pub fn read(
         entries: &[Labels],
         files: &[&Found],
+        unreadable: &[&Found],
         anyone_forgotten: bool,
         problems: &mut Vec<Problem>,
     ) -> Result<Self> {
-        let mut statements = Self::default();
+        let threshold = entries.first().and_then(|labels| labels.threshold);
+        let mut statements = Self { threshold, ..Self::default() };
         let mut first_of_sheets = 0;
         if files.iter().any(|found| found.cohort.is_some()) {
             statements.covariates.push(COHORT.to_owned());
@@ -51,13 +69,15 @@ impl Statements {
         for labels in entries {
             let mut own = files.to_vec();
             own.retain(|found| labels.is_for(found.cohort.as_deref()));
+            let mut failed = unreadable.to_vec();
+            failed.retain(|found| labels.is_for(found.cohort.as_deref()));
             if labels.file.is_empty() {
-                statements.add_paths(labels, &own, problems);
+                statements.add_paths(labels, &own, &failed, problems)?;
                 continue;
             }
 
             let rows = statements.read_sheets(labels, first_of_sheets, problems)?;
-            let findings = statements.add_rows(labels, &rows, &own, anyone_forgotten);
+            let findings = statements.add_rows(labels, &rows, &own, &failed, anyone_forgotten)?;
             problems.extend(findings.into_iter().map(|found| problem(&labels.file[0], found)));
         }
         Ok(statements)
@@ -67,22 +87,36 @@ impl Statements {
         self.values.get(subject)?.get(covariate)?.as_deref()
     }
 
-    fn add_paths(&mut self, labels: &Labels, files: &[&Found], problems: &mut Vec<Problem>) {
+    fn add_paths(
+        &mut self,
+        labels: &Labels,
+        files: &[&Found],
+        unreadable: &[&Found],
+        problems: &mut Vec<Problem>,
+    ) -> Result<()> {
         let values = || files.iter().filter_map(|found| found.label.as_deref());
         let mut findings = Vec::new();
-        let scale = labels.scale(values(), &mut findings);
+        let scale = labels.scale(values(), &mut findings)?;
         findings.extend(scale.others(values()));
 
+        let value = |found: &Found| scale.read(found.label.as_deref()?);
         for found in files {
-            let label = found.label.as_deref().and_then(|label| scale.classify(label));
-            self.labels.entry(found.subject.clone()).or_default().extend(label);
+            let stated = Stated { visit: None, value: value(found), covariates: BTreeMap::new() };
+            self.labels.entry(found.subject.clone()).or_default().push(stated);
         }
 
-        let is_unread = |label: &str| scale.classify(label).is_none();
+        let lost = unreadable.iter().filter(|found| !self.labels.contains_key(&found.subject));
+        let lost: BTreeMap<&String, f64> =
+            lost.filter_map(|found| Some((&found.subject, value(found)?))).collect();
+        self.lost.extend(lost.into_values().map(|value| (Loss::Unreadable, value)));
+
+        let is_unread = |label: &str| scale.read(label).is_none();
         let example = files.iter().find(|found| found.label.as_deref().is_some_and(is_unread));
         if let Some(found) = example.or(files.first()) {
             problems.extend(findings.into_iter().map(|finding| found.problem(finding)));
         }
+        self.endpoint = scale.endpoint;
+        Ok(())
     }
 
     /// The position of a covariate, which is added unless it is among those `known`.
@@ -125,7 +159,9 @@ impl Statements {
                     covariates.insert(at, cells[column].clone());
                 }
                 let id = cells[sheet.columns[0]].clone();
-                rows.push(SheetRow { id, label: cells[sheet.columns[1]].clone(), covariates });
+                let label = cells[sheet.columns[1]].clone();
+                let visit = sheet.columns.get(2).map(|&at| ids::visit_key(&cells[at]));
+                rows.push(SheetRow { id, label, visit, covariates });
             }
         }
         Ok(rows)
@@ -137,10 +173,11 @@ impl Statements {
         labels: &Labels,
         rows: &[SheetRow],
         files: &[&Found],
+        unreadable: &[&Found],
         anyone_forgotten: bool,
-    ) -> Vec<Finding> {
+    ) -> Result<Vec<Finding>> {
         let mut findings = Vec::new();
-        let scale = labels.scale(rows.iter().map(|row| row.label.as_str()), &mut findings);
+        let scale = labels.scale(rows.iter().map(|row| row.label.as_str()), &mut findings)?;
 
         let mut rows_by_id: BTreeMap<String, Vec<&SheetRow>> = BTreeMap::new();
         for row in rows.iter().filter(|row| !row.id.is_empty()) {
@@ -189,10 +226,21 @@ impl Statements {
         }
 
         let unused = rows_by_id.iter().filter(|(key, _)| !used.contains(*key));
-        mismatches.unused = unused.map(|(_, rows)| rows[0].id.as_str()).collect();
+        let failed: BTreeSet<String> = unreadable
+            .iter()
+            .flat_map(|found| [ids::key(found.id_in_cohort()), ids::key(&found.subject)])
+            .collect();
+        for (key, rows) in unused {
+            mismatches.unused.push(&rows[0].id);
+            let loss = if failed.contains(key) { Loss::Unreadable } else { Loss::NoFile };
+            let value = rows.iter().rev().find_map(|row| scale.read(&row.label));
+            self.lost.extend(value.map(|value| (loss, value)));
+        }
+
         mismatches.other_labels = scale.others(values);
         findings.extend(mismatches.findings(anyone_forgotten));
-        findings
+        self.endpoint = scale.endpoint;
+        Ok(findings)
     }
 
     /// Notes subjects with one key as different people, if the rows spell several of their ids.
@@ -208,8 +256,12 @@ impl Statements {
 
     /// Every row's label counts, and the first row's covariates.
     fn state(&mut self, subject: &str, scale: &Scale, rows: &[&SheetRow]) {
-        let stated = rows.iter().filter_map(|row| scale.classify(&row.label));
-        self.labels.entry(subject.to_owned()).or_default().extend(stated);
+        let stated = |row: &&SheetRow| {
+            let mut covariates = row.covariates.clone();
+            covariates.retain(|_, cell| row.visit.is_some() && !text::is_blank(cell));
+            Stated { visit: row.visit.clone(), value: scale.read(&row.label), covariates }
+        };
+        self.labels.entry(subject.to_owned()).or_default().extend(rows.iter().map(stated));
 
         let values = self.values.entry(subject.to_owned()).or_default();
         values.resize(self.covariates.len(), None);
@@ -221,9 +273,12 @@ impl Statements {
 
 /// By the first heading of ids that it has. If it has none, the first one's error counts.
 fn read_sheet(bytes: &[u8], labels: &Labels) -> Result<sheet::Sheet> {
-    let listed = labels.positive.iter().chain(&labels.negative);
-    let listed: Vec<&str> = listed.map(String::as_str).collect();
-    let read = |ids: &String| sheet::read(bytes, &[ids, labels.column()], &listed);
+    let listed: Vec<&str> = labels.listed().map(String::as_str).collect();
+    let read = |ids: &String| {
+        let mut wanted = vec![ids.as_str(), labels.column()];
+        wanted.extend(labels.session.as_deref());
+        sheet::read(bytes, &wanted, &listed)
+    };
 
     let headings = labels.id_headings();
     read(&headings[0]).or_else(|error| headings[1..].iter().flat_map(read).next().ok_or(error))
@@ -239,6 +294,7 @@ fn nearest<'a>(rows: &[&'a SheetRow], id: &str) -> Vec<&'a SheetRow> {
 struct SheetRow {
     id: String,
     label: String,
+    visit: Option<String>,
     /// By their position in [`Statements::covariates`].
     covariates: BTreeMap<usize, String>,
 }

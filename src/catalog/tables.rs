@@ -22,7 +22,12 @@ pub fn write(
     tables.overwrite_rows(RECORDINGS, &RecordingRow::batch(&recordings), "recording_id", write)?;
 
     let subjects: Vec<SubjectRow> = cohort.subjects.values().cloned().collect();
-    tables.overwrite_rows(SUBJECTS, &people::table(&subjects, statements)?, "subject", write)?;
+    tables.overwrite_rows(
+        SUBJECTS,
+        &people::table(&subjects, statements, &cohort.truths)?,
+        "subject",
+        write,
+    )?;
 
     if let Purpose::Score(_) = purpose {
         return tables.plan_stored(SPLITS, |_| true);

@@ -104,8 +104,13 @@ fn problem_lines(outcome: &Outcome) -> String {
 }
 
 fn metrics_table(metrics: &[MetricRow]) -> TextTable {
-    let header = ["model", "level", "people", "AUROC (95 % CI)", "balanced accuracy (95 % CI)"];
-    let mut table = TextTable::new(header);
+    let [(first, first_heading), (second, second_heading)] =
+        if metrics.iter().any(|row| row.metric == "mae") {
+            [("mae", "MAE (95 % CI)"), ("r2", "R² (95 % CI)")]
+        } else {
+            [("auroc", "AUROC (95 % CI)"), ("balanced_accuracy", "balanced accuracy (95 % CI)")]
+        };
+    let mut table = TextTable::new(["model", "level", "people", first_heading, second_heading]);
 
     let overall: Vec<&MetricRow> = metrics.iter().filter(|row| row.task.is_none()).collect();
     for rows in overall.chunk_by(|a, b| a.model == b.model && a.level == b.level) {
@@ -117,8 +122,8 @@ fn metrics_table(metrics: &[MetricRow]) -> TextTable {
             &rows[0].model,
             &rows[0].level,
             &rows[0].people.to_string(),
-            &estimate("auroc").unwrap_or_default(),
-            &estimate("balanced_accuracy").unwrap_or_default(),
+            &estimate(first).unwrap_or_default(),
+            &estimate(second).unwrap_or_default(),
         ]);
     }
     table

@@ -4,7 +4,7 @@
 //! distances between a few landmarks in a row make a mark, and two copies come to the same
 //! landmarks wherever they start.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 /// A rise is a landmark once it has stood for more than this many samples.
 const QUIET_SAMPLES: u32 = 128;
@@ -15,6 +15,10 @@ const MARGIN: f32 = 1.001;
 const DISTANCES: usize = 5;
 /// A recording keeps the marks with the lowest hashes.
 pub const KEPT: usize = 32;
+/// Two recordings overlap if they share this many marks at one offset.
+const SHARED_MARKS: usize = 2;
+/// A mark that more recordings have is of something that they all hold, like a calibration signal.
+const MAX_HOLDERS: usize = 16;
 
 /// A hash, and the sample at which it ends.
 pub type Mark = (u32, u32);
@@ -90,6 +94,30 @@ fn hash(distances: &[u32]) -> u32 {
         state = (state.rotate_left(29) ^ u64::from(distance)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
     }
     (state >> 32) as u32
+}
+
+/// Each overlapping pair's positions, and by how many samples the shared part comes later in the
+/// second.
+pub fn overlaps(recordings: &[Vec<Mark>]) -> BTreeMap<[usize; 2], i64> {
+    let mut holders_of_mark: HashMap<u32, Vec<(usize, u32)>> = HashMap::new();
+    for (at, marks) in recordings.iter().enumerate() {
+        for &(hash, sample) in marks {
+            holders_of_mark.entry(hash).or_default().push((at, sample));
+        }
+    }
+
+    let mut shared: BTreeMap<([usize; 2], i64), usize> = BTreeMap::new();
+    for holders in holders_of_mark.values().filter(|holders| holders.len() <= MAX_HOLDERS) {
+        for &(first, first_sample) in holders {
+            for &(second, second_sample) in holders.iter().filter(|(second, _)| first < *second) {
+                let offset = i64::from(second_sample) - i64::from(first_sample);
+                *shared.entry(([first, second], offset)).or_default() += 1;
+            }
+        }
+    }
+
+    shared.retain(|_, count| *count >= SHARED_MARKS);
+    shared.into_keys().collect()
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@ pub mod clock;
 pub mod filter;
 pub mod fir;
 pub mod gaps;
+pub mod hardware;
 pub mod ica;
 pub mod image;
 pub mod landmarks;

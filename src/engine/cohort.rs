@@ -6,7 +6,9 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::truths::{Covariates, Truths};
 use super::work::note::Noted;
+use crate::dsp::hardware::Hardware;
 use crate::dsp::landmarks::Mark;
 use crate::eval::split::Fold;
 use crate::formats::text;
@@ -95,16 +97,20 @@ pub struct Scan {
     /// Its landmarks, each as 16 hexadecimal digits.
     #[serde(default)]
     pub marks: String,
+    /// Of EEG.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hardware: Option<Hardware>,
+}
+
+/// Reads [`Scan::marks`].
+pub fn decode_marks(digits: &str) -> impl Iterator<Item = Mark> {
+    let number = |digits| u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok();
+    digits.as_bytes().chunks(16).filter_map(number).map(|mark| ((mark >> 32) as u32, mark as u32))
 }
 
 impl Scan {
     pub fn marks(&self) -> impl Iterator<Item = Mark> {
-        let marks = self
-            .marks
-            .as_bytes()
-            .chunks(16)
-            .filter_map(|digits| u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok());
-        marks.map(|mark| ((mark >> 32) as u32, mark as u32))
+        decode_marks(&self.marks)
     }
 
     /// The channels with a fault.
@@ -141,6 +147,7 @@ pub struct Cohort {
     /// By modality and path.
     pub recordings: Vec<Catalogued>,
     pub subjects: BTreeMap<String, SubjectRow>,
+    pub truths: Truths,
     /// Each covariate by its column name, with the value of each subject that has one.
     pub covariates: BTreeMap<String, BTreeMap<String, String>>,
     /// The folds, or why there are none.
@@ -182,11 +189,33 @@ impl Cohort {
         values
     }
 
+    /// Those of the named covariates that are known for a recording. A visit's own row comes before
+    /// the subject's first.
+    pub fn covariates_of(
+        &self,
+        subject: &str,
+        session: Option<&str>,
+        names: &[String],
+    ) -> Covariates {
+        let visit = self.truths.visit(subject, session);
+        let value = |name: &String| {
+            let of_visit = visit.and_then(|visit| visit.covariates.get(name));
+            let value = of_visit.or_else(|| self.covariates.get(name)?.get(subject))?;
+            Some((name.clone(), value.clone()))
+        };
+        names.iter().filter_map(value).collect()
+    }
+
     pub fn usable(&self) -> impl Iterator<Item = Usable<'_>> {
         self.recordings
             .iter()
             .filter(|recording| recording.duplicate_of.is_none())
             .filter_map(|recording| Some((&recording.found, recording.scan.as_ref()?)))
+    }
+
+    /// Each usable recording, by id.
+    pub fn files(&self) -> HashMap<&str, &Found> {
+        self.usable().map(|(found, _)| (found.id.as_str(), found)).collect()
     }
 
     /// The subject of each usable recording, by id.

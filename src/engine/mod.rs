@@ -10,4 +10,5 @@ pub mod sources;
 pub mod stage;
 pub mod tables;
 pub mod target;
+pub mod truths;
 pub mod work;

@@ -12,6 +12,7 @@ use super::tables::Tables;
 use super::target::{SettingsHash, Target};
 use crate::base::error::{Result, suggest};
 use crate::base::settings::{Check, Invalid, require};
+use crate::eval::endpoint::LabelKind;
 use crate::nn::peers::Peers;
 use crate::recording::Modality;
 
@@ -30,6 +31,11 @@ pub trait Kind: Settings {
 
     /// Checks the settings. The stages that `inputs` names have passed their checks, if they exist.
     fn check(&self, graph: &Graph) -> Check;
+
+    /// Checks that the stage can work with the pipeline's kind of labels.
+    fn check_labels(&self, _kind: LabelKind) -> Check {
+        Ok(())
+    }
 
     /// What the stage's tables should hold, given what its inputs hold or will hold.
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>>;

@@ -6,6 +6,8 @@ use nalgebra::{Matrix2, Vector2};
 
 use super::metrics::Scored;
 
+/// A flatter curve is level but for rounding.
+const MIN_SLOPE: f64 = 1e-6;
 const NEWTON_STEPS: usize = 50;
 /// A step that does not lower the loss is tried at this many lengths, each half the last.
 const STEP_LENGTHS: i32 = 30;
@@ -33,6 +35,9 @@ impl Platt {
 
     /// With Platt's softened targets, which keep a few well separated people from giving
     /// certainty. `None` without both classes.
+    ///
+    /// The curve always rises. Where the best one would not, these people are too few to overrule
+    /// the model's order, and its probabilities stay as they are.
     pub fn fit(items: &[Scored]) -> Option<Self> {
         let negatives = class_size(items, false) as f64;
         let positives = class_size(items, true) as f64;
@@ -49,7 +54,7 @@ impl Platt {
             let Some(better) = fit.improved(items, &targets) else { break };
             fit = better;
         }
-        Some(fit)
+        Some(if fit.slope > MIN_SLOPE { fit } else { Self { slope: 1.0, intercept: 0.0 } })
     }
 
     /// The cross-entropy, summed over the items.
@@ -129,5 +134,13 @@ mod tests {
         let found = [fit.slope, fit.intercept, threshold(&items)].map(|value| value as f32);
         assert_close(&found, &expected.floats("platt"), 1e-4);
         assert!(Platt::fit(&items[..1]).is_none());
+    }
+
+    #[test]
+    fn people_in_the_wrong_order_do_not_turn_the_curve_round() {
+        let items = [(true, 0.2), (true, 0.5), (false, 0.4), (false, 0.9)]
+            .map(|(label, probability)| Scored { person: 0, label, probability });
+        let fit = Platt::fit(&items).unwrap();
+        assert_close(&[0.2, 0.9].map(|own| fit.apply(own) as f32), &[0.2, 0.9], 1e-6);
     }
 }

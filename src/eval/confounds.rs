@@ -1,20 +1,23 @@
-//! How well a label follows from which strata people are in, and whether chance would do as well.
+//! How well a label follows from facts about people, and whether chance would do as well.
 //!
-//! Nobody is scored with counts from their own fold, so a fact that only tells people apart, like
-//! an id, predicts nothing.
+//! A number is judged by its own order, up or down. Strata are judged by naive Bayes, in folds that
+//! are dealt here: the study's own may follow the very fact in question. Nobody is scored with counts
+//! from their own fold, so a fact that only tells people apart, like an id, predicts nothing.
 
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
 
+use super::chance::{PERMUTATIONS, centred_ranks, share_reaching};
 use super::metrics::{self, Scored};
 use crate::base::hash::random;
 
-const PERMUTATIONS: usize = 999;
+const FOLDS: usize = 5;
 
-/// People, with the fold that tests each; `None` for those who only train.
-pub struct People {
-    pub labels: Vec<bool>,
-    pub folds: Vec<Option<usize>>,
+/// What is known of each person.
+pub struct Fact<'a> {
+    pub strata: &'a Strata,
+    /// What the strata were cut from, if anything. NaN is unknown.
+    pub numbers: Option<&'a [f64]>,
 }
 
 /// Each person's stratum, numbered from 0.
@@ -51,78 +54,137 @@ impl Counts {
     }
 }
 
-/// The share of the shuffles that reach `value`, with the true labels counted as one of them.
-fn p_value(value: f64, by_chance: &[f64]) -> f64 {
-    if value.is_nan() {
-        return 1.0;
-    }
-    let reaching = by_chance.iter().filter(|&&other| other >= value - 1e-12).count();
-    (1 + reaching) as f64 / (by_chance.len() + 1) as f64
+/// One class against the rest.
+struct Contrast {
+    labels: Vec<bool>,
+    folds: Vec<usize>,
 }
 
-impl People {
+impl Contrast {
+    /// Deals each side's people into folds, in this `order`.
+    fn new(classes: &[usize], class: usize, order: &[usize]) -> Self {
+        let labels: Vec<bool> = classes.iter().map(|&own| own == class).collect();
+        let mut folds = vec![0; labels.len()];
+        let mut dealt = [0; 2];
+        for &person in order {
+            let side = &mut dealt[usize::from(labels[person])];
+            folds[person] = *side % FOLDS;
+            *side += 1;
+        }
+        Self { labels, folds }
+    }
+
+    fn pairs(&self) -> f64 {
+        let positives = self.labels.iter().filter(|&&label| label).count();
+        positives as f64 * (self.labels.len() - positives) as f64
+    }
+
     /// Each person's log-likelihood ratio for their stratum, from the counts among the people
     /// outside their fold.
-    fn evidence(&self, labels: &[bool], strata: &Strata) -> Vec<f64> {
-        let stratum_count = strata.iter().max().map_or(0, |last| last + 1);
-        let fold_count = self.folds.iter().flatten().max().map_or(0, |last| last + 1);
-        let nobody = Counts::new(stratum_count);
-
-        let mut everyone = nobody.clone();
-        let mut by_fold = vec![nobody.clone(); fold_count];
-        for ((&label, &stratum), &fold) in labels.iter().zip(strata).zip(&self.folds) {
+    fn evidence(&self, strata: &Strata) -> Vec<f64> {
+        let mut everyone = Counts::new(strata.iter().max().map_or(0, |last| last + 1));
+        let mut by_fold = vec![everyone.clone(); FOLDS];
+        for ((&label, &stratum), &fold) in self.labels.iter().zip(strata).zip(&self.folds) {
             everyone.add(stratum, label);
-            if let Some(fold) = fold {
-                by_fold[fold].add(stratum, label);
-            }
+            by_fold[fold].add(stratum, label);
         }
 
-        let of_person = |(&stratum, fold): (&usize, &Option<usize>)| {
-            everyone.log_ratio(stratum, fold.map_or(&nobody, |fold| &by_fold[fold]))
-        };
+        let of_person =
+            |(&stratum, &fold): (&usize, &usize)| everyone.log_ratio(stratum, &by_fold[fold]);
         strata.iter().zip(&self.folds).map(of_person).collect()
     }
 
-    /// Over the people who are tested.
-    fn auroc(&self, labels: &[bool], score: impl Fn(usize) -> f64) -> f64 {
-        let tested: Vec<Scored> = (0..labels.len())
-            .filter(|&person| self.folds[person].is_some())
-            .map(|person| Scored { person, label: labels[person], probability: score(person) })
-            .collect();
-        metrics::auroc(&tested)
+    fn auroc(&self, test: &Test, evidence: &[Vec<f64>]) -> f64 {
+        match test {
+            Test::Bayes(facts) => {
+                let scored = |(person, &label): (usize, &bool)| {
+                    let probability = facts.iter().map(|&fact| evidence[fact][person]).sum();
+                    Scored { person, label, probability }
+                };
+                metrics::auroc(&self.labels.iter().enumerate().map(scored).collect::<Vec<_>>())
+            }
+            Test::Order(ranks) => {
+                let of_positives = ranks.iter().zip(&self.labels).filter(|(_, label)| **label);
+                0.5 + of_positives.map(|(rank, _)| rank).sum::<f64>().abs() / self.pairs()
+            }
+        }
+    }
+}
+
+enum Test {
+    /// On these facts' strata together.
+    Bayes(Vec<usize>),
+    /// Of one fact's numbers, by their centred ranks.
+    Order(Vec<f64>),
+}
+
+/// For each set of `facts`, the AUROC of its clearest test, and the share of shuffles of the `classes`
+/// in which any test of any set is as clear. So the p-values allow for how many are looked at
+/// (Westfall and Young 1993). With more than two classes, each is set against the rest.
+pub fn predicted_by(
+    classes: &[usize],
+    facts: &[Fact],
+    sets: &[Vec<usize>],
+    seed: u64,
+) -> Vec<[f64; 2]> {
+    // Each with the position of its set.
+    let mut tests = Vec::new();
+    for (at, set) in sets.iter().enumerate() {
+        tests.push((at, Test::Bayes(set.clone())));
+        if let [only] = set[..]
+            && let Some(numbers) = facts[only].numbers
+        {
+            tests.push((at, Test::Order(centred_ranks(numbers))));
+        }
     }
 
-    /// Each of `measure`'s values, and the share of shuffles of the labels in which the highest of
-    /// them all is at least as high. So the p-values allow for how many are looked at (Westfall
-    /// and Young 1993).
-    fn permuted(&self, seed: u64, measure: impl Fn(&[bool]) -> Vec<f64> + Sync) -> Vec<[f64; 2]> {
-        let highest = |index: usize| {
-            let mut labels = self.labels.clone();
-            labels.shuffle(&mut random(&(seed, "permutation", index)));
-            measure(&labels).into_iter().fold(0.0, f64::max)
-        };
-        let by_chance: Vec<f64> = (0..PERMUTATIONS).into_par_iter().map(highest).collect();
+    let mut order: Vec<usize> = (0..classes.len()).collect();
+    order.shuffle(&mut random(&(seed, "confounds")));
+    let last = classes.iter().copied().fold(1, usize::max);
+    let contrasts = |classes: &[usize]| -> Vec<Contrast> {
+        (usize::from(last == 1)..=last).map(|class| Contrast::new(classes, class, &order)).collect()
+    };
 
-        measure(&self.labels).into_iter().map(|value| [value, p_value(value, &by_chance)]).collect()
-    }
+    // The AUROC of each contrast and test, with the true classes first.
+    let measure = |index: usize| {
+        let mut classes = classes.to_vec();
+        if index > 0 {
+            classes.shuffle(&mut random(&(seed, "permutation", index)));
+        }
 
-    /// The AUROC and p-value of naive Bayes on each set of facts. It is fitted anew for every
-    /// shuffle.
-    pub fn predicted_by(&self, facts: &[&Strata], sets: &[Vec<usize>], seed: u64) -> Vec<[f64; 2]> {
-        self.permuted(seed, |labels| {
-            let evidence: Vec<Vec<f64>> =
-                facts.iter().map(|strata| self.evidence(labels, strata)).collect();
-            let of_set = |set: &Vec<usize>| {
-                self.auroc(labels, |person| set.iter().map(|&fact| evidence[fact][person]).sum())
-            };
-            sets.iter().map(of_set).collect()
+        let mut aurocs = Vec::new();
+        for contrast in contrasts(&classes) {
+            let evidence: Vec<_> =
+                facts.iter().map(|fact| contrast.evidence(fact.strata)).collect();
+            aurocs.extend(tests.iter().map(|(_, test)| contrast.auroc(test, &evidence)));
+        }
+        aurocs
+    };
+    let aurocs: Vec<Vec<f64>> = (0..=PERMUTATIONS).into_par_iter().map(measure).collect();
+
+    // A test is as clear as its AUROC is far above 0.5, in units of its spread by chance. That is
+    // taken to be at least an untied ranking's, or one odd person would make a fact stand out.
+    let observed = contrasts(classes);
+    let spread = |at: usize| {
+        let squares: f64 = aurocs.iter().map(|own| (own[at] - 0.5).powi(2)).sum();
+        let of_ranking = (classes.len() + 1) as f64 / (12.0 * observed[at / tests.len()].pairs());
+        (squares / aurocs.len() as f64).max(of_ranking).sqrt()
+    };
+    let spreads: Vec<f64> = (0..aurocs[0].len()).map(spread).collect();
+    let clarity = |aurocs: &[f64], at: usize| (aurocs[at] - 0.5) / spreads[at];
+    let clearest = |own: &Vec<f64>| (0..own.len()).map(|at| clarity(own, at)).fold(0.0, f64::max);
+    let by_chance: Vec<f64> = aurocs[1..].iter().map(clearest).collect();
+
+    let found = &aurocs[0];
+    let of_set = |set: usize| {
+        let own = (0..found.len())
+            .filter(|&at| tests[at % tests.len()].0 == set && found[at].is_finite());
+        let best = own.max_by(|&a, &b| clarity(found, a).total_cmp(&clarity(found, b)));
+        best.map_or([f64::NAN, 1.0], |at| {
+            [found[at], share_reaching(clarity(found, at), &by_chance)]
         })
-    }
-
-    /// The AUROC and p-value of scores that stay as they are.
-    pub fn scored_by(&self, scores: &[f64], seed: u64) -> [f64; 2] {
-        self.permuted(seed, |labels| vec![self.auroc(labels, |person| scores[person])])[0]
-    }
+    };
+    (0..sets.len()).map(of_set).collect()
 }
 
 #[cfg(test)]
@@ -134,34 +196,34 @@ mod tests {
 
     #[test]
     fn a_planted_fact_is_found_among_twenty_and_an_id_predicts_nothing() {
-        let people = People {
-            labels: (0..60).map(|at| at % 2 == 0).collect(),
-            folds: (0..60).map(|at| Some(at % 5)).collect(),
-        };
+        let classes: Vec<usize> = (0..60).map(|at| at % 2).collect();
         let mut random = random(&0);
         let unrelated: Vec<Strata> =
             (0..20).map(|_| (0..60).map(|_| random.random_range(0..3)).collect()).collect();
         let id: Strata = (0..60).collect();
         let planted: Strata = (0..60).map(|at| usize::from((at % 2 == 0) != (at < 10))).collect();
 
-        let facts: Vec<&Strata> = unrelated.iter().chain([&id, &planted]).collect();
+        let all = unrelated.iter().chain([&id, &planted]);
+        let facts: Vec<Fact> = all.map(|strata| Fact { strata, numbers: None }).collect();
         let each_alone: Vec<Vec<usize>> = (0..facts.len()).map(|fact| vec![fact]).collect();
-        let found = people.predicted_by(&facts, &each_alone, 0);
+        let found = predicted_by(&classes, &facts, &each_alone, 0);
 
         assert!(found[..20].iter().all(|[_, p_value]| *p_value > 0.05), "{found:?}");
         assert_eq!(found[20][0], 0.5);
         // Five in six of each class are in their own stratum.
         let [auroc, p_value] = found[21];
-        assert_within(&[auroc], &[5.0 / 6.0], 0.02);
+        assert_within(&[auroc], &[5.0 / 6.0], 0.06);
         assert!(p_value < 0.01, "{found:?}");
     }
 
     #[test]
-    fn a_p_value_is_the_exact_one() {
-        // One of the 20 ways to choose three of six is perfect.
-        let people = People { labels: (0..6).map(|at| at > 2).collect(), folds: vec![Some(0); 6] };
-        let [auroc, p_value] = people.scored_by(&[0.0, 1.0, 2.0, 3.0, 4.0, 5.0], 0);
-        assert_eq!(auroc, 1.0);
-        assert_within(&[p_value], &[0.05], 0.02);
+    fn a_number_counts_by_its_order_whatever_its_strata() {
+        // The last class is 15 lower, and so lower in all but 15² / 2 of 30² pairs with each other.
+        let classes: Vec<usize> = (0..90).map(|at| at % 3).collect();
+        let number = |at: i32| f64::from(at / 3 - if at % 3 == 2 { 15 } else { 0 });
+        let numbers: Vec<f64> = (0..90).map(number).collect();
+
+        let fact = Fact { strata: &vec![0; 90], numbers: Some(&numbers) };
+        assert_eq!(predicted_by(&classes, &[fact], &[vec![0]], 0), [[0.875, 0.001]]);
     }
 }

@@ -1,14 +1,4 @@
-//! Classification metrics as scikit-learn defines them, with intervals from a bootstrap.
-//!
-//! The bootstrap draws people, so more windows of the same people do not narrow an interval.
-
-use std::collections::BTreeSet;
-
-use rand::seq::IndexedRandom;
-use rayon::prelude::*;
-
-use crate::base::hash::random;
-use crate::dsp::stats::quantile;
+//! Metrics of two classes, as scikit-learn defines them.
 
 pub const NAMES: [&str; 9] = [
     "balanced_accuracy",
@@ -21,7 +11,8 @@ pub const NAMES: [&str; 9] = [
     "f1",
     "brier",
 ];
-const RESAMPLES: usize = 1000;
+/// The metrics that go by the probabilities. The rest go by the decisions.
+pub const GRADED: [&str; 3] = ["auroc", "auc_pr", "brier"];
 /// Probabilities from here up are called positive.
 const THRESHOLD: f64 = 0.5;
 
@@ -34,30 +25,19 @@ pub struct Scored {
     pub probability: f64,
 }
 
-/// A metric and its 95 % interval. NaN where it is undefined, like AUROC with one class.
-#[derive(Debug, Clone, Copy)]
-pub struct Estimate {
-    pub value: f64,
-    pub low: f64,
-    pub high: f64,
-}
-
-impl Estimate {
-    /// The value and the interval's ends, as a table holds them.
-    pub fn defined(self) -> [Option<f64>; 3] {
-        [self.value, self.low, self.high].map(|value| value.is_finite().then_some(value))
-    }
+/// Of one of [`NAMES`].
+pub fn position(metric: &str) -> usize {
+    NAMES.iter().position(|name| *name == metric).expect("it is a metric of two classes")
 }
 
 /// The highest probability first.
-fn ranked(items: &[Scored]) -> Vec<Scored> {
-    let mut items = items.to_vec();
+pub fn ranked(mut items: Vec<Scored>) -> Vec<Scored> {
     items.sort_by(|a, b| b.probability.total_cmp(&a.probability));
     items
 }
 
 /// The values of [`NAMES`] when each person counts `weight(person)` times.
-fn weighted(ranked: &[Scored], weight: impl Fn(usize) -> f64) -> [f64; NAMES.len()] {
+pub fn weighted(ranked: &[Scored], weight: impl Fn(usize) -> f64) -> [f64; NAMES.len()] {
     // The threshold moves down through the ranking. These two count who is above it.
     let mut positives = 0.0;
     let mut negatives = 0.0;
@@ -108,61 +88,38 @@ fn weighted(ranked: &[Scored], weight: impl Fn(usize) -> f64) -> [f64; NAMES.len
 
 /// The values of [`NAMES`].
 pub fn values(items: &[Scored]) -> [f64; NAMES.len()] {
-    weighted(&ranked(items), |_| 1.0)
+    weighted(&ranked(items.to_vec()), |_| 1.0)
 }
 
 pub fn auroc(items: &[Scored]) -> f64 {
     values(items)[1]
 }
 
-/// The mean over both classes of the mean of `-ln p(label)`; NaN unless there are both.
-pub fn balanced_log_loss(items: &[Scored]) -> f64 {
-    let of_class = |class: bool| {
-        let own = items.iter().filter(|item| item.label == class);
-        let loss = |item: &Scored| {
-            let of_label = if class { item.probability } else { 1.0 - item.probability };
-            -of_label.max(1e-7).ln()
-        };
-        own.clone().map(loss).sum::<f64>() / own.count() as f64
-    };
-    (of_class(false) + of_class(true)) / 2.0
-}
-
-/// The values of [`NAMES`] with percentile intervals. People are drawn with replacement within
-/// their class, each with all their predictions.
-pub fn estimates(items: &[Scored], seed: u64) -> [Estimate; NAMES.len()] {
-    let ranked = ranked(items);
-    let classes = [false, true].map(|class| {
-        let people: BTreeSet<usize> =
-            items.iter().filter(|item| item.label == class).map(|item| item.person).collect();
-        people.into_iter().collect::<Vec<_>>()
-    });
-    let person_count = classes.iter().flatten().max().map_or(0, |last| last + 1);
-
-    let resample = |index: usize| {
-        let mut random = random(&(seed, "bootstrap", index));
-        let mut times_drawn = vec![0.0; person_count];
-        for people in &classes {
-            for _ in 0..people.len() {
-                let &person = people.choose(&mut random).expect("the class has people");
-                times_drawn[person] += 1.0;
+/// The AUROC over the pairs of a positive and a negative who are in one of the ranked `groups`.
+pub fn auroc_within(groups: &[Vec<Scored>], weight: impl Fn(usize) -> f64) -> f64 {
+    let mut ordered_pairs = 0.0;
+    let mut pairs = 0.0;
+    for group in groups {
+        let mut positives = 0.0;
+        let mut negatives = 0.0;
+        for tied in group.chunk_by(|a, b| a.probability == b.probability) {
+            let mut counts = [0.0; 2];
+            for item in tied {
+                counts[usize::from(item.label)] += weight(item.person);
             }
+            ordered_pairs += counts[0] * (positives + counts[1] / 2.0);
+            negatives += counts[0];
+            positives += counts[1];
         }
-        weighted(&ranked, |person| times_drawn[person])
-    };
-    let resamples: Vec<[f64; NAMES.len()]> = (0..RESAMPLES).into_par_iter().map(resample).collect();
-
-    let values = weighted(&ranked, |_| 1.0);
-    std::array::from_fn(|metric| {
-        let percentile = |share| quantile(resamples.iter().map(|values| values[metric]), share);
-        Estimate { value: values[metric], low: percentile(0.025), high: percentile(0.975) }
-    })
+        pairs += positives * negatives;
+    }
+    ordered_pairs / pairs
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{assert_within, noise, reference};
+    use crate::testing::{assert_within, reference};
 
     #[test]
     fn values_are_scikit_learns() {
@@ -178,21 +135,5 @@ mod tests {
 
         let expected = NAMES.map(|name| f64::from(expected.floats(name)[0]));
         assert_within(&values(&items), &expected, 1e-6);
-    }
-
-    #[test]
-    fn more_windows_of_the_same_people_do_not_narrow_an_interval() {
-        let item = |(person, value): (usize, f32)| Scored {
-            person,
-            label: person % 2 == 0,
-            probability: f64::from(value + 1.0) / 2.0,
-        };
-        let once: Vec<Scored> = noise(30, 0).into_iter().enumerate().map(item).collect();
-        let few = estimates(&once, 0)[1];
-        let many = estimates(&once.repeat(50), 0)[1];
-
-        assert!(few.low < few.value && few.value < few.high);
-        assert!(few.high - few.low > 0.3);
-        assert_within(&[many.low, many.high], &[few.low, few.high], 1e-9);
     }
 }

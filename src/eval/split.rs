@@ -1,6 +1,6 @@
 //! Who trains, validates and tests. Only people can be split: nothing here knows of windows.
 //!
-//! Every fold trains on both classes, and the same people and seed give the same folds.
+//! Every fold trains on two classes at least, and the same people and seed give the same folds.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -105,7 +105,7 @@ impl Split {
     /// The folds that follow each person's group, which is in lower case; or why there are none.
     pub fn follow(
         &self,
-        labels: &BTreeMap<String, bool>,
+        labels: &BTreeMap<String, i32>,
         groups: &BTreeMap<String, String>,
         seed: u64,
     ) -> Result<Vec<Fold>, String> {
@@ -138,15 +138,17 @@ impl Split {
     }
 
     /// The folds, or why these people cannot be split.
-    pub fn assign(&self, labels: &BTreeMap<String, bool>, seed: u64) -> Result<Vec<Fold>, String> {
-        let negatives = shuffled_class(labels, false, seed);
-        let positives = shuffled_class(labels, true, seed);
-        check_enough(negatives.len(), positives.len(), self.fold_count())?;
+    pub fn assign(&self, labels: &BTreeMap<String, i32>, seed: u64) -> Result<Vec<Fold>, String> {
+        let classes: Vec<Vec<&String>> =
+            classes(labels).map(|class| shuffled_class(labels, class, seed)).collect();
+        check_enough(&classes, self.fold_count())?;
 
         // The deal goes on from one class to the next, so that folds differ in size by one at most.
         let fold = |index: usize| {
-            let mut roles = self.deal(&negatives, 0, index, seed);
-            roles.extend(self.deal(&positives, negatives.len(), index, seed));
+            let mut roles = Fold::new();
+            for people in classes.iter().filter(|people| !people.is_empty()) {
+                roles.extend(self.deal(people, roles.len(), index, seed));
+            }
             roles
         };
         Ok((0..self.fold_count()).map(fold).collect())
@@ -206,50 +208,69 @@ fn roles_by_group(groups: &BTreeMap<String, String>, test: &[String], validate: 
 }
 
 /// Moves a share of each class from training to validation, but never its last person. It fails if
-/// leaving out the groups `tested` has left a class with nobody to train on.
+/// leaving out the groups `tested` has left only one class to train on.
 fn draw_validation(
     roles: &mut Fold,
-    labels: &BTreeMap<String, bool>,
+    labels: &BTreeMap<String, i32>,
     share: f64,
     tested: &[String],
     seed: u64,
 ) -> Result<(), String> {
-    for class in [false, true] {
+    let mut trained_classes = 0;
+    for class in classes(labels) {
         let mut training: Vec<&mut Role> = roles
             .iter_mut()
             .filter(|(person, role)| **role == Role::Train && labels[*person] == class)
             .map(|(_, role)| role)
             .collect();
         if training.is_empty() {
-            let tested = tested.join("` and `");
-            return Err(format!("without `{tested}`, only one class is left to train on"));
+            continue;
         }
+        trained_classes += 1;
 
-        training.shuffle(&mut random(&(seed, "validation", tested, class)));
+        training.shuffle(&mut random(&(seed, "validation", tested, class_key(class))));
         let validating = share_of(share, training.len()).min(training.len() - 1);
         for role in training.into_iter().take(validating) {
             *role = Role::Validation;
         }
     }
+
+    if trained_classes < 2 {
+        let tested = tested.join("` and `");
+        return Err(format!("without `{tested}`, only one class is left to train on"));
+    }
     Ok(())
 }
 
-fn shuffled_class(labels: &BTreeMap<String, bool>, class: bool, seed: u64) -> Vec<&String> {
+/// From 0 to the highest, and at least two.
+fn classes(labels: &BTreeMap<String, i32>) -> impl Iterator<Item = i32> + use<> {
+    0..=labels.values().copied().fold(1, i32::max)
+}
+
+/// What names a class's random stream. Stored splits have the first two as `false` and `true`.
+fn class_key(class: i32) -> serde_json::Value {
+    if class < 2 { (class == 1).into() } else { class.into() }
+}
+
+fn shuffled_class(labels: &BTreeMap<String, i32>, class: i32, seed: u64) -> Vec<&String> {
     let mut people: Vec<&String> =
         labels.iter().filter(|(_, label)| **label == class).map(|(person, _)| person).collect();
-    people.shuffle(&mut random(&(seed, "split", class)));
+    people.shuffle(&mut random(&(seed, "split", class_key(class))));
     people
 }
 
-fn check_enough(negatives: usize, positives: usize, folds: usize) -> Result<(), String> {
-    let people = negatives + positives;
-    let smaller_class = negatives.min(positives);
-    let counts = format!("{positives} positive and {negatives} negative people");
+fn check_enough(classes: &[Vec<&String>], folds: usize) -> Result<(), String> {
+    let sizes: Vec<usize> = classes.iter().map(Vec::len).collect();
+    let people: usize = sizes.iter().sum();
+    let counts = match sizes[..] {
+        [negatives, positives] => format!("{positives} positive and {negatives} negative people"),
+        _ => format!("classes of {sizes:?} people"),
+    };
 
     if people == 0 {
         return Err("nobody with a usable recording has a label; check `labels`".to_owned());
     }
-    if smaller_class == 0 {
+    if sizes.contains(&people) {
         return Err(format!("the cohort has only one class ({counts}); check `labels`"));
     }
     if people < folds {
@@ -257,7 +278,7 @@ fn check_enough(negatives: usize, positives: usize, folds: usize) -> Result<(), 
             "the cohort has fewer people ({people}) than folds ({folds}); lower `split.folds`"
         ));
     }
-    if smaller_class < 2 {
+    if sizes.contains(&1) {
         return Err(format!(
             "each class needs a person to train on and another to test, and there are {counts}"
         ));
@@ -272,8 +293,8 @@ mod tests {
     use super::*;
     use crate::testing::quick;
 
-    fn people(positive: usize, negative: usize) -> BTreeMap<String, bool> {
-        (0..positive + negative).map(|n| (format!("p{n}"), n < positive)).collect()
+    fn people(positive: usize, negative: usize) -> BTreeMap<String, i32> {
+        (0..positive + negative).map(|n| (format!("p{n}"), i32::from(n < positive))).collect()
     }
 
     proptest! {
@@ -294,7 +315,7 @@ mod tests {
                 prop_assert_eq!(split.iter().filter(|fold| fold[person] == Role::Test).count(), 1);
             }
             for fold in &split {
-                for (class, size) in [(true, positive), (false, negative)] {
+                for (class, size) in [(1, positive), (0, negative)] {
                     let of_class = || fold.iter().filter(|(person, _)| labels[*person] == class);
                     let count = |role| of_class().filter(|(_, other)| **other == role).count();
                     prop_assert!(count(Role::Train) > 0);

@@ -1,11 +1,12 @@
 //! Tables with fixed columns, declared once as structs: the schema, the Arrow batches and the
 //! documentation all come from that declaration.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, AsArray, ListBuilder, PrimitiveArray, RecordBatch, StringArray, StringBuilder,
-    TimestampMicrosecondArray,
+    Array, ArrayRef, AsArray, Float64Builder, ListBuilder, MapBuilder, MapFieldNames,
+    PrimitiveArray, RecordBatch, StringArray, StringBuilder, TimestampMicrosecondArray,
 };
 use arrow::datatypes::{
     DataType, Field, Float32Type, Float64Type, Int32Type, Int64Type, Schema, SchemaRef,
@@ -79,6 +80,32 @@ impl Cell for Names {
     fn get(array: &dyn Array, row: usize) -> Option<Self> {
         let names = array.as_list_opt::<i32>().filter(|array| array.is_valid(row))?.value(row);
         (0..names.len()).map(|at| String::get(&names, at)).collect()
+    }
+}
+
+/// A number for each of some names.
+pub type Numbers = BTreeMap<String, f64>;
+
+impl Cell for Numbers {
+    fn array<'a>(cells: impl Iterator<Item = Option<&'a Self>>) -> ArrayRef {
+        let fields =
+            MapFieldNames { entry: "key_value".into(), key: "key".into(), value: "value".into() };
+        let mut maps = MapBuilder::new(Some(fields), StringBuilder::new(), Float64Builder::new());
+        for cell in cells {
+            for (name, &number) in cell.into_iter().flatten() {
+                maps.keys().append_value(name);
+                maps.values().append_value(number);
+            }
+            maps.append(cell.is_some()).expect("every name has a number");
+        }
+        Arc::new(maps.finish())
+    }
+
+    fn get(array: &dyn Array, row: usize) -> Option<Self> {
+        let entries = array.as_map_opt().filter(|array| array.is_valid(row))?.value(row);
+        let names = arrow::compute::cast(entries.column(0), &DataType::Utf8).ok()?;
+        let entry = |at| Some((String::get(&names, at)?, f64::get(entries.column(1), at)?));
+        (0..entries.len()).map(entry).collect()
     }
 }
 

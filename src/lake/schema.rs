@@ -4,6 +4,7 @@ use arrow::datatypes::SchemaRef;
 use chrono::{DateTime, Utc};
 
 use crate::lake::rows::Names;
+use crate::lake::rows::Numbers;
 use crate::lake::rows::Row;
 use crate::lake::rows::row;
 
@@ -57,12 +58,14 @@ row! {
     /// One row per subject with a readable recording. Each other column of the participants sheet
     /// follows as a column of its own, and all of them as text in the map `covariates`. The column
     /// `cohort` is always there: the source's `cohort`, or else the sheet's column of that name.
+    /// With classes or a score, the column `target` has each subject's.
     pub struct SubjectRow {
         subject: String,
         /// Subjects that share a recording, or whose ids differ only in spelling, are one person,
         /// named after the first of them.
         person: String,
-        /// 1, 0, or null for unlabelled.
+        /// 1, 0, or null for unlabelled. With classes, the class's position. With a score, 1 for the
+        /// upper half. With a label per visit, that of their last visit in the sheet.
         label: Option<i32>,
     }
 }
@@ -182,40 +185,58 @@ row! {
         role: String,
         /// The fold that scored it; null for the mean of all folds.
         fold: Option<i32>,
-        /// Of the positive class.
-        probability: f64,
+        /// Of the positive class; null with several classes or a score.
+        probability: Option<f64>,
         /// How the recording is unlike the training data; null if it is not.
         flags: Option<String>,
         scored_at: DateTime<Utc>,
+        /// With `labels.target: score`, the predicted score.
+        value: Option<f64>,
+        /// With `labels.target: classes`, the likeliest class.
+        class: Option<String>,
+        /// With `labels.target: classes`, each class's probability by its name.
+        probabilities: Option<Numbers>,
     }
 }
 
 row! {
-    /// One row per model and subject.
+    /// One row per model and subject; with `labels.session`, per model and visit.
     pub struct SubjectPredictionRow {
         model: String,
         subject: String,
         label: Option<i32>,
         role: String,
-        /// The mean over the subject's windows.
-        probability: f64,
+        /// The mean over the subject's windows, like `value` and `probabilities`.
+        probability: Option<f64>,
         windows: i64,
         flags: Option<String>,
+        /// The visit, with `labels.session`.
+        session: Option<String>,
+        /// With `labels.target: score`, the predicted score.
+        value: Option<f64>,
+        /// With `labels.target: classes`, the likeliest class.
+        class: Option<String>,
+        /// With `labels.target: classes`, each class's probability by its name.
+        probabilities: Option<Numbers>,
+        /// With `labels.target: score`, the true score.
+        true_value: Option<f64>,
+        /// With `labels.target: classes`, the true class.
+        true_class: Option<String>,
     }
 }
 
 row! {
-    /// One row per model, level, task and metric, over the predictions with role `test`.
+    /// One row per model, level, task and metric, over the labelled people whom it was not fitted on.
     pub struct MetricRow {
         model: String,
-        /// `window` or `subject`.
+        /// `window` or `subject` for the role `test`; `new_window` or `new_subject` for the role `new`.
         level: String,
         /// Null for all tasks together.
         task: Option<String>,
         metric: String,
         /// Null where undefined, like AUROC with one class.
         value: Option<f64>,
-        /// The 95 % interval from 1,000 resamples of people.
+        /// The 95 % interval from 1,000 [resamples of people](statistics.md#intervals).
         ci_low: Option<f64>,
         ci_high: Option<f64>,
         people: i32,

@@ -22,9 +22,16 @@ pub type Parameter = Param<Tensor<2>>;
 pub struct Init {
     pub random: Random,
     pub device: Device,
+    /// The width of a classifier's last layer: one for each class, or one for a score.
+    pub outputs: usize,
 }
 
 impl Init {
+    /// With the outputs of two classes.
+    pub fn new(random: Random, device: Device) -> Self {
+        Self { random, device, outputs: 2 }
+    }
+
     fn filled(
         &mut self,
         [rows, columns]: [usize; 2],

@@ -164,6 +164,7 @@ impl Pipeline {
         under("sources", graph.sources.check())?;
         for (at, labels) in self.labels.iter().enumerate() {
             under(self.labels.key_of("labels", at), labels.check(&graph.sources))?;
+            under(self.labels.key_of("labels", at), labels.check_among(&self.labels))?;
         }
         under("split", self.split.check())?;
         under("arrivals", self.arrivals.check())?;
@@ -203,6 +204,9 @@ impl Pipeline {
             "every lake has a table of this name; choose another",
         )?;
         require(!self.labels.is_empty() || !stage.is::<Train>(), &key, "training needs `labels`")?;
+        if let Some(labels) = self.labels.first() {
+            under(&key, stage.check_labels(labels.target))?;
+        }
         under(&key, stage.check(&self.graph))
     }
 }

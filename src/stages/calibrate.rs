@@ -16,6 +16,8 @@ use crate::engine::registry::Registry;
 use crate::engine::stage::{Context, Graph, Kind};
 use crate::engine::target::{SettingsHash, Target, Units};
 use crate::eval::calibration::{self, Platt};
+use crate::eval::endpoint::{Endpoint, LabelKind};
+use crate::eval::evaluation::{AUROC_WITHIN_FOLDS, Case, Evaluation};
 use crate::eval::metrics::{self, Scored};
 use crate::eval::split::Role;
 use crate::lake::buckets::{Buckets, is_bucket};
@@ -27,11 +29,9 @@ use crate::lake::schema::{
 use crate::training::roles::{PredictionRole, Roles, Scoring};
 use crate::training::stored;
 
-const ALGORITHM: u32 = 1;
+const ALGORITHM: u32 = 2;
 /// The endings of the side tables' names.
 const ENDINGS: [&str; 3] = ["folds", "metrics", "validation"];
-/// The metrics that go by the probabilities. The rest go by the decisions.
-const GRADED_METRICS: [&str; 3] = ["auroc", "auc_pr", "brier"];
 
 /// Fits Platt scaling and a threshold on each fold's validation people, and applies them to every
 /// subject's probability. `<stage>_metrics` has the resulting metrics, and `<stage>_validation` the
@@ -44,7 +44,7 @@ pub struct Calibrate {
 }
 
 row! {
-    /// A `calibrate` stage: one row per model and subject.
+    /// A `calibrate` stage: one row per model and subject; with `labels.session`, per model and visit.
     pub struct DecisionRow {
         model: String,
         subject: String,
@@ -56,6 +56,8 @@ row! {
         threshold: f64,
         /// 1 from the threshold up, else 0.
         decision: i32,
+        /// The visit, with `labels.session`.
+        session: Option<String>,
     }
 }
 
@@ -65,6 +67,7 @@ row! {
         model: String,
         fold: i32,
         /// The calibrated probability is the logistic function of `slope * logit(p) + intercept`.
+        /// It is above 0, so a fold keeps its order.
         slope: f64,
         intercept: f64,
         /// The calibrated probability that gives the validation people their highest balanced
@@ -121,7 +124,8 @@ fn fit_curve(
     context: &Context,
 ) -> Result<CurveRow> {
     let of_fold = validated.iter().filter(|row| row.fold == Some(fold));
-    let mut subjects = Labelled::among(of_fold, context.cohort).subjects;
+    let cases = Labelled::among(of_fold, context.cohort).subjects;
+    let mut subjects: Vec<Scored> = cases.iter().map(|case| case.against_rest(0, 1)).collect();
     let Some(platt) = Platt::fit(&subjects) else {
         return Err(Error::failed(format!(
             "fold {fold} of `{model}` has no validation people of both classes; raise \
@@ -143,16 +147,16 @@ fn fit_curve(
 }
 
 /// Calibrates a subject's probability by the folds that scored them.
-fn decide(row: SubjectPredictionRow, curves: &[CurveRow], roles: &Roles) -> DecisionRow {
+fn decide(row: SubjectPredictionRow, curves: &[CurveRow], roles: &Roles) -> Option<DecisionRow> {
+    let raw = row.probability?;
     let folds = roles.for_scoring(&row.subject).folds;
     let own = || folds.iter().map(|&fold| &curves[fold]);
-    let calibrated = |curve: &CurveRow| {
-        Platt { slope: curve.slope, intercept: curve.intercept }.apply(row.probability)
-    };
+    let calibrated =
+        |curve: &CurveRow| Platt { slope: curve.slope, intercept: curve.intercept }.apply(raw);
     let probability = own().map(calibrated).sum::<f64>() / folds.len() as f64;
     let threshold = own().map(|curve| curve.threshold).sum::<f64>() / folds.len() as f64;
 
-    DecisionRow {
+    Some(DecisionRow {
         model: row.model,
         subject: row.subject,
         label: row.label,
@@ -160,7 +164,8 @@ fn decide(row: SubjectPredictionRow, curves: &[CurveRow], roles: &Roles) -> Deci
         probability,
         threshold,
         decision: (probability >= threshold).into(),
-    }
+        session: row.session,
+    })
 }
 
 /// One model's rows.
@@ -188,13 +193,15 @@ fn calibrate(model: &str, context: &Context, validation: &Target) -> Result<Cali
     let roles = Roles::new(&folds, context.cohort);
     let mut subjects: Vec<SubjectPredictionRow> =
         tables.get(SUBJECT_PREDICTIONS)?.borrow().rows(|key| split_key(key).0 == model)?;
-    subjects.sort_by(|a, b| a.subject.cmp(&b.subject));
-    let decisions = subjects.into_iter().map(|row| decide(row, &curves, &roles)).collect();
+    subjects.sort_by(|a, b| (&a.subject, &a.session).cmp(&(&b.subject, &b.session)));
+    let decisions = subjects.into_iter().filter_map(|row| decide(row, &curves, &roles)).collect();
     Ok(Calibrated { curves, decisions })
 }
 
 /// The metrics of the labelled test people.
-fn measure(model: &str, decisions: &[DecisionRow], context: &Context) -> Vec<MetricRow> {
+fn measure(model: &str, decisions: &[DecisionRow], context: &Context) -> Result<Vec<MetricRow>> {
+    let roles = Roles::new(&stored::rows(context.tables, model)?, context.cohort);
+
     // People are numbered as they first appear.
     let mut numbers = BTreeMap::new();
     let mut graded = Vec::new();
@@ -202,28 +209,25 @@ fn measure(model: &str, decisions: &[DecisionRow], context: &Context) -> Vec<Met
     for row in decisions.iter().filter(|row| summary::is_test(&row.role) && row.label.is_some()) {
         let next = numbers.len();
         let person = *numbers.entry(&context.cohort.subjects[&row.subject].person).or_insert(next);
-        let label = row.label == Some(1);
-        graded.push(Scored { person, label, probability: row.probability });
-        decided.push(Scored { person, label, probability: row.decision.into() });
+        let fold = roles.for_scoring(&row.subject).folds[0];
+        let truth = f64::from(row.label == Some(1));
+        graded.push(Case { person, fold, truth, predicted: vec![row.probability] });
+        decided.push(Case { person, fold, truth, predicted: vec![row.decision.into()] });
     }
 
-    let graded = metrics::estimates(&graded, context.seed);
-    let decided = metrics::estimates(&decided, context.seed);
-    let row = |(at, metric): (usize, &str)| {
-        let estimate = if GRADED_METRICS.contains(&metric) { graded[at] } else { decided[at] };
-        let [value, ci_low, ci_high] = estimate.defined();
-        MetricRow {
-            model: model.to_owned(),
-            level: Level::Subject.name().to_owned(),
-            task: None,
-            metric: metric.to_owned(),
-            value,
-            ci_low,
-            ci_high,
-            people: numbers.len() as i32,
+    let [graded, decided] = [graded, decided].map(|cases| {
+        let evaluation = Evaluation::new(&Endpoint::Binary, cases);
+        summary::metric_rows(model, Level::Subject.name(), &evaluation, context.seed)
+    });
+    let choose = |(graded, decided): (MetricRow, MetricRow)| {
+        let metric = graded.metric.as_str();
+        if metrics::GRADED.contains(&metric) || metric == AUROC_WITHIN_FOLDS {
+            graded
+        } else {
+            decided
         }
     };
-    metrics::NAMES.into_iter().enumerate().map(row).collect()
+    Ok(graded.into_iter().zip(decided).map(choose).collect())
 }
 
 /// What the curves are fitted on: each validation prediction's fingerprint, and its subject.
@@ -254,6 +258,10 @@ impl Kind for Calibrate {
     fn check(&self, graph: &Graph) -> Check {
         require(!self.models.is_empty(), "models", "name at least one")?;
         check_scored(&self.models, graph, |model| model)
+    }
+
+    fn check_labels(&self, kind: LabelKind) -> Check {
+        require(kind.is_binary(), "kind", "`calibrate` needs `labels.target: binary`")
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
@@ -299,7 +307,7 @@ impl Kind for Calibrate {
         let mut metrics = Vec::new();
         for (model, target) in self.models.iter().zip(validation) {
             let calibrated = calibrate(model, context, target)?;
-            metrics.extend(measure(model, &calibrated.decisions, context));
+            metrics.extend(measure(model, &calibrated.decisions, context)?);
             decisions.extend(calibrated.decisions);
             curves.extend(calibrated.curves);
         }

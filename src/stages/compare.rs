@@ -1,28 +1,28 @@
-//! `kind: compare`: models against each other, fold by fold.
+//! `kind: compare`: models against each other, on the same people.
 //!
 //! It reads the stored predictions for test people, and runs no model.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::score::summary::{self, Labelled, Level};
-use super::score::{check_scored, scorer_of};
+use super::score::summary::{self, Labelled, Level, Visit};
+use super::score::{check_scored, read_predictions, scorer_of};
 use crate::base::error::Result;
 use crate::base::settings::{Check, require};
 use crate::engine::registry::Registry;
 use crate::engine::stage::{Context, Graph, Kind};
 use crate::engine::target::{SettingsHash, Target, Units};
-use crate::eval::{metrics, wilcoxon};
+use crate::eval::evaluation::{self, Evaluation};
+use crate::eval::wilcoxon;
 use crate::lake::rows::{Row, row};
-use crate::lake::schema::{METRICS, PREDICTIONS, PredictionRow, split_key};
+use crate::lake::schema::{METRICS, PredictionRow};
 
-const ALGORITHM: u32 = 1;
+const ALGORITHM: u32 = 2;
 
-/// Compares each pair of models by their metrics in each fold, with Wilcoxon's signed-rank test. A
-/// model with `seeds` counts by its mean over them. Folds share training people, so the test is
-/// somewhat too bold.
+/// Compares each pair of models by the difference in their metrics, paired over the people whom
+/// both tested. A model with `seeds` counts by its mean over them.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Compare {
@@ -50,40 +50,33 @@ row! {
         sd_b: Option<f64>,
         /// The smaller sum of signed ranks.
         statistic: Option<f64>,
-        /// Exact and two-sided; 1 if no fold differs. Five folds cannot go below 0.0625.
+        /// Two-sided, of `difference`, from the resamples that give its interval; at least 0.002.
         p_value: f64,
+        /// The first model's metric less the second's, over the people whom both tested.
+        difference: Option<f64>,
+        /// The 95 % interval of `difference`, from 1,000 [resamples of people](statistics.md#intervals).
+        ci_low: Option<f64>,
+        ci_high: Option<f64>,
+        /// The people whom both tested.
+        people: Option<i32>,
+        /// Of Wilcoxon's test over folds, exact and two-sided. Five folds cannot go below 0.0625.
+        wilcoxon_p_value: Option<f64>,
     }
 }
 
-/// One model's metrics at one level: for each fold, the values of [`metrics::NAMES`].
-type ByFold = BTreeMap<i32, [f64; metrics::NAMES.len()]>;
+/// One model's metrics at one level: for each fold, the values of [`evaluation::names`].
+type ByFold = BTreeMap<usize, Vec<f64>>;
 
-/// One model's metrics.
-#[derive(Default)]
-struct Measured {
-    subjects: ByFold,
-    windows: ByFold,
-}
+/// The test predictions of each of a model's repeats.
+type Tested = Vec<Vec<PredictionRow>>;
 
-impl Measured {
-    fn at(&self, level: Level) -> &ByFold {
-        match level {
-            Level::Subject => &self.subjects,
-            Level::Window => &self.windows,
-        }
-    }
-
-    /// Adds one of `repeats` repeats to a fold's means.
-    fn add(&mut self, fold: i32, labelled: &Labelled, repeats: usize) {
-        let levels =
-            [(&mut self.subjects, &labelled.subjects), (&mut self.windows, &labelled.windows)];
-        for (by_fold, items) in levels {
-            let means = by_fold.entry(fold).or_default();
-            for (mean, value) in means.iter_mut().zip(metrics::values(items)) {
-                *mean += value / repeats as f64;
-            }
-        }
-    }
+/// Each fold's mean over a model's repeats.
+fn by_fold(repeats: &[Evaluation]) -> ByFold {
+    let of_fold = |fold: usize| {
+        let values = repeats.iter().map(|own| own.among(|case| case.fold == fold).values());
+        (fold, evaluation::mean(values))
+    };
+    repeats[0].folds().map(|cases| of_fold(cases[0].fold)).collect()
 }
 
 /// The mean and the sample standard deviation, where they are defined.
@@ -100,7 +93,7 @@ fn mean_and_sd(values: &[f64]) -> (Option<f64>, Option<f64>) {
 }
 
 /// Compares one metric over the folds in which both models have it. The row does not yet name the
-/// models or the level.
+/// models, the level or the metric.
 fn compare_metric(a: &ByFold, b: &ByFold, metric: usize) -> ComparisonRow {
     let (values_a, values_b): (Vec<f64>, Vec<f64>) = a
         .iter()
@@ -114,16 +107,53 @@ fn compare_metric(a: &ByFold, b: &ByFold, metric: usize) -> ComparisonRow {
     let test = wilcoxon::signed_rank(&differences);
 
     ComparisonRow {
-        metric: metrics::NAMES[metric].to_owned(),
         folds: differences.len() as i32,
         mean_a,
         sd_a,
         mean_b,
         sd_b,
         statistic: test.map(|(statistic, _)| statistic),
-        p_value: test.map_or(1.0, |(_, p_value)| p_value),
+        wilcoxon_p_value: Some(test.map_or(1.0, |(_, p_value)| p_value)),
         ..ComparisonRow::default()
     }
+}
+
+/// A row for each level and metric, which does not yet name the models.
+fn compare_pair(pair: [&Tested; 2], context: &Context) -> Vec<ComparisonRow> {
+    let cohort = context.cohort;
+    let each = pair.into_iter().flatten().map(|rows| {
+        rows.iter().map(|row| summary::visit(row, cohort)).collect::<BTreeSet<Visit>>()
+    });
+    let shared = each.reduce(|so_far, own| &so_far & &own).unwrap_or_default();
+    let labelled = pair.map(|repeats| {
+        let is_shared = |row: &&PredictionRow| shared.contains(&summary::visit(row, cohort));
+        let own = repeats.iter().map(|rows| Labelled::among(rows.iter().filter(is_shared), cohort));
+        own.collect::<Vec<_>>()
+    });
+
+    let mut rows = Vec::new();
+    for level in Level::ALL {
+        let [a, b] = labelled
+            .each_ref()
+            .map(|repeats| repeats.iter().map(|own| own.at(level)).collect::<Vec<_>>());
+        let [folds_a, folds_b] = [&a, &b].map(|repeats| by_fold(repeats));
+        let differences = Evaluation::differences(&a, &b, context.seed);
+
+        for (at, metric) in evaluation::names(&cohort.truths.endpoint).into_iter().enumerate() {
+            let [difference, ci_low, ci_high] = differences[at].defined();
+            rows.push(ComparisonRow {
+                level: level.name().to_owned(),
+                metric: metric.to_owned(),
+                p_value: differences[at].p_value,
+                difference,
+                ci_low,
+                ci_high,
+                people: Some(a[0].people() as i32),
+                ..compare_metric(&folds_a, &folds_b, at)
+            });
+        }
+    }
+    rows
 }
 
 impl Compare {
@@ -132,42 +162,27 @@ impl Compare {
         self.repeats.get(model).map_or(std::slice::from_ref(model), Vec::as_slice)
     }
 
-    fn measure(&self, model: &String, context: &Context) -> Result<Measured> {
-        let members = self.members(model);
-
-        let mut measured = Measured::default();
-        for member in members {
-            let mut rows: Vec<PredictionRow> =
-                context.tables.get(PREDICTIONS)?.borrow().rows(|key| split_key(key).0 == member)?;
+    fn tested(&self, model: &String, context: &Context) -> Result<Tested> {
+        let is_labelled = |subject: &str| context.cohort.subjects[subject].label.is_some();
+        let of_member = |member: &String| {
+            let mut rows = read_predictions(member, context, is_labelled)?;
             rows.retain(|row| summary::is_test(&row.role));
-            summary::sort(&mut rows);
-            rows.sort_by_key(|row| row.fold);
-
-            for of_fold in rows.chunk_by(|a, b| a.fold == b.fold) {
-                let labelled = Labelled::among(of_fold.iter(), context.cohort);
-                measured.add(of_fold[0].fold.unwrap_or(0), &labelled, members.len());
-            }
-        }
-        Ok(measured)
+            Ok(rows)
+        };
+        self.members(model).iter().map(of_member).collect()
     }
 
     fn rows(&self, context: &Context) -> Result<Vec<ComparisonRow>> {
-        let measured: Vec<Measured> =
-            self.models.iter().map(|model| self.measure(model, context)).collect::<Result<_>>()?;
-        let count = measured.len();
+        let tested: Vec<Tested> =
+            self.models.iter().map(|model| self.tested(model, context)).collect::<Result<_>>()?;
+        let count = tested.len();
         let pairs = (0..count).flat_map(|a| (a + 1..count).map(move |b| (a, b)));
 
         let mut rows = Vec::new();
         for (a, b) in pairs {
-            for level in Level::ALL {
-                for metric in 0..metrics::NAMES.len() {
-                    rows.push(ComparisonRow {
-                        model_a: self.models[a].clone(),
-                        model_b: self.models[b].clone(),
-                        level: level.name().to_owned(),
-                        ..compare_metric(measured[a].at(level), measured[b].at(level), metric)
-                    });
-                }
+            for row in compare_pair([&tested[a], &tested[b]], context) {
+                let [model_a, model_b] = [a, b].map(|at| self.models[at].clone());
+                rows.push(ComparisonRow { model_a, model_b, ..row });
             }
         }
         Ok(rows)

@@ -69,6 +69,10 @@ impl Dataset {
         &self.source(window).layout.subject
     }
 
+    pub fn session(&self, window: usize) -> Option<&str> {
+        self.source(window).layout.session.as_deref()
+    }
+
     /// The number of channels of each of `modalities`; zero for one that the window lacks.
     pub fn shape(&self, window: usize, modalities: &[Modality]) -> Paired<usize> {
         let ends = self.windows[window].ends;

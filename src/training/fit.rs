@@ -103,7 +103,7 @@ struct Monitor {
 impl Fit<'_> {
     /// What gives the network its first weights.
     pub fn init(&self) -> Init {
-        Init { random: random(&(self.seed, "init")), device: self.device.clone().autodiff() }
+        Init::new(random(&(self.seed, "init")), self.device.clone().autodiff())
     }
 
     pub fn epoch_batches(&self, epoch: usize) -> Vec<Vec<usize>> {

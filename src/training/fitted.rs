@@ -154,10 +154,17 @@ impl<'a> Fitted<'a> {
             .iter()
             .map(|people| [Role::Train, Role::Validation, Role::Test].map(|r| people.subjects(r)))
             .collect();
-        let mut positive: Vec<&String> = Vec::new();
-        if self.learning == Learning::Supervised {
-            positive.extend(cohort.subjects.keys().filter(|s| folds[0].label(s) && takes_part(s)));
+        let is_supervised = self.learning == Learning::Supervised;
+        let labelled =
+            cohort.subjects.values().filter(|row| is_supervised && takes_part(&row.subject));
+        if is_supervised && !cohort.truths.are_plain() {
+            let truths: Vec<_> = labelled.map(|row| cohort.truths.identity(&row.subject)).collect();
+            let labels = (&cohort.truths.endpoint, truths);
+            return Ok(settings.on(&(seed, rows, roles, labels, starts_from)));
         }
+
+        let positive: Vec<&String> =
+            labelled.filter(|row| row.label == Some(1)).map(|row| &row.subject).collect();
         Ok(settings.on(&(seed, rows, roles, positive, starts_from)))
     }
 

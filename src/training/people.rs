@@ -98,10 +98,6 @@ impl<'a> People<'a> {
         of_tested_group || self.role(subject) == Some(Role::Test)
     }
 
-    pub fn label(&self, subject: &str) -> bool {
-        self.cohort.subjects[subject].label == Some(1)
-    }
-
     pub fn subjects(&self, role: Role) -> Names {
         let all = self.cohort.subjects.keys();
         all.filter(|subject| self.role(subject) == Some(role)).cloned().collect()
@@ -147,23 +143,6 @@ impl<'a> People<'a> {
         }
         trained_on.extend(self.channels.as_ref().map(|chosen| &chosen.0[..]));
         Cap::shared(trained_on)
-    }
-
-    /// Fails unless the `subjects` that have something to train on are of both classes.
-    pub fn require_both_classes<'s>(
-        &self,
-        subjects: impl Iterator<Item = &'s str>,
-        input: &str,
-    ) -> Result<()> {
-        let classes: BTreeSet<bool> = subjects.map(|subject| self.label(subject)).collect();
-        let found = match classes.len() {
-            0 => "no class",
-            1 => "only one class",
-            _ => return Ok(()),
-        };
-        Err(Error::failed(format!(
-            "the training people with rows in `{input}` are of {found}; see the `problems` table"
-        )))
     }
 }
 

@@ -7,6 +7,7 @@ use burn::tensor::Device;
 use serde::Deserialize;
 
 use super::cap::Cap;
+use super::classifier::head::Head;
 use crate::base::error::{Error, Result, Within};
 use crate::base::hash::random;
 use crate::engine::tables::Tables;
@@ -102,7 +103,8 @@ pub fn network<M: Module>(
     make: impl FnOnce(&mut Init) -> Result<M>,
 ) -> Result<M> {
     // Every value that is drawn here is then overwritten.
-    let mut init = Init { random: random(&0), device: device.clone() };
+    let outputs = Head::of(weights)?.outputs();
+    let mut init = Init { outputs, ..Init::new(random(&0), device.clone()) };
     weights.load(prefix, make(&mut init)?)
 }
 

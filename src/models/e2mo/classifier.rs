@@ -25,7 +25,8 @@ const HEAD_GAIN: f32 = 4.0;
 /// channel that training never met has zero weights, and so no say.
 ///
 /// # Shapes
-/// Each table is `[rows of the channel embedding, width]`.
+/// Each table is `[rows of the channel embedding, width]`. With more than two classes, `weight` has
+/// such a table for each, side by side.
 #[derive(Module, Debug)]
 struct ChannelHead {
     weight: Parameter,
@@ -36,9 +37,11 @@ struct ChannelHead {
 
 impl ChannelHead {
     fn new(shape: [usize; 2], init: &mut Init) -> Self {
+        // Two classes need only their log-odds.
+        let sums = if init.outputs == 2 { 1 } else { init.outputs };
         Self {
-            weight: init.constant(shape, 0.0),
-            bias: init.constant([1, 1], 0.0),
+            weight: init.constant([shape[0], sums * shape[1]], 0.0),
+            bias: init.constant([1, sums], 0.0),
             mean: init.buffer(shape),
             inverse_sd: init.buffer(shape),
         }
@@ -52,17 +55,23 @@ impl ChannelHead {
     }
 
     /// # Shapes
-    /// `[windows × channels, width]` to `[windows, 2]`.
+    /// `[windows × channels, width]` to `[windows, 1]`, or with more than two classes to a column for each.
     fn forward(&self, tokens: Tensor<2>, patches: &Patches) -> Tensor<2> {
-        let inputs = patches.channels * tokens.dims()[1];
-        let signs = tensor(vec![-0.5, 0.5], 2, &tokens.device());
+        let width = tokens.dims()[1];
+        let inputs = patches.channels * width;
         let rows = self.rows(patches);
         let of_channels = |table: &Parameter| select(table.val(), rows.iter().copied());
 
         let standardised = (tokens - of_channels(&self.mean)) * of_channels(&self.inverse_sd);
-        let terms = (standardised * of_channels(&self.weight)).reshape([patches.windows, inputs]);
-        let log_odds = terms.sum_dim(1) * (HEAD_GAIN / (inputs as f32).sqrt()) + self.bias.val();
-        log_odds * signs
+        let sum = |weights: Tensor<2>| {
+            (standardised.clone() * weights).reshape([patches.windows, inputs]).sum_dim(1)
+        };
+        let weights = of_channels(&self.weight);
+        let sums = match weights.dims()[1] / width {
+            1 => sum(weights),
+            count => Tensor::cat(weights.chunk(count, 1).into_iter().map(sum).collect(), 1),
+        };
+        sums * (HEAD_GAIN / (inputs as f32).sqrt()) + self.bias.val()
     }
 }
 
@@ -76,6 +85,8 @@ pub struct Classifier {
     eye_channel_head: Option<ChannelHead>,
     #[module(skip)]
     readout: Readout,
+    #[module(skip)]
+    outputs: usize,
 }
 
 impl Classifier {
@@ -86,7 +97,7 @@ impl Classifier {
         let has = |modality, wanted| architecture.reads(modality) && readout == wanted;
 
         let heads = Paired::from_fn(|modality| {
-            has(modality, Readout::Cls).then(|| Linear::new(width, 2, 0.002, init))
+            has(modality, Readout::Cls).then(|| Linear::new(width, init.outputs, 0.002, init))
         });
         let rows = Paired { eeg: architecture.electrode_rows(), eye: EYE_CHANNELS };
         let channel_heads = Paired::from_fn(|modality| {
@@ -100,6 +111,7 @@ impl Classifier {
             eeg_channel_head: channel_heads.eeg,
             eye_channel_head: channel_heads.eye,
             readout,
+            outputs: init.outputs,
         }
     }
 
@@ -140,7 +152,7 @@ impl Classifier {
     }
 
     /// # Shapes
-    /// - output: `[windows, 2]`, the negative and the positive class
+    /// - output: `[windows, outputs]`
     pub fn logits(&self, input: &Input, drop_path: Option<DropPath>) -> Tensor<2> {
         self.heads(self.backbone.read(input, self.readout, drop_path), input)
     }
@@ -156,7 +168,11 @@ impl Classifier {
         let half = |modality: Modality| {
             let vectors = vectors[modality].clone()?;
             match channel_heads[modality] {
-                Some(head) => Some(head.forward(vectors, input[modality].as_ref()?)),
+                Some(head) => {
+                    let sums = head.forward(vectors, input[modality].as_ref()?);
+                    let signs = tensor(vec![-0.5, 0.5], 2, &sums.device());
+                    Some(if self.outputs == 2 { sums * signs } else { sums })
+                }
                 None => Some(heads[modality].as_ref()?.forward(vectors)),
             }
         };

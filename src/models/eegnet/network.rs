@@ -105,8 +105,8 @@ impl EegNetwork for Eegnet {
             depthwise: Filters::new([SEPARABLE_TAPS, maps], init),
             pointwise: Filters::new([maps, maps], init),
             second_norm: BatchNorm::new(maps, init),
-            classifier: Filters::new([steps * maps, 2], init),
-            bias: init.constant([1, 2], 0.0),
+            classifier: Filters::new([steps * maps, init.outputs], init),
+            bias: init.constant([1, init.outputs], 0.0),
             config: config.clone(),
             shape,
         })

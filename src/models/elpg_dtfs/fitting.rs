@@ -32,6 +32,7 @@ use crate::training::step::Step;
 /// A sequence whose values wait in the spool.
 struct Sample<'a> {
     subject: &'a str,
+    session: Option<String>,
     channels: Arc<Vec<String>>,
     steps: usize,
     ticket: Ticket,
@@ -58,8 +59,9 @@ fn spool_recording<'a>(
     let mut samples = Vec::new();
     for windows in reading.sequences(&recording) {
         let steps = windows.len();
+        let session = recording.windows[windows.start].session.clone();
         let ticket = spool.push(&recording.sequence(windows))?;
-        samples.push(Sample { subject, channels: channels.clone(), steps, ticket });
+        samples.push(Sample { subject, session, channels: channels.clone(), steps, ticket });
     }
     Ok(samples)
 }
@@ -86,7 +88,8 @@ impl<'a> Fitting<'a> {
         // Only sequences of one length share a batch.
         let describe = Box::new(|at: usize| ([samples[at].steps, 0], samples[at].subject));
         let fit = job.fit(settings.resolved_recipe(), 0..samples.len(), describe);
-        let supervised = Supervised::new(job, fit, settings.balance)?;
+        let supervised =
+            Supervised::new(job, fit, settings.balance, |at| samples[at].session.as_deref())?;
 
         let caps = samples.iter().map(|sample| (sample.subject, &sample.channels[..]));
         let cap = job.people.training_cap(&[Modality::Eeg], caps)?;
@@ -96,7 +99,7 @@ impl<'a> Fitting<'a> {
 
         let device = &job.context.tables.device;
         let task = Classification { samples, spool, layout: &layout, device };
-        let network = network::ElpgDtfs::new(&config, &mut supervised.fit.init());
+        let network = network::ElpgDtfs::new(&config, &mut supervised.init());
         Ok(supervised.run(&task, network)?.with("config", &config).with("layout", &layout))
     }
 

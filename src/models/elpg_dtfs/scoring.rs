@@ -6,7 +6,7 @@ use super::network::ElpgDtfs;
 use super::sequences::Layout;
 use crate::base::error::Result;
 use crate::nn::weights::Weights;
-use crate::training::classifier::scored::{Scored, Scorer, ToScore, probabilities};
+use crate::training::classifier::scored::{Scored, Scorer, ToScore, outputs};
 use crate::training::step::{Step, Tally};
 use crate::training::stored;
 
@@ -48,9 +48,9 @@ impl Scorer for Stored {
 
             let mut tally = Tally::default();
             let logits = network.logits(input, &mut Step::scoring(&mut tally, batch.len()));
-            for (windows, probability) in batch.iter().zip(probabilities(logits)) {
+            for (windows, row) in batch.iter().zip(outputs(logits)) {
                 let first = recording.windows[windows.start].clone();
-                scored.push(Scored::new(first, probability, &flags));
+                scored.push(Scored::new(first, row, &flags));
             }
         }
         Ok(scored)

@@ -49,10 +49,11 @@ impl<'a> Fitting<'a> {
 
     pub fn fit(&self, job: &FoldJob) -> Result<Weights> {
         let Self { settings, modalities, samples, .. } = self;
-        let partners = samples.partners();
+        let session = |window: usize| samples.windows[window].key.session.as_deref();
+        let partners = samples.partners().within_visits(&job.context.cohort.truths, session);
         let describe = Box::new(|window| (partners.shape(window), partners.subject(window)));
         let fit = job.fit(settings.resolved_recipe(), partners.usable(), describe);
-        let supervised = Supervised::new(job, fit, settings.balance)?;
+        let supervised = Supervised::new(job, fit, settings.balance, session)?;
 
         let layout = self.layout(&job.people, &supervised.fit.train)?;
         let has_words = modalities.contains(&Modality::Transcript);
@@ -71,7 +72,7 @@ impl<'a> Fitting<'a> {
             modality_dropout: settings.modality_dropout(),
             device: &job.context.tables.device,
         };
-        let network = InterviewTransformer::new(&config, &mut supervised.fit.init());
+        let network = InterviewTransformer::new(&config, &mut supervised.init());
         Ok(supervised.run(&task, network)?.with("config", &config).with("layout", &layout))
     }
 

@@ -10,12 +10,12 @@ use super::network::{Input, InterviewTransformer, Output};
 use super::samples::{Layout, Samples};
 use super::vocabulary::Splitter;
 use crate::base::error::Result;
+use crate::eval::endpoint::likeliest;
 use crate::nn::values;
 use crate::nn::weights::Weights;
+use crate::training::classifier::head::Head;
 use crate::training::classifier::partners::{Part, Partners, Parts};
-use crate::training::classifier::scored::{
-    Explanation, Scored, Scorer, ToScore, lacking, probabilities,
-};
+use crate::training::classifier::scored::{Explanation, Scored, Scorer, ToScore, lacking, outputs};
 use crate::training::step::{Step, Tally};
 use crate::training::stored;
 
@@ -36,6 +36,7 @@ pub struct Stored {
     config: Config,
     layout: Layout,
     splitter: Splitter,
+    head: Head,
 }
 
 /// What `part` adds to the `worth` of those before it, on average over all orders of the `present`
@@ -63,7 +64,14 @@ impl Stored {
             Ok(InterviewTransformer::new(&config, init))
         })?;
         let splitter = Splitter::new(layout.tokenizer.as_deref())?;
-        Ok(Self { device: device.clone(), network, config, splitter, layout })
+        Ok(Self {
+            device: device.clone(),
+            network,
+            config,
+            splitter,
+            layout,
+            head: Head::of(weights)?,
+        })
     }
 
     /// The recording's windows and how many they are. After them come some windows of the subject's
@@ -115,8 +123,11 @@ impl Stored {
         let mut scored = Vec::new();
         for (row, &window) in batch.iter().enumerate() {
             let key = samples.windows[window].key.clone();
-            let mut score = Scored::new(key, worth[&present][row], &flags);
-            score.explained = self.shapley_values(present, |set| worth[&set][row].into());
+            let mut score = Scored::new(key, worth[&present][row].clone(), &flags);
+            // With several classes, what is explained is the probability of the likeliest.
+            let explained = likeliest(&self.head.decode(&score.outputs));
+            let of_set = |set: Parts| self.head.decode(&worth[&set][row])[explained];
+            score.explained = self.shapley_values(present, of_set);
             scored.push(score);
         }
 
@@ -134,16 +145,22 @@ impl Stored {
         self.network.forward(input, None, &mut Step::scoring(&mut Tally::default(), input.windows))
     }
 
-    /// Each window's probability from each subset of the `present` parts. `logits` are those from
-    /// all of them, and with none the probability is one half.
-    fn worth(&self, input: &Input, present: Parts, logits: Tensor<2>) -> HashMap<Parts, Vec<f32>> {
+    /// Each window's outputs from each subset of the `present` parts. `logits` are those from
+    /// all of them, and with none all classes are as likely, and a score is the training mean.
+    fn worth(
+        &self,
+        input: &Input,
+        present: Parts,
+        logits: Tensor<2>,
+    ) -> HashMap<Parts, Vec<Vec<f64>>> {
+        let count = self.head.outputs();
+        let guess = vec![if self.head.is_score() { 0.0 } else { 1.0 / count as f64 }; count];
+
         let mut worth = HashMap::new();
-        worth.insert(Parts::NONE, vec![0.5; input.windows]);
-        worth.insert(present, probabilities(logits));
+        worth.insert(Parts::NONE, vec![guess; input.windows]);
+        worth.insert(present, outputs(logits));
         for set in present.subsets() {
-            worth
-                .entry(set)
-                .or_insert_with(|| probabilities(self.forward(&input.only(set)).logits));
+            worth.entry(set).or_insert_with(|| outputs(self.forward(&input.only(set)).logits));
         }
         worth
     }

@@ -1,5 +1,5 @@
-//! Logistic regression, the baseline on features and the probe on a frozen network's vectors. It has
-//! no paper; its objective is scikit-learn's.
+//! Logistic and ridge regression, the baseline on features and the probe on a frozen network's
+//! vectors. It has no paper; the objective, in `training/linear`, is scikit-learn's.
 //!
 //! - A window is one row, made of its channels' features side by side.
 //! - Features are standardised on the training people, and a missing one counts as their mean.
@@ -8,18 +8,19 @@
 //!
 //! | File | Holds |
 //! |---|---|
-//! | `regression`, `lbfgs` | the model and its solver, on plain numbers |
 //! | `wide` | its input tables as a row per window |
-//! | `settings` | the keys of `model: logistic` |
+//! | `inputs` | covariates and harmonisation |
+//! | `settings`, `linear` | the keys of `model: logistic`, and `model: linear` |
 //! | `fitting`, `scoring` | one fold's fit, and its scores |
 //! | `model` | what the `train` and `score` stages call |
 
 mod fitting;
-mod lbfgs;
+mod inputs;
+mod linear;
 mod model;
-mod regression;
 mod scoring;
 mod settings;
 mod wide;
 
+pub use self::linear::Linear;
 pub use self::settings::Logistic;

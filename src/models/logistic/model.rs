@@ -7,10 +7,13 @@ use burn::tensor::Device;
 use super::fitting::Fitting;
 use super::scoring::Stored;
 use super::settings::Logistic;
-use crate::base::error::{Result, suggest};
+use crate::base::error::{Error, Result, suggest};
+use crate::base::hash::fingerprint;
 use crate::base::settings::{Check, require};
+use crate::catalog::column_name;
 use crate::engine::stage::{Context, Graph, Output};
 use crate::engine::target::SettingsHash;
+use crate::eval::endpoint::LabelKind;
 use crate::nn::weights::Weights;
 use crate::stages::features::Features;
 use crate::stages::windows::Windows;
@@ -67,12 +70,48 @@ impl Model for Logistic {
             require(known.contains(column), key.clone(), unknown)?;
             require(!self.columns[..at].contains(column), key, "is named twice")?;
         }
+        let sheet_columns = self.covariates();
+        let repeats =
+            (1..sheet_columns.len()).any(|at| sheet_columns[..at].contains(&sheet_columns[at]));
+        require(!repeats, "covariates", "one is named twice, or is harmonised away")?;
         require(self.c > 0.0, "c", "must be above 0")
+    }
+
+    fn check_labels(&self, kind: LabelKind) -> Check {
+        require(
+            kind != LabelKind::Score,
+            "model",
+            "`logistic` predicts classes; for a score, use `linear`",
+        )
+    }
+
+    /// That of `harmonise` comes last.
+    fn covariates(&self) -> Vec<String> {
+        self.covariates.iter().chain(&self.harmonise).map(|name| column_name(name)).collect()
     }
 
     fn identity(&self, context: &Context) -> Result<Identity> {
         let settings = ("logistic", self.readings(context.graph, 0), self.c, self.balance);
-        Ok(SettingsHash::new(ALGORITHM, &settings).into())
+        let names = self.covariates();
+        if names.is_empty() {
+            return Ok(SettingsHash::new(ALGORITHM, &settings).into());
+        }
+
+        let cohort = context.cohort;
+        if let Some(name) = names.iter().find(|name| !cohort.covariates.contains_key(*name)) {
+            let hint = suggest(name, cohort.covariates.keys());
+            return Err(Error::usage(format!("the sheet has no covariate `{name}`{hint}")));
+        }
+
+        let mut values = Vec::new();
+        for (found, _) in cohort.to_fit() {
+            let session = found.session.as_deref();
+            if cohort.truths.of(&found.subject, session).is_some() {
+                values.push(cohort.covariates_of(&found.subject, session, &names));
+            }
+        }
+        let settings = SettingsHash::new(ALGORITHM, &(settings, names, self.harmonise.is_some()));
+        Ok(Identity { settings, starts_from: Some(vec![fingerprint(&values)]) })
     }
 
     fn recipe(&self) -> Option<Recipe> {
@@ -80,18 +119,24 @@ impl Model for Logistic {
     }
 
     fn fitter<'a>(&'a self, context: &'a Context) -> Result<Fitter<'a>> {
-        let latest: RefCell<Option<Fitting>> = RefCell::new(None);
-        Ok(Box::new(move |job| {
-            let readings = self.readings(context.graph, job.people.fold);
-            let fitting = match latest.take() {
-                Some(fitting) if fitting.readings == readings => fitting,
-                _ => Fitting::new(self, context, readings)?,
-            };
-            latest.borrow_mut().insert(fitting).fit(&job.people)
-        }))
+        Ok(self.clone().into_fitter(context))
     }
 
     fn scorer(&self, weights: &Weights, _: &Device) -> Result<Box<dyn Scorer>> {
         Ok(Box::new(Stored::new(weights)?))
+    }
+}
+
+impl Logistic {
+    pub(super) fn into_fitter<'a>(self, context: &'a Context) -> Fitter<'a> {
+        let latest: RefCell<Option<Fitting>> = RefCell::new(None);
+        Box::new(move |job| {
+            let readings = self.readings(context.graph, job.people.fold);
+            let fitting = match latest.take() {
+                Some(fitting) if fitting.readings == readings => fitting,
+                _ => Fitting::new(self.clone(), context, readings)?,
+            };
+            latest.borrow_mut().insert(fitting).fit(&job.people)
+        })
     }
 }

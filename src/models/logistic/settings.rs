@@ -27,9 +27,15 @@ pub struct Logistic {
     /// person's windows together weigh 1.
     #[serde(default = "default_c", alias = "C")]
     pub c: f64,
-    /// Gives both classes the same total weight.
+    /// Gives all classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
+    /// Columns of the participants sheet, like `[age, sex]`, as further inputs.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub covariates: Vec<String>,
+    /// A column of the participants sheet, like `site`, whose effect ComBat takes out of the features.
+    #[serde(default, alias = "harmonize", skip_serializing_if = "Option::is_none")]
+    pub harmonise: Option<String>,
 }
 
 impl Logistic {

@@ -44,19 +44,21 @@ impl<'a> Fitting<'a> {
         let windows = samples.windows.iter();
         let caps = windows.map(|window| (window.key.subject.as_str(), &window.channels[..]));
         let cap = job.people.training_cap(modalities, caps)?;
-        let view = View::new(samples, modalities, &cap);
+        let session = |window: usize| samples.windows[window].key.session.as_deref();
+        let mut view = View::new(samples, modalities, &cap);
+        view.partners = view.partners.within_visits(&job.context.cohort.truths, session);
 
         // Any windows can share a batch, since an absent branch is only zeros.
         let describe = Box::new(|window| ([0; 2], view.partners.subject(window)));
         let fit = job.fit(settings.resolved_recipe(), view.partners.usable(), describe);
-        let supervised = Supervised::new(job, fit, settings.balance)?;
+        let supervised = Supervised::new(job, fit, settings.balance, session)?;
 
         let scales = self.scales(&view, &supervised.fit.train)?;
         let layout = Layout { modalities: modalities.clone(), cap, scales };
 
         let device = &job.context.tables.device;
         let task = Classification { view: &view, layout: &layout, device };
-        let network = Fusion::new(modalities.len(), &mut supervised.fit.init());
+        let network = Fusion::new(modalities.len(), &mut supervised.init());
         Ok(supervised.run(&task, network)?.with("layout", &layout))
     }
 

@@ -1,7 +1,7 @@
 //! The only layer that learns.
 //!
 //! # Shapes
-//! From `[windows, branches * 1024]` to `[windows, 2]`.
+//! From `[windows, branches * 1024]` to `[windows, outputs]`.
 
 use burn::module::Module;
 use burn::tensor::Tensor;
@@ -16,7 +16,7 @@ pub struct Fusion {
 
 impl Fusion {
     pub fn new(branches: usize, init: &mut Init) -> Self {
-        Self { classifier: Linear::new(branches * densenet::FEATURES, 2, 0.0, init) }
+        Self { classifier: Linear::new(branches * densenet::FEATURES, init.outputs, 0.0, init) }
     }
 
     /// `features` are standardised, and zero for a branch that a sample lacks.

@@ -7,7 +7,7 @@ use super::network::Fusion;
 use super::samples::{Layout, Samples, View};
 use crate::base::error::Result;
 use crate::nn::weights::Weights;
-use crate::training::classifier::scored::{Scored, Scorer, ToScore, lacking, probabilities};
+use crate::training::classifier::scored::{Scored, Scorer, ToScore, lacking, outputs};
 use crate::training::stored;
 
 const INFERENCE_BATCH: usize = 256;
@@ -50,8 +50,8 @@ impl Scorer for Stored {
             let logits = network.logits(view.input(drawn, &layout.scales, device)?);
 
             let flags = lacking(&layout.modalities, view.partners.present(batch[0]));
-            for (&window, probability) in batch.iter().zip(probabilities(logits)) {
-                scored.push(Scored::new(samples.windows[window].key.clone(), probability, &flags));
+            for (&window, row) in batch.iter().zip(outputs(logits)) {
+                scored.push(Scored::new(samples.windows[window].key.clone(), row, &flags));
             }
         }
         Ok(scored)

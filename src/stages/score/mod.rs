@@ -6,7 +6,7 @@
 
 mod explanations;
 mod predict;
-pub(super) mod summary;
+pub mod summary;
 
 use std::collections::{HashMap, HashSet};
 
@@ -15,14 +15,13 @@ use serde::{Deserialize, Serialize};
 
 use self::explanations::ExplanationRow;
 pub(super) use self::predict::predict;
-use self::predict::{Predictor, classifier, pairable};
+use self::predict::{Predictor, classifier, lender, pairable};
 use super::train::Train;
 use crate::base::error::{Result, Within};
 use crate::base::settings::{Check, require};
 use crate::engine::registry::Registry;
 use crate::engine::stage::{Context, Graph, Kind, Output};
 use crate::engine::target::{SettingsHash, Target, Units};
-use crate::eval::metrics;
 use crate::lake::buckets::Buckets;
 use crate::lake::rows::Row;
 use crate::lake::schema::{
@@ -31,7 +30,10 @@ use crate::lake::schema::{
 };
 use crate::training::roles::{PredictionRole, Roles, Scoring};
 
+/// Of the predictions for windows.
 const ALGORITHM: u32 = 1;
+/// Of what is made of those: the predictions for subjects, and the metrics.
+const SUMMARY_ALGORITHM: u32 = 2;
 
 /// Scores every window. A person in the split is scored by the fold that held them out, and anyone
 /// else by the mean of all folds.
@@ -106,37 +108,49 @@ impl ModelUnits {
         rows.retain(|row| row.version == version);
 
         let roles = Roles::new(&rows, cohort);
-        let subject_of = cohort.subject_of();
+        let files = cohort.files();
         let pairable = pairable(name, context);
 
         let mut predictions = Units::new();
         let mut all = Vec::new();
         let mut tested = Vec::new();
         let model = classifier(context.graph, name);
+        let covariates = model.covariates();
         for (id, input) in tables.planned_together(model.input(), model.beside()) {
-            let subject = &cohort.subjects[subject_of[id.as_str()]];
+            let found = files[id.as_str()];
+            let session = found.session.as_deref();
+            let subject = &cohort.subjects[&found.subject];
             let Scoring { role, folds } = roles.for_scoring(&subject.subject);
 
             let mut fingerprint = settings.on(&(&version, input, (role.name(), folds)));
-            if let Some(partners) = pairable.get(subject.subject.as_str()) {
+            if let Some(partners) = pairable.get(&lender(found, cohort)) {
                 fingerprint = settings.on(&(fingerprint, partners));
             }
-
-            if role == PredictionRole::Test {
-                tested.push((fingerprint.clone(), subject));
+            if !covariates.is_empty() {
+                let values = cohort.covariates_of(&found.subject, session, &covariates);
+                fingerprint = settings.on(&(fingerprint, values));
             }
-            all.push((fingerprint.clone(), subject));
+
+            let truth = cohort.truths.of(&found.subject, session);
+            if truth.is_some() && matches!(role, PredictionRole::Test | PredictionRole::New) {
+                tested.push((fingerprint.clone(), &subject.person, truth));
+            }
+            all.push((fingerprint.clone(), subject, truth));
             predictions.insert(format!("{name}/{id}"), fingerprint);
         }
 
-        // Metrics read only the test people's predictions, so their fingerprint covers no others.
-        let one_unit = |fingerprint| Units::from([(name.to_owned(), fingerprint)]);
-        let summary_of = |scored: &[_]| settings.on(&(context.seed, &version, scored));
-        let metrics = one_unit(settings.on(&(one_unit(summary_of(&tested)), metrics::NAMES)));
+        // Metrics read only the labelled people whom the model was not fitted on, so their
+        // fingerprint covers no others.
+        let summary = SettingsHash::new(SUMMARY_ALGORITHM, &ALGORITHM);
+        let shared = (context.seed, &version, &cohort.truths.endpoint, cohort.truths.per_visit);
+        let metrics = Units::from([(name.to_owned(), summary.on(&(shared, tested)))]);
 
-        let by_bucket = Buckets::new(name, all.len()).group(all, |(_, subject)| &subject.subject);
-        let subject_predictions =
-            by_bucket.into_iter().map(|(key, scored)| (key, summary_of(&scored))).collect();
+        let by_bucket =
+            Buckets::new(name, all.len()).group(all, |(_, subject, _)| &subject.subject);
+        let subject_predictions = by_bucket
+            .into_iter()
+            .map(|(key, scored)| (key, summary.on(&(shared, scored))))
+            .collect();
         Ok(Self { predictions, subject_predictions, metrics })
     }
 }
@@ -150,7 +164,7 @@ struct ModelTargets<'a> {
 }
 
 /// A model's predictions for the `wanted` subjects, by recording and window.
-fn read_predictions(
+pub fn read_predictions(
     name: &str,
     context: &Context,
     wanted: impl Fn(&str) -> bool,

@@ -8,10 +8,13 @@ use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 
 use super::explanations::Sums;
+use super::summary::Columns;
 use crate::base::error::{Error, Result};
+use crate::engine::cohort::{Cohort, Found};
 use crate::engine::stage::{Context, Graph};
 use crate::engine::tables::Site;
 use crate::engine::target::{Target, Units};
+use crate::engine::truths::Covariates;
 use crate::engine::work::note::Note;
 use crate::engine::work::worker::{Emit, Worker};
 use crate::engine::work::{self, Commits};
@@ -21,6 +24,7 @@ use crate::lake::table::Span;
 use crate::recording::Finding;
 use crate::stages::train::Train;
 use crate::stages::windows::Windows;
+use crate::training::classifier::head::Head;
 use crate::training::classifier::model::{Classifier, Model};
 use crate::training::classifier::scored::{Scored, Scorer, ToScore, mean_of_folds};
 use crate::training::profile::Profile;
@@ -32,18 +36,29 @@ pub fn classifier<'a>(graph: &'a Graph, name: &str) -> &'a Classifier {
     &graph.get::<Train>(name).expect("`check` lets only `train` stages be scored").model
 }
 
-/// For each subject, the units of the model's input that it may pair up; none for a model that does
+/// A subject, and where labels are per visit, one of their visits.
+type Lender<'a> = (&'a str, Option<&'a str>);
+
+/// Whose recordings this one may pair up with.
+pub fn lender<'a>(found: &'a Found, cohort: &Cohort) -> Lender<'a> {
+    (&found.subject, found.session.as_deref().filter(|_| cohort.truths.per_visit))
+}
+
+/// For each lender, the units of the model's input that it may pair up; none for a model that does
 /// not.
-pub fn pairable<'a>(name: &str, context: &Context<'a>) -> HashMap<&'a str, Units> {
+pub fn pairable<'a>(name: &str, context: &Context<'a>) -> HashMap<Lender<'a>, Units> {
     let model = classifier(context.graph, name);
     if !model.pairs_by_person() {
         return HashMap::new();
     }
 
-    let subject_of = context.cohort.subject_of();
-    let mut units: HashMap<&str, Units> = HashMap::new();
+    let files = context.cohort.files();
+    let mut units: HashMap<Lender, Units> = HashMap::new();
     for (id, fingerprint) in context.tables.planned(model.input()) {
-        units.entry(subject_of[id.as_str()]).or_default().insert(id, fingerprint);
+        units
+            .entry(lender(files[id.as_str()], context.cohort))
+            .or_default()
+            .insert(id, fingerprint);
     }
     units
 }
@@ -78,8 +93,9 @@ pub fn predict(
         model.beside().iter().map(|table| context.tables.get(table)).collect::<Result<_>>()?;
     let beside: Vec<_> = beside.iter().map(|table| table.borrow()).collect();
     let beside: Vec<_> = beside.iter().map(|table| table.spans()).collect();
-    let others = |subject: &str, id: &str| -> Vec<Span> {
-        let ids = pairable.get(subject).into_iter().flat_map(Units::keys);
+    let covariates = model.covariates();
+    let others = |main: &Found, id: &str| -> Vec<Span> {
+        let ids = pairable.get(&lender(main, context.cohort)).into_iter().flat_map(Units::keys);
         let stored = ids.filter(|other| *other != id).filter_map(|other| spans.get(other.as_str()));
         stored.filter(|span| !span.rows.is_empty()).cloned().collect()
     };
@@ -99,9 +115,11 @@ pub fn predict(
         };
         let flags = folds.iter().map(flags_of).min_by_key(Vec::len).unwrap_or_default();
 
-        let others = others(&main.subject, id);
+        let others = others(main, id);
+        let covariates =
+            context.cohort.covariates_of(&main.subject, main.session.as_deref(), &covariates);
         let beside = beside.iter().map(|spans| spans[id].clone()).collect();
-        let item = Item { rows: spans[id].clone(), beside, others, role, folds, flags };
+        let item = Item { rows: spans[id].clone(), beside, others, covariates, role, folds, flags };
         (item, spans[id].bytes.max(main.size))
     })
 }
@@ -114,6 +132,7 @@ pub struct Item {
     beside: Vec<Span>,
     /// For a model that pairs by person, the subject's other recordings.
     others: Vec<Span>,
+    covariates: Covariates,
     role: PredictionRole,
     folds: Vec<usize>,
     /// How the recording differs from those that the model was trained on.
@@ -151,7 +170,7 @@ pub struct Brief {
 }
 
 pub struct Predictor {
-    folds: Vec<Box<dyn Scorer>>,
+    folds: Vec<(Box<dyn Scorer>, Head)>,
     indexer: Indexer,
     model: String,
     version: String,
@@ -165,7 +184,9 @@ impl Predictor {
             _ => None,
         };
 
-        let row = |Scored { window, probability, flags, .. }| {
+        let row = |Scored { window, outputs, flags, .. }| {
+            let Columns { probability, value, class, probabilities } =
+                Columns::new(&self.folds[0].1, &outputs);
             let flags = [&item.flags[..], &flags].concat().join("; ");
             PredictionRow {
                 model: self.model.clone(),
@@ -181,6 +202,9 @@ impl Predictor {
                 probability,
                 flags: (!flags.is_empty()).then_some(flags),
                 scored_at,
+                value,
+                class,
+                probabilities,
             }
         };
         scored.into_iter().map(row).collect()
@@ -194,8 +218,10 @@ impl Worker for Predictor {
 
     fn new(Brief { name, version, model, weights }: Brief, site: &Site) -> Result<Self> {
         let model = site.registry.restore::<dyn Model>(model)?;
-        let restore =
-            |path: &String| model.scorer(&stored::weights(&site.store, path)?, &site.device);
+        let restore = |path: &String| {
+            let weights = stored::weights(&site.store, path)?;
+            Ok((model.scorer(&weights, &site.device)?, Head::of(&weights)?))
+        };
         let folds = weights.iter().map(restore).collect::<Result<_>>()?;
         Ok(Self { folds, indexer: Indexer::new(site.store.clone()), model: name, version })
     }
@@ -215,9 +241,11 @@ impl Worker for Predictor {
             rows: &item.rows,
             beside: &item.beside,
             others: &item.others,
+            covariates: &item.covariates,
         };
-        let scored = mean_of_folds(item.folds.iter().map(|&fold| &*self.folds[fold]), &recording)?;
-        if scored.iter().any(|scored| !scored.probability.is_finite()) {
+        let folds = item.folds.iter().map(|&fold| &self.folds[fold]);
+        let scored = mean_of_folds(folds.map(|(scorer, head)| (&**scorer, head)), &recording)?;
+        if scored.iter().flat_map(|scored| &scored.outputs).any(|output| !output.is_finite()) {
             return Err(Error::input("unlike_training", "its values are too large for the model"));
         }
 

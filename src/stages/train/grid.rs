@@ -12,7 +12,8 @@ use crate::training::fitted::CANDIDATE_LOSSES;
 
 const MAX_CANDIDATES: usize = 1000;
 /// The keys that all candidates must share.
-const FIXED_KEYS: [&str; 4] = ["model", "input", "from", "balance"];
+const FIXED_KEYS: [&str; 7] =
+    ["model", "input", "from", "balance", "covariates", "harmonise", "harmonize"];
 
 row! {
     /// `<stage>_grid`, of a `train` stage with a `grid`: one row per fold and candidate.

@@ -17,6 +17,7 @@ use crate::base::settings::{Check, Invalid, require, under};
 use crate::engine::registry::{ReadSettings, Registry};
 use crate::engine::stage::{Context, Graph, Kind, Output};
 use crate::engine::target::{SettingsHash, Target};
+use crate::eval::endpoint::LabelKind;
 use crate::lake::rows::Row;
 use crate::lake::schema::MODELS;
 use crate::nn::peers::Alone;
@@ -220,6 +221,10 @@ impl Kind for Train {
         require(one_of_them, "seeds", "give `seed` or `seeds`, not both")?;
         let repeated = (1..self.seeds.len()).any(|at| self.seeds[..at].contains(&self.seeds[at]));
         require(!repeated, "seeds", "one is named twice")
+    }
+
+    fn check_labels(&self, kind: LabelKind) -> Check {
+        self.model.check_labels(kind)
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {

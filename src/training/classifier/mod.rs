@@ -6,6 +6,7 @@
 //! stage averages those. For a network on raw EEG, [`raw_eeg`] does all of this.
 
 pub mod eeg_network;
+pub mod head;
 pub mod model;
 pub mod partners;
 pub mod raw_eeg;

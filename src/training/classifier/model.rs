@@ -9,9 +9,11 @@ use burn::tensor::Device;
 use super::scored::Scorer;
 use crate::base::error::Result;
 use crate::base::settings::Check;
+use crate::engine::cohort::Found;
 use crate::engine::registry::{Family, ReadSettings, Registry, Settings, Tagged};
 use crate::engine::stage::{Context, Graph};
 use crate::engine::target::SettingsHash;
+use crate::eval::endpoint::LabelKind;
 use crate::lake::table::Span;
 use crate::nn::weights::Weights;
 use crate::training::fitted::FoldJob;
@@ -42,6 +44,15 @@ pub trait Model: Settings {
 
     /// Checks all settings but the recipe's.
     fn check(&self, graph: &Graph) -> Check;
+
+    fn check_labels(&self, _kind: LabelKind) -> Check {
+        Ok(())
+    }
+
+    /// The names of the participants sheet's columns that it reads.
+    fn covariates(&self) -> Vec<String> {
+        Vec::new()
+    }
 
     fn identity(&self, context: &Context) -> Result<Identity>;
 
@@ -109,15 +120,15 @@ pub struct SideTable {
     pub rows: fn(&[Weights]) -> Result<RecordBatch>,
 }
 
-/// Where a table has the labelled subjects' recordings to fit on, by recording id.
+/// Where a table has the labelled recordings to fit on, by recording id.
 pub fn labelled_spans(context: &Context, table: &str) -> Result<BTreeMap<String, Span>> {
     let Context { tables, cohort, .. } = context;
     let table = tables.get(table)?;
     let table = table.borrow();
     let mut spans = table.spans();
 
-    let labelled =
-        cohort.to_fit().filter(|(found, _)| cohort.subjects[&found.subject].label.is_some());
+    let truth = |found: &Found| cohort.truths.of(&found.subject, found.session.as_deref());
+    let labelled = cohort.to_fit().filter(|(found, _)| truth(found).is_some());
     Ok(labelled
         .filter_map(|(found, _)| Some((found.id.clone(), spans.remove(found.id.as_str())?)))
         .collect())

@@ -1,8 +1,9 @@
 //! Pairing by person: a window that lacks a modality borrows it from another window of its subject.
-//! Nothing is ever borrowed from another subject.
+//! Nothing is ever borrowed from another subject, nor, where labels are per visit, from another visit.
 
 use std::collections::HashMap;
 
+use crate::engine::truths::Truths;
 use crate::recording::Modality;
 
 /// A modality that pairs up.
@@ -79,21 +80,48 @@ pub struct Sources {
 pub struct Partners<'a> {
     /// Each window's subject, and the parts that it has.
     windows: Vec<(&'a str, Parts)>,
-    /// A subject's windows that have a part. No list is empty.
-    pools: HashMap<(&'a str, Part), Vec<usize>>,
+    /// Each window's session, where labels are per visit.
+    visits: Vec<Option<&'a str>>,
+    /// A lender's windows that have a part. No list is empty.
+    pools: HashMap<(Lender<'a>, Part), Vec<usize>>,
 }
+
+/// A subject, and perhaps one of their visits.
+type Lender<'a> = (&'a str, Option<&'a str>);
 
 impl<'a> Partners<'a> {
     pub fn new(windows: Vec<(&'a str, Parts)>) -> Self {
+        let visits = vec![None; windows.len()];
+        Self::pooled(windows, visits)
+    }
+
+    /// Where labels are per visit, keeps the lending within each. `session` gives a window's.
+    pub fn within_visits(
+        self,
+        truths: &Truths,
+        session: impl Fn(usize) -> Option<&'a str>,
+    ) -> Self {
+        if !truths.per_visit {
+            return self;
+        }
+        let visits = (0..self.windows.len()).map(session).collect();
+        Self::pooled(self.windows, visits)
+    }
+
+    fn pooled(windows: Vec<(&'a str, Parts)>, visits: Vec<Option<&'a str>>) -> Self {
         let mut pools = HashMap::<_, Vec<usize>>::new();
         for (window, &(subject, parts)) in windows.iter().enumerate() {
             for part in Part::ALL {
                 if parts.contains(part) {
-                    pools.entry((subject, part)).or_default().push(window);
+                    pools.entry(((subject, visits[window]), part)).or_default().push(window);
                 }
             }
         }
-        Self { windows, pools }
+        Self { windows, visits, pools }
+    }
+
+    fn lender(&self, window: usize) -> Lender<'a> {
+        (self.subject(window), self.visits[window])
     }
 
     /// The windows that have any part.
@@ -113,7 +141,7 @@ impl<'a> Partners<'a> {
     /// already in use comes first, so that words stay with their sound.
     pub fn complete(&self, window: usize, draw: usize) -> Sources {
         let source = |part: Part, in_use: &[Option<usize>]| {
-            let pool = self.pools.get(&(self.subject(window), part))?;
+            let pool = self.pools.get(&(self.lender(window), part))?;
             let at_hand = in_use.iter().flatten().find(|&&other| self.own(other).contains(part));
             Some(at_hand.copied().unwrap_or(pool[draw % pool.len()]))
         };
@@ -126,8 +154,8 @@ impl<'a> Partners<'a> {
 
     /// The parts that a window has once it is completed.
     pub fn present(&self, window: usize) -> Parts {
-        let subject = self.subject(window);
-        Parts::those(|part| self.pools.contains_key(&(subject, part)))
+        let lender = self.lender(window);
+        Parts::those(|part| self.pools.contains_key(&(lender, part)))
     }
 
     /// Whether the window has EEG and sound of its own, and so of one moment.

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::eeg_network::{EegNetwork, Shape};
 use super::model::Fitter;
-use super::scored::{Scored, Scorer, ToScore, probabilities};
+use super::scored::{Scored, Scorer, ToScore, outputs};
 use super::supervised::{Classify, Labels, Supervised};
 use crate::base::error::{Error, Result};
 use crate::base::hash::Random;
@@ -234,7 +234,7 @@ impl<'a, N: EegNetwork> Training<'a, N> {
 
     fn fit(&self, job: &FoldJob, data: &Dataset) -> Result<Weights> {
         let fit = job.fit(self.recipe.clone(), data.with_any(EEG), data.describe(EEG));
-        let supervised = Supervised::new(job, fit, self.balance)?;
+        let supervised = Supervised::new(job, fit, self.balance, |at| data.session(at))?;
         let fit = &supervised.fit;
 
         let subjects = fit.train.iter().map(|&window| data.subject(window));
@@ -246,7 +246,8 @@ impl<'a, N: EegNetwork> Training<'a, N> {
             }
         }
 
-        let network = N::new(&self.config, layout.shape, &mut fit.init()).map_err(Error::failed)?;
+        let network =
+            N::new(&self.config, layout.shape, &mut supervised.init()).map_err(Error::failed)?;
         let task =
             Classification { model: network.valid(), data, layout: &layout, persons: &persons };
         let weights = supervised.run(&task, network)?;
@@ -290,9 +291,9 @@ impl<N: EegNetwork> Scorer for Stored<N> {
             let mut tally = Tally::default();
             let step = &mut Step::scoring(&mut tally, batch.len());
             let features = network.features(network.input(&self.layout.arrange(&signals)), step);
-            let found = probabilities(network.logits(features, step));
-            for ((window, _), probability) in batch.iter().zip(found) {
-                scored.push(Scored::new(window.into(), probability, &flags));
+            let found = outputs(network.logits(features, step));
+            for ((window, _), row) in batch.iter().zip(found) {
+                scored.push(Scored::new(window.into(), row, &flags));
             }
         }
         Ok(scored)

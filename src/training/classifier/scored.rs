@@ -6,8 +6,10 @@ use std::collections::btree_map::Entry;
 use burn::tensor::Tensor;
 use burn::tensor::activation::softmax;
 
+use super::head::Head;
 use super::partners::{Part, Parts};
 use crate::base::error::Result;
+use crate::engine::truths::Covariates;
 use crate::lake::table::Span;
 use crate::nn::values;
 use crate::recording::Modality;
@@ -28,12 +30,15 @@ pub struct ToScore<'a> {
     pub beside: &'a [Span],
     /// For a model that pairs by person, the subject's other recordings.
     pub others: &'a [Span],
+    /// Those that the model reads.
+    pub covariates: &'a Covariates,
 }
 
 /// One window's score.
 pub struct Scored {
     pub window: WindowKey,
-    pub probability: f64,
+    /// From a [`Scorer`], a row of [`outputs`]. From [`mean_of_folds`], a prediction.
+    pub outputs: Vec<f64>,
     /// What the model found amiss in its input.
     pub flags: Vec<String>,
     pub explained: Vec<Explanation>,
@@ -48,13 +53,15 @@ pub struct Explanation {
 }
 
 impl Scored {
-    pub fn new(window: WindowKey, probability: f32, flags: &[String]) -> Self {
+    pub fn new(window: WindowKey, outputs: Vec<f64>, flags: &[String]) -> Self {
         let flags = flags.to_vec();
-        Self { window, probability: probability.into(), flags, explained: Vec::new() }
+        Self { window, outputs, flags, explained: Vec::new() }
     }
 
     fn add(&mut self, mut other: Self) {
-        self.probability += other.probability;
+        for (sum, output) in self.outputs.iter_mut().zip(other.outputs) {
+            *sum += output;
+        }
         other.flags.retain(|flag| !self.flags.contains(flag));
         self.flags.extend(other.flags);
         self.explained.extend(other.explained);
@@ -64,12 +71,13 @@ impl Scored {
 /// One score per window, in order: the mean over the folds that scored it, with all their flags and
 /// explanations.
 pub fn mean_of_folds<'a>(
-    folds: impl Iterator<Item = &'a dyn Scorer>,
+    folds: impl Iterator<Item = (&'a dyn Scorer, &'a Head)>,
     recording: &ToScore,
 ) -> Result<Vec<Scored>> {
     let mut sums = BTreeMap::<i32, (Scored, usize)>::new();
-    for fold in folds {
-        for scored in fold.score(recording)? {
+    for (fold, head) in folds {
+        for mut scored in fold.score(recording)? {
+            scored.outputs = head.decode(&scored.outputs);
             match sums.entry(scored.window.window_index) {
                 Entry::Vacant(entry) => {
                     entry.insert((scored, 1));
@@ -84,15 +92,17 @@ pub fn mean_of_folds<'a>(
     }
 
     let mean = |(sum, count): (Scored, usize)| Scored {
-        probability: sum.probability / count as f64,
+        outputs: sum.outputs.iter().map(|sum| sum / count as f64).collect(),
         ..sum
     };
     Ok(sums.into_values().map(mean).collect())
 }
 
-/// The probability of the positive class for each row.
-pub fn probabilities(logits: Tensor<2>) -> Vec<f32> {
-    values(softmax(logits, 1)).into_iter().skip(1).step_by(2).collect()
+/// For each row of a last layer, each class's probability, or the standardised score.
+pub fn outputs(logits: Tensor<2>) -> Vec<Vec<f64>> {
+    let [_, width] = logits.dims();
+    let all = values(if width > 1 { softmax(logits, 1) } else { logits });
+    all.chunks_exact(width).map(|row| row.iter().copied().map(f64::from).collect()).collect()
 }
 
 /// The flags for the `wanted` modalities that a completed window lacks.

@@ -1,19 +1,23 @@
 //! Training a network on labels. Test people are out of reach here: only `score` meets them.
 
+use std::collections::HashMap;
+
 use burn::module::Module;
 use burn::tensor::Tensor;
 
+use super::head::Head;
 use crate::base::error::Result;
 use crate::base::hash::Random;
 use crate::nn::kernels::Kernel;
-use crate::nn::kernels::loss::CrossEntropy;
+use crate::nn::kernels::loss::{CrossEntropy, SquaredError};
 use crate::nn::kernels::nearest::argmax;
+use crate::nn::layers::Init;
 use crate::nn::peers::Shard;
+use crate::nn::tensor;
 use crate::nn::weights::Weights;
 use crate::training::fit::{Fit, Task};
 use crate::training::fitted::FoldJob;
-use crate::training::people::People;
-use crate::training::step::{Step, balanced_weights};
+use crate::training::step::Step;
 
 /// What is a classifier's own in its training: how samples become an input, and an input a loss.
 pub trait Classify: Sync {
@@ -47,49 +51,91 @@ pub trait Classify: Sync {
     }
 }
 
-/// The classes of a batch, and the weight of each class.
-pub struct Labels {
-    targets: Vec<u32>,
-    class_weights: [f32; 2],
+/// What a batch's outputs should be.
+pub enum Labels {
+    Classes {
+        targets: Vec<u32>,
+        class_weights: Vec<f32>,
+    },
+    /// Standardised.
+    Scores(Vec<f32>),
 }
 
 impl Labels {
-    /// The cross-entropy. The accuracy goes to the tally.
+    /// The cross-entropy, with the accuracy going to the tally; or the mean squared error.
     pub fn loss(self, logits: Tensor<2>, step: &mut Step) -> Tensor<2> {
-        step.tally.add_accuracy("accuracy", &argmax(&logits), &self.targets);
-        let class_weights = Some(self.class_weights.to_vec());
-        CrossEntropy { targets: self.targets, class_weights }.apply([logits])
+        match self {
+            Self::Classes { targets, class_weights } => {
+                step.tally.add_accuracy("accuracy", &argmax(&logits), &targets);
+                CrossEntropy { targets, class_weights: Some(class_weights) }.apply([logits])
+            }
+            Self::Scores(scores) => {
+                let targets = tensor(scores, 1, &logits.device());
+                SquaredError.apply([logits, targets])
+            }
+        }
     }
 }
 
 /// The training of a classifier in one fold.
 pub struct Supervised<'a> {
     pub fit: Fit<'a>,
-    people: &'a People<'a>,
-    train_weights: [f32; 2],
-    validation_weights: [f32; 2],
+    head: Head,
+    /// By sample.
+    truths: HashMap<usize, f64>,
+    train_weights: Vec<f32>,
+    validation_weights: Vec<f32>,
 }
 
 impl<'a> Supervised<'a> {
-    /// Fails unless both classes train. With `balance`, they get the same total weight.
-    pub fn new(job: &'a FoldJob, mut fit: Fit<'a>, balance: bool) -> Result<Self> {
+    /// `session` gives a sample's; those of a visit without a label are left out. Fails unless the
+    /// training labels differ. With `balance`, all classes get the same total weight.
+    pub fn new<'s>(
+        job: &'a FoldJob,
+        mut fit: Fit<'a>,
+        balance: bool,
+        session: impl Fn(usize) -> Option<&'s str>,
+    ) -> Result<Self> {
+        let known = &job.context.cohort.truths;
+        let truth =
+            |&sample: &usize| Some((sample, known.of((fit.describe)(sample).1, session(sample))?));
+        let truths: HashMap<usize, f64> =
+            fit.train.iter().chain(&fit.validation).filter_map(truth).collect();
+
         fit.test.clear();
-        let people = &job.people;
-        let subject = |&sample: &usize| (fit.describe)(sample).1;
-        people.require_both_classes(fit.train.iter().map(subject), job.input)?;
+        fit.train.retain(|sample| truths.contains_key(sample));
+        fit.validation.retain(|sample| truths.contains_key(sample));
+        let trained_on: Vec<f64> = fit.train.iter().map(|sample| truths[sample]).collect();
+        let head = Head::fit(&known.endpoint, &trained_on, job.input)?;
 
         let class_weights = |samples: &[usize]| {
-            let positive = samples.iter().filter(|sample| people.label(subject(sample))).count();
-            if balance { balanced_weights([samples.len() - positive, positive]) } else { [1.0; 2] }
+            head.class_weights(samples.iter().map(|sample| (truths[sample], 1.0)), balance)
         };
         let train_weights = class_weights(&fit.train);
         let validation_weights = class_weights(&fit.validation);
-        Ok(Self { fit, people, train_weights, validation_weights })
+        Ok(Self { fit, head, truths, train_weights, validation_weights })
+    }
+
+    /// What gives the network its first weights, and the width of its last layer.
+    pub fn init(&self) -> Init {
+        Init { outputs: self.head.outputs(), ..self.fit.init() }
     }
 
     /// Trains `network`, or goes on from its checkpoint. The weights have the fact `log`.
     pub fn run<C: Classify>(&self, classifier: &C, network: C::Network) -> Result<Weights> {
-        self.fit.run(&Labelled { supervised: self, classifier }, network)
+        let weights = self.fit.run(&Labelled { supervised: self, classifier }, network)?;
+        Ok(self.head.store(weights))
+    }
+
+    fn labels(&self, samples: &[usize], learning: bool) -> Labels {
+        let targets = samples.iter().map(|sample| self.head.encode(self.truths[sample]));
+        if self.head.is_score() {
+            return Labels::Scores(targets.map(|score| score as f32).collect());
+        }
+
+        let class_weights = if learning { &self.train_weights } else { &self.validation_weights };
+        let targets = targets.map(|class| class as u32).collect();
+        Labels::Classes { targets, class_weights: class_weights.clone() }
     }
 }
 
@@ -110,12 +156,7 @@ impl<C: Classify> Task for Labelled<'_, '_, C> {
         learning: bool,
         random: &mut Random,
     ) -> Result<Self::Batch> {
-        let Supervised { fit, people, train_weights, validation_weights } = self.supervised;
-        let class = |&sample: &usize| u32::from(people.label((fit.describe)(sample).1));
-        let labels = Labels {
-            targets: shard.own(samples).iter().map(class).collect(),
-            class_weights: if learning { *train_weights } else { *validation_weights },
-        };
+        let labels = self.supervised.labels(shard.own(samples), learning);
         Ok((self.classifier.load(samples, shard, learning, random)?, labels))
     }
 

@@ -23,7 +23,7 @@ use crate::nn::weights::Weights;
 use crate::recording::{Modality, Window};
 use crate::training::cap::Cap;
 use crate::training::classifier::model::{Fitter, Identity, Model};
-use crate::training::classifier::scored::{Scored, Scorer, ToScore, probabilities};
+use crate::training::classifier::scored::{Scored, Scorer, ToScore, outputs};
 use crate::training::classifier::settings;
 use crate::training::classifier::supervised::{Classify, Labels, Supervised};
 use crate::training::dataset::Dataset;
@@ -133,12 +133,12 @@ impl E2mo {
         if self.training.patience.is_none() && validators < PEOPLE_TO_STOP_EARLY {
             fit.recipe.patience = 0;
         }
-        let supervised = Supervised::new(job, fit, self.balance)?;
+        let supervised = Supervised::new(job, fit, self.balance, |at| data.session(at))?;
 
         let device = &job.context.tables.device;
         let channels = job.people.channels.as_ref();
         let task = Classification { settings: self, data, channels, start: &start, device };
-        let network = Classifier::new(&start.architecture, &mut supervised.fit.init());
+        let network = Classifier::new(&start.architecture, &mut supervised.init());
         let weights = start.train(network, |mut network| {
             if self.readout == Readout::Channels {
                 let batches = supervised.fit.epoch_batches(0).into_iter().take(SCALE_BATCHES);
@@ -323,9 +323,9 @@ impl Scorer for Stored {
 
             let windows = narrowed(windows, self.channels.as_ref());
             let input = self.architecture.input(&windows, &self.device);
-            let found = probabilities(self.classifier.logits(&input, None));
-            for (key, probability) in keys.into_iter().zip(found) {
-                scored.push(Scored::new(key, probability, &flags));
+            let found = outputs(self.classifier.logits(&input, None));
+            for (key, row) in keys.into_iter().zip(found) {
+                scored.push(Scored::new(key, row, &flags));
             }
         }
         Ok(scored)

@@ -1,7 +1,7 @@
 //! How a fold's training begins: the weights that it starts from, and its architecture.
 //!
 //! Weights list every recording that has shaped them, and a weights file is refused for a fold
-//! whose test people made any of those. The architecture follows from training windows alone.
+//! whose test people made any of those, whole or in part. The architecture follows from training windows alone.
 
 use std::collections::BTreeSet;
 
@@ -15,12 +15,13 @@ use crate::engine::stage::Context;
 use crate::eval::split::Role;
 use crate::lake::store::Store;
 use crate::models::e2mo::architecture::{Architecture, EYE_CHANNELS};
+use crate::training::seen::{NAMESAKES, Seen};
 
 use crate::nn::weights::Weights;
 use crate::recording::{Modality, Signal, electrodes};
 use crate::stages::windows::Windows;
 use crate::training::dataset::{Dataset, Source};
-use crate::training::fit::Fit;
+use crate::training::fit::{Fit, Measure};
 use crate::training::fitted::FoldJob;
 use crate::training::people::People;
 use crate::training::recipe::Recipe;
@@ -39,6 +40,9 @@ pub struct Start {
     weights: Weights,
     /// The content hashes of every recording that has shaped the weights, here or before.
     seen: BTreeSet<String>,
+    seen_people: Seen,
+    /// How many of the fold's tested subjects have an id that its checkpoint has seen.
+    namesakes: usize,
 }
 
 impl Start {
@@ -48,13 +52,22 @@ impl Start {
         network: M,
         run: impl FnOnce(M) -> Result<Weights>,
     ) -> Result<Weights> {
-        let weights = run(self.weights.load_shared("", network))?;
+        let mut weights = self.seen_people.store(run(self.weights.load_shared("", network))?);
+        if self.namesakes > 0 {
+            let mut log: Vec<Measure> = weights.fact("log")?;
+            log.insert(
+                0,
+                Measure { epoch: 1, name: NAMESAKES.to_owned(), value: self.namesakes as f64 },
+            );
+            weights = weights.with("log", &log);
+        }
         Ok(weights.with("architecture", &self.architecture).with(SEEN, &self.seen))
     }
 
     /// Counts what other weights have seen, since they shape these too.
     pub fn add_seen(&mut self, other: &Weights) -> Result<()> {
         self.seen.extend(other.fact::<Vec<String>>(SEEN)?);
+        self.seen_people.add(Seen::of(other)?);
         Ok(())
     }
 
@@ -108,7 +121,13 @@ pub fn prepare<'a>(
     }
 
     let weights = weights.unwrap_or_default();
-    Ok((Start { architecture, weights, seen }, fit))
+    let mut seen_people = Seen::of(&weights)?;
+    let namesakes = match settings.checkpoint {
+        Some(_) => seen_people.namesakes(&Seen::among(context.cohort, people, &[Role::Test])),
+        None => 0,
+    };
+    seen_people.add(Seen::among(context.cohort, people, &[Role::Train, Role::Validation]));
+    Ok((Start { architecture, weights, seen, seen_people, namesakes }, fit))
 }
 
 fn starting_weights(
@@ -126,11 +145,13 @@ fn starting_weights(
         return Err(Error::failed(format!("{path}: these are not the weights of an E²Mo stage")));
     };
 
-    let leaked = seen.intersection(&people.hashes(&[Role::Test])).count();
+    let whole = seen.intersection(&people.hashes(&[Role::Test])).count();
+    let tested = Seen::among(context.cohort, people, &[Role::Test]);
+    let leaked = whole.max(Seen::of(&weights)?.overlapping(&tested));
     if leaked > 0 {
         return Err(Error::failed(format!(
-            "{path} was trained on {leaked} recordings of this fold's test people; \
-             use a checkpoint that has not seen them"
+            "{path} was trained on {leaked} recordings of this fold's test people, \
+             whole or in part; use a checkpoint that has not seen them"
         )));
     }
     Ok(Some(weights))

@@ -235,7 +235,7 @@ impl ElpgDtfs {
             attention,
             layers: vec![rectified(2 * hidden, init), rectified(hidden, init)],
             hidden: rectified(hidden, init),
-            out: Linear::scaled(hidden, 2, init),
+            out: Linear::scaled(hidden, init.outputs, init),
             config: config.clone(),
         }
     }

@@ -204,7 +204,7 @@ impl InterviewTransformer {
             eeg_attention: both_ways(has_eeg && (has_sound || has_words), init),
             blocks: (0..config.blocks).map(|_| block(config, init)).collect(),
             norm: LayerNorm::new(width, init),
-            head: Linear::new(width, 2, 0.02, init),
+            head: Linear::new(width, init.outputs, 0.02, init),
             config: *config,
         }
     }

@@ -187,11 +187,12 @@ impl EegNetwork for Mddnet {
         let spatial = config.has(Ablation::Spatial).then(|| Encoder::spatial(config, shape, init));
 
         let features = config.width * temporal.iter().chain(&spatial).count();
+        let outputs = init.outputs;
         let mut head = |classes| Head {
             hidden: Linear::scaled(features, config.width, init),
             out: Linear::scaled(config.width, classes, init),
         };
-        let label = head(2);
+        let label = head(outputs);
         let domain = config.has(Ablation::Adversary).then(|| head(shape.people));
         Ok(Self { temporal, spatial, label, domain, config: config.clone(), shape })
     }

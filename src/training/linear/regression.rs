@@ -1,5 +1,7 @@
-//! Standardised, L2-regularised logistic regression, with scikit-learn's objective:
-//! `C · Σ weight · loss + ½ ‖w‖²`, where the intercept is free.
+//! Standardised, L2-regularised regression, with scikit-learn's objective: `C · Σ weight · loss +
+//! ½ ‖w‖²`, where the intercepts are free. The loss is the logistic one for two classes, the
+//! multinomial one for more, and half the squared error for a score, which makes it ridge
+//! regression with `alpha = 1 / C`.
 //!
 //! The problem is convex, so its solution does not depend on a seed. The rows wait in a spool, and
 //! only a block of them for each thread is in memory at a time.
@@ -11,6 +13,7 @@ use crate::base::error::{Error, Result};
 use crate::base::simd::vectorised;
 use crate::dsp::stats::Moments;
 use crate::nn::weights::{Array, Weights};
+use crate::training::classifier::head::Head;
 use crate::training::spool::{Spool, Ticket};
 
 /// The blocks that one task sums. Sums are taken in this order on any number of threads.
@@ -19,7 +22,7 @@ const LANES: usize = 8;
 
 /// Training rows that share a label and a weight.
 pub struct Block {
-    pub label: bool,
+    pub truth: f64,
     /// Of each row.
     pub weight: f64,
 }
@@ -30,8 +33,9 @@ pub type Rows<'a> = &'a dyn Fn(usize) -> Result<Vec<f32>>;
 pub struct Regression {
     mean: Vec<f32>,
     sd: Vec<f32>,
-    /// The last is the intercept.
+    /// A row for each of several classes, or else one. The last of a row is its intercept.
     coefficients: Vec<f64>,
+    pub head: Head,
 }
 
 fn sigmoid(score: f64) -> f64 {
@@ -54,36 +58,86 @@ fn dot(row: &[f32], coefficients: &[f64]) -> f64 {
     sums.into_iter().chain(rest).sum()
 }
 
+/// The rows of coefficients.
+fn sums(head: &Head) -> usize {
+    if *head == Head::Binary { 1 } else { head.outputs() }
+}
+
+/// Turns logits into probabilities, and returns `ln Σ e^logit`.
+#[inline(always)]
+fn softmax(logits: &mut [f64]) -> f64 {
+    let top = logits.iter().copied().fold(f64::NEG_INFINITY, f64::max);
+    let normaliser = top + logits.iter().map(|logit| (logit - top).exp()).sum::<f64>().ln();
+    for logit in logits {
+        *logit = (*logit - normaliser).exp();
+    }
+    normaliser
+}
+
+/// One row's loss. Each of its `scores` becomes the loss's derivative by that score.
+#[inline(always)]
+fn loss(head: &Head, scores: &mut [f64], truth: f64) -> f64 {
+    match head {
+        Head::Binary => {
+            // `ln(1 + e^margin)`, in a form that cannot overflow.
+            let margin = if truth > 0.0 { -scores[0] } else { scores[0] };
+            scores[0] = sigmoid(scores[0]) - truth;
+            margin.max(0.0) + (-margin.abs()).exp().ln_1p()
+        }
+        Head::Classes(_) => {
+            let own = scores[truth as usize];
+            let normaliser = softmax(scores);
+            scores[truth as usize] -= 1.0;
+            normaliser - own
+        }
+        Head::Score { .. } => {
+            scores[0] -= head.encode(truth);
+            scores[0].powi(2) / 2.0
+        }
+    }
+}
+
 /// Adds the loss of some standardised rows, each of which counts `cost`.
-fn add_loss(local: &mut Local, rows: &[f32], label: bool, cost: f64, coefficients: &[f64]) {
-    vectorised!(for row in rows.chunks_exact(coefficients.len()) {
-        let score = dot(row, coefficients);
+fn add_loss(local: &mut Local, rows: &[f32], head: &Head, truth: f64, cost: f64, point: &[f64]) {
+    let mut scores = vec![0.0; sums(head)];
+    let width = point.len() / scores.len();
+    vectorised!(for row in rows.chunks_exact(width) {
+        for (score, coefficients) in scores.iter_mut().zip(point.chunks_exact(width)) {
+            *score = dot(row, coefficients);
+        }
+        local.objective += cost * loss(head, &mut scores, truth);
 
-        // `ln(1 + e^margin)`, in a form that cannot overflow.
-        let margin = if label { -score } else { score };
-        local.objective += cost * (margin.max(0.0) + (-margin.abs()).exp().ln_1p());
-
-        let error = cost * (sigmoid(score) - f64::from(label));
-        for (gradient, &value) in local.gradient.iter_mut().zip(row) {
-            *gradient += error * f64::from(value);
+        for (slope, gradient) in scores.iter().zip(local.gradient.chunks_exact_mut(width)) {
+            let error = cost * slope;
+            for (gradient, &value) in gradient.iter_mut().zip(row) {
+                *gradient += error * f64::from(value);
+            }
         }
     });
 }
 
 /// One pass over the spooled rows.
-fn evaluate(blocks: &[(&Block, Ticket)], spool: &Spool, c: f64, point: &[f64]) -> Result<Local> {
+fn evaluate(
+    blocks: &[(&Block, Ticket)],
+    spool: &Spool,
+    head: &Head,
+    c: f64,
+    point: &[f64],
+) -> Result<Local> {
     let task = |blocks: &[(&Block, Ticket)]| {
         let mut local = Local { objective: 0.0, gradient: vec![0.0; point.len()] };
         for (block, ticket) in blocks {
-            add_loss(&mut local, &spool.get(*ticket)?, block.label, c * block.weight, point);
+            add_loss(&mut local, &spool.get(*ticket)?, head, block.truth, c * block.weight, point);
         }
         Ok(local)
     };
     let parts: Vec<Local> = blocks.par_chunks(TASK_BLOCKS).map(task).collect::<Result<_>>()?;
 
-    // The penalty leaves the intercept out.
+    // The penalty leaves the intercepts out.
     let mut gradient = point.to_vec();
-    gradient[point.len() - 1] = 0.0;
+    for row in gradient.chunks_exact_mut(point.len() / sums(head)) {
+        row[row.len() - 1] = 0.0;
+    }
     let mut objective = gradient.iter().map(|weight| weight * weight / 2.0).sum();
     for part in parts {
         objective += part.objective;
@@ -96,8 +150,14 @@ fn evaluate(blocks: &[(&Block, Ticket)], spool: &Spool, c: f64, point: &[f64]) -
 
 impl Regression {
     /// Returns the model, and at each step the objective over `C` and the rows' total weight.
-    pub fn fit(width: usize, c: f64, blocks: &[Block], rows: Rows) -> Result<(Self, Vec<f64>)> {
-        let mut model = Self::untrained(width, blocks.len(), rows)?;
+    pub fn fit(
+        head: Head,
+        width: usize,
+        c: f64,
+        blocks: &[Block],
+        rows: Rows,
+    ) -> Result<(Self, Vec<f64>)> {
+        let mut model = Self::untrained(head, width, blocks.len(), rows)?;
 
         let spool = Spool::new()?;
         let mut spooled = Vec::new();
@@ -109,13 +169,15 @@ impl Regression {
             total_weight += block.weight * (rows.len() / width) as f64;
         }
 
-        let (solution, history) = minimise(width + 1, |at| evaluate(&spooled, &spool, c, at))?;
+        let (solution, history) = minimise(model.coefficients.len(), |at| {
+            evaluate(&spooled, &spool, &model.head, c, at)
+        })?;
         model.coefficients = solution;
         Ok((model, history.into_iter().map(|objective| objective / c / total_weight).collect()))
     }
 
     /// A model with each column's mean and spread.
-    fn untrained(width: usize, blocks: usize, rows: Rows) -> Result<Self> {
+    fn untrained(head: Head, width: usize, blocks: usize, rows: Rows) -> Result<Self> {
         let mut moments = vec![Moments::default(); width];
         for block in 0..blocks {
             let rows = rows(block)?;
@@ -128,7 +190,8 @@ impl Regression {
         Ok(Self {
             mean: moments.iter().map(|moments| moments.mean() as f32).collect(),
             sd: moments.iter().map(sd).collect(),
-            coefficients: vec![0.0; width + 1],
+            coefficients: vec![0.0; sums(&head) * (width + 1)],
+            head,
         })
     }
 
@@ -139,9 +202,21 @@ impl Regression {
         values.map(|value| if value.is_finite() { value } else { 0.0 }).chain([1.0])
     }
 
-    pub fn probability(&self, row: &[f32]) -> f32 {
+    /// Each class's probability, or the standardised score, in single precision like a network's.
+    pub fn outputs(&self, row: &[f32]) -> Vec<f64> {
         let standardised: Vec<f32> = self.standardised(row).collect();
-        sigmoid(dot(&standardised, &self.coefficients)) as f32
+        let rows = self.coefficients.chunks_exact(standardised.len());
+        let mut outputs: Vec<f64> = rows.map(|own| dot(&standardised, own)).collect();
+        match self.head {
+            Head::Binary => outputs = vec![sigmoid(-outputs[0]), sigmoid(outputs[0])],
+            Head::Classes(_) => _ = softmax(&mut outputs),
+            Head::Score { .. } => {}
+        }
+        outputs.into_iter().map(|output| f64::from(output as f32)).collect()
+    }
+
+    pub fn predict(&self, row: &[f32]) -> Vec<f64> {
+        self.head.decode(&self.outputs(row))
     }
 
     pub fn to_weights(&self) -> Weights {
@@ -150,7 +225,7 @@ impl Regression {
         let parts =
             [("mean", self.mean.clone()), ("sd", self.sd.clone()), ("coefficients", coefficients)];
         weights.tensors.extend(parts.map(|(name, values)| (name.to_owned(), Array::row(values))));
-        weights
+        self.head.store(weights)
     }
 
     pub fn from_weights(weights: &Weights) -> Result<Self> {
@@ -162,6 +237,7 @@ impl Regression {
             mean: part("mean")?,
             sd: part("sd")?,
             coefficients: part("coefficients")?.into_iter().map(f64::from).collect(),
+            head: Head::of(weights)?,
         })
     }
 }
@@ -169,6 +245,7 @@ impl Regression {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::eval::endpoint::Endpoint;
     use crate::testing::{assert_close, reference};
     use crate::training::step::balanced_weights;
 
@@ -186,15 +263,40 @@ mod tests {
 
         for (name, weights, copies) in [("balanced", balanced, 1), ("unweighted", [1.0; 2], 3)] {
             let block = |&label: &bool| Block {
-                label,
+                truth: f64::from(label),
                 weight: f64::from(weights[usize::from(label)]) / copies as f64,
             };
             let blocks: Vec<Block> = labels.iter().map(block).collect();
             let read = |at: usize| Ok(rows[at * width..][..width].repeat(copies));
 
-            let (model, _) = Regression::fit(width, 0.1, &blocks, &read).unwrap();
-            let found: Vec<f32> = rows.chunks(width).map(|row| model.probability(row)).collect();
+            let (model, _) = Regression::fit(Head::Binary, width, 0.1, &blocks, &read).unwrap();
+            let found: Vec<f32> =
+                rows.chunks(width).map(|row| model.predict(row)[0] as f32).collect();
             assert_close(&found, &expected.floats(name), 1e-4);
+        }
+    }
+
+    #[test]
+    fn multinomial_and_ridge_regression_are_scikit_learns() {
+        let expected = reference("designs");
+        let rows = expected.floats("rows");
+        let classes = Endpoint::Classes(["a", "b", "c"].map(str::to_owned).into());
+
+        for (name, endpoint) in [("classes", classes), ("score", Endpoint::Score)] {
+            let truths = expected.floats(&format!("{name}_truths"));
+            let truths: Vec<f64> = truths.into_iter().map(f64::from).collect();
+            let width = rows.len() / truths.len();
+            let head = Head::fit(&endpoint, &truths, "rows").unwrap();
+            let weights = head.class_weights(truths.iter().map(|&truth| (truth, 1.0)), true);
+            let block = |&truth: &f64| Block { truth, weight: weights[head.class(truth)].into() };
+            let blocks: Vec<Block> = truths.iter().map(block).collect();
+
+            let read = |at: usize| Ok(rows[at * width..][..width].to_vec());
+            let (model, _) = Regression::fit(head, width, 0.1, &blocks, &read).unwrap();
+            let model = Regression::from_weights(&model.to_weights()).unwrap();
+            let found = rows.chunks(width).flat_map(|row| model.predict(row));
+            let found: Vec<f32> = found.map(|value| value as f32).collect();
+            assert_close(&found, &expected.floats(&format!("{name}_predicted")), 1e-4);
         }
     }
 }
