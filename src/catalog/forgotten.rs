@@ -18,7 +18,8 @@ pub fn subject_digest(subject: &str) -> String {
 
 /// A unit of an earlier release has no note, but its key is the digest of the person's id.
 fn noted(unit: &Unit) -> Vec<String> {
-    serde_json::from_value(unit.note.clone()).unwrap_or_else(|_| vec![unit.key.clone()])
+    let digests = unit.note.as_ref().and_then(|note| serde_json::from_str(note.get()).ok());
+    digests.unwrap_or_else(|| vec![unit.key.clone()])
 }
 
 pub struct Blocklist<'a>(pub &'a mut Table);
@@ -44,7 +45,7 @@ impl Blocklist<'_> {
             digests.iter().map(|digest| ForgottenRow { digest: digest.clone() }).collect();
         let mut writer = self.0.writer(ForgottenRow::schema())?;
         writer.write(&ForgottenRow::batch(&rows))?;
-        writer.end_unit(key, "", serde_json::to_value(&digests)?);
+        writer.end_unit(key, "", Some(serde_json::value::to_raw_value(&digests)?));
         self.0.replace(&ForgottenRow::schema(), vec![writer.finish()?], &|_| false)
     }
 

@@ -15,11 +15,13 @@ use crate::base::error::Result;
 use crate::engine::cohort::{Catalogued, Found, Problem, Scan};
 use crate::engine::sources::{Source, Sources};
 use crate::engine::tables::Tables;
-use crate::engine::target::{SettingsHash, Target};
+use crate::engine::target::{SettingsHash, Target, Units};
 use crate::engine::work;
 use crate::engine::work::note::{Note, Noted};
 use crate::engine::work::worker::Worker;
+use crate::lake::file::Unit;
 use crate::lake::schema::{EVENTS, FORGOTTEN};
+use crate::lake::table::Table;
 use crate::recording::{Finding, Modality};
 
 const ALGORITHM: u32 = 4;
@@ -126,10 +128,10 @@ impl Survey {
             }
         }
 
-        let mut readings: HashMap<String, Reading> = HashMap::new();
+        let mut unstored: Vec<(String, Reading)> = Vec::new();
         if let Purpose::Plan = purpose {
             let read = |id: &String| (id.clone(), read_only(&scanner, by_id[id.as_str()]));
-            readings = change.missing.par_iter().map(read).collect();
+            unstored = change.missing.par_iter().map(read).collect();
         } else {
             Blocklist(&mut tables.get(FORGOTTEN)?.borrow_mut()).restore()?;
             if !change.is_empty() {
@@ -137,12 +139,8 @@ impl Survey {
                 work::run::<Scanner>(tables, "catalog", &target, scanner, item)?;
             }
         }
-        for unit in events.borrow().units().filter(|unit| target.units.contains_key(&unit.key)) {
-            readings.entry(unit.key.clone()).or_insert_with(|| Reading {
-                scan: Scan::of_unit(unit),
-                findings: Vec::of_unit(unit).unwrap_or_default(),
-            });
-        }
+        let mut readings = stored_readings(&events.borrow(), &target.units);
+        readings.extend(unstored);
 
         let moved = moved(&missing, &change.missing, &readings);
         for id in &moved {
@@ -195,6 +193,16 @@ fn moved(
     let arrived: HashSet<&String> = read.iter().filter_map(content).collect();
     let has_arrived = |id: &&String| content(id).is_some_and(|hash| arrived.contains(hash));
     missing.iter().filter(has_arrived).cloned().collect()
+}
+
+/// What the notes of `events` say of the `wanted` files.
+fn stored_readings(events: &Table, wanted: &Units) -> HashMap<String, Reading> {
+    let reading = |unit: &Unit| {
+        let findings = Vec::of_unit(unit).unwrap_or_default();
+        (unit.key.clone(), Reading { scan: Scan::of_unit(unit), findings })
+    };
+    let units = events.files.par_iter().flat_map(|file| &file.units);
+    units.filter(|unit| wanted.contains_key(&unit.key)).map(reading).collect()
 }
 
 fn read_only(scanner: &Scanner, found: &Found) -> Reading {

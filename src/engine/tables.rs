@@ -180,7 +180,7 @@ impl Tables {
         for (key, batch) in missing.iter().zip(&batches) {
             let mut writer = table.borrow().writer(batch.schema())?;
             writer.write(batch)?;
-            writer.end_unit(key, &target.units[key], serde_json::Value::Null);
+            writer.end_unit(key, &target.units[key], None);
             files.push(writer.finish()?);
         }
 
@@ -203,20 +203,15 @@ impl Tables {
         let members = (0..).zip(cells::<String>(rows, member)?);
         let groups = Buckets::new(name, rows.num_rows()).group(members, |(_, member)| member);
 
-        let mut batches = HashMap::new();
-        let mut units = Units::new();
-        for (key, members) in groups {
-            let positions = UInt32Array::from_iter_values(members.iter().map(|(at, _)| *at));
-            let batch = take_record_batch(rows, &positions)?;
-            units.insert(key.clone(), content_fingerprint(&batch)?);
-            batches.insert(key, batch);
-        }
+        let batch = |key: &String| -> Result<RecordBatch> {
+            let positions = UInt32Array::from_iter_values(groups[key].iter().map(|(at, _)| *at));
+            Ok(take_record_batch(rows, &positions)?)
+        };
+        let unit = |(key, _): (&String, _)| Ok((key.clone(), content_fingerprint(&batch(key)?)?));
 
-        let target = Target::whole(name, units);
+        let target = Target::whole(name, groups.par_iter().map(unit).collect::<Result<_>>()?);
         if write {
-            self.put_all(&target, |keys| {
-                Ok(keys.iter().map(|key| batches[key].clone()).collect())
-            })?;
+            self.put_all(&target, |keys| keys.iter().map(batch).collect())?;
         }
         self.plan(name, target.units);
         Ok(())
@@ -240,8 +235,8 @@ impl Tables {
     }
 
     /// Tells the stages that follow of these units of a table.
-    pub fn plan(&self, table: &str, units: Units) {
-        self.planned.borrow_mut().entry(table.to_owned()).or_default().extend(units);
+    pub fn plan(&self, table: &str, mut units: Units) {
+        self.planned.borrow_mut().entry(table.to_owned()).or_default().append(&mut units);
     }
 
     /// Plans a table to hold the `wanted` ones of the units that it holds now.

@@ -83,24 +83,32 @@ impl Target {
 
     pub fn change(&self, table: &Table) -> Change {
         let is_its = |unit: &&Unit| unit.key == FOREIGN || !(self.others)(&unit.key);
-        let stored: HashMap<&str, &str> = table
+        let mut stored: HashMap<&str, &str> = table
             .units()
             .filter(is_its)
             .map(|unit| (unit.key.as_str(), unit.fingerprint.as_str()))
             .collect();
-
-        let differs =
-            |key: &str| stored.get(key).copied() != self.units.get(key).map(String::as_str);
-        let had_other_settings = |(key, wanted): (&String, &String)| {
-            let old = stored.get(key.as_str()).and_then(|old| settings_part(old));
-            old.is_some() && old != settings_part(wanted)
-        };
-        Change {
-            missing: self.units.keys().filter(|key| differs(key)).cloned().collect(),
-            stale: stored.keys().filter(|key| differs(key)).map(|&key| key.to_owned()).collect(),
+        let mut change = Change {
             first_run: !table.exists() || stored.is_empty() && !self.units.is_empty(),
-            settings_changed: self.units.iter().any(had_other_settings),
             damaged: table.lost.iter().flat_map(|file| &file.units).any(|unit| is_its(&unit)),
+            ..Change::default()
+        };
+
+        for (key, wanted) in &self.units {
+            let old = stored.remove(key.as_str());
+            if old == Some(wanted) {
+                continue;
+            }
+
+            change.missing.push(key.clone());
+            if let Some(old) = old {
+                change.stale.insert(key.clone());
+                change.settings_changed |=
+                    settings_part(old).is_some_and(|old| Some(old) != settings_part(wanted));
+            }
         }
+
+        change.stale.extend(stored.into_keys().map(str::to_owned));
+        change
     }
 }

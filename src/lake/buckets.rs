@@ -27,12 +27,18 @@ impl<'a> Buckets<'a> {
 
     /// The key of a member's unit.
     pub fn key(&self, member: &str) -> String {
+        self.key_of(self.bucket(member))
+    }
+
+    fn bucket(&self, member: &str) -> usize {
+        let [a, b, c, d, ..] = *blake3::hash(member.as_bytes()).as_bytes();
+        u32::from_le_bytes([a, b, c, d]) as usize % self.count
+    }
+
+    fn key_of(&self, bucket: usize) -> String {
         if self.count == 1 {
             return self.name.to_owned();
         }
-
-        let [a, b, c, d, ..] = *blake3::hash(member.as_bytes()).as_bytes();
-        let bucket = u32::from_le_bytes([a, b, c, d]) as usize % self.count;
         format!("{}{MARK}{bucket:05}", self.name)
     }
 
@@ -42,13 +48,13 @@ impl<'a> Buckets<'a> {
         items: impl IntoIterator<Item = T>,
         member: impl Fn(&T) -> &str,
     ) -> BTreeMap<String, Vec<T>> {
-        let mut groups = BTreeMap::<_, Vec<T>>::new();
-        if self.count == 1 {
-            groups.insert(self.name.to_owned(), Vec::new());
-        }
+        let mut groups: Vec<Vec<T>> = (0..self.count).map(|_| Vec::new()).collect();
         for item in items {
-            groups.entry(self.key(member(&item))).or_default().push(item);
+            groups[self.bucket(member(&item))].push(item);
         }
-        groups
+
+        let units =
+            groups.into_iter().enumerate().filter(|(_, own)| self.count == 1 || !own.is_empty());
+        units.map(|(bucket, own)| (self.key_of(bucket), own)).collect()
     }
 }

@@ -24,6 +24,7 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::reader::{ChunkReader, Length};
 use parquet::file::writer::SerializedFileWriter;
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 
 use super::signals;
 use super::store::{Reader, Sink, Store};
@@ -46,9 +47,10 @@ pub struct Unit {
     /// What the rows were computed from.
     pub fingerprint: String,
     pub rows: usize,
-    /// Whatever else the computation found out.
-    #[serde(default, skip_serializing_if = "serde_json::Value::is_null")]
-    pub note: serde_json::Value,
+    /// Whatever else the computation found out. It stays text until it is asked for, since every pass
+    /// loads the units of all recordings.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub note: Option<Box<RawValue>>,
 }
 
 /// A finished file, and the units in it in the order of their rows.
@@ -185,7 +187,7 @@ impl FileWriter {
     }
 
     /// Ends a unit: the rows written since the last one are its rows.
-    pub fn end_unit(&mut self, key: &str, fingerprint: &str, note: serde_json::Value) {
+    pub fn end_unit(&mut self, key: &str, fingerprint: &str, note: Option<Box<RawValue>>) {
         self.units.push(Unit {
             key: key.to_owned(),
             fingerprint: fingerprint.to_owned(),

@@ -24,7 +24,7 @@ pub fn record(context: &Context) -> Result<Vec<ProblemRow>> {
     let recordings: HashMap<&str, &Found> =
         cohort.usable().map(|(found, _)| (found.id.as_str(), found)).collect();
     for table in tables_with_notes(graph) {
-        for unit in tables.get(&table)?.borrow().units().filter(|unit| !unit.note.is_null()) {
+        for unit in tables.get(&table)?.borrow().units().filter(|unit| unit.note.is_some()) {
             // All models share `predictions`, so its keys begin with the model.
             let (stage, recording_id) = match table.as_str() {
                 PREDICTIONS => split_key(&unit.key),

@@ -129,7 +129,7 @@ impl Kind for Sql {
         for batch in answer {
             writer.write(&batch?)?;
         }
-        writer.end_unit(name, &targets[0].units[name], serde_json::Value::Null);
+        writer.end_unit(name, &targets[0].units[name], None);
         table.borrow_mut().replace(&schema, vec![writer.finish()?], &|_| true)
     }
 

@@ -3,7 +3,7 @@
 //! A person whom a fold held out is scored by that fold alone. Anyone else is scored by all folds,
 //! under a role that says whether the model has seen them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
@@ -48,35 +48,51 @@ pub struct Roles<'a> {
     folds: Vec<HashMap<&'a str, Role>>,
 }
 
-/// Each person's role in the fold that `row` describes.
-fn roles_in<'a>(row: &ModelRow, cohort: &'a Cohort) -> HashMap<&'a str, Role> {
-    // A later entry overrules an earlier one: whoever was fitted on is never a test person.
-    let lists = [
+/// The subject ids and content hashes that a fold lists. A later entry overrules an earlier one:
+/// whoever was fitted on is never a test person.
+fn lists(row: &ModelRow) -> [(&[String], Role); 5] {
+    [
         (&row.test_subjects, Role::Test),
         (&row.test_hashes, Role::Test),
         (&row.fitted_hashes, Role::Train),
         (&row.validation_subjects, Role::Validation),
         (&row.train_subjects, Role::Train),
-    ];
+    ]
+}
 
-    let mut roles = HashMap::new();
-    for (names, role) in lists {
-        let names: HashSet<&String> = names.iter().collect();
-        for recording in &cohort.recordings {
-            let Some(scan) = &recording.scan else { continue };
-            let subject = &recording.found.subject;
-            if names.contains(subject) || names.contains(&scan.content_hash) {
-                roles.insert(cohort.subjects[subject].person.as_str(), role);
+/// The people whom each name in the folds' lists stands for today.
+fn people_by_name<'a, 'r>(
+    rows: &'r [ModelRow],
+    cohort: &'a Cohort,
+) -> HashMap<&'r str, Vec<&'a str>> {
+    let names = rows.iter().flat_map(lists).flat_map(|(names, _)| names);
+    let mut people: HashMap<_, _> = names.map(|name| (name.as_str(), Vec::new())).collect();
+
+    for recording in &cohort.recordings {
+        let Some(scan) = &recording.scan else { continue };
+        let subject = &recording.found.subject;
+        for name in [subject, &scan.content_hash] {
+            if let Some(named) = people.get_mut(name.as_str()) {
+                named.push(cohort.subjects[subject].person.as_str());
             }
         }
     }
-    roles
+    people
 }
 
 impl<'a> Roles<'a> {
     /// `rows` has one row for each fold, in order.
     pub fn new(rows: &[ModelRow], cohort: &'a Cohort) -> Self {
-        Self { cohort, folds: rows.iter().map(|row| roles_in(row, cohort)).collect() }
+        let people = people_by_name(rows, cohort);
+        let roles_in = |row| {
+            let mut roles = HashMap::new();
+            for (names, role) in lists(row) {
+                let named = names.iter().flat_map(|name| &people[name.as_str()]);
+                roles.extend(named.map(|&person| (person, role)));
+            }
+            roles
+        };
+        Self { cohort, folds: rows.iter().map(roles_in).collect() }
     }
 
     pub fn in_fold(&self, subject: &str, fold: usize) -> Option<Role> {
@@ -84,9 +100,8 @@ impl<'a> Roles<'a> {
     }
 
     pub fn for_scoring(&self, subject: &str) -> Scoring {
-        let folds = 0..self.folds.len();
-        let first_with =
-            |role| folds.clone().find(|&fold| self.in_fold(subject, fold) == Some(role));
+        let person = self.cohort.subjects[subject].person.as_str();
+        let first_with = |role| self.folds.iter().position(|fold| fold.get(person) == Some(&role));
         if let Some(fold) = first_with(Role::Test) {
             return Scoring { role: PredictionRole::Test, folds: vec![fold] };
         }
@@ -98,6 +113,6 @@ impl<'a> Roles<'a> {
         } else {
             PredictionRole::New
         };
-        Scoring { role, folds: folds.collect() }
+        Scoring { role, folds: (0..self.folds.len()).collect() }
     }
 }

@@ -1,8 +1,11 @@
 //! What work on a recording found besides rows. A note is stored with its unit in the Delta log, so
 //! it comes and goes with the rows.
 
+use std::collections::BTreeMap;
+
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Map, Value};
 
 use crate::base::error::Error;
@@ -19,7 +22,13 @@ pub trait Noted: Serialize + DeserializeOwned {
 
     /// The value in a stored unit's note.
     fn of_unit(unit: &Unit) -> Option<Self> {
-        Self::deserialize(unit.note.get(Self::KEY)?).ok()
+        let note = unit.note.as_ref()?.get();
+        if !note.contains(Self::KEY) {
+            return None;
+        }
+
+        let values: BTreeMap<&str, &RawValue> = serde_json::from_str(note).ok()?;
+        serde_json::from_str(values.get(Self::KEY)?.get()).ok()
     }
 }
 
@@ -58,11 +67,11 @@ impl Note {
         T::deserialize(self.values.get(T::KEY)?).ok()
     }
 
-    /// As the log stores it: null if there is nothing to say.
-    pub fn to_json(&self) -> serde_json::Result<Value> {
+    /// As the log stores it: `None` if there is nothing to say.
+    pub fn to_json(&self) -> serde_json::Result<Option<Box<RawValue>>> {
         if self.findings.is_empty() && self.values.is_empty() {
-            return Ok(Value::Null);
+            return Ok(None);
         }
-        serde_json::to_value(self)
+        to_raw_value(self).map(Some)
     }
 }

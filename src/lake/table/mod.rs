@@ -207,7 +207,7 @@ impl Table {
     ) -> Result<()> {
         let mut writer = self.writer(batch.schema())?;
         writer.write(batch)?;
-        writer.end_unit(key, fingerprint, serde_json::Value::Null);
+        writer.end_unit(key, fingerprint, None);
 
         self.replace(&batch.schema(), vec![writer.finish()?], obsolete)
     }

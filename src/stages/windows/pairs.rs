@@ -6,6 +6,8 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use indexmap::IndexMap;
+
 use crate::engine::cohort::Usable;
 use crate::recording::{Finding, Modality};
 
@@ -146,7 +148,7 @@ pub fn find<'a>(
     usable: impl Iterator<Item = Usable<'a>>,
     pairing: &Pairing,
 ) -> BTreeMap<&'a str, Pair<'a>> {
-    let mut groups: BTreeMap<_, Group> = BTreeMap::new();
+    let mut groups: IndexMap<_, Group> = IndexMap::new();
     for (found, scan) in usable.filter(|(found, _)| pairing.read.contains(&found.modality)) {
         groups.entry((found.sitting(), &found.run)).or_default().add((found, scan));
     }

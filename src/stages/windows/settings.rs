@@ -191,7 +191,7 @@ impl Windows {
 
             let own =
                 context.cohort.usable().filter(|(found, _)| found.cohort.as_deref() == cohort);
-            pairs.extend(pairs::find(own, &pairing));
+            pairs.append(&mut pairs::find(own, &pairing));
         }
         pairs
     }
