@@ -7,6 +7,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from harness import clear, neurolake, query
+from null import null
 from transfer import transfer
 
 PIPELINES = Path(__file__).parents[1] / "pipelines"
@@ -43,7 +44,7 @@ def show(results: dict[str, list[float]]) -> None:
         print(f"{name}: mean {statistics.mean(values):.3f} of {', '.join(f'{value:.3f}' for value in values)}", flush=True)
 
 
-def null(folder: Path) -> None:
+def leaks(folder: Path) -> None:
     """No class effect. How easily people are told apart is the share of windows nearest to their own person's mean."""
     nearest = """
         WITH f AS (SELECT subject, window_index AS w, channel, de_theta AS t, de_alpha AS a, de_beta AS b, de_gamma AS g
@@ -122,7 +123,7 @@ def speech(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    experiments = {experiment.__name__: experiment for experiment in [transfer, null, modalities, ablation, control, speech]}
+    experiments = {experiment.__name__: experiment for experiment in [transfer, null, leaks, modalities, ablation, control, speech]}
     with tempfile.TemporaryDirectory() as work:
         for chosen in sys.argv[1:] or experiments:
             experiments[chosen](Path(work))

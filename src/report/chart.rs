@@ -16,6 +16,8 @@ pub enum Style {
     Plain,
     Thin,
     Dotted,
+    /// Without a line between them.
+    Points,
     Band,
     Guide,
     /// Not drawn; its points only stretch the axes.
@@ -43,14 +45,28 @@ pub struct Chart {
 }
 
 impl Chart {
-    pub fn new(title: &str, labels: [&'static str; 2], mut lines: Vec<Series>) -> Self {
+    pub fn new(title: &str, labels: [&'static str; 2], lines: Vec<Series>) -> Self {
+        Self::with_steps(title, labels, lines, 0.0)
+    }
+
+    /// With whole numbers along the bottom.
+    pub fn counting(title: &str, labels: [&'static str; 2], lines: Vec<Series>) -> Self {
+        Self::with_steps(title, labels, lines, 1.0)
+    }
+
+    fn with_steps(
+        title: &str,
+        labels: [&'static str; 2],
+        mut lines: Vec<Series>,
+        min_x_step: f64,
+    ) -> Self {
         for line in &mut lines {
             line.points.retain(|point| point.iter().all(|value| value.abs() < 1e12));
         }
 
         let points = || lines.iter().flat_map(|line| &line.points);
-        let x_ticks = round_ticks(points().map(|[x, _]| *x));
-        let y_ticks = round_ticks(points().map(|[_, y]| *y));
+        let x_ticks = round_ticks(points().map(|[x, _]| *x), min_x_step);
+        let y_ticks = round_ticks(points().map(|[_, y]| *y), 0.0);
         let x_axis = Axis { ticks: x_ticks, length: WIDTH, flipped: false };
         let y_axis = Axis { ticks: y_ticks, length: HEIGHT, flipped: true };
 
@@ -94,14 +110,15 @@ impl Axis {
 }
 
 /// At least two round numbers that span the values.
-fn round_ticks(values: impl Iterator<Item = f64>) -> Vec<f64> {
+fn round_ticks(values: impl Iterator<Item = f64>, min_step: f64) -> Vec<f64> {
     let (low, high) = span(values);
     let power = 10_f64.powf(((high - low) / 5.0).log10().floor());
     let step = [1.0, 2.0, 5.0]
         .into_iter()
         .map(|factor| factor * power)
         .find(|step| (high - low) / step <= 6.0)
-        .unwrap_or(10.0 * power);
+        .unwrap_or(10.0 * power)
+        .max(min_step);
 
     // A value that is on a tick but for rounding needs no further tick.
     let first = (low / step + 1e-9).floor() as i64;
@@ -124,5 +141,16 @@ fn span(values: impl Iterator<Item = f64>) -> (f64, f64) {
         (low - 1.0, low + 1.0)
     } else {
         (0.0, 1.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn epochs_have_no_fractions() {
+        assert_eq!(round_ticks([1.0, 3.0].into_iter(), 1.0), [1.0, 2.0, 3.0]);
+        assert_eq!(round_ticks([1.0, 3.0].into_iter(), 0.0), [1.0, 1.5, 2.0, 2.5, 3.0]);
     }
 }

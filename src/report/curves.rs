@@ -11,7 +11,7 @@ use crate::lake::schema::{SUBJECT_PREDICTIONS, TRAINING_LOG};
 /// Each model's tested subjects, ranked: the highest probability first.
 pub const TESTED: &str = "
     SELECT model, label, probability FROM {}
-    WHERE role = 'test' AND label IS NOT NULL
+    WHERE role = 'test' AND label IS NOT NULL AND probability IS NOT NULL
     ORDER BY model, probability DESC";
 const LOSSES: &str = "
     SELECT model, measure, fold, epoch, value FROM {}
@@ -85,14 +85,14 @@ fn reliability(ranked: &[Value]) -> Vec<[f64; 2]> {
 }
 
 /// How one sort of curve is computed and drawn.
-struct Curve {
+pub struct Curve {
     labels: [&'static str; 2],
     points: fn(&[Value]) -> Vec<[f64; 2]>,
     style: Style,
     diagonal: Style,
 }
 
-const ROC: Curve = Curve {
+pub const ROC: Curve = Curve {
     labels: ["False positive rate", "True positive rate"],
     points: roc,
     style: Style::Plain,
@@ -113,7 +113,7 @@ const RELIABILITY: Curve = Curve {
 
 impl Curve {
     /// A model's position in `models` is its colour, so that it has the same in every chart.
-    fn chart(&self, title: &str, tested: &[Value], models: &[&str]) -> Chart {
+    pub fn chart(&self, title: &str, tested: &[Value], models: &[&str]) -> Chart {
         let mut lines = vec![Series {
             name: String::new(),
             colour: 0,
@@ -173,7 +173,7 @@ fn loss_chart(of_model: &[Value]) -> Chart {
             });
         }
     }
-    Chart::new(model_of(of_model), ["Epoch", "Loss"], lines)
+    Chart::counting(model_of(of_model), ["Epoch", "Loss"], lines)
 }
 
 #[cfg(test)]

@@ -5,12 +5,13 @@ use serde_json::Value;
 
 use crate::catalog::labels::Labels;
 use crate::engine::stage::Kind;
+use crate::eval::endpoint::LabelKind;
 use crate::eval::split::Split;
 use crate::pipeline::outline::{Outline, StageOutline};
 use crate::registry::REGISTRY;
 
-/// Empty for a lake without an outline. `people` holds the counts `people`, `positive` and
-/// `negative`.
+/// Empty for a lake without an outline. `people` holds the counts `people`, `positive`,
+/// `negative` and `labelled`.
 pub fn paragraph(outline: &Outline, people: &Value) -> String {
     if outline.version.is_empty() {
         return String::new();
@@ -26,7 +27,19 @@ pub fn paragraph(outline: &Outline, people: &Value) -> String {
     if !outline.labels.is_empty() {
         let rules: Vec<String> = outline.labels.iter().map(label_rule).collect();
         let rules = rules.join("; ");
-        sentences.push(format!("{positive} were positive ({rules}) and {negative} negative."));
+        let labelled = in_words(&people["labelled"]);
+        let per_visit = outline.labels.iter().any(|labels| labels.session.is_some());
+        let when = if per_visit { " at each visit" } else { "" };
+        sentences.push(match outline.labels[0].target {
+            LabelKind::Binary if per_visit => {
+                format!("The visits of {labelled} were labelled positive ({rules}) or negative.")
+            }
+            LabelKind::Binary => {
+                format!("{positive} were positive ({rules}) and {negative} negative.")
+            }
+            LabelKind::Classes => format!("{labelled} had a class{when} ({rules})."),
+            LabelKind::Score => format!("{labelled} had a score{when} ({rules})."),
+        });
     }
 
     // All `score` stages share the sentences at the end.
@@ -35,8 +48,10 @@ pub fn paragraph(outline: &Outline, people: &Value) -> String {
     if outline.stages_of_kind("score").next().is_some() {
         sentences.push(format!(
             "People were split {}, and everything was fitted per fold without its test people. \
-             A subject's probability is the mean over their windows, and intervals are 95 % \
-             bootstraps over people (1,000 resamples).",
+             A subject's prediction is the mean over their windows, and intervals are 95 % \
+             bootstraps over people (1,000 resamples). Where several folds were tested, each \
+             resample had half as many people, since folds that train on each other are not \
+             independent.",
             division(&outline.split)
         ));
     }
@@ -48,7 +63,9 @@ fn label_rule(labels: &Labels) -> String {
         Some(threshold) => format!("at least {threshold}"),
         None => labels.positive.join(" or "),
     };
-    let rule = format!("{} {values}", labels.column());
+    let column = labels.column();
+    let rule =
+        if labels.target.is_binary() { format!("{column} {values}") } else { column.to_owned() };
     if labels.cohorts.is_empty() {
         rule
     } else {
@@ -90,12 +107,20 @@ fn general_sentence(stage: &StageOutline, sources: &str) -> String {
                 Value::Null => "",
                 _ => ", with settings chosen on validation people",
             };
-            format!("The classifier `{name}` ({model}) was trained from {sources}{tuning}.")
+            let mut further = String::new();
+            if let Value::String(column) = &settings["harmonise"] {
+                further += &format!(", harmonised over {column} by ComBat");
+            }
+            let covariates = in_words(&settings["covariates"]);
+            if !covariates.is_empty() {
+                further += &format!(", and from {covariates}");
+            }
+            format!("The model `{name}` ({model}) was trained from {sources}{further}{tuning}.")
         }
         "calibrate" => "Probabilities were calibrated by Platt scaling, and a threshold was \
                         chosen, on each fold's validation people."
             .to_owned(),
-        "compare" => "Models were compared by Wilcoxon's signed-rank test over folds.".to_owned(),
+        "compare" => "Models were compared by a paired bootstrap over people.".to_owned(),
         _ if sources.is_empty() => format!("A stage of kind `{kind}` was run (`{name}`)."),
         _ => format!("A stage of kind `{kind}` was run on {sources} (`{name}`)."),
     }

@@ -2,16 +2,19 @@
 
 mod chart;
 mod curves;
+mod flow;
 mod graph;
 mod methods;
 mod query;
 mod scalp;
 mod signals;
+mod targets;
 
 use minijinja::{Environment, context};
 use serde_json::Value;
 
 use self::query::rows;
+use self::targets::Targets;
 use crate::base::error::{Error, Result};
 use crate::lake::Lake;
 use crate::lake::schema::{METRICS, PROBLEMS, RECORDINGS, SUBJECTS};
@@ -20,7 +23,8 @@ use crate::pipeline::outline::Outline;
 const PEOPLE: &str = "
     SELECT count(DISTINCT person) AS people,
            count(DISTINCT person) FILTER (WHERE label = 1) AS positive,
-           count(DISTINCT person) FILTER (WHERE label = 0) AS negative
+           count(DISTINCT person) FILTER (WHERE label = 0) AS negative,
+           count(DISTINCT person) FILTER (WHERE label IS NOT NULL) AS labelled
     FROM {}";
 const COHORT: &str = "
     SELECT modality, label, count(DISTINCT person) AS people, count(*) AS recordings,
@@ -35,9 +39,9 @@ const PROBLEM_KINDS: &str = "
     FROM {}
     GROUP BY 1, 2 ORDER BY severity = 'info', 1, 3 DESC, 2";
 const FINDINGS: &str = "SELECT * FROM {} WHERE stratum IS NULL";
-const SUBGROUPS: &str = "SELECT * FROM {} WHERE kind = 'covariate' AND metric = 'auroc'";
+const SUBGROUPS: &str = "SELECT * FROM {} WHERE kind = 'covariate' AND metric IN ('auroc', 'r')";
 const OVERALL_METRICS: &str = "SELECT * FROM {} WHERE task IS NULL ORDER BY model";
-const COMPARISONS: &str = "SELECT * FROM {} WHERE level = 'subject' AND metric = 'auroc'";
+const COMPARISONS: &str = "SELECT * FROM {} WHERE level = 'subject' AND metric IN ('auroc', 'mae')";
 
 /// A template whose name ends in `.html` escapes every value.
 const TEMPLATES: [(&str, &str); 3] = [
@@ -58,6 +62,7 @@ pub fn page(lake: &Lake) -> Result<String> {
     };
 
     let people = rows(lake, SUBJECTS, PEOPLE)?.pop().unwrap_or_default();
+    let targets = Targets::of(lake, &outline)?;
     render(context! {
         methods => methods::paragraph(&outline, &people),
         graph => graph::layout(&outline.stages),
@@ -72,7 +77,9 @@ pub fn page(lake: &Lake) -> Result<String> {
         comparisons => of_stages("compare", "", COMPARISONS)?,
         performance => curves::performance(lake, &of_stages("calibrate", "", curves::TESTED)?)?,
         training => curves::training(lake)?,
-        signals => signals::summary(lake, &outline)?,
+        signals => signals::summary(lake, &outline, &targets.groups)?,
+        flows => flow::diagrams(lake, audit_table)?,
+        targets,
     })
 }
 

@@ -28,23 +28,20 @@ const TOP_HZ: usize = 45;
 /// One person's density at each electrode, at 1, 2, 3 and more hertz, in decibels.
 type Spectra = BTreeMap<String, Vec<f32>>;
 
-struct Groups {
-    negative: Vec<Spectra>,
-    positive: Vec<Spectra>,
+struct Groups<'a> {
+    /// Each label's name and people, in order.
+    labelled: Vec<(&'a str, Vec<Spectra>)>,
     unlabelled: Vec<Spectra>,
 }
 
-impl Groups {
-    fn named(&self) -> [(&'static str, &[Spectra]); 3] {
-        [
-            ("negative", &self.negative),
-            ("positive", &self.positive),
-            ("unlabelled", &self.unlabelled),
-        ]
+impl Groups<'_> {
+    fn named(&self) -> impl Iterator<Item = (&str, &[Spectra])> {
+        let labelled = self.labelled.iter().map(|(name, people)| (*name, &people[..]));
+        labelled.chain([("unlabelled", &self.unlabelled[..])])
     }
 
     fn everyone(&self) -> impl Iterator<Item = &Spectra> {
-        self.negative.iter().chain(&self.positive).chain(&self.unlabelled)
+        self.named().flat_map(|(_, people)| people)
     }
 }
 
@@ -53,11 +50,11 @@ pub struct Summary {
     stage: String,
     spectra: Chart,
     /// A title, and a map for each band.
-    rows: Vec<(&'static str, Vec<Map>)>,
+    rows: Vec<(String, Vec<Map>)>,
 }
 
-/// `None` if no windows stage has EEG.
-pub fn summary(lake: &Lake, outline: &Outline) -> Result<Option<Summary>> {
+/// `None` if no windows stage has EEG. `names` are those of the labels.
+pub fn summary(lake: &Lake, outline: &Outline, names: &[String]) -> Result<Option<Summary>> {
     let subjects: Vec<SubjectRow> = lake.table(SUBJECTS)?.rows(|_| true)?;
     let subjects: HashMap<&String, &SubjectRow> =
         subjects.iter().map(|row| (&row.subject, row)).collect();
@@ -82,11 +79,10 @@ pub fn summary(lake: &Lake, outline: &Outline) -> Result<Option<Summary>> {
             sample_spectra(&indexer, of_person.into_values().collect())
         };
 
-        let groups = Groups {
-            negative: group(Some(0))?,
-            positive: group(Some(1))?,
-            unlabelled: group(None)?,
-        };
+        let mut groups = Groups { labelled: Vec::new(), unlabelled: group(None)? };
+        for (label, name) in (0..).zip(names) {
+            groups.labelled.push((name, group(Some(label))?));
+        }
         if groups.everyone().next().is_some() {
             return Ok(Some(Summary {
                 stage: stage.name.clone(),
@@ -147,7 +143,7 @@ fn mean(values: impl Iterator<Item = f32>) -> f32 {
 /// Each group's mean over electrodes and people, in a band of one standard error.
 fn spectra_chart(groups: &Groups) -> Chart {
     let mut lines = Vec::new();
-    for (colour, (name, people)) in groups.named().into_iter().enumerate() {
+    for (colour, (name, people)) in groups.named().enumerate() {
         if people.is_empty() {
             continue;
         }
@@ -188,8 +184,12 @@ fn band_level<'a>(
     mean(people.filter_map(|person| person.get(electrode)).map(in_band))
 }
 
-fn map_rows(groups: &Groups, montage: &Montage) -> Vec<(&'static str, Vec<Map>)> {
+fn map_rows(groups: &Groups, montage: &Montage) -> Vec<(String, Vec<Map>)> {
     let electrodes: BTreeSet<&String> = groups.everyone().flat_map(Spectra::keys).collect();
+
+    let nobody = ("", Vec::new());
+    let (first_name, first) = groups.labelled.first().unwrap_or(&nobody);
+    let (last_name, last) = groups.labelled.last().unwrap_or(&nobody);
 
     let mut level_maps = Vec::new();
     let mut difference_maps = Vec::new();
@@ -198,17 +198,18 @@ fn map_rows(groups: &Groups, montage: &Montage) -> Vec<(&'static str, Vec<Map>)>
         let mut differences = Vec::new();
         for electrode in &electrodes {
             let Some(position) = montage.position(electrode) else { continue };
-            let positive = band_level(groups.positive.iter(), electrode, band_hz);
-            let negative = band_level(groups.negative.iter(), electrode, band_hz);
+            let of_last = band_level(last.iter(), electrode, band_hz);
+            let of_first = band_level(first.iter(), electrode, band_hz);
             levels.push((position, band_level(groups.everyone(), electrode, band_hz)));
-            differences.push((position, positive - negative));
+            differences.push((position, of_last - of_first));
         }
 
         level_maps.extend(Map::new(&band, levels, Scale::LowestToHighest));
         difference_maps.extend(Map::new(&band, differences, Scale::Symmetric));
     }
 
-    let mut rows = vec![("Everyone", level_maps), ("Positive less negative", difference_maps)];
+    let difference = format!("Difference: {last_name} less {first_name}");
+    let mut rows = vec![("Everyone".to_owned(), level_maps), (difference, difference_maps)];
     rows.retain(|(_, maps)| !maps.is_empty());
     rows
 }

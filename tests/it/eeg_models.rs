@@ -155,7 +155,10 @@ fn seeds_repeat_a_model_on_the_same_folds_and_a_comparison_pairs_the_folds() {
     };
     assert_within(study.number(&compared("mean_b")), accuracy, 1e-9);
     assert!(study.number(&compared("mean_a - mean_b")) > 0.0);
-    assert_eq!(study.sql(&compared("model_b, folds, statistic, p_value")), "net,3,0.0,0.25");
+    assert_eq!(
+        study.sql(&compared("model_b, folds, statistic, wilcoxon_p_value")),
+        "net,3,0.0,0.25"
+    );
 
     study.edit("p.yaml", "[0, 5]", "[0, 5, 6]");
     assert_eq!(study.pass("run", &[]), "net_seed6 1, more 18, versus 1");

@@ -28,8 +28,10 @@ fn the_mumtaz_baseline_reaches_the_reference() {
     assert_eq!(study.sql(people), "54,29");
 
     assert!(study.number(AUROC) >= 0.92);
-    let confound = "SELECT severity FROM audit WHERE kind = 'acquisition' AND name = 'channel set'";
-    assert_eq!(study.sql(confound), "warning");
+    for fact in ["channel set", "spectral edge"] {
+        let confound = "SELECT severity FROM audit WHERE kind = 'acquisition' AND name =";
+        assert_eq!(study.sql(&format!("{confound} '{fact}'")), "warning");
+    }
     assert_eq!(run(), "");
 }
 

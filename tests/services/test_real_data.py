@@ -52,7 +52,9 @@ def test_windows_powers_and_metrics_of_the_mumtaz_cohort(neurolake, real_data):
             for name in ["balanced_accuracy", "accuracy", "precision", "recall", "f1"]
         }
         rows = neurolake.sql("lake", f"SELECT metric, value FROM metrics WHERE level = '{level}' AND task IS NULL")
-        assert {row["metric"]: row["value"] for row in rows} == pytest.approx(expected, abs=1e-9)
+        assert {row["metric"]: row["value"] for row in rows if row["metric"] != "auroc_within_folds"} == pytest.approx(
+            expected, abs=1e-9
+        )
 
 
 def test_edf_and_bdf_files_agree_with_mne(neurolake, real_data):

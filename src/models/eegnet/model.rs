@@ -33,7 +33,7 @@ pub struct Eegnet {
     pub filter_length: Option<Seconds>,
     /// Default: 0.25.
     pub dropout: Option<f32>,
-    /// Gives both classes the same total weight.
+    /// Gives all classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
     /// Default: 10 epochs, learning rate 0.005, betas 0.9 and 0.999, no weight decay.

@@ -48,7 +48,7 @@ pub struct ElpgDtfs {
     /// Modules to leave out.
     #[serde(default)]
     pub without: Vec<Ablation>,
-    /// Gives both classes the same total weight.
+    /// Gives all classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
     /// Default: 80 epochs, patience 10, learning rate 0.001 without warm-up, betas 0.9 and 0.999,

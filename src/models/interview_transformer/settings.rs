@@ -73,7 +73,7 @@ pub struct Interview {
     /// Blocks to leave out.
     #[serde(default)]
     pub without: Vec<Ablation>,
-    /// Gives both classes the same total weight.
+    /// Gives all classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
     /// Default: 20 epochs, batches of 16, betas 0.9 and 0.999.

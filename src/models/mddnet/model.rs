@@ -47,7 +47,7 @@ pub struct Mddnet {
     /// Modules to leave out.
     #[serde(default)]
     pub without: Vec<Ablation>,
-    /// Gives both classes the same total weight.
+    /// Gives all classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
     /// Default: 10 epochs, batches of 50, betas 0.9 and 0.999, no weight decay.

@@ -32,7 +32,7 @@ pub struct SpectrogramFusion {
     pub input: String,
     /// `eeg`, `audio` or both. Default: those of the input.
     pub modalities: Option<Vec<Modality>>,
-    /// Gives both classes the same total weight.
+    /// Gives all classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
     /// Default: Adamax at a constant 0.001, 30 epochs, batches of 16.

@@ -25,6 +25,7 @@ use crate::schema;
 use crate::study::{Study, entries, in_repository, is_recording};
 
 const PIPELINE: &str = include_str!("../../golden/pipeline.yaml");
+const SCORE_PIPELINE: &str = include_str!("../../golden/score.yaml");
 
 fn stored(folder: &Path) -> Goldens {
     let mut goldens = Goldens::new();
@@ -61,7 +62,9 @@ fn findings(verdicts: &BTreeMap<String, Verdict>) -> (Vec<String>, Vec<String>) 
 #[cfg_attr(not(target_arch = "x86_64"), ignore = "the simulator's FFT rounds as on x86-64")]
 fn no_result_changes_under_the_same_version() {
     let folder = in_repository("tests/golden/results");
-    let today = lake::run(PIPELINE);
+    // Both have a cohort, a catalog and an audit, of which the main pipeline's count.
+    let mut today = lake::run(SCORE_PIPELINE);
+    today.extend(lake::run(PIPELINE));
     let verdicts = verdict::judge(&stored(&folder), &today);
 
     let (refused, outdated) = findings(&verdicts);
@@ -83,8 +86,11 @@ fn no_result_changes_under_the_same_version() {
 
 #[test]
 fn every_kind_of_stage_and_every_model_has_a_golden() {
-    let pipeline: Value = serde_saphyr::from_str(PIPELINE).unwrap();
-    let stages = pipeline["stages"].as_object().unwrap();
+    let mut stages = serde_json::Map::new();
+    for text in [PIPELINE, SCORE_PIPELINE] {
+        let pipeline: Value = serde_saphyr::from_str(text).unwrap();
+        stages.extend(pipeline["stages"].as_object().unwrap().clone());
+    }
     let schema = Study::empty().json(&["schema"]);
     let kinds = schema::stage_tags(&schema);
 
@@ -99,7 +105,7 @@ fn every_kind_of_stage_and_every_model_has_a_golden() {
     }
 
     // The other way round, which shows that the schema was read in full.
-    for (name, stage) in stages {
+    for (name, stage) in &stages {
         let matches = kinds.iter().filter(|tags| has_tags(stage, tags));
         let tag_counts: Vec<usize> = matches.map(BTreeMap::len).collect();
         assert_eq!(tag_counts, [if stage["kind"] == "train" { 2 } else { 1 }], "`{name}`");

@@ -88,7 +88,7 @@ pub struct E2mo {
     /// scored.
     #[serde(default = "tenth")]
     pub modality_dropout: f32,
-    /// Gives both classes the same total weight.
+    /// Gives all classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
     /// Default: 10 epochs, learning rate 0.0005, betas 0.9 and 0.999, layer decay 0.65; patience 4
