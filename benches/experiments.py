@@ -123,7 +123,9 @@ def speech(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    experiments = {experiment.__name__: experiment for experiment in [transfer, null, leaks, modalities, ablation, control, speech]}
+    experiments = {
+        experiment.__name__: experiment for experiment in [transfer, null, leaks, modalities, ablation, control, speech]
+    }
     with tempfile.TemporaryDirectory() as work:
         for chosen in sys.argv[1:] or experiments:
             experiments[chosen](Path(work))

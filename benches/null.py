@@ -3,6 +3,8 @@
 import os
 import shutil
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +16,11 @@ COHORTS = int(os.environ.get("COHORTS", "300"))
 PEOPLE, CHANNELS = 40, 6
 BAND_EDGES_HZ = [4, 8, 13, 30]
 PIPELINE = r"""
-lake: lake
+vars: {data: .}
+lake: ${data}/lake
 sources:
-  eeg: {root: eeg, match: '(?<subject>p\d+)\.edf$'}
-labels: {file: sheet.csv, positive: 1, negative: 0}
+  eeg: {root: '${data}/eeg', match: '(?<subject>p\d+)\.edf$'}
+labels: {file: '${data}/sheet.csv', positive: 1, negative: 0}
 split: {folds: 5}
 stages:
   windows: {kind: windows, length: 2s}
@@ -59,18 +62,25 @@ def write_cohort(folder: Path, seed: int, effect: float) -> None:
     (folder / "sheet.csv").write_text(sheet)
 
 
-def null(folder: Path) -> None:
+def verdicts_on(folder: Path, effect: float, seed: int) -> dict[str, bool]:
     """A third of the cohorts also train a network."""
+    own = folder / f"null-{seed}"
+    write_cohort(own, seed, effect)
+    (own / "p.yaml").write_text(f"seed: {seed}{PIPELINE}{'' if seed % 3 else NETWORK}")
+    neurolake("run", own / "p.yaml", "--set", f"data={own}")
+    rows = query(own / "lake", VERDICTS)
+    shutil.rmtree(own)
+    return {row["name"]: row["said"] for row in rows}
+
+
+def null(folder: Path) -> None:
     for effect, cohorts in [(0.0, COHORTS), (2.0, max(COHORTS // 25, 1))]:
         verdicts: dict[str, list[bool]] = defaultdict(list)
-        for seed in range(cohorts):
-            own = folder / "null"
-            write_cohort(own, seed, effect)
-            (own / "p.yaml").write_text(f"seed: {seed}{PIPELINE}{'' if seed % 3 else NETWORK}")
-            neurolake("run", own / "p.yaml")
-            for row in query(own / "lake", VERDICTS):
-                verdicts[row["name"]].append(row["said"])
-            shutil.rmtree(own)
+        # So small a run mostly waits for the disk.
+        with ThreadPoolExecutor(4) as pool:
+            for found in pool.map(partial(verdicts_on, folder, effect), range(cohorts)):
+                for name, verdict in found.items():
+                    verdicts[name].append(verdict)
 
         print(f"effect {effect}")
         for name, said in sorted(verdicts.items()):
