@@ -1,8 +1,9 @@
 //! How well a label follows from facts about people, and whether chance would do as well.
 //!
-//! A number is judged by its own order, up or down. Strata are judged by naive Bayes, in folds that
-//! are dealt here: the study's own may follow the very fact in question. Nobody is scored with counts
-//! from their own fold, so a fact that only tells people apart, like an id, predicts nothing.
+//! A number is tested by its own order, up or down, and strata by Pearson's χ². How well strata
+//! predict is measured by naive Bayes, in folds that are dealt here: the study's own may follow the
+//! very fact in question. Nobody is scored with counts from their own fold, so a fact that only tells
+//! people apart, like an id, predicts nothing.
 
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
@@ -38,6 +39,21 @@ impl Counts {
     fn add(&mut self, stratum: usize, label: bool) {
         self.by_stratum[stratum][usize::from(label)] += 1.0;
         self.total[usize::from(label)] += 1.0;
+    }
+
+    /// Pearson's χ² as a standard normal value, by Wilson and Hilferty's cube root.
+    fn association(&self) -> f64 {
+        let share = self.total[1] / (self.total[0] + self.total[1]);
+        let mut chi_squared = 0.0;
+        let mut freedom = -1.0;
+        for [negatives, positives] in self.by_stratum.iter().filter(|own| **own != [0.0; 2]) {
+            let expected = share * (negatives + positives);
+            chi_squared += (positives - expected).powi(2) / (expected * (1.0 - share));
+            freedom += 1.0;
+        }
+
+        let variance: f64 = 2.0 / (9.0 * freedom);
+        (f64::cbrt(chi_squared / freedom) - 1.0 + variance) / variance.sqrt()
     }
 
     /// ln(P(stratum | positive) / P(stratum | negative)), without the people in `left_out`.
@@ -94,11 +110,13 @@ impl Contrast {
         strata.iter().zip(&self.folds).map(of_person).collect()
     }
 
-    fn auroc(&self, test: &Test, evidence: &[Vec<f64>]) -> f64 {
+    fn auroc(&self, test: &Test) -> f64 {
         match test {
+            Test::Table(strata) => self.auroc(&Test::Bayes(vec![strata])),
             Test::Bayes(facts) => {
+                let evidence: Vec<Vec<f64>> = facts.iter().map(|own| self.evidence(own)).collect();
                 let scored = |(person, &label): (usize, &bool)| {
-                    let probability = facts.iter().map(|&fact| evidence[fact][person]).sum();
+                    let probability = evidence.iter().map(|own| own[person]).sum();
                     Scored { person, label, probability }
                 };
                 metrics::auroc(&self.labels.iter().enumerate().map(scored).collect::<Vec<_>>())
@@ -109,17 +127,29 @@ impl Contrast {
             }
         }
     }
+
+    /// Higher for a clearer result, and about zero for none.
+    fn statistic(&self, test: &Test) -> f64 {
+        let Test::Table(strata) = test else { return self.auroc(test) - 0.5 };
+        let mut counts = Counts::new(strata.iter().max().map_or(0, |last| last + 1));
+        for (&label, &stratum) in self.labels.iter().zip(*strata) {
+            counts.add(stratum, label);
+        }
+        counts.association()
+    }
 }
 
-enum Test {
-    /// On these facts' strata together.
-    Bayes(Vec<usize>),
+enum Test<'a> {
+    /// Of one fact's strata.
+    Table(&'a Strata),
     /// Of one fact's numbers, by their centred ranks.
     Order(Vec<f64>),
+    /// On several facts' strata together.
+    Bayes(Vec<&'a Strata>),
 }
 
-/// For each set of `facts`, the AUROC of its clearest test, and the share of shuffles of the `classes`
-/// in which any test of any set is as clear. So the p-values allow for how many are looked at
+/// For each set of `facts`, the higher AUROC of its tests, and the share of shuffles of the `classes`
+/// in which any test of any set is as clear as its clearest. So the p-values allow for how many are looked at
 /// (Westfall and Young 1993). With more than two classes, each is set against the rest.
 pub fn predicted_by(
     classes: &[usize],
@@ -130,11 +160,11 @@ pub fn predicted_by(
     // Each with the position of its set.
     let mut tests = Vec::new();
     for (at, set) in sets.iter().enumerate() {
-        tests.push((at, Test::Bayes(set.clone())));
-        if let [only] = set[..]
-            && let Some(numbers) = facts[only].numbers
-        {
-            tests.push((at, Test::Order(centred_ranks(numbers))));
+        if let [only] = set[..] {
+            tests.push((at, Test::Table(facts[only].strata)));
+            tests.extend(facts[only].numbers.map(|own| (at, Test::Order(centred_ranks(own)))));
+        } else {
+            tests.push((at, Test::Bayes(set.iter().map(|&fact| facts[fact].strata).collect())));
         }
     }
 
@@ -145,44 +175,52 @@ pub fn predicted_by(
         (usize::from(last == 1)..=last).map(|class| Contrast::new(classes, class, &order)).collect()
     };
 
-    // The AUROC of each contrast and test, with the true classes first.
+    // The statistic of each contrast and test, with the true classes first.
     let measure = |index: usize| {
         let mut classes = classes.to_vec();
         if index > 0 {
             classes.shuffle(&mut random(&(seed, "permutation", index)));
         }
 
-        let mut aurocs = Vec::new();
+        let mut statistics = Vec::new();
         for contrast in contrasts(&classes) {
-            let evidence: Vec<_> =
-                facts.iter().map(|fact| contrast.evidence(fact.strata)).collect();
-            aurocs.extend(tests.iter().map(|(_, test)| contrast.auroc(test, &evidence)));
+            statistics.extend(tests.iter().map(|(_, test)| contrast.statistic(test)));
         }
-        aurocs
+        statistics
     };
-    let aurocs: Vec<Vec<f64>> = (0..=PERMUTATIONS).into_par_iter().map(measure).collect();
+    let statistics: Vec<Vec<f64>> = (0..=PERMUTATIONS).into_par_iter().map(measure).collect();
 
-    // A test is as clear as its AUROC is far above 0.5, in units of its spread by chance. That is
-    // taken to be at least an untied ranking's, or one odd person would make a fact stand out.
+    // A test's clarity is its statistic in units of the spread by chance. For an AUROC that is taken
+    // to be at least an untied ranking's, or one odd person would make a fact stand out.
     let observed = contrasts(classes);
+    let place = |at: usize| (&observed[at / tests.len()], &tests[at % tests.len()]);
     let spread = |at: usize| {
-        let squares: f64 = aurocs.iter().map(|own| (own[at] - 0.5).powi(2)).sum();
-        let of_ranking = (classes.len() + 1) as f64 / (12.0 * observed[at / tests.len()].pairs());
-        (squares / aurocs.len() as f64).max(of_ranking).sqrt()
-    };
-    let spreads: Vec<f64> = (0..aurocs[0].len()).map(spread).collect();
-    let clarity = |aurocs: &[f64], at: usize| (aurocs[at] - 0.5) / spreads[at];
-    let clearest = |own: &Vec<f64>| (0..own.len()).map(|at| clarity(own, at)).fold(0.0, f64::max);
-    let by_chance: Vec<f64> = aurocs[1..].iter().map(clearest).collect();
+        let (contrast, (_, test)) = place(at);
+        if matches!(test, Test::Table(_)) {
+            return 1.0;
+        }
 
-    let found = &aurocs[0];
+        let squares: f64 = statistics.iter().map(|own| own[at].powi(2)).sum();
+        let of_ranking = (classes.len() + 1) as f64 / (12.0 * contrast.pairs());
+        (squares / statistics.len() as f64).max(of_ranking).sqrt()
+    };
+    let spreads: Vec<f64> = (0..statistics[0].len()).map(spread).collect();
+    let clarities = |own: &[f64]| -> Vec<f64> {
+        own.iter().zip(&spreads).map(|(own, spread)| own / spread).collect()
+    };
+    let clearest = |own: &Vec<f64>| clarities(own).into_iter().fold(0.0, f64::max);
+    let by_chance: Vec<f64> = statistics[1..].iter().map(clearest).collect();
+
+    let found = clarities(&statistics[0]);
     let of_set = |set: usize| {
-        let own = (0..found.len())
-            .filter(|&at| tests[at % tests.len()].0 == set && found[at].is_finite());
-        let best = own.max_by(|&a, &b| clarity(found, a).total_cmp(&clarity(found, b)));
-        best.map_or([f64::NAN, 1.0], |at| {
-            [found[at], share_reaching(clarity(found, at), &by_chance)]
-        })
+        let own = (0..found.len()).filter(|&at| place(at).1.0 == set && found[at].is_finite());
+        let Some(best) = own.clone().max_by(|&a, &b| found[a].total_cmp(&found[b])) else {
+            return [f64::NAN, 1.0];
+        };
+
+        let same_contrast = own.filter(|at| at / tests.len() == best / tests.len());
+        let aurocs = same_contrast.map(place).map(|(contrast, (_, test))| contrast.auroc(test));
+        [aurocs.fold(0.0, f64::max), share_reaching(found[best], &by_chance)]
     };
     (0..sets.len()).map(of_set).collect()
 }
