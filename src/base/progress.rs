@@ -5,10 +5,11 @@ use std::collections::HashMap;
 use std::fmt::{Debug, Display};
 use std::io::{IsTerminal, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
+use serde_json::{Value, json};
 use tracing::field::{Field, Visit};
 use tracing::{Event, Subscriber};
 use tracing_subscriber::filter::LevelFilter;
@@ -16,7 +17,11 @@ use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
 /// Where no bar is drawn, progress gets a line this often.
-const LINE_INTERVAL: Duration = Duration::from_secs(10);
+static LINE_INTERVAL: LazyLock<Duration> = LazyLock::new(|| {
+    let seconds = std::env::var("NEUROLAKE_PROGRESS_SECONDS").ok();
+    let chosen = seconds.and_then(|text| Duration::try_from_secs_f64(text.parse().ok()?).ok());
+    chosen.unwrap_or(Duration::from_secs(10))
+});
 
 static JSON: AtomicBool = AtomicBool::new(false);
 
@@ -34,14 +39,22 @@ pub(crate) fn use_json() {
 
 /// Writes one line. `level` is `info`, `warning` or `error`.
 pub(crate) fn log(level: &str, message: impl Display) {
+    log_with(level, message, &[]);
+}
+
+/// [`log`] with further fields for a program to read, which only a JSON line has.
+pub(crate) fn log_with(level: &str, message: impl Display, fields: &[(&str, Value)]) {
     if level != "error" && SILENT.load(Ordering::Relaxed) {
         return;
     }
 
     let line = if JSON.load(Ordering::Relaxed) {
         let time = chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Millis, true);
-        serde_json::json!({ "time": time, "level": level, "message": message.to_string() })
-            .to_string()
+        let mut line = json!({ "time": time, "level": level, "message": message.to_string() });
+        for (name, value) in fields {
+            line[*name] = value.clone();
+        }
+        line.to_string()
     } else if level == "info" {
         printable(&message.to_string())
     } else {
@@ -91,13 +104,14 @@ impl Progress {
 
         if bar.is_hidden()
             && let Ok(mut last_line) = self.last_line.try_lock()
-            && last_line.elapsed() > LINE_INTERVAL
+            && last_line.elapsed() > *LINE_INTERVAL
         {
             *last_line = Instant::now();
             let done = bar.position();
             let total = bar.length().unwrap_or(0);
             let left = HumanDuration(bar.eta());
-            log("info", format!("{}: {done}/{total}, {left} left {}", bar.prefix(), bar.message()));
+            let line = format!("{}: {done}/{total}, {left} left {}", bar.prefix(), bar.message());
+            log_with("info", line, &[("done", done.into()), ("total", total.into())]);
         }
     }
 }

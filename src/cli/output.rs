@@ -1,4 +1,4 @@
-//! Results on standard output: text, aligned tables, CSV, JSON and Parquet.
+//! Results on standard output: text, aligned tables, CSV, JSON, Parquet and Arrow.
 
 use std::fmt::{self, Display};
 use std::io::{self, Write};
@@ -8,6 +8,7 @@ use arrow::datatypes::DataType;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use parquet::arrow::arrow_writer::{ArrowWriter, ArrowWriterOptions};
 
+use super::arrow_stream;
 use crate::base::error::{Error, Kind, Result};
 use crate::base::progress::printable;
 use crate::formats::text;
@@ -24,6 +25,7 @@ pub enum Format {
     Csv,
     Json,
     Parquet,
+    Arrow,
 }
 
 /// A reader that has seen enough, like `head`, is no failure.
@@ -93,6 +95,7 @@ pub fn write(answer: Answer, format: Format, out: &mut dyn Write) -> Result<()> 
         Format::Csv => write_csv(answer, out),
         Format::Json => answer.write_json(|bytes: &mut Vec<u8>| drain(bytes, out)),
         Format::Parquet => write_parquet(answer, out),
+        Format::Arrow => arrow_stream::write(answer, out),
     }
 }
 

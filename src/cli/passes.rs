@@ -9,7 +9,7 @@ use super::machines::{ClusterChoice, DeviceChoice};
 use super::summary;
 use crate::base::error::{Error, Kind, Result};
 use crate::base::interrupt;
-use crate::base::progress::log;
+use crate::base::progress::{log, log_with};
 use crate::base::settings::Seconds;
 use crate::cluster::ranks;
 use crate::nn::peers::{Alone, Peers};
@@ -102,6 +102,7 @@ impl Run {
 
             let (pipeline, resources) = common.load(peers)?;
             outcome = Some(pipeline.execute(Command::Run(self.plan.scope()), &resources)?);
+            tell_lake(&pipeline);
             follow::dismiss(peers)
         })?;
 
@@ -156,6 +157,7 @@ impl Score {
 
     fn once(&self, pipeline: &Pipeline, resources: &Resources) -> Result<()> {
         let outcome = pipeline.execute(Command::Score { prune: self.common.prune }, resources)?;
+        tell_lake(pipeline);
         summary::print_pass(&outcome)?;
         check_strict(&outcome, self.strict)
     }
@@ -193,6 +195,12 @@ impl Score {
             }
         }
     }
+}
+
+/// Says where the results are. The Python package reads the field.
+fn tell_lake(Pipeline { lake, .. }: &Pipeline) {
+    let line = format!("the lake is {lake}; `neurolake report` and `neurolake sql` read it");
+    log_with("info", line, &[("lake", lake.as_str().into())]);
 }
 
 fn check_strict(outcome: &Outcome, strict: bool) -> Result<()> {

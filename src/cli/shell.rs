@@ -23,6 +23,7 @@ pub struct Sql {
     lake: String,
     /// One statement [default: a shell, or the statements on standard input]
     query: Option<String>,
+    /// The form of the result; `arrow` is an Arrow IPC stream
     #[arg(long, value_enum, default_value = "table")]
     format: Format,
     /// Write the result to this file
@@ -76,8 +77,8 @@ fn is_blank(sql: &str) -> bool {
 impl Sql {
     pub fn run(&self) -> Result<()> {
         let to_terminal = self.output.is_none() && std::io::stdout().is_terminal();
-        if self.format == Format::Parquet && to_terminal {
-            return Err(Error::usage("Parquet is not text; name a file with --output"));
+        if matches!(self.format, Format::Parquet | Format::Arrow) && to_terminal {
+            return Err(Error::usage("this format is not text; name a file with --output"));
         }
 
         let mut lake = Lake::open_existing(&self.lake)?;
