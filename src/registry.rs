@@ -14,6 +14,7 @@ pub mod models {
     pub mod e2mo;
     pub mod eegnet;
     pub mod elpg_dtfs;
+    pub mod external;
     pub mod interview_transformer;
     pub mod logistic;
     pub mod mddnet;
@@ -35,6 +36,8 @@ pub static REGISTRY: LazyLock<Registry> = LazyLock::new(|| {
     registry.stage::<stages::compare::Compare>("compare");
 
     registry.model::<models::logistic::Logistic>("logistic");
+
+    registry.model::<models::external::External>("external");
 
     registry.model::<models::eegnet::Eegnet>("eegnet");
 

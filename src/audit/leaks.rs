@@ -10,6 +10,7 @@ use crate::engine::stage::Context;
 use crate::eval::split::Role;
 use crate::lake::schema::{MODELS, PREDICTIONS, PredictionRow, split_key};
 use crate::recording::Severity;
+use crate::stages::train::Train;
 use crate::training::roles::Roles;
 use crate::training::stored;
 
@@ -56,6 +57,10 @@ fn check_stage(model: &str, stage: &str, tested: &Tested, context: &Context) -> 
         "of the {people} people tested by `{model}` trained or validated `{stage}` in their fold"
     );
     let (severity, message) = match leaked {
+        0 if Train::is_elsewhere(context.graph, stage) => {
+            let doubt = "was trained elsewhere, so whom it has seen cannot be checked";
+            (Severity::Warning, format!("`{stage}` {doubt}"))
+        }
         0 => (Severity::Info, format!("none {finding}")),
         _ => (Severity::Error, format!("{leaked} {finding}; `neurolake run` fits it anew")),
     };

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::score::summary::{self, Labelled, Level};
 use super::score::{self, check_scored, scorer_of};
+use super::train::Train;
 use crate::base::error::{Error, Result};
 use crate::base::settings::{Check, require};
 use crate::engine::registry::Registry;
@@ -53,6 +54,7 @@ row! {
         /// Calibrated by the fold that held them out, or else the mean over all folds, like the
         /// next.
         probability: f64,
+        /// The probability from which the decision is 1.
         threshold: f64,
         /// 1 from the threshold up, else 0.
         decision: i32,
@@ -66,6 +68,7 @@ row! {
         fold: i32,
         /// The calibrated probability is the logistic function of `slope * logit(p) + intercept`.
         slope: f64,
+        /// The constant in that formula.
         intercept: f64,
         /// The calibrated probability that gives the validation people their highest balanced
         /// accuracy.
@@ -253,6 +256,10 @@ impl Kind for Calibrate {
 
     fn check(&self, graph: &Graph) -> Check {
         require(!self.models.is_empty(), "models", "name at least one")?;
+        for model in &self.models {
+            let why = format!("`{model}` has no predictions for validation people to calibrate on");
+            require(!Train::is_elsewhere(graph, model), "models", why)?;
+        }
         check_scored(&self.models, graph, |model| model)
     }
 

@@ -96,6 +96,8 @@ stages:
     columns: [de_theta, de_alpha, de_beta, pupil_left_sd, saccade_amplitude_mean_deg]
     grid: {c: [0.01, 0.1]}
   rival: {kind: train, model: logistic, input: features, channels: {from: ranking, top: 2}}
+  outside: {kind: train, model: external, input: short, file: outside.csv}
+  outside_scores: {kind: score, models: [outside]}
 
   eeg_tokenizer:
     kind: tokenizer

@@ -14,6 +14,7 @@ mod delta;
 mod durability;
 mod edf;
 mod eeg_models;
+mod external;
 mod eyes;
 mod formats;
 mod goldens;

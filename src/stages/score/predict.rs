@@ -18,7 +18,7 @@ use crate::engine::work::{self, Commits};
 use crate::lake::rows::Row;
 use crate::lake::schema::{PredictionRow, split_key};
 use crate::lake::table::Span;
-use crate::recording::Finding;
+use crate::recording::{Finding, Severity};
 use crate::stages::train::Train;
 use crate::stages::windows::Windows;
 use crate::training::classifier::model::{Classifier, Model};
@@ -122,7 +122,12 @@ pub struct Item {
 
 impl Item {
     /// What the user should know about the recording's scores.
-    fn finding(&self, scored: &[Scored]) -> Option<Finding> {
+    fn finding(&self, scored: &[Scored], is_trained_elsewhere: bool) -> Option<Finding> {
+        if scored.is_empty() && is_trained_elsewhere {
+            let is_tested = self.role == PredictionRole::Test;
+            let severity = if is_tested { Severity::Warning } else { Severity::Info };
+            return Some(Finding::new(severity, "not_scored", "the outside predictions lack it"));
+        }
         if scored.is_empty() {
             return Some(Finding::warning("not_scored", "it has no modality that the model reads"));
         }
@@ -152,6 +157,7 @@ pub struct Brief {
 
 pub struct Predictor {
     folds: Vec<Box<dyn Scorer>>,
+    is_trained_elsewhere: bool,
     indexer: Indexer,
     model: String,
     version: String,
@@ -197,7 +203,14 @@ impl Worker for Predictor {
         let restore =
             |path: &String| model.scorer(&stored::weights(&site.store, path)?, &site.device);
         let folds = weights.iter().map(restore).collect::<Result<_>>()?;
-        Ok(Self { folds, indexer: Indexer::new(site.store.clone()), model: name, version })
+        let is_trained_elsewhere = model.is_trained_elsewhere();
+        Ok(Self {
+            folds,
+            is_trained_elsewhere,
+            indexer: Indexer::new(site.store.clone()),
+            model: name,
+            version,
+        })
     }
 
     fn schema(&self) -> Result<SchemaRef> {
@@ -221,7 +234,7 @@ impl Worker for Predictor {
             return Err(Error::input("unlike_training", "its values are too large for the model"));
         }
 
-        note.findings.extend(item.finding(&scored));
+        note.findings.extend(item.finding(&scored, self.is_trained_elsewhere));
         if let Some(sums) = Sums::of(&scored) {
             note.set(&sums);
         }

@@ -63,11 +63,13 @@ pub struct Train {
     pub keep: bool,
 }
 
+/// The best channels of a ranking.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Channels {
     /// A stage that ranks channels.
     from: String,
+    /// How many to take.
     top: usize,
 }
 
@@ -109,6 +111,11 @@ impl ReadSettings for Train {
 }
 
 impl Train {
+    /// Whether `name` is a `train` stage whose model another program has trained.
+    pub fn is_elsewhere(graph: &Graph, name: &str) -> bool {
+        graph.get::<Self>(name).is_some_and(|train| train.model.is_trained_elsewhere())
+    }
+
     fn candidates(&self) -> Vec<&dyn Model> {
         if self.grid.is_empty() {
             return vec![&*self.model];
@@ -199,6 +206,15 @@ impl Kind for Train {
 
     fn check(&self, graph: &Graph) -> Check {
         check_model(&*self.model, graph)?;
+        let steers_training = !self.grid.is_empty()
+            || !self.seeds.is_empty()
+            || self.seed.is_some()
+            || self.channels.is_some();
+        require(
+            !(steers_training && self.model.is_trained_elsewhere()),
+            "model",
+            "it is trained elsewhere, and so takes no `grid`, `seed`, `seeds` or `channels`",
+        )?;
 
         for Candidate { label, model } in &self.grid {
             check_model(&**model, graph).map_err(|Invalid { key, message }| Invalid {
@@ -240,6 +256,10 @@ impl Kind for Train {
 
         // A fitter reads its data when it is made, so only those that are needed are made.
         let mut fitters: BTreeMap<usize, Fitter> = BTreeMap::new();
+        if self.model.is_trained_elsewhere() {
+            // Here, a mistake in its file is not put down to the first fold.
+            fitters.insert(0, self.model.fitter(&context)?);
+        }
         self.fitted(name, &context).run_candidates(targets, candidates.len(), |mut job| {
             let fitter = match fitters.entry(job.candidate) {
                 Entry::Occupied(entry) => entry.into_mut(),
@@ -268,7 +288,19 @@ impl Kind for Train {
         endings.into_iter().map(|ending| format!("{name}_{ending}")).collect()
     }
 
+    fn method(&self, name: &str, sources: &str) -> Option<String> {
+        self.model.is_trained_elsewhere().then(|| {
+            format!(
+                "The model `{name}` was trained with other software, and its predictions for each \
+                 fold's test people in {sources} were imported."
+            )
+        })
+    }
+
     fn size(&self, context: &Context) -> String {
+        if self.model.is_trained_elsewhere() {
+            return "one file of predictions".to_owned();
+        }
         let passes = |model: &dyn Model| model.recipe().map_or(SOLVER_PASSES, |own| own.epochs);
         self.fitted("", context).size(self.candidates().into_iter().map(passes).sum())
     }

@@ -60,6 +60,11 @@ pub trait Model: Settings {
         false
     }
 
+    /// Whether another program trained it, so that it only has predictions for test people.
+    fn is_trained_elsewhere(&self) -> bool {
+        false
+    }
+
     /// The endings of the tables that `score` fills with each window's explanations.
     fn explanations(&self) -> &'static [&'static str] {
         &[]

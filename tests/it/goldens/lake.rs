@@ -36,6 +36,11 @@ const KEYS: &str = "model model_a model_b fold subject recording_id path code wi
                     task kind name stratum metric candidate measure epoch channel other component \
                     start_s time_s onset_s event description";
 
+/// The file of `model: external`.
+const OUTSIDE_PREDICTIONS: &str = "
+    SELECT fold, recording_id, window_index, (window_index + fold + 1) / 16.0 AS probability
+    FROM short JOIN splits USING (subject) WHERE role = 'test' ORDER BY 2, 3";
+
 /// A stage as `_pipeline.json` lists it.
 #[derive(Deserialize)]
 struct Stage {
@@ -66,6 +71,8 @@ pub fn run(pipeline: &str) -> Goldens {
     // This one is left to the recogniser.
     study.remove("speech/sub-001_speech.vtt");
     study.write("p.yaml", pipeline);
+    study.pass("run", &["--until", "short"]);
+    study.write("outside.csv", study.csv(&["lake", OUTSIDE_PREDICTIONS]));
     study.pass("run", &[]);
 
     let outline: Value = serde_json::from_str(&study.text("lake/_pipeline.json")).unwrap();
