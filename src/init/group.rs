@@ -83,6 +83,15 @@ impl<'a> Group<'a> {
         let mut channels = self.opened.iter().flat_map(|recording| &recording.channels);
         channels.any(|channel| channel.primary && channel.unit.is_empty())
     }
+
+    /// Whether the files are bare numbers, whose channels the reader has called `E1`, `E2` and so
+    /// on. EGI's nets have such names too, but their files state a unit.
+    pub fn lacks_names(&self) -> bool {
+        let is_numbered = |recording: &Recording| {
+            (1..).zip(&recording.channels).all(|(at, channel)| channel.name == format!("E{at}"))
+        };
+        self.lacks_unit() && self.opened.iter().all(is_numbered)
+    }
 }
 
 /// The recording, and whether its rate had to be assumed.

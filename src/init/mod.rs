@@ -24,6 +24,10 @@ const HEAD: &str =
     "# A starter pipeline from `neurolake init`. `neurolake schema` describes every key.";
 const LABELS_EXAMPLE: &str = "# labels: {file: participants.tsv, subject: participant_id, \
                               column: group, positive: [MDD], negative: [HC]}";
+const RENAME_EXAMPLE: [&str; 2] = [
+    "# The channels are only numbered. Scalp maps and some models need the electrodes' names:",
+    "# rename: {E1: Fp1, E2: Fp2}",
+];
 
 #[derive(Default)]
 pub struct Draft {
@@ -103,6 +107,9 @@ impl Draft {
         if group.lacks_unit() {
             lines.extend(self.ask_for("unit", "unit: uV"));
         }
+        if group.lacks_names() {
+            lines.extend(RENAME_EXAMPLE.map(str::to_owned));
+        }
         format!("  {}:\n    {}\n", group.modality.name(), lines.join("\n    "))
     }
 
@@ -137,8 +144,10 @@ impl Draft {
 
     /// The question for a setting, and an example of its line as a comment.
     fn ask_for(&mut self, what: &str, example: &str) -> [String; 2] {
-        let question =
-            format!("the EEG files state no {what}; write the right one in place of `{example}`");
+        let question = format!(
+            "the EEG files state no {what}; put the right one in the line `{example}`, and remove \
+             the `#` before it"
+        );
         [self.ask(&question), format!("# {example}")]
     }
 

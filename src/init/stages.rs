@@ -35,7 +35,7 @@ fn stage(name: &str, settings: &[&str]) -> String {
 fn preparation(group: &Group) -> String {
     let name = group.modality.name();
     let (steps, features) = match group.modality {
-        Modality::Eeg => (eeg_steps(&group.opened), "band_power, differential_entropy"),
+        Modality::Eeg => (eeg_steps(group), "band_power, differential_entropy"),
         Modality::Eye => (Vec::new(), "eye_movements"),
         _ => (vec!["- resample: 16000".to_owned(), "- loudness: -26".to_owned()], "speech"),
     };
@@ -54,10 +54,12 @@ fn preparation(group: &Group) -> String {
     windows + &stage(&format!("{name}_features"), &["kind: features", &input, &compute])
 }
 
-fn eeg_steps(recordings: &[Recording]) -> Vec<String> {
+fn eeg_steps(group: &Group) -> Vec<String> {
+    let recordings = &group.opened;
     let mut lines = Vec::new();
     let shared = shared_electrodes(recordings);
-    if !shared.is_empty() {
+    // Picking numbered channels would fail as soon as the user gives them names.
+    if !shared.is_empty() && !group.lacks_names() {
         lines.push("# The electrodes that all opened files have.".to_owned());
         lines.push(format!("- pick: {}", quoted_list(&shared)));
     }
@@ -66,7 +68,11 @@ fn eeg_steps(recordings: &[Recording]) -> Vec<String> {
     let rates_hz = channels.filter(|channel| channel.primary).map(|channel| channel.rate_hz);
     let lowest_hz = rates_hz.fold(f64::INFINITY, f64::min);
     lines.push(format!("- bandpass: [0.5, {}]", (0.4 * lowest_hz).min(45.0)));
-    lines.push(format!("- resample: {}", lowest_hz.round().min(200.0)));
+    if group.lacks_rate {
+        lines.push("# The upper edge must lie below half the rate.".to_owned());
+    } else {
+        lines.push(format!("- resample: {}", lowest_hz.round().min(200.0)));
+    }
     lines
 }
 

@@ -265,6 +265,13 @@ fn init_says_what_it_lacks() {
     study.edit("pipeline.yaml", "# unit", "unit");
     assert_contains(&study.ok(&["run", "pipeline.yaml"]), "1 ok");
 
+    // No step rests on the example's rate, or on the channels' numbers.
+    study.edit("pipeline.yaml", "rate: 250", "rate: 128");
+    study.edit("pipeline.yaml", "# rename", "rename");
+    assert_contains(&study.call(&["run", "pipeline.yaml"]).err, "the lake is lake/pipeline");
+    let layout = "SELECT DISTINCT eeg_channels[1], eeg_rate_hz FROM eeg_windows";
+    assert_eq!(study.sql_in("lake/pipeline", layout), "Fp1,128.0");
+
     study.write("notes/a.txt", "no numbers");
     study.fails(&["init", "notes", "-o", "q.yaml"], 1, "no recordings");
 }
