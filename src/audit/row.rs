@@ -17,8 +17,11 @@ row! {
         stratum: Option<String>,
         /// Over the tested people.
         auroc: Option<f64>,
+        /// Of the test that `kind` names; null where there is none.
         p_value: Option<f64>,
+        /// How many people the finding rests on.
         people: Option<i32>,
+        /// The finding as a sentence.
         message: String,
     }
 }

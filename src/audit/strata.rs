@@ -19,10 +19,15 @@ row! {
         name: String,
         /// Its value or range.
         stratum: String,
+        /// As in `metrics`.
         metric: String,
+        /// Null where undefined, like AUROC with one class.
         value: Option<f64>,
+        /// The lower end of the 95 % interval.
         ci_low: Option<f64>,
+        /// Its upper end.
         ci_high: Option<f64>,
+        /// How many tested people the stratum has.
         people: i32,
     }
 }

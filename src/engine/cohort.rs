@@ -66,8 +66,11 @@ impl Found {
 pub enum Fault {
     /// The file or its `channels.tsv` says so.
     Marked,
+    /// It repeats over 90 % of its samples.
     Flat,
+    /// It varies far more than the median channel.
     Noisy,
+    /// It stays at its highest or lowest value for over 1 % of its samples.
     Clipped,
 }
 

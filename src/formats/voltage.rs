@@ -6,11 +6,15 @@ use serde::{Deserialize, Serialize};
 /// A unit of voltage.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub enum Voltage {
+    /// Volts.
     V,
+    /// Millivolts.
     #[serde(rename = "mV")]
     Millivolts,
+    /// Microvolts; also written `µV`.
     #[serde(rename = "uV", alias = "µV", alias = "μV")]
     Microvolts,
+    /// Nanovolts.
     #[serde(rename = "nV")]
     Nanovolts,
 }

@@ -19,11 +19,13 @@ row! {
         modality: String,
         /// Below the source's root.
         path: String,
+        /// The file's format; null if it could not be read.
         format: Option<String>,
         /// Of the decoded samples, whatever the names and order of the channels.
         content_hash: Option<String>,
         /// The number of signals.
         channels: Option<i32>,
+        /// The signals' names, in the file's order.
         channel_names: Option<Names>,
         /// The commonest rate among the signals.
         rate_hz: Option<f64>,
@@ -43,10 +45,13 @@ row! {
         bad_channels: Option<Names>,
         /// Those that were found [flat, noisy or clipped](inputs.md#bad-channels).
         flat_channels: Option<Names>,
+        /// Those that were found noisy.
         noisy_channels: Option<Names>,
+        /// Those that were found clipped.
         clipped_channels: Option<Names>,
         /// As the file or its sidecar states it, like `device`.
         mains_hz: Option<f64>,
+        /// The amplifier or tracker, as the file or its sidecar states it.
         device: Option<String>,
         /// Its source's `cohort`; null where the sources name none.
         cohort: Option<String>,
@@ -73,7 +78,9 @@ row! {
         recording_id: String,
         /// From the recording's first sample.
         onset_s: f64,
+        /// 0 for an event without a length.
         duration_s: f64,
+        /// The event's text or code, or the words of a turn.
         description: String,
     }
 }
@@ -81,10 +88,13 @@ row! {
 row! {
     /// One row per finding about the files as they are now.
     pub struct ProblemRow {
+        /// The recording, below its source's root, or the sheet.
         path: String,
         /// `error` if the file is skipped, else `warning` or `info`.
         severity: String,
+        /// The kind of problem. [Problems](problems.md) says what to do about each.
         code: String,
+        /// What was found in this file.
         message: String,
         /// The stage that found it; null for the catalog.
         stage: Option<String>,
@@ -97,14 +107,18 @@ row! {
     /// One row per windows stage and pair of an EEG and an eye recording. When the EEG's clock reads
     /// t, the tracker's reads `offset_s + (1 + drift_ppm / 1e6) t`.
     pub struct AlignmentRow {
+        /// The `windows` stage.
         stage: String,
         recording_id: String,
+        /// The eye recording that is paired with the EEG in `recording_id`.
         eye_recording_id: String,
         /// `markers`, `start` or `offset`.
         method: String,
         /// How many markers the fit rests on.
         markers: i32,
+        /// The tracker's time at the EEG's first sample.
         offset_s: f64,
+        /// How much faster the tracker's clock runs, in parts per million.
         drift_ppm: f64,
         /// The markers' root mean square distance from the fit; null without markers.
         residual_s: Option<f64>,
@@ -143,13 +157,17 @@ row! {
         table_versions: String,
         /// Unlabelled subjects are among them for tokenizers and pretraining.
         train_subjects: Names,
+        /// Those on whom the epoch and the settings were chosen.
         validation_subjects: Names,
+        /// Those whom the fold held out.
         test_subjects: Names,
         /// The content hashes of the training and validation subjects' recordings.
         fitted_hashes: Names,
+        /// The content hashes of the test subjects' recordings.
         test_hashes: Names,
         /// The range of the training recordings, as JSON. Recordings outside it are flagged.
         profile: String,
+        /// When the model was stored.
         fitted_at: DateTime<Utc>,
     }
 }
@@ -163,6 +181,7 @@ row! {
         epoch: i32,
         /// Measured on training people, unless it starts with `validation_` or `test_`.
         measure: String,
+        /// The measure's value in that epoch.
         value: f64,
     }
 }
@@ -171,6 +190,7 @@ row! {
     /// One row per model and window, for the model's current version.
     pub struct PredictionRow {
         model: String,
+        /// The `version` in `models`.
         model_version: String,
         recording_id: String,
         subject: String,
@@ -186,6 +206,7 @@ row! {
         probability: f64,
         /// How the recording is unlike the training data; null if it is not.
         flags: Option<String>,
+        /// When the prediction was made.
         scored_at: DateTime<Utc>,
     }
 }
@@ -199,7 +220,9 @@ row! {
         role: String,
         /// The mean over the subject's windows.
         probability: f64,
+        /// How many windows were scored.
         windows: i64,
+        /// Each flag that any of those has in `predictions`.
         flags: Option<String>,
     }
 }
@@ -212,12 +235,15 @@ row! {
         level: String,
         /// Null for all tasks together.
         task: Option<String>,
+        /// Its name, like `auroc` or `balanced_accuracy`.
         metric: String,
         /// Null where undefined, like AUROC with one class.
         value: Option<f64>,
         /// The 95 % interval from 1,000 resamples of people.
         ci_low: Option<f64>,
+        /// The interval's upper end.
         ci_high: Option<f64>,
+        /// How many people were tested.
         people: i32,
     }
 }
@@ -225,18 +251,25 @@ row! {
 row! {
     /// One row per run and stage.
     pub struct RunRow {
+        /// The same for all stages of one pass.
         run_id: String,
         /// `run` or `score`.
         command: String,
+        /// The pipeline's `name`.
         pipeline: String,
+        /// The stage's name, or `catalog` for the search for recordings.
         stage: String,
+        /// The stage's `kind`.
         kind: String,
         /// `ran`, `reused` or `failed`.
         outcome: String,
+        /// Why it ran, or why it failed.
         reason: String,
         /// How many recordings, or models, were computed.
         computed: i64,
+        /// When the pass or stage began.
         started_at: DateTime<Utc>,
+        /// How long the stage took.
         duration_s: f64,
     }
 }

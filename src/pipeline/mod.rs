@@ -49,7 +49,7 @@ const MAX_FILE_BYTES: u64 = 4 << 20;
 #[serde(deny_unknown_fields)]
 #[schemars(title = "neurolake pipeline")]
 struct File {
-    /// Default: the file's name.
+    /// Tells this pipeline's lake from another's. Default: the file's name.
     name: Option<String>,
     /// A folder or an `s3://` prefix. Default: `lake/<name>`.
     lake: Option<String>,
@@ -62,14 +62,18 @@ struct File {
     /// Decides the split, and every random choice of training.
     #[serde(default)]
     seed: u64,
+    /// Where the recordings are, by modality.
     sources: Sources,
     /// One entry, or a list of them for different `cohorts`.
     #[serde(default)]
     labels: Several<Labels>,
+    /// How the labelled people are divided into folds.
     #[serde(default)]
     split: Split,
+    /// How long `score` waits for files that are still being copied.
     #[serde(default)]
     arrivals: Arrivals,
+    /// What the audit checks besides its usual facts.
     #[serde(default)]
     audit: Audit,
     /// The stages by name, in any order.

@@ -10,7 +10,9 @@ pub const CHANNELS: [&str; 4] = ["pupil_left", "pupil_right", "gaze_x", "gaze_y"
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum GazeUnit {
+    /// Pixels on the screen.
     Px,
+    /// Millimetres on the screen.
     Mm,
     /// 0 to 1 across the screen.
     Norm,

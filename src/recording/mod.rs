@@ -25,9 +25,13 @@ pub const MICROVOLTS: &str = "µV";
 )]
 #[serde(rename_all = "snake_case")]
 pub enum Modality {
+    /// EEG.
     Eeg,
+    /// Pupil sizes and gaze.
     Eye,
+    /// Sound.
     Audio,
+    /// The words that were spoken; also written `text`.
     #[serde(alias = "text")]
     Transcript,
 }

@@ -37,16 +37,23 @@ pub struct Compare {
 row! {
     /// A `compare` stage: one row per pair of models, level and metric.
     pub struct ComparisonRow {
+        /// The first model of the pair.
         model_a: String,
+        /// The second.
         model_b: String,
+        /// `window` or `subject`.
         level: String,
+        /// As in `metrics`.
         metric: String,
         /// The folds in which both have a value.
         folds: i32,
         /// The mean and standard deviation over those folds.
         mean_a: Option<f64>,
+        /// The first model's standard deviation over those folds.
         sd_a: Option<f64>,
+        /// The second model's mean.
         mean_b: Option<f64>,
+        /// The second model's standard deviation.
         sd_b: Option<f64>,
         /// The smaller sum of signed ranks.
         statistic: Option<f64>,

@@ -41,6 +41,7 @@ row! {
         event: String,
         /// On the same clock as `start_s`.
         onset_s: f64,
+        /// The event's length.
         duration_s: f64,
         /// Of a saccade.
         amplitude_deg: Option<f32>,

@@ -76,6 +76,7 @@ pub struct Spectrogram {
     pub input: String,
     /// `audio` or `eeg`. Default: `audio` if the input has it.
     pub modality: Option<Modality>,
+    /// The length and spacing of the frames.
     #[serde(default)]
     pub frames: Frames,
 }
@@ -92,6 +93,7 @@ row! {
         pitch_hz: Option<f32>,
         /// Over 40 ms, relative to full scale.
         loudness_db: Option<f32>,
+        /// The spectrum's centre of mass.
         centroid_hz: Option<f32>,
     }
 }

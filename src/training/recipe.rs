@@ -73,19 +73,25 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
+/// An optimiser.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Rule {
+    /// Adam with decoupled weight decay.
     #[default]
     AdamW,
+    /// Adam with the infinity norm.
     Adamax,
 }
 
+/// What the learning rate does after the warm-up.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Decay {
+    /// It falls along half a cosine.
     #[default]
     Cosine,
+    /// It stays at its peak.
     None,
 }
 

@@ -7,6 +7,7 @@ use arrow::datatypes::Float32Type;
 
 use super::windows::WindowKey;
 use crate::base::error::Result;
+use crate::engine::registry::TableDocs;
 use crate::lake::file::FileReader;
 use crate::lake::rows::{Cell, Names, Row, cells};
 use crate::lake::signals;
@@ -17,6 +18,18 @@ use crate::recording::{Modality, Paired};
 const FOLD: &str = "fold";
 const VECTORS: Paired<&str> = Paired { eeg: "eeg_embedding", eye: "eye_embedding" };
 const CHANNELS: Paired<&str> = Paired { eeg: "eeg_channels", eye: "eye_channels" };
+/// Of the table, and then of each column. Those of [`WindowKey`] have their usual meaning.
+#[rustfmt::skip]
+const DESCRIPTIONS: &[&str] = &[
+    "An `embeddings` stage: one row per window and fold.",
+    "", "", "", "", "", "",
+    "The fold whose network made the vectors. Compare vectors within one fold only.",
+    "`train`, `validation` or `test` in that fold, or `new` for someone who took no part in it.",
+    "The EEG's vector, or with `readout: channels` one for each channel in turn; null without EEG.",
+    "The same for the eye data.",
+    "The channels of `eeg_embedding`, in order. Only `readout: channels` writes it.",
+    "The same for `eye_embedding`.",
+];
 
 /// The vectors of some windows that have the same channels.
 #[derive(Default)]
@@ -29,6 +42,13 @@ pub struct Vectors {
 }
 
 impl Vectors {
+    /// The table as the reference pages show it.
+    pub fn docs() -> TableDocs {
+        let empty = Self { channels: Some(Paired::default()), ..Self::default() };
+        let schema = empty.batch(0, "").expect("an empty batch is valid").schema();
+        TableDocs { name: "embeddings", schema, descriptions: DESCRIPTIONS }
+    }
+
     pub fn batch(self, fold: usize, role: &str) -> Result<RecordBatch> {
         let count = self.windows.len();
         let mut columns: Vec<(String, ArrayRef)> = vec![

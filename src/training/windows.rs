@@ -37,13 +37,19 @@ row! {
         window_index: i32,
         /// From the recording's first sample.
         start_s: f64,
+        /// The window's length.
         duration_s: f64,
+        /// The names of the channels in `eeg`, in order.
         eeg_channels: Option<Names>,
+        /// The sampling rate of `eeg`.
         eeg_rate_hz: Option<f64>,
+        /// The names of the channels in `eye`, in order.
         eye_channels: Option<Names>,
+        /// The sampling rate of `eye`.
         eye_rate_hz: Option<f64>,
         /// The share of samples in which the tracker saw an eye, before any filling.
         eye_valid: Option<f32>,
+        /// The sampling rate of `audio`.
         audio_rate_hz: Option<f64>,
         /// The words spoken in the window; null without a transcript.
         text: Option<String>,

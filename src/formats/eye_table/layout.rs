@@ -22,10 +22,15 @@ pub struct ColumnMap {
     /// Default: `time`.
     #[serde(default = "time")]
     pub time: String,
+    /// The left pupil's size.
     pub pupil_left: Option<String>,
+    /// The right pupil's size.
     pub pupil_right: Option<String>,
+    /// The horizontal gaze position.
     pub gaze_x: String,
+    /// The vertical gaze position.
     pub gaze_y: String,
+    /// The unit of `gaze_x` and `gaze_y`.
     pub gaze_unit: GazeUnit,
     /// Markers: every row with text here is an event.
     pub event: Option<String>,

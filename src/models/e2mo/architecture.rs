@@ -77,8 +77,11 @@ impl Size {
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Branch {
+    /// The spectrum of an EEG patch.
     EegSpectrum,
+    /// The spectrum of a pupil patch.
     PupilSpectrum,
+    /// The velocity of a gaze patch.
     GazeVelocity,
 }
 

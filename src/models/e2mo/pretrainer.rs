@@ -44,6 +44,7 @@ const MAX_TEMPERATURE: f32 = 0.5;
 /// Retrieval is measured among exactly this many windows, so chance is its inverse.
 const RETRIEVAL_CANDIDATES: usize = EVALUATION_BATCH;
 
+/// A task that a pretraining learns from.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Objective {

@@ -31,12 +31,13 @@ pub struct Eegnet {
     pub depth: Option<usize>,
     /// Of a temporal filter. Default: 500ms.
     pub filter_length: Option<Seconds>,
-    /// Default: 0.25.
+    /// The rate of dropout after each pooling. Default: 0.25.
     pub dropout: Option<f32>,
     /// Gives both classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
-    /// Default: 10 epochs, learning rate 0.005, betas 0.9 and 0.999, no weight decay.
+    /// How it is trained. Default: 10 epochs, learning rate 0.005, betas 0.9 and 0.999, no weight
+    /// decay.
     #[serde(default)]
     pub training: Training,
 }

@@ -17,6 +17,7 @@ row! {
         fold: i32,
         /// `channel` or `band`.
         kind: String,
+        /// The channel's or band's name.
         name: String,
         /// From 0 to 1; all start at 0.73.
         weight: f32,
@@ -29,6 +30,7 @@ row! {
         fold: i32,
         /// The channel that receives, and the one it receives from.
         channel: String,
+        /// The channel that sends.
         other: String,
         /// The mean |ρ| of the training sequences.
         pearson: f32,

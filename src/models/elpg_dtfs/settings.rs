@@ -51,8 +51,8 @@ pub struct ElpgDtfs {
     /// Gives both classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
-    /// Default: 80 epochs, patience 10, learning rate 0.001 without warm-up, betas 0.9 and 0.999,
-    /// weight decay 0.0001.
+    /// How it is trained. Default: 80 epochs, patience 10, learning rate 0.001 without warm-up,
+    /// betas 0.9 and 0.999, weight decay 0.0001.
     #[serde(default)]
     pub training: Training,
 }

@@ -53,9 +53,9 @@ pub struct Interview {
     pub frames: Option<usize>,
     /// The text tokens of a window; further ones are left out. Default: 32, or 64 for `paper`.
     pub tokens: Option<usize>,
-    /// Default: 32, or 128 for `paper`.
+    /// The size of a token's vector. Default: 32, or 128 for `paper`.
     pub width: Option<usize>,
-    /// Default: 2, or 8 for `paper`.
+    /// The attention heads. Default: 2, or 8 for `paper`.
     pub heads: Option<usize>,
     /// Of self-attention. Default: 1, or 4 for `paper`.
     pub blocks: Option<usize>,
@@ -65,7 +65,7 @@ pub struct Interview {
     pub tokenizer: Option<String>,
     /// The most tokens to learn, from those that two training people use. Default: 5,000.
     pub vocabulary: Option<usize>,
-    /// Default: 0.1.
+    /// The rate of dropout. Default: 0.1.
     pub dropout: Option<f32>,
     /// How often each modality is withheld from a batch, so that the others can stand alone.
     /// Default: 0.2.
@@ -76,7 +76,7 @@ pub struct Interview {
     /// Gives both classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
-    /// Default: 20 epochs, batches of 16, betas 0.9 and 0.999.
+    /// How it is trained. Default: 20 epochs, batches of 16, betas 0.9 and 0.999.
     #[serde(default)]
     pub training: Training,
 }

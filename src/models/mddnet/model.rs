@@ -32,15 +32,15 @@ pub struct Mddnet {
     pub size: Preset,
     /// The samples in a temporal token. Default: 32, or 1 for `paper`.
     pub patch: Option<usize>,
-    /// Default: 32, or 64 for `paper`.
+    /// The size of a token's vector. Default: 32, or 64 for `paper`.
     pub width: Option<usize>,
-    /// Default: 2, or 4 for `paper`.
+    /// The attention heads. Default: 2, or 4 for `paper`.
     pub heads: Option<usize>,
-    /// Default: 1, or 2 for `paper`.
+    /// The temporal transformer's blocks. Default: 1, or 2 for `paper`.
     pub temporal_blocks: Option<usize>,
-    /// Default: 1, or 2 for `paper`.
+    /// The spatial transformer's blocks. Default: 1, or 2 for `paper`.
     pub spatial_blocks: Option<usize>,
-    /// Default: 0.2.
+    /// The rate of dropout. Default: 0.2.
     pub dropout: Option<f32>,
     /// The factor that the reversed gradient rises to. Default: 1.
     pub reversal: Option<f32>,
@@ -50,7 +50,7 @@ pub struct Mddnet {
     /// Gives both classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
-    /// Default: 10 epochs, batches of 50, betas 0.9 and 0.999, no weight decay.
+    /// How it is trained. Default: 10 epochs, batches of 50, betas 0.9 and 0.999, no weight decay.
     #[serde(default)]
     pub training: Training,
 }

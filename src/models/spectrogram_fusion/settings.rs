@@ -35,7 +35,7 @@ pub struct SpectrogramFusion {
     /// Gives both classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
-    /// Default: Adamax at a constant 0.001, 30 epochs, batches of 16.
+    /// How it is trained. Default: Adamax at a constant 0.001, 30 epochs, batches of 16.
     #[serde(default)]
     pub training: Training,
 }

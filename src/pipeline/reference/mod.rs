@@ -1,7 +1,10 @@
 //! The files that are generated from the code: JSON Schemas, and the reference pages. A test fails
 //! if the repository's copies differ from them.
 
+mod columns;
 mod keys;
+#[cfg(test)]
+mod tests;
 
 use arrow::datatypes::DataType;
 use serde_json::{Value, json};
@@ -110,7 +113,8 @@ fn describe_table(table: &TableDocs) -> (String, Value) {
     for (at, field) in table.schema.fields().iter().enumerate() {
         let column = field.name();
         let data_type = type_name(field.data_type());
-        let meaning = table.descriptions.get(at + 1).map_or("", |text| text.trim());
+        let own = table.descriptions.get(at + 1).map_or("", |text| text.trim());
+        let meaning = if own.is_empty() { columns::shared_meaning(column) } else { own };
         section += &format!("| `{column}` | `{data_type}` | {meaning} |\n");
         columns.push(json!({ "name": column, "type": data_type, "description": meaning }));
     }
@@ -144,16 +148,4 @@ pub fn files() -> Result<Vec<(String, String)>> {
     }
     files.push(("docs/tables.md".to_owned(), page));
     Ok(files)
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn generated_files_are_current() {
-        for (path, content) in super::files().unwrap() {
-            let stored = std::fs::read_to_string(format!("{}/{path}", env!("CARGO_MANIFEST_DIR")))
-                .unwrap_or_default();
-            assert!(stored == content, "{path} is stale; run `make schemas`");
-        }
-    }
 }

@@ -32,6 +32,7 @@ row! {
         subject: String,
         /// From 0, by falling variance, among `components`.
         component: i32,
+        /// How many components the recording was separated into.
         components: i32,
         /// `ocular` or `muscular`.
         artefact: String,

@@ -34,6 +34,7 @@ row! {
         modality: String,
         /// On the recording's own clock.
         start_s: f64,
+        /// The stretch's length.
         duration_s: f64,
         /// `window`, or [why it is in none](inputs.md#where-every-second-went).
         status: String,

@@ -86,13 +86,17 @@ impl From<Frequency> for Written {
     }
 }
 
+/// What a mean and a variance are taken over.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Scope {
+    /// The whole recording.
     Recording,
+    /// Each window by itself.
     Window,
 }
 
+/// A kind of component that `ica` removes.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Artefact {
@@ -115,7 +119,7 @@ impl Artefact {
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Ica {
-    /// Default: both.
+    /// The kinds of component to remove. Default: both.
     pub remove: Vec<Artefact>,
     /// The most components to fit. Weaker directions are left as they are.
     pub components: usize,

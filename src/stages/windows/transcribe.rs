@@ -61,7 +61,9 @@ row! {
         subject: String,
         /// Null if the recogniser gave no times.
         start_s: Option<f64>,
+        /// The turn's end; null like `start_s`.
         end_s: Option<f64>,
+        /// The recognised words.
         text: String,
     }
 }

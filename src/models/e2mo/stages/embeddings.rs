@@ -43,7 +43,7 @@ const ALGORITHM: u32 = 2;
 pub struct Embeddings {
     /// A `pretrain` stage, or an E²Mo `train` stage. Its input's windows are embedded.
     pub model: String,
-    /// Default: all.
+    /// The folds whose networks are used. Default: all.
     #[serde(default)]
     pub folds: Vec<usize>,
     /// With `channels`, each list holds one vector after another, for the channels that the columns
@@ -62,6 +62,7 @@ impl Embeddings {
 impl Kind for Embeddings {
     fn register(registry: &mut Registry) {
         registry.worker::<Embedder>();
+        registry.add(Vectors::docs());
     }
 
     fn output(&self) -> Output {

@@ -68,9 +68,9 @@ pub struct E2mo {
     pub from: Option<String>,
     /// Or a weights file from another lake. `{fold}` in its path stands for the fold.
     pub checkpoint: Option<String>,
-    /// Default: those of `from`, else those of the input.
+    /// What it reads. Default: those of `from`, else those of the input.
     pub modalities: Option<Vec<Modality>>,
-    /// Default: that of the starting weights, else `tiny`.
+    /// The network's size. Default: that of the starting weights, else `tiny`.
     pub size: Option<Size>,
     /// Encoder branches to leave out, besides those that the starting weights lack.
     #[serde(default)]
@@ -91,8 +91,8 @@ pub struct E2mo {
     /// Gives both classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
-    /// Default: 10 epochs, learning rate 0.0005, betas 0.9 and 0.999, layer decay 0.65; patience 4
-    /// with at least 20 validation people, and otherwise 0.
+    /// How it is trained. Default: 10 epochs, learning rate 0.0005, betas 0.9 and 0.999, layer
+    /// decay 0.65; patience 4 with at least 20 validation people, and otherwise 0.
     #[serde(default)]
     pub training: Training,
 }

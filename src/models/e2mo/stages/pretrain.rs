@@ -52,14 +52,14 @@ pub struct Pretrain {
     /// The `tokenizer` stages whose codes are predicted, at most one per modality.
     #[serde(default, alias = "tokenizer")]
     pub tokenizers: Vec<String>,
-    /// Default: with two tokenizers, the paper's `masked`, `contrast` and `matching`. With one,
-    /// `masked`, and for EEG under `people: unlabelled` also `recording`.
+    /// What it learns from. Default: with two tokenizers, the paper's `masked`, `contrast` and
+    /// `matching`. With one, `masked`, and for EEG under `people: unlabelled` also `recording`.
     pub objectives: Option<Vec<Objective>>,
     /// An earlier `pretrain` stage to go on from.
     pub from: Option<String>,
     /// Or a weights file from another lake. `{fold}` in its path stands for the fold.
     pub checkpoint: Option<String>,
-    /// Default: that of the starting weights, else `tiny`.
+    /// The network's size. Default: that of the starting weights, else `tiny`.
     pub size: Option<Size>,
     /// Encoder branches to leave out.
     #[serde(default)]
@@ -74,8 +74,8 @@ pub struct Pretrain {
     /// recording.
     #[serde(default)]
     pub shuffle_pairs: bool,
-    /// Default: 10 epochs, or 16 with `people: unlabelled`; with the objective `recording`, 2 windows
-    /// of a subject at a time.
+    /// How it is trained. Default: 10 epochs, or 16 with `people: unlabelled`; with the objective
+    /// `recording`, 2 windows of a subject at a time.
     #[serde(default)]
     pub training: Training,
     /// With `unlabelled` it is fitted once for all folds, and a change of labels or split that leaves

@@ -46,14 +46,14 @@ fn one() -> f32 {
 pub struct Tokenizer {
     /// A `windows` stage.
     pub input: String,
-    /// Default: the input's first.
+    /// `eeg` or `eye`. Default: the input's first.
     pub modality: Option<Modality>,
     /// The size of the network.
     #[serde(default)]
     pub size: Size,
     /// The number of codes. Default: by size; 8192 for EEG and 512 for eyes at `base`.
     pub codebook: Option<usize>,
-    /// Default: `signal`, and `spectrum` for EEG or `features` for eyes.
+    /// What the codes must keep. Default: `signal`, and `spectrum` for EEG or `features` for eyes.
     pub reconstruct: Option<Vec<Target>>,
     /// The weight of `signal` in the loss, against 1 for the other target. EEG counts in 100 µV, so at 1
     /// it is a small part of the loss on clean signals.
@@ -62,7 +62,7 @@ pub struct Tokenizer {
     /// Encoder branches to leave out.
     #[serde(default)]
     pub without: Vec<Branch>,
-    /// Default: 6 epochs, betas 0.9 and 0.99, weight decay 0.0001.
+    /// How it is trained. Default: 6 epochs, betas 0.9 and 0.99, weight decay 0.0001.
     #[serde(default)]
     pub training: Training,
     /// With `unlabelled` it is fitted once for all folds, and a change of labels or split that leaves

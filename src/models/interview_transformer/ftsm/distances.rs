@@ -28,6 +28,7 @@ row! {
         recording_id: String,
         subject: String,
         channel: String,
+        /// The channel that it is compared with.
         other: String,
         /// The cost per sample of warping one standardised signal onto the other, averaged over the
         /// windows.

@@ -27,8 +27,10 @@ pub struct Densenet {
     /// The electrodes to take, where a recording has them. Default: 29 frontal, temporal and
     /// parietal ones.
     pub channels: Option<Vec<String>>,
+    /// The frames of each EEG channel's spectrogram.
     #[serde(default)]
     pub eeg: Frames,
+    /// The frames of the sound's spectrogram.
     #[serde(default)]
     pub audio: Frames,
 }
