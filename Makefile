@@ -9,8 +9,8 @@ TESTING := --release --locked $(addprefix --features=,$(FEATURES))
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 apt = { $(SUDO) apt-get update -qq && $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq $(1); }
 
-.PHONY: build build-mpi mpi-library install demo test test-services test-gpu check-cuda fuzz fuzzer lint bench experiments references schemas \
-  goldens freeze
+.PHONY: build build-mpi mpi-library install wheel demo test test-services test-install test-gpu check-cuda fuzz fuzzer lint bench \
+  experiments references schemas goldens freeze
 
 build:
 	cargo build --release --locked
@@ -24,6 +24,11 @@ mpi-library:
 
 install:
 	cargo install --locked --path .
+
+# After `make build`, maturin compiles only main.rs again, to link it without symbols.
+wheel: $(VENV)/python.installed
+	rm -f dist/neurolake-*.whl
+	"$(PYTHON)" -m maturin build --release --out dist
 
 demo: build
 	rm -rf demo/lake
@@ -45,6 +50,11 @@ test:
 test-services: build-mpi $(VENV)/tests.installed
 	command -v chromium >/dev/null && command -v chromedriver >/dev/null || $(call apt,chromium chromium-driver)
 	"$(PYTHON)" -m pytest -q -p no:cacheprovider tests/services
+
+# Installs in each way, outside the checkout, and runs a real cohort. Every way but the wheel compiles this package again,
+# so it is not part of CI. ONLY=wheel narrows it.
+test-install: wheel $(VENV)/tests.installed
+	"$(PYTHON)" -m pytest -q -p no:cacheprovider tests/services/install.py -k "$(ONLY)"
 
 # Trains and scores through wgpu on Mesa's software Vulkan, and compares with the CPU. It is slow, and not part of CI.
 test-gpu: $(VENV)/tests.installed
@@ -81,7 +91,7 @@ lint: mpi-library $(VENV)/tests.installed
 	cargo clippy --release --locked --all-targets --features mpi -- -D warnings
 	"$(PYTHON)" -m ruff check --no-cache
 	"$(PYTHON)" -m ruff format --no-cache --check
-	"$(PYTHON)" -m mypy --cache-dir "$(CACHE)/mypy" benches
+	"$(PYTHON)" -m mypy --cache-dir "$(CACHE)/mypy" benches python
 
 # ONLY="prepare sql" runs some of them.
 bench: build-mpi $(VENV)/benches.installed

@@ -58,6 +58,17 @@ def sql(work: Path) -> None:
     compare(f"query {sum(row['n'] for row in rows):,} rows", ours, peer)
 
 
+def python(work: Path) -> None:
+    lake = work / "lake"
+    prepared(cohort(work, max(FILES // 20, 1)), lake, "--set", "length=250ms", "--set", "stride=65ms")
+    ours, *peers = in_turn(
+        [partial(helper, "peer_read.py", reader, lake) for reader in ["neurolake", "pyarrow", "datafusion"]], 5
+    )
+    peer = min(peers, key=lambda measured: measured.seconds)
+    assert ours.output.split()[:3] == peer.output.split()[:3]
+    compare(f"{int(ours.output.split()[0]):,} feature rows into Python", ours, peer)
+
+
 def networks(work: Path) -> None:
     data, lake = work / "simulated", work / "lake"
     for size, subjects, batches, joint_batches in [("tiny", 48, 30, 12), ("base", 8, 3, 1)]:
@@ -126,7 +137,7 @@ def report(work: Path) -> None:
 
 
 if __name__ == "__main__":
-    known = [prepare, epoch, sql, extremes, networks, eeg_networks, speech, passes, report, workers, ranks]
+    known = [prepare, epoch, sql, python, extremes, networks, eeg_networks, speech, passes, report, workers, ranks]
     benchmarks = {run.__name__: run for run in known}
     with tempfile.TemporaryDirectory() as folder:
         for name in sys.argv[1:] or benchmarks:
