@@ -18,8 +18,11 @@ row! {
         stratum: Option<String>,
         /// A fact's, over the people of the split; or a model's, over the tested people.
         auroc: Option<f64>,
+        /// Of the test that `kind` names; null where there is none.
         p_value: Option<f64>,
+        /// How many people the finding rests on.
         people: Option<i32>,
+        /// The finding as a sentence.
         message: String,
         /// What `value` is in, as `metrics` names it.
         metric: Option<String>,
@@ -27,6 +30,7 @@ row! {
         value: Option<f64>,
         /// The 95 % interval of a gain.
         ci_low: Option<f64>,
+        /// The interval's upper end.
         ci_high: Option<f64>,
     }
 }

@@ -38,6 +38,7 @@ pub fn write(
 
 fn recording(cohort: &Cohort, recording: &Catalogued) -> RecordingRow {
     let Catalogued { found, scan, duplicate_of } = recording;
+    let truth = cohort.truths.of(&found.subject, found.session.as_deref());
     let listed = RecordingRow {
         recording_id: found.id.clone(),
         subject: found.subject.clone(),
@@ -47,6 +48,7 @@ fn recording(cohort: &Cohort, recording: &Catalogued) -> RecordingRow {
         modality: found.modality.name().to_owned(),
         path: found.path.clone(),
         cohort: found.cohort.clone(),
+        target_value: truth.filter(|_| !cohort.truths.are_plain()),
         status: "failed".to_owned(),
         ..RecordingRow::default()
     };

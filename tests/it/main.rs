@@ -16,6 +16,7 @@ mod designs;
 mod durability;
 mod edf;
 mod eeg_models;
+mod external;
 mod eyes;
 mod formats;
 mod goldens;
