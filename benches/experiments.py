@@ -1,4 +1,4 @@
-"""The experiments that docs/results.md reports: `experiments.py [NAME ...]`. All but `transfer` are on simulated cohorts."""
+"""The experiments that docs/results.md reports: `experiments.py [NAME ...]`. Those in this file are on simulated cohorts."""
 
 import statistics
 import sys
@@ -7,6 +7,8 @@ from collections import defaultdict
 from pathlib import Path
 
 from harness import clear, neurolake, query
+from null import null
+from pretrained import answers, fusion, mddnet, recognition
 from transfer import transfer
 
 PIPELINES = Path(__file__).parents[1] / "pipelines"
@@ -43,7 +45,7 @@ def show(results: dict[str, list[float]]) -> None:
         print(f"{name}: mean {statistics.mean(values):.3f} of {', '.join(f'{value:.3f}' for value in values)}", flush=True)
 
 
-def null(folder: Path) -> None:
+def leaks(folder: Path) -> None:
     """No class effect. How easily people are told apart is the share of windows nearest to their own person's mean."""
     nearest = """
         WITH f AS (SELECT subject, window_index AS w, channel, de_theta AS t, de_alpha AS a, de_beta AS b, de_gamma AS g
@@ -122,7 +124,10 @@ def speech(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    experiments = {experiment.__name__: experiment for experiment in [transfer, null, modalities, ablation, control, speech]}
+    experiments = {
+        experiment.__name__: experiment
+        for experiment in [transfer, null, leaks, modalities, ablation, control, speech, answers, recognition, fusion, mddnet]
+    }
     with tempfile.TemporaryDirectory() as work:
         for chosen in sys.argv[1:] or experiments:
             experiments[chosen](Path(work))

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from cohorts import FILES, PIPELINE, cohort, on, prepared
 from eeg_models import eeg_networks
+from encoders import encoders
 from harness import Measured, clear, compare, growth, helper, in_turn, neurolake, query
 from machines import ranks, workers
 from passes import compare_passes
@@ -56,6 +57,17 @@ def sql(work: Path) -> None:
     for own, theirs in zip(rows, json.loads(peer.output.splitlines()[0]), strict=True):
         assert all(a == b or math.isclose(a, b, rel_tol=1e-6) for a, b in zip(own.values(), theirs, strict=True)), (own, theirs)
     compare(f"query {sum(row['n'] for row in rows):,} rows", ours, peer)
+
+
+def python(work: Path) -> None:
+    lake = work / "lake"
+    prepared(cohort(work, max(FILES // 20, 1)), lake, "--set", "length=250ms", "--set", "stride=65ms")
+    ours, *peers = in_turn(
+        [partial(helper, "peer_read.py", reader, lake) for reader in ["neurolake", "pyarrow", "datafusion"]], 5
+    )
+    peer = min(peers, key=lambda measured: measured.seconds)
+    assert ours.output.split()[:3] == peer.output.split()[:3]
+    compare(f"{int(ours.output.split()[0]):,} feature rows into Python", ours, peer)
 
 
 def networks(work: Path) -> None:
@@ -126,7 +138,7 @@ def report(work: Path) -> None:
 
 
 if __name__ == "__main__":
-    known = [prepare, epoch, sql, extremes, networks, eeg_networks, speech, passes, report, workers, ranks]
+    known = [prepare, epoch, sql, python, extremes, networks, eeg_networks, speech, encoders, passes, report, workers, ranks]
     benchmarks = {run.__name__: run for run in known}
     with tempfile.TemporaryDirectory() as folder:
         for name in sys.argv[1:] or benchmarks:

@@ -1,14 +1,14 @@
-# MDDNet on the Mumtaz cohort (data/README.md), beside EEGNet, over 10 folds by person.
+# MDDNet on the Mumtaz cohort (data/README.md), beside EEGNet on the same windows, over 10 folds by person.
 # Its label is confounded with acquisition, so a high score shows that the pipeline works, not that it detects depression.
 name: mddnet
 lake: lake/mddnet
 vars:
   data: data/mumtaz
   seed: 0
-  # The paper's are `paper`, 1s and 100.
+  # The stride and the epochs are the paper's. With 4s and 10, a run takes minutes.
   size: small
-  stride: 4s
-  epochs: 10
+  stride: 1s
+  epochs: 100
   # The paper's ablation: adversary, temporal or spatial.
   without: []
   channels: [Fp1, F3, C3, P3, O1, F7, T3, T5, Fz, Fp2, F4, C4, P4, O2, F8, T4, T6, Cz, Pz]
@@ -44,18 +44,9 @@ stages:
     without: ${without}
     training:
       epochs: ${epochs}
-
-  windows_128:
-    kind: windows
-    length: 4s
-    stride: ${stride}
-    eeg:
-      - pick: ${channels}
-      - bandpass: [0.5, 45]
-      - resample: 128
   eegnet:
     kind: train
-    input: windows_128
+    input: windows
     model: eegnet
 
   scores:

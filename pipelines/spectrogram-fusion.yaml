@@ -5,8 +5,10 @@ vars:
   data: demo
   seed: 0
   folds: 5
-  # torchvision's DenseNet-121 file, or `random` to try the pipeline without it.
-  weights: densenet121.pth
+  # Or `resnet`, with the weights timm/resnet18.a1_in1k.
+  network: densenet
+  # A name on the Hugging Face hub, a file, or `random` to try the pipeline without a download.
+  weights: timm/densenet121.tv_in1k
   # Each channel of each window is one image, so this list and `length` decide the cost.
   channels: [Fp1, Fp2, F7, F3, Fz, F4, F8, T7, T8, P3, Pz, P4]
   length: 30s
@@ -39,7 +41,7 @@ stages:
       - resample: 16000
       - loudness: -26
   images:
-    kind: densenet
+    kind: ${network}
     input: windows
     weights: ${weights}
     channels: ${channels}

@@ -15,16 +15,18 @@ use crate::base::error::Result;
 use crate::engine::cohort::{Catalogued, Found, Problem, Scan};
 use crate::engine::sources::{Source, Sources};
 use crate::engine::tables::Tables;
-use crate::engine::target::{SettingsHash, Target};
+use crate::engine::target::{SettingsHash, Target, Units};
 use crate::engine::work;
 use crate::engine::work::note::{Note, Noted};
 use crate::engine::work::worker::Worker;
+use crate::lake::file::Unit;
 use crate::lake::schema::{EVENTS, FORGOTTEN};
+use crate::lake::table::Table;
 use crate::recording::{Finding, Modality};
 
-const ALGORITHM: u32 = 4;
-/// Added for transcripts, so that a change to their reader has no other file read again.
-const TRANSCRIPT_ALGORITHM: u32 = 1;
+const ALGORITHM: u32 = 5;
+/// This version read the same samples, and only noted less of them.
+const SAME_READING: u32 = 4;
 
 /// What a command asks of the catalog.
 #[derive(Clone, Copy)]
@@ -72,7 +74,8 @@ impl Survey {
             listed.files.retain(|found| !forgotten.contains(&subject_digest(&found.subject)));
         }
 
-        let settings = Settings::of(sources);
+        let settings = Settings::of(sources, ALGORITHM);
+        let earlier = Settings::of(sources, SAME_READING);
         let unit = |found: &Found| (found.id.clone(), settings.of_file(found).on(&found.stamp));
         let mut target = Target::whole(EVENTS, listed.files.iter().map(unit).collect());
         let missing = absence.keep_missing(sources, tables, &target, &mut listed)?;
@@ -86,8 +89,10 @@ impl Survey {
         for found in listed.files.iter().filter(|found| missing.contains(&found.id)) {
             // A run must not mix two ways of reading.
             let is_scoring = matches!(purpose, Purpose::Score(_));
+            let is_alike =
+                |kept| [&settings, &earlier].iter().any(|own| own.of_file(found).made(kept));
             match stored.get(&found.id) {
-                Some(&kept) if is_scoring || settings.of_file(found).made(kept) => {
+                Some(&kept) if is_scoring || is_alike(kept) => {
                     target.units.insert(found.id.clone(), kept.clone());
                 }
                 _ => outdated.push(found),
@@ -128,10 +133,10 @@ impl Survey {
             }
         }
 
-        let mut readings: HashMap<String, Reading> = HashMap::new();
+        let mut unstored: Vec<(String, Reading)> = Vec::new();
         if let Purpose::Plan = purpose {
             let read = |id: &String| (id.clone(), read_only(&scanner, by_id[id.as_str()]));
-            readings = change.missing.par_iter().map(read).collect();
+            unstored = change.missing.par_iter().map(read).collect();
         } else {
             Blocklist(&mut tables.get(FORGOTTEN)?.borrow_mut()).restore()?;
             if !change.is_empty() {
@@ -139,12 +144,8 @@ impl Survey {
                 work::run::<Scanner>(tables, "catalog", &target, scanner, item)?;
             }
         }
-        for unit in events.borrow().units().filter(|unit| target.units.contains_key(&unit.key)) {
-            readings.entry(unit.key.clone()).or_insert_with(|| Reading {
-                scan: Scan::of_unit(unit),
-                findings: Vec::of_unit(unit).unwrap_or_default(),
-            });
-        }
+        let mut readings = stored_readings(&events.borrow(), &target.units);
+        readings.extend(unstored);
 
         let moved = moved(&missing, &change.missing, &readings);
         for id in &moved {
@@ -174,17 +175,9 @@ impl Survey {
 struct Settings<'a>(Vec<(Modality, &'a Option<String>, SettingsHash)>);
 
 impl<'a> Settings<'a> {
-    fn of(sources: &'a Sources) -> Self {
-        let hash = |modality, source: &Source| {
-            let own = if modality == Modality::Transcript { TRANSCRIPT_ALGORITHM } else { 0 };
-            SettingsHash::new(ALGORITHM + own, &source.hints())
-        };
-        Self(
-            sources
-                .iter()
-                .map(|(modality, own)| (modality, &own.cohort, hash(modality, own)))
-                .collect(),
-        )
+    fn of(sources: &'a Sources, algorithm: u32) -> Self {
+        let hash = |source: &Source| SettingsHash::new(algorithm, &source.hints());
+        Self(sources.iter().map(|(modality, own)| (modality, &own.cohort, hash(own))).collect())
     }
 
     fn of_file(&self, found: &Found) -> &SettingsHash {
@@ -205,6 +198,16 @@ fn moved(
     let arrived: HashSet<&String> = read.iter().filter_map(content).collect();
     let has_arrived = |id: &&String| content(id).is_some_and(|hash| arrived.contains(hash));
     missing.iter().filter(has_arrived).cloned().collect()
+}
+
+/// What the notes of `events` say of the `wanted` files.
+fn stored_readings(events: &Table, wanted: &Units) -> HashMap<String, Reading> {
+    let reading = |unit: &Unit| {
+        let findings = Vec::of_unit(unit).unwrap_or_default();
+        (unit.key.clone(), Reading { scan: Scan::of_unit(unit), findings })
+    };
+    let units = events.files.par_iter().flat_map(|file| &file.units);
+    units.filter(|unit| wanted.contains_key(&unit.key)).map(reading).collect()
 }
 
 fn read_only(scanner: &Scanner, found: &Found) -> Reading {

@@ -134,5 +134,11 @@ pub fn drop_from_covariates(sources: &Sources, statements: &mut Statements) {
         for values in statements.values.values_mut().filter(|values| at < values.len()) {
             values.remove(at);
         }
+        for stated in statements.labels.values_mut().flatten() {
+            let others =
+                std::mem::take(&mut stated.covariates).into_iter().filter(|(own, _)| *own != at);
+            stated.covariates =
+                others.map(|(own, cell)| (own - usize::from(own > at), cell)).collect();
+        }
     }
 }

@@ -49,7 +49,7 @@ const MAX_FILE_BYTES: u64 = 4 << 20;
 #[serde(deny_unknown_fields)]
 #[schemars(title = "neurolake pipeline")]
 struct File {
-    /// Default: the file's name.
+    /// Tells this pipeline's lake from another's. Default: the file's name.
     name: Option<String>,
     /// A folder or an `s3://` prefix. Default: `lake/<name>`.
     lake: Option<String>,
@@ -62,14 +62,18 @@ struct File {
     /// Decides the split, and every random choice of training.
     #[serde(default)]
     seed: u64,
+    /// Where the recordings are, by modality.
     sources: Sources,
     /// One entry, or a list of them for different `cohorts`.
     #[serde(default)]
     labels: Several<Labels>,
+    /// How the labelled people are divided into folds.
     #[serde(default)]
     split: Split,
+    /// How long `score` waits for files that are still being copied.
     #[serde(default)]
     arrivals: Arrivals,
+    /// What the audit checks besides its usual facts.
     #[serde(default)]
     audit: Audit,
     /// The stages by name, in any order.
@@ -164,6 +168,7 @@ impl Pipeline {
         under("sources", graph.sources.check())?;
         for (at, labels) in self.labels.iter().enumerate() {
             under(self.labels.key_of("labels", at), labels.check(&graph.sources))?;
+            under(self.labels.key_of("labels", at), labels.check_among(&self.labels))?;
         }
         under("split", self.split.check())?;
         under("arrivals", self.arrivals.check())?;
@@ -203,6 +208,9 @@ impl Pipeline {
             "every lake has a table of this name; choose another",
         )?;
         require(!self.labels.is_empty() || !stage.is::<Train>(), &key, "training needs `labels`")?;
+        if let Some(labels) = self.labels.first() {
+            under(&key, stage.check_labels(labels.target))?;
+        }
         under(&key, stage.check(&self.graph))
     }
 }

@@ -7,6 +7,7 @@ use arrow::datatypes::Float32Type;
 
 use super::windows::WindowKey;
 use crate::base::error::Result;
+use crate::engine::registry::TableDocs;
 use crate::lake::file::FileReader;
 use crate::lake::rows::{Cell, Names, Row, cells};
 use crate::lake::signals;
@@ -18,6 +19,26 @@ const FOLD: &str = "fold";
 const VECTORS: Paired<&str> = Paired { eeg: "eeg_embedding", eye: "eye_embedding" };
 const TEXT_VECTORS: &str = "text_embedding";
 const CHANNELS: Paired<&str> = Paired { eeg: "eeg_channels", eye: "eye_channels" };
+/// Of the table, and then of each column. Those of [`WindowKey`] have their usual meaning.
+#[rustfmt::skip]
+const DESCRIPTIONS: &[&str] = &[
+    "An `embeddings` stage: one row per window and fold.",
+    "", "", "", "", "", "",
+    "The fold whose network made the vectors. Compare vectors within one fold only.",
+    "`train`, `validation` or `test` in that fold, or `new` for someone who took no part in it.",
+    "The EEG's vector, or with `readout: channels` one for each channel in turn; null without EEG.",
+    "The same for the eye data.",
+    "The channels of `eeg_embedding`, in order. Only `readout: channels` writes it.",
+    "The same for `eye_embedding`.",
+];
+#[rustfmt::skip]
+const TEXT_DESCRIPTIONS: &[&str] = &[
+    "A `text_embeddings` stage: one row per window in which something is said.",
+    "", "", "", "", "", "",
+    "Always 0: one encoder serves all folds.",
+    "Always `new`: the encoder was fitted on nobody here.",
+    "The vector of the window's words.",
+];
 
 /// The vectors of some windows that have the same channels.
 #[derive(Default)]
@@ -44,7 +65,19 @@ pub fn of_texts(windows: &[WindowKey], values: Vec<f32>) -> Result<RecordBatch> 
     WindowKey::batch_with(windows, (0..count as u32).collect(), columns)
 }
 
+pub fn docs_of_texts() -> TableDocs {
+    let empty = of_texts(&[], Vec::new()).expect("no rows are a batch");
+    TableDocs { name: "text_embeddings", schema: empty.schema(), descriptions: TEXT_DESCRIPTIONS }
+}
+
 impl Vectors {
+    /// The table as the reference pages show it.
+    pub fn docs() -> TableDocs {
+        let empty = Self { channels: Some(Paired::default()), ..Self::default() };
+        let schema = empty.batch(0, "").expect("an empty batch is valid").schema();
+        TableDocs { name: "embeddings", schema, descriptions: DESCRIPTIONS }
+    }
+
     pub fn batch(self, fold: usize, role: &str) -> Result<RecordBatch> {
         let count = self.windows.len();
         let mut columns = fold_and_role(fold, role, count);

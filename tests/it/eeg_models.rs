@@ -46,6 +46,9 @@ fn each_network_finds_a_strong_effect_and_scores_a_recording_that_lacks_a_channe
     let starts = "SELECT window_index FROM predictions \
                   WHERE model = 'elpg' AND subject = 'sub-001' ORDER BY 1";
     assert_eq!(study.sql(starts).replace('\n', " "), "0 2 4 6 8 10 12 13");
+    let levels = "SELECT DISTINCT level FROM metrics \
+                  WHERE model = 'elpg' AND level NOT LIKE 'new%' ORDER BY 1";
+    assert_eq!(study.sql(levels), "sequence\nsubject");
 
     let correlation = |channel: &str, other: &str| {
         study.number(&format!(
@@ -155,7 +158,10 @@ fn seeds_repeat_a_model_on_the_same_folds_and_a_comparison_pairs_the_folds() {
     };
     assert_within(study.number(&compared("mean_b")), accuracy, 1e-9);
     assert!(study.number(&compared("mean_a - mean_b")) > 0.0);
-    assert_eq!(study.sql(&compared("model_b, folds, statistic, p_value")), "net,3,0.0,0.25");
+    assert_eq!(
+        study.sql(&compared("model_b, folds, statistic, wilcoxon_p_value")),
+        "net,3,0.0,0.25"
+    );
 
     study.edit("p.yaml", "[0, 5]", "[0, 5, 6]");
     assert_eq!(study.pass("run", &[]), "net_seed6 1, more 18, versus 1");

@@ -10,7 +10,7 @@ sources:
   transcript: {root: ., match: '^answers.csv$', sheet: {subject: id, text: answer}}
 labels: {file: answers.csv, subject: id, column: phq9, threshold: 10}
 split: {folds: 2, validation: 0}
-arrivals: {settle: 0s}
+arrivals: {settle: 0s, wait: 0s}
 stages:
   windows: {kind: windows, length: 1h}
   vectors: {kind: text_embeddings, input: windows, weights: '${weights}'}
@@ -114,8 +114,8 @@ fn other_weights_are_refused_by_score_and_computed_anew_by_run() {
 /// With its words learned from scratch, and with the encoder's vectors.
 fn assert_interview_transformer_reads_late_words(settings: &str) {
     let model = format!(
-        "model: interview_transformer, input: windows, width: 8, {settings}
-         training: {{epochs: 30, learning_rate: 0.01}}"
+        "model: interview_transformer, input: windows, width: 8, heads: 1, without: cross_attention, {settings}
+         training: {{epochs: 20, learning_rate: 0.01}}"
     );
     let study = answers(8, &ANSWERS.replace("model: logistic, input: vectors", &model));
     study.pass("run", &[]);

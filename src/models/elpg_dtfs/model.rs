@@ -75,6 +75,10 @@ impl Model for ElpgDtfs {
         Ok(Box::new(Stored::new(weights, device)?))
     }
 
+    fn predicts_per(&self) -> &'static str {
+        "sequence"
+    }
+
     fn side_tables(&self) -> Vec<SideTable> {
         vec![
             SideTable { ending: "weights", rows: learned::weights },

@@ -61,9 +61,9 @@ pub struct Interview {
     /// The text tokens of a window. Where it has more words, neighbours share one. Default: 32, or 64
     /// for `paper`; with `text`, 4.
     pub tokens: Option<usize>,
-    /// Default: 32, or 128 for `paper`.
+    /// The size of a token's vector. Default: 32, or 128 for `paper`.
     pub width: Option<usize>,
-    /// Default: 2, or 8 for `paper`.
+    /// The attention heads. Default: 2, or 8 for `paper`.
     pub heads: Option<usize>,
     /// Of self-attention. Default: 1, or 4 for `paper`.
     pub blocks: Option<usize>,
@@ -73,7 +73,7 @@ pub struct Interview {
     pub tokenizer: Option<String>,
     /// The most tokens to learn, from those that two training people use. Default: 5,000.
     pub vocabulary: Option<usize>,
-    /// Default: 0.1.
+    /// The rate of dropout. Default: 0.1.
     pub dropout: Option<f32>,
     /// How often each modality is withheld from a batch, so that the others can stand alone.
     /// Default: 0.2.
@@ -81,10 +81,10 @@ pub struct Interview {
     /// Blocks to leave out.
     #[serde(default)]
     pub without: Vec<Ablation>,
-    /// Gives both classes the same total weight.
+    /// Gives all classes the same total weight.
     #[serde(default = "settings::yes")]
     pub balance: bool,
-    /// Default: 20 epochs, batches of 16, betas 0.9 and 0.999. For `paper`, 38 epochs of Adam at a
+    /// How it is trained. Default: 20 epochs, batches of 16, betas 0.9 and 0.999. For `paper`, 38 epochs of Adam at a
     /// constant 0.0001, in batches of 32.
     #[serde(default)]
     pub training: Training,

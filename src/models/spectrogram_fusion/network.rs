@@ -1,7 +1,7 @@
 //! The only layer that learns.
 //!
 //! # Shapes
-//! From `[windows, branches * features]` to `[windows, 2]`.
+//! From `[windows, branches * features]` to `[windows, outputs]`.
 
 use burn::module::Module;
 use burn::tensor::Tensor;
@@ -15,7 +15,7 @@ pub struct Fusion {
 
 impl Fusion {
     pub fn new(inputs: usize, init: &mut Init) -> Self {
-        Self { classifier: Linear::new(inputs, 2, 0.0, init) }
+        Self { classifier: Linear::new(inputs, init.outputs, 0.0, init) }
     }
 
     /// `features` are standardised, and zero for a branch that a sample lacks.

@@ -50,6 +50,7 @@ pub struct TextEmbeddings {
 impl Kind for TextEmbeddings {
     fn register(registry: &mut Registry) {
         registry.worker::<TextEmbedder>();
+        registry.add(vectors::docs_of_texts());
     }
 
     fn inputs(&self, _: &Graph) -> Vec<String> {
