@@ -27,6 +27,11 @@ pub(crate) static ARCH: LazyLock<Arch> = LazyLock::new(|| {
     if limit == "portable" {
         return Arch::Portable;
     }
+    if !["", "avx2"].contains(&limit.as_str()) {
+        let message =
+            format!("NEUROLAKE_SIMD is `{limit}`, not `avx2` or `portable`, and is ignored");
+        super::progress::log("warning", message);
+    }
 
     #[cfg(target_arch = "x86_64")]
     {

@@ -77,6 +77,11 @@ impl Split {
             "validate",
             "needs `test`, and excludes `validation`",
         )?;
+        let tested = normalised(&self.test);
+        for (at, value) in normalised(&self.validate).iter().enumerate() {
+            let message = format!("`{value}` is in `test` too");
+            require(!tested.contains(value), format!("validate.{at}"), message)?;
+        }
 
         require(
             self.folds.is_none_or(|folds| folds >= 2),

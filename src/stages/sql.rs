@@ -6,6 +6,7 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::windows::{Windows, coverage};
 use crate::base::error::{Error, Result, Within, suggest};
 use crate::base::settings::{Check, Invalid, require};
 use crate::engine::stage::{Context, Graph, Kind, Output};
@@ -56,6 +57,19 @@ fn stored_schema(answer: &Schema) -> Result<SchemaRef> {
         .within("a Delta table cannot hold a column of this query; CAST it")
 }
 
+fn is_coverage_of(graph: &Graph, name: &str, table: &str) -> bool {
+    graph.stages[name].is::<Windows>() && coverage::table_name(name, graph) == table
+}
+
+/// What a table's rows follow from. A table of coverage is written only when it is needed, from its
+/// stage's windows and the recordings.
+fn planned(table: &str, Context { tables, graph, .. }: &Context) -> Units {
+    match graph.stages.keys().find(|name| is_coverage_of(graph, name, table)) {
+        Some(windows) => tables.planned_together(windows, &[schema::RECORDINGS.to_owned()]),
+        None => tables.planned(table),
+    }
+}
+
 /// Whether the stage `name` writes to `table`.
 fn writes(graph: &Graph, name: &str, table: &str) -> bool {
     let stage = &graph.stages[name];
@@ -64,6 +78,7 @@ fn writes(graph: &Graph, name: &str, table: &str) -> bool {
         schema::PREDICTIONS | schema::SUBJECT_PREDICTIONS | schema::METRICS => {
             stage.output() == Output::Predictions
         }
+        _ if is_coverage_of(graph, name, table) => true,
         _ => name == table || stage.side_tables(name, graph).iter().any(|side| side == table),
     }
 }
@@ -73,6 +88,7 @@ fn known_tables(graph: &Graph) -> Vec<String> {
     let with_table = graph.stages.iter().filter(|(_, stage)| stage.has_table());
     let mut known: Vec<String> = with_table.map(|(name, _)| name.clone()).collect();
     known.extend(graph.side_tables().map(|(table, _)| table));
+    known.extend(coverage::tables(graph));
     known.extend(FIXED.iter().map(|&table| table.to_owned()));
     known
 }
@@ -109,7 +125,7 @@ impl Kind for Sql {
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
         let inputs: Vec<Units> =
-            self.tables().iter().map(|table| context.tables.planned(table)).collect();
+            self.tables().iter().map(|table| planned(table, context)).collect();
         let fingerprint = SettingsHash::new(ALGORITHM, self).on(&inputs);
         Ok(vec![Target::whole(name, Units::from([(name.to_owned(), fingerprint)]))])
     }
@@ -119,6 +135,10 @@ impl Kind for Sql {
         if let Some(cluster) = &lake.cluster {
             // This waits for a worker to join, and fails if none does.
             cluster.threads()?;
+        }
+
+        if coverage::tables(context.graph).any(|table| self.tables().contains(&table)) {
+            coverage::record(context)?;
         }
 
         let answer = sql::query(lake, &self.query, None, 1)?;

@@ -49,7 +49,7 @@ impl Noted for Accounts {
 }
 
 /// A stage of this name keeps it, and the table then ends in `_2`.
-fn table_name(stage: &str, graph: &Graph) -> String {
+pub fn table_name(stage: &str, graph: &Graph) -> String {
     let mut name = format!("{stage}_{COVERAGE}");
     while graph.stages.contains_key(&name) {
         name += "_2";

@@ -226,3 +226,36 @@ fn a_released_lake_is_not_scored_with_other_source_settings() {
         assert_eq!(study.read("lake/_pipeline.json"), outline);
     }
 }
+
+#[test]
+fn a_query_of_coverage_is_as_current_as_that_table() {
+    let study = cohort();
+    let query = "SELECT status, count(*) AS n FROM windows_coverage GROUP BY 1 ORDER BY 1";
+    study.edit(
+        "p.yaml",
+        "stages:\n",
+        &format!("stages:\n  used: {{kind: sql, query: '{query}'}}\n"),
+    );
+    study.pass("run", &[]);
+    assert_eq!(study.sql("SELECT * FROM used"), "window,12");
+
+    // A copy changes no window.
+    study.write("eeg/sub-001_z.edf", study.read("eeg/sub-001_eeg.edf"));
+    study.pass("score", &[]);
+    assert_eq!(study.sql("SELECT * FROM used ORDER BY 1"), "duplicate,1\nwindow,12");
+    assert_eq!(study.pass("run", &[]), "");
+}
+
+#[test]
+fn a_group_that_both_tests_and_validates_is_refused() {
+    let study = cohort();
+    study.edit("p.yaml", "  folds: ${folds}", "  by: sex\n  test: [F]\n  validate: [f]");
+    study.fails(&["plan", "p.yaml"], 2, "`f` is in `test` too");
+}
+
+#[test]
+fn an_unknown_limit_of_vector_instructions_is_named() {
+    let study = cohort();
+    let run = study.command(&["run", "p.yaml"]).env("NEUROLAKE_SIMD", "avx").spawn().unwrap();
+    assert_contains(&crate::study::finish(run).err, "NEUROLAKE_SIMD is `avx`");
+}
