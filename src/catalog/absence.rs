@@ -19,6 +19,7 @@ use crate::engine::target::Target;
 use crate::formats::companions::Index;
 use crate::lake::schema::{EVENTS, RECORDINGS, RecordingRow};
 use crate::lake::store::Store;
+use crate::lake::table::FOREIGN;
 use crate::recording::{Finding, Modality};
 
 /// The code of a missing recording's row in `problems`.
@@ -59,18 +60,24 @@ impl Absence {
         events: &Target,
         listed: &mut Listed,
     ) -> Result<HashSet<String>> {
-        let mut differing = tables.change(events)?.stale;
+        let change = tables.change(events)?;
+        let mut differing = change.stale;
         let stored = tables.get(EVENTS)?;
         let lost =
             stored.borrow().lost.iter().flat_map(|file| file.units.clone()).collect::<Vec<_>>();
         differing.extend(lost.into_iter().map(|unit| unit.key));
-        if self.prune || differing.is_empty() {
+        if self.prune || differing.is_empty() && !change.first_run {
             return Ok(HashSet::new());
         }
 
         let recordings = tables.get(RECORDINGS)?;
         let mut known: Vec<RecordingRow> = recordings.borrow().rows(|_| true)?;
         known.retain(|row| row.content_hash.is_some());
+        if change.first_run || differing.contains(FOREIGN) {
+            // `events` was removed or rewritten, and so no longer says what is known.
+            differing.extend(known.iter().map(|row| row.recording_id.clone()));
+        }
+
         let is_gone = |id: &String| !id.is_empty() && !events.units.contains_key(id);
         if !recordings.borrow().lost.is_empty() && differing.iter().any(is_gone) {
             return Err(Error::failed(

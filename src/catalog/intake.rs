@@ -7,7 +7,7 @@ use rayon::prelude::*;
 
 use super::absence::{Absence, cannot_read};
 use super::arrivals::Arrivals;
-use super::forgotten::{Blocklist, subject_digest};
+use super::forgotten::{Blocklist, is_forgotten, of_named_cohorts, redact};
 use super::listing::{self, Listed};
 use super::opener::Opener;
 use super::scan::Scanner;
@@ -49,6 +49,8 @@ pub struct Survey {
     /// The ids of those that keep their rows although they cannot be read.
     missing: HashSet<String>,
     forgotten: HashSet<String>,
+    /// Those of `forgotten` that its table may lack.
+    to_note: Vec<String>,
 }
 
 pub struct Intake {
@@ -66,10 +68,17 @@ impl Survey {
         purpose: Purpose,
         absence: &Absence,
     ) -> Result<Self> {
-        let forgotten = Blocklist(&mut tables.get(FORGOTTEN)?.borrow_mut()).digests()?;
+        let mut forgotten = Blocklist(&mut tables.get(FORGOTTEN)?.borrow_mut()).digests()?;
         let mut listed = listing::list(sources)?;
+        let mut to_note = Vec::new();
         if !forgotten.is_empty() {
-            listed.files.retain(|found| !forgotten.contains(&subject_digest(&found.subject)));
+            to_note = of_named_cohorts(&listed.files, &tables.get(EVENTS)?.borrow());
+            forgotten.extend(to_note.iter().cloned());
+
+            listed.files.retain(|found| {
+                !is_forgotten(&forgotten, found.cohort.as_deref(), found.id_in_cohort())
+            });
+            listed.problems.par_iter_mut().for_each(|problem| redact(problem, &forgotten));
         }
 
         let settings = Settings::of(sources);
@@ -96,7 +105,7 @@ impl Survey {
         if let Some(first) = outdated.first() {
             return Err(cannot_read(first, outdated.len()));
         }
-        Ok(Self { listed, target, missing, forgotten })
+        Ok(Self { listed, target, missing, forgotten, to_note })
     }
 
     pub fn has_missing(&self) -> bool {
@@ -108,8 +117,9 @@ impl Survey {
         sources: &Sources,
         tables: &Tables,
         purpose: Purpose,
+        is_late: &dyn Fn(&String) -> bool,
     ) -> Result<Intake> {
-        let Self { listed, mut target, mut missing, forgotten } = self;
+        let Self { listed, mut target, mut missing, forgotten, to_note } = self;
         let Listed { files, mut problems, .. } = listed;
         let events = tables.get(EVENTS)?;
 
@@ -133,7 +143,7 @@ impl Survey {
             let read = |id: &String| (id.clone(), read_only(&scanner, by_id[id.as_str()]));
             unstored = change.missing.par_iter().map(read).collect();
         } else {
-            Blocklist(&mut tables.get(FORGOTTEN)?.borrow_mut()).restore()?;
+            Blocklist(&mut tables.get(FORGOTTEN)?.borrow_mut()).complete(to_note)?;
             if !change.is_empty() {
                 let item = |id: &str| (by_id[id].clone(), by_id[id].size);
                 work::run::<Scanner>(tables, "catalog", &target, scanner, item)?;
@@ -152,7 +162,7 @@ impl Survey {
         if !moved.is_empty() && !matches!(purpose, Purpose::Plan) {
             events.borrow_mut().remove(&|id| moved.contains(id))?;
         }
-        let recordings = catalogue(files, readings, &mut problems);
+        let recordings = catalogue(files, readings, is_late, &mut problems);
 
         // To the stages, a recording's events change only with its layout, not with its file's stamp.
         let layout = |Catalogued { found, scan, .. }: &Catalogued| {
@@ -210,40 +220,43 @@ fn read_only(scanner: &Scanner, found: &Found) -> Reading {
     Reading { scan: note.get(), findings: note.findings }
 }
 
-/// Joins files to their readings, and marks the later of each set of copies.
+/// Joins files to their readings, and marks all but the first of each set of copies. One that is
+/// late for an interrupted fit does not take the place of one that the fit reads.
 fn catalogue(
     files: Vec<Found>,
     mut readings: HashMap<String, Reading>,
+    is_late: &dyn Fn(&String) -> bool,
     problems: &mut Vec<Problem>,
 ) -> Vec<Catalogued> {
     let mut recordings: Vec<Catalogued> = Vec::new();
-    let mut first_with_samples = HashMap::new();
     for found in files {
         // Without a reading a file is waiting, and with an empty one it is a forgotten recording.
-        let Some(Reading { scan, mut findings }) = readings.remove(&found.id) else { continue };
-        if scan.is_none() && findings.is_empty() {
+        let Some(Reading { scan, findings }) = readings.remove(&found.id) else { continue };
+        if scan.is_some() || !findings.is_empty() {
+            problems.extend(findings.into_iter().map(|finding| found.problem(finding)));
+            recordings.push(Catalogued { found, scan, duplicate_of: None });
+        }
+    }
+
+    let mut order: Vec<usize> = (0..recordings.len()).collect();
+    order.sort_by_key(|&at| is_late(&recordings[at].found.id));
+    let mut first_with_samples = HashMap::new();
+    for own in order {
+        let Some(scan) = &recordings[own].scan else { continue };
+        let first = *first_with_samples.entry(scan.content_hash.clone()).or_insert(own);
+        if first == own {
             continue;
         }
 
-        let mut duplicate_of = None;
-        if let Some(scan) = &scan {
-            let own = recordings.len();
-            let first = *first_with_samples.entry(scan.content_hash.clone()).or_insert(own);
-            duplicate_of = (first < own).then_some(first);
-        }
-        if let Some(first) = duplicate_of {
-            let original = &recordings[first].found;
-            let of_cohort = original.cohort.as_ref().map(|name| format!(" of `{name}`"));
-            let message = format!(
-                "it has the same samples as `{}`{}, which is used in its place",
-                original.path,
-                of_cohort.unwrap_or_default()
-            );
-            findings.push(Finding::warning("duplicate", message));
-        }
-
-        problems.extend(findings.into_iter().map(|finding| found.problem(finding)));
-        recordings.push(Catalogued { found, scan, duplicate_of });
+        let original = &recordings[first].found;
+        let of_cohort = original.cohort.as_ref().map(|name| format!(" of `{name}`"));
+        let message = format!(
+            "it has the same samples as `{}`{}, which is used in its place",
+            original.path,
+            of_cohort.unwrap_or_default()
+        );
+        problems.push(recordings[own].found.problem(Finding::warning("duplicate", message)));
+        recordings[own].duplicate_of = Some(first);
     }
     recordings
 }

@@ -63,6 +63,13 @@ pub fn list(sources: &Sources) -> Result<Listed> {
     Ok(listed)
 }
 
+pub fn recording_id(modality: Modality, cohort: Option<&str>, path: &str) -> String {
+    match cohort {
+        Some(cohort) => fingerprint(&(modality, cohort, path)),
+        None => fingerprint(&(modality, path)),
+    }
+}
+
 /// What a path says of a recording that is not there; `None` if the source would not take it.
 pub fn unlisted(source: &Source, modality: Modality, path: &str) -> Option<Found> {
     let mut lister = Lister { source, modality, listed: &mut Listed::default() };
@@ -215,10 +222,7 @@ impl Lister<'_> {
         let stamps: Vec<&str> = files.iter().map(|file| file.stamp.as_str()).collect();
         let listed = |file: &&Entry| (file.path.clone(), file.size, file.stamp.clone());
         Some(Found {
-            id: match &cohort {
-                Some(cohort) => fingerprint(&(modality, cohort, path)),
-                None => fingerprint(&(modality, path)),
-            },
+            id: recording_id(modality, cohort.as_deref(), path),
             modality,
             path: path.to_owned(),
             files: files.iter().map(listed).collect(),

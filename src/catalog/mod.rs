@@ -24,7 +24,7 @@ mod tables;
 use std::collections::BTreeSet;
 
 pub use self::absence::{Absence, cannot_read};
-pub use self::forgotten::{Blocklist, subject_digest};
+pub use self::forgotten::{Blocklist, is_distinctive, subject_digest};
 use self::intake::Intake;
 pub use self::intake::{Purpose, Survey};
 use self::labels::Labels;
@@ -54,8 +54,9 @@ impl Catalog<'_> {
 
     /// Reads what is new in the sources, and brings `recordings`, `subjects` and `splits` up to date.
     pub fn build(&self, tables: &Tables, purpose: Purpose, survey: Survey) -> Result<Cohort> {
+        let is_late = |id: &String| self.begun_with.is_some_and(|begun| !begun.contains(id));
         let Intake { recordings, missing, mut problems, changes } =
-            survey.take_in(self.sources, tables, purpose)?;
+            survey.take_in(self.sources, tables, purpose, &is_late)?;
 
         let readable = recordings.iter().filter(|recording| recording.scan.is_some());
         let readable: Vec<&Found> = readable.map(|recording| &recording.found).collect();
@@ -63,8 +64,8 @@ impl Catalog<'_> {
         let statements = Statements::read(self.labels, &readable, anyone_forgotten, &mut problems)?;
         let subjects = people::subjects(&recordings, &statements, &mut problems);
 
-        let is_late = |id: &&String| self.begun_with.is_some_and(|begun| !begun.contains(*id));
-        let late = readable.iter().map(|found| &found.id).filter(is_late).cloned().collect();
+        let late =
+            readable.iter().map(|found| &found.id).filter(|id| is_late(id)).cloned().collect();
         let mut cohort = Cohort {
             recordings,
             subjects,

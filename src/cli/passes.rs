@@ -65,7 +65,8 @@ pub struct Plan {
     /// Take only this stage and those it needs
     #[arg(long, value_name = "STAGE")]
     until: Option<String>,
-    /// Fit this stage on today's cohort, even if it has `keep: true` or was interrupted
+    /// Fit this stage on today's cohort, even if it has `keep: true`, or an interrupted fit that began
+    /// without this flag
     #[arg(long, value_name = "STAGE")]
     refit: Vec<String>,
 }

@@ -143,6 +143,12 @@ impl Forget {
             ))?;
         }
 
+        if !forgotten.fits.is_empty() {
+            let verb = if self.dry_run { "would be" } else { "were" };
+            let fits = list(&forgotten.fits);
+            say(format!("These interrupted fits had them, and {verb} given up: {fits}."))?;
+        }
+
         if !forgotten.recordings.is_empty() {
             say("Their recordings are still in the sources; remove these yourself:")?;
             for row in &forgotten.recordings {

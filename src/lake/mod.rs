@@ -141,7 +141,11 @@ impl Lake {
     }
 
     pub fn table_at(&self, name: &str, when: When) -> Result<Table> {
-        Table::open(&self.store, name, when).within(format!("table `{name}`"))
+        let mut table = Table::open(&self.store, name, when).within(format!("table `{name}`"))?;
+        if name == schema::MODELS {
+            table.adopt_models();
+        }
+        Ok(table)
     }
 
     /// The tables that a query can read now, sorted.

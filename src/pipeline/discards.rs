@@ -44,7 +44,16 @@ fn of_model(name: &str, context: &Context, change: &Change) -> Result<Option<Str
     Ok(Some(sentence))
 }
 
-pub fn of_unfinished(begun: &Begun) -> String {
+/// `refit` is the run's.
+pub fn of_unfinished(begun: &Begun, refit: &[String]) -> String {
+    if refit.is_empty() && !begun.refit.is_empty() {
+        let flags: String = begun.refit.iter().map(|stage| format!(" --refit {stage}")).collect();
+        return format!(
+            "the interrupted fit of `{}`, which `run{flags}` goes on with",
+            begun.stage
+        );
+    }
+
     format!(
         "the interrupted fit of `{}`, whose settings or recordings are not those of this run",
         begun.stage

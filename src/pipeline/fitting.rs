@@ -7,10 +7,11 @@
 use std::collections::{BTreeSet, HashSet};
 use std::time::Instant;
 
+use super::outline::Outline;
 use super::pass::{Pass, Work};
 use super::run::{Command, Resources, order};
 use super::succession::Succession;
-use super::{Pipeline, unfinished};
+use super::{Pipeline, kept, unfinished};
 use crate::base::error::{Error, Kind, Result};
 use crate::base::progress::log;
 use crate::catalog::Purpose;
@@ -71,7 +72,7 @@ impl<'a> Run<'a> {
         let catalog = pipeline.catalog(&graph.sources, self.begun_with.as_ref());
         let survey = catalog.survey(tables, purpose, &succession.absence(scope.prune))?;
         if !command.is_plan() {
-            if survey.has_missing() {
+            if survey.has_missing() || !kept::with_lost_rows(graph, tables)?.is_empty() {
                 self.rehearse(tables, resources)?;
             }
             succession.outline.store(&tables.lake)?;
@@ -113,8 +114,8 @@ impl<'a> Run<'a> {
         if is_whole { succession.complete(pipeline, tables, scope.prune) } else { Ok(()) }
     }
 
-    /// Plans the run, so that one that needs a missing recording is refused before it has changed
-    /// anything.
+    /// Plans the run, so that one that needs a missing recording or a kept model's lost rows is
+    /// refused before it has changed anything.
     fn rehearse(&self, tables: &Tables, resources: &Resources) -> Result<()> {
         let plan = Command::Plan(self.command.scope());
         let mut rehearsal = Run::new(self.pipeline, plan, self.locks, self.begun_with.clone());
@@ -139,7 +140,7 @@ impl<'a> Run<'a> {
         for name in &order {
             let stage = &graph.stages[name];
             if stage.is_fitted() {
-                self.take_fitted(name, context)?;
+                self.take_fitted(name, context, &succession.outline)?;
                 if !self.command.is_plan() {
                     succession.model_is_current(name, context)?;
                 }
@@ -177,7 +178,7 @@ impl<'a> Run<'a> {
         Ok(())
     }
 
-    fn take_fitted(&mut self, name: &str, context: &Context) -> Result<()> {
+    fn take_fitted(&mut self, name: &str, context: &Context, outline: &Outline) -> Result<()> {
         let Context { graph, cohort, tables, .. } = *context;
         let stage = &graph.stages[name];
         if self.settled.contains(name) {
@@ -188,7 +189,12 @@ impl<'a> Run<'a> {
             return [MODELS, TRAINING_LOG].into_iter().try_for_each(plan_own);
         }
 
-        let work = self.prepare_fitted(name, context)?;
+        let mut refit = context.refit.to_vec();
+        if kept::is_read_otherwise(name, context, outline)? {
+            refit.push(name.to_owned());
+        }
+        let work = self.prepare_fitted(name, &Context { refit: &refit, ..*context })?;
+        kept::require_rows(name, &work.targets[0].units[name], context)?;
         if work.is_due() && !self.command.is_plan() {
             let to_fit = || cohort.to_fit().map(|(found, _)| found.id.clone()).collect();
             self.begun_with.get_or_insert_with(to_fit);
@@ -198,7 +204,7 @@ impl<'a> Run<'a> {
         // A fit is noted as unfinished for as long as it is.
         let locks = self.locks;
         self.pass.take_by(work, context, |targets| {
-            unfinished::begin(&tables.lake.store, name, &targets[0].units[name], cohort)?;
+            unfinished::begin(name, &targets[0].units[name], context)?;
             locks.admitting_scorers(|| stage.run(name, context, targets))?;
             unfinished::end(&tables.lake.store, name)
         })?;

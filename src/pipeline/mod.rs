@@ -8,6 +8,7 @@ mod discards;
 mod findings;
 mod fitting;
 pub mod follow;
+mod kept;
 pub mod outline;
 mod pass;
 pub mod reference;

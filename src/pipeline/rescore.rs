@@ -64,7 +64,7 @@ struct Trained {
 }
 
 /// `now`, with the modalities that `then` had, and its settings of how to read them.
-fn read_as(then: &Sources, now: &Sources) -> Sources {
+pub fn read_as(then: &Sources, now: &Sources) -> Sources {
     let mut sources = now.clone();
     for modality in Modality::ALL {
         let own = sources.of_mut(modality);

@@ -46,7 +46,8 @@ pub enum Command<'a> {
 pub struct Scope<'a> {
     /// Only this stage and those that it needs.
     pub until: Option<&'a str>,
-    /// These are fitted on today's cohort, even if they are kept or unfinished.
+    /// These are fitted on today's cohort, even if they are kept or unfinished. A fit that the same
+    /// list began goes on with its own.
     pub refit: &'a [String],
     /// Missing recordings count as removed, and the models that no stage fits go.
     pub prune: bool,
@@ -152,7 +153,10 @@ impl Pipeline {
 
         let (resumed, abandoned) = self.unfinished_fits(command, &lake, resources)?;
         let mut outcome = self.run(command, &lake, &locks, resources, resumed.as_ref())?;
-        outcome.discards.extend(abandoned.iter().map(discards::of_unfinished));
+        let refit = command.scope().refit;
+        outcome
+            .discards
+            .extend(abandoned.iter().map(|begun| discards::of_unfinished(begun, refit)));
         Ok(outcome)
     }
 
@@ -172,21 +176,28 @@ impl Pipeline {
         let mut resumed = None;
         let mut abandoned = Vec::new();
         for begun in fits {
-            // `--refit` asks for today's cohort, so the fit goes on only if that is the one it has.
-            let pinned = Some(&begun).filter(|_| scope.refit.is_empty());
+            // Another `--refit` asks for today's cohort, so the fit goes on only if it has that.
+            let pinned = Some(&begun).filter(|begun| begun.is_asked_for(scope.refit));
             let trial = Command::Plan(Scope { until: Some(&begun.stage), ..scope });
-            let versions = self.run(trial, lake, &Locks::default(), resources, pinned)?.versions;
+            let plan = |pinned| self.run(trial, lake, &Locks::default(), resources, pinned);
+            let versions = match plan(pinned) {
+                // What is left of its recordings may be too little, as after their folder was renamed.
+                Err(error) if error.kind == Kind::Failed && pinned.is_some() => {
+                    plan(None).map(|_| Units::new())?
+                }
+                planned => planned?.versions,
+            };
 
             if versions.get(&begun.stage) != Some(&begun.version) {
                 abandoned.push(begun);
-            } else if scope.refit.is_empty() {
+            } else if pinned.is_some() {
                 resumed.get_or_insert(begun);
             }
         }
 
         if !command.is_plan() {
             for begun in &abandoned {
-                log("warning", format!("leaving {}", discards::of_unfinished(begun)));
+                log("warning", format!("leaving {}", discards::of_unfinished(begun, scope.refit)));
             }
         }
         Ok((resumed, abandoned))
@@ -201,7 +212,23 @@ impl Pipeline {
         resumed: Option<&Begun>,
     ) -> Result<Outcome> {
         let mut run = Run::new(self, command, locks, resumed.map(|begun| begun.recordings.clone()));
-        until_undisturbed(lake, resources, |tables| run.attempt(tables, resources))?;
+        let result = until_undisturbed(lake, resources, |tables| run.attempt(tables, resources));
+
+        // The recordings that arrived since may be the very ones that the fit lacks.
+        if let (Err(error), Some(Begun { stage, .. })) = (&result, resumed)
+            && error.kind == Kind::Failed
+            && run.late > 0
+            && !command.is_plan()
+        {
+            // The lake may not take this either, and the first error matters more.
+            let _ = unfinished::release(&lake.store, stage);
+            return Err(Error::failed(format!(
+                "{error}. This run went on with the interrupted fit of `{stage}`, without the {} \
+                 recordings that arrived since; `--refit {stage}` starts anew with them",
+                run.late
+            )));
+        }
+        result?;
 
         run.pass.outcome.resumed = resumed.map(|begun| (begun.stage.clone(), run.late));
         run.pass.into_outcome()

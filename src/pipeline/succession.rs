@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use indexmap::IndexMap;
 
 use super::outline::{Outline, TrainedWith, same};
-use super::{Pipeline, released, rescore};
+use super::{Pipeline, released, rescore, unfinished};
 use crate::base::error::{Error, Result};
 use crate::base::progress::log;
 use crate::catalog::Absence;
@@ -189,7 +189,8 @@ impl Succession {
         Ok(discards)
     }
 
-    /// Ends a run that has taken every stage. A model that no stage fits goes only with `prune`.
+    /// Ends a run that has taken every stage. A model that no stage fits, and an interrupted fit that
+    /// the run had no use for, go only with `prune`.
     pub fn complete(mut self, pipeline: &Pipeline, tables: &Tables, prune: bool) -> Result<()> {
         for name in self.left_tables(pipeline, tables)? {
             log("info", format!("dropping the table `{name}`, which no stage writes"));
@@ -200,6 +201,7 @@ impl Succession {
             for name in [MODELS, TRAINING_LOG] {
                 tables.get(name)?.borrow_mut().remove(&|key| left.contains_key(key))?;
             }
+            unfinished::end_all(&tables.lake.store)?;
         }
 
         // Whatever lost file is still in a log held nothing that a stage wants.

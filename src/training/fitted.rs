@@ -123,7 +123,7 @@ impl<'a> Fitted<'a> {
         settings: &SettingsHash,
         starts_from: &impl Serialize,
     ) -> Result<Vec<Target>> {
-        let version = match keep::kept_version(self.name, self.context)? {
+        let version = match keep::kept_version(self.name, &self.preparation(), self.context)? {
             Some(kept) => kept,
             None => self.version(settings, starts_from)?,
         };

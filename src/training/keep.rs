@@ -3,6 +3,8 @@
 
 use std::collections::BTreeMap;
 
+use serde_json::Value;
+
 use super::people::People;
 use super::roles::Roles;
 use super::stored;
@@ -15,9 +17,33 @@ use crate::lake::schema::{MODELS, ModelRow};
 /// The fact with the versions of the models that computed a stage's input, by name.
 pub const INPUT_MODELS: &str = "input_models";
 
+/// Whether two settings are the same, but for the stages that have `new_names`.
+fn same_but_for(new_names: &BTreeMap<&String, &String>, then: &Value, now: &Value) -> bool {
+    let same = |then: &Value, now: &Value| same_but_for(new_names, then, now);
+    match (then, now) {
+        (Value::String(then), Value::String(now)) => {
+            then == now || new_names.get(then) == Some(&now)
+        }
+        (Value::Array(then), Value::Array(now)) => {
+            then.len() == now.len() && then.iter().zip(now).all(|(then, now)| same(then, now))
+        }
+        (Value::Object(then), Value::Object(now)) => {
+            let is_same =
+                |(key, then): (&String, _)| now.get(key).is_some_and(|now| same(then, now));
+            then.len() == now.len() && then.iter().all(is_same)
+        }
+        _ => then == now,
+    }
+}
+
 /// The version to keep, if the stage says `keep: true` and only the cohort has changed since it was
 /// fitted. Other settings, of its own or of what prepares its input, ask for another model.
-pub fn kept_version(name: &str, context: &Context) -> Result<Option<String>> {
+/// `preparation` names those stages, inputs first; their names may have changed.
+pub fn kept_version(
+    name: &str,
+    preparation: &[String],
+    context: &Context,
+) -> Result<Option<String>> {
     let Context { tables, graph, refit, .. } = *context;
     let stage = &graph.stages[name];
     if !stage.is_kept() || refit.iter().any(|asked| asked == name) {
@@ -25,15 +51,19 @@ pub fn kept_version(name: &str, context: &Context) -> Result<Option<String>> {
     }
     let Some(row) = stored::rows_if_any(tables, name)?.into_iter().next() else { return Ok(None) };
 
+    let stored = Graph::restore_stages(serde_json::from_str(&row.preparation)?, tables.registry)?;
+    let mut new_names: BTreeMap<&String, &String> = stored.keys().zip(preparation).collect();
+    new_names.retain(|old, _| !preparation.contains(old));
+
     // Stored settings are read and written anew, so that a key of a later release is no change.
     let same = |stored: &Stage, now: &Stage| -> Result<bool> {
-        Ok(serde_json::to_value(stored)? == serde_json::to_value(now)?)
+        Ok(same_but_for(&new_names, &serde_json::to_value(stored)?, &serde_json::to_value(now)?))
     };
     if !same(&tables.registry.restore(serde_json::from_str(&row.settings)?)?, stage)? {
         return Ok(None);
     }
-    let stored = Graph::restore_stages(serde_json::from_str(&row.preparation)?, tables.registry)?;
     for (input, settings) in stored.iter().filter(|(_, stage)| !stage.is_fitted()) {
+        let input = new_names.get(input).copied().unwrap_or(input);
         if !graph.stages.get(input).map_or(Ok(false), |now| same(settings, now))? {
             return Ok(None);
         }

@@ -14,6 +14,7 @@ use super::traces::{SUBJECT_COLUMNS, Traces, as_text};
 use super::vacuum::{delete, unused_weights, vacuum_table};
 use crate::base::error::{Error, Result};
 use crate::catalog::{Blocklist, subject_digest};
+use crate::engine::cohort::subject_id;
 use crate::lake::file::FileReader;
 use crate::lake::rows::{Names, Row, cells};
 use crate::lake::schema::{
@@ -34,6 +35,8 @@ pub struct Forgotten {
     recording_ids: BTreeSet<String>,
     /// The stored models that were trained or validated on them.
     pub models: BTreeSet<String>,
+    /// The stages whose interrupted fits may have learnt from them, and are given up.
+    pub fits: BTreeSet<String>,
     /// The tables of other programs that had them.
     pub users_tables: BTreeSet<String>,
     /// How many old files were removed with the tables' history.
@@ -63,6 +66,9 @@ pub fn forget(lake: &Lake, subject: &str, dry_run: bool) -> Result<Forgotten> {
     let is_known = !forgotten.recording_ids.is_empty()
         || !forgotten.models.is_empty()
         || blocklist.digests()?.contains(&subject_digest(subject));
+    if !is_known {
+        require_cohort(lake, subject)?;
+    }
     if !is_known && forgotten.search(lake, &names)?.is_empty() {
         return Err(Error::failed(format!(
             "the lake has no subject `{subject}`; see its `subjects` table"
@@ -72,7 +78,7 @@ pub fn forget(lake: &Lake, subject: &str, dry_run: bool) -> Result<Forgotten> {
     if !dry_run {
         blocklist.add(forgotten.digests(subject))?;
         lake.store.delete_folder(SCORING_FOLDER)?;
-        unfinished::abandon_with(&lake.store, &forgotten.recording_ids)?;
+        unfinished::forget(&lake.store, &forgotten.recording_ids)?;
     }
     for name in &names {
         forgotten.clean(lake, name, dry_run)?;
@@ -88,6 +94,48 @@ pub fn forget(lake: &Lake, subject: &str, dry_run: bool) -> Result<Forgotten> {
     let found = forgotten.search(lake, &names)?;
     forgotten.left.extend(found);
     Ok(forgotten)
+}
+
+/// Fails if an id that the lake does not know is a subject's without their cohort's name. Paths have
+/// it, so the search would take it for someone whom the lake once had.
+fn require_cohort(lake: &Lake, id: &str) -> Result<()> {
+    let all: Vec<RecordingRow> = rows_of(lake, RECORDINGS)?;
+    let meant = all.iter().filter(|row| id_in_cohort(row) == id);
+    let meant: BTreeSet<String> = meant.map(|row| format!("`{}`", row.subject)).collect();
+    if meant.is_empty() {
+        return Ok(());
+    }
+
+    let meant = Vec::from_iter(meant).join(" or ");
+    Err(Error::failed(format!("the lake has no subject `{id}`; did you mean {meant}?")))
+}
+
+/// A subject's id as their cohort's files and sheet have it.
+fn id_in_cohort(row: &RecordingRow) -> &str {
+    let rest =
+        row.cohort.as_ref().and_then(|cohort| row.subject.strip_prefix(cohort)?.strip_prefix('/'));
+    rest.unwrap_or(&row.subject)
+}
+
+/// What to search for. An id without its cohort's name counts too, unless someone else has it.
+fn traces(
+    subjects: &BTreeSet<String>,
+    recording_ids: &BTreeSet<String>,
+    others: &[RecordingRow],
+) -> Result<Traces> {
+    let of_others = others.iter().flat_map(|row| [&row.subject, id_in_cohort(row)]);
+    let mut of_others: BTreeSet<String> = of_others.map(str::to_owned).collect();
+    let cohorts: BTreeSet<&Option<String>> = others.iter().map(|row| &row.cohort).collect();
+
+    let mut ids = subjects.clone();
+    for (_, id) in subjects.iter().filter_map(|subject| subject.split_once('/')) {
+        if !cohorts.contains(&None) && !of_others.contains(id) {
+            ids.insert(id.to_owned());
+            // After another cohort's name it is someone else's, who may once have been here.
+            of_others.extend(cohorts.iter().map(|cohort| subject_id(cohort.as_deref(), id)));
+        }
+    }
+    Traces::new(&ids, recording_ids, of_others.iter())
 }
 
 /// A table that says who the person is, which must be whole.
@@ -149,7 +197,8 @@ impl Forgotten {
             .collect();
 
         Ok(Self {
-            traces: Traces::new(&subjects, &recording_ids, others.iter().map(|row| &row.subject))?,
+            traces: traces(&subjects, &recording_ids, &others)?,
+            fits: unfinished::having_seen(lake, &recording_ids)?,
             subjects,
             recordings,
             recording_ids,

@@ -10,6 +10,7 @@ use arrow::datatypes::DataType;
 use regex::bytes::Regex;
 
 use crate::base::error::{Error, Result};
+use crate::catalog::is_distinctive;
 use crate::lake::file::FileReader;
 use crate::lake::store::{Entry, Store};
 
@@ -25,11 +26,6 @@ pub struct Traces {
     distinctive: BTreeSet<String>,
     /// Finds those, and other people's ids that have one of them in them.
     words: Option<Regex>,
-}
-
-fn is_distinctive(id: &str) -> bool {
-    let has = |kind: fn(char) -> bool| id.chars().any(kind);
-    id.chars().count() >= 4 && has(char::is_numeric) && has(char::is_alphabetic)
 }
 
 /// A column as text. Whole numbers read the same whether they are stored as integers or as floats.

@@ -114,12 +114,14 @@ fn operation(change: Change, old: &[DataFile]) -> DeltaOperation {
 }
 
 impl Table {
-    /// Whether a user made it with another program.
+    /// Whether a user made it with another program, be it in the place of one that was dropped.
     pub fn is_users(&self) -> bool {
         let Some(state) = &self.delta.state else { return false };
         let is_marked =
             PROPERTIES.iter().all(|&(name, value)| property(state, name) == Some(value));
-        !is_marked && self.files.iter().chain(&self.lost).all(DataFile::is_foreign)
+        let is_taken_over = property(state, DROPPED).is_some() && !is_dropped(state);
+        (!is_marked || is_taken_over)
+            && self.files.iter().chain(&self.lost).all(DataFile::is_foreign)
     }
 
     pub fn require_ours(&self) -> Result<()> {

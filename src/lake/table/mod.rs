@@ -3,6 +3,7 @@
 //! Each data file's entry in the Delta log carries the list of its units with their fingerprints,
 //! so rows and fingerprints land in one commit, and the log alone says what is up to date.
 
+mod adopt;
 mod entry;
 mod erase;
 mod history;

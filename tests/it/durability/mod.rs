@@ -2,6 +2,7 @@
 
 mod damage;
 mod growth;
+mod kept;
 mod locks;
 mod outages;
 mod pipelines;
@@ -40,6 +41,14 @@ fn add_model(study: &Study) {
 fn arrive(study: &Study, seed: usize) {
     study.write("arriving", study.stranger(seed));
     study.rename("arriving", &format!("eeg/sub-09{seed}_eeg.edf"));
+}
+
+/// Makes a table's log look as if another program had rewritten its files, which loses their tags.
+fn rewrite(study: &Study, table: &str) {
+    for path in study.files(&format!("lake/{table}/_delta_log")) {
+        let text = std::fs::read_to_string(&path).unwrap();
+        std::fs::write(path, text.replace("neurolake.units", "other.tag")).unwrap();
+    }
 }
 
 /// The limit only ends a test that would otherwise hang.

@@ -1,6 +1,6 @@
 //! Recordings that are out of reach for a while.
 
-use super::{PEOPLE_SCORED, PREDICTIONS, arrive, cohort};
+use super::{PEOPLE_SCORED, PREDICTIONS, arrive, cohort, rewrite};
 use crate::study::{Study, assert_contains};
 
 const MISSING: &str = "SELECT count(*) FROM problems WHERE code = 'missing'";
@@ -102,4 +102,21 @@ fn a_renamed_folder_or_a_narrower_match_leaves_nothing_missing() {
     study.edit("p.yaml", "match: '", "match: '^");
     run();
     assert_eq!([study.sql(counts), study.sql(MISSING)], ["6,0", "0"]);
+}
+
+#[test]
+fn an_outage_removes_no_one_when_events_has_been_rewritten_or_removed() {
+    let study = cohort();
+    move_half(&study, "eeg/site");
+    study.pass("run", &["--until", "windows"]);
+    study.rename("eeg/site", "away");
+
+    let run = ["run", "p.yaml", "--until", "windows"];
+    rewrite(&study, "events");
+    study.fails(&run, 1, "6 missing recordings");
+    std::fs::remove_dir_all(study.path("lake/events")).unwrap();
+    study.fails(&run, 1, "6 missing recordings");
+
+    study.rename("away", "eeg/site");
+    assert_eq!(study.pass("run", &run[2..]), "catalog 12");
 }

@@ -4,7 +4,7 @@
 use std::fs::File;
 use std::time::{Duration, SystemTime};
 
-use super::{Training, arrive, cohort, trained};
+use super::{Training, arrive, cohort, rewrite, trained};
 use crate::study::{Study, assert_contains};
 
 const DAY: Duration = Duration::from_secs(86_400);
@@ -81,4 +81,77 @@ fn forget_names_a_file_that_it_cannot_clean_and_is_not_misled_by_a_longer_id() {
 
     study.remove("lake/exports/scores.csv");
     assert_contains(&study.ok(&["forget", "sub-003", "--lake", "lake"]), "Forgot sub-003");
+}
+
+#[test]
+fn a_table_that_a_user_writes_in_the_place_of_a_dropped_one_is_theirs() {
+    let study = cohort();
+    let stage = "  notes: {kind: sql, query: SELECT subject FROM subjects}\n";
+    study.append("p.yaml", stage);
+    study.pass("run", &[]);
+    study.edit("p.yaml", stage, "");
+    study.pass("run", &[]);
+
+    // Writing to a table keeps its properties.
+    rewrite(&study, "notes");
+    let commit = |version: u64| format!("lake/notes/_delta_log/{version:020}.json");
+    let first = study.text(&commit(0));
+    study.write(&commit(2), first.lines().find(|line| line.starts_with(r#"{"add""#)).unwrap());
+
+    study.ok(&["forget", "sub-003", "--lake", "lake"]);
+    assert_eq!(study.sql("SELECT count(*) FROM notes"), "11");
+    study.append("p.yaml", stage);
+    study.fails(&["run", "p.yaml"], 1, "a table that neurolake did not make");
+}
+
+#[test]
+fn a_forgotten_id_does_not_return_with_a_file_that_match_does_not_take() {
+    let study = cohort();
+    study.write("eeg/old/sub-003 rest.bdf", "");
+    study.write("eeg/old/sub-0031 rest.bdf", "");
+    study.pass("run", &["--until", "windows"]);
+    study.ok(&["forget", "sub-003", "--lake", "lake"]);
+
+    study.pass("run", &["--until", "windows"]);
+    let unmatched = study.sql("SELECT path FROM problems WHERE code = 'unmatched' ORDER BY 1");
+    assert_eq!(unmatched, "old/(forgotten) rest.bdf\nold/sub-0031 rest.bdf");
+}
+
+#[test]
+fn forget_knows_an_id_without_its_cohort() {
+    let study = cohort();
+    study.edit("p.yaml", "eeg: {root: eeg,", "eeg: {cohort: berlin, root: eeg,");
+    study.pass("run", &["--until", "windows"]);
+    study.write("lake/sheet.tsv", study.read("participants.tsv"));
+
+    let forget = |id| ["forget", id, "--lake", "lake"];
+    study.fails(&forget("berlin/sub-003"), 1, "still in 1 places (sheet.tsv)");
+
+    let files = study.files("lake");
+    study.fails(&forget("sub-004"), 1, "did you mean `berlin/sub-004`");
+    assert_eq!(study.files("lake"), files);
+}
+
+#[test]
+fn a_forgotten_person_stays_out_once_their_source_has_a_cohort() {
+    let study = cohort();
+    let run = || study.pass("run", &["--until", "windows"]);
+    run();
+    study.ok(&["forget", "sub-003", "--lake", "lake"]);
+
+    // Another cohort has a namesake.
+    study.write("paris/sub-001_eeg.edf", study.stranger(1));
+    study.write("paris/sub-003_eeg.edf", study.stranger(2));
+    let paris = "{cohort: paris, root: paris, match: '(?<subject>sub-\\d+)'}";
+    study.edit("p.yaml", "{root: eeg,", &format!("[{paris}, {{cohort: berlin, root: eeg,"));
+    study.edit("p.yaml", "edf$'}", "edf$'}]");
+    study.edit("p.yaml", "labels: {", "labels: {cohorts: [berlin], ");
+    run();
+
+    study.write("eeg/sub-003_later.edf", study.stranger(3));
+    run();
+    assert_eq!(
+        study.sql("SELECT subject FROM subjects WHERE subject LIKE '%003'"),
+        "paris/sub-003"
+    );
 }
