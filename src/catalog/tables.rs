@@ -22,7 +22,12 @@ pub fn write(
     tables.overwrite_rows(RECORDINGS, &RecordingRow::batch(&recordings), "recording_id", write)?;
 
     let subjects: Vec<SubjectRow> = cohort.subjects.values().cloned().collect();
-    tables.overwrite_rows(SUBJECTS, &people::table(&subjects, statements)?, "subject", write)?;
+    tables.overwrite_rows(
+        SUBJECTS,
+        &people::table(&subjects, statements, &cohort.truths)?,
+        "subject",
+        write,
+    )?;
 
     if let Purpose::Score(_) = purpose {
         return tables.plan_stored(SPLITS, |_| true);
@@ -33,6 +38,7 @@ pub fn write(
 
 fn recording(cohort: &Cohort, recording: &Catalogued) -> RecordingRow {
     let Catalogued { found, scan, duplicate_of } = recording;
+    let truth = cohort.truths.of(&found.subject, found.session.as_deref());
     let listed = RecordingRow {
         recording_id: found.id.clone(),
         subject: found.subject.clone(),
@@ -42,6 +48,7 @@ fn recording(cohort: &Cohort, recording: &Catalogued) -> RecordingRow {
         modality: found.modality.name().to_owned(),
         path: found.path.clone(),
         cohort: found.cohort.clone(),
+        target_value: truth.filter(|_| !cohort.truths.are_plain()),
         status: "failed".to_owned(),
         ..RecordingRow::default()
     };

@@ -9,9 +9,10 @@ use super::file;
 use super::folds::{Folds, Probabilities};
 use crate::base::error::{Error, Result, Within};
 use crate::base::progress::log;
-use crate::base::settings::Check;
+use crate::base::settings::{Check, require};
 use crate::engine::stage::{Context, Graph};
 use crate::engine::target::SettingsHash;
+use crate::eval::endpoint::LabelKind;
 use crate::lake::store::Store;
 use crate::nn::weights::Weights;
 use crate::training::classifier::model::{Fitter, Identity, Model};
@@ -74,6 +75,10 @@ impl Model for External {
         graph.expect("input", &self.input, &["windows"]).map(drop)
     }
 
+    fn check_labels(&self, kind: LabelKind) -> Check {
+        require(kind.is_binary(), "model", "`external` needs `labels.target: binary`")
+    }
+
     fn identity(&self, _: &Context) -> Result<Identity> {
         let digest = blake3::hash(&self.content()?).to_hex().to_string();
         Ok(SettingsHash::new(ALGORITHM, &("external", digest)).into())
@@ -109,8 +114,11 @@ impl Scorer for Stored {
         for (window, _) in recording.indexer.windows(recording.rows)? {
             let of_recording = self.0.get(&window.recording_id);
             if let Some(&probability) = of_recording.and_then(|all| all.get(&window.window_index)) {
-                // All 64 bits are kept, since rounding could tie two people.
-                scored.push(Scored { probability, ..Scored::new((&window).into(), 0.0, &[]) });
+                scored.push(Scored::new(
+                    (&window).into(),
+                    vec![1.0 - probability, probability],
+                    &[],
+                ));
             }
         }
         Ok(scored)
