@@ -1,4 +1,7 @@
-"""The experiments that docs/results.md reports: `experiments.py [NAME ...]`. All but `transfer` are on simulated cohorts."""
+"""The experiments that docs/results.md reports: `experiments.py [NAME ...]`.
+
+All but `transfer` and `recipes` are on simulated cohorts.
+"""
 
 import statistics
 import sys
@@ -7,6 +10,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from harness import clear, neurolake, query
+from recipes import recipes
 from transfer import transfer
 
 PIPELINES = Path(__file__).parents[1] / "pipelines"
@@ -122,7 +126,9 @@ def speech(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    experiments = {experiment.__name__: experiment for experiment in [transfer, null, modalities, ablation, control, speech]}
+    experiments = {
+        experiment.__name__: experiment for experiment in [transfer, recipes, null, modalities, ablation, control, speech]
+    }
     with tempfile.TemporaryDirectory() as work:
         for chosen in sys.argv[1:] or experiments:
             experiments[chosen](Path(work))
