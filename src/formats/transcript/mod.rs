@@ -11,10 +11,9 @@ mod table;
 mod tests;
 mod textgrid;
 mod turn;
+mod whisper;
 
 use std::sync::Arc;
-
-use serde::Deserialize;
 
 use self::turn::Turn;
 use super::binary::corrupt;
@@ -51,25 +50,6 @@ fn refuse_markup(start: &str) -> Result<()> {
     Err(Error::input("unknown_format", why))
 }
 
-/// Whisper's whole output, or only its list of segments.
-fn whisper(content: &str, findings: &mut Vec<Finding>) -> Result<Vec<Turn>> {
-    #[derive(Deserialize)]
-    struct Output {
-        segments: Vec<Turn>,
-    }
-
-    let parsed = if content.starts_with('[') {
-        serde_json::from_str(content)
-    } else {
-        serde_json::from_str(content).map(|output: Output| output.segments)
-    };
-    let turns = parsed.map_err(|error| corrupt(format!("it is not Whisper's JSON: {error}")))?;
-
-    let untimed = turns.iter().filter(|turn| turn.start.is_none() || turn.end.is_none());
-    findings.extend(turn::missing_times(untimed.count()));
-    Ok(turns)
-}
-
 /// The format, which the content tells, and the turns of all speakers.
 fn parse(content: &str, findings: &mut Vec<Finding>) -> Result<(&'static str, Vec<Turn>)> {
     if content.contains('\0') {
@@ -83,7 +63,7 @@ fn parse(content: &str, findings: &mut Vec<Finding>) -> Result<(&'static str, Ve
     refuse_markup(start)?;
 
     if start.strip_prefix('[').unwrap_or(start).trim_start().starts_with('{') {
-        Ok(("whisper", whisper(start, findings)?))
+        Ok(("whisper", whisper::read(start, findings)?))
     } else if start.starts_with("WEBVTT") {
         Ok(("vtt", cues::read(content)?))
     } else if cues::is_srt(content) && !lines::has_a_turn_a_line(content) {
@@ -93,8 +73,9 @@ fn parse(content: &str, findings: &mut Vec<Finding>) -> Result<(&'static str, Ve
     } else if let Some(turns) = lines::read(content, findings) {
         Ok(("timed_lines", turns))
     } else {
-        lines::report_stamps(content, findings);
-        Ok((UNTIMED, vec![Turn { text: content.to_owned(), ..Turn::default() }]))
+        let text = lines::unnumbered(content).unwrap_or_else(|| content.to_owned());
+        lines::report_stamps(&text, findings);
+        Ok((UNTIMED, vec![Turn { text, ..Turn::default() }]))
     }
 }
 
@@ -134,6 +115,7 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
     if others > 0 {
         findings.push(left_out(others, is_timed));
     }
+    findings.extend(speakers::left_in(&turns));
     if !is_timed {
         turns = vec![as_one(&turns)];
     }

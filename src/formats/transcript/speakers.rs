@@ -20,21 +20,31 @@ const ASKING: &str = "ellie|interviewer|therapist|doctor|clinician|experimenter|
 const ANSWERING: &str =
     "participant|patient|subject|client|interviewee|respondent|speaker|spk|患者|被试|受访者";
 
-static ASKS: LazyLock<Regex> = LazyLock::new(|| pattern(&format!(r"^({ASKING})[ _]?\d*$")));
-static ROLE: LazyLock<Regex> =
-    LazyLock::new(|| pattern(&format!(r"^({ASKING}|{ANSWERING})([ _]?\d+| [a-z])?$")));
+/// A pattern for a role in any case, such as `Interviewer` or `SPEAKER_01`.
+pub fn role_pattern() -> String {
+    format!(r"(?i:(?:{ASKING}|{ANSWERING})(?:[ _]?\d+| [a-z])?)")
+}
 
-/// What may be a name at the start of a line: before a colon or a tab, or in brackets.
+static ASKS: LazyLock<Regex> = LazyLock::new(|| pattern(&format!(r"^({ASKING})[ _]?\d*$")));
+static ROLE: LazyLock<Regex> = LazyLock::new(|| pattern(&format!("^{}$", role_pattern())));
+
+/// What may be a name at the start of a line: before a colon or a tab, or in brackets. A remark in
+/// brackets may follow it. Only a role counts before a dash.
 static LABEL: LazyLock<Regex> = LazyLock::new(|| {
     let name = r"\p{L}[\w.'-]*(?: [\w.'-]+){0,3}";
-    let plain = format!(r"[\[(*]*(?<plain>{name})[\])*]* ?(?::\**(?:\s|$)|：|\t)");
-    let bare = format!(r"[\[(](?<bare>{name})[\])]|(?<tight>{name}):|(?<alone>{name})$");
-    pattern(&format!(r"^[-–>\s]*(?:{plain}|{bare})"))
+    let plain = format!(r"[\[(*]*(?<plain>{name})[\])*]*(?: \([^()]*\))? ?(?::\**(?:\s|$)|：|\t)");
+    let bare = format!(r"[\[(<](?<bare>{name})[\])>]|(?<tight>{name}):|(?<alone>{name})$");
+    let dashed = format!(r"(?<dashed>{}) +[-–—] ", role_pattern());
+    pattern(&format!(r"^[-–>\s]*(?:{dashed}|{plain}|{bare})"))
 });
 
 /// A speaker's name as it is compared.
 fn plain(speaker: &str) -> String {
     text::fold(speaker.trim_end_matches(['.', ':', ' ']).trim_matches(['[', ']']))
+}
+
+pub fn is_role(speaker: &str) -> bool {
+    ROLE.is_match(&plain(speaker))
 }
 
 /// What stands at the start of a line, and may be its speaker.
@@ -48,7 +58,8 @@ struct Label<'a> {
 impl<'a> Label<'a> {
     fn of(line: &'a str) -> Option<Self> {
         let parts = LABEL.captures(line)?;
-        let name = ["plain", "bare", "tight", "alone"].into_iter().find_map(|at| parts.name(at))?;
+        let styles = ["dashed", "plain", "bare", "tight", "alone"];
+        let name = styles.into_iter().find_map(|style| parts.name(style))?;
         let is_clear = parts.name("plain").is_some();
         Some(Self { name: name.as_str(), is_clear, words: &line[parts[0].len()..] })
     }
@@ -56,6 +67,15 @@ impl<'a> Label<'a> {
     fn is_like_a_name(&self) -> bool {
         self.is_clear && !self.name.split(' ').any(|word| word.starts_with(char::is_lowercase))
     }
+}
+
+/// Whether each turn has a line above its words, and the same few come back. So Teams writes names.
+fn have_a_line_for_the_name(turns: &[Turn]) -> bool {
+    let firsts = turns.iter().map(|turn| Some(turn.text.trim().split_once('\n')?.0));
+    let Some(firsts) = firsts.collect::<Option<HashSet<&str>>>() else { return false };
+
+    let is_name = |line: &&str| line.split(' ').count() <= 5 && !line.contains([':', '：']);
+    turns.len() > 2 && 2 * firsts.len() <= turns.len() && firsts.iter().all(is_name)
 }
 
 /// The labels that are speakers; none if the text names no one. It does if a label is a role or is
@@ -120,12 +140,19 @@ fn share_time(whole: &Turn, parts: &mut [Turn]) {
 
 /// Takes the speakers from the words, unless the format has given them. A line without one goes on
 /// from the line before.
-pub fn name(turns: Vec<Turn>, wanted: Option<&str>, findings: &mut Vec<Finding>) -> Vec<Turn> {
+pub fn name(mut turns: Vec<Turn>, wanted: Option<&str>, findings: &mut Vec<Finding>) -> Vec<Turn> {
     if turns.iter().any(|turn| turn.speaker.is_some()) {
         return turns;
     }
     let speakers = speakers(&turns, &plain(wanted.unwrap_or(PARTICIPANT)), findings);
     if speakers.is_empty() {
+        if have_a_line_for_the_name(&turns) {
+            for turn in &mut turns {
+                let Some((name, words)) = turn.text.trim().split_once('\n') else { continue };
+                turn.speaker = Some(name.to_owned());
+                turn.text = words.to_owned();
+            }
+        }
         return turns;
     }
 
@@ -166,6 +193,15 @@ pub fn select(
     let kept = plain(wanted.unwrap_or(PARTICIPANT));
 
     if speakers.contains(&kept) {
+        // What stands above the first speaker is a title.
+        let is_unnamed = |turn: &&Turn| name(turn).is_none_or(|name| name.is_empty());
+        let unnamed = turns.iter().skip_while(is_unnamed).filter(is_unnamed);
+        let unnamed = unnamed.filter(|turn| turn.word_count() > 0.0).count();
+        if unnamed > 0 {
+            let message = format!("{unnamed} turns name no speaker, and are left out");
+            findings.push(Finding::warning("unknown_speaker", message));
+        }
+
         let before = turns.len();
         turns.retain(|turn| name(turn).as_ref() == Some(&kept));
         return Ok(before - turns.len());
@@ -189,4 +225,18 @@ pub fn select(
         wanted.unwrap_or(PARTICIPANT)
     );
     Err(Error::input("unknown_speaker", why))
+}
+
+/// The finding that the words which are kept still have the label of someone who asks, if they do.
+pub fn left_in(turns: &[Turn]) -> Option<Finding> {
+    static ASKING_LABEL: LazyLock<Regex> =
+        LazyLock::new(|| pattern(&format!(r"(?i)\binterviewer\b|\b({ASKING})[ _]?\d* ?[:：]")));
+
+    let labels = turns.iter().flat_map(|turn| ASKING_LABEL.find_iter(&turn.text));
+    let count = labels.filter(|label| !label.as_str().starts_with(char::is_lowercase)).count();
+    let message = format!(
+        "an interviewer seems to speak {count} times among the words that are kept; \
+         begin each turn on a new line, with its speaker and a colon"
+    );
+    (count > 0).then(|| Finding::warning("unknown_speaker", message))
 }

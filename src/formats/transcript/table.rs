@@ -1,16 +1,32 @@
 //! A table with a turn in each row, as DAIC-WOZ, Whisper and ELAN write it.
 
+use std::collections::HashSet;
+
+use super::speakers::is_role;
 use super::turn::{Turn, missing_times, seconds};
 use crate::base::error::{Error, Result};
 use crate::dsp::stats::median;
 use crate::formats::binary::corrupt;
-use crate::formats::{sheet, text};
+use crate::formats::sheet::{self, Sheet};
+use crate::formats::text;
 use crate::recording::Finding;
 
 const STARTS: &[&str] = &["start time", "start", "begin time", "begin", "onset", "tmin", "from"];
 const ENDS: &[&str] = &["stop time", "end time", "end", "stop", "offset", "tmax", "to"];
 const DURATIONS: &[&str] = &["duration"];
 const SPEAKERS: &[&str] = &["speaker", "speaker id", "speaker name", "role", "who", "tier"];
+/// These are the start or the speaker only if their cells bear it out.
+const LIKE_STARTS: &[&str] = &["timestamp", "time", "timecode"];
+const LIKE_SPEAKERS: &[&str] = &[
+    "speaker label",
+    "speaker tag",
+    "spk",
+    "talker",
+    "name",
+    "person",
+    "person id",
+    "participant",
+];
 const TEXTS: &[&str] = &[
     "value",
     "text",
@@ -30,6 +46,10 @@ const SECONDS: [&str; 5] = ["s", "sec", "secs", "seconds", "ss.msec"];
 
 /// Speech takes about 0.4 s a word. Times that give more than this are milliseconds.
 const MAX_SECONDS_A_WORD: f64 = 50.0;
+
+/// An interview's first turn begins before this, and a time of day is later.
+const MAX_FIRST_START_S: f64 = 300.0;
+const MAX_SPEAKERS: usize = 8;
 
 /// The words of a heading like `Start_Time (ms)`, in lower case.
 fn words(heading: &str) -> Vec<String> {
@@ -55,7 +75,7 @@ fn find_header(content: &str) -> Option<Vec<String>> {
     let is_header = |row: &Vec<String>| {
         let [start, end, speaker, said] =
             [STARTS, ENDS, SPEAKERS, TEXTS].map(|names| column(row, names).is_some());
-        start && (end || said) || speaker && said
+        start && (end || said) || said && (speaker || column(row, LIKE_STARTS).is_some())
     };
 
     for line in content.lines().take(sheet::HEADER_ROWS) {
@@ -70,17 +90,41 @@ fn find_header(content: &str) -> Option<Vec<String>> {
     None
 }
 
+fn filled_cells(sheet: &Sheet, at: usize) -> impl Iterator<Item = &str> {
+    sheet.rows.iter().map(move |(_, cells)| cells[at].as_str()).filter(|cell| !text::is_blank(cell))
+}
+
+/// A column like `timestamp`, if its times rise from near zero.
+fn other_start(sheet: &Sheet) -> Option<usize> {
+    let at = column(&sheet.header, LIKE_STARTS)?;
+    let times_s: Vec<f64> = filled_cells(sheet, at).map(seconds).collect::<Option<_>>()?;
+    ((0.0..MAX_FIRST_START_S).contains(times_s.first()?) && times_s.is_sorted()).then_some(at)
+}
+
+/// A column of a few values, if one is a role, or they come back under a heading like `name`.
+fn other_speaker(sheet: &Sheet, said: usize) -> Option<usize> {
+    let headed = column(&sheet.header, LIKE_SPEAKERS);
+    (0..sheet.header.len()).filter(|&at| at != said).find(|&at| {
+        let values: HashSet<&str> = filled_cells(sheet, at).collect();
+        let come_back = headed == Some(at) && filled_cells(sheet, at).count() > values.len();
+        (2..=MAX_SPEAKERS).contains(&values.len())
+            && (come_back || values.iter().any(|value| is_role(value)))
+    })
+}
+
 /// Turns milliseconds into seconds. A `stated` unit decides, or else the pace of the words.
-fn settle_unit(turns: &mut [Turn], stated: &[String]) {
+pub fn settle_unit(turns: &mut [Turn], stated: &[String]) {
     let pace = |turn: &Turn| Some((turn.end? - turn.start?) / turn.word_count());
     let starts = turns.array_windows();
     let paces = starts.filter_map(|[turn, next]| {
         turn.end.is_none().then_some((next.start? - turn.start?) / turn.word_count())
     });
+    // A turn without words has no pace.
+    let paces = turns.iter().filter_map(pace).chain(paces).filter(|pace| pace.is_finite());
 
     let in_milliseconds = match stated.iter().find(|word| is_unit(word)) {
         Some(unit) => MILLISECONDS.contains(&unit.as_str()),
-        None => median(turns.iter().filter_map(pace).chain(paces)) > MAX_SECONDS_A_WORD,
+        None => median(paces) > MAX_SECONDS_A_WORD,
     };
     if in_milliseconds {
         for time in turns.iter_mut().flat_map(|turn| [&mut turn.start, &mut turn.end]).flatten() {
@@ -101,6 +145,8 @@ pub fn read(content: &str, findings: &mut Vec<Finding>) -> Result<Option<Vec<Tur
     let used = [Some(said), start, end, speaker].into_iter().flatten();
     let wanted: Vec<&str> = used.map(|at| header[at].as_str()).collect();
     let sheet = sheet::read(content.as_bytes(), &wanted, &[]).map_err(corrupt)?;
+    let start = start.or_else(|| other_start(&sheet));
+    let speaker = speaker.or_else(|| other_speaker(&sheet, said));
 
     let mut units = start.map(|at| words(&header[at])).unwrap_or_default();
     let mut turns = Vec::new();

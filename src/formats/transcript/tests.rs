@@ -245,3 +245,77 @@ fn what_is_in_doubt_is_said_and_markup_is_refused() {
         assert!(turns(content, None).unwrap_err().to_string().contains("its format is"));
     }
 }
+
+#[test]
+fn a_speaker_may_be_marked_in_other_ways_than_by_a_colon() {
+    let answers = "0 2.8 badly since the winter about the same";
+    for layout in ["{who} - {said}\n", "<{who}> {said}\n", "{who} (on the phone): {said}\n"] {
+        assert_eq!(turns(&written(layout), None).unwrap(), answers, "{layout}");
+    }
+
+    let numbered = "1  Interviewer: how have you\n2  been\n3  Participant: badly\n4  of late\n";
+    assert_eq!(turns(numbered, None).unwrap(), "0 1.2 badly of late");
+
+    let teams = written("0:{start clock} --> 0:{end clock}\n{who}\n{said}\n\n")
+        .replace("Interviewer", "Lee, Ann (Guest)")
+        .replace("Participant", "Bo Berg");
+    assert_eq!(turns(&teams, Some("Bo Berg")).unwrap(), ANSWERS);
+    assert!(turns(&teams, None).unwrap_err().to_string().contains("`speaker`"));
+}
+
+#[test]
+fn a_column_or_a_key_of_speakers_is_found_whatever_it_is_called() {
+    let rows = written("{start},{end},{who},{said}\n");
+    for heading in ["speaker_label", "Sprecher"] {
+        assert_eq!(turns(&format!("start,end,{heading},text\n{rows}"), None).unwrap(), ANSWERS);
+    }
+    let named = rows.replace("Interviewer", "Ann").replace("Participant", "Bo");
+    assert_eq!(turns(&format!("start,end,name,text\n{named}"), Some("Bo")).unwrap(), ANSWERS);
+    let one_person = "start,end,participant,text\n1,2,P01,one\n3,4,P01,two\n";
+    assert_eq!(turns(one_person, None).unwrap(), "1 1 one|3 1 two");
+
+    let segment =
+        r#"{"start": {start ms}, "end": {end ms}, "speaker_id": "{who}", "text": "{said}"},"#;
+    let json = format!("[{}]", written(segment).trim_end_matches(','));
+    assert_eq!(turns(&json, None).unwrap(), ANSWERS);
+}
+
+#[test]
+fn minutes_and_seconds_are_a_stamp_where_they_begin_near_zero() {
+    for (head, layout) in [
+        ("", "{start clock} {who}: {said}\n"),
+        ("", "{who} ({start clock}) {said}\n"),
+        ("", "{who} {start clock}: {said}\n"),
+        ("timestamp,speaker,text\n", "{start clock},{who},{said}\n"),
+        ("time,text\n", "{start clock},{who}: {said}\n"),
+    ] {
+        let content = head.to_owned() + &written(layout).replace(".000", "");
+        let found = turns(&content, None).unwrap();
+        assert!(found.starts_with("4 5 badly since the winter|12 "), "{found} of {content}");
+        assert!(found.ends_with(" about the same") && !found.contains(':'), "{found}");
+    }
+
+    assert_eq!(turns("time,text\n10:05:00,one\n10:05:09,two\n", None).unwrap(), "0 0.8 one two");
+    for content in ["12:04 badly\n12:09 the same\n", "4000 7500 badly\n12000 15000 the same\n"] {
+        assert_eq!(codes(content, None), ["unknown_stamps"], "{content}");
+    }
+}
+
+#[test]
+fn a_typists_stamps_and_whispers_tokens_are_no_words() {
+    let content = "<|en|> one [inaudible 00:01:02] two {00:01:09} [BLANK_AUDIO] three";
+    assert_eq!(turns(content, None).unwrap(), "0 1.2 one two three");
+    assert_eq!(turns("00:00:01,0 --> 00:00:02,0\nI can&#39;t\n", None).unwrap(), "1 1 I can't");
+}
+
+#[test]
+fn words_that_may_be_the_wrong_speakers_are_reported() {
+    for content in [
+        "Participant: hello Doctor: how are you Participant: tired",
+        "Interviewer, how are you\nParticipant, tired\n",
+        "start,end,speaker,text\n1,2,Participant,not\n2,3,,well\n",
+    ] {
+        assert_eq!(codes(content, None)[0], "unknown_speaker", "{content}");
+    }
+    assert_eq!(codes("I told the interviewer and my doctor: no. Doctor, I said.", None), [""; 0]);
+}

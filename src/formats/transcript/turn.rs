@@ -1,7 +1,6 @@
 //! A stretch of speech as a transcript has it, and the times that transcripts write.
 
 use regex::Regex;
-use serde::Deserialize;
 
 use crate::formats::text;
 use crate::recording::{Finding, words};
@@ -9,8 +8,8 @@ use crate::recording::{Finding, words};
 /// The pace that words are given when nothing tells their time.
 const WORDS_PER_S: f64 = 2.5;
 
-/// Times are in seconds. The fields are named as in Whisper's JSON.
-#[derive(Deserialize, Default)]
+/// Times are in seconds.
+#[derive(Default)]
 pub struct Turn {
     pub start: Option<f64>,
     pub end: Option<f64>,
