@@ -8,7 +8,7 @@
 pub struct Suspects {
     /// They look like codes, and lie apart from the scores.
     pub codes: Vec<f64>,
-    /// They lie far above all others, and look like no code.
+    /// They lie far above all others or alone below zero, and look like no usual code.
     pub outliers: Vec<f64>,
 }
 
@@ -48,7 +48,13 @@ pub fn suspects(scores: impl IntoIterator<Item = f64>, threshold: f64) -> Suspec
     let leaps =
         |&at: &usize| scores[at] >= 70.0 && scores[at] > 3.0 * scores[at - 1].max(threshold);
     let first_outlier = (1..scores.len()).find(leaps).unwrap_or(scores.len());
-    Suspects { codes, outliers: scores[first_outlier..].to_vec() }
+
+    // A few negative numbers among many whole scores are likely a study's own codes, like -3.
+    let negatives = scores.partition_point(|&score| score < 0.0);
+    let are_few = negatives <= 3 && 3 * negatives <= scores.len();
+    let are_strays = are_few && threshold > 0.0 && scores.iter().all(|score| score.fract() == 0.0);
+    let strays = if are_strays { &scores[..negatives] } else { &[] };
+    Suspects { codes, outliers: [strays, &scores[first_outlier..]].concat() }
 }
 
 #[cfg(test)]
@@ -79,6 +85,12 @@ mod tests {
         ] {
             assert_eq!(suspects(scores.iter().copied(), threshold), Suspects::default());
         }
+    }
+
+    #[test]
+    fn a_few_negative_numbers_among_whole_scores_are_in_doubt() {
+        let found = suspects(PHQ.into_iter().chain([-3.0, -1.0, -818.0]), 10.0);
+        assert_eq!(found, Suspects { codes: Vec::new(), outliers: vec![-818.0, -3.0, -1.0] });
     }
 
     #[test]

@@ -12,7 +12,7 @@ const PATIENTS: &str = "patient patients pat case cases";
 const OTHER_DIAGNOSES: &str = "adhd asd autism anxiety gad bipolar bd ocd ptsd schizophrenia scz \
                                sz epilepsy insomnia alzheimer dementia mci parkinson pd";
 /// A pattern for words like `non-depressed`.
-pub const DENIED: &str = r"no[nt]?[ _-]?(?:dep[a-z]*|mdd)";
+pub const DENIED: &str = r"(?:no[nt]?|never)[ _-]?(?:dep[a-z]*|mdd)";
 
 /// Of a name with several words, like `ADHD patients`, the first in this order counts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -10,7 +10,7 @@ mod roles;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use self::pattern::Capture;
 use self::roles::{Column, Doubt, Roles};
@@ -21,6 +21,7 @@ use crate::formats::parts;
 /// Numbers may repeat between the classes, so the class is part of the id.
 const BY_CLASS: &str = "{label}-{id}";
 const REMEDY: &str = "check which part of a path is the person's id, and correct `match`";
+const GROUP_REMEDY: &str = "make the group `label` of `match` take the group's whole name";
 
 #[derive(Default)]
 pub struct Naming {
@@ -58,6 +59,20 @@ fn ending_pattern(paths: &[&str]) -> String {
 
 fn texts(column: &Column) -> Vec<String> {
     column.fields().map(|field| field.text.to_owned()).collect()
+}
+
+/// Two ids like `sub-01a` and `sub-01b`, or `sub-01` and `sub-01b`, whose letter may count visits.
+fn alike_but_for_a_letter(subjects: &[String]) -> Option<[&str; 2]> {
+    let mut first_with = BTreeMap::new();
+    subjects.iter().find_map(|subject| {
+        let numbered = subject.strip_suffix(char::is_alphabetic).unwrap_or(subject);
+        if !numbered.ends_with(|c: char| c.is_ascii_digit()) {
+            return None;
+        }
+
+        let first = *first_with.entry(ids::key(numbered)).or_insert(subject);
+        (ids::key(first) != ids::key(subject)).then_some([first.as_str(), subject])
+    })
 }
 
 impl Naming {
@@ -110,20 +125,24 @@ impl Naming {
         }
 
         let doubt = roles.doubt.as_ref().map(|doubt| {
-            let ([first, second], verdict) = match doubt {
-                Doubt::TakenForOne(pair) => (pair, "one person's, but may be two people's"),
-                Doubt::TakenForTwo(pair) => (pair, "two people's, but may be one person's"),
+            let ([first, second], verdict, remedy) = match doubt {
+                Doubt::TakenForOne(pair) => (pair, "one person's, but may be two people's", REMEDY),
+                Doubt::TakenForTwo(pair) => (pair, "two people's, but may be one person's", REMEDY),
+                Doubt::SameLabel(pair) => {
+                    (pair, "one group's, but may be two groups'", GROUP_REMEDY)
+                }
             };
-            format!("`{}` and `{}` count as {verdict}; {REMEDY}", paths[*first], paths[*second])
+            format!("`{}` and `{}` count as {verdict}; {remedy}", paths[*first], paths[*second])
         });
         let template = roles.id_has_label.then_some(BY_CLASS);
         Some(Self { pattern, template, subjects, labels, doubt })
     }
 
-    /// With the doubt that the catalog would have about these subjects.
+    /// With a doubt if two subjects are so alike that they may be one person.
     fn checked(mut self) -> Self {
         let alike = ids::alike_but_for_occasion(self.subjects.iter().map(String::as_str));
-        let doubt = alike.first().map(|[first, second]| {
+        let alike = alike.first().copied().or_else(|| alike_but_for_a_letter(&self.subjects));
+        let doubt = alike.map(|[first, second]| {
             format!("`{first}` and `{second}` count as two people, but may be one person; {REMEDY}")
         });
         self.doubt = self.doubt.or(doubt);

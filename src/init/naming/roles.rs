@@ -89,10 +89,11 @@ fn differing<T: Ord, U: PartialEq>(given: &[T], other: &[U]) -> Option<[usize; 2
     })
 }
 
-/// Two paths, by position, of which it is unclear whether they are one person's.
+/// Two paths, by position, of which it is unclear whether they are one person's, or one group's.
 pub enum Doubt {
     TakenForOne([usize; 2]),
     TakenForTwo([usize; 2]),
+    SameLabel([usize; 2]),
 }
 
 pub struct Roles<'a> {
@@ -164,8 +165,35 @@ impl<'a> Roles<'a> {
             task: varying(Kind::Occasion(Occasion::Task)),
             doubt: None,
         };
-        roles.doubt = roles.check(&others);
+        roles.doubt = roles.check(&others).or_else(|| roles.check_label(&others));
         Some(roles)
+    }
+
+    /// `remitted MDD` is not `MDD`, and `patients/bipolar` is not `patients/MDD`. So people with
+    /// one label must agree in the words beside it and in any other group. A word that only one
+    /// person has is a name.
+    fn check_label(&self, others: &[&Column]) -> Option<Doubt> {
+        let label = self.label?;
+        let adjoins = |first: &Field, second: &Field| {
+            !second.begins_name && (first.span.end..first.span.end + 4).contains(&second.span.start)
+        };
+        let qualifiers = |(at, group): (usize, &Field)| {
+            let fields = others.iter().filter_map(|column| column.cells[at]);
+            let qualifies = |field: &&Field| match field.kind {
+                Kind::Word => adjoins(field, group) || adjoins(group, field),
+                kind => kind == Kind::Group,
+            };
+            Vec::from_iter(fields.filter(qualifies).map(|field| ids::key(field.text)))
+        };
+        let qualified: Vec<Vec<String>> = label.fields().enumerate().map(qualifiers).collect();
+
+        // The label is one of each path's words, so a second one qualifies it.
+        let mut first_with = BTreeMap::new();
+        let is_shared = qualified
+            .iter()
+            .zip(&self.id.keys)
+            .any(|(words, id)| words.len() > 1 && *first_with.entry(words).or_insert(id) != id);
+        differing(&label.keys, &qualified).filter(|_| is_shared).map(Doubt::SameLabel)
     }
 
     /// `others` are the columns that vary beside the id's.

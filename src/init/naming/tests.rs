@@ -65,6 +65,8 @@ fn a_layout_that_can_be_read_two_ways_has_a_doubt() {
         ("001_anna.edf, 002_anna.edf, 003_ben.edf", "001 002 003"),
         ("001_EC.edf, 002_EO.edf, 003_EC.edf", "001 002 003"),
         ("sub-01pre.edf, sub-01post.edf", "sub-01pre sub-01post"),
+        ("sub-01a.edf, sub-01b.edf, sub-02a.edf", "sub-01a sub-01b sub-02a"),
+        ("sub-01.edf, sub-01b.edf, sub-02.edf", "sub-01 sub-01b sub-02"),
         ("rec1.edf, rec2.edf", "rec1 rec2"),
         ("a\nb/1.edf, c/2.edf, c/\n3.edf", "1 2 3"),
     ] {
@@ -86,6 +88,33 @@ fn labels_come_from_names_of_folders_and_files() {
     ] {
         assert_eq!(naming(paths).labels, labels);
     }
+}
+
+#[test]
+fn a_group_that_more_words_divide_has_a_doubt() {
+    let doubt = |[first, second]: [&str; 2]| {
+        let paths =
+            format!("{first}P1.edf, {first}P2.edf, {second}P3.edf, {second}P4.edf, HC/P5.edf");
+        naming(&paths).doubt
+    };
+    for groups in [
+        ["MDD/", "remitted MDD/"],
+        ["MDD_", "rMDD_"],
+        ["MDD_current/", "MDD_past/"],
+        ["high_depression/", "low_depression/"],
+        ["patients/MDD/", "patients/bipolar/"],
+    ] {
+        assert!(doubt(groups).is_some_and(|doubt| doubt.contains("two groups'")), "{groups:?}");
+    }
+
+    assert_eq!(doubt(["MDD_eeg/", "MDD_eeg/"]).filter(|doubt| doubt.contains("groups")), None);
+    assert_eq!(naming("P1_MDD_anna.edf, P2_MDD_ben.edf, P3_HC_cleo.edf").doubt, None);
+
+    let never = naming("depressed/P1.edf, never_depressed/P2.edf").labels;
+    assert_eq!(
+        crate::init::groups::meaning(&never[1]),
+        Some(crate::init::groups::Meaning::Control)
+    );
 }
 
 /// Ways to write a part of a path, and whether they are common enough to leave no doubt.
