@@ -7,7 +7,7 @@ use chrono::NaiveDateTime;
 
 use super::binary::{Number, corrupt};
 use super::raster::{Breaks, Raster};
-use super::signals::{Signals, numbered};
+use super::signals::{Signals, add_unlisted_triggers, numbered};
 use super::{File, Input, joins, limits, text};
 use crate::base::error::{Error, Result, Within};
 use crate::recording::{Event, Finding, Recording};
@@ -114,6 +114,7 @@ pub fn read(input: &Input) -> Result<Recording> {
     let mut recording = signals.of_raster("brainvision", raster, breaks)?.begun(markers.begun());
     recording.events = markers.events;
     joins::skip_pauses(&mut recording.events, &recording.segments);
+    add_unlisted_triggers(&mut recording)?;
     Ok(recording)
 }
 

@@ -1,12 +1,16 @@
 //! Checks of what a reader has taken for granted against what the recording holds.
 
+use std::collections::HashSet;
+
 use super::signals::is_numbered;
 use crate::base::error::Result;
 use crate::recording::{BLOCK_SAMPLES, Finding, Recording, Severity, electrodes};
 
-/// Padding is at least this long and this many samples, and shorter than the longest usual record.
-const PADDING_S: std::ops::Range<f64> = 0.05..30.0;
+/// Padding is at least this long and this many samples.
+const PADDING_S: f64 = 0.05;
 const PADDING_SAMPLES: usize = 10;
+/// More padding than the longest usual record does not only fill one up.
+const RECORD_S: f64 = 30.0;
 
 /// Warns of events that can hardly be this recording's: most of them outside it, or any by an hour.
 pub fn report_stray_events(recording: &mut Recording) {
@@ -47,14 +51,25 @@ pub fn report_odd_names(recording: &mut Recording) {
     }
 
     let (sites, mut others): (Vec<&str>, Vec<&str>) =
-        names.into_iter().partition(|name| electrodes::names_a_site(name));
-    others.retain(|name| !name.to_uppercase().starts_with("EEG"));
+        names.iter().partition(|name| electrodes::names_a_site(name));
+    let numbered = others.iter().filter(|name| is_numbered(name)).count();
+    others.retain(|name| !["EEG", "VERTEX"].iter().any(|own| name.to_uppercase().starts_with(own)));
+
     // A net keeps its numbers where it has no site's name.
-    if others.iter().filter(|name| is_numbered(name)).count() >= 8 {
+    let is_net = numbered >= 8 || sites.len() < 2 && numbered >= 4;
+    if is_net {
         others.retain(|name| !is_numbered(name));
     }
 
-    if sites.len() >= 2 && !others.is_empty() {
+    // Beside `Fz`, `Fz_filtered` is something worked out from it.
+    let plain: HashSet<&str> = sites.iter().copied().collect();
+    others.extend(sites.iter().filter(|name| {
+        name.split_once(['_', ' ', '.']).is_some_and(|(site, rest)| {
+            plain.contains(site) && !rest.starts_with('#') && !electrodes::names_a_site(rest)
+        })
+    }));
+
+    if (sites.len() >= 2 || is_net) && !others.is_empty() {
         let message = format!(
             "these channels are taken for EEG, though they are named like no electrode: {}; \
              `pick` leaves out those that are none",
@@ -75,8 +90,8 @@ fn is_counting(values: &[f32]) -> bool {
     is_clock || share(steps().filter(|&step| step == 1.0).count()) > 0.9
 }
 
-/// Takes a first or last channel that holds times or sample numbers for no EEG. It is for tables
-/// and arrays, whose columns may have no names that tell.
+/// Takes a channel that holds times or sample numbers for no EEG. It is for tables and arrays,
+/// whose columns may have no names that tell.
 pub fn leave_out_counters(recording: &mut Recording) -> Result<()> {
     let eeg: Vec<usize> =
         (0..recording.channels.len()).filter(|&at| recording.channels[at].primary).collect();
@@ -90,9 +105,9 @@ pub fn leave_out_counters(recording: &mut Recording) -> Result<()> {
         return Ok(());
     }
 
-    for at in [0, eeg.len() - 1] {
-        let channel = &mut recording.channels[eeg[at]];
-        if is_counting(&signals[at]) && !electrodes::names_a_site(&channel.name) {
+    for (&at, values) in eeg.iter().zip(&signals) {
+        let channel = &mut recording.channels[at];
+        if is_counting(values) && !electrodes::names_a_site(&channel.name) {
             channel.primary = false;
             let message =
                 format!("`{}` counts up like a clock, and is not taken for EEG", channel.name);
@@ -103,7 +118,7 @@ pub fn leave_out_counters(recording: &mut Recording) -> Result<()> {
 }
 
 /// Notes where the EEG ends in constant samples on all channels, as it does when a writer fills up
-/// the last record of an EDF file.
+/// the last record of an EDF file, or a script gives all its arrays one length.
 pub fn find_padding(recording: &mut Recording) -> Result<()> {
     let channels = &recording.channels;
     let first = channels.iter().find(|channel| channel.primary);
@@ -112,34 +127,52 @@ pub fn find_padding(recording: &mut Recording) -> Result<()> {
     let is_alike = |&at: &usize| channels[at].primary && channels[at].rate_hz == rate_hz;
     let eeg: Vec<usize> = (0..channels.len()).filter(is_alike).collect();
 
-    // How many of the last `count` samples are constant.
     let length = last.samples(rate_hz);
-    let constant = |count: usize| -> Result<usize> {
-        let segment = recording.segments.len() - 1;
-        let signals = recording.samples.read(segment, &eeg, length - count..length)?;
-        let run = |samples: &Vec<f32>| {
-            samples.iter().rev().take_while(|&sample| Some(sample) == samples.last()).count()
-        };
-        Ok(signals.iter().map(run).min().unwrap_or(0))
-    };
-
-    let longest = ((PADDING_S.end * rate_hz) as usize).min(length).min(BLOCK_SAMPLES / eeg.len());
-    let shortest = ((PADDING_S.start * rate_hz) as usize).max(PADDING_SAMPLES);
-    if longest <= shortest || constant(shortest)? < shortest {
+    let shortest = ((PADDING_S * rate_hz) as usize).max(PADDING_SAMPLES);
+    if length <= shortest {
         return Ok(());
     }
 
-    let padding = constant(longest)?;
-    if padding < longest {
+    let padding = constant_end(recording, &eeg, length, shortest)?;
+    if (shortest..length).contains(&padding) {
         let padding_s = padding as f64 / rate_hz;
         recording.facts.padded_from_s = Some(last.start_s + (length - padding) as f64 / rate_hz);
         let message = format!(
             "its last {padding_s:.2} s are constant on all channels; \
              they are taken for padding, and are in no window"
         );
-        recording.findings.push(Finding::new(Severity::Info, "padding", message));
+        let severity = if padding_s < RECORD_S { Severity::Info } else { Severity::Warning };
+        recording.findings.push(Finding::new(severity, "padding", message));
     }
     Ok(())
+}
+
+/// How many of the last segment's `length` samples are constant at its end. It reads `step` of them
+/// at first, and ever more.
+fn constant_end(
+    recording: &Recording,
+    channels: &[usize],
+    length: usize,
+    mut step: usize,
+) -> Result<usize> {
+    let segment = recording.segments.len() - 1;
+    let run = |samples: &Vec<f32>| {
+        samples.iter().rev().take_while(|&sample| Some(sample) == samples.last()).count()
+    };
+
+    // Each piece ends with the first sample of the one after it.
+    let mut end = length;
+    loop {
+        step = step.min(BLOCK_SAMPLES / channels.len()).max(2);
+        let start = end.saturating_sub(step);
+        let signals = recording.samples.read(segment, channels, start..end)?;
+        let constant = signals.iter().map(run).min().unwrap_or(0);
+        if start == 0 || constant < end - start {
+            return Ok(length - end + constant);
+        }
+        end = start + 1;
+        step *= 2;
+    }
 }
 
 /// The finding that an array of this shape may be the other way round, if it may.

@@ -1,5 +1,7 @@
 //! What the eye readers share: time-stamped samples, put on an even grid with gaps as NaN.
 
+use std::collections::HashSet;
+
 use super::stamps::{self, Clock};
 use crate::base::error::{Error, Result};
 use crate::dsp::stats::{median, quantile};
@@ -13,6 +15,11 @@ const MAX_GAP_S: f64 = 2.0;
 /// In any unit, larger values are codes such as 9999, -32768 or 1e8.
 const MAX_GAZE: f64 = 9999.0;
 const MAX_PUPIL: f64 = 1e7;
+/// One of these in every column is no pupil either.
+const FILLERS: [f64; 5] = [999.0, 9999.0, 32767.0, 65535.0, 99999.0];
+/// No eye keeps exactly still for this long, and this many samples.
+const STILL_S: f64 = 0.05;
+const STILL_SAMPLES: usize = 5;
 
 /// What the tracker saw of one eye.
 #[derive(Clone, Copy)]
@@ -28,6 +35,10 @@ impl Eye {
     /// and gaze at (-1, -1), at (0, 0), far off any screen, or alike in both axes without a pupil.
     pub fn cleaned(self, zero: Zero) -> Self {
         let [x, y] = self.gaze;
+        if x == y && x == self.pupil && FILLERS.contains(&x) {
+            return Self::LOST;
+        }
+
         let is_code = x == y
             && (x == -1.0 || x == -999.0 || self.pupil <= 0.0 || x == 0.0 && zero == Zero::Corner);
         let is_seen = x.abs() < MAX_GAZE && y.abs() < MAX_GAZE && !is_code;
@@ -41,7 +52,7 @@ impl Eye {
     pub fn sharing(gaze: [f64; 2], pupils: [f64; 2]) -> [Self; 2] {
         // `max` passes over the NaN of an eye that is not recorded.
         let best = Self { pupil: pupils[0].max(pupils[1]), gaze }.cleaned(Zero::Centre);
-        pupils.map(|pupil| Self { pupil: if pupil > 0.0 { pupil } else { f64::NAN }, ..best })
+        pupils.map(|pupil| Self { pupil: Self { pupil, gaze }.cleaned(Zero::Centre).pupil, ..best })
     }
 }
 
@@ -66,6 +77,16 @@ pub struct Sample {
 }
 
 impl Sample {
+    fn has_pupil(&self) -> bool {
+        self.values[..2].iter().any(|pupil| !pupil.is_nan())
+    }
+
+    /// The bits of its gaze, if it has some and no pupil.
+    fn blind_gaze(&self) -> Option<[u32; 2]> {
+        let [.., x, y] = self.values;
+        (!self.has_pupil() && !x.is_nan()).then_some([x.to_bits(), y.to_bits()])
+    }
+
     /// Gaze is the mean of the eyes that were seen.
     pub fn new(time_s: f64, eyes: [Eye; 2], zero: Zero) -> Self {
         let [left, right] = eyes.map(|eye| eye.cleaned(zero));
@@ -173,6 +194,28 @@ impl Track {
         Ok(())
     }
 
+    /// Where pupils are recorded, a position at which gaze stands still without one is no gaze. The
+    /// tracker holds the last that it saw, or a program has scaled or flipped its code for none.
+    fn drop_blind_gaze(&mut self) {
+        if !self.blocks.iter().flatten().any(Sample::has_pupil) {
+            return;
+        }
+
+        let shortest = ((STILL_S * self.rate_hz) as usize).max(STILL_SAMPLES);
+        let is_same = |a: &Sample, b: &Sample| a.blind_gaze() == b.blind_gaze();
+        let runs = self.blocks.iter().flat_map(|block| block.chunk_by(is_same));
+        let still: HashSet<[u32; 2]> = runs
+            .filter(|run| run.len() >= shortest)
+            .filter_map(|run| run[0].blind_gaze())
+            .collect();
+
+        for sample in self.blocks.iter_mut().flatten() {
+            if sample.blind_gaze().is_some_and(|gaze| still.contains(&gaze)) {
+                sample.values = [f32::NAN; 4];
+            }
+        }
+    }
+
     /// Warns if most positions would be far off the screen in their unit, or all in its corner.
     fn check_gaze_unit(&mut self) {
         let xs = || self.blocks.iter().flatten().map(|sample| f64::from(sample.values[2].abs()));
@@ -198,6 +241,7 @@ impl Track {
             return Err(Error::input("empty", "the file holds no gaze samples"));
         };
         self.check_span()?;
+        self.drop_blind_gaze();
         self.check_gaze_unit();
 
         let rate_hz = self.rate_hz;

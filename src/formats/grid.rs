@@ -6,7 +6,7 @@ use super::binary::corrupt;
 use super::thousands::Thousands;
 use super::{limits, text};
 use crate::base::error::{Error, Result};
-use crate::recording::Finding;
+use crate::recording::{Finding, electrodes};
 
 /// The first row of samples is among this many lines.
 const MAX_PREAMBLE: usize = 200;
@@ -105,7 +105,13 @@ fn is_mostly_numbers(cells: &[String]) -> bool {
 /// empty.
 fn header(above: &[&str], separator: u8, width: usize) -> Result<(Vec<String>, Vec<String>)> {
     let mut above: Vec<_> = above.iter().map(|line| filled(line, separator)).collect();
-    let has_units = above.len() > 1 && above[above.len() - 2].len() >= width.max(2);
+    let has_units = above.last_chunk().is_some_and(|[upper, lower]| {
+        // A title may have more cells than the header below it.
+        let is_title = upper.len() > lower.len()
+            && lower.len() >= width
+            && lower.iter().any(|cell| electrodes::names_a_site(cell));
+        upper.len() >= width.max(2) && !is_title
+    });
     let units = above.pop_if(|_| has_units).unwrap_or_default();
     let mut headings = above.pop().unwrap_or_default();
 

@@ -122,7 +122,7 @@ pub fn settled(mut recording: Recording, input: &Input) -> Result<Recording> {
 
     recording.events.sort_by(|a, b| a.onset_s.total_cmp(&b.onset_s));
     check(&recording)?;
-    if ["edf", "bdf"].iter().any(|format| recording.format.starts_with(format)) {
+    if recording.modality == Modality::Eeg {
         doubts::find_padding(&mut recording)?;
     }
     Ok(recording)

@@ -1,6 +1,9 @@
 //! What the EEG readers share: channels with unique names and known units, and triggers as events.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::LazyLock;
+
+use regex::Regex;
 
 use super::raster::{Breaks, Raster};
 use super::{Voltage, limits, text};
@@ -68,10 +71,13 @@ pub fn is_numbered(name: &str) -> bool {
 
 /// Whether a channel's label, or the type of a channel or a stream, says that it holds codes.
 pub fn is_trigger(name: &str) -> bool {
-    let name = text::fold(name).replace([' ', '_'], "");
-    let word = name.trim_end_matches(|c: char| c.is_ascii_digit());
-    let known = ["trigger", "trig", "trg", "status", "marker", "event", "stim", "sti"];
-    known.iter().any(|&known| word == known || word.strip_suffix('s') == Some(known))
+    static TRIGGER: LazyLock<Regex> = LazyLock::new(|| {
+        let kind = "trigger|trig|trg|status|marker|event|stim|sti|ttl";
+        let part = "code|value|valueint|id|channel|event";
+        let pattern = format!(r"^(({kind})({part})?|stimulus({part})|(event|stim)type)s?\d*$");
+        Regex::new(&pattern).expect("the pattern is valid")
+    });
+    TRIGGER.is_match(&text::fold(name).replace([' ', '_'], ""))
 }
 
 /// A recording's channels, as a reader finds them.
@@ -182,4 +188,29 @@ pub fn add_named_triggers(recording: &mut Recording, channels: &[usize]) -> Resu
         recording.events.splice(..0, others);
     }
     Ok(())
+}
+
+/// As [`add_named_triggers`], where such a channel may also hold a device's state. A code that is
+/// there from the first sample, and is the only one, is no event.
+pub fn add_likely_triggers(recording: &mut Recording, channels: &[usize]) -> Result<()> {
+    for &channel in channels {
+        let before = recording.events.len();
+        add_named_triggers(recording, &[channel])?;
+        if matches!(&recording.events[before..], [only] if only.onset_s == 0.0) {
+            recording.events.pop();
+        }
+    }
+    Ok(())
+}
+
+/// For a format with its own list of events. If that is empty, they may still be in a channel.
+pub fn add_unlisted_triggers(recording: &mut Recording) -> Result<()> {
+    if !recording.events.is_empty() {
+        return Ok(());
+    }
+
+    let named =
+        (0..recording.channels.len()).filter(|&at| is_trigger(&recording.channels[at].name));
+    let channels: Vec<usize> = named.collect();
+    add_likely_triggers(recording, &channels)
 }

@@ -95,8 +95,11 @@ pub fn fold(cell: &str) -> String {
 /// Whether a column of a table of samples says who was recorded.
 pub fn heads_people(heading: &str) -> bool {
     let heading = fold(heading).replace([' ', '_'], "");
-    let who = heading.trim_end_matches("id").trim_end_matches("name");
-    ["subject", "participant"].contains(&who)
+    let endings = ["", "id", "identifier", "name", "code", "label", "number", "num", "nr", "no"];
+    // EyeLink's Data Viewer calls each person's file a recording session.
+    let people =
+        ["subject", "subj", "sub", "participant", "patient", "respondent", "recordingsession"];
+    people.iter().filter_map(|who| heading.strip_prefix(who)).any(|rest| endings.contains(&rest))
 }
 
 /// The refusal of a table in which that column changes. It names no one.

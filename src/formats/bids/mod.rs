@@ -19,6 +19,24 @@ use crate::recording::{Event, Finding, Recording, electrodes};
 const TYPES: &str =
     "audio ecg emg eog eyegaze gsr heog misc ppg pupil resp sysclock temp trig veog";
 
+/// Those after `value` are not in the standard, and name an event that has no other name.
+const EVENT_HEADINGS: [&str; 14] = [
+    "onset",
+    "duration",
+    "trial_type",
+    "value",
+    "event_type",
+    "event",
+    "event_name",
+    "type",
+    "marker",
+    "trigger",
+    "code",
+    "condition",
+    "stim_type",
+    "label",
+];
+
 impl Input<'_> {
     /// The companions with this ending that apply to the file at `path`, the most general first.
     fn sidecars(&self, path: &str, ending: &str) -> Vec<&String> {
@@ -79,18 +97,19 @@ impl Input<'_> {
     /// `None` without an `events.tsv`. An event is named by its `trial_type`, or else its `value`.
     /// Where one type has several values, it is named `type/value`, as in MNE-BIDS.
     fn events(&self, findings: &mut Vec<Finding>) -> Result<Option<Vec<Event>>> {
-        let headings = ["onset", "duration", "trial_type", "value", "event_type"];
-        let Some(rows) = self.table("events.tsv", headings, findings)? else { return Ok(None) };
+        let Some(rows) = self.table("events.tsv", EVENT_HEADINGS, findings)? else {
+            return Ok(None);
+        };
 
         let mut values_of_kind: HashMap<&str, HashSet<&str>> = HashMap::new();
-        for [_, _, kind, value, _] in rows.iter().filter(|row| !text::is_blank(&row[3])) {
+        for [_, _, kind, value, ..] in rows.iter().filter(|row| !text::is_blank(&row[3])) {
             values_of_kind.entry(kind).or_default().insert(value);
         }
         // EEGLAB's export calls any trigger STATUS.
         let needs_value = |kind: &str| values_of_kind[kind].len() > 1 || kind == "STATUS";
 
         let mut events = Vec::new();
-        for [onset, duration, kind, value, other_kind] in &rows {
+        for [onset, duration, kind, value, others @ ..] in &rows {
             if text::is_blank(onset) {
                 continue;
             }
@@ -103,7 +122,8 @@ impl Input<'_> {
                 [true, _] => kind.clone(),
                 [false, true] => value.clone(),
                 [false, false] => {
-                    let mut cells = [other_kind, value, kind].into_iter();
+                    let other = others.iter().find(|cell| !text::is_blank(cell));
+                    let mut cells = other.into_iter().chain([&others[0], value, kind]);
                     cells.find(|cell| !cell.is_empty()).cloned().unwrap_or_default()
                 }
             };
@@ -111,6 +131,10 @@ impl Input<'_> {
             events.push(Event { onset_s, duration_s, description });
         }
 
+        if !events.is_empty() && events.iter().all(|event| event.description.is_empty()) {
+            let message = "its events.tsv has no `trial_type` or `value`, so no event has a name";
+            findings.push(Finding::warning("missing_column", message));
+        }
         if events.len() < rows.len() {
             let untimed = rows.len() - events.len();
             let message =

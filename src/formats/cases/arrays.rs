@@ -2,7 +2,7 @@
 
 use std::io::{Cursor, Read, Write};
 
-use super::writers::{cells, matlab, numbers, texts};
+use super::writers::{cells, matlab, numbers, structures, texts};
 use super::*;
 use crate::formats::sheet;
 use crate::testing::noise;
@@ -104,6 +104,90 @@ fn a_clock_or_a_counter_without_a_heading_is_no_eeg() {
         let rows = lines(500, |at| format!("{},{},{}", count(at), values[at], values[500 + at]));
         let recording = open_eeg("a.csv", rows, Some(250.0)).unwrap();
         assert_eq!((used(&recording), codes(&recording)), (vec!["E2", "E3"], vec!["left_out"]));
+    }
+}
+
+#[test]
+fn a_clock_is_no_eeg_in_any_column() {
+    let values = noise(1000, 0);
+    let row = |at: usize| format!("{at},{},{},{}", at as f64 / 250.0, values[at], values[500 + at]);
+    let recording = open_eeg("a.csv", lines(500, row), Some(250.0)).unwrap();
+    assert_eq!(used(&recording), ["E3", "E4"]);
+}
+
+#[test]
+fn a_wide_title_is_no_header_and_a_row_per_value_is_refused() {
+    let rows = lines(99, |at| format!("{},{},{}", at % 7, at % 5, at % 3));
+    let titled = format!("Task,rest,Room,b,Cap,small\nFz,Cz,ECG\n{rows}");
+    assert_eq!(used(&open_eeg("a.csv", titled, Some(250.0)).unwrap()), ["Fz", "Cz"]);
+
+    let long = open_eeg("a.csv", format!("time,channel,value\n{rows}"), Some(250.0));
+    assert!(refusal(long).contains("a column per channel"));
+}
+
+fn number(name: &str, value: f32) -> Vec<u8> {
+    numbers(name, &[1, 1], &[value])
+}
+
+#[test]
+fn a_second_eeglab_dataset_is_named_and_can_be_chosen() {
+    let fields = ["srate", "nbchan", "pnts", "data"];
+    let dataset = |samples: u16| {
+        let data = numbers("", &[2, samples.into()], &noise(2 * usize::from(samples), 0));
+        [number("", 250.0), number("", 2.0), number("", samples.into()), data]
+    };
+    let all = structures("ALLEEG", &fields, &[dataset(250), dataset(500)].concat());
+    let named = |name, samples| structures(name, &fields, &dataset(samples));
+
+    for (variables, second) in
+        [(vec![all], "ALLEEG(2)"), (vec![named("closed", 250), named("open", 500)], "open")]
+    {
+        let first = open_matlab(&variables).unwrap();
+        assert_eq!((first.duration_s(), codes(&first)), (1.0, vec!["several_recordings"]));
+        assert!(first.findings[0].message.contains(second));
+
+        let hints = Hints { variable: Some(second.to_owned()), ..Hints::default() };
+        let chosen = crate::formats::open_bytes("a.mat", matlab(&variables), None, &hints).unwrap();
+        assert_eq!((chosen.duration_s(), codes(&chosen)), (2.0, vec![]));
+    }
+    assert_eq!(codes(&open_matlab(&[named("ALLEEG", 250), named("EEG", 250)]).unwrap()), [""; 0]);
+}
+
+#[test]
+fn fieldtrips_time_comes_before_the_rate_of_the_original_file() {
+    let times_s: Vec<f32> = (0..2000_u16).map(|at| f32::from(at) / 256.0).collect();
+    let variables = [
+        cells("trial", &[numbers("", &[4, 2000], &noise(8000, 0))]),
+        cells("time", &[numbers("", &[1, 2000], &times_s)]),
+        structures("hdr", &["Fs"], &[number("", 1024.0)]),
+    ];
+    assert_eq!(eeg("a.mat", matlab(&variables)).channels[0].rate_hz, 256.0);
+}
+
+#[test]
+fn the_times_beside_an_array_give_its_pauses_and_check_its_rate() {
+    let open = |time: fn(u16) -> f32| {
+        let times = numbers("time", &[1, 2000], &(0..2000).map(time).collect::<Vec<_>>());
+        open_matlab(&[numbers("data", &[4, 2000], &noise(8000, 0)), times]).unwrap()
+    };
+
+    let paused = open(|at| f32::from(at) / 250.0 + f32::from(at / 1000 * 10));
+    assert_eq!(spans(&paused), ["0.00+4.00", "14.00+4.00"]);
+    assert_eq!(codes(&paused), [""; 0]);
+    assert_eq!(codes(&open(|at| f32::from(at) / 500.0)), ["rate_differs"]);
+    assert_eq!(codes(&open(f32::from)), [""; 0]);
+}
+
+#[test]
+fn any_list_of_electrodes_tells_which_rows_are_no_eeg() {
+    let names = ["Fz", "ECG", "Cz", "Pz"];
+    let locations = names.map(|name| texts("", &[name]));
+    for list in [texts("clab", &names), structures("chanlocs", &["labels"], &locations)] {
+        let recording = open_matlab(&[numbers("x", &[4, 500], &noise(2000, 0)), list]).unwrap();
+        assert_eq!(
+            (used(&recording), codes(&recording)),
+            (vec!["E1", "E3", "E4"], vec!["left_out"])
+        );
     }
 }
 

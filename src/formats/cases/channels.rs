@@ -92,3 +92,19 @@ fn an_edf_with_a_date_as_its_version_is_read() {
     bytes[184] = b'9';
     assert!(refusal(open_eeg("a.edf", bytes, None)).contains("not an EDF"));
 }
+
+#[test]
+fn what_is_named_after_an_electrode_or_stands_among_numbered_ones_is_reported() {
+    for (labels, odd) in
+        [("Fz,Cz,Fz_filtered,Cz contact", "Fz_filtered, Cz contact"), ("Ch1,Ch2,Ch3,Ch4,HR", "HR")]
+    {
+        let recording = eeg("a.edf", edf_of(&split(labels)));
+        assert_eq!(codes(&recording), ["unknown_channel"]);
+        assert!(recording.findings[0].message.contains(&format!(": {odd};")));
+    }
+
+    for labels in ["E1,E2,E3,E4,Vertex Reference", "Fz,Cz,Fz Cz", "RAW_TP9,RAW_AF7"] {
+        assert_eq!(codes(&eeg("a.edf", edf_of(&split(labels)))), [""; 0], "{labels}");
+    }
+    assert_eq!(used(&eeg("a.edf", edf_of(&["Fz", "Fz (kOhm)"]))), ["Fz"]);
+}

@@ -1,6 +1,8 @@
 //! Triggers and markers become events, wherever a format keeps them.
 
-use super::writers::{Stream, edf, edf_of, mff, trace, xdf};
+use super::writers::{
+    Stream, brainvision, edf, edf_of, matlab, mff, numbers, structures, texts, trace, xdf,
+};
 use super::*;
 use crate::testing::{noise, open_text};
 
@@ -96,4 +98,67 @@ fn events_that_are_far_from_their_recording_are_reported() {
     assert_eq!(codes(&samples::open(&files, "a.mff", Modality::Eeg).unwrap()), ["stray_events"]);
     assert_eq!(codes(&bids("0,go,1\n1000,go,1\n3000,go,1\n")), ["stray_events"]);
     assert_eq!(codes(&bids("1,go,1\n3,go,1\n10,go,1\n")), [""; 0]);
+}
+
+#[test]
+fn a_tables_codes_are_events_under_any_usual_heading() {
+    let open = |heading: &str, cell: &dyn Fn(usize) -> String| {
+        let rows = lines(1000, |at| format!("{},{},{}", at % 7, at % 5, cell(at)));
+        open_eeg("a.csv", format!("Fz,Cz,{heading}\n{rows}"), Some(250.0)).unwrap()
+    };
+
+    for heading in ["Status", "Event Code", "MarkerValueInt", "Stimulus", "Trigger 1", "TTL"] {
+        for rest in ["0", ""] {
+            let cell = |at| if trigger(at) > 0.0 { trigger(at).to_string() } else { rest.into() };
+            let recording = open(heading, &cell);
+            assert_eq!(events(&recording), CODES, "{heading}");
+            assert_eq!((used(&recording), codes(&recording)), (vec!["Fz", "Cz"], vec![]));
+        }
+    }
+    assert_eq!(events(&open("Status", &|_| "192".to_owned())), [""; 0]);
+}
+
+#[test]
+fn a_bdfs_codes_are_scaled_only_where_its_writer_scaled_them() {
+    let values: Vec<f32> = (0..2000).map(trigger).collect();
+    let stored: Vec<f32> = values.iter().map(|code| code * 32_767.0 / 8_388_607.0).collect();
+    for label in ["Trigger", "Status"] {
+        for values in [&values, &stored] {
+            assert_eq!(events(&eeg("a.bdf", edf(3, vec![trace(label, 250, values)], &[]))), CODES);
+        }
+    }
+}
+
+#[test]
+fn a_trigger_channel_stands_in_for_an_empty_list_of_events() {
+    let open = |markers| {
+        let mut files = brainvision("a", markers);
+        let header = String::from_utf8_lossy(&files["a.vhdr"]).replace("Cz", "TRIGGER");
+        let samples = (0..2000).flat_map(|at| (trigger(at) as i16).to_le_bytes());
+        files.insert("a.vhdr".to_owned(), header.into());
+        files.insert("a.eeg".to_owned(), samples.collect());
+        events(&samples::open(&files, "a.vhdr", Modality::Eeg).unwrap())
+    };
+    assert_eq!(open(&[]), CODES);
+    assert_eq!(open(&["Stimulus,S 11,251"]), ["1.00 Stimulus/S 11"]);
+
+    let dataset = [
+        numbers("srate", &[1, 1], &[250.0]),
+        numbers("nbchan", &[1, 1], &[1.0]),
+        numbers("pnts", &[1, 1], &[2000.0]),
+        numbers("data", &[1, 2000], &(0..2000).map(trigger).collect::<Vec<_>>()),
+        structures("chanlocs", &["labels"], &[texts("", &["Status"])]),
+    ];
+    assert_eq!(events(&eeg("a.set", matlab(&dataset))), CODES);
+}
+
+#[test]
+fn a_bids_event_without_a_type_or_a_value_takes_another_name() {
+    let open = |heading: &str| {
+        let table = format!("onset\tduration\t{heading}\n1\t0\t11\n3\t0\t12\n");
+        let files = files([("sub-1_eeg.edf", edf_of(&CAP)), ("sub-1_events.tsv", table.into())]);
+        samples::open(&files, "sub-1_eeg.edf", Modality::Eeg).unwrap()
+    };
+    assert_eq!(events(&open("marker")), CODES);
+    assert_eq!(codes(&open("Reiz")), ["missing_column"]);
 }

@@ -148,3 +148,42 @@ fn lost_gaze_is_known_before_it_is_moved_to_the_corner() {
     let recording = bids(100, "center", &[("left", rows)]);
     assert_eq!(crate::testing::columns(&recording)[2], "960 - -");
 }
+
+#[test]
+fn gaze_that_stands_still_without_a_pupil_is_missing() {
+    for lost in ["-1920,-1080,-1", "0,1080,0", "9,5,", "9999,9999,9999", "999,999,999"] {
+        let recording = with_blink(lost, ONE, "px");
+        assert_eq!([0, 2, 3].map(|channel| missing(&recording, channel)), [50; 3], "{lost}");
+    }
+
+    let gaze_missing = |cells: fn(usize) -> String| {
+        let rows = lines(400, |at| format!("{},{}", 10 * at, cells(at)));
+        missing(&open_eye_table(&rows, ONE, "px").unwrap(), 2)
+    };
+    // Once it is known, a code is one in a single sample too.
+    assert_eq!(
+        gaze_missing(|at| if at < 20 || at == 99 { "0,1080,0" } else { "9,5,3" }.into()),
+        21
+    );
+    // Gaze that moves is seen, and so is that of a tracker which gives few pupils or none.
+    assert_eq!(gaze_missing(|at| format!("{},5,{}", 9 + at % 2, at / 200)), 0);
+    assert_eq!(gaze_missing(|at| format!("9,5,{}", if at % 3 == 0 { "3" } else { "" })), 0);
+    assert_eq!(gaze_missing(|_| "9,5,0".into()), 0);
+}
+
+#[test]
+fn a_table_of_several_people_is_refused_under_any_usual_heading() {
+    let open = |heading: &str, who: fn(usize) -> String| {
+        let rows = lines(200, |at| format!("{},{},{}", at % 7, at % 5, who(at)));
+        open_eeg("a.csv", format!("Fz,Cz,{heading}\n{rows}"), Some(250.0))
+    };
+    for heading in
+        ["subj", "patient_id", "subject_nr", "Participant code", "RECORDING_SESSION_LABEL"]
+    {
+        assert!(refusal(open(heading, |at| (at / 100).to_string())).contains("several people"));
+        assert_eq!(used(&open(heading, |_| "7".into()).unwrap()), ["Fz", "Cz"]);
+    }
+
+    assert!(refusal(open("ID", |at| format!("v{}p", at / 100))).contains("several people"));
+    assert_eq!(used(&open("ID", |at| at.to_string()).unwrap()), ["Fz", "Cz"]);
+}

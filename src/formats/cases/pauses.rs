@@ -1,6 +1,6 @@
 //! Pauses and joins begin segments, and later events keep their place among the samples.
 
-use super::writers::{Stream, brainvision, edf, mff, trace, xdf};
+use super::writers::{Stream, brainvision, edf, matlab, mff, numbers, trace, xdf};
 use super::*;
 use crate::formats::edf::writer::Trace;
 
@@ -147,4 +147,34 @@ fn a_repeated_header_joins_two_tables() {
     let table = "Fz,Cz\n".to_owned() + &lines(250, |at| format!("{},{}", at % 7, at % 5));
     let recording = open_eeg("a.csv", table.repeat(2), Some(250.0)).unwrap();
     assert_eq!(spans(&recording), ["0.00+1.00", "1.00+1.00"]);
+}
+
+#[test]
+fn each_trial_of_a_table_without_times_is_a_segment() {
+    let open = |heading: &str, trial: fn(usize) -> usize| {
+        let rows = lines(500, |at| format!("{},{},{}", trial(at), at % 7, at % 5));
+        spans(&open_eeg("a.csv", format!("{heading},Fz,Cz\n{rows}"), Some(250.0)).unwrap())
+    };
+    assert_eq!(open("trial", |at| at / 250), ["0.00+1.00", "1.00+1.00"]);
+    assert_eq!(open("Epoch_ID", |at| 1 + at / 250), ["0.00+1.00", "1.00+1.00"]);
+    assert_eq!(open("epoch", |at| 1_700_000_000 + at / 250), ["0.00+2.00"]);
+    assert_eq!(open("epoch", |at| at / 8), ["0.00+2.00"]);
+}
+
+#[test]
+fn padding_is_found_in_any_format_and_at_any_length() {
+    use crate::recording::Severity;
+
+    for (zeros, severity) in [(100, Severity::Info), (7000, Severity::Warning)] {
+        let values = [crate::testing::noise(1000, 0), vec![0.0; zeros]].concat();
+        for (name, content) in [
+            ("a.mat", matlab(&[numbers("x", &[1, values.len() as u32], &values)])),
+            ("a.csv", lines(values.len(), |at| values[at].to_string()).into()),
+            ("a.edf", edf(2, vec![Trace { range: 1.0, ..trace("Cz", 100, &values) }], &[])),
+        ] {
+            let recording = open_eeg(name, content, Some(100.0)).unwrap();
+            assert_eq!(recording.facts.padded_from_s, Some(10.0), "{name}");
+            assert_eq!(recording.findings[0].severity, severity);
+        }
+    }
 }

@@ -115,3 +115,31 @@ fn an_eye_table_has_all_its_samples_however_it_is_stamped() {
         assert_eq!(signal(&recording, 0), [3.0; 4000]);
     }
 }
+
+#[test]
+fn a_time_column_under_a_longer_heading_gives_its_pauses() {
+    let rows =
+        lines(1024, |at| format!("{},{},{}", due_s(at) + (at / 512 * 10) as f64, at % 7, at % 5));
+    for heading in
+        ["Time:256Hz", "timestamp_unix", "lsl_timestamp", "Elapsed time (s)", "Time in s"]
+    {
+        for rate_hz in [Some(256.0), None] {
+            let recording = open_eeg("a.csv", format!("{heading},Fz,Cz\n{rows}"), rate_hz).unwrap();
+            assert_eq!(spans(&recording), ["0.00+2.00", "12.00+2.00"], "{heading}");
+        }
+    }
+}
+
+#[test]
+fn times_that_may_count_samples_are_in_doubt() {
+    let rows = lines(500, |at| format!("{at},{},{}", at % 7, at % 5));
+    for (heading, rate_hz, expected) in [
+        ("time", None, &["unknown_rate"][..]),
+        ("time", Some(1000.0), &[]),
+        ("time (ms)", None, &[]),
+        ("time_ms", None, &[]),
+    ] {
+        let recording = open_eeg("a.csv", format!("{heading},Fz,Cz\n{rows}"), rate_hz).unwrap();
+        assert_eq!((recording.channels[0].rate_hz, &codes(&recording)[..]), (1000.0, expected));
+    }
+}

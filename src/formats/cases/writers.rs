@@ -137,6 +137,14 @@ pub fn cells(name: &str, cells: &[Vec<u8>]) -> Vec<u8> {
     matrix(name, 1, &[1, cells.len() as u32], &cells.concat())
 }
 
+/// A row of structures, each with a value for each of the fields.
+pub fn structures(name: &str, fields: &[&str], values: &[Vec<u8>]) -> Vec<u8> {
+    let names: String = fields.iter().map(|field| format!("{field:\0<32}")).collect();
+    let content =
+        [element(5, &32_u32.to_le_bytes()), element(1, names.as_bytes()), values.concat()];
+    matrix(name, 2, &[1, (values.len() / fields.len()) as u32], &content.concat())
+}
+
 pub fn texts(name: &str, texts: &[&str]) -> Vec<u8> {
     let text = |text: &&str| matrix("", 4, &[1, text.len() as u32], &element(16, text.as_bytes()));
     cells(name, &texts.iter().map(text).collect::<Vec<_>>())

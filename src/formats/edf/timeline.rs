@@ -150,6 +150,33 @@ fn runs(header: &Header, starts: &[Option<f64>], findings: &mut Vec<Finding>) ->
     Ok(runs)
 }
 
+/// From a stored number to the signal's value.
+fn physical(signal: &Signal, digital: i32) -> f64 {
+    let gain = (signal.physical[1] - signal.physical[0]) / (signal.digital[1] - signal.digital[0]);
+    signal.physical[0] + (f64::from(digital) - signal.digital[0]) * gain
+}
+
+/// Whether a BDF signal's codes are its values, as general writers store them, and not its stored
+/// numbers, as BioSemi does whatever range it states. Its values are then whole, and not all alike.
+fn has_scaled_codes(file: &dyn File, header: &Header, signal: &Signal) -> Result<bool> {
+    let step = (physical(signal, 1) - physical(signal, 0)).abs();
+    let is_fine = step > 0.0 && step < 0.25;
+    if header.width != 3 || !is_fine || signal.unit.eq_ignore_ascii_case("boolean") {
+        return Ok(false);
+    }
+
+    let mut first = None;
+    let mut are_whole = true;
+    let mut differ = false;
+    each_record(file, header, signal, |_, bytes| {
+        for value in bytes.chunks_exact(3).map(|sample| physical(signal, sample_24(sample))) {
+            are_whole &= (value - value.round()).abs() < 0.99 * step;
+            differ |= *first.get_or_insert(value.round()) != value.round();
+        }
+    })?;
+    Ok(are_whole && differ)
+}
+
 /// Adds an event wherever the trigger code changes to one that is not zero, and the pauses. BioSemi
 /// keeps the amplifier's state in the top byte.
 fn add_status(
@@ -158,13 +185,14 @@ fn add_status(
     signal: &Signal,
     timeline: &mut Timeline,
 ) -> Result<()> {
-    let gain = (signal.physical[1] - signal.physical[0]) / (signal.digital[1] - signal.digital[0]);
+    let is_scaled = has_scaled_codes(file, header, signal)?;
+    let whole = |digital: i32| physical(signal, digital).round() as i32;
     let code_and_state = |sample: &[u8]| match *sample {
-        [low, high] => {
-            let digital = f64::from(i16::from_le_bytes([low, high]));
-            ((signal.physical[0] + (digital - signal.digital[0]) * gain).round() as i32, 0)
+        [low, high] => (whole(i16::from_le_bytes([low, high]).into()), 0),
+        _ => {
+            let bits = if is_scaled { whole(sample_24(sample)) } else { sample_24(sample) };
+            (bits & 0xffff, bits & 0xff_0000)
         }
-        _ => (sample_24(sample) & 0xffff, sample_24(sample) & 0xff_0000),
     };
 
     let Timeline { runs, events, .. } = timeline;

@@ -1,44 +1,26 @@
 //! EEG as delimited text: DSI-24 and OpenBCI exports, and any table with a column or a row per
 //! channel.
 
-mod timing;
+mod columns;
+pub(super) mod timing;
 mod transposed;
 
 use std::borrow::Cow;
-use std::sync::{Arc, LazyLock};
+use std::collections::HashMap;
+use std::sync::Arc;
 
-use regex::Regex;
-
+use self::columns::{Column, MARKER, OTHER, OTHER_TIME, TIME, TRIAL};
 use self::timing::{Timing, clock_seconds};
 use super::binary::{Number, corrupt};
 use super::grid::{self, Grid, Row};
 use super::raster::{Breaks, Raster};
-use super::signals::{Signals, add_triggers, numbered};
-use super::{Input, Voltage, doubts, limits, text};
+use super::signals::{Signals, add_likely_triggers, add_triggers, numbered};
+use super::{Input, doubts, limits, text};
 use crate::base::error::{Error, Result, Within};
 use crate::recording::{Event, Finding, Recording, Segment, Severity};
 
-fn pattern(pattern: &str) -> Regex {
-    Regex::new(pattern).expect("the pattern is valid")
-}
-
-static TIME: LazyLock<Regex> =
-    LazyLock::new(|| pattern(r"(?i)^(t|time|times|time ?_?stamps?|seconds)([ _]?(s|sec|ms|us))?$"));
-static MARKER: LazyLock<Regex> = LazyLock::new(|| {
-    let codes = "triggers?|trig|trg|sti ?014|stim|markers?( channel|[0-9])?|events?( ?id)?";
-    pattern(&format!("(?i)^({codes}|comments?|annotations?|elements)$"))
-});
-static COUNTER: LazyLock<Regex> =
-    LazyLock::new(|| pattern(r"(?i)^(sample[ _]?index|sample|samples|index|counter|unnamed: 0|)$"));
-/// The headings of what else is no EEG.
-static OTHER: LazyLock<Regex> = LazyLock::new(|| {
-    let device = "time|adc|accel|analog|digital|not used|other|battery";
-    let study = "label|class|subject|participant|epoch|trial|condition";
-    let bands = "(low|high|mid)?[ _]?(delta|theta|alpha|beta|gamma)$";
-    pattern(&format!("(?i)^({device}|{study}|{bands})"))
-});
-/// A heading with its unit in brackets.
-static WITH_UNIT: LazyLock<Regex> = LazyLock::new(|| pattern(r"^(.*?) *[(\[（](.*)[)\]）]$"));
+/// On average a trial has at least this many rows.
+const MIN_TRIAL_ROWS: usize = 50;
 
 /// Which program wrote a table.
 #[derive(Clone, Copy, PartialEq)]
@@ -110,26 +92,6 @@ fn headings(grid: &Grid, dialect: Dialect) -> Vec<String> {
     (0..grid.first.len()).map(heading).collect()
 }
 
-struct Column {
-    label: String,
-    unit: String,
-}
-
-impl Column {
-    /// The unit is in the heading's brackets, or else in the cell below it.
-    fn new(heading: &str, below: Option<&String>) -> Self {
-        let heading = heading.split_whitespace().collect::<Vec<_>>().join(" ");
-        if let Some(parts) = WITH_UNIT.captures(&heading)
-            && (TIME.is_match(&parts[1]) || Voltage::parse(&parts[2]).is_some())
-        {
-            return Self { label: parts[1].to_owned(), unit: parts[2].to_owned() };
-        }
-
-        let unit = below.map_or("", |unit| unit.trim_matches(['(', ')', '[', ']']));
-        Self { label: heading, unit: unit.to_owned() }
-    }
-}
-
 /// A table, and the positions of its columns by what they are read as.
 struct Table<'a> {
     grid: Grid<'a>,
@@ -140,6 +102,8 @@ struct Table<'a> {
     has_clock_times: bool,
     /// Who was recorded.
     person: Option<usize>,
+    /// The number of each row's trial.
+    trial: Option<usize>,
     /// Those with codes are among `channels` too.
     markers: Vec<usize>,
     channels: Vec<usize>,
@@ -154,8 +118,22 @@ struct Rows {
     notes: Vec<(usize, String)>,
     /// The rows that follow a repeated header.
     joins: Vec<usize>,
+    /// The rows at which the trial changes.
+    trial_starts: Vec<usize>,
+    /// The last row's cell in the columns whose changes count.
+    last_cells: HashMap<usize, String>,
     any_wrapped: bool,
     person: Option<String>,
+}
+
+impl Rows {
+    /// Whether a column's cell is another than in the row before.
+    fn changes(&mut self, at: usize, cell: &str) -> bool {
+        let last = self.last_cells.entry(at).or_default();
+        let changes = last != cell;
+        cell.clone_into(last);
+        changes
+    }
 }
 
 impl<'a> Table<'a> {
@@ -167,20 +145,32 @@ impl<'a> Table<'a> {
             .enumerate()
             .map(|(at, heading)| Column::new(heading, grid.units.get(at)))
             .collect();
+        columns::refuse_long_form(&columns)?;
 
         let numeric = grid.numeric();
-        let times = || (0..columns.len()).filter(|&at| TIME.is_match(&columns[at].label));
+        let labels = || columns.iter().map(|column| column.label.as_str()).enumerate();
         let is_clock =
             |&at: &usize| grid.first.get(at).and_then(|cell| clock_seconds(cell)).is_some();
-        let time = times().find(|&at| numeric[at]).or_else(|| times().find(is_clock));
+        let time = [&TIME, &OTHER_TIME].into_iter().find_map(|headings| {
+            let times = || labels().filter(|(_, label)| headings.is_match(label)).map(|(at, _)| at);
+            times().find(|&at| numeric[at]).or_else(|| times().find(is_clock))
+        });
         let has_clock_times = time.is_some_and(|at| !numeric[at]);
-        let person = columns.iter().position(|column| text::heads_people(&column.label));
+
+        // Numbers under `ID` may count the rows, and those under `epoch` the seconds since 1970.
+        let person = labels().position(|(at, label)| {
+            text::heads_people(label) || label.eq_ignore_ascii_case("id") && !numeric[at]
+        });
+        let trial = labels().position(|(at, label)| {
+            let first = grid.first.get(at).and_then(|cell| text::number(cell));
+            TRIAL.is_match(label) && first.is_some_and(|number| number < 1e6)
+        });
 
         let mut markers = Vec::new();
         let mut channels = Vec::new();
         let mut unread = Vec::new();
-        for (at, Column { label, .. }) in columns.iter().enumerate() {
-            let is_marker = MARKER.is_match(label);
+        for (at, label) in labels() {
+            let is_marker = columns[at].is_marker();
             if is_marker {
                 markers.push(at);
             }
@@ -191,9 +181,9 @@ impl<'a> Table<'a> {
             if numeric[at] && (!is_marker || begins_with_number) && Some(at) != time {
                 channels.push(at);
             }
-            let is_known = is_marker || Some(at) == time || OTHER.is_match(label);
+            let is_known = is_marker || [time, person].contains(&Some(at)) || OTHER.is_match(label);
             if !numeric[at] && !is_known && dialect != Dialect::OpenBci {
-                unread.push(label.as_str());
+                unread.push(label);
             }
         }
 
@@ -204,7 +194,7 @@ impl<'a> Table<'a> {
             findings.push(Finding::warning("left_out", message));
         }
         limits::channels(channels.len())?;
-        Ok(Self { grid, dialect, columns, time, has_clock_times, person, markers, channels })
+        Ok(Self { grid, dialect, columns, time, has_clock_times, person, trial, markers, channels })
     }
 
     fn time(&self, cell: &str, line: usize, at: usize) -> Result<f64> {
@@ -213,6 +203,16 @@ impl<'a> Table<'a> {
         }
         clock_seconds(cell)
             .ok_or_else(|| corrupt(format!("line {line}: cell {} is not a time", at + 1)))
+    }
+
+    /// Whether its times go up by one from 0 or 1, under a heading without a unit.
+    fn may_count_samples(&self, times: &[f64]) -> bool {
+        let Some(Column { label, unit }) = self.time.map(|at| &self.columns[at]) else {
+            return false;
+        };
+        let has_unit = !unit.is_empty() || label.to_lowercase().ends_with("ms");
+        let counts = times.array_windows().all(|[before, after]| after - before == 1.0);
+        !has_unit && counts && times.first().is_some_and(|first| [0.0, 1.0].contains(first))
     }
 
     fn add_row(&self, line: usize, cells: &[Cow<str>], rows: &mut Rows) -> Result<()> {
@@ -226,8 +226,18 @@ impl<'a> Table<'a> {
         let row = rows.values.len() / self.channels.len();
         let earlier_notes = rows.notes.len();
         for &at in self.markers.iter().filter(|at| !self.channels.contains(at)) {
-            rows.notes.extend(filled(at).map(|cell| (row, cell.to_string())));
+            let cell = filled(at).map_or("", Cow::as_ref);
+            let is_new = rows.changes(at, cell);
+            if !cell.is_empty() && (is_new || MARKER.is_match(&self.columns[at].label)) {
+                rows.notes.push((row, cell.to_owned()));
+            }
         }
+        if let Some(at) = self.trial
+            && filled(at).is_some_and(|cell| rows.changes(at, cell))
+        {
+            rows.trial_starts.push(row);
+        }
+
         // Some programs give a marker a row and a stamp of its own.
         let has_note = rows.notes.len() > earlier_notes;
         if has_note && self.time.is_some() && self.channels.iter().all(|&at| cells[at].is_empty()) {
@@ -268,6 +278,9 @@ impl<'a> Table<'a> {
             Ok(())
         })?;
 
+        if MIN_TRIAL_ROWS * rows.trial_starts.len() <= rows.values.len() / count {
+            rows.joins.append(&mut rows.trial_starts);
+        }
         if rows.any_wrapped {
             let message = "numbers from 2³¹ up are read as the negative ones that they stand for";
             findings.push(Finding::new(Severity::Info, "unsigned_numbers", message));
@@ -287,7 +300,7 @@ impl<'a> Table<'a> {
             let Column { label, unit } = &self.columns[at];
             let eeg = if self.dialect == Dialect::OpenBci {
                 Some(text::fold(label).starts_with("exg"))
-            } else if MARKER.is_match(label) || COUNTER.is_match(label) || OTHER.is_match(label) {
+            } else if self.columns[at].is_other() {
                 Some(false)
             } else {
                 None
@@ -338,6 +351,12 @@ fn rate_and_breaks(
     let measured_hz = timing.as_ref().map(Timing::rate_hz);
     let own_hz = stated_hz.or(measured_hz.filter(|_| input.hints.rate_hz.is_none()));
     let rate_hz = input.hints.rate(own_hz, findings)?;
+
+    if stated_hz.or(input.hints.rate_hz).is_none() && table.may_count_samples(&rows.times) {
+        let message = "its times go up by 1, and are taken for milliseconds at 1000 Hz; \
+                       if they count samples, set the source's `rate`";
+        findings.push(Finding::warning("unknown_rate", message));
+    }
 
     let breaks = match timing {
         // OpenBCI's stamps wander, and its sample index tells of short losses.
@@ -392,8 +411,12 @@ fn read_columns(content: &str, input: &Input, mut signals: Signals) -> Result<Re
     }
 
     let is_trigger = |channel: &usize| table.markers.contains(&table.channels[*channel]);
-    let triggers: Vec<usize> = (0..table.channels.len()).filter(is_trigger).collect();
-    add_triggers(&mut recording, &triggers, |_, code| code.to_string())?;
+    let is_plain =
+        |channel: &usize| MARKER.is_match(&table.columns[table.channels[*channel]].label);
+    let (plain, likely): (Vec<usize>, Vec<usize>) =
+        (0..table.channels.len()).filter(is_trigger).partition(is_plain);
+    add_triggers(&mut recording, &plain, |_, code| code.to_string())?;
+    add_likely_triggers(&mut recording, &likely)?;
 
     recording.events.extend(note_events(notes, &recording.segments, rate_hz));
 

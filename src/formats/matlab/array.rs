@@ -8,10 +8,11 @@ use bytes::Bytes;
 use super::{Array, Record, Value};
 use crate::base::error::{Error, Result, suggest};
 use crate::formats::binary::{Number, corrupt, finite};
-use crate::formats::raster::Raster;
+use crate::formats::eeg_table::timing::Timing;
+use crate::formats::raster::{Breaks, Raster};
 use crate::formats::signals::{Signals, add_named_triggers, is_trigger, numbered};
 use crate::formats::{Hints, doubts, limits};
-use crate::recording::{Finding, Recording};
+use crate::recording::{Finding, Recording, electrodes};
 
 const RATES: [&str; 8] =
     ["samplingrate", "samplerate", "eegsamplingrate", "srate", "fs", "sfreq", "fsample", "rate"];
@@ -243,6 +244,53 @@ struct Lengths {
     times: Vec<usize>,
 }
 
+/// The pauses that a time for each of so many frames gives.
+fn pauses(times: &[&Value], frames: usize, rate_hz: f64, findings: &mut Vec<Finding>) -> Breaks {
+    let stamps = times.iter().find_map(|value| match value {
+        Value::Numbers(array) if array.count() == frames => Some(array.decoded(|time| time)),
+        _ => None,
+    });
+    let stamps = stamps.filter(|stamps| stamps.iter().all(|stamp| stamp.is_finite()));
+    let stamps = stamps.unwrap_or_default();
+
+    // Times that go up by one may count the samples.
+    let counts = stamps.array_windows().all(|[before, after]| after - before == 1.0);
+    match Timing::new(&stamps, false, Some(rate_hz)) {
+        Some(timing) if !counts => {
+            timing.report(rate_hz, findings);
+            timing.breaks(0.0)
+        }
+        _ => Breaks::new(),
+    }
+}
+
+/// Leaves out the numbered channels that are no EEG by a list of electrodes under any other name,
+/// such as EEGLAB's `chanlocs`.
+fn leave_out_listed(all: &[Variable], signals: &mut Signals) {
+    let count = signals.channels.len();
+    let found = all.iter().find_map(|variable| {
+        let labels: Vec<String> = match variable.value {
+            Value::Texts(texts) if texts.len() == count => texts.clone(),
+            Value::Records(records) if records.len() == count => {
+                records.iter().map(|own| own.get("labels").text()).collect::<Option<_>>()?
+            }
+            _ => return None,
+        };
+        let sites = labels.iter().filter(|label| electrodes::names_a_site(label)).count();
+        (2 * sites > count).then_some((&variable.name, labels))
+    });
+    let Some((list, labels)) = found else { return };
+
+    for (channel, label) in signals.channels.iter_mut().zip(labels) {
+        if electrodes::is_auxiliary(&label) {
+            channel.primary = false;
+            let message =
+                format!("`{}` is `{label}` in `{list}`, and is not taken for EEG", channel.name);
+            signals.findings.push(Finding::warning("left_out", message));
+        }
+    }
+}
+
 pub(super) fn read(variables: &Record, hints: &Hints) -> Result<Recording> {
     let all = flattened(variables);
     let signal = signal(&all, hints.variable.as_deref())?;
@@ -261,18 +309,32 @@ pub(super) fn read(variables: &Record, hints: &Hints) -> Result<Recording> {
     };
     let Frames { raster, trial_starts } = Frames::of(signal, &lengths, &mut signals.findings)?;
 
+    // FieldTrip's `time` is always the signal's, while a stated rate may be the original file's.
     let stated_hz = called(&all, signal, &RATES).into_iter().find_map(Value::number);
-    let own_hz = stated_hz.or_else(|| times.into_iter().find_map(fieldtrip_rate_hz));
+    let timed_hz = times.iter().copied().find_map(fieldtrip_rate_hz);
+    let overrules = |timed_hz: &f64| {
+        let differs = stated_hz.is_some_and(|stated_hz| (stated_hz / timed_hz - 1.0).abs() > 0.01);
+        is_fieldtrip(signal) && differs && limits::rate(*timed_hz).is_ok()
+    };
+    let own_hz = timed_hz.filter(overrules).or(stated_hz).or(timed_hz);
     let rate_hz = hints.rate(own_hz, &mut signals.findings)?;
 
     let count = raster.gains.len();
     let labels = label_lists.into_iter().find(|labels| labels.len() == count).cloned();
+    let is_numbered = labels.is_none();
     let labels = labels.unwrap_or_else(|| (0..count).map(numbered).collect());
     for label in &labels {
         signals.add(label, "", rate_hz, None)?;
     }
+    if is_numbered {
+        leave_out_listed(&all, &mut signals);
+    }
 
-    let breaks = trial_starts.into_iter().map(|frame| (frame, None)).collect();
+    let breaks = if trial_starts.is_empty() {
+        pauses(&times, raster.frames(), rate_hz, &mut signals.findings)
+    } else {
+        trial_starts.into_iter().map(|frame| (frame, None)).collect()
+    };
     let mut recording = signals.of_raster("matlab", raster, breaks)?;
     doubts::leave_out_counters(&mut recording)?;
 

@@ -4,7 +4,7 @@ use super::{Record, Value};
 use crate::base::error::{Error, Result};
 use crate::formats::binary::{Number, corrupt};
 use crate::formats::raster::Raster;
-use crate::formats::signals::{Signals, is_eeg, numbered};
+use crate::formats::signals::{Signals, add_unlisted_triggers, is_eeg, numbered};
 use crate::formats::{Input, limits};
 use crate::recording::{Event, Finding, Recording, electrodes};
 
@@ -96,5 +96,7 @@ pub(super) fn read(dataset: &Record, input: &Input) -> Result<Recording> {
         let message = format!("{untimed} events have no latency, and are left out");
         signals.findings.push(Finding::warning("left_out", message));
     }
-    Ok(Recording { events, ..signals.of_raster("eeglab", raster, breaks)? })
+    let mut recording = Recording { events, ..signals.of_raster("eeglab", raster, breaks)? };
+    add_unlisted_triggers(&mut recording)?;
+    Ok(recording)
 }

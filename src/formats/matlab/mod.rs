@@ -14,7 +14,7 @@ use super::binary::Number;
 use super::raster::Raster;
 use super::{Input, limits};
 use crate::base::error::{Error, Result};
-use crate::recording::Recording;
+use crate::recording::{Finding, Recording};
 
 /// What lies deeper in structures and cells is not read. EEGLAB needs three levels.
 const MAX_DEPTH: usize = 4;
@@ -108,6 +108,41 @@ impl Record {
     }
 }
 
+/// The EEGLAB datasets of a file, each with its name. EEGLAB saves one's fields as variables, or in
+/// a structure, and a workspace has several of those in `ALLEEG`.
+fn datasets(variables: &Record) -> Vec<(String, &Record)> {
+    let mut found = vec![(String::new(), variables)];
+    for (name, value) in &variables.0 {
+        let Value::Records(records) = value else { continue };
+        for (number, record) in (1..).zip(records) {
+            let name = if records.len() == 1 { name.clone() } else { format!("{name}({number})") };
+            found.push((name, record));
+        }
+    }
+
+    let has = |record: &Record, name| record.get(name).number().is_some();
+    found.retain(|(_, record)| has(record, "srate") && has(record, "nbchan"));
+    found
+}
+
+/// The finding that the datasets after the first are not read, if one has other samples.
+fn unread(datasets: &[(String, &Record)]) -> Option<Finding> {
+    let ((name, first), others) = datasets.split_first()?;
+    let (other, _) =
+        others.iter().find(|(_, other)| match [first.get("data"), other.get("data")] {
+            [Value::Numbers(first), Value::Numbers(other)] => first.bytes != other.bytes,
+            [_, Value::Numbers(_)] => true,
+            [first, other] => other.text().is_some_and(|name| Some(name) != first.text()),
+        })?;
+
+    let name = if name.is_empty() { "data" } else { name };
+    let message = format!(
+        "it holds several datasets, and only `{name}` is read; \
+         the source's `variable` chooses another, such as `{other}`"
+    );
+    Some(Finding::warning("several_recordings", message))
+}
+
 pub fn read(input: &Input) -> Result<Recording> {
     let bytes = input.file.whole("a MATLAB file", limits::WHOLE_BYTES)?;
     // The header ends with the version and a mark of the byte order.
@@ -122,14 +157,13 @@ pub fn read(input: &Input) -> Result<Recording> {
         }
     };
 
-    // EEGLAB saves its fields as variables, or in one structure.
-    let nested = variables.0.iter().flat_map(|(name, _)| variables.records(name).first());
-    let dataset = [&variables]
-        .into_iter()
-        .chain(nested)
-        .find(|record| ["srate", "nbchan"].iter().all(|name| record.get(name).number().is_some()));
-    match dataset {
-        Some(dataset) if input.hints.variable.is_none() => eeglab::read(dataset, input),
-        _ => array::read(&variables, input.hints),
+    let mut datasets = datasets(&variables);
+    if let Some(wanted) = &input.hints.variable {
+        datasets.retain(|(name, _)| name == wanted);
     }
+    let Some((_, dataset)) = datasets.first() else { return array::read(&variables, input.hints) };
+
+    let mut recording = eeglab::read(dataset, input)?;
+    recording.findings.extend(unread(&datasets));
+    Ok(recording)
 }
