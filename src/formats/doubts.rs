@@ -79,15 +79,16 @@ pub fn report_odd_names(recording: &mut Recording) {
     }
 }
 
-/// Whether values rise all along as a clock does, or by one as a counter that starts over does.
-fn is_counting(values: &[f32]) -> bool {
+/// Whether values rise all along as a clock does, or if they `may_start_over` by one as a counter
+/// does.
+fn is_counting(values: &[f32], may_start_over: bool) -> bool {
     let steps = || values.array_windows().map(|[before, after]| after - before);
     let share = |count: usize| count as f64 / values.len() as f64;
 
     // In 32 bits, a late clock stands still for many samples.
     let is_clock = steps().all(|step| step >= 0.0)
         && (share(steps().filter(|&step| step > 0.0).count()) > 0.4 || values[0] > 1e8);
-    is_clock || share(steps().filter(|&step| step == 1.0).count()) > 0.9
+    is_clock || may_start_over && share(steps().filter(|&step| step == 1.0).count()) > 0.9
 }
 
 /// Takes a channel that holds times or sample numbers for no EEG. It is for tables and arrays,
@@ -101,13 +102,14 @@ pub fn leave_out_counters(recording: &mut Recording) -> Result<()> {
     }
 
     let signals = recording.samples.read(0, &eeg, 0..length)?;
-    if signals.iter().all(|values| is_counting(values)) {
+    if signals.iter().all(|values| is_counting(values, true)) {
         return Ok(());
     }
 
     for (&at, values) in eeg.iter().zip(&signals) {
         let channel = &mut recording.channels[at];
-        if is_counting(values) && !electrodes::names_a_site(&channel.name) {
+        let is_outermost = at == eeg[0] || at == eeg[eeg.len() - 1];
+        if is_counting(values, is_outermost) && !electrodes::names_a_site(&channel.name) {
             channel.primary = false;
             let message =
                 format!("`{}` counts up like a clock, and is not taken for EEG", channel.name);
