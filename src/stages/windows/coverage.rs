@@ -34,6 +34,7 @@ row! {
         modality: String,
         /// On the recording's own clock.
         start_s: f64,
+        /// The stretch's length.
         duration_s: f64,
         /// `window`, or [why it is in none](inputs.md#where-every-second-went).
         status: String,
@@ -49,7 +50,7 @@ impl Noted for Accounts {
 }
 
 /// A stage of this name keeps it, and the table then ends in `_2`.
-fn table_name(stage: &str, graph: &Graph) -> String {
+pub fn table_name(stage: &str, graph: &Graph) -> String {
     let mut name = format!("{stage}_{COVERAGE}");
     while graph.stages.contains_key(&name) {
         name += "_2";
