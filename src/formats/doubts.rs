@@ -143,8 +143,11 @@ pub fn find_padding(recording: &mut Recording) -> Result<()> {
             "its last {padding_s:.2} s are constant on all channels; \
              they are taken for padding, and are in no window"
         );
-        let severity = if padding_s < RECORD_S { Severity::Info } else { Severity::Warning };
-        recording.findings.push(Finding::new(severity, "padding", message));
+        recording.findings.push(if padding_s < RECORD_S {
+            Finding::new(Severity::Info, "padding", message)
+        } else {
+            Finding::warning("padding", message)
+        });
     }
     Ok(())
 }
