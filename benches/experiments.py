@@ -1,4 +1,7 @@
-"""The experiments that docs/results.md reports: `experiments.py [NAME ...]`. Those in this file are on simulated cohorts."""
+"""The experiments that docs/results.md reports: `experiments.py [NAME ...]`.
+
+Those in this file are on simulated cohorts.
+"""
 
 import statistics
 import sys
@@ -9,6 +12,7 @@ from pathlib import Path
 from harness import clear, neurolake, query
 from null import null
 from pretrained import answers, fusion, mddnet, recognition
+from recipes import recipes
 from transfer import transfer
 
 PIPELINES = Path(__file__).parents[1] / "pipelines"
@@ -124,10 +128,8 @@ def speech(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    experiments = {
-        experiment.__name__: experiment
-        for experiment in [transfer, null, leaks, modalities, ablation, control, speech, answers, recognition, fusion, mddnet]
-    }
+    real = [transfer, recipes, answers, recognition, fusion, mddnet]
+    experiments = {experiment.__name__: experiment for experiment in [*real, null, leaks, modalities, ablation, control, speech]}
     with tempfile.TemporaryDirectory() as work:
         for chosen in sys.argv[1:] or experiments:
             experiments[chosen](Path(work))

@@ -11,10 +11,9 @@ mod table;
 mod tests;
 mod textgrid;
 mod turn;
+mod whisper;
 
 use std::sync::Arc;
-
-use serde::Deserialize;
 
 use self::turn::Turn;
 use super::binary::corrupt;
@@ -29,8 +28,6 @@ pub const OTHER_SPEAKERS: &str = "other_speakers";
 
 /// The code of the finding that someone else speaks too, at times that are not known.
 pub const UNTIMED_SPEAKERS: &str = "untimed_speakers";
-/// The format of a transcript whose turns are single words.
-const WORDS: &str = "words";
 
 const MAX_SECONDS: f64 = 1e6;
 
@@ -56,33 +53,6 @@ fn refuse_markup(start: &str) -> Result<()> {
     Err(Error::input("unknown_format", why))
 }
 
-/// Whisper's whole output, only its list of segments, or timed `words` in their place.
-fn whisper(content: &str, findings: &mut Vec<Finding>) -> Result<(&'static str, Vec<Turn>)> {
-    #[derive(Deserialize)]
-    struct Segments {
-        segments: Vec<Turn>,
-    }
-    #[derive(Deserialize)]
-    struct Words {
-        words: Vec<Turn>,
-        segments: Option<serde::de::IgnoredAny>,
-    }
-
-    let parsed = if content.starts_with('[') {
-        serde_json::from_str(content).map(|turns| ("whisper", turns))
-    } else if let Ok(Words { words, segments: None }) = serde_json::from_str(content) {
-        Ok((WORDS, words))
-    } else {
-        serde_json::from_str(content).map(|output: Segments| ("whisper", output.segments))
-    };
-    let (format, turns): (_, Vec<Turn>) =
-        parsed.map_err(|error| corrupt(format!("it is not Whisper's JSON: {error}")))?;
-
-    let untimed = turns.iter().filter(|turn| turn.start.is_none() || turn.end.is_none());
-    findings.extend(turn::missing_times(untimed.count()));
-    Ok((format, turns))
-}
-
 /// The format, which the content tells, and the turns of all speakers.
 fn parse(content: &str, findings: &mut Vec<Finding>) -> Result<(&'static str, Vec<Turn>)> {
     if content.contains('\0') {
@@ -96,7 +66,7 @@ fn parse(content: &str, findings: &mut Vec<Finding>) -> Result<(&'static str, Ve
     refuse_markup(start)?;
 
     if start.strip_prefix('[').unwrap_or(start).trim_start().starts_with('{') {
-        whisper(start, findings)
+        whisper::read(start, findings)
     } else if start.starts_with("WEBVTT") {
         Ok(("vtt", cues::read(content)?))
     } else if cues::is_srt(content) && !lines::has_a_turn_a_line(content) {
@@ -106,8 +76,9 @@ fn parse(content: &str, findings: &mut Vec<Finding>) -> Result<(&'static str, Ve
     } else if let Some(turns) = lines::read(content, findings) {
         Ok(("timed_lines", turns))
     } else {
-        lines::report_stamps(content, findings);
-        Ok((UNTIMED, vec![Turn { text: content.to_owned(), ..Turn::default() }]))
+        let text = lines::unnumbered(content).unwrap_or_else(|| content.to_owned());
+        lines::report_stamps(&text, findings);
+        Ok((UNTIMED, vec![Turn { text, ..Turn::default() }]))
     }
 }
 
@@ -159,13 +130,14 @@ fn recording(
     turn::fill_times(&mut turns);
 
     // A word that stands alone would pass for a speaker's name.
-    if format != WORDS {
+    if format != whisper::WORDS {
         turns = speakers::name(turns, wanted, &mut findings);
     }
     let others = speakers::select(&mut turns, wanted, &mut findings)?;
     if others > 0 {
         findings.push(left_out(others, is_timed));
     }
+    findings.extend(speakers::left_in(&turns));
     if !is_timed {
         turns = vec![as_one(&turns)];
     }
