@@ -5,7 +5,7 @@ use std::io::Write;
 use std::time::Duration;
 
 use reqwest::header::{HeaderMap, LOCATION};
-use reqwest::{Response, StatusCode, redirect};
+use reqwest::{Method, Response, StatusCode, redirect};
 use url::Url;
 
 use super::cache::{home, path_variable, variable};
@@ -121,8 +121,9 @@ impl Client {
         self.endpoint.origin().ascii_serialization()
     }
 
-    fn send(&self, url: &Url, file: &str) -> Result<Response> {
-        let mut request = self.http.get(url.clone()).header("accept-encoding", "identity");
+    fn send(&self, method: &Method, url: &Url, file: &str) -> Result<Response> {
+        let mut request =
+            self.http.request(method.clone(), url.clone()).header("accept-encoding", "identity");
         if let Some(token) = &self.token
             && url.origin() == self.endpoint.origin()
         {
@@ -140,9 +141,15 @@ impl Client {
     }
 
     /// The response at the end of any redirects.
-    fn follow(&self, mut url: Url, file: &str, trail: &mut Trail) -> Result<Response> {
+    fn follow(
+        &self,
+        method: Method,
+        mut url: Url,
+        file: &str,
+        trail: &mut Trail,
+    ) -> Result<Response> {
         for _ in 0..MAX_REDIRECTS {
-            let response = self.send(&url, file)?;
+            let response = self.send(&method, &url, file)?;
             trail.0.push(response.headers().clone());
 
             let location = response.headers().get(LOCATION);
@@ -157,8 +164,9 @@ impl Client {
 
     pub fn get(&self, repository: &str, revision: &str, file: &str) -> Result<Answer> {
         let url = self.endpoint.join(&format!("{repository}/resolve/{revision}/{file}"));
+        let url = url.map_err(Error::failed)?;
         let mut trail = Trail::default();
-        let response = self.follow(url.map_err(Error::failed)?, file, &mut trail)?;
+        let response = self.follow(Method::GET, url.clone(), file, &mut trail)?;
 
         let host = self.host();
         let status = response.status();
@@ -182,6 +190,10 @@ impl Client {
             )));
         }
 
+        // Some mirrors describe a file only in answer to HEAD.
+        if trail.first("x-repo-commit").is_none() {
+            self.follow(Method::HEAD, url, file, &mut trail)?;
+        }
         let commit = trail.first("x-repo-commit").filter(|commit| is_commit(commit));
         let commit = commit.ok_or_else(|| {
             Error::failed(format!(

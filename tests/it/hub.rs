@@ -29,6 +29,8 @@ struct State {
     /// By `owner/model/file`.
     files: HashMap<String, Vec<u8>>,
     fault: Fault,
+    /// Whether it names the commit only in answer to HEAD.
+    is_mirror: bool,
     /// The head of each request.
     requests: Vec<String>,
 }
@@ -74,6 +76,10 @@ impl State {
         let request = lines.take_while(|line| !line.is_empty()).collect::<Vec<_>>().join("\n");
 
         let (head, body) = self.answer(request.split(' ').nth(1).unwrap(), storage);
+        let is_get = request.starts_with("GET");
+        let head =
+            if self.is_mirror && is_get { head.replace("x-repo-commit", "x-other") } else { head };
+        let body = if is_get { body } else { b"" };
         let head = format!("HTTP/1.1 {head}\r\nconnection: close\r\n\r\n");
         let _ = stream.write_all(&[head.as_bytes(), body].concat());
         self.requests.push(request);
@@ -189,6 +195,7 @@ fn each_failure_is_explained_and_leaves_no_bad_cache() {
     }
 
     hub.state.lock().unwrap().fault = Fault::None;
+    hub.state.lock().unwrap().is_mirror = true;
     assert_ran(run(&study, &hub.address, "lab/tiny", &[]));
     assert_eq!(study.sql("SELECT count(*) FROM vectors"), "8");
 }

@@ -1,6 +1,5 @@
 """The papers' pipelines for MODMA, on generated files of its layout, with few channels and little training."""
 
-import json
 import shutil
 from pathlib import Path
 
@@ -57,7 +56,7 @@ def test_spectrogram_fusion(modma):
 
 def test_interview_transformer(neurolake, modma):
     (neurolake.folder / "hear.sh").write_text(RECOGNISER)
-    encoder = json.dumps(str(ROOT / "tests/reference/tiny-bert"))
+    encoder = ROOT / "tests/reference/tiny-bert"
     settings = ["data=.", FEW, "top=4", "size=small", "training={epochs: 1}", "recogniser=[sh, hear.sh]", f"encoder={encoder}"]
     tested = modma("interview-transformer", *settings)
     assert tested == {"interview_transformer": 10, "eeg_baseline": 10, "audio_baseline": 9, "text_baseline": 9}
