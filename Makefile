@@ -104,6 +104,7 @@ references: $(VENV)/benches.installed
 	"$(PYTHON)" tests/reference/generate.py
 	"$(PYTHON)" tests/reference/formats.py
 	"$(PYTHON)" tests/reference/clinical.py
+	"$(PYTHON)" tests/reference/markers.py
 	"$(PYTHON)" tests/reference/designs.py
 
 schemas: build

@@ -23,14 +23,26 @@ const SWITCH_COST: f32 = 0.14;
 const COST_STEP_S: f64 = 0.01;
 
 #[derive(Clone, Copy)]
-struct Candidate {
+pub struct Candidate {
     /// NaN for "unvoiced".
-    pitch_hz: f32,
+    pub pitch_hz: f32,
     strength: f32,
+}
+
+impl Candidate {
+    /// The share of its frame's power that repeats after one period; NaN for "unvoiced".
+    pub fn periodicity(&self) -> f32 {
+        self.strength + OCTAVE_COST * (RANGE_HZ[1] / self.pitch_hz).log2()
+    }
 }
 
 /// The pitch in Hz around each of some evenly spaced samples; NaN where there is no voice.
 pub fn track(signal: &[f32], rate_hz: f64, centres: &[usize]) -> Vec<f32> {
+    path(signal, rate_hz, centres).iter().map(|chosen| chosen.pitch_hz).collect()
+}
+
+/// The candidate that [`track`] chooses in each frame.
+pub fn path(signal: &[f32], rate_hz: f64, centres: &[usize]) -> Vec<Candidate> {
     let length = ((PERIODS_PER_FRAME * rate_hz / f64::from(RANGE_HZ[0])) as usize).max(12);
     let lags = length / PERIODS_PER_FRAME as usize + 2;
     let window: Vec<f32> = (1..=length).map(|index| hann(index, length + 1)).collect();
@@ -125,7 +137,7 @@ fn highest(scores: impl Iterator<Item = f32>) -> (usize, f32) {
 }
 
 /// One pitch per frame, with the highest sum of strengths less the costs of change (Viterbi).
-fn best_path(frames: &[Vec<Candidate>], step_s: f64) -> Vec<f32> {
+fn best_path(frames: &[Vec<Candidate>], step_s: f64) -> Vec<Candidate> {
     let cost_scale = (COST_STEP_S / step_s) as f32;
 
     // Every path starts at one made-up candidate, which costs nothing to leave.
@@ -148,7 +160,7 @@ fn best_path(frames: &[Vec<Candidate>], step_s: f64) -> Vec<f32> {
     let (mut chosen, _) = highest(scores.into_iter());
     let mut path = Vec::with_capacity(frames.len());
     for (frame, predecessors) in frames.iter().zip(&links).rev() {
-        path.push(frame[chosen].pitch_hz);
+        path.push(frame[chosen]);
         chosen = predecessors[chosen];
     }
     path.reverse();

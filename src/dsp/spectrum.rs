@@ -17,7 +17,7 @@ thread_local! {
 }
 
 /// One weight of a Hann window that is zero at 0 and at `period`.
-pub(super) fn hann(index: usize, period: usize) -> f32 {
+pub fn hann(index: usize, period: usize) -> f32 {
     (0.5 - 0.5 * (TAU * index as f64 / period as f64).cos()) as f32
 }
 

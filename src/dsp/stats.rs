@@ -101,6 +101,14 @@ pub fn correlation(a: &[f32], b: &[f32]) -> f64 {
     products.sum::<f64>() / (a.len() as f64 * of_a.sd() * of_b.sd())
 }
 
+/// The intercept and the slope of the least-squares line through some points.
+pub fn line(x: &[f64], y: &[f64]) -> [f64; 2] {
+    let [x_mean, y_mean] = [x, y].map(|values| values.iter().sum::<f64>() / values.len() as f64);
+    let products: f64 = x.iter().zip(y).map(|(x, y)| (x - x_mean) * (y - y_mean)).sum();
+    let slope = products / x.iter().map(|x| (x - x_mean).powi(2)).sum::<f64>();
+    [y_mean - slope * x_mean, slope]
+}
+
 /// The quantile of the finite values, interpolated as in NumPy; NaN if there are none.
 pub fn quantile(values: impl IntoIterator<Item = f64>, share: f64) -> f64 {
     let mut values: Vec<f64> = values.into_iter().filter(|value| value.is_finite()).collect();

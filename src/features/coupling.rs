@@ -6,7 +6,7 @@ use std::sync::Arc;
 use realfft::num_complex::Complex32;
 use rustfft::{Fft, FftPlanner};
 
-use super::{Bands, Channel};
+use super::Bands;
 use crate::base::matrix::{Matrix, product};
 use crate::dsp::spectrum::Transform;
 use crate::dsp::stats::Moments;
@@ -107,9 +107,9 @@ pub(super) fn columns(bands: &Bands) -> Vec<String> {
 }
 
 /// One value for each band with each later one.
-pub(super) fn mutual_information(channel: &Channel, out: &mut Vec<f32>) {
-    for (at, first) in channel.levels.iter().enumerate() {
-        for second in &channel.levels[at + 1..] {
+pub(super) fn mutual_information(levels: &[Vec<u8>], out: &mut Vec<f32>) {
+    for (at, first) in levels.iter().enumerate() {
+        for second in &levels[at + 1..] {
             out.push(shared_information(first, second));
         }
     }

@@ -3,16 +3,15 @@
 //! With `x'` for the differences from sample to sample: activity is `var(x)`, mobility is
 //! `√(var(x') / var(x))`, and complexity is the mobility of `x'` over that of `x`.
 
-use super::Channel;
 use crate::dsp::stats::Moments;
 
 fn differences(signal: &[f32]) -> Vec<f32> {
     signal.windows(2).map(|pair| pair[1] - pair[0]).collect()
 }
 
-pub(super) fn parameters(channel: &Channel, out: &mut Vec<f32>) {
-    let slope = differences(channel.samples);
-    let activity = Moments::of(channel.samples).variance();
+pub(super) fn parameters(samples: &[f32], out: &mut Vec<f32>) {
+    let slope = differences(samples);
+    let activity = Moments::of(samples).variance();
     let slope_variance = Moments::of(&slope).variance();
     let curvature_variance = Moments::of(&differences(&slope)).variance();
 

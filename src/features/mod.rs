@@ -1,26 +1,36 @@
-//! Features of one window. A value that is not finite is undefined.
+//! Features of one window, or of a pool of windows. A value that is not finite is undefined.
 //!
-//! A new family is a file here, a variant of [`Family`], and a line in its `columns` and `formula`.
+//! A new family is a file here, a variant of [`Family`] with its columns, and a line where its
+//! modality is computed: in `eeg.rs`, or in `behaviour.rs` for the eyes and the voice.
 
+pub mod alpha_peak;
+mod aperiodic;
+pub mod asymmetry;
 mod band_power;
+pub mod behaviour;
+mod complexity;
+pub mod connectivity;
 pub mod coupling;
+pub mod dwell;
+pub mod eeg;
 mod entropy;
+pub mod erp;
 pub mod eye_events;
 pub mod eye_movements;
 mod hjorth;
+mod means;
+mod mfcc;
+pub mod reason;
 pub mod speech;
-
-use std::ops::Range;
+#[cfg(test)]
+mod tests;
+mod voice_quality;
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::dsp::spectrum::Welch;
 use crate::recording::Modality;
-
-/// The length of Welch's segments, unless the window is shorter.
-const SEGMENT_S: f64 = 2.0;
 
 /// Frequency bands by name: from the first number up to, and without, the second, in Hz.
 pub type Bands = IndexMap<String, [f64; 2]>;
@@ -60,44 +70,66 @@ pub enum Family {
     EyeMovements,
     /// Pitch, loudness, spectral centroid, pauses and speech rate, in rows whose channel is `audio`.
     Speech,
+    /// `alpha_peak_hz`, `alpha_peak_height` and `alpha_peak_width_hz`: the highest peak above the
+    /// aperiodic fit from 7 to 14 Hz.
+    AlphaPeak,
+    /// `aperiodic_exponent`, `aperiodic_offset`, the fit's `aperiodic_r_squared` and
+    /// `aperiodic_error`, and `periodic_<band>`: the power above the fit, in µV².
+    Aperiodic,
+    /// `asymmetry_<band>`: ln of the power on the right less ln of that on the left, in the right
+    /// electrode's row.
+    Asymmetry,
+    /// `higuchi_dimension`, `lempel_ziv`, `sample_entropy`, `permutation_entropy` and
+    /// `dfa_exponent`.
+    Complexity,
+    /// Coherence, PLV and wPLI, in the table `<stage>_connectivity`. It needs `over: recording`.
+    Connectivity,
+    /// `erp_<interval>_mean_uv`, `_peak_uv` and `_latency_s`, of windows that are cut `around`
+    /// events.
+    Erp,
+    /// `jitter`, `shimmer` and `hnr_db`, in rows whose channel is `audio`.
+    VoiceQuality,
+    /// `mfcc_<n>_mean` and `mfcc_<n>_sd`, from 0 to 12, in rows whose channel is `audio`.
+    Mfcc,
+    /// `dwell_<area>_s`, `_share`, `_first_s` and `_entries`, in rows whose channel is `eye`.
+    Dwell,
 }
-
-/// One EEG channel of one window.
-struct Channel<'a> {
-    samples: &'a [f32],
-    /// The power in each bin, over the range of the bands.
-    spectrum: &'a [f32],
-    band_powers: &'a [f32],
-    /// Each band's envelope in levels, if a family needs them.
-    levels: Vec<Vec<u8>>,
-}
-
-/// Appends a family's values, in the order of its columns.
-type Formula = fn(&Channel, &mut Vec<f32>);
 
 impl Family {
-    /// `None` for a family that is not computed from one EEG channel at a time.
-    fn formula(self) -> Option<Formula> {
-        match self {
-            Self::BandPower => Some(band_power::absolute),
-            Self::RelativePower => Some(band_power::relative),
-            Self::DifferentialEntropy => Some(entropy::of_bands),
-            Self::Hjorth => Some(hjorth::parameters),
-            Self::SpectralEntropy => Some(entropy::spectral),
-            Self::MutualInformation => Some(coupling::mutual_information),
-            Self::Correlation | Self::EyeMovements | Self::Speech => None,
-        }
-    }
-
     pub fn modality(self) -> Modality {
         match self {
-            Self::EyeMovements => Modality::Eye,
-            Self::Speech => Modality::Audio,
+            Self::EyeMovements | Self::Dwell => Modality::Eye,
+            Self::Speech | Self::VoiceQuality | Self::Mfcc => Modality::Audio,
             _ => Modality::Eeg,
         }
     }
 
-    /// The columns that hold one number each. Correlations are a list, and so have none.
+    /// Whether it has no value for a flat channel, and its rows say why a value is missing.
+    pub fn is_marker(self) -> bool {
+        use Family::*;
+        self.is_fitted()
+            || matches!(
+                self,
+                Asymmetry | Complexity | Connectivity | Erp | VoiceQuality | Mfcc | Dwell
+            )
+    }
+
+    /// Whether it reads the model of the spectrum.
+    pub fn is_fitted(self) -> bool {
+        matches!(self, Self::AlphaPeak | Self::Aperiodic)
+    }
+
+    fn reads_spectrum(self) -> bool {
+        use Family::*;
+        self.is_fitted()
+            || matches!(
+                self,
+                BandPower | RelativePower | DifferentialEntropy | SpectralEntropy | Asymmetry
+            )
+    }
+
+    /// The columns of one number each that follow from the bands. [`Measures::columns`] adds those
+    /// that are named after intervals and areas.
     pub fn columns(self, bands: &Bands) -> Vec<String> {
         let per_band = |prefix: &str| bands.keys().map(|band| format!("{prefix}_{band}")).collect();
         let fixed = |names: &[&str]| names.iter().map(|&name| name.to_owned()).collect();
@@ -108,60 +140,70 @@ impl Family {
             Self::Hjorth => fixed(&["hjorth_activity", "hjorth_mobility", "hjorth_complexity"]),
             Self::SpectralEntropy => fixed(&["spectral_entropy"]),
             Self::MutualInformation => coupling::columns(bands),
-            Self::Correlation => Vec::new(),
             Self::EyeMovements => fixed(&eye_movements::NAMES),
             Self::Speech => fixed(&speech::NAMES),
+            Self::AlphaPeak => fixed(&alpha_peak::NAMES),
+            Self::Aperiodic => aperiodic::columns(bands),
+            Self::Asymmetry => per_band("asymmetry"),
+            Self::Complexity => fixed(&complexity::NAMES),
+            Self::VoiceQuality => fixed(&voice_quality::NAMES),
+            Self::Mfcc => mfcc::columns(),
+            Self::Correlation | Self::Connectivity | Self::Erp | Self::Dwell => Vec::new(),
         }
     }
 }
 
-/// Computes the EEG families for channels of one rate and length.
-pub struct Extractor {
-    formulas: Vec<Formula>,
-    welch: Welch,
-    band_bins: Vec<Range<usize>>,
-    /// From the lowest band's first bin to the highest's last.
-    all_bins: Range<usize>,
-    band_powers: Vec<f32>,
-    envelopes: Option<coupling::Envelopes>,
+/// What to compute.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Measures {
+    pub families: Vec<Family>,
+    pub bands: Bands,
+    pub fit_range_hz: [f64; 2],
+    pub partners: asymmetry::Partners,
+    pub intervals: erp::Intervals,
+    pub areas: dwell::Areas,
+    /// The fewest windows that a pool may have; `None` where each window stands alone.
+    pub min_windows: Option<usize>,
+    /// Where windows are cut at events, the time from an event to its window's start.
+    pub event_from_s: Option<f64>,
 }
 
-impl Extractor {
-    pub fn new(families: &[Family], bands: &Bands, rate_hz: f64, samples: usize) -> Self {
-        let segment = ((SEGMENT_S * rate_hz).round() as usize).clamp(1, samples);
-        let welch = Welch::new(rate_hz, segment, segment);
+impl Measures {
+    pub fn is_pooled(&self) -> bool {
+        self.min_windows.is_some()
+    }
 
-        let band_bins: Vec<Range<usize>> =
-            bands.values().map(|&[low_hz, high_hz]| welch.bins(low_hz, high_hz)).collect();
-        let first_bin = band_bins.iter().map(|bins| bins.start).min().unwrap_or(0);
-        let end_bin = band_bins.iter().map(|bins| bins.end).max().unwrap_or(0);
+    pub fn are_too_few(&self, windows: usize) -> bool {
+        self.min_windows.is_some_and(|fewest| windows < fewest)
+    }
 
-        let needs_envelopes = families.contains(&Family::MutualInformation);
-        Self {
-            formulas: families.iter().filter_map(|family| family.formula()).collect(),
-            welch,
-            band_bins,
-            all_bins: first_bin..end_bin,
-            band_powers: vec![0.0; bands.len()],
-            envelopes: needs_envelopes.then(|| coupling::Envelopes::new(bands, rate_hz, samples)),
+    /// Whether rows have a `null_reason`. Released tables of the other families have none.
+    pub fn gives_reasons(&self) -> bool {
+        self.is_pooled() || self.families.iter().any(|family| family.is_marker())
+    }
+
+    /// Whether rows have the mean wave that their `erp` columns are measured on.
+    pub fn keeps_waves(&self) -> bool {
+        self.is_pooled() && self.families.contains(&Family::Erp)
+    }
+
+    fn columns_of(&self, family: Family) -> Vec<String> {
+        match family {
+            Family::Erp => erp::columns(&self.intervals),
+            Family::Dwell => dwell::columns(&self.areas),
+            _ => family.columns(&self.bands),
         }
     }
 
-    /// Appends one channel's values.
-    pub fn extract(&mut self, samples: &[f32], out: &mut Vec<f32>) {
-        let power = self.welch.power(samples);
-        for (total, bins) in self.band_powers.iter_mut().zip(&self.band_bins) {
-            *total = if bins.is_empty() { f32::NAN } else { power[bins.clone()].iter().sum() };
-        }
-        let levels = match &mut self.envelopes {
-            Some(envelopes) => envelopes.levels(samples),
-            None => Vec::new(),
-        };
+    /// One modality's families, each with its number of columns.
+    fn widths(&self, modality: Modality) -> Vec<(Family, usize)> {
+        let own = self.families.iter().filter(|family| family.modality() == modality);
+        own.map(|&family| (family, self.columns_of(family).len())).collect()
+    }
 
-        let spectrum = &power[self.all_bins.clone()];
-        let channel = Channel { samples, spectrum, band_powers: &self.band_powers, levels };
-        for formula in &self.formulas {
-            formula(&channel, out);
-        }
+    /// The columns of one modality that hold one number each.
+    pub fn columns(&self, modality: Modality) -> Vec<String> {
+        let own = self.families.iter().filter(|family| family.modality() == modality);
+        own.flat_map(|&family| self.columns_of(family)).collect()
     }
 }

@@ -99,7 +99,11 @@ fn general_sentence(stage: &StageOutline, sources: &str) -> String {
         "windows" => windows_sentences(name, settings),
         "features" => {
             let features = in_words(&settings["compute"]);
-            format!("From each window of {sources}, {features} were computed (`{name}`).")
+            let each = match settings["over"] {
+                Value::Null => "each window of",
+                _ => "each recording's pooled windows in",
+            };
+            format!("From {each} {sources}, {features} were computed (`{name}`).")
         }
         "train" => {
             let model = in_words(&settings["model"]);
@@ -133,6 +137,11 @@ fn windows_sentences(name: &str, settings: &Value) -> String {
         if !steps.is_empty() {
             prepared += &format!("{signal} was {steps}. ");
         }
+    }
+
+    if let around @ Value::Object(_) = &settings["around"] {
+        let [from, to] = ["from", "to"].map(|key| in_words(&around[key]));
+        return format!("{prepared}Windows were cut from {from} to {to} around events (`{name}`).");
     }
 
     let length = in_words(&settings["length"]);

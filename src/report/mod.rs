@@ -4,6 +4,7 @@ mod chart;
 mod curves;
 mod flow;
 mod graph;
+mod markers;
 mod methods;
 mod query;
 mod scalp;
@@ -44,9 +45,10 @@ const OVERALL_METRICS: &str = "SELECT * FROM {} WHERE task IS NULL ORDER BY mode
 const COMPARISONS: &str = "SELECT * FROM {} WHERE level = 'subject' AND metric IN ('auroc', 'mae')";
 
 /// A template whose name ends in `.html` escapes every value.
-const TEMPLATES: [(&str, &str); 3] = [
+const TEMPLATES: [(&str, &str); 4] = [
     ("page.html", include_str!("page.html")),
     ("parts.html", include_str!("parts.html")),
+    ("markers.html", include_str!("markers/markers.html")),
     ("style.css", include_str!("style.css")),
 ];
 
@@ -76,6 +78,7 @@ pub fn page(lake: &Lake) -> Result<String> {
         calibrated => of_stages("calibrate", "_metrics", "SELECT * FROM {}")?,
         comparisons => of_stages("compare", "", COMPARISONS)?,
         performance => curves::performance(lake, &of_stages("calibrate", "", curves::TESTED)?)?,
+        markers => markers::summary(lake, &outline, &targets.groups)?,
         training => curves::training(lake)?,
         signals => signals::summary(lake, &outline, &targets.groups)?,
         flows => flow::diagrams(lake, audit_table)?,

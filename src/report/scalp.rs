@@ -20,6 +20,8 @@ pub enum Scale {
     LowestToHighest,
     /// White at zero, for a difference.
     Symmetric,
+    /// White at zero, and full at this distance from it.
+    UpTo(f32),
 }
 
 impl Scale {
@@ -28,6 +30,7 @@ impl Scale {
         let high = values.iter().copied().fold(f32::MIN, f32::max);
         match self {
             Self::LowestToHighest => [low, high],
+            Self::UpTo(largest) => [-largest, largest],
             Self::Symmetric => {
                 let largest = high.max(-low);
                 [-largest, largest]
@@ -44,6 +47,8 @@ pub struct Map {
     /// Each shade's colour, and its cells as an SVG path.
     areas: Vec<(String, String)>,
     electrodes: Vec<[f32; 2]>,
+    /// The electrodes that are singled out.
+    rings: Vec<[f32; 2]>,
 }
 
 impl Map {
@@ -69,7 +74,12 @@ impl Map {
             range: [low, high],
             areas: areas(&shades),
             electrodes: positions.into_iter().map(flattened).collect(),
+            rings: Vec::new(),
         })
+    }
+
+    pub fn with_rings(self, around: Vec<Position>) -> Self {
+        Self { rings: around.into_iter().map(flattened).collect(), ..self }
     }
 }
 

@@ -53,6 +53,10 @@ row! {
         audio_rate_hz: Option<f64>,
         /// The words spoken in the window; null without a transcript.
         text: Option<String>,
+        /// The kind of event that it was cut at. Only a stage with `around` has this column.
+        event: Option<String>,
+        /// That event's time, on the clock of `start_s`. Only a stage with `around` has this column.
+        event_onset_s: Option<f64>,
     }
 }
 
@@ -74,9 +78,15 @@ impl WindowRow {
         })
     }
 
-    /// A batch of the table, given each modality's signals end to end.
-    pub fn with_signals(rows: &[Self], signals: [Vec<f32>; 3]) -> Result<RecordBatch> {
+    /// A batch of the table, given each modality's signals end to end. Only a table of windows
+    /// `at_events` has their columns, so that others keep those that released lakes have.
+    pub fn with_signals(
+        rows: &[Self],
+        signals: [Vec<f32>; 3],
+        at_events: bool,
+    ) -> Result<RecordBatch> {
         let mut columns = Self::columns(rows);
+        columns.retain(|(name, _)| at_events || !name.starts_with("event"));
         for ((name, modality), values) in SIGNALS.into_iter().zip(Modality::ALL).zip(signals) {
             let lengths: Vec<usize> = rows.iter().map(|row| row.length(modality)).collect();
             columns.push((name.to_owned(), signals::column(values, &lengths)));

@@ -81,6 +81,13 @@ stages:
     compute: [differential_entropy, mutual_information, correlation]
     bands: {theta: [4, 8], alpha: [8, 13], beta: [13, 30]}
   voice: {kind: features, input: talk, compute: [speech]}
+  timbre: {kind: features, input: talk, compute: [mfcc]}
+  markers:
+    kind: features
+    input: short
+    over: recording
+    compute: [asymmetry, complexity, connectivity]
+    bands: {theta: [4, 8], alpha: [8, 13]}
   gaze: {kind: eye_events, input: windows}
   frames: {kind: spectrogram, input: talk, frames: {fft: 128, hop: 2048, mels: 8}}
   images: {kind: densenet, input: talk, weights: random, channels: [F3], eeg: {fft: 128, hop: 16}}

@@ -24,6 +24,7 @@ mod ica;
 mod lake;
 mod layout;
 mod leaks;
+mod markers;
 mod networks;
 mod people;
 mod pretraining;

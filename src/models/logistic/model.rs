@@ -61,6 +61,9 @@ impl Model for Logistic {
                 &key,
                 format!("`{input}` and `{}` are of different windows", self.input()),
             )?;
+            let pools = |name: &str| graph.get::<Features>(name).is_some_and(Features::pools);
+            let message = "inputs must all be `over: recording`, or none";
+            require(pools(input) == pools(self.input()), &key, message)?;
         }
 
         let input = self.input.join("` or `");

@@ -38,6 +38,8 @@ pub struct Wide {
 /// One channel's values in one table.
 struct Series {
     channel: String,
+    /// Each kind of event has cells of its own.
+    event: Option<String>,
     /// By `window_index`.
     rows: Vec<(i32, Vec<f32>)>,
 }
@@ -47,7 +49,7 @@ struct Series {
 struct Long {
     windows: BTreeMap<i32, WindowKey>,
     series: Vec<Series>,
-    place_of_channel: HashMap<String, usize>,
+    place_of_channel: HashMap<(String, Option<String>), usize>,
 }
 
 impl Long {
@@ -58,7 +60,7 @@ impl Long {
             Reading::Features { columns } => long.read_features(store, span, columns)?,
             Reading::Vectors { fold } => {
                 vectors::read(store, span, *fold, |window, channel, vector| {
-                    long.add(window, channel, vector.to_vec());
+                    long.add(window, (channel.to_owned(), None), vector.to_vec());
                 })?;
             }
         }
@@ -75,33 +77,39 @@ impl Long {
                 return Err(Error::failed("the features table lacks a column of the model"));
             };
 
-            let channels = cells::<String>(&batch, "channel")?;
+            let channels = cells::<String>(&batch, "channel")?.zip(cells(&batch, "event")?);
             for (row, (key, channel)) in WindowKey::read(&batch)?.iter().zip(channels).enumerate() {
                 let values = arrays
                     .iter()
                     .map(|array| if array.is_valid(row) { array.value(row) } else { f32::NAN });
-                self.add(key, &channel, values.collect());
+                self.add(key, channel, values.collect());
             }
         }
         Ok(())
     }
 
-    fn add(&mut self, window: &WindowKey, channel: &str, values: Vec<f32>) {
+    fn add(&mut self, window: &WindowKey, key: (String, Option<String>), values: Vec<f32>) {
         self.windows.entry(window.window_index).or_insert_with(|| window.clone());
-        if !self.place_of_channel.contains_key(channel) {
-            self.place_of_channel.insert(channel.to_owned(), self.series.len());
-            self.series.push(Series { channel: channel.to_owned(), rows: Vec::new() });
-        }
-        self.series[self.place_of_channel[channel]].rows.push((window.window_index, values));
+        let place = self.place_of_channel.entry(key).or_insert_with_key(|(channel, event)| {
+            let series =
+                Series { channel: channel.clone(), event: event.clone(), rows: Vec::new() };
+            self.series.push(series);
+            self.series.len() - 1
+        });
+        self.series[*place].rows.push((window.window_index, values));
     }
 
     /// Canonical names. Two signals of one electrode, like C3-A1 and C3-A2, keep their own.
     fn distinct_names(&self) -> Vec<String> {
         let channels = || self.series.iter().map(|series| &series.channel);
         let canonical: Vec<String> = channels().map(|name| electrodes::canonical(name)).collect();
-        let is_shared = |name: &String| canonical.iter().filter(|other| *other == name).count() > 1;
         let pairs = channels().zip(&canonical);
-        pairs.map(|(own, name)| if is_shared(name) { own } else { name }).cloned().collect()
+        let is_shared = |own, name| pairs.clone().any(|other| other.0 != own && other.1 == name);
+        pairs
+            .clone()
+            .map(|(own, name)| if is_shared(own, name) { own } else { name })
+            .cloned()
+            .collect()
     }
 }
 
@@ -134,7 +142,9 @@ impl Wide {
                 let has_value =
                     |&column: &usize| series.rows.iter().any(|row| !row.1[column].is_nan());
                 let columns: Vec<usize> = (0..series.rows[0].1.len()).filter(has_value).collect();
-                let cell = |&column: &usize| (channel.clone(), column_name(at, reading, column));
+                let event = series.event.as_ref().map_or(String::new(), |name| format!("@{name}"));
+                let cell =
+                    |&column: &usize| (channel.clone(), column_name(at, reading, column) + &event);
                 sources.push((series, cells.len(), columns.clone()));
                 cells.extend(columns.iter().map(cell));
             }

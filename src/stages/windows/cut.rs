@@ -7,6 +7,7 @@
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 
+use super::around::{self, Place, Trial, Uncut};
 use super::artefacts::RemovedRow;
 use super::bad::BadStretches;
 use super::blinks::FrontalEeg;
@@ -85,7 +86,7 @@ impl AlignedEye {
 struct Start<'a> {
     /// Counted in its segment.
     sample: usize,
-    block: &'a Block,
+    place: Place<'a>,
 }
 
 impl Cutter {
@@ -192,6 +193,17 @@ impl Cutter {
         Ok(blocks)
     }
 
+    /// The trials that the main recording's events mark, or else the eye tracker's; `None` if its
+    /// windows are not cut at events.
+    fn trials(&self, main: &Recording, eye: Option<&AlignedEye>) -> Option<Vec<Trial>> {
+        let around = self.settings.around.as_ref().filter(|_| !is_speech(main.modality))?;
+        let own = around.trials(&main.events);
+        match eye {
+            Some(eye) if own.is_empty() => Some(around.trials(&eye.events_on_eeg_clock())),
+            _ => Some(own),
+        }
+    }
+
     /// The eye data after its steps: the partner's, or the main recording's own.
     fn track(
         &self,
@@ -209,10 +221,12 @@ impl Cutter {
         Ok(Some(Track::new(recording, self.settings.eye_steps(), screen, clock, findings)?))
     }
 
-    /// The windows that fit in a segment of `length` samples, in order.
+    /// The windows that fit in a segment of `length` samples, in order: one at each place that has
+    /// a trial, and as many as fit in each other's block.
     fn starts<'a>(
         &self,
-        blocks: &'a [Block],
+        places: &[Place<'a>],
+        rows: &mut Rows,
         segment_start_s: f64,
         length: usize,
         rate_hz: f64,
@@ -222,16 +236,30 @@ impl Cutter {
         let sample_at = |time_s: f64| (time_s * rate_hz).round() as usize;
 
         let mut starts = Vec::new();
-        for block in blocks {
+        for &place in places {
+            if let Some((around, trial)) = self.settings.around.as_ref().zip(place.trial) {
+                let first = around.first_sample(trial, segment_start_s, rate_hz);
+                if let Some(sample) = first.filter(|sample| sample.saturating_add(size) <= length) {
+                    rows.uncut.iter_mut().for_each(|uncut| uncut.remove(trial));
+                    starts.push(Start { sample, place });
+                }
+                continue;
+            }
+
+            let block = place.block;
             let from_s = (block.start_s - segment_start_s).max(0.0);
             let end = sample_at(block.end_s - segment_start_s).min(length);
             let candidates = (0..).map(|index| sample_at(from_s + f64::from(index) * stride_s));
             let fitting = candidates.take_while(|sample| sample.saturating_add(size) <= end);
-            starts.extend(fitting.map(|sample| Start { sample, block }));
+            starts.extend(fitting.map(|sample| Start { sample, place }));
         }
 
         starts.sort_by_key(|start| start.sample);
-        starts.dedup_by(|a, b| a.sample == b.sample && a.block.task == b.block.task);
+        starts.dedup_by(|a, b| {
+            a.sample == b.sample
+                && a.place.block.task == b.place.block.task
+                && a.place.trial.is_none()
+        });
         starts
     }
 
@@ -239,7 +267,7 @@ impl Cutter {
     fn cut_eeg(
         &self,
         cleaner: &Cleaner,
-        blocks: &[Block],
+        places: &[Place],
         rows: &mut Rows,
         mut frontal: Option<&mut FrontalEeg>,
         findings: &mut Vec<Finding>,
@@ -251,7 +279,7 @@ impl Cutter {
         let Cleaned { chains, removed } = cleaner.clean(&steps, findings)?;
         enter_cleaning(&mut rows.tally.ledger, cleaner, &chains);
         for chain in chains {
-            self.cut_segment(&chain, cleaner.bad, blocks, rows, frontal.as_deref_mut())?;
+            self.cut_segment(&chain, cleaner.bad, places, rows, frontal.as_deref_mut())?;
         }
         Ok(removed)
     }
@@ -260,7 +288,7 @@ impl Cutter {
         &self,
         chain: &Chain,
         bad: &BadStretches,
-        blocks: &[Block],
+        places: &[Place],
         rows: &mut Rows,
         mut frontal: Option<&mut FrontalEeg>,
     ) -> Result<()> {
@@ -277,7 +305,10 @@ impl Cutter {
 
         let time_s = |sample: usize| chain.start_s + sample as f64 / rate_hz;
         let read_samples = (BLOCK_SAMPLES / lanes.len()).max((MIN_READ_S * rate_hz) as usize);
-        let starts = self.starts(blocks, chain.start_s, length, rate_hz);
+        let steps =
+            self.settings.eeg_steps().iter().map(|step| self.settings.on_window_clock(step));
+        let steps: Vec<_> = steps.collect();
+        let starts = self.starts(places, rows, chain.start_s, length, rate_hz);
         let mut rest = &starts[..];
         while !rest.is_empty() {
             // One read serves all the windows that end within it, and at least one.
@@ -292,7 +323,7 @@ impl Cutter {
                 frontal.add(&names, &signals, time_s(first), rate_hz);
             }
 
-            for (done, &Start { sample, block }) in together.iter().enumerate() {
+            for (done, &Start { sample, place }) in together.iter().enumerate() {
                 if bad.touch(time_s(sample)..time_s(sample + size)) {
                     rows.skip_bad(time_s(sample));
                     continue;
@@ -300,18 +331,20 @@ impl Cutter {
 
                 let channels = signals.iter().map(|samples| &samples[sample - first..][..size]);
                 rows.reserve_eeg(together.len() - done, lanes.len() * size);
-                rows.push_eeg(time_s(sample), block, channels, size, self.settings.eeg_steps())?;
+                rows.push_eeg(time_s(sample), place, channels, size, &steps)?;
             }
         }
         Ok(())
     }
 
     /// Cuts windows by the segments of a recording that is not EEG.
-    fn cut_by_segments(&self, main: &Recording, blocks: &[Block], rows: &mut Rows) -> Result<()> {
+    fn cut_by_segments(&self, main: &Recording, places: &[Place], rows: &mut Rows) -> Result<()> {
         let rate_hz = main.channels[0].rate_hz;
         for segment in &main.segments {
-            for start in self.starts(blocks, segment.start_s, segment.samples(rate_hz), rate_hz) {
-                rows.push(segment.start_s + start.sample as f64 / rate_hz, start.block)?;
+            for start in
+                self.starts(places, rows, segment.start_s, segment.samples(rate_hz), rate_hz)
+            {
+                rows.push(segment.start_s + start.sample as f64 / rate_hz, start.place)?;
             }
         }
         Ok(())
@@ -332,7 +365,7 @@ impl Cutter {
 
         let starts_s = (0..).map(|index| f64::from(index) * stride_s);
         for start_s in starts_s.take_while(|&start_s| start_s <= last_s + 1e-9) {
-            rows.push(start_s, block)?;
+            rows.push(start_s, block.into())?;
         }
         Ok(())
     }
@@ -402,7 +435,8 @@ impl Worker for Cutter {
     }
 
     fn schema(&self) -> Result<SchemaRef> {
-        Ok(WindowRow::with_signals(&[], Default::default())?.schema())
+        let at_events = self.settings.around.is_some();
+        Ok(WindowRow::with_signals(&[], Default::default(), at_events)?.schema())
     }
 
     fn process(&self, sitting: &Sitting, emit: Emit) -> Result<Note> {
@@ -424,6 +458,16 @@ impl Worker for Cutter {
         let mut rows =
             Rows::new(found, self.settings.spacing(found.modality), ledger, extras, emit);
 
+        let trials = self.trials(&main, eye.as_ref());
+        let places = match &trials {
+            Some(trials) => around::places(trials, &blocks)?,
+            None => blocks.iter().map(Place::from).collect(),
+        };
+        rows.uncut = self.settings.around.as_ref().map(|_| Uncut::new(&places));
+        if trials.is_some() {
+            rows.tally.ledger.enter(Status::OutsideEvents, 0.0..f64::INFINITY);
+        }
+
         let mut frontal = FrontalEeg::default();
         let mut removed = Vec::new();
         match (found.modality, &speech) {
@@ -436,12 +480,12 @@ impl Worker for Cutter {
                     montage: &self.setup(found).montage,
                 };
                 let frontal = track.is_some().then_some(&mut frontal);
-                removed = self.cut_eeg(&cleaner, &blocks, &mut rows, frontal, &mut findings)?;
+                removed = self.cut_eeg(&cleaner, &places, &mut rows, frontal, &mut findings)?;
             }
             (Modality::Audio | Modality::Transcript, Some(speech)) => {
                 self.cut_speech(speech, found.modality, &blocks[0], &mut rows)?;
             }
-            _ => self.cut_by_segments(&main, &blocks, &mut rows)?,
+            _ => self.cut_by_segments(&main, &places, &mut rows)?,
         }
         let tally = rows.finish(&mut findings)?;
 

@@ -26,6 +26,7 @@ pub enum Status {
     /// The recording that gives the windows their clock was not running.
     Unpaired,
     OutsideBlocks,
+    OutsideEvents,
     Stride,
     /// What nothing else accounts for: the end of a segment or a block, too short for a window.
     Remainder,

@@ -3,6 +3,7 @@
 //! A unit of the table is one recording with those that go with it (`pairs`), and is keyed by the
 //! id of the one that gives the clock. This file says which units are wanted, and `cut` makes one.
 
+mod around;
 mod artefacts;
 mod bad;
 mod blinks;
@@ -158,7 +159,8 @@ impl Kind for Windows {
     fn register(registry: &mut Registry) {
         registry.worker::<Cutter>();
 
-        let empty = WindowRow::with_signals(&[], Default::default()).expect("no rows are a batch");
+        let empty =
+            WindowRow::with_signals(&[], Default::default(), true).expect("no rows are a batch");
         registry.add(TableDocs {
             name: "windows",
             schema: empty.schema(),
@@ -254,6 +256,7 @@ impl Kind for Windows {
         for pair in self.pairs(context).into_values() {
             let (main, main_scan) = pair.main;
             let Spacing { length_s, stride_s } = self.spacing(main.modality);
+            // Events are not known here, so windows at them count as if they lay end to end.
             let windows = ((main_scan.duration_s - length_s) / stride_s + 1.0 + 1e-9) as usize;
             totals.windows += windows;
 

@@ -4,7 +4,7 @@
 use std::mem::take;
 use std::ops::Range;
 
-use super::blocks::Block;
+use super::around::{Place, Uncut};
 use super::ledger::{Ledger, Status};
 use super::settings::Spacing;
 use super::speech::Speech;
@@ -41,6 +41,8 @@ pub struct Rows<'a> {
     eye: Vec<f32>,
     audio: Vec<f32>,
     stride_s: f64,
+    /// `None` unless the stage cuts windows at events.
+    pub uncut: Option<Uncut>,
     pub tally: Tally,
 }
 
@@ -82,6 +84,7 @@ impl<'a> Rows<'a> {
             eye: Vec::new(),
             audio: Vec::new(),
             stride_s: spacing.stride_s,
+            uncut: None,
             tally: Tally {
                 ledger,
                 with_eye_s: Vec::new(),
@@ -138,7 +141,7 @@ impl<'a> Rows<'a> {
     pub fn push_eeg<'s>(
         &mut self,
         start_s: f64,
-        block: &Block,
+        place: Place,
         channels: impl Iterator<Item = &'s [f32]>,
         size: usize,
         steps: &[EegStep],
@@ -157,15 +160,17 @@ impl<'a> Rows<'a> {
                 return Ok(());
             }
         }
-        self.push(start_s, block)
+        self.push(start_s, place)
     }
 
     /// Adds a window. Its EEG, if it has any, is in place already.
-    pub fn push(&mut self, start_s: f64, block: &Block) -> Result<()> {
+    pub fn push(&mut self, start_s: f64, place: Place) -> Result<()> {
         let mut row = WindowRow {
             window_index: self.tally.cut as i32,
             start_s,
-            task: block.task.clone(),
+            task: place.block.task.clone(),
+            event: place.trial.map(|trial| trial.event.clone()),
+            event_onset_s: place.trial.map(|trial| trial.onset_s),
             ..self.template.clone()
         };
         let has_eeg = row.eeg_channels.is_some();
@@ -213,7 +218,7 @@ impl<'a> Rows<'a> {
         }
 
         let signals = [take(&mut self.eeg), take(&mut self.eye), take(&mut self.audio)];
-        let batch = WindowRow::with_signals(&take(&mut self.rows), signals)?;
+        let batch = WindowRow::with_signals(&take(&mut self.rows), signals, self.uncut.is_some())?;
         (self.emit)(batch)
     }
 
@@ -222,6 +227,12 @@ impl<'a> Rows<'a> {
         self.flush()?;
 
         let Tally { cut, kept, bad, .. } = self.tally;
+        if let Some(finding) = self.uncut.as_ref().and_then(Uncut::finding) {
+            if cut == 0 {
+                return Err(Error::input("event_at_edge", finding.message));
+            }
+            findings.push(finding);
+        }
         if cut == 0 {
             let message = format!("no window of {}s fits in it", self.template.duration_s);
             return Err(Error::input("too_short", message));

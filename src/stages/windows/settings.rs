@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::around::Around;
 use super::blocks::Blocks;
 use super::eye::Align;
 use super::pairs::{self, Pair, Pairing, is_speech};
@@ -12,6 +13,7 @@ use super::steps::{AudioStep, EegStep, EyeStep};
 use super::transcribe::Transcribe;
 use crate::base::error::Result;
 use crate::base::settings::{Check, Pattern, Seconds, require, under};
+use crate::engine::cohort::Fault;
 use crate::engine::stage::{Context, Graph};
 use crate::recording::eye::Screen;
 use crate::recording::positions::Montage;
@@ -22,8 +24,9 @@ use crate::recording::{Modality, electrodes};
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Windows {
-    /// The length of a window.
-    pub length: Seconds,
+    /// The length of a window. It is needed unless there is `around`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    length: Option<Seconds>,
     /// From one window's start to the next. Default: `length`.
     pub stride: Option<Seconds>,
     /// The steps on the EEG, in order.
@@ -58,6 +61,9 @@ pub struct Windows {
     /// The length and the stride of speech's own windows. Default: `length` and `stride`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub audio_length: Option<Seconds>,
+    /// Cuts windows at events. The times of a `baseline` step then count from the event.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub around: Option<Around>,
 }
 
 /// How long windows are, and how far apart they start.
@@ -76,25 +82,57 @@ pub struct Setup {
 }
 
 impl Windows {
+    /// The length of a checked stage's windows.
+    pub fn length(&self) -> Seconds {
+        match &self.around {
+            // In whole nanoseconds, -200ms to 800ms is exactly one second.
+            Some(Around { from, to, .. }) => Seconds(((to.0 - from.0) * 1e9).round() / 1e9),
+            None => self.length.unwrap_or_default(),
+        }
+    }
+
     pub(super) fn stride_s(&self) -> f64 {
-        self.stride.unwrap_or(self.length).0
+        self.stride.unwrap_or(self.length()).0
     }
 
     /// The samples in a window of EEG or eye data.
     pub(super) fn samples(&self, rate_hz: f64) -> usize {
-        (self.length.0 * rate_hz).round() as usize
+        (self.length().0 * rate_hz).round() as usize
     }
 
     /// The spacing of the windows whose clock a recording of the modality `main` gives.
     pub(super) fn spacing(&self, main: Modality) -> Spacing {
         match self.audio_length {
             Some(Seconds(length_s)) if is_speech(main) => Spacing { length_s, stride_s: length_s },
-            _ => Spacing { length_s: self.length.0, stride_s: self.stride_s() },
+            _ => Spacing { length_s: self.length().0, stride_s: self.stride_s() },
         }
     }
 
     pub(super) fn eeg_steps(&self) -> &[EegStep] {
         self.eeg.as_deref().unwrap_or_default()
+    }
+
+    /// The step with its times counted from a window's start.
+    pub(super) fn on_window_clock(&self, step: &EegStep) -> EegStep {
+        let (EegStep::Baseline(span), Some(around)) = (step, &self.around) else {
+            return step.clone();
+        };
+        let moved = |time: Seconds| Seconds(((time.0 - around.from.0) * 1e9).round() / 1e9);
+        EegStep::Baseline(span.map(|time| time.map(moved)))
+    }
+
+    /// Of a recording's bad channels, the flat ones that no `interpolate` replaces.
+    pub fn left_flat(&self, faults: &[(String, Fault)]) -> Vec<String> {
+        let is_repaired = |fault: &Fault| {
+            let mut steps = self.eeg_steps().iter();
+            steps.any(|step| matches!(step, EegStep::Interpolate(own) if own.contains(fault)))
+        };
+        let is_replaced =
+            |name: &String| faults.iter().any(|(other, fault)| other == name && is_repaired(fault));
+
+        let flat =
+            faults.iter().filter(|(name, fault)| *fault == Fault::Flat && !is_replaced(name));
+        flat.map(|(name, _)| name.clone()).collect()
     }
 
     pub(super) fn eye_steps(&self) -> &[EyeStep] {
@@ -218,7 +256,7 @@ impl Windows {
     }
 
     pub(super) fn check_settings(&self, graph: &Graph) -> Check {
-        check_length("length", self.length)?;
+        self.check_extent(graph)?;
         require(self.stride_s() >= 0.001, "stride", "must be at least 1ms")?;
 
         for modality in Modality::ALL.into_iter().filter(|&modality| self.lists(modality)) {
@@ -238,11 +276,26 @@ impl Windows {
         self.check_speech(&read)
     }
 
+    fn check_extent(&self, graph: &Graph) -> Check {
+        if self.around.is_none() {
+            require(self.length.is_some(), "length", "the key `length` is missing")?;
+            return check_length("length", self.length());
+        }
+
+        require(self.length.is_none(), "length", "`around` sets the length; leave this out")?;
+        require(self.stride.is_none(), "stride", "`around` places the windows; leave this out")?;
+        let has_events = self.sources(graph).into_iter().any(|modality| !is_speech(modality));
+        require(has_events, "around", "is for a stage that reads EEG or eye data")?;
+
+        let message = "must be from 10ms to 1h after `from`";
+        require(check_length("", self.length()).is_ok(), "around.to", message)
+    }
+
     fn check_eeg(&self) -> Check {
         let steps = self.eeg_steps();
         for (at, step) in steps.iter().enumerate() {
             let key = format!("eeg.{at}");
-            under(&key, step.check(self.length))?;
+            under(&key, self.on_window_clock(step).check(self.length()))?;
 
             let in_order = step.is_per_window() || !steps[..at].iter().any(EegStep::is_per_window);
             let message = "works on the continuous signal, so it must come before `baseline`, \

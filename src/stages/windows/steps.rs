@@ -38,8 +38,8 @@ pub enum EegStep {
     /// Gives each channel zero mean and unit variance, over the `recording` or in each `window`.
     #[serde(alias = "normalise")]
     Normalize(Scope),
-    /// In each window, subtracts each channel's mean between two times from the window's start.
-    /// Either may be null.
+    /// In each window, subtracts each channel's mean between two times from the window's start,
+    /// or with `around` from its event. Either may be null.
     Baseline([Option<Seconds>; 2]),
     /// Drops each window in which a channel's peak-to-peak amplitude is above this, in µV.
     Reject(f64),

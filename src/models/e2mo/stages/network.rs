@@ -36,7 +36,7 @@ impl NetworkSettings<'_> {
     pub fn check(&self, graph: &Graph) -> Check {
         let input = self.input;
         let windows = Windows::behind(graph, input);
-        let length = &windows.length;
+        let length = windows.length();
         require(
             length.0.fract() == 0.0 && length.0 <= MAX_WINDOW_S,
             "input",

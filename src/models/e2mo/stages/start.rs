@@ -185,7 +185,7 @@ fn grow(
     data: &Dataset,
     train: &[usize],
 ) -> Result<()> {
-    let window_s = Windows::behind(context.graph, settings.input).length.0 as usize;
+    let window_s = Windows::behind(context.graph, settings.input).length().0 as usize;
     architecture.modalities.clone_from(&settings.modalities);
     architecture.without.extend(settings.without);
     architecture.seconds = architecture.seconds.max(window_s);
