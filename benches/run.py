@@ -11,6 +11,7 @@ from cohorts import FILES, PIPELINE, cohort, on, prepared
 from eeg_models import eeg_networks
 from harness import Measured, clear, compare, growth, helper, in_turn, neurolake, query
 from machines import ranks, workers
+from markers import markers
 from passes import compare_passes
 from speech import speech
 
@@ -137,7 +138,7 @@ def report(work: Path) -> None:
 
 
 if __name__ == "__main__":
-    known = [prepare, epoch, sql, python, extremes, networks, eeg_networks, speech, passes, report, workers, ranks]
+    known = [prepare, epoch, sql, python, extremes, networks, eeg_networks, speech, markers, passes, report, workers, ranks]
     benchmarks = {run.__name__: run for run in known}
     with tempfile.TemporaryDirectory() as folder:
         for name in sys.argv[1:] or benchmarks:
