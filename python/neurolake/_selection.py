@@ -81,4 +81,18 @@ class Selection:
         rows = people.take(pa.array([place.get(subject) for subject in keys["subject"].to_pylist()], pa.int64()))
         for column in rows.column_names[1:]:
             keys = keys.append_column(column, rows[column])
-        return keys
+        return self._with_targets(keys)
+
+    def _with_targets(self, rows: pa.Table) -> pa.Table:
+        """With a score, or a label per visit, the `label` in `subjects` is not what a model should learn."""
+        # Earlier lakes lack the column, and so it cannot be asked for by name.
+        if "target_value" not in sql(self.lake, "SELECT * FROM recordings LIMIT 0").column_names:
+            return rows
+        known = sql(self.lake, "SELECT recording_id, target_value FROM recordings WHERE target_value IS NOT NULL")
+        if len(known) == 0:
+            return rows
+
+        value_of = dict(zip(known["recording_id"].to_pylist(), known["target_value"].to_pylist(), strict=True))
+        labels = pa.array([value_of.get(own) for own in rows["recording_id"].to_pylist()], pa.float64())
+        are_whole = all(value.is_integer() for value in value_of.values())
+        return rows.set_column(rows.column_names.index("label"), "label", labels.cast(pa.int64()) if are_whole else labels)

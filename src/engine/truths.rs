@@ -61,8 +61,8 @@ impl Truths {
             (Endpoint::Binary, 0) => "negative".to_owned(),
             (Endpoint::Binary, _) => "positive".to_owned(),
             (Endpoint::Classes(names), _) => names[label as usize].clone(),
-            (Endpoint::Score, 0) => format!("below {}", self.cut),
-            (Endpoint::Score, _) => format!("from {} up", self.cut),
+            (Endpoint::Score, 0) => format!("scoring below {}", self.cut),
+            (Endpoint::Score, _) => format!("scoring {} or more", self.cut),
         }
     }
 

@@ -149,7 +149,8 @@ fn evaluate(
 }
 
 impl Regression {
-    /// Returns the model, and at each step the objective over `C` and the rows' total weight.
+    /// Returns the model, and at each step the objective over `C` and the rows' total weight. For a
+    /// score that is doubled, to be on the scale of a mean squared error.
     pub fn fit(
         head: Head,
         width: usize,
@@ -173,7 +174,8 @@ impl Regression {
             evaluate(&spooled, &spool, &model.head, c, at)
         })?;
         model.coefficients = solution;
-        Ok((model, history.into_iter().map(|objective| objective / c / total_weight).collect()))
+        let factor = if model.head.is_score() { 2.0 } else { 1.0 };
+        Ok((model, history.into_iter().map(|own| factor * own / c / total_weight).collect()))
     }
 
     /// A model with each column's mean and spread.
