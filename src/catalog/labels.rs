@@ -228,7 +228,7 @@ impl Labels {
         let column = self.column();
         let listed = self.missing.iter().flatten();
         scale.codes = listed.filter_map(|code| text::number(code)).collect();
-        let mut scores: Vec<f64> = values.into_iter().filter_map(text::number).collect();
+        let mut scores: Vec<f64> = values.into_iter().filter_map(number).collect();
         scores.retain(|score| !scale.codes.contains(score));
         let middle = self.threshold.unwrap_or_else(|| median(scores.iter().copied()));
         let codes::Suspects { codes, mut outliers } = codes::suspects(scores, middle);
@@ -270,7 +270,7 @@ impl Scale<'_> {
     /// A cell's true value, as [`Endpoint`] describes it; `None` if it means unlabelled.
     pub fn read(&self, value: &str) -> Option<f64> {
         let Labels { threshold, positive, negative, .. } = self.labels;
-        let score = || text::number(value).filter(|score| !self.codes.contains(score));
+        let score = || number(value).filter(|score| !self.codes.contains(score));
         match (&self.endpoint, threshold) {
             (Endpoint::Score, _) => score(),
             (Endpoint::Classes(names), _) => {
@@ -296,6 +296,11 @@ impl Scale<'_> {
             format!("these values of `{}` mean unlabelled: {others}", self.labels.column());
         Some(Finding::new(Severity::Info, "other_label", message))
     }
+}
+
+/// Also in the full-width digits of East Asian keyboards.
+fn number(cell: &str) -> Option<f64> {
+    text::number(&text::fold(cell))
 }
 
 fn joined(numbers: &[f64]) -> String {

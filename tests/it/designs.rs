@@ -61,6 +61,7 @@ fn report(study: &Study) -> String {
 fn ridge_regression_predicts_a_score_and_later_people_get_their_own_metrics() {
     let study = study("column: phq, target: score", "model: linear, alpha: 1");
     fill(&study, "phq", 24, |at| (if at == 5 { 999 } else { at }.to_string(), at as f64));
+    study.edit("sheet.csv", "p23,23", "p23,２３");
     assert_contains(&study.ok(&["run", "p.yaml"]), "MAE (95 % CI)");
 
     assert_eq!(study.sql("SELECT count(target), max(target) FROM subjects"), "23,23.0");
