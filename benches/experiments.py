@@ -1,4 +1,7 @@
-"""The experiments that docs/results.md reports: `experiments.py [NAME ...]`. All but `transfer` are on simulated cohorts."""
+"""The experiments that docs/results.md reports: `experiments.py [NAME ...]`.
+
+All but `transfer` and `recipes` are on simulated cohorts.
+"""
 
 import statistics
 import sys
@@ -8,6 +11,7 @@ from pathlib import Path
 
 from harness import clear, neurolake, query
 from null import null
+from recipes import recipes
 from transfer import transfer
 
 PIPELINES = Path(__file__).parents[1] / "pipelines"
@@ -124,7 +128,7 @@ def speech(folder: Path) -> None:
 
 if __name__ == "__main__":
     experiments = {
-        experiment.__name__: experiment for experiment in [transfer, null, leaks, modalities, ablation, control, speech]
+        experiment.__name__: experiment for experiment in [transfer, recipes, null, leaks, modalities, ablation, control, speech]
     }
     with tempfile.TemporaryDirectory() as work:
         for chosen in sys.argv[1:] or experiments:
