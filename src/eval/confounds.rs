@@ -115,11 +115,15 @@ impl Contrast {
             Test::Table(strata) => self.auroc(&Test::Bayes(vec![strata])),
             Test::Bayes(facts) => {
                 let evidence: Vec<Vec<f64>> = facts.iter().map(|own| self.evidence(own)).collect();
-                let scored = |(person, &label): (usize, &bool)| {
+
+                // Pooled, the folds' own counts would rank people against their labels.
+                let mut by_fold = vec![Vec::new(); FOLDS];
+                for (person, (&label, &fold)) in self.labels.iter().zip(&self.folds).enumerate() {
                     let probability = evidence.iter().map(|own| own[person]).sum();
-                    Scored { person, label, probability }
-                };
-                metrics::auroc(&self.labels.iter().enumerate().map(scored).collect::<Vec<_>>())
+                    by_fold[fold].push(Scored { person, label, probability });
+                }
+                let ranked: Vec<Vec<Scored>> = by_fold.into_iter().map(metrics::ranked).collect();
+                metrics::auroc_within(&ranked, |_| 1.0)
             }
             Test::Order(ranks) => {
                 let of_positives = ranks.iter().zip(&self.labels).filter(|(_, label)| **label);
@@ -250,7 +254,7 @@ mod tests {
         assert_eq!(found[20][0], 0.5);
         // Five in six of each class are in their own stratum.
         let [auroc, p_value] = found[21];
-        assert_within(&[auroc], &[5.0 / 6.0], 0.06);
+        assert_within(&[auroc], &[5.0 / 6.0], 1e-9);
         assert!(p_value < 0.01, "{found:?}");
     }
 

@@ -86,15 +86,6 @@ pub fn weighted(ranked: &[Scored], weight: impl Fn(usize) -> f64) -> [f64; NAMES
     ]
 }
 
-/// The values of [`NAMES`].
-pub fn values(items: &[Scored]) -> [f64; NAMES.len()] {
-    weighted(&ranked(items.to_vec()), |_| 1.0)
-}
-
-pub fn auroc(items: &[Scored]) -> f64 {
-    values(items)[1]
-}
-
 /// The AUROC over the pairs of a positive and a negative who are in one of the ranked `groups`.
 pub fn auroc_within(groups: &[Vec<Scored>], weight: impl Fn(usize) -> f64) -> f64 {
     let mut ordered_pairs = 0.0;
@@ -134,6 +125,6 @@ mod tests {
             .collect();
 
         let expected = NAMES.map(|name| f64::from(expected.floats(name)[0]));
-        assert_within(&values(&items), &expected, 1e-6);
+        assert_within(&weighted(&ranked(items), |_| 1.0), &expected, 1e-6);
     }
 }
