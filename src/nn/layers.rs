@@ -7,7 +7,9 @@ use rand_distr::StandardNormal;
 
 use super::kernels::Kernel;
 use super::kernels::activation::Activation;
+use super::kernels::attention::Attend;
 use super::kernels::batch_norm::BatchNormalise;
+use super::kernels::bf16::{Bf16, Mlp, Precision};
 use super::kernels::gather::Gather;
 use super::kernels::linear::{Dense, Residual};
 use super::kernels::norm::Normalise;
@@ -22,9 +24,16 @@ pub type Parameter = Param<Tensor<2>>;
 pub struct Init {
     pub random: Random,
     pub device: Device,
+    /// That of the layers' products.
+    pub precision: Precision,
 }
 
 impl Init {
+    /// For a network that computes in 32 bits.
+    pub fn new(random: Random, device: Device) -> Self {
+        Self { random, device, precision: Precision::F32 }
+    }
+
     fn filled(
         &mut self,
         [rows, columns]: [usize; 2],
@@ -75,11 +84,17 @@ pub fn assign(parameter: &mut Parameter, values: Vec<f32>) {
 pub struct Linear {
     weight: Parameter,
     bias: Parameter,
+    #[module(skip)]
+    precision: Precision,
 }
 
 impl Linear {
     pub fn new(inputs: usize, outputs: usize, sd: f32, init: &mut Init) -> Self {
-        Self { weight: init.normal([inputs, outputs], sd), bias: init.constant([1, outputs], 0.0) }
+        Self {
+            weight: init.normal([inputs, outputs], sd),
+            bias: init.constant([1, outputs], 0.0),
+            precision: init.precision,
+        }
     }
 
     /// With weights about as wide as PyTorch's.
@@ -99,17 +114,23 @@ impl Linear {
 
     /// Queries, keys and values side by side. A bias on the keys changes no attention, so its
     /// gradient is rounding error, which Adam would turn into full steps. It is left out.
-    pub fn for_attention(&self, x: Tensor<2>) -> Tensor<2> {
+    fn for_attention(&self, x: Tensor<2>) -> Tensor<2> {
         let outputs = self.bias.val().dims()[1];
         let is_key = |column: usize| 3 * column / outputs == 1;
         let kept = (0..outputs).map(|column| f32::from(!is_key(column))).collect();
         let kept = super::tensor(kept, outputs, &x.device());
 
-        Dense(Activation::Identity).apply([x, self.weight.val(), self.bias.val() * kept])
+        let inputs = [x, self.weight.val(), self.bias.val() * kept];
+        self.precision.apply(Dense(Activation::Identity), inputs)
+    }
+
+    /// Self-attention on the queries, keys and values that this layer gives.
+    pub fn attend(&self, x: Tensor<2>, attention: Attend) -> Tensor<2> {
+        self.precision.apply(attention, [self.for_attention(x)])
     }
 
     pub fn activated(&self, x: Tensor<2>, activation: Activation) -> Tensor<2> {
-        Dense(activation).apply([x, self.weight.val(), self.bias.val()])
+        self.precision.apply(Dense(activation), [x, self.weight.val(), self.bias.val()])
     }
 
     /// `skip + keep · scale ⊙ self(x)`, where `keep` has a factor for each row.
@@ -120,7 +141,27 @@ impl Linear {
         skip: Tensor<2>,
         keep: Option<Vec<f32>>,
     ) -> Tensor<2> {
-        Residual { keep }.apply([x, self.weight.val(), self.bias.val(), scale.val(), skip])
+        let inputs = [x, self.weight.val(), self.bias.val(), scale.val(), skip];
+        self.precision.apply(Residual { keep }, inputs)
+    }
+
+    /// [`Self::forward_residual`] of `gelu(up(x))`.
+    pub fn mlp_residual(
+        &self,
+        up: &Self,
+        x: Tensor<2>,
+        scale: &Parameter,
+        skip: Tensor<2>,
+        keep: Option<Vec<f32>>,
+    ) -> Tensor<2> {
+        if self.precision == Precision::F32 {
+            return self.forward_residual(up.activated(x, Activation::Gelu), scale, skip, keep);
+        }
+
+        let [up_weight, up_bias, weight, bias, scale] =
+            [&up.weight, &up.bias, &self.weight, &self.bias, scale].map(Param::val);
+        let kernel = Bf16(Mlp(Dense(Activation::Gelu), Residual { keep }));
+        kernel.apply([x, up_weight, up_bias, weight, bias, scale, skip])
     }
 }
 

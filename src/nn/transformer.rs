@@ -56,8 +56,8 @@ impl Block {
     }
 
     pub fn forward(&self, x: Tensor<2>, tokens: usize, dropout: Dropout) -> Tensor<2> {
-        let qkv = self.qkv.for_attention(self.attention_norm.forward(x.clone()));
-        let mixed = Attend { tokens, heads: self.heads }.apply([qkv]);
+        let attention = Attend { tokens, heads: self.heads };
+        let mixed = self.qkv.attend(self.attention_norm.forward(x.clone()), attention);
         let x = x + dropout(self.out.forward(mixed));
 
         let hidden = self.up.activated(self.norm.forward(x.clone()), self.activation);

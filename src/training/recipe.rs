@@ -4,6 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::base::settings::{Check, require};
+use crate::nn::kernels::bf16::Precision;
 
 /// Declares each option once: as a setting that may be absent, and as a value of a [`Recipe`].
 /// After `=` comes the function that says when to leave it out of a serialised recipe.
@@ -66,11 +67,22 @@ options! {
     optimiser: Rule = "is_default",
     /// What the learning rate does after the warm-up.
     decay: Decay = "is_default",
+    /// With `bf16`, linear layers and self-attention multiply in bfloat16; sums, weights and the
+    /// optimiser keep 32 bits. It needs a processor with AVX-512 BF16. Any other, or a GPU, warns and
+    /// uses `f32`.
+    precision: Precision = "is_default",
+    /// How many neighbouring windows are read with one request; they then go into different batches.
+    /// With 1 an epoch is shuffled window by window. 16 suits a large cohort on S3.
+    read_together: usize = "is_one",
 }
 
 /// An option that is left out of fingerprints at its default keeps those of older lakes valid.
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
+}
+
+fn is_one(value: &usize) -> bool {
+    *value == 1
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -106,6 +118,8 @@ impl Recipe {
         patience: 0,
         optimiser: Rule::AdamW,
         decay: Decay::Cosine,
+        precision: Precision::F32,
+        read_together: 1,
     };
 
     /// The learning rate for update `index` of `total`.
@@ -134,6 +148,7 @@ impl Recipe {
             require((1..=1_000_000).contains(&count), key, "must be from 1 to 1,000,000")?;
         }
 
+        require((1..=64).contains(&self.read_together), "read_together", "must be from 1 to 64")?;
         require(self.learning_rate > 0.0, "learning_rate", "must be above 0")?;
         require((0.0..=1.0).contains(&self.warmup), "warmup", "must be a share from 0 to 1")?;
         require(

@@ -102,7 +102,7 @@ pub fn network<M: Module>(
     make: impl FnOnce(&mut Init) -> Result<M>,
 ) -> Result<M> {
     // Every value that is drawn here is then overwritten.
-    let mut init = Init { random: random(&0), device: device.clone() };
+    let mut init = Init::new(random(&0), device.clone());
     weights.load(prefix, make(&mut init)?)
 }
 

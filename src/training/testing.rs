@@ -27,7 +27,7 @@ pub fn pattern(name: &str, count: usize) -> Vec<f32> {
 
 /// The network that `make` builds, with each parameter's values following from its name.
 pub fn network<M: Module>(make: impl FnOnce(&mut Init) -> M) -> M {
-    let mut init = Init { random: random(&0), device: Device::flex().autodiff() };
+    let mut init = Init::new(random(&0), Device::flex().autodiff());
     map_parameters(make(&mut init), &mut |name, old| {
         let [rows, columns] = old.dims();
         let (centre, spread) = match name.rsplit('.').next().unwrap() {

@@ -4,8 +4,10 @@
 //! residual) while it is in the cache, and no set-up cost for attention's small products. Work is
 //! divided by shape alone, so results do not depend on the number of threads.
 
+pub mod bf16;
 mod panel;
 mod tasks;
+mod transpose;
 
 use std::ops::Range;
 
@@ -13,7 +15,8 @@ use rayon::prelude::*;
 
 use self::panel::PANEL_COLUMNS;
 pub use self::panel::Panel;
-pub use self::tasks::{by_rows, in_tasks};
+pub use self::tasks::{by_rows, in_pieces, in_tasks};
+pub use self::transpose::transpose;
 use crate::base::ranges::pieces;
 use crate::base::simd::{MAX_LANES, vectorised};
 

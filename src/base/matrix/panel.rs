@@ -1,6 +1,6 @@
 //! The innermost product: any matrix times a panel, one tile of registers at a time.
 
-use super::Matrix;
+use super::{Matrix, transpose};
 use crate::base::simd::{MAX_LANES, Simd, V, dispatch};
 
 /// The tile of the result that stays in registers: this many rows, and up to four registers wide.
@@ -35,11 +35,7 @@ impl Panel {
 
         // A transposed view is read along its columns, which lie end to end.
         self.values.fill(0.0);
-        for column in 0..from.columns {
-            for (out, &value) in self.values.chunks_exact_mut(step).zip(from.t().row(column)) {
-                out[column] = value;
-            }
-        }
+        transpose(from.t(), &mut self.values, step);
     }
 
     pub fn matrix(&self) -> Matrix<'_> {

@@ -13,15 +13,24 @@ pub fn in_tasks<const N: usize, R: Send>(
     piece: usize,
     task: impl Fn(usize, [&mut [f32]; N]) -> R + Sync,
 ) -> ([Vec<f32>; N], Vec<R>) {
+    in_pieces(lengths, [piece; N], task)
+}
+
+/// [`in_tasks`] with a length of piece for each buffer.
+pub fn in_pieces<const N: usize, R: Send>(
+    lengths: [usize; N],
+    pieces: [usize; N],
+    task: impl Fn(usize, [&mut [f32]; N]) -> R + Sync,
+) -> ([Vec<f32>; N], Vec<R>) {
     let mut buffers = lengths.map(Vec::<f32>::with_capacity);
     let mut spare: Vec<_> = buffers
         .iter_mut()
-        .zip(lengths)
-        .map(|(buffer, length)| buffer.spare_capacity_mut()[..length].chunks_mut(piece))
+        .enumerate()
+        .map(|(at, buffer)| buffer.spare_capacity_mut()[..lengths[at]].chunks_mut(pieces[at].max(1)))
         .collect();
 
     // A buffer that is shorter than the others gives the last tasks empty pieces.
-    let count = lengths.into_iter().max().unwrap_or(0).div_ceil(piece);
+    let count = spare.iter().map(ExactSizeIterator::len).max().unwrap_or(0);
     let tasks: Vec<[&mut [MaybeUninit<f32>]; N]> = (0..count)
         .map(|_| std::array::from_fn(|at| spare[at].next().unwrap_or_default()))
         .collect();

@@ -164,7 +164,7 @@ mod tests {
         let device = Device::flex();
         let cloud = |centre: f32| unit_rows(tensor(noise(400 * 4, 0), 4, &device) + centre);
         let mut codebook =
-            Codebook::new(16, 4, &mut Init { random: random(&0), device: device.clone() });
+            Codebook::new(16, 4, &mut Init::new(random(&0), device.clone()));
         let used = |codebook: &Codebook, vectors| {
             codebook.nearest(vectors).into_iter().collect::<HashSet<_>>().len()
         };

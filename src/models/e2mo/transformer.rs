@@ -12,7 +12,6 @@ use burn::tensor::Tensor;
 
 use super::architecture::Dimensions;
 use crate::nn::kernels::Kernel;
-use crate::nn::kernels::activation::Activation;
 use crate::nn::kernels::attention::Attend;
 use crate::nn::kernels::gather::{Gather, select};
 use crate::nn::layers::{Init, LayerNorm, Linear, Parameter};
@@ -131,8 +130,7 @@ impl Expert {
 
     /// `keep` has each row's factor of stochastic depth.
     fn forward(&self, x: Tensor<2>, keep: Option<Vec<f32>>) -> Tensor<2> {
-        let hidden = self.up.activated(self.norm.forward(x.clone()), Activation::Gelu);
-        self.down.forward_residual(hidden, &self.scale, x, keep)
+        self.down.mlp_residual(&self.up, self.norm.forward(x.clone()), &self.scale, x, keep)
     }
 }
 
@@ -249,8 +247,8 @@ impl Transformer {
         let all: Vec<usize> = (0..x.dims()[0]).collect();
 
         for (depth, block) in self.blocks.iter().enumerate() {
-            let qkv = block.qkv.for_attention(block.norm.forward(x.clone()));
-            let mut mixed = Attend { tokens: length, heads: self.heads }.apply([qkv]);
+            let attention = Attend { tokens: length, heads: self.heads };
+            let mut mixed = block.qkv.attend(block.norm.forward(x.clone()), attention);
 
             // After the last attention, no row depends on another.
             let mut rows = &all[..];

@@ -40,7 +40,7 @@ struct Scratch {
 
 /// Replaces each column by `softmax(scale · column)`.
 #[inline(always)]
-fn softmax_columns<S: Simd>(s: S, scores: &mut Panel, scale: f32) {
+pub(super) fn softmax_columns<S: Simd>(s: S, scores: &mut Panel, scale: f32) {
     for column in (0..scores.step).step_by(V::<S>::LANES) {
         let lanes = column..column + V::<S>::LANES;
 
@@ -65,7 +65,7 @@ fn softmax_columns<S: Simd>(s: S, scores: &mut Panel, scale: f32) {
 
 /// Turns the gradient of the weights into that of the scores.
 #[inline(always)]
-fn softmax_backward<S: Simd>(s: S, weights: &Panel, slopes: &mut Panel, scale: f32) {
+pub(super) fn softmax_backward<S: Simd>(s: S, weights: &Panel, slopes: &mut Panel, scale: f32) {
     let step = weights.step;
     for column in (0..step).step_by(V::<S>::LANES) {
         let lanes = column..column + V::<S>::LANES;
@@ -93,12 +93,12 @@ fn outer(rows: Matrix, columns: Matrix, factor: &mut Panel, out: &mut Panel) {
 }
 
 /// One of `count` equal ranges of columns: a head, or the queries, keys or values.
-fn column_part(all: Matrix, part: usize, count: usize) -> Matrix {
+pub(super) fn column_part(all: Matrix, part: usize, count: usize) -> Matrix {
     all.column_range(part * all.columns / count..(part + 1) * all.columns / count)
 }
 
 /// `1 / √d`, for a head `d` wide.
-fn score_scale(head_width: usize) -> f32 {
+pub(super) fn score_scale(head_width: usize) -> f32 {
     (head_width as f32).sqrt().recip()
 }
 

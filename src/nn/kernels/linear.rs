@@ -2,6 +2,8 @@
 //!
 //! A task multiplies a block of rows, and finishes it while it is still in the cache.
 
+use std::ops::Range;
+
 use burn::tensor::Tensor;
 
 use super::activation::{Activation, through};
@@ -113,6 +115,42 @@ fn add_column_products(sums: &mut [f32], a: &[f32], b: &[f32]) {
     });
 }
 
+/// A copy of `weight` with each column multiplied by its scale.
+pub(super) fn scaled_columns(weight: Matrix, scale: Matrix) -> Vec<f32> {
+    let mut scaled = weight.values.to_vec();
+    scale_columns(&mut scaled, scale.values);
+    scaled
+}
+
+/// The gradients of the weight, the bias and the scale, from the first two as they would be without
+/// a scale. So the branch's output need not be kept.
+pub(super) fn with_scale(
+    [weight, bias, scale]: [Matrix; 3],
+    mut of_weight: Vec<f32>,
+    mut of_bias: Vec<f32>,
+) -> [Gradient; 3] {
+    let mut of_scale = vec![0.0; weight.columns];
+    add_column_products(&mut of_scale, weight.values, &of_weight);
+    add_column_products(&mut of_scale, bias.values, &of_bias);
+
+    scale_columns(&mut of_weight, scale.values);
+    scale_columns(&mut of_bias, scale.values);
+    [of_weight, of_bias, of_scale].map(Gradient::Values)
+}
+
+impl Residual {
+    /// Turns some rows of `x · weight` into those of the output.
+    pub(super) fn join(&self, rows: Range<usize>, [bias, scale, skip]: [Matrix; 3], out: &mut [f32]) {
+        vectorised!(for (row, out) in rows.zip(out.chunks_exact_mut(skip.columns)) {
+            let keep = self.keep.as_ref().map_or(1.0, |keep| keep[row]);
+            let terms = out.iter_mut().zip(bias.values).zip(scale.values).zip(skip.row(row));
+            for (((out, bias), scale), skip) in terms {
+                *out = skip + keep * scale * (*out + bias);
+            }
+        });
+    }
+}
+
 impl Kernel<5> for Residual {
     fn plain(&self, [x, weight, bias, scale, skip]: [Tensor<2>; 5]) -> Tensor<2> {
         let branch = (x.matmul(weight) + bias) * scale;
@@ -128,13 +166,7 @@ impl Kernel<5> for Residual {
 
         let values = by_rows(x.rows, columns, TASK_ROWS, |rows, out| {
             packed.multiply(x, rows.start, out);
-            vectorised!(for (row, out) in rows.zip(out.chunks_exact_mut(columns)) {
-                let keep = self.keep.as_ref().map_or(1.0, |keep| keep[row]);
-                let terms = out.iter_mut().zip(bias.values).zip(scale.values).zip(skip.row(row));
-                for (((out, bias), scale), skip) in terms {
-                    *out = skip + keep * scale * (*out + bias);
-                }
-            });
+            self.join(rows, [bias, scale, skip], out);
         });
         Output { values, columns, saved: Vec::new() }
     }
@@ -150,25 +182,11 @@ impl Kernel<5> for Residual {
         let kept = self.keep.as_ref().map(|keep| scaled_rows(gradient, keep));
         let gradient = kept.as_ref().map_or(gradient, |kept| Matrix::new(kept, columns));
 
-        let mut scaled_weight = weight.values.to_vec();
-        scale_columns(&mut scaled_weight, scale.values);
-        let (of_x, mut of_weight, mut of_bias) =
-            dense_backward(x, Matrix::new(&scaled_weight, columns), gradient, wanted[0]);
+        let scaled = scaled_columns(weight, scale);
+        let (of_x, of_weight, of_bias) =
+            dense_backward(x, Matrix::new(&scaled, columns), gradient, wanted[0]);
 
-        // The scale's gradient follows from the unscaled ones, so the branch's output need not be
-        // kept.
-        let mut of_scale = vec![0.0; columns];
-        add_column_products(&mut of_scale, weight.values, &of_weight);
-        add_column_products(&mut of_scale, bias.values, &of_bias);
-        scale_columns(&mut of_weight, scale.values);
-        scale_columns(&mut of_bias, scale.values);
-
-        [
-            of_x,
-            Gradient::Values(of_weight),
-            Gradient::Values(of_bias),
-            Gradient::Values(of_scale),
-            Gradient::Passed,
-        ]
+        let [of_weight, of_bias, of_scale] = with_scale([weight, bias, scale], of_weight, of_bias);
+        [of_x, of_weight, of_bias, of_scale, Gradient::Passed]
     }
 }

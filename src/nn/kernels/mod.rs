@@ -10,6 +10,7 @@ pub mod activation;
 pub mod adamw;
 pub mod attention;
 pub mod batch_norm;
+pub mod bf16;
 pub mod depthwise;
 pub mod gather;
 pub mod linear;
