@@ -9,12 +9,13 @@ use burn::tensor::{Device, Tensor};
 use crate::base::error::{Error, Result};
 use crate::base::settings::Seconds;
 use crate::cluster::client::Client;
-use crate::cluster::{Address, scheduler, worker};
+use crate::cluster::{Address, ranks, scheduler, worker};
 use crate::lake::Cluster;
 
 #[derive(clap::Args)]
 pub struct DeviceChoice {
-    /// Where networks run: cpu, cuda or wgpu. `cuda:1` and `wgpu:1` name the second GPU
+    /// Where networks run: cpu, cuda or wgpu. `cuda:1` and `wgpu:1` name the second GPU; else
+    /// each rank of a machine takes its own
     #[arg(long, value_name = "D", value_parser = parse_device, default_value = "cpu")]
     device: (Backend, Option<usize>),
 }
@@ -87,7 +88,11 @@ impl DeviceChoice {
 
     /// `None` if this build lacks the backend.
     fn built_in(&self) -> Option<Device> {
-        match self.device {
+        let (backend, named) = self.device;
+        let visible = std::env::var("CUDA_VISIBLE_DEVICES").ok();
+        let visible = visible.as_deref().filter(|_| matches!(backend, Backend::Cuda));
+
+        match (backend, named.or_else(|| ranks::own_gpu(visible))) {
             (Backend::Cpu, _) => Some(Device::flex()),
             #[cfg(feature = "cuda")]
             (Backend::Cuda, index) => Some(Device::cuda(index.unwrap_or(0))),

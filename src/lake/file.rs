@@ -26,7 +26,7 @@ use parquet::file::writer::SerializedFileWriter;
 use serde::{Deserialize, Serialize};
 
 use super::signals;
-use super::store::{Reader, Sink, Store};
+use super::store::{Piece, Reader, Sink, Store};
 use crate::base::error::{Result, Within};
 
 /// The key given to the rows of a file that another program wrote.
@@ -260,10 +260,19 @@ impl FileWriter {
 pub struct FileReader {
     pub bytes: Arc<Reader>,
     pub metadata: ArrowReaderMetadata,
+    /// The column chunks that have been asked for ahead, ascending.
+    fetched: Arc<[Piece]>,
 }
 
-/// A [`Reader`] as Parquet wants it.
-struct Chunks(Arc<Reader>);
+/// A [`Reader`] as Parquet wants it, and the pieces of it that need no further request.
+struct Chunks(Arc<Reader>, Arc<[Piece]>);
+
+impl Chunks {
+    fn piece_at(&self, start: u64) -> Option<&Piece> {
+        let piece = self.1.get(self.1.partition_point(|piece| piece.range.end <= start))?;
+        piece.range.contains(&start).then_some(piece)
+    }
+}
 
 impl Length for Chunks {
     fn len(&self) -> u64 {
@@ -276,15 +285,20 @@ impl ChunkReader for Chunks {
 
     /// Parquet reads only footers and page headers this way.
     fn get_read(&self, start: u64) -> Result<Self::T, ParquetError> {
-        let length = self.0.size.saturating_sub(start).min(HEADER_BYTES);
+        let end = self.piece_at(start).map_or(self.0.size, |piece| piece.range.end);
+        let length = end.saturating_sub(start).min(HEADER_BYTES);
         Ok(self.get_bytes(start, length as usize)?.reader())
     }
 
     fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
         let mut bytes = vec![0; length];
-        self.0
-            .read_into(start, &mut bytes)
-            .map_err(|error| ParquetError::General(error.to_string()))?;
+        let read = match self.piece_at(start) {
+            Some(piece) if start + length as u64 <= piece.range.end => {
+                piece.read_into(start, &mut bytes)
+            }
+            _ => self.0.read_into(start, &mut bytes),
+        };
+        read.map_err(|error| ParquetError::General(error.to_string()))?;
         Ok(bytes.into())
     }
 }
@@ -296,11 +310,37 @@ impl FileReader {
             let bytes = Arc::new(store.reader(path, Some(size))?);
             let footer = ParquetMetaDataReader::new()
                 .with_offset_index_policy(PageIndexPolicy::Optional)
-                .parse_and_finish(&Chunks(bytes.clone()))?;
+                .parse_and_finish(&Chunks(bytes.clone(), Arc::default()))?;
             let metadata = ArrowReaderMetadata::try_new(Arc::new(footer), Default::default())?;
-            Ok(Self { bytes, metadata })
+            Ok(Self { bytes, metadata, fetched: Arc::default() })
         };
         open().within(format!("{store}/{path}"))
+    }
+
+    /// Asks at once for all of the columns that `wanted` accepts. Else each takes a request in each
+    /// row group, one after another. `store` and `path` are those that the file was opened with.
+    pub fn fetch(
+        &mut self,
+        store: &Store,
+        path: &str,
+        wanted: impl Fn(&Field) -> bool,
+    ) -> Result<()> {
+        let footer = self.metadata.metadata();
+        let leaves = footer.file_metadata().schema_descr();
+        let fields = self.metadata.schema().fields();
+
+        let mut ranges = Vec::new();
+        for group in footer.row_groups() {
+            for (leaf, chunk) in group.columns().iter().enumerate() {
+                if wanted(&fields[leaves.get_column_root_idx(leaf)]) {
+                    let (start, length) = chunk.byte_range();
+                    ranges.push(start..start + length);
+                }
+            }
+        }
+        ranges.sort_by_key(|range| range.start);
+        self.fetched = store.fetch(path, &ranges)?.into();
+        Ok(())
     }
 
     pub fn rows(&self) -> usize {
@@ -326,7 +366,7 @@ impl FileReader {
         let columns: Vec<usize> = (0..fields.len()).filter(|&at| wanted(&fields[at])).collect();
         let has_signal = columns.iter().any(|&at| signals::is_signal(fields[at].data_type()));
 
-        let chunks = Chunks(self.bytes.clone());
+        let chunks = Chunks(self.bytes.clone(), self.fetched.clone());
         let builder =
             ParquetRecordBatchReaderBuilder::new_with_metadata(chunks, self.metadata.clone())
                 .with_projection(ProjectionMask::roots(footer.schema_descr(), columns))

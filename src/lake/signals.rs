@@ -3,6 +3,7 @@
 //! This is ordinary Parquet to any reader. To us it makes writing a copy instead of an encoding,
 //! and it lets training fetch any one window with one read, since a page ends with its floats.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, Float32Array, ListArray};
@@ -198,13 +199,17 @@ pub fn row_ends(file: &FileReader, column: &str) -> Result<Vec<u64>> {
     Ok(ends)
 }
 
-/// The `count` floats of the row that ends at `end`.
-pub fn read_row(file: &Reader, end: u64, count: usize) -> Result<Vec<f32>> {
+/// Where the `count` floats of the row that ends at `end` are.
+pub fn row_range(end: u64, count: usize) -> Result<Range<u64>> {
     let start = end
         .checked_sub(4 * count as u64)
         .ok_or_else(|| Error::failed("a window's signal is not where the file's index says"))?;
+    Ok(start..end)
+}
 
+/// The `count` floats of the row that ends at `end`.
+pub fn read_row(file: &Reader, end: u64, count: usize) -> Result<Vec<f32>> {
     let mut values = vec![0.0; count];
-    file.read_into(start, bytemuck::cast_slice_mut(&mut values))?;
+    file.read_into(row_range(end, count)?.start, bytemuck::cast_slice_mut(&mut values))?;
     Ok(values)
 }

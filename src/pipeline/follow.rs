@@ -1,4 +1,5 @@
-//! What the ranks other than 0 do: they train when rank 0 calls them, and write nothing.
+//! What the ranks other than 0 do: they train or embed when rank 0 calls them, and commit
+//! nothing.
 
 use burn::tensor::Device;
 
@@ -6,6 +7,8 @@ use crate::base::error::{Error, Result, Within};
 use crate::engine::cohort::Cohort;
 use crate::engine::stage::{Context, Graph};
 use crate::engine::tables::Tables;
+use crate::engine::work::job::Host;
+use crate::engine::work::ranks::Call;
 use crate::lake::Lake;
 use crate::nn::peers::Peers;
 use crate::registry::REGISTRY;
@@ -14,7 +17,18 @@ use crate::training::fitted::StageOrder;
 /// Returns when rank 0 has called [`dismiss`].
 pub fn follow(peers: &dyn Peers, device: &Device) -> Result<()> {
     crate::base::progress::silence();
-    while let Some(order) = peers.hear::<Option<StageOrder<serde_json::Value, Cohort>>>()? {
+    let host =
+        Host::Cluster { device: device.clone(), registry: &REGISTRY, ready: Default::default() };
+    while let Some(call) = peers.hear::<Option<Call<StageOrder<serde_json::Value, Cohort>>>>()? {
+        let order = match call {
+            Call::Fit(order) => order,
+            Call::Work(round) => {
+                // Rank 0 reports a failure.
+                round.take_part(&host, peers)?;
+                continue;
+            }
+        };
+
         let StageOrder { lake, mut graph, cohort, seed, stage, input, input_version } = order;
         let graph = Graph {
             sources: serde_json::from_value(graph["sources"].take())?,
@@ -37,7 +51,7 @@ pub fn follow(peers: &dyn Peers, device: &Device) -> Result<()> {
     Ok(())
 }
 
-/// Tells the other ranks that nothing more is to be trained.
+/// Tells the other ranks that nothing more is to be done.
 pub fn dismiss(peers: &dyn Peers) -> Result<()> {
     peers.tell(&None::<()>)
 }

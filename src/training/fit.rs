@@ -16,13 +16,16 @@ use burn::tensor::{Device, Tensor};
 
 use super::batches::{self, Describe};
 use super::checkpoint::{Position, State};
+use super::read_ahead::{ReadAhead, Signals};
 use super::recipe::Recipe;
 pub use super::step::Measure;
 use super::step::{Step, Tally};
 use crate::base::error::{Result, Within};
 use crate::base::hash::{Random, random};
+use crate::base::matrix::bf16;
 use crate::base::progress::{Progress, log};
 use crate::lake::store::Store;
+use crate::nn::kernels::bf16::Precision;
 use crate::nn::layers::Init;
 use crate::nn::peers::{Peers, Shard};
 use crate::nn::weights::Weights;
@@ -80,6 +83,8 @@ pub struct Fit<'a> {
     pub label: String,
     pub recipe: Recipe,
     pub describe: Describe<'a>,
+    /// If the samples are windows of a dataset.
+    pub signals: Option<Signals<'a>>,
     pub train: Vec<usize>,
     pub validation: Vec<usize>,
     /// Measured once, after training, and never used for a choice.
@@ -103,20 +108,43 @@ struct Monitor {
 impl Fit<'_> {
     /// What gives the network its first weights.
     pub fn init(&self) -> Init {
-        Init { random: random(&(self.seed, "init")), device: self.device.clone().autodiff() }
+        let random = random(&(self.seed, "init"));
+        Init { random, device: self.device.clone().autodiff(), precision: self.precision() }
+    }
+
+    /// The recipe's, if this process can have it.
+    fn precision(&self) -> Precision {
+        let is_possible = bf16::is_native() && *self.device == Device::flex();
+        if is_possible { self.recipe.precision } else { Precision::F32 }
+    }
+
+    /// Rank 0 speaks for all.
+    fn warn_of_lost_precision(&self) {
+        let lost = self.peers.gather(&[u8::from(self.precision() != self.recipe.precision)]);
+        let Some(rank) = lost.iter().position(|&lost| lost > 0) else { return };
+
+        let who = if lost.len() > 1 { format!("rank {rank}") } else { "this process".to_owned() };
+        let why = "`precision: bf16` needs `--device cpu` and a processor with AVX-512 BF16";
+        log("warning", format!("{}: {why}; {who} trains in f32", self.label));
     }
 
     pub fn epoch_batches(&self, epoch: usize) -> Vec<Vec<usize>> {
-        let Recipe { batch_size, windows_per_subject, .. } = self.recipe;
-        let mut order = random(&(self.seed, "order", epoch));
+        let Recipe {
+            batch_size, windows_per_subject: together, read_together, max_batches, ..
+        } = self.recipe;
+        let order = &mut random(&(self.seed, "order", epoch));
         let Self { describe, train, .. } = self;
-        self.limited(batches::shuffled(
-            describe,
-            train,
-            batch_size,
-            windows_per_subject,
-            &mut order,
-        ))
+        if read_together == 1 {
+            return self.limited(batches::shuffled(describe, train, batch_size, together, order));
+        }
+
+        // Batches at even steps would tear the runs apart.
+        let sizes = [batch_size, together, read_together];
+        let mut batches = batches::shuffled_runs(describe, train, sizes, order);
+        if max_batches > 0 {
+            batches.truncate(max_batches);
+        }
+        batches
     }
 
     fn evaluation_batches(&self, windows: &[usize]) -> Vec<Vec<usize>> {
@@ -157,6 +185,7 @@ impl Fit<'_> {
     }
 
     fn run_here<T: Task>(&self, task: &T, network: T::Network) -> Result<Weights> {
+        self.warn_of_lost_precision();
         let mut state = self.start(network)?;
         let epochs_left = self.recipe.epochs - state.position.epoch;
         let steps_left = epochs_left * self.epoch_batches(0).len() - state.position.batch;
@@ -234,7 +263,9 @@ impl Fit<'_> {
 
         let mut clock = Instant::now();
         let remaining = state.position.batch..batches.len();
-        fold_prefetched(remaining, load, state, |mut state, index, batch| {
+        let own = batches.iter().enumerate().map(|(index, batch)| shard(index).own(batch));
+        let ahead = self.read_ahead(own);
+        fold_prefetched(remaining, ahead, load, state, |mut state, index, batch| {
             if recipe.accumulate > 1 && index % recipe.accumulate == 0 {
                 let of_update = index..batches.len().min(index + recipe.accumulate);
                 task.begin_update(&state.network, of_update.map(|at| Ok((load(at)?, shard(at)))))?;
@@ -349,8 +380,13 @@ impl Fit<'_> {
         let load = |at: usize| task.load(&batches[own[at]], &shard(at), false, &mut stream(at));
 
         let mut network = network.valid();
-        let tally =
-            fold_prefetched(0..own.len(), load, Tally::default(), |mut tally, at, batch| {
+        let ahead = self.read_ahead(own.iter().map(|&index| &batches[index][..]));
+        let tally = fold_prefetched(
+            0..own.len(),
+            ahead,
+            load,
+            Tally::default(),
+            |mut tally, at, batch| {
                 let mut step = Step {
                     random: stream(at),
                     learning: false,
@@ -362,10 +398,20 @@ impl Fit<'_> {
                     step.term("loss", loss);
                 }
                 Ok(tally)
-            })?;
+            },
+        )?;
 
         let measures = self.pooled(tally)?.measures();
         Ok(measures.into_iter().map(|(name, value)| (format!("{role}_{name}"), value)).collect())
+    }
+
+    /// For this process's samples of each batch.
+    fn read_ahead<'b>(&'b self, own: impl Iterator<Item = &'b [usize]>) -> Option<ReadAhead<'b>> {
+        Some(ReadAhead::new(
+            self.signals?,
+            own.collect(),
+            batches::reach(self.recipe.read_together),
+        ))
     }
 
     /// Everyone's tallies as one.
@@ -387,13 +433,19 @@ fn checkpoint_interval() -> Duration {
 /// loaded.
 fn fold_prefetched<B: Send, S>(
     indices: Range<usize>,
+    mut read_ahead: Option<ReadAhead>,
     load: impl Fn(usize) -> Result<B> + Sync,
     mut state: S,
     mut step: impl FnMut(S, usize, B) -> Result<S>,
 ) -> Result<S> {
     std::thread::scope(|scope| {
         let (sender, receiver) = std::sync::mpsc::sync_channel(PREFETCHED_BATCHES);
-        let ahead = indices.clone().map(&load);
+        let ahead = indices.clone().map(|index| {
+            if let Some(read_ahead) = &mut read_ahead {
+                read_ahead.advance(index)?;
+            }
+            load(index)
+        });
         scope.spawn(move || {
             for batch in ahead {
                 // The receiver is gone once a step has failed.

@@ -10,20 +10,24 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use super::batches::Describe;
+use super::dataset::Dataset;
 use super::fit::{Fit, Measure};
 use super::keep;
 use super::people::{Learning, People};
 use super::profile::Profile;
+use super::read_ahead::Signals;
 use super::recipe::Recipe;
 use super::stored::{SEEN, WEIGHTS_FOLDER};
 use crate::base::error::{Error, Result, Within};
 use crate::engine::stage::{Context, Stage};
 use crate::engine::target::{SettingsHash, Target, Units};
+use crate::engine::work::ranks::Call;
 use crate::eval::split::Role;
 use crate::lake::rows::Row;
 use crate::lake::schema::{LogRow, MODELS, ModelRow, SPLITS, SUBJECTS, TRAINING_LOG};
 use crate::lake::store::Store;
 use crate::nn::weights::Weights;
+use crate::recording::Modality;
 
 /// The fact with each candidate's validation loss, in the weights that were chosen among several.
 pub const CANDIDATE_LOSSES: &str = "grid";
@@ -56,6 +60,7 @@ impl<'a> FoldJob<'a> {
             },
             recipe,
             describe,
+            signals: None,
             train: Vec::new(),
             validation: Vec::new(),
             test: Vec::new(),
@@ -76,6 +81,17 @@ impl<'a> FoldJob<'a> {
             }
         }
         fit
+    }
+
+    /// [`Self::fit`] on the windows that have any of `modalities`, which are read ahead.
+    pub fn fit_on_windows(
+        &self,
+        recipe: Recipe,
+        data: &'a Dataset,
+        modalities: &'a [Modality],
+    ) -> Fit<'a> {
+        let fit = self.fit(recipe, data.with_any(modalities), data.describe(modalities));
+        Fit { signals: Some(Signals { data, modalities }), ..fit }
     }
 }
 
@@ -250,7 +266,7 @@ impl<'a> Fitted<'a> {
     fn call_ranks(&self) -> Result<()> {
         let Context { tables, graph, cohort, seed, peers, .. } = *self.context;
         let input_version = tables.get(self.input)?.borrow().version();
-        peers.tell(&Some(StageOrder {
+        peers.tell(&Some(Call::Fit(StageOrder {
             lake: tables.lake.store.url.to_string(),
             graph,
             cohort,
@@ -258,7 +274,7 @@ impl<'a> Fitted<'a> {
             stage: self.name.to_owned(),
             input: self.input.to_owned(),
             input_version,
-        }))
+        })))
     }
 
     fn log_rows(&self, fold: usize, weights: &Weights) -> Result<Vec<LogRow>> {

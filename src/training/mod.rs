@@ -15,6 +15,7 @@ pub mod keep;
 pub mod optimiser;
 pub mod people;
 pub mod profile;
+pub mod read_ahead;
 pub mod recipe;
 pub mod roles;
 pub mod scale;

@@ -53,7 +53,10 @@ impl Optimiser {
         let mut flat = Vec::with_capacity(length);
         for (name, parameter) in &learned {
             match self.gradients.remove(name) {
-                Some(gradient) => flat.extend(values(gradient).into_iter().chain([1.0])),
+                Some(gradient) => {
+                    flat.extend_from_slice(&values(gradient));
+                    flat.push(1.0);
+                }
                 None => flat.resize(flat.len() + size(parameter) + 1, 0.0),
             }
         }

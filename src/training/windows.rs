@@ -1,19 +1,20 @@
 //! The layout of a windows table, and random access to its signals.
 //!
-//! An [`Indexer`] lists windows without their signals, which [`read`] fetches one at a time.
+//! An [`Indexer`] lists windows without their signals, which [`read`] fetches.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
 use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
+use arrow::datatypes::Field;
 
 use crate::base::error::{Result, Within};
 use crate::lake::file::FileReader;
 use crate::lake::rows::{Names, Row, batch_of, row};
 use crate::lake::signals;
-use crate::lake::store::Store;
+use crate::lake::store::{Piece, Store};
 use crate::lake::table::Span;
-use crate::recording::{Modality, Signal, Window};
+use crate::recording::{Modality, Paired, Signal, Window};
 
 /// The signal columns, in the order of [`Modality`].
 pub const SIGNALS: [&str; 3] = ["eeg", "eye", "audio"];
@@ -116,21 +117,68 @@ pub fn read_one(
     Ok(Some(Signal { channels: channels.clone(), rate_hz, values }))
 }
 
-/// Reads the `wanted` ones of a window's EEG and eye data.
-pub fn read(
+/// A window's EEG and eye data, as far as they have been asked for.
+pub type Fetched = Paired<Option<Piece>>;
+
+/// Asks for the `wanted` ones of the EEG and eye data of windows in one file. Neighbours share a
+/// request. Each window is given by any row with its channels and length, and by its ends.
+pub fn fetch(
     store: &Store,
-    file: &Span,
-    like: &WindowRow,
-    ends: Ends,
+    path: &str,
+    windows: &[(&WindowRow, Ends)],
     wanted: &[Modality],
-) -> Result<Window> {
+) -> Result<Vec<Fetched>> {
+    let mut ranges = Vec::new();
+    let mut owners = Vec::new();
+    for (at, (like, ends)) in windows.iter().enumerate() {
+        for modality in Modality::PAIR {
+            if wanted.contains(&modality)
+                && like.layout(modality).is_some()
+                && let Some(end) = ends.of(modality)
+            {
+                ranges.push(signals::row_range(end, like.length(modality)).within(path)?);
+                owners.push((at, modality));
+            }
+        }
+    }
+
+    let mut fetched = vec![Fetched::default(); windows.len()];
+    for ((at, modality), piece) in owners.into_iter().zip(store.fetch(path, &ranges).within(path)?)
+    {
+        fetched[at][modality] = Some(piece);
+    }
+    Ok(fetched)
+}
+
+/// Waits for the `wanted` signals of a window that [`fetch`] has asked for.
+pub fn receive(fetched: &Fetched, like: &WindowRow, wanted: &[Modality]) -> Result<Window> {
     let mut window = Window::default();
     for modality in Modality::PAIR {
-        if wanted.contains(&modality) {
-            window[modality] = read_one(store, file, like, ends, modality)?;
+        if wanted.contains(&modality)
+            && let Some(piece) = &fetched[modality]
+            && let Some((channels, rate_hz)) = like.layout(modality)
+        {
+            let mut values = vec![0.0; like.length(modality)];
+            piece.read_into(piece.range.start, bytemuck::cast_slice_mut(&mut values))?;
+            window[modality] = Some(Signal { channels: channels.clone(), rate_hz, values });
         }
     }
     Ok(window)
+}
+
+/// Reads the `wanted` ones of the EEG and eye data of some of a recording's windows.
+pub fn read(
+    store: &Store,
+    file: &Span,
+    rows: &[(WindowRow, Ends)],
+    wanted: &[Modality],
+) -> Result<Vec<Window>> {
+    let windows: Vec<_> = rows.iter().map(|(row, ends)| (row, *ends)).collect();
+    let fetched = fetch(store, &file.path, &windows, wanted)?;
+
+    let received =
+        fetched.iter().zip(rows).map(|(fetched, (row, _))| receive(fetched, row, wanted));
+    received.collect::<Result<_>>().within(&file.path)
 }
 
 /// Everything about a data file's windows but their signals.
@@ -170,7 +218,10 @@ impl Indexer {
     }
 
     fn read_index(&self, span: &Span) -> Result<Index> {
-        let file = FileReader::open(&self.store, &span.path, span.size)?;
+        let is_no_signal = |field: &Field| !signals::is_signal(field.data_type());
+        let mut file = FileReader::open(&self.store, &span.path, span.size)?;
+        file.fetch(&self.store, &span.path, is_no_signal)?;
+
         let [eeg, eye, audio] = SIGNALS;
         let eeg_ends = signals::row_ends(&file, eeg)?;
         let eye_ends = signals::row_ends(&file, eye)?;
@@ -179,7 +230,7 @@ impl Indexer {
         let count = eeg_ends.len();
         let all_rows = std::iter::once(0..count).collect();
         let mut index: Vec<(WindowRow, Ends)> = Vec::with_capacity(count);
-        for batch in file.read(all_rows, |field| !signals::is_signal(field.data_type()))? {
+        for batch in file.read(all_rows, is_no_signal)? {
             for mut row in WindowRow::read(&batch?)? {
                 // Neighbours share one list of names, which keeps the index small.
                 if let Some((previous, _)) = index.last()

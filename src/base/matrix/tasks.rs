@@ -26,7 +26,9 @@ pub fn in_pieces<const N: usize, R: Send>(
     let mut spare: Vec<_> = buffers
         .iter_mut()
         .enumerate()
-        .map(|(at, buffer)| buffer.spare_capacity_mut()[..lengths[at]].chunks_mut(pieces[at].max(1)))
+        .map(|(at, buffer)| {
+            buffer.spare_capacity_mut()[..lengths[at]].chunks_mut(pieces[at].max(1))
+        })
         .collect();
 
     // A buffer that is shorter than the others gives the last tasks empty pieces.

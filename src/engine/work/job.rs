@@ -37,7 +37,7 @@ row! {
 }
 
 /// All that another process needs to start a job.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Order {
     pub id: String,
     pub lake: String,

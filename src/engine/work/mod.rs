@@ -6,6 +6,7 @@
 pub mod job;
 pub mod note;
 pub mod plan;
+pub mod ranks;
 pub mod worker;
 
 use std::collections::HashSet;
@@ -20,11 +21,12 @@ use arrow::datatypes::SchemaRef;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::collect;
-use futures::{Stream, StreamExt, stream};
+use futures::{StreamExt, stream};
 use serde::Serialize;
 
 use self::job::{Assignment, Host, Job, Order};
 use self::plan::{RecordingsExec, Written};
+use self::ranks::Round;
 use self::worker::Worker;
 use super::tables::Tables;
 use super::target::Target;
@@ -36,6 +38,7 @@ use crate::lake::file::DataFile;
 use crate::lake::rows::Row;
 use crate::lake::store::Store;
 use crate::lake::table::Span;
+use crate::nn::peers::{Alone, Peers};
 
 /// Each thread gets about this many partitions, and each partition reads between these numbers of
 /// bytes.
@@ -111,7 +114,7 @@ fn commit_all(
     commits: Commits,
     schema: &SchemaRef,
     mut stale: HashSet<String>,
-    finished: impl Stream<Item = Result<Vec<DataFile>>>,
+    mut finished: impl Iterator<Item = Result<Vec<DataFile>>>,
     progress: &Progress,
 ) -> Result<()> {
     let table = tables.get(name)?;
@@ -120,12 +123,11 @@ fn commit_all(
         table.borrow_mut().replace(schema, files, &|key| stale.contains(key))
     };
 
-    let mut finished = pin!(finished);
     let mut files = Vec::new();
     let mut last_commit = Instant::now();
     loop {
         interrupt::check()?;
-        let Some(written) = block_on(finished.next()) else { return commit(files) };
+        let Some(written) = finished.next() else { return commit(files) };
         for file in written? {
             require_visible(&tables.lake.store, tables.folder(name), &file)?;
             progress.advance(file.units.len());
@@ -158,6 +160,19 @@ pub fn run_in<W: Worker>(
     label: &str,
     target: &Target,
     brief: W::Brief,
+    item: impl FnMut(&str) -> (W::Item, u64),
+) -> Result<()> {
+    run_among::<W>(&Alone, commits, tables, label, target, brief, item)
+}
+
+/// [`run_in`] for rank 0. Unless there is a cluster, the other ranks share the work.
+pub fn run_among<W: Worker>(
+    peers: &dyn Peers,
+    commits: Commits,
+    tables: &Tables,
+    label: &str,
+    target: &Target,
+    brief: W::Brief,
     mut item: impl FnMut(&str) -> (W::Item, u64),
 ) -> Result<()> {
     tables.get(&target.table)?.borrow().require_ours()?;
@@ -176,7 +191,7 @@ pub fn run_in<W: Worker>(
     let cluster = tables.lake.cluster.as_ref().filter(|_| W::TRAVELS && !change.missing.is_empty());
     let threads = match cluster {
         Some(cluster) => cluster.threads()?,
-        None => rayon::current_num_threads(),
+        None => rayon::current_num_threads() * peers.size(),
     };
 
     let mut units = Vec::new();
@@ -201,7 +216,15 @@ pub fn run_in<W: Worker>(
         Written::files(&batches)
     };
     let plans = stream::iter(partitions.chunks(per_plan)).map(execute);
-    let finished = plans.buffer_unordered(in_flight.div_ceil(per_plan));
+    let mut plans = pin!(plans.buffer_unordered(in_flight.div_ceil(per_plan)));
+
+    let mut rounds = partitions.chunks(threads);
+    let finished = std::iter::from_fn(|| {
+        if cluster.is_none() && peers.size() > 1 {
+            return rounds.next().map(|round| Round::lead(&order, round, &host, peers));
+        }
+        block_on(plans.next())
+    });
 
     let progress = Progress::new(label, change.missing.len());
     commit_all(tables, &target.table, commits, &job.schema, change.stale, finished, &progress)

@@ -2,6 +2,7 @@
 //!
 //! Every call blocks until it is done, and a write that has finished outlasts a power cut.
 
+mod fetch;
 mod listing;
 mod open_file;
 mod s3;
@@ -16,6 +17,7 @@ use object_store::path::Path;
 use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt};
 use url::Url;
 
+pub use self::fetch::Piece;
 pub use self::listing::{Entry, Listing};
 pub use self::open_file::{Reader, Sink};
 use super::block_on;

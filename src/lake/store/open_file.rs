@@ -119,6 +119,21 @@ impl Reader {
         }
     }
 
+    /// Asks the system to start reading a range of a folder's file into its cache.
+    #[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
+    pub(super) fn announce(&self, range: &Range<u64>) {
+        #[cfg(target_os = "linux")]
+        if let Source::File(file) = &self.source {
+            use std::os::fd::AsRawFd;
+
+            let [start, length] = [range.start, range.end - range.start].map(|n| n as libc::off_t);
+            // SAFETY: the call takes no pointers, and the descriptor is open. It is only a hint.
+            unsafe {
+                libc::posix_fadvise(file.as_raw_fd(), start, length, libc::POSIX_FADV_WILLNEED)
+            };
+        }
+    }
+
     /// Fills all of `out`, or fails.
     pub fn read_into(&self, start: u64, out: &mut [u8]) -> Result<()> {
         match &self.source {

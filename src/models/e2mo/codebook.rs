@@ -163,8 +163,7 @@ mod tests {
     fn codes_left_behind_by_the_data_are_revived() {
         let device = Device::flex();
         let cloud = |centre: f32| unit_rows(tensor(noise(400 * 4, 0), 4, &device) + centre);
-        let mut codebook =
-            Codebook::new(16, 4, &mut Init::new(random(&0), device.clone()));
+        let mut codebook = Codebook::new(16, 4, &mut Init::new(random(&0), device.clone()));
         let used = |codebook: &Codebook, vectors| {
             codebook.nearest(vectors).into_iter().collect::<HashSet<_>>().len()
         };

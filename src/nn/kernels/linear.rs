@@ -140,7 +140,12 @@ pub(super) fn with_scale(
 
 impl Residual {
     /// Turns some rows of `x · weight` into those of the output.
-    pub(super) fn join(&self, rows: Range<usize>, [bias, scale, skip]: [Matrix; 3], out: &mut [f32]) {
+    pub(super) fn join(
+        &self,
+        rows: Range<usize>,
+        [bias, scale, skip]: [Matrix; 3],
+        out: &mut [f32],
+    ) {
         vectorised!(for (row, out) in rows.zip(out.chunks_exact_mut(skip.columns)) {
             let keep = self.keep.as_ref().map_or(1.0, |keep| keep[row]);
             let terms = out.iter_mut().zip(bias.values).zip(scale.values).zip(skip.row(row));

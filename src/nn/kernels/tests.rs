@@ -13,6 +13,15 @@ fn random([rows, columns]: [usize; 2], seed: usize) -> Tensor<2> {
 /// The fused and the plain form give the same values and gradients, and the fused values are the
 /// same with and without learning.
 fn agree_on<K: Kernel<N> + Clone, const N: usize>(kernel: &K, inputs: &[Tensor<2>; N]) {
+    agree_within(kernel, inputs, [2e-5, 1e-4]);
+}
+
+/// [`agree_on`] with tolerances for the values and the gradients.
+fn agree_within<K: Kernel<N> + Clone, const N: usize>(
+    kernel: &K,
+    inputs: &[Tensor<2>; N],
+    tolerances: [f32; 2],
+) {
     let run = |form: &dyn Fn([Tensor<2>; N]) -> Tensor<2>| {
         let inputs = inputs.clone().map(|input| input.autodiff().require_grad());
         let output = form(inputs.clone());
@@ -24,12 +33,12 @@ fn agree_on<K: Kernel<N> + Clone, const N: usize>(kernel: &K, inputs: &[Tensor<2
     let (plain, plain_gradients) = run(&|inputs| kernel.plain(inputs));
 
     assert!(!plain.is_empty());
-    assert_close(&fused, &plain, 2e-5);
+    assert_close(&fused, &plain, tolerances[0]);
     assert_eq!(values(kernel.clone().apply(inputs.clone())), fused);
 
     assert!(plain_gradients.iter().any(Option::is_some));
     for (fused, plain) in fused_gradients.into_iter().zip(plain_gradients) {
-        assert_close(&fused.unwrap_or_default(), &plain.unwrap_or_default(), 1e-4);
+        assert_close(&fused.unwrap_or_default(), &plain.unwrap_or_default(), tolerances[1]);
     }
 }
 
@@ -44,6 +53,38 @@ fn dense() {
         agree(&linear::Dense(activation), [[301, 37], [37, 83], [1, 83]]);
         agree(&activation, [[301, 83]]);
     }
+}
+
+/// bfloat16 rounds each factor by up to 0.4 %.
+fn agree_in_bf16<K, const N: usize>(kernel: K, shapes: [[usize; 2]; N])
+where
+    bf16::Bf16<K>: Kernel<N> + Clone,
+{
+    let inputs = std::array::from_fn(|at| random(shapes[at], at) * 0.5);
+    agree_within(&bf16::Bf16(kernel), &inputs, [1e-2, 1.5e-2]);
+}
+
+#[test]
+fn linear_layers_in_bf16() {
+    use activation::Activation::*;
+    for activation in [Identity, Gelu] {
+        agree_in_bf16(linear::Dense(activation), [[101, 17], [17, 35], [1, 35]]);
+    }
+
+    for keep in [None, Some(noise(101, 7))] {
+        let residual = linear::Residual { keep };
+        agree_in_bf16(residual.clone(), [[101, 17], [17, 35], [1, 35], [1, 35], [101, 35]]);
+
+        let shapes = [[101, 9], [9, 35], [1, 35], [35, 17], [1, 17], [1, 17], [101, 17]];
+        agree_in_bf16(bf16::Mlp(linear::Dense(Gelu), residual), shapes);
+    }
+}
+
+#[test]
+fn attention_in_bf16() {
+    agree_in_bf16(attention::Attend { tokens: 21, heads: 2 }, [[2 * 21, 120]]);
+    agree_in_bf16(attention::Attend { tokens: 5, heads: 1 }, [[10, 9]]);
+    agree_in_bf16(attention::Attend { tokens: 131, heads: 2 }, [[131, 12]]);
 }
 
 #[test]

@@ -59,16 +59,9 @@ pub fn check_input(input: &str, graph: &Graph) -> Check {
 /// The median standard deviation of the channels that are not flat.
 fn typical_spread(data: &Dataset, train: &[usize]) -> Result<f32> {
     let mut spreads = Vec::new();
-    for window in train.iter().step_by(train.len() / SCALE_WINDOWS + 1) {
-        spreads.extend(
-            data.read(&[*window], EEG)?
-                .iter()
-                .flatten()
-                .flatten()
-                .flat_map(|eeg| eeg.rows())
-                .map(|row| Moments::of(row).sd()),
-        );
-    }
+    let sample: Vec<usize> =
+        train.iter().copied().step_by(train.len() / SCALE_WINDOWS + 1).collect();
+    data.visit(&sample, EEG, |eeg| spreads.extend(eeg.rows().map(|row| Moments::of(row).sd())))?;
     Ok(median(spreads.into_iter().filter(|&sd| sd > 0.0)).max(1e-12) as f32)
 }
 
@@ -233,7 +226,7 @@ impl<'a, N: EegNetwork> Training<'a, N> {
     }
 
     fn fit(&self, job: &FoldJob, data: &Dataset) -> Result<Weights> {
-        let fit = job.fit(self.recipe.clone(), data.with_any(EEG), data.describe(EEG));
+        let fit = job.fit_on_windows(self.recipe.clone(), data, EEG);
         let supervised = Supervised::new(job, fit, self.balance)?;
         let fit = &supervised.fit;
 
@@ -282,10 +275,7 @@ impl<N: EegNetwork> Scorer for Stored<N> {
                 return Err(Error::input("unlike_training", why));
             }
             let flags = self.layout.cap.flags(first.eeg_channels.as_deref().unwrap_or_default())?;
-            let signals: Vec<Window> = batch
-                .iter()
-                .map(|(window, ends)| windows::read(&indexer.store, rows, window, *ends, EEG))
-                .collect::<Result<_>>()?;
+            let signals = windows::read(&indexer.store, rows, batch, EEG)?;
 
             let mut tally = Tally::default();
             let step = &mut Step::scoring(&mut tally, batch.len());

@@ -21,9 +21,13 @@ fn rounded(first: __m512, second: __m512) -> __m512 {
 #[target_feature(enable = "avx512f,avx512bf16")]
 pub fn pair_columns(from: Matrix, to: &mut [f32]) {
     for (row, to) in to.chunks_exact_mut(from.columns.div_ceil(2)).take(from.rows).enumerate() {
-        for (values, to) in from.row(row).chunks(2 * LANES).zip(to.chunks_mut(LANES)) {
-            let second = values.get(LANES..).unwrap_or_default();
-            store(rounded(load(values), load(second)), to);
+        let (whole, rest) = from.row(row).as_chunks::<{ 2 * LANES }>();
+        let (to, to_rest) = to.split_at_mut(whole.len() * LANES);
+        for (values, to) in whole.iter().zip(to.as_chunks_mut::<LANES>().0) {
+            store(rounded(load(values), load(&values[LANES..])), to);
+        }
+        if !rest.is_empty() {
+            store(rounded(load(rest), load(rest.get(LANES..).unwrap_or_default())), to_rest);
         }
     }
 }
@@ -35,13 +39,28 @@ pub fn pair_rows(from: Matrix, to: &mut [f32], step: usize) {
     let later = _mm512_add_epi32(lanes, _mm512_set1_epi32(LANES as i32));
     let order = _mm512_or_si512(lanes, _mm512_slli_epi32::<16>(later));
 
+    let paired = |first, second| {
+        let both = _mm512_castps_si512(rounded(first, second));
+        _mm512_castsi512_ps(_mm512_permutexvar_epi16(order, both))
+    };
+
     for row in (0..from.rows).step_by(2) {
-        let second = if row + 1 < from.rows { from.row(row + 1) } else { &[] };
-        let to = to[row / 2 * step..][..from.columns].chunks_mut(LANES);
-        for (at, (first, to)) in from.row(row).chunks(LANES).zip(to).enumerate() {
-            let both = rounded(load(first), load(second.get(at * LANES..).unwrap_or_default()));
-            let pairs = _mm512_permutexvar_epi16(order, _mm512_castps_si512(both));
-            store(_mm512_castsi512_ps(pairs), to);
+        let to = &mut to[row / 2 * step..][..from.columns];
+        if row + 1 == from.rows {
+            for (first, to) in from.row(row).chunks(LANES).zip(to.chunks_mut(LANES)) {
+                store(paired(load(first), _mm512_setzero_ps()), to);
+            }
+            break;
+        }
+
+        let (first, first_rest) = from.row(row).as_chunks::<LANES>();
+        let (second, second_rest) = from.row(row + 1).as_chunks::<LANES>();
+        let (to, to_rest) = to.as_chunks_mut::<LANES>();
+        for ((first, second), to) in first.iter().zip(second).zip(to) {
+            store(paired(load(first), load(second)), to);
+        }
+        if !to_rest.is_empty() {
+            store(paired(load(first_rest), load(second_rest)), to_rest);
         }
     }
 }

@@ -16,7 +16,9 @@ use std::sync::LazyLock;
 
 use rayon::prelude::*;
 
-use super::{Matrix, SHARE_ROWS, SUM_TASK_VALUES, TASKS, add_to, by_rows, panel_columns, transpose};
+use super::{
+    Matrix, SHARE_ROWS, SUM_TASK_VALUES, TASKS, add_to, by_rows, panel_columns, transpose,
+};
 use crate::base::ranges::pieces;
 use crate::base::simd::{MAX_LANES, vectorised};
 

@@ -16,6 +16,7 @@ use crate::nn::peers::Shard;
 use crate::recording::{Modality, Paired};
 use crate::training::batches;
 use crate::training::dataset::Dataset;
+use crate::training::read_ahead::{ReadAhead, Signals};
 use crate::training::spool::{Spool, Ticket};
 
 const BATCH_WINDOWS: usize = 16;
@@ -63,8 +64,15 @@ impl Codes {
         // Ranks may have unlike numbers of threads, and must take the same turns.
         let threads: usize = context.peers.gather(&[rayon::current_num_threads()]).iter().sum();
         let batches = batches::by_subject(&data.describe(modalities), &windows, BATCH_WINDOWS);
-        for turn in batches.chunks(BATCHES_PER_THREAD * threads) {
-            let shard = Shard::new(context.peers, turn.len());
+        let turns = || batches.chunks(BATCHES_PER_THREAD * threads);
+        let shard = |turn: &[Vec<usize>]| Shard::new(context.peers, turn.len());
+
+        let own: Vec<Vec<usize>> = turns().map(|turn| shard(turn).own(turn).concat()).collect();
+        let own = own.iter().map(Vec::as_slice).collect();
+        let mut ahead = ReadAhead::new(Signals { data, modalities }, own, 0);
+        for (index, turn) in turns().enumerate() {
+            ahead.advance(index)?;
+            let shard = shard(turn);
             let own = shard.own(turn).par_iter().map(tokenize).collect::<Result<Vec<_>>>()?;
             let own_lengths: Vec<usize> = own.iter().map(Vec::len).collect();
             let lengths = shard.all(&own_lengths);

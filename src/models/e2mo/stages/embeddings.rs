@@ -16,9 +16,9 @@ use crate::engine::registry::Registry;
 use crate::engine::stage::{Context, Graph, Kind, Output};
 use crate::engine::tables::Site;
 use crate::engine::target::{SettingsHash, Target};
-use crate::engine::work;
 use crate::engine::work::note::Note;
 use crate::engine::work::worker::{Emit, Worker};
+use crate::engine::work::{self, Commits};
 use crate::lake::schema::MODELS;
 use crate::lake::table::Span;
 use crate::models::e2mo::architecture::{Architecture, Readout};
@@ -114,14 +114,24 @@ impl Kind for Embeddings {
         let input = context.tables.get(&self.input(context.graph))?;
         let input = input.borrow();
         let spans = input.spans();
-        work::run::<Embedder>(context.tables, name, &targets[0], brief, |id| {
-            let with_role = |&fold: &usize| {
-                let role = roles.in_fold(subject_of[id], fold).map_or("new", |role| role.name());
-                (fold, role.to_owned())
-            };
-            let item = (spans[id].clone(), folds.iter().map(with_role).collect());
-            (item, spans[id].bytes)
-        })
+        let Context { tables, peers, .. } = *context;
+        work::run_among::<Embedder>(
+            peers,
+            Commits::AsFinished,
+            tables,
+            name,
+            &targets[0],
+            brief,
+            |id| {
+                let with_role = |&fold: &usize| {
+                    let role =
+                        roles.in_fold(subject_of[id], fold).map_or("new", |role| role.name());
+                    (fold, role.to_owned())
+                };
+                let item = (spans[id].clone(), folds.iter().map(with_role).collect());
+                (item, spans[id].bytes)
+            },
+        )
     }
 
     fn size(&self, context: &Context) -> String {

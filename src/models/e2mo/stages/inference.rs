@@ -79,13 +79,8 @@ pub fn batches<'a>(
         .collect();
 
     Ok(batches.into_iter().map(move |rows| {
-        let mut batch = Batch::default();
-        for (row, ends) in rows {
-            let window = windows::read(&indexer.store, span, &row, ends, &architecture.modalities)?;
-            batch.keys.push(WindowKey::from(&row));
-            batch.windows.push(window);
-        }
-        Ok(batch)
+        let windows = windows::read(&indexer.store, span, &rows, &architecture.modalities)?;
+        Ok(Batch { keys: rows.iter().map(|(row, _)| row.into()).collect(), windows })
     }))
 }
 

@@ -82,7 +82,7 @@ pub fn prepare<'a>(
 ) -> Result<(Start, Fit<'a>)> {
     let FoldJob { context, people, .. } = job;
     let modalities = &settings.modalities;
-    let fit = job.fit(recipe, data.with_any(modalities), data.describe(modalities));
+    let fit = job.fit_on_windows(recipe, data, modalities);
     if fit.train.is_empty() {
         return Err(Error::failed(format!(
             "`{}` has no window to train on; see the `problems` table",
@@ -226,16 +226,12 @@ fn electrodes_of(data: &Dataset, windows: &[usize]) -> BTreeSet<String> {
 pub fn sample_eye_data(
     data: &Dataset,
     windows: &[usize],
-    mut visit: impl FnMut(&Signal),
+    visit: impl FnMut(&Signal),
 ) -> Result<()> {
     const EYE: &[Modality] = &[Modality::Eye];
     let with_eye: Vec<usize> =
         windows.iter().copied().filter(|&window| data.has_any(window, EYE)).collect();
 
-    for &window in with_eye.iter().step_by(with_eye.len() / SCALE_WINDOWS + 1) {
-        if let Some(eye) = &data.read(&[window], EYE)?[0].eye {
-            visit(eye);
-        }
-    }
-    Ok(())
+    let stride = with_eye.len() / SCALE_WINDOWS + 1;
+    data.visit(&with_eye.into_iter().step_by(stride).collect::<Vec<_>>(), EYE, visit)
 }

@@ -185,7 +185,8 @@ impl Kernel<1> for Bf16<Attend> {
 
         let Self(Attend { tokens, heads }) = *self;
         let of_x = by_rows(x.rows, x.columns, tokens, |rows, out| {
-            Sequence { x: x.row_range(rows.clone()), heads }.backward(gradient.row_range(rows), out);
+            Sequence { x: x.row_range(rows.clone()), heads }
+                .backward(gradient.row_range(rows), out);
         });
         [Gradient::Values(of_x)]
     }

@@ -68,7 +68,12 @@ fn activate(activation: Activation, bias: &[f32], values: &mut [f32], slopes: &m
 
 /// Takes a block of the gradient back through a layer. Writes its input's gradient unless `of_x` is
 /// empty, and the block as `pairs`. Returns its share of the bias's gradient.
-fn step_back(gradient: Matrix, transposed: &Factor, of_x: &mut [f32], pairs: &mut [f32]) -> Vec<f32> {
+fn step_back(
+    gradient: Matrix,
+    transposed: &Factor,
+    of_x: &mut [f32],
+    pairs: &mut [f32],
+) -> Vec<f32> {
     let mut of_bias = vec![0.0; gradient.columns];
     for row in (0..gradient.rows).step_by(2) {
         let two_rows = gradient.row_range(row..gradient.rows.min(row + 2));
@@ -85,7 +90,10 @@ fn step_back(gradient: Matrix, transposed: &Factor, of_x: &mut [f32], pairs: &mu
 }
 
 fn weight_gradient(x_pairs: &[f32], gradient_pairs: &[f32], weight: Matrix) -> Vec<f32> {
-    transposed_product(Matrix::new(x_pairs, weight.rows), Matrix::new(gradient_pairs, weight.columns))
+    transposed_product(
+        Matrix::new(x_pairs, weight.rows),
+        Matrix::new(gradient_pairs, weight.columns),
+    )
 }
 
 /// The gradients of `x`, the weight and the bias in `x · weight + bias`. `adjusted` gives some rows
@@ -276,7 +284,12 @@ impl Kernel<7> for Bf16<Mlp> {
         let (of_up_bias, of_bias): (Vec<_>, Vec<_>) = of_biases.into_iter().unzip();
         let (of_up, of_down) = rayon::join(
             || weight_gradient(&x_pairs, &wide_pairs, up),
-            || transposed_product(saved.column_range(0..wide), Matrix::new(&out_pairs, down.columns)),
+            || {
+                transposed_product(
+                    saved.column_range(0..wide),
+                    Matrix::new(&out_pairs, down.columns),
+                )
+            },
         );
 
         let [of_x, of_up, of_up_bias] = [of_x, of_up, total(of_up_bias)].map(Gradient::Values);
