@@ -16,7 +16,7 @@ def cohort(work: Path, files: int, seconds: int = SECONDS, channels: int = 20) -
     return folder
 
 
-def on(command: str, data: Path, lake: Path, *options: str, pipeline: Path = PIPELINE) -> Measured:
+def on(command: str, data: Path, lake: Path | str, *options: str, pipeline: Path = PIPELINE) -> Measured:
     return neurolake(command, pipeline, "--lake", lake, "--set", f"data={data}", *options)
 
 

@@ -7,6 +7,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from harness import clear, neurolake, query
+from precision import precision
 from transfer import transfer
 
 PIPELINES = Path(__file__).parents[1] / "pipelines"
@@ -122,7 +123,9 @@ def speech(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    experiments = {experiment.__name__: experiment for experiment in [transfer, null, modalities, ablation, control, speech]}
+    experiments = {
+        experiment.__name__: experiment for experiment in [transfer, null, modalities, ablation, control, speech, precision]
+    }
     with tempfile.TemporaryDirectory() as work:
         for chosen in sys.argv[1:] or experiments:
             experiments[chosen](Path(work))

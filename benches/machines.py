@@ -1,5 +1,6 @@
 """Two processes against one, each held to a core of its own, and the projections of docs/scaling.md."""
 
+import math
 import os
 import subprocess
 import time
@@ -17,7 +18,7 @@ BATCH = 32
 
 @contextmanager
 def serving(*command: object) -> Iterator[str]:
-    """Runs a scheduler or a worker, and gives its first line."""
+    """Runs a server, and gives its first line."""
     with subprocess.Popen([str(part) for part in command], stderr=subprocess.PIPE, text=True) as process:
         try:
             assert process.stderr
@@ -85,13 +86,16 @@ def ranks(work: Path) -> None:
 
 
 def project(core_seconds: float, gradient_bytes: int) -> None:
-    """The paper's batch and cohort on nodes of 32 cores, one rank each, with a ring all-reduce that nothing overlaps."""
-    batch, windows, cores = 512, 1266 * 900, 32
-    for nodes in [1, 8, 64]:
-        for gigabits in [10, 100][: 1 if nodes == 1 else 2]:
-            compute = core_seconds * batch / (nodes * cores)
+    """The paper's cohort on nodes of 32 cores, one rank each, with a ring all-reduce that nothing overlaps.
+
+    `pipelines/e2mo.yaml` makes an update of 16 batches of 32 windows. Ranks share out a batch, so at most 32 have work.
+    """
+    windows, cores = 1266 * 900, 32
+    for batch, accumulate in [(32, 16), (512, 1)]:
+        for nodes, gigabits in [(1, 10), (8, 10), (8, 100), (64, 10), (64, 100)]:
+            compute = core_seconds * math.ceil(batch / nodes) * accumulate / cores
             exchange = 2 * (nodes - 1) / nodes * gradient_bytes / (gigabits * 1e9 / 8)
             print(
-                f"  projected, {nodes} nodes at {gigabits} Gbit/s: compute {compute:.3g} s, exchange {exchange:.2g} s, "
-                f"an epoch {(compute + exchange) * windows / batch / 60:.3g} min"
+                f"  projected, {accumulate} x {batch} windows on {nodes} nodes at {gigabits} Gbit/s: compute {compute:.3g} s, "
+                f"exchange {exchange:.2g} s, an epoch {(compute + exchange) * windows / (batch * accumulate) / 60:.3g} min"
             )

@@ -1,13 +1,14 @@
-"""PyTorch with the weights that neurolake trained: `peer_network.py step|matmul|score LAKE MODEL`.
+"""PyTorch with the weights that neurolake trained: `peer_network.py step|score|operations LAKE MODEL [MODE]`.
 
-Prints its seconds per window. Its batches are in memory, and for a step their spectra are ready too,
+A mode is `eager` or `compiled`, a dash, and `f32` or `bf16`. Prints its seconds or operations per window.
+Its batches are in memory, and for a step their spectra are ready too,
 while neurolake's times include reading and preparing them.
 """
 
+import ctypes
 import json
 import sys
 import time
-import timeit
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -51,6 +52,19 @@ class Stored:
         return batch
 
 
+def in_mode(mode: str, stored: Stored, function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
+    """`function` as that mode runs it. The first call, on `example`, makes the parameters."""
+    function(*example)
+    if mode.startswith("compiled"):
+        stored.model.compile()
+
+    def run(*arguments: Any) -> Any:
+        with torch.autocast("cpu", torch.bfloat16, enabled=mode.endswith("bf16")):
+            return function(*arguments)
+
+    return run
+
+
 def pretraining_loss(stored: Stored) -> Callable[[], Any]:
     batch = stored.batch(0)
     counts = {modality: patches.signal.shape[1] * patches.signal.shape[2] for modality, patches in batch.items()}
@@ -64,35 +78,48 @@ def pretraining_loss(stored: Stored) -> Callable[[], Any]:
     return loss
 
 
-def matmul_seconds(lake: Path, name: str) -> float:
-    """What a step's matrix products would take per window at the rate of one large product."""
+def operations(lake: Path, name: str) -> float:
+    """Those of a step's matrix products."""
     loss = pretraining_loss(Stored(lake, name))
     with sdpa_kernel(SDPBackend.MATH), FlopCounterMode(display=False) as counter:
         loss().backward()
-    square = torch.randn(2048, 2048)
-    rate = 2 * len(square) ** 3 / min(timeit.repeat(lambda: square @ square, number=1, repeat=5))
-    print(f"{counter.get_total_flops() / 1e9:.3g} GFLOP per step, {rate / 1e9:.0f} GFLOP/s in a large product")
-    return counter.get_total_flops() / rate / BATCH
+    return counter.get_total_flops() / BATCH
 
 
-def step(lake: Path, name: str) -> float:
+def step(lake: Path, name: str, mode: str) -> float:
     stored = Stored(lake, name)
-    return step_seconds(stored.model.parameters, pretraining_loss(stored)) / BATCH
+    return step_seconds(stored.model.parameters, in_mode(mode, stored, pretraining_loss(stored))) / BATCH
 
 
-def score(lake: Path, name: str) -> float:
+def score(lake: Path, name: str, mode: str) -> float:
     stored = Stored(lake, name)
-    stored.model.logits(stored.batch(0))
+    logits = in_mode(mode, stored, stored.model.logits, stored.batch(0))
     count = len(stored.signals["eeg"])
-    with torch.inference_mode():
+    with torch.no_grad():
+        # The last batch is shorter, and is compiled apart.
+        for first in [0, (count - 1) // BATCH * BATCH]:
+            logits(stored.batch(first))
+
         start = time.perf_counter()
-        found = torch.cat([stored.model.logits(stored.batch(first)).softmax(1)[:, 1] for first in range(0, count, BATCH)])
+        found = torch.cat([logits(stored.batch(first)).float().softmax(1)[:, 1] for first in range(0, count, BATCH)])
         seconds = time.perf_counter() - start
+
     ours = table(lake, "predictions", model=name).sort_by([("recording_id", "ascending"), ("window_index", "ascending")])
-    if (difference := np.abs(ours["probability"].to_numpy() - found.numpy()).max()) > 1e-4:
+    difference = np.abs(ours["probability"].to_numpy() - found.numpy()).max()
+    if not difference <= (0.05 if mode.endswith("bf16") else 1e-4):
         sys.exit(f"the probabilities differ by {difference}")
     return seconds / count
 
 
+def keep_freed_memory() -> None:
+    """As neurolake's allocator does. glibc would hand large tensors back to the system, and fetch them again in each step."""
+    trim_threshold, mmap_max = -1, -4
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(trim_threshold, 2**31 - 1)
+        mallopt(mmap_max, 0)
+
+
 if __name__ == "__main__":
-    print({"step": step, "matmul": matmul_seconds, "score": score}[sys.argv[1]](Path(sys.argv[2]), sys.argv[3]))
+    keep_freed_memory()
+    measures: dict[str, Callable[..., float]] = {"step": step, "operations": operations, "score": score}
+    print(measures[sys.argv[1]](Path(sys.argv[2]), *sys.argv[3:]))

@@ -13,7 +13,9 @@ for name in ["OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"]:
 import multiprocessing
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import mne.filter
 import mne.io.edf
@@ -29,7 +31,11 @@ BANDS = {"delta": (0.5, 4), "theta": (4, 8), "alpha": (8, 13), "beta": (13, 30),
 def prepare(path: Path, out: Path) -> None:
     raw = mne.io.read_raw_edf(path, include=[f"EEG {name}-LE" for name in ELECTRODES], preload=True, verbose="error")
     raw.filter(0.1, 70, verbose="error").notch_filter(50, verbose="error")
-    x = signal.resample_poly(raw.get_data(units="uV").astype(np.float32), 25, 32, axis=1)
+    write(signal.resample_poly(raw.get_data(units="uV").astype(np.float32), 25, 32, axis=1), path, out)
+
+
+def write(x: Any, path: Path, out: Path) -> None:
+    """The windows and features of a recording at 200 Hz."""
     count = x.shape[1] // 800
     windows = np.ascontiguousarray(x[:, : count * 800].reshape(len(x), count, 800).transpose(1, 0, 2))
     eeg = pa.ListArray.from_arrays(np.arange(count + 1, dtype=np.int32) * windows[0].size, windows.ravel())
@@ -43,7 +49,7 @@ def prepare(path: Path, out: Path) -> None:
     pq.write_table(pa.table(columns), out / f"{path.stem}.features.parquet")
 
 
-def run(folder: Path, out: Path) -> None:
+def run(folder: Path, out: Path, prepare: Callable[[Path, Path], None] = prepare) -> None:
     out.mkdir()
     paths = sorted(folder.glob("*.edf"))
     # MNE imports parts of itself on first use; that is not counted either.
@@ -66,4 +72,4 @@ def check(out: Path, lake: Path) -> None:
 
 
 if __name__ == "__main__":
-    {"run": run, "check": check}[sys.argv[1]](Path(sys.argv[2]), Path(sys.argv[3]))
+    (run if sys.argv[1] == "run" else check)(Path(sys.argv[2]), Path(sys.argv[3]))

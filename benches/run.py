@@ -1,4 +1,4 @@
-"""The benchmarks of docs/performance.md: `run.py [NAME...]`. They need about 10 GB in TMPDIR."""
+"""The benchmarks of docs/performance.md: `run.py [NAME...]`. They need about 15 GB in TMPDIR."""
 
 import json
 import math
@@ -10,7 +10,9 @@ from pathlib import Path
 from cohorts import FILES, PIPELINE, cohort, on, prepared
 from eeg_models import eeg_networks
 from harness import Measured, clear, compare, growth, helper, in_turn, neurolake, query
+from loader import loader
 from machines import ranks, workers
+from networks import networks
 from passes import compare_passes
 from speech import speech
 
@@ -18,13 +20,16 @@ from speech import speech
 def prepare(work: Path) -> None:
     data, tenth, lake, out = cohort(work, FILES), cohort(work, FILES // 10), work / "lake", work / "peer"
 
-    def peer() -> Measured:
+    def peer(script: str, *mode: str) -> Measured:
         clear(out)
-        return helper("peer_prepare.py", "run", data, out)
+        measured = helper(script, *mode, data, out)
+        helper("peer_prepare.py", "check", out, lake)
+        return measured
 
-    small, ours, theirs = in_turn([partial(prepared, tenth, lake), partial(prepared, data, lake), peer])
-    helper("peer_prepare.py", "check", out, lake)
-    compare("prepare 20 hours", ours, theirs)
+    ours_sides = [partial(prepared, tenth, lake), partial(prepared, data, lake)]
+    small, ours, mne, scipy = in_turn([*ours_sides, partial(peer, "peer_prepare.py", "run"), partial(peer, "peer_scipy.py")])
+    compare("prepare 20 hours, against MNE", ours, mne)
+    compare("prepare 20 hours, against tuned SciPy", ours, scipy)
     growth("prepare 2 to 20 hours", small, ours)
     clear(out)
 
@@ -58,48 +63,6 @@ def sql(work: Path) -> None:
     compare(f"query {sum(row['n'] for row in rows):,} rows", ours, peer)
 
 
-def networks(work: Path) -> None:
-    data, lake = work / "simulated", work / "lake"
-    for size, subjects, batches, joint_batches in [("tiny", 48, 30, 12), ("base", 8, 3, 1)]:
-        neurolake("simulate", data, "--subjects", subjects, "--minutes", 3 if size == "tiny" else 1.2, "--unlabelled", 0)
-        head = (data / "pipeline.yaml").read_text().split("  features:")[0].replace("folds: ${folds}", "holdout: [0.9, 0, 0.1]")
-        once = "training: {epochs: 1, max_batches: 1}"
-        (data / "bench.yaml").write_text(f"""{head}
-  eeg_codes: {{kind: tokenizer, input: windows, modality: eeg, codebook: {256 if size == "tiny" else 8192}, {once}}}
-  eye_codes: {{kind: tokenizer, input: windows, modality: eye, codebook: {64 if size == "tiny" else 512}, {once}}}
-  masked: {{kind: pretrain, input: windows, tokenizers: eeg_codes, size: {size}, training: {{epochs: 3, max_batches: {batches}}}}}
-  joint: {{kind: pretrain, input: windows, tokenizers: [eeg_codes, eye_codes], size: {size},
-    training: {{epochs: 3, max_batches: {joint_batches}}}}}
-  e2mo: {{kind: train, model: e2mo, input: windows, from: masked, {once}}}
-  scores: {{kind: score, models: e2mo}}
-""")
-
-        def step(model: str) -> Measured:
-            clear(lake / "models", lake / "training_log", lake / "_weights" / model)
-            measured = on("run", data, lake, "--until", model, pipeline=data / "bench.yaml")
-            rates = f"FROM training_log WHERE model = '{model}' AND measure = 'windows_per_second' AND epoch > 1"
-            rate = query(lake, f"SELECT max(value) AS value {rates}")
-            return Measured(1 / rate[0]["value"], measured.peak_mib, "")
-
-        def score() -> Measured:
-            clear(lake / "predictions")
-            measured = on("score", data, lake, pipeline=data / "bench.yaml")
-            seconds = query(lake, "SELECT duration_s FROM runs WHERE stage = 'scores' ORDER BY started_at DESC LIMIT 1")[0][
-                "duration_s"
-            ]
-            return Measured(seconds / query(lake, "SELECT count(*) AS n FROM predictions")[0]["n"], measured.peak_mib, "")
-
-        clear(lake)
-        for model in ["joint", "masked"]:
-            sides = [partial(step, model), partial(helper, "peer_network.py", "step", lake, model)]
-            ours, peer = in_turn(sides)
-            compare(f"{size}, {model} pretraining, per window", ours, peer)
-            ideal = helper("peer_network.py", "matmul", lake, model)
-            print(f"  {ideal.output.splitlines()[0]}; the step reaches {ideal.seconds / ours.seconds:.0%} of that", flush=True)
-        on("run", data, lake, "--until", "scores", pipeline=data / "bench.yaml")
-        compare(f"{size}, scoring, per window", *in_turn([score, partial(helper, "peer_network.py", "score", lake, "e2mo")]))
-
-
 def epoch(work: Path) -> None:
     pipeline = work / "epoch.yaml"
     pipeline.write_text(PIPELINE.read_text() + "  e2mo: {kind: train, model: e2mo, input: windows, training: {epochs: 1}}\n")
@@ -126,7 +89,7 @@ def report(work: Path) -> None:
 
 
 if __name__ == "__main__":
-    known = [prepare, epoch, sql, extremes, networks, eeg_networks, speech, passes, report, workers, ranks]
+    known = [prepare, epoch, loader, sql, extremes, networks, eeg_networks, speech, passes, report, workers, ranks]
     benchmarks = {run.__name__: run for run in known}
     with tempfile.TemporaryDirectory() as folder:
         for name in sys.argv[1:] or benchmarks:

@@ -60,6 +60,31 @@ def hard_negatives(similarity: Tensor, draws: Tensor) -> Tensor:
     return (weights.cumsum(1) <= draws[:, None]).sum(1).clamp(max=len(draws) - 1)
 
 
+def convolutions(patches: Tensor, geometry: list[tuple[int, int, int]], layers: list[list[Tensor]]) -> Tensor:
+    x = patches.flatten(0, 2).unsqueeze(1)
+    for (_, stride, padding), (weight, bias, gain, shift) in zip(geometry, layers, strict=True):
+        x = F.gelu(F.group_norm(F.conv1d(x, weight, bias, stride, padding), 4, gain, shift))
+    return x.transpose(1, 2).reshape(*patches.shape[:3], 200)
+
+
+def attention(x: Tensor, heads: int, norm: list[Tensor], qkv: list[Tensor]) -> Tensor:
+    together = F.linear(F.layer_norm(x, x.shape[-1:], *norm), *qkv)
+    queries, keys, values = together.unflatten(2, (3, heads, -1)).permute(2, 0, 3, 1, 4)
+    return F.scaled_dot_product_attention(queries, keys, values).transpose(1, 2).flatten(2)
+
+
+def after_attention(x: Tensor, mixed: Tensor, scales: list[Tensor], layers: list[list[Tensor]]) -> Tensor:
+    """Attention's residual branch, and then an expert's."""
+    out, norm, up, down = layers
+    x = torch.addcmul(x, scales[0], F.linear(mixed, *out))
+    hidden = F.gelu(F.linear(F.layer_norm(x, x.shape[-1:], *norm), *up))
+    return torch.addcmul(x, scales[1], F.linear(hidden, *down))
+
+
+def code_loss(states: Tensor, head: list[Tensor], codes: Tensor) -> Tensor:
+    return F.cross_entropy(F.linear(states, *head), codes)
+
+
 class E2Mo:
     """Takes each parameter from `source` when it is first used."""
 
@@ -67,6 +92,17 @@ class E2Mo:
         self.width, self.blocks, self.heads, self.joint, self.decoder, self.code_width = SIZES[size]
         self.electrodes, self.source = electrodes, source
         self.parameters: dict[str, Tensor] = {}
+        self.parts: dict[str, Callable[..., Tensor]] = {
+            "convolutions": convolutions,
+            "attention": attention,
+            "after_attention": after_attention,
+            "code_loss": code_loss,
+        }
+
+    def compile(self) -> None:
+        """Compiles the parts that take the time. They are given their parameters, so one graph serves every block."""
+        torch._dynamo.config.recompile_limit = 64
+        self.parts = {name: torch.compile(part, dynamic=False, fullgraph=True) for name, part in self.parts.items()}
 
     def get(self, name: str, rows: int, columns: int, layout: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         if name not in self.parameters:
@@ -77,24 +113,29 @@ class E2Mo:
     def vector(self, name: str, size: int) -> Tensor:
         return self.get(name, 1, size, torch.flatten)
 
+    def of_linear(self, name: str, inputs: int, outputs: int) -> list[Tensor]:
+        return [self.get(f"{name}.weight", inputs, outputs, torch.t), self.vector(f"{name}.bias", outputs)]
+
+    def of_norm(self, name: str) -> list[Tensor]:
+        return [self.vector(f"{name}.gain", self.width), self.vector(f"{name}.bias", self.width)]
+
     def linear(self, name: str, x: Tensor, outputs: int) -> Tensor:
-        return F.linear(x, self.get(f"{name}.weight", x.shape[-1], outputs, torch.t), self.vector(f"{name}.bias", outputs))
+        return F.linear(x, *self.of_linear(name, x.shape[-1], outputs))
 
     def norm(self, name: str, x: Tensor) -> Tensor:
-        return F.layer_norm(x, (self.width,), self.vector(f"{name}.gain", self.width), self.vector(f"{name}.bias", self.width))
+        return F.layer_norm(x, (self.width,), *self.of_norm(name))
 
     def patch_encoder(self, name: str, patches: Tensor, geometry: list[tuple[int, int, int]]) -> Tensor:
-        x = patches.flatten(0, 2).unsqueeze(1)
-        for depth, (kernel, stride, padding) in enumerate(geometry):
-            layer, channels = f"{name}.layers.{depth}", x.shape[1]
+        layers = []
+        for depth, (kernel, _, _) in enumerate(geometry):
+            layer, channels = f"{name}.layers.{depth}", 8 if depth else 1
 
             def layout(weight: Tensor, channels: int = channels) -> Tensor:
                 return weight.reshape(-1, channels, 8).permute(2, 1, 0)
 
             weight = self.get(f"{layer}.weight", kernel * channels, 8, layout)
-            x = F.conv1d(x, weight, self.vector(f"{layer}.bias", 8), stride, padding)
-            x = F.gelu(F.group_norm(x, 4, self.vector(f"{layer}.gain", 8), self.vector(f"{layer}.shift", 8)))
-        return x.transpose(1, 2).reshape(*patches.shape[:3], 200)
+            layers.append([weight, *(self.vector(f"{layer}.{part}", 8) for part in ["bias", "gain", "shift"])])
+        return self.parts["convolutions"](patches, geometry, layers)
 
     def encode(self, modality: str, patches: Patches) -> Tensor:
         name, groups = f"backbone.{modality}", []
@@ -113,9 +154,15 @@ class E2Mo:
         x = x + (channels[patches.channel_rows][:, None] + self.get(f"{name}.time", x.shape[2], self.width))
         return torch.cat([special[0].expand(len(x), 1, -1), x.flatten(1, 2)], 1) + self.get(f"{name}.modality", 1, self.width)
 
-    def expert(self, name: str, x: Tensor) -> Tensor:
-        hidden = F.gelu(self.linear(f"{name}.up", self.norm(f"{name}.norm", x), 4 * self.width))
-        return torch.addcmul(x, self.vector(f"{name}.scale", self.width), self.linear(f"{name}.down", hidden, self.width))
+    def expert(self, block: str, kind: str, x: Tensor, mixed: Tensor) -> Tensor:
+        name, width = f"{block}.{kind}", self.width
+        layers = [
+            self.of_linear(f"{block}.out", width, width),
+            self.of_norm(f"{name}.norm"),
+            self.of_linear(f"{name}.up", width, 4 * width),
+            self.of_linear(f"{name}.down", 4 * width, width),
+        ]
+        return self.parts["after_attention"](x, mixed, [self.vector(f"{own}.scale", width) for own in (block, name)], layers)
 
     def transformer(
         self, parts: dict[str, Tensor], wanted: dict[str, Tensor], name: str = "backbone.transformer"
@@ -126,18 +173,14 @@ class E2Mo:
         x = torch.cat(list(parts.values()), 1)
         for depth in range(blocks):
             block, last = f"{name}.blocks.{depth}", depth == blocks - 1
-            qkv = self.linear(f"{block}.qkv", self.norm(f"{block}.norm", x), 3 * self.width)
-            queries, keys, values = qkv.unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
-            mixed = F.scaled_dot_product_attention(queries, keys, values).transpose(1, 2).flatten(2)
+            qkv = self.of_linear(f"{block}.qkv", self.width, 3 * self.width)
+            mixed = self.parts["attention"](x, self.heads, self.of_norm(f"{block}.norm"), qkv)
             states = []
             for modality, own, own_mixed in zip(parts, x.split(lengths, 1), mixed.split(lengths, 1), strict=True):
                 if last:
                     own, own_mixed = own[wanted[modality]], own_mixed[wanted[modality]]
-                own = torch.addcmul(
-                    own, self.vector(f"{block}.scale", self.width), self.linear(f"{block}.out", own_mixed, self.width)
-                )
                 expert = "joint" if len(parts) > 1 and depth >= blocks - self.joint else modality
-                states.append(self.expert(f"{block}.{expert}", own))
+                states.append(self.expert(block, expert, own, own_mixed))
             if not last:
                 x = states[0] if len(states) == 1 else torch.cat(states, 1)
         return {modality: self.norm(f"{name}.norm", state) for modality, state in zip(parts, states, strict=True)}
@@ -187,8 +230,10 @@ class E2Mo:
         parts = {modality: self.tokens(modality, encoded[modality], batch[modality], masks[modality]) for modality in batch}
         states = self.transformer(parts, {modality: F.pad(masks[modality], (1, 0)) for modality in batch})
         losses = {
-            f"{modality}_masked_loss": F.cross_entropy(
-                self.linear(f"{modality}_codes", states[modality], codebooks[modality]), codes[modality][masks[modality]]
+            f"{modality}_masked_loss": self.parts["code_loss"](
+                states[modality],
+                self.of_linear(f"{modality}_codes", self.width, codebooks[modality]),
+                codes[modality][masks[modality]],
             )
             for modality in batch
         }

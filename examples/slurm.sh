@@ -10,11 +10,13 @@
 #SBATCH --requeue
 set -euo pipefail
 
-scheduler="$(hostname):50050"
+# Jobs that share a node must not share a port. These lie below those that Linux hands out by itself.
+port="${NEUROLAKE_PORT:-$((20000 + SLURM_JOB_ID % 10000))}"
+scheduler="$(hostname):$port"
 threads="$SLURM_CPUS_PER_TASK"
 trap 'kill $(jobs -p) 2>/dev/null' EXIT
 
-neurolake scheduler --bind 0.0.0.0:50050 &
+neurolake scheduler --bind "0.0.0.0:$port" &
 srun --overlap --cpus-per-task "$threads" neurolake worker --scheduler "$scheduler" --bind 0.0.0.0 --threads "$threads" &
 
 # A requeued job keeps what was committed, and resumes training from its checkpoint.

@@ -33,3 +33,4 @@ mod schema;
 mod scoring;
 mod speech;
 mod study;
+mod training_options;

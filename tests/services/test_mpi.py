@@ -93,3 +93,24 @@ def test_a_killed_rank_ends_the_job_and_three_ranks_resume_it(neurolake):
     status, _, err = neurolake.attempt(*run, "resumed", launcher=mpirun(3))
     assert status == 0 and "resuming in epoch" in err, err
     assert max(differences(neurolake, "one", "resumed", "joint")) < 1e-3
+
+
+def test_two_ranks_embed_as_one_does(neurolake):
+    once = "training: {epochs: 1, max_batches: 1, batch_size: 4}"
+    run = pipeline(
+        neurolake,
+        f"""
+  codes: {{kind: tokenizer, input: windows, codebook: 16, {once}}}
+  masked: {{kind: pretrain, input: windows, tokenizers: codes, {once}}}
+  vectors: {{kind: embeddings, model: masked}}
+""",
+    )
+    neurolake(*run, "one", "--until", "masked")
+    shutil.copytree(neurolake.folder / "one", neurolake.folder / "two")
+    neurolake(*run, "one")
+    neurolake(*run, "two", launcher=mpirun(2))
+
+    # A second file shows that there was a partition for the second rank.
+    assert len(list(neurolake.folder.glob("two/vectors/*.parquet"))) > 1
+    vectors = "SELECT * FROM vectors ORDER BY recording_id, window_index"
+    assert neurolake.csv("two", vectors) == neurolake.csv("one", vectors)

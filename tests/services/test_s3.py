@@ -91,3 +91,22 @@ stages:
     [checkpoint] = [sizes for path, sizes in sent.items() if path.endswith(".checkpoint.safetensors")]
     assert sum(checkpoint) > 5 << 20 >= max(checkpoint)
     assert "all are whole" in neurolake("check", f"{s3.url}/lake")
+
+
+def test_windows_that_are_read_together_take_fewer_requests_and_give_a_folders_losses(neurolake, s3):
+    neurolake("simulate", ".", "--subjects", 4, "--minutes", 1, "--unlabelled", 0)
+    head = (neurolake.folder / "pipeline.yaml").read_text().split("  features:")[0]
+    stage = "  codes: {kind: tokenizer, input: windows, codebook: 2, training: {epochs: 1, batch_size: 2, read_together: 16}}"
+    (neurolake.folder / "p.yaml").write_text(head.replace("folds: ${folds}", "holdout: [0.5, 0, 0.5]") + stage)
+    lakes = ["lake", f"{s3.url}/lake"]
+    neurolake("run", "p.yaml", "--lake", lakes[1], "--until", "windows")
+
+    requests = []
+    s3.fault = lambda _, path: requests.append(path)
+    for lake in lakes:
+        neurolake("run", "p.yaml", "--lake", lake)
+    reads = sum("/windows/part-" in path for path in requests)
+
+    assert 0 < reads < neurolake.numbers("lake", "SELECT count(*) FROM windows")[0] / 2
+    log = "SELECT * FROM training_log WHERE measure <> 'windows_per_second' ORDER BY measure"
+    assert neurolake.csv(lakes[0], log) == neurolake.csv(lakes[1], log)
