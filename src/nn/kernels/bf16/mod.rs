@@ -13,11 +13,14 @@ use serde::{Deserialize, Serialize};
 pub use self::linear::Mlp;
 use super::Kernel;
 
+/// The numbers that products are taken in.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Precision {
+    /// 32 bits.
     #[default]
     F32,
+    /// Factors are rounded to bfloat16, which has the range of 32 bits and two or three digits.
     Bf16,
 }
 
