@@ -24,14 +24,16 @@ pub type Parameter = Param<Tensor<2>>;
 pub struct Init {
     pub random: Random,
     pub device: Device,
+    /// The width of a classifier's last layer: one for each class, or one for a score.
+    pub outputs: usize,
     /// That of the layers' products.
     pub precision: Precision,
 }
 
 impl Init {
-    /// For a network that computes in 32 bits.
+    /// With the outputs of two classes, in 32 bits.
     pub fn new(random: Random, device: Device) -> Self {
-        Self { random, device, precision: Precision::F32 }
+        Self { random, device, outputs: 2, precision: Precision::F32 }
     }
 
     fn filled(

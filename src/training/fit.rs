@@ -109,7 +109,7 @@ impl Fit<'_> {
     /// What gives the network its first weights.
     pub fn init(&self) -> Init {
         let random = random(&(self.seed, "init"));
-        Init { random, device: self.device.clone().autodiff(), precision: self.precision() }
+        Init { precision: self.precision(), ..Init::new(random, self.device.clone().autodiff()) }
     }
 
     /// The recipe's, if this process can have it.
@@ -118,7 +118,7 @@ impl Fit<'_> {
         if is_possible { self.recipe.precision } else { Precision::F32 }
     }
 
-    /// Rank 0 speaks for all.
+    /// Rank 0 warns for all.
     fn warn_of_lost_precision(&self) {
         let lost = self.peers.gather(&[u8::from(self.precision() != self.recipe.precision)]);
         let Some(rank) = lost.iter().position(|&lost| lost > 0) else { return };

@@ -10,7 +10,10 @@ const SHARED: &[(&str, &str)] = &[
     ("channel", "The channel's name."),
     ("model", "The name of the stage that fitted the model."),
     ("fold", "The fold of the split, from 0."),
-    ("label", "1 for positive, 0 for negative, null for unlabelled."),
+    (
+        "label",
+        "1 for positive, 0 for negative, null for unlabelled; with classes or a score, as in `subjects`.",
+    ),
     ("role", "What the subject was to the model, as in `predictions`."),
     ("eeg", "The EEG in µV, channel after channel."),
     ("eye", "Pupil sizes and gaze, channel after channel."),
