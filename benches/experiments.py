@@ -1,4 +1,7 @@
-"""The experiments that docs/results.md reports: `experiments.py [NAME ...]`. All but `transfer` are on simulated cohorts."""
+"""The experiments that docs/results.md reports: `experiments.py [NAME ...]`.
+
+All but `transfer` and `recipes` are on simulated cohorts.
+"""
 
 import statistics
 import sys
@@ -9,6 +12,7 @@ from pathlib import Path
 from harness import clear, neurolake, query
 from null import null
 from precision import precision
+from recipes import recipes
 from transfer import transfer
 
 PIPELINES = Path(__file__).parents[1] / "pipelines"
@@ -126,7 +130,7 @@ def speech(folder: Path) -> None:
 if __name__ == "__main__":
     experiments = {
         experiment.__name__: experiment
-        for experiment in [transfer, null, leaks, modalities, ablation, control, speech, precision]
+        for experiment in [transfer, recipes, null, leaks, modalities, ablation, control, speech, precision]
     }
     with tempfile.TemporaryDirectory() as work:
         for chosen in sys.argv[1:] or experiments:
