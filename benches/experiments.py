@@ -11,6 +11,7 @@ from pathlib import Path
 
 from harness import clear, neurolake, query
 from null import null
+from precision import precision
 from recipes import recipes
 from transfer import transfer
 
@@ -128,7 +129,8 @@ def speech(folder: Path) -> None:
 
 if __name__ == "__main__":
     experiments = {
-        experiment.__name__: experiment for experiment in [transfer, recipes, null, leaks, modalities, ablation, control, speech]
+        experiment.__name__: experiment
+        for experiment in [transfer, recipes, null, leaks, modalities, ablation, control, speech, precision]
     }
     with tempfile.TemporaryDirectory() as work:
         for chosen in sys.argv[1:] or experiments:
