@@ -11,6 +11,7 @@ from pathlib import Path
 
 from harness import clear, neurolake, query
 from null import null
+from precision import precision
 from pretrained import answers, fusion, mddnet, recognition
 from recipes import recipes
 from transfer import transfer
@@ -129,7 +130,9 @@ def speech(folder: Path) -> None:
 
 if __name__ == "__main__":
     real = [transfer, recipes, answers, recognition, fusion, mddnet]
-    experiments = {experiment.__name__: experiment for experiment in [*real, null, leaks, modalities, ablation, control, speech]}
+    experiments = {
+        experiment.__name__: experiment for experiment in [*real, null, leaks, modalities, ablation, control, speech, precision]
+    }
     with tempfile.TemporaryDirectory() as work:
         for chosen in sys.argv[1:] or experiments:
             experiments[chosen](Path(work))

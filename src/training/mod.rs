@@ -16,6 +16,7 @@ pub mod linear;
 pub mod optimiser;
 pub mod people;
 pub mod profile;
+pub mod read_ahead;
 pub mod recipe;
 pub mod roles;
 pub mod scale;

@@ -40,3 +40,4 @@ mod scoring;
 mod speech;
 mod study;
 mod texts;
+mod training_options;
