@@ -35,7 +35,7 @@ def simulated(data: Path, size: str) -> Path:
   eye_codes: {{kind: tokenizer, input: windows, modality: eye, codebook: {eye_codes}, {once}}}
   masked: {{tokenizers: eeg_codes, {timed}, max_batches: {batches}}}}}
   joint: {{tokenizers: [eeg_codes, eye_codes], {timed}, max_batches: {joint_batches}}}}}
-  e2mo: {{kind: train, model: e2mo, input: windows, from: masked, {once}}}
+  e2mo: {{kind: train, model: e2mo, input: windows, from: masked, readout: cls, {once}}}
   scores: {{kind: score, models: e2mo}}
 """)
     return data / "bench.yaml"
