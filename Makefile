@@ -104,11 +104,8 @@ references: $(VENV)/benches.installed
 	"$(PYTHON)" tests/reference/generate.py
 	"$(PYTHON)" tests/reference/formats.py
 	"$(PYTHON)" tests/reference/clinical.py
-<<<<<<< HEAD
 	"$(PYTHON)" tests/reference/encoders.py
-=======
 	"$(PYTHON)" tests/reference/markers.py
->>>>>>> next
 	"$(PYTHON)" tests/reference/designs.py
 
 schemas: build
