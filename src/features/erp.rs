@@ -22,6 +22,7 @@ pub struct Interval {
     pub peak: Polarity,
 }
 
+/// Which value in an interval counts as its peak.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Polarity {

@@ -49,6 +49,7 @@ pub struct Features {
     pub areas: Areas,
 }
 
+/// What one row of features is computed from.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Over {
