@@ -28,6 +28,8 @@ fn three_new_files_cost_three_and_nothing_new_commits_nothing() {
     let study = trained();
     let predictions = study.sql(OLD_PREDICTIONS);
     let before = study.contents("lake");
+    let of_split = "SELECT * FROM metrics WHERE level NOT LIKE 'new%' ORDER BY level, metric, task";
+    let metrics = study.sql(of_split);
 
     // Even a label does not bring a new person into the split.
     add_strangers(&study, 3);
@@ -39,9 +41,10 @@ fn three_new_files_cost_three_and_nothing_new_commits_nothing() {
                WHERE subject > 'sub-050' GROUP BY 1";
     assert_eq!(study.sql(new), "new,18,0");
     let after = study.contents("lake");
-    for table in ["splits", "models", "metrics"] {
+    for table in ["splits", "models"] {
         assert_eq!(after[table], before[table], "{table}");
     }
+    assert_eq!(study.sql(of_split), metrics);
 
     let files = study.files("lake");
     assert_eq!(study.pass("score", &[]), "");

@@ -34,9 +34,10 @@ const UNSTABLE: &str = "fitted_at scored_at version model_version weights settin
 /// Rows are sorted by those of these columns that their table has.
 const KEYS: &str = "model model_a model_b fold subject recording_id path code window_index level \
                     task kind name stratum metric candidate measure epoch channel other component \
-                    start_s time_s onset_s event description";
+                    start_s time_s onset_s event description channel_a channel_b band";
 
-/// The file of `model: external`.
+/// The file of `model: external`, and its rows.
+const OUTSIDE_FILE: &str = "outside.csv";
 const OUTSIDE_PREDICTIONS: &str = "
     SELECT fold, recording_id, window_index, (window_index + fold + 1) / 16.0 AS probability
     FROM short JOIN splits USING (subject) WHERE role = 'test' ORDER BY 2, 3";
@@ -72,8 +73,10 @@ pub fn run(pipeline: &str) -> Goldens {
     study.remove("speech/sub-001_speech.vtt");
     study.write("p.yaml", pipeline);
     crate::texts::add_encoder(&study);
-    study.pass("run", &["--until", "short"]);
-    study.write("outside.csv", study.csv(&["lake", OUTSIDE_PREDICTIONS]));
+    if pipeline.contains(OUTSIDE_FILE) {
+        study.pass("run", &["--until", "short"]);
+        study.write(OUTSIDE_FILE, study.csv(&["lake", OUTSIDE_PREDICTIONS]));
+    }
     study.pass("run", &[]);
 
     let outline: Value = serde_json::from_str(&study.text("lake/_pipeline.json")).unwrap();
@@ -143,7 +146,7 @@ impl Lake {
         } else {
             (self.version(name, None), vec![rows(name, "true")])
         };
-        if stage.kind == "windows" {
+        if stage.kind == "windows" && self.tables.iter().any(|table| table == "alignments") {
             result.push(rows("alignments", &format!("stage = '{name}'")));
         }
         if stage.kind != "score" {
