@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from ._commands import sql
 from ._predictions import with_probabilities
 from ._program import Location, UsageError
-from ._selection import KEYS, ORDER, Role, Selection, listed, name
+from ._selection import KEYS, ORDER, Role, Selection, listed, name, schema_of
 from ._spool import Modality, Spool
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ VOLTS_PER_MICROVOLT = 1e-6
 
 
 def labels_of(rows: pa.Table) -> NDArray[Any]:
-    """Integers, or floats with NaN if anyone is unlabelled."""
+    """Integers; or floats, for scores and where NaN stands for no label."""
     return np.array(rows["label"].to_numpy())
 
 
@@ -69,9 +69,10 @@ class Windows(ByWindow):
     rate_hz: float
 
     def to_mne(self) -> "mne.EpochsArray":
-        """As MNE's `Epochs`, with EEG in volts. Each event is named after its task, and `metadata` needs pandas.
+        """As MNE's `Epochs`, with EEG in volts. `metadata` needs pandas.
 
-        One recording's events are at their windows' starts. Those of several are laid end to end.
+        Windows that were cut at events have those, and time counts from them. Any other window has an event at its start,
+        named after its task. The windows of several recordings are laid end to end.
         """
         import mne
 
@@ -82,15 +83,21 @@ class Windows(ByWindow):
         samples = np.arange(len(self)) * self.shape[2]
         if len(self.rows["recording_id"].unique()) == 1:
             samples = np.rint(self.rows["start_s"].to_numpy() * self.rate_hz).astype(int)
-        tasks = [task or "window" for task in self.rows["task"].to_pylist()]
-        codes = {task: code for code, task in enumerate(sorted(set(tasks)), 1)}
-        events = np.column_stack([samples, np.zeros_like(samples), [codes[task] for task in tasks]])
+
+        at_events = "event" in self.rows.column_names
+        lead = 0
+        if at_events:
+            lead = round(float(np.median(pc.subtract(self.rows["event_onset_s"], self.rows["start_s"]))) * self.rate_hz)
+
+        kinds = [kind or "window" for kind in self.rows["event" if at_events else "task"].to_pylist()]
+        codes = {kind: code for code, kind in enumerate(sorted(set(kinds)), 1)}
+        events = np.column_stack([samples + lead, np.zeros_like(samples), [codes[kind] for kind in kinds]])
 
         try:
             metadata = self.rows.to_pandas()
         except ImportError:
             metadata = None
-        return mne.EpochsArray(data, info, events, event_id=codes, metadata=metadata, verbose="warning")
+        return mne.EpochsArray(data, info, events, -lead / self.rate_hz, event_id=codes, metadata=metadata, verbose="warning")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,7 +105,7 @@ class Features(ByWindow):
     """`data` has a row for each window, and a column for each channel and feature. A missing value is NaN."""
 
     names: list[str]
-    """Of the columns, like `F3/de_alpha`."""
+    """Of the columns, like `F3/de_alpha`, or `Pz@target/de_alpha` where windows are pooled by their kind of event."""
 
 
 def folds(lake: Location) -> list[int]:
@@ -141,8 +148,15 @@ def features(
     The matrix has the same columns for every choice of people: each feature, of each channel that ever has it.
     """
     selection = Selection(lake, stage, fold, role, subject, recording, task)
-    cells = feature_cells(lake, stage, columns)
-    long = sql(lake, selection.query(["channel", *map(name, cells)])).sort_by(ORDER)
+    schema = schema_of(lake, stage)
+
+    # A task's pools share their keys, so each kind of event needs columns of its own. A single trial has one kind.
+    is_pooled = "windows" in schema.names
+    series = "concat_ws('@', channel, event)" if is_pooled and "event" in schema.names else "channel"
+    events = ["event"] if not is_pooled and "event" in schema.names else []
+
+    cells = feature_cells(selection, schema, series, columns)
+    long = sql(lake, selection.query([*events, f"{series} AS channel", *map(name, cells)])).sort_by(ORDER)
     if not len(long):
         raise selection.nothing_found("rows")
 
@@ -161,12 +175,14 @@ def features(
         data[window_of_row[has], first + places[has]] = long[column].to_numpy()[has]
         first += len(channels)
 
-    return Features(data, selection.described(long.select(KEYS).filter(begins)), names)
+    return Features(data, selection.described(long.select([*KEYS, *events]).filter(begins)), names)
 
 
-def feature_cells(lake: Location, stage: str, columns: str | Sequence[str] | None) -> dict[str, list[str]]:
-    """Each feature, with the channels that have a value of it anywhere in the table."""
-    schema = sql(lake, f"SELECT * FROM {name(stage)} LIMIT 0").schema
+def feature_cells(
+    selection: Selection, schema: pa.Schema, series: str, columns: str | Sequence[str] | None
+) -> dict[str, list[str]]:
+    """Each feature, with the channels that have a value of it anywhere in the table. `series` is the SQL that names one."""
+    stage = selection.stage
     known = [field.name for field in schema if field.type == pa.float32()]
     wanted = known if columns is None else list(dict.fromkeys(listed(columns)))
     if "channel" not in schema.names or not wanted:
@@ -175,5 +191,5 @@ def feature_cells(lake: Location, stage: str, columns: str | Sequence[str] | Non
         raise UsageError(f"`{stage}` has no feature `{unknown[0]}`; expected one of: {', '.join(known)}")
 
     counted = ", ".join(f"count({name(column)}) AS {name(column)}" for column in wanted)
-    counts = sql(lake, f"SELECT channel, {counted} FROM {name(stage)} GROUP BY channel ORDER BY channel").to_pylist()
-    return {column: [row["channel"] for row in counts if row[column]] for column in wanted}
+    counts = sql(selection.lake, f"SELECT {series} AS series, {counted} FROM {name(stage)} GROUP BY 1 ORDER BY 1").to_pylist()
+    return {column: [row["series"] for row in counts if row[column]] for column in wanted}

@@ -24,6 +24,10 @@ def literal(text: str) -> str:
     return "'" + text.replace("'", "''") + "'"
 
 
+def schema_of(lake: Location, table: str) -> pa.Schema:
+    return sql(lake, f"SELECT * FROM {name(table)} LIMIT 0").schema
+
+
 def listed(values: str | Sequence[str]) -> list[str]:
     return [values] if isinstance(values, str) else list(values)
 
@@ -56,6 +60,12 @@ class Selection:
         where = ["true", *conditions]
         if self.fold is not None and self.role is not None:
             where.append(f"subject IN (SELECT subject FROM splits WHERE fold = {self.fold:d} AND {among('role', self.role)})")
+            if self._targets():
+                # A visit without a label is scored, and nothing learns from it.
+                where.append(
+                    "recording_id IN (SELECT recording_id FROM recordings JOIN splits USING (subject) "
+                    f"WHERE fold = {self.fold:d} AND (role = 'test' OR target_value IS NOT NULL))"
+                )
         if self.subject is not None:
             where.append(among("subject", self.subject))
         if self.task is not None:
@@ -83,16 +93,20 @@ class Selection:
             keys = keys.append_column(column, rows[column])
         return self._with_targets(keys)
 
+    def _targets(self) -> dict[str, float]:
+        """Each labelled recording's own label. Empty with two classes that are not per visit."""
+        # Earlier lakes lack the column, and so it cannot be asked for by name.
+        if "target_value" not in schema_of(self.lake, "recordings").names:
+            return {}
+        known = sql(self.lake, "SELECT recording_id, target_value FROM recordings WHERE target_value IS NOT NULL")
+        return dict(zip(known["recording_id"].to_pylist(), known["target_value"].to_pylist(), strict=True))
+
     def _with_targets(self, rows: pa.Table) -> pa.Table:
         """With a score, or a label per visit, the `label` in `subjects` is not what a model should learn."""
-        # Earlier lakes lack the column, and so it cannot be asked for by name.
-        if "target_value" not in sql(self.lake, "SELECT * FROM recordings LIMIT 0").column_names:
-            return rows
-        known = sql(self.lake, "SELECT recording_id, target_value FROM recordings WHERE target_value IS NOT NULL")
-        if len(known) == 0:
+        value_of = self._targets()
+        if not value_of:
             return rows
 
-        value_of = dict(zip(known["recording_id"].to_pylist(), known["target_value"].to_pylist(), strict=True))
         labels = pa.array([value_of.get(own) for own in rows["recording_id"].to_pylist()], pa.float64())
-        are_whole = all(value.is_integer() for value in value_of.values())
-        return rows.set_column(rows.column_names.index("label"), "label", labels.cast(pa.int64()) if are_whole else labels)
+        is_score = any(field.name == "target" and field.type == pa.float64() for field in schema_of(self.lake, "subjects"))
+        return rows.set_column(rows.column_names.index("label"), "label", labels if is_score else labels.cast(pa.int64()))

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from ._program import UsageError, answer
-from ._selection import KEYS, ORDER, Selection
+from ._selection import KEYS, ORDER, Selection, schema_of
 
 Modality = Literal["eeg", "eye", "audio"]
 # The channels, the rate in Hz, and the number of values in a window.
@@ -41,7 +41,8 @@ class Spool:
 
         channels = "['audio']" if modality == "audio" else f"{modality}_channels"
         columns = [f"{channels} AS channels", f"{modality}_rate_hz AS rate_hz", f"{modality} AS signal"]
-        query = selection.query(columns, f"{modality}_rate_hz IS NOT NULL")
+        events = ["event", "event_onset_s"] if "event_onset_s" in schema_of(selection.lake, selection.stage).names else []
+        query = selection.query([*events, *columns], f"{modality}_rate_hz IS NOT NULL")
 
         keys = []
         found: set[Layout] = set()
@@ -51,7 +52,7 @@ class Spool:
                 require_one(found, selection.stage)
                 file.write(batch["signal"].flatten().to_numpy(zero_copy_only=False))
                 # Taking copies the keys, which would otherwise keep the batch's signals in memory.
-                keys.append(batch.select(KEYS).take(np.arange(len(batch))))
+                keys.append(batch.select([*KEYS, *events]).take(np.arange(len(batch))))
         if not found:
             raise selection.nothing_found(f"windows with {modality} data")
 

@@ -34,10 +34,10 @@ class WindowDataset(torch.utils.data.Dataset[tuple[torch.Tensor, torch.Tensor]])
         self.rows = self._spool.rows
         self.channels = self._spool.channels
         self.rate_hz = self._spool.rate_hz
-        self.labels = torch.from_numpy(labels_of(self.rows))
-        if not self.labels.is_floating_point():
-            # PyTorch's losses take classes in 64 bits.
-            self.labels = self.labels.long()
+
+        # PyTorch's losses take classes in 64 bits, and scores in the 32 of a network's outputs.
+        labels = torch.from_numpy(labels_of(self.rows))
+        self.labels = labels.float() if labels.is_floating_point() else labels.long()
 
     def __len__(self) -> int:
         return len(self._spool)

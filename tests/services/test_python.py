@@ -179,6 +179,67 @@ def test_a_data_loader_gets_one_role_of_one_fold(lake):
     assert dataset.predictions(labels / 2) == windows.predictions(windows.labels / 2)
 
 
+@pytest.fixture(scope="module")
+def trials(tmp_path_factory):
+    """Two visits of six people, of which the first has a score. Each has two kinds of event."""
+    folder = tmp_path_factory.mktemp("trials")
+    (folder / "eeg").mkdir()
+    random = np.random.default_rng(0)
+    for stem in [f"p{person}_{visit}" for person in range(6) for visit in ["pre", "post"]]:
+        (random.normal(size=800) * 10).astype("<f4").tofile(folder / f"eeg/{stem}.eeg")
+        (folder / f"eeg/{stem}.vhdr").write_text(
+            f"Brain Vision Data Exchange Header File Version 1.0\n[Common Infos]\nDataFile={stem}.eeg\nMarkerFile={stem}.vmrk\n"
+            "DataFormat=BINARY\nDataOrientation=MULTIPLEXED\nNumberOfChannels=1\nSamplingInterval=10000\n"
+            "[Binary Infos]\nBinaryFormat=IEEE_FLOAT_32\n[Channel Infos]\nCh1=Pz,,1,uV\n"
+        )
+        markers = [f"Mk{at}=Stimulus,{['rare', 'usual'][at % 2]},{100 * at + 1},1,0\n" for at in range(1, 7)]
+        (folder / f"eeg/{stem}.vmrk").write_text("".join(["Brain Vision Data Exchange Marker File\n[Marker Infos]\n", *markers]))
+
+    (folder / "visits.csv").write_text("subject,visit,label\n" + "".join(f"p{at},pre,{at}\np{at},post,\n" for at in range(6)))
+    (folder / "p.yaml").write_text(f"""
+arrivals: {{settle: 0s}}
+sources:
+  eeg: {{root: {folder}/eeg, match: '(?<subject>p.)_(?<session>.+).vhdr$'}}
+labels: {{file: {folder}/visits.csv, session: visit, target: score}}
+split: {{folds: 2, validation: 0}}
+stages:
+  windows: {{kind: windows, around: {{events: '(?<event>rare|usual)', from: -200ms, to: 800ms}}, eeg: []}}
+  single: {{kind: features, input: windows, compute: [erp], intervals: &late {{late: {{from: 300ms, to: 500ms}}}}}}
+  pooled: {{kind: features, input: windows, compute: [erp], intervals: *late, over: recording, min_windows: 3}}
+""")
+    return nl.run(folder / "p.yaml", folder / "lake")
+
+
+def test_each_kind_of_event_keeps_its_pooled_features(trials):
+    column = "erp_late_mean_uv"
+    pooled = nl.features(trials, "pooled", columns=column, subject="p0")
+    assert pooled.names == [f"Pz@rare/{column}", f"Pz@usual/{column}"]
+
+    single = nl.features(trials, "single", columns=column, subject="p0")
+    assert single.rows["event"].to_pylist() == ["usual", "rare"] * 6
+    assert largest_difference(pooled, single.data.reshape(2, 3, 2).mean(1)[:, ::-1]) < 1e-5
+
+
+def test_mne_gets_the_events_that_windows_were_cut_at(trials):
+    epochs = nl.windows(trials, recording="p0_pre.vhdr").to_mne()
+    assert epochs.tmin == -0.2 and epochs["rare"].events[:, 0].tolist() == [200, 400, 600]
+
+
+def test_a_visit_without_a_label_is_tested_and_not_trained_on(trials):
+    train = nl.features(trials, "single", fold=0, role="train")
+    assert set(train.rows["session"].to_pylist()) == {"pre"}
+    assert train.labels.tolist() == [int(subject[1:]) for subject in train.rows["subject"].to_pylist()]
+    assert set(nl.windows(trials, fold=0, role="test").rows["session"].to_pylist()) == {"pre", "post"}
+
+
+def test_whole_scores_reach_pytorch_as_floats(trials):
+    torch = pytest.importorskip("torch")
+    from neurolake.torch import WindowDataset
+
+    labels = WindowDataset(trials, fold=0, role="train").labels
+    assert labels.dtype == torch.float32 and labels.isfinite().all()
+
+
 def test_a_scikit_learn_model_gets_scikit_learns_auroc_and_reaches_the_report(folder, lake):
     parts = []
     for fold in nl.folds(lake):
