@@ -20,6 +20,8 @@ use crate::lake::schema::{
     EVENTS, METRICS, MODELS, PREDICTIONS, RECORDINGS, SUBJECT_PREDICTIONS, SUBJECTS, TRAINING_LOG,
     split_key,
 };
+use crate::stages::calibrate::Calibrate;
+use crate::stages::compare::Compare;
 use crate::stages::score::Score;
 use crate::stages::sql::Sql;
 
@@ -126,9 +128,12 @@ fn take_stages(
 
         let result = pass.prepare(name, context).and_then(|work| {
             // The fingerprint of a model's table begins with that model's version, which `score`
-            // must follow.
-            let is_changed =
-                work.changes[0].settings_changed && stage.output() != Output::TableOfModel;
+            // must follow. What is made of the predictions must follow those, also where an earlier
+            // release made it otherwise.
+            let follows = stage.output() == Output::TableOfModel
+                || stage.is::<Calibrate>()
+                || stage.is::<Compare>();
+            let is_changed = work.changes[0].settings_changed && !follows;
             if is_changed && !is_needed {
                 left_out.insert(name);
                 return Ok(());

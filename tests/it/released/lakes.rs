@@ -139,6 +139,13 @@ fn new_people_get_the_releases_probabilities_without_training() {
                 "{name}: {window} gets {probability}, and the release gave {expected}"
             );
         }
+
+        if study.path("lake/decisions").exists() {
+            let undecided = "SELECT model, subject FROM subject_predictions \
+                             WHERE model IN (SELECT model FROM decisions) \
+                             EXCEPT SELECT model, subject FROM decisions";
+            assert_eq!(study.number(&format!("SELECT count(*) FROM ({undecided})")), 0.0, "{name}");
+        }
     }
 }
 
