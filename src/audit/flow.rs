@@ -12,20 +12,29 @@ use crate::eval::fisher;
 use crate::lake::schema::PredictionRow;
 use crate::recording::Severity;
 use crate::stages::train::Train;
+use crate::training::roles::{PredictionRole, Roles};
+use crate::training::stored;
 
 /// The steps, in order. Up to the third they count subject ids, and from then on persons.
 const STEPS: [&str; 6] =
     ["labelled", "with a file", "readable", "distinct people", "with windows", "scored"];
 
-/// How many of one label are left at each of [`STEPS`].
+/// The people of one label.
 #[derive(Default)]
-struct Left([usize; STEPS.len()]);
+struct Left {
+    /// How many are left at each of [`STEPS`].
+    steps: [usize; STEPS.len()],
+    /// Those with windows whom a model that was trained elsewhere may not score: no fold tests them.
+    untested: usize,
+}
 
 impl Left {
-    /// Of those with a file. Subjects who turn out to be one person are no loss.
+    /// Of those with a file. Subjects who turn out to be one person are no loss, nor are the
+    /// untested.
     fn lost_and_kept(&self) -> [usize; 2] {
-        let [_, with_a_file, readable, people, _, scored] = self.0;
-        [with_a_file - readable + people - scored, scored]
+        let [_, with_a_file, readable, people, _, scored] = self.steps;
+        let kept = scored + self.untested;
+        [with_a_file - readable + people - kept, kept]
     }
 }
 
@@ -40,7 +49,7 @@ pub fn rows(
 
     let mut rows = vec![attrition_row(model, &by_label, context)];
     for (at, step) in STEPS.into_iter().enumerate() {
-        for (&label, Left(left)) in &by_label {
+        for (&label, Left { steps: left, .. }) in &by_label {
             let name = truths.label_name(label);
             let message = format!("{step}: {} {name}", left[at]);
             let row = AuditRow::new("flow", Severity::Info, step, message).of_model(model);
@@ -71,7 +80,7 @@ fn count(
 
     let mut by_label: BTreeMap<i32, Left> = BTreeMap::new();
     let mut reach = |label: i32, steps: usize| {
-        for left in &mut by_label.entry(label).or_default().0[..steps] {
+        for left in &mut by_label.entry(label).or_default().steps[..steps] {
             *left += 1;
         }
     };
@@ -83,6 +92,16 @@ fn count(
         let own = row.person.as_str();
         let passes = [row.subject == own, with_windows.contains(own), scored.contains(own)];
         reach(label, 3 + passes.into_iter().take_while(|&passed| passed).count());
+    }
+
+    if Train::is_elsewhere(graph, model) {
+        let roles = Roles::new(&stored::rows(tables, model)?, cohort);
+        for &own in with_windows.difference(&scored) {
+            let is_tested = roles.for_scoring(own).role == PredictionRole::Test;
+            if let Some(label) = cohort.subjects[own].label {
+                by_label.entry(label).or_default().untested += usize::from(!is_tested);
+            }
+        }
     }
     Ok(by_label)
 }
@@ -111,6 +130,9 @@ fn attrition_row(model: &str, by_label: &BTreeMap<i32, Left>, context: &Context)
     let losses =
         format!("{} (p = {p_value:.3}); the `problems` table says why", parts.join(" and "));
     let message = match all_lost {
+        0 if by_label.values().any(|left| left.untested > 0) => {
+            format!("`{model}` scores every person whom it is to test")
+        }
         0 => format!("`{model}` scores every labelled person who has a file"),
         _ if is_uneven => format!("`{model}` loses people unevenly by label: {losses}"),
         _ => format!("`{model}` loses {losses}"),

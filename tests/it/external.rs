@@ -4,6 +4,7 @@ use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::DataType;
 use arrow::ipc::reader::StreamReader;
 
+use crate::designs;
 use crate::study::{Study, assert_contains};
 
 const STAGES: &str = "
@@ -60,6 +61,29 @@ fn a_models_own_predictions_brought_back_get_its_metrics() {
     study.write("eeg/sub-090_eeg.edf", study.stranger(0));
     study.pass("score", &[]);
     assert_eq!(study.number(auroc), 0.0);
+}
+
+#[test]
+fn people_whom_no_fold_tests_are_not_lost() {
+    // Site `a` trains and is mostly positive, and site `b` is the reverse.
+    let study = designs::study("positive: 1, negative: 0", "model: logistic");
+    study.edit("p.yaml", "folds: 3", "by: site, test: [b]");
+    designs::fill(&study, "label,site", 32, |at| {
+        let is_positive = (at < 16) != (at % 16 < 3);
+        (format!("{},{}", i32::from(is_positive), ["a", "b"][at / 16]), 0.0)
+    });
+    study.pass("run", &[]);
+    study.append("p.yaml", &STAGES.replace("baseline", "model"));
+
+    let attrition = |left_out: &str| {
+        let tested = "SELECT fold, subject, 0.5 AS probability FROM splits WHERE role = 'test'";
+        let query = format!("{tested} AND subject <> '{left_out}'");
+        study.write("outside.csv", study.csv(&["lake", &query]));
+        study.ok(&["run", "p.yaml"]);
+        study.sql("SELECT message FROM audit WHERE kind = 'attrition' AND model = 'outside'")
+    };
+    assert_contains(&attrition("nobody"), "scores every person whom it is to test");
+    assert_contains(&attrition("p16"), "loses 1 of 16 positive and 0 of 16 negative");
 }
 
 #[test]
