@@ -38,7 +38,14 @@ pub fn chance_row(model: &str, tested: &Evaluation, seed: u64) -> AuditRow {
         measured += &format!(", {within:.2} within folds");
     }
 
-    let message = format!("`{model}` {verdict} chance ({measured}, p = {p_value:.3})");
+    let message = if tested.cases().is_empty() {
+        format!(
+            "`{model}` has no prediction of these labels for any tested person; if it was kept from \
+             another `labels.target`, `neurolake run --refit {model}` fits it anew"
+        )
+    } else {
+        format!("`{model}` {verdict} chance ({measured}, p = {p_value:.3})")
+    };
     let row = AuditRow::new("permutation", severity, "labels", message).of_model(model);
     row.measured(tested.value("auroc"), p_value, tested.people()).with(within_folds, within)
 }

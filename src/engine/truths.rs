@@ -55,12 +55,12 @@ impl Truths {
         if self.endpoint == Endpoint::Score { i32::from(value >= self.cut) } else { value as i32 }
     }
 
-    /// A `label` in words.
+    /// A `label` in words that can follow a count of people.
     pub fn label_name(&self, label: i32) -> String {
         match (&self.endpoint, label) {
             (Endpoint::Binary, 0) => "negative".to_owned(),
             (Endpoint::Binary, _) => "positive".to_owned(),
-            (Endpoint::Classes(names), _) => names[label as usize].clone(),
+            (Endpoint::Classes(names), _) => format!("in class {}", names[label as usize]),
             (Endpoint::Score, 0) => format!("scoring below {}", self.cut),
             (Endpoint::Score, _) => format!("scoring {} or more", self.cut),
         }

@@ -130,8 +130,9 @@ fn compare_metric(a: &ByFold, b: &ByFold, metric: usize) -> ComparisonRow {
 /// A row for each level and metric, which does not yet name the models.
 fn compare_pair(pair: [&Tested; 2], per: &str, context: &Context) -> Vec<ComparisonRow> {
     let cohort = context.cohort;
+    // Not every row counts: a kept model may predict something else than today's labels.
     let each = pair.into_iter().flatten().map(|rows| {
-        rows.iter().map(|row| summary::visit(row, cohort)).collect::<BTreeSet<Visit>>()
+        Labelled::among(rows.iter(), cohort).visits.into_iter().collect::<BTreeSet<Visit>>()
     });
     let shared = each.reduce(|so_far, own| &so_far & &own).unwrap_or_default();
     let labelled = pair.map(|repeats| {

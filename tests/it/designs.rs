@@ -107,6 +107,9 @@ fn several_classes_have_a_probability_each() {
     assert_within(study.number(&format!("SELECT min({total}) FROM predictions")), 1.0, 1e-6);
     assert_within(metric(&study, "subject", "balanced_accuracy"), 1.0, 1e-9);
 
+    let flow = "SELECT min(message) FROM audit WHERE kind = 'flow' AND stratum LIKE '%mild'";
+    assert_eq!(study.sql(flow), "distinct people: 8 in class mild");
+
     let page = report(&study);
     assert_contains(&page, "<th>&lt;b&gt;severe");
     assert!(!page.contains("<b>severe"));
@@ -145,6 +148,25 @@ fn every_network_learns_a_score_or_classes() {
         assert_eq!(means.len(), 6);
         assert!(means.iter().all(|mean| low < *mean && *mean < high), "{target}: {means:?}");
     }
+}
+
+#[test]
+fn a_model_that_is_kept_from_another_target_is_compared_on_nobody() {
+    let study = study("threshold: 6", "model: logistic");
+    let stages = "  kept: {kind: train, model: eegnet, input: windows, keep: true, filters: 2,
+         filter_length: 40ms, training: {epochs: 1, max_batches: 1, batch_size: 4}}
+  more: {kind: score, models: kept}
+  versus: {kind: compare, models: [kept, model]}";
+    study.append("p.yaml", stages);
+    fill(&study, "label", 12, |at| (at.to_string(), at as f64));
+    study.pass("run", &[]);
+
+    study.edit("p.yaml", "threshold: 6", "target: score");
+    study.edit("p.yaml", "logistic", "linear");
+    study.pass("run", &[]);
+    assert_eq!(study.sql("SELECT max(people), count(difference) FROM versus"), "0,0");
+    let said = "SELECT message FROM audit WHERE kind = 'permutation' AND model = 'kept'";
+    assert_contains(&study.sql(said), "--refit kept");
 }
 
 #[test]

@@ -185,7 +185,10 @@ pub fn subjects(predictions: &[PredictionRow], cohort: &Cohort) -> Vec<SubjectPr
         let Columns { probability, value, class, probabilities } = Columns::mean(&rows);
         let truth = truths.of(subject, session);
         let label = truth.map(|truth| truths.label(truth));
-        let has_classes = matches!(truths.endpoint, Endpoint::Classes(_));
+        let true_class = match &truths.endpoint {
+            Endpoint::Classes(names) => label.map(|label| names[label as usize].clone()),
+            _ => None,
+        };
         SubjectPredictionRow {
             model: rows[0].model.clone(),
             subject: subject.to_owned(),
@@ -199,7 +202,7 @@ pub fn subjects(predictions: &[PredictionRow], cohort: &Cohort) -> Vec<SubjectPr
             class,
             probabilities,
             true_value: truth.filter(|_| truths.endpoint == Endpoint::Score),
-            true_class: label.filter(|_| has_classes).map(|label| truths.label_name(label)),
+            true_class,
         }
     };
     by_visit(predictions.iter(), cohort).into_iter().map(row).collect()
