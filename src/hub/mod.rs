@@ -128,12 +128,20 @@ impl<'a> Pretrained<'a> {
             return found.ok_or_else(|| Error::failed("no such file")).within(self.location);
         }
 
-        for file in TENSOR_FILES {
+        // One that is cached comes first, since the cache need not know that the other is absent.
+        let mut files = TENSOR_FILES;
+        files.sort_by_key(|file| !self.is_cached(file));
+        for file in files {
             if let Some(found) = self.file(file)? {
                 return Ok(found);
             }
         }
         Err(self.lacks(TENSOR_FILES[0]))
+    }
+
+    fn is_cached(&self, file: &str) -> bool {
+        let cache = self.name.as_ref().and_then(|name| Cache::of(name).ok());
+        cache.is_some_and(|cache| matches!(cache.find(file), Cached::In(_)))
     }
 
     fn is_one_file(&self) -> bool {

@@ -200,6 +200,23 @@ fn each_failure_is_explained_and_leaves_no_bad_cache() {
     assert_eq!(study.sql("SELECT count(*) FROM vectors"), "8");
 }
 
+#[test]
+fn a_cached_model_needs_no_hub_whichever_name_its_tensors_have() {
+    let hub = Hub::start();
+    let study = answers(8, ANSWERS);
+
+    // As `hf download` leaves it: with no note of the files that the model lacks.
+    let snapshot = format!("hf/hub/models--lab--old/snapshots/{COMMIT}");
+    study.write("hf/hub/models--lab--old/refs/main", COMMIT);
+    for (key, content) in &hub.state.lock().unwrap().files {
+        let path = key.replace("lab/tiny", &snapshot);
+        study.write(&path.replace("model.safetensors", "pytorch_model.bin"), content);
+    }
+
+    assert_ran(run(&study, &hub.address, "lab/old", &[("HF_HUB_OFFLINE", "1")]));
+    assert_eq!(study.sql("SELECT count(*) FROM vectors"), "8");
+}
+
 /// A file with the names and shapes of timm's DenseNet-121. Only its last norm is not zero, so all its
 /// features are `bias`.
 fn densenet(bias: f32) -> Vec<u8> {
