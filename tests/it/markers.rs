@@ -291,3 +291,73 @@ fn settings_that_cannot_work_are_refused() {
         study.fails(&["plan", "p.yaml"], 2, says);
     }
 }
+
+/// The row of the report's first table that has this marker.
+fn reported(study: &Study, marker: &str) -> String {
+    study.pass("run", &[]);
+    study.ok(&["report", "lake"]);
+
+    let cell = format!("<td>{marker}<td");
+    study.text("report.html").lines().find(|line| line.contains(&cell)).unwrap().to_owned()
+}
+
+#[test]
+fn the_report_puts_no_visit_into_the_group_of_another() {
+    for labels in ["threshold: 10", "target: score"] {
+        // Everyone is ill at first, three get well, and nobody is rated at the last visit.
+        let study = Study::empty();
+        let mut sheet = "subject,visit,hamd\n".to_owned();
+        for person in 0..6 {
+            let later = if person < 3 { ("3", 300.0) } else { ("20", 600.0) };
+            for (visit, (hamd, p300_uv)) in [("20", 600.0), later, ("", 50.0)].iter().enumerate() {
+                sheet += &format!("p{person},{visit},{hamd}\n");
+                let recording = oddball(*p300_uv, 3 * person + visit);
+                study.write(&format!("eeg/p{person}_{visit}.edf"), recording);
+            }
+        }
+        study.write("visits.csv", sheet);
+        study.write("p.yaml", format!("{HEAD}{ODDBALL}"));
+        study.edit("p.yaml", r"(?<label>[a-z]+)\d+)", r"p\d)_(?<session>\d)");
+        let from_sheet = format!("file: visits.csv, session: visit, column: hamd, {labels}");
+        study.edit("p.yaml", "positive: low, negative: well", &from_sheet);
+
+        let row = reported(&study, "erp_p300_peak_uv");
+        for visits in ["subject < 'p3' AND session = '1'", "subject >= 'p3' AND session <> '2'"] {
+            let mean = "SELECT avg(erp_p300_peak_uv) FROM erps WHERE event = '<b>'";
+            let mean = study.number(&format!("{mean} AND {visits}"));
+            assert_contains(&row, &format!("<td>{mean:.2} <span class=\"note\">(3)"));
+        }
+    }
+}
+
+/// Three people in each group, whose first channel has this name.
+fn oddball_study(first_channel: &str) -> Study {
+    let study = Study::empty();
+    for (seed, name) in ["well1", "well2", "well3", "low1", "low2", "low3"].iter().enumerate() {
+        let mut recording = oddball(600.0, seed);
+        edf::set_label(&mut recording, 0, first_channel);
+        study.write(&format!("eeg/{name}.edf"), recording);
+    }
+    study.write("p.yaml", format!("{HEAD}{ODDBALL}"));
+    study
+}
+
+#[test]
+fn the_report_compares_no_mean_that_the_reference_has_made_zero() {
+    let study = oddball_study("Pz");
+    study.edit("p.yaml", "eeg: [{baseline", "eeg: [{reference: average}, {baseline");
+
+    let row = reported(&study, "erp_p300_mean_uv");
+    assert_contains(&row, "the electrodes cancel out");
+    assert_contains(&row, " at ");
+    assert_contains(&reported(&study, "erp_p300_peak_uv"), "<span class=\"note\">(3)");
+}
+
+#[test]
+fn a_channels_name_stays_text_in_the_reports_queries() {
+    let study = oddball_study("a{}'b");
+    let row = reported(&study, "erp_p300_peak_uv");
+
+    let mean = "SELECT avg(erp_p300_peak_uv) FROM erps WHERE event = '<b>' AND subject LIKE 'low%'";
+    assert_contains(&row, &format!("<td>{:.2} <span class=\"note\">(3)", study.number(mean)));
+}

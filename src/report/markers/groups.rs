@@ -7,12 +7,35 @@ use serde_json::Value;
 
 use super::effect::Group;
 use crate::base::error::Result;
+use crate::catalog::labels::Labels;
+use crate::eval::endpoint::LabelKind;
 use crate::lake::Lake;
 use crate::recording::electrodes;
 use crate::report::query::rows;
 
 /// Only `subjects` has a label, and its other columns could have any name.
 pub const PEOPLE: &str = "(SELECT subject, person, label FROM subjects WHERE label IS NOT NULL)";
+
+/// What to read in place of `{}`. Where each visit has a label, a person is in the group of their
+/// last, and their visits that may be of another group, or of none, are left out.
+pub fn rows_in_groups(labels: &[Labels]) -> String {
+    let Some(labels) = labels.iter().find(|labels| labels.session.is_some()) else {
+        return "{}".to_owned();
+    };
+
+    // The lake does not say where scores are split, but these are surely in the person's half.
+    let extreme = "CASE label WHEN 1 THEN max(target_value) OVER (PARTITION BY person)
+                   ELSE min(target_value) OVER (PARTITION BY person) END";
+    let wanted = if labels.target == LabelKind::Score { extreme } else { "label" };
+    format!(
+        "(SELECT * FROM {{}} WHERE recording_id IN (
+            SELECT recording_id
+            FROM (SELECT recording_id, target_value, {wanted} AS wanted,
+                         count(target_value) OVER (PARTITION BY person) AS labelled
+                  FROM recordings LEFT JOIN {PEOPLE} AS people USING (subject)) AS visits
+            WHERE labelled = 0 OR target_value = wanted)) AS kept"
+    )
+}
 
 /// A table as a query with the columns `subject`, `task`, `event`, `band` and `channel`.
 pub struct Source {
@@ -43,8 +66,9 @@ pub fn text(row: &Value, column: &str) -> String {
     row[column].as_str().unwrap_or_default().to_owned()
 }
 
+/// A `{}` in the text is taken apart, or it would stand for the table.
 pub fn literal(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
+    format!("('{}')", text.replace('\'', "''").replace("{}", "{' || '}"))
 }
 
 impl Source {

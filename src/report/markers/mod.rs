@@ -12,8 +12,8 @@ use std::collections::BTreeMap;
 use arrow::datatypes::DataType;
 use serde::Serialize;
 
-use self::effect::Effect;
-use self::groups::{Channels, Condition, Source};
+use self::effect::{Effect, Group};
+use self::groups::{Channels, Condition, Source, rows_in_groups};
 use super::chart::Chart;
 use super::scalp::{Map, Scale};
 use crate::base::error::Result;
@@ -26,6 +26,8 @@ use crate::stages::features::CONNECTIVITY;
 const LEVEL: f64 = 0.05;
 /// The effect size at which a map's colours end. All share it, so that noise looks pale.
 const FULL_COLOUR: f32 = 2.0;
+/// A mean over channels that is below this share of the largest channel's size is only rounding.
+const ROUNDING: f64 = 1e-4;
 /// The most that a page draws. Its tables have every marker all the same.
 const MAX_MAPS: usize = 150;
 const MAX_WAVES: usize = 24;
@@ -39,8 +41,8 @@ const LINKS: &str = "
 #[derive(Serialize)]
 struct Marker {
     name: String,
-    /// Of each person's mean over the channels.
-    overall: Effect,
+    /// Of each person's mean over the channels, unless that is zero, as under an average reference.
+    overall: Option<Effect>,
     /// The largest effect first; empty if there is only one channel.
     channels: Vec<(String, Effect)>,
     map: Option<Map>,
@@ -48,7 +50,12 @@ struct Marker {
 
 impl Marker {
     fn new(name: String, mut groups: Channels) -> Option<Self> {
-        let overall = Effect::new(groups.shift_remove("")?)?;
+        let mean = groups.shift_remove("")?;
+        let size = |own: &[Group; 2]| {
+            own.iter().map(|group| group.mean.powi(2) + group.variance).sum::<f64>().sqrt()
+        };
+        let cancels = groups.values().any(|own| size(&mean) < ROUNDING * size(own));
+        let overall = if cancels { None } else { Some(Effect::new(mean)?) };
         if groups.len() == 1 {
             groups.clear();
         }
@@ -56,12 +63,14 @@ impl Marker {
         let compared = groups.into_iter().filter_map(|(name, own)| Some((name, Effect::new(own)?)));
         let mut channels: Vec<(String, Effect)> = compared.collect();
         channels.sort_by(|(_, a), (_, b)| b.value.abs().total_cmp(&a.value.abs()));
-        Some(Self { name, overall, channels, map: None })
+
+        let is_compared = overall.is_some() || !channels.is_empty();
+        is_compared.then_some(Self { name, overall, channels, map: None })
     }
 
     fn p_values(&mut self) -> impl Iterator<Item = &mut f64> {
         let at_channels = self.channels.iter_mut().map(|(_, effect)| &mut effect.p_value);
-        at_channels.chain([&mut self.overall.p_value])
+        at_channels.chain(self.overall.as_mut().map(|effect| &mut effect.p_value))
     }
 
     fn draw(&mut self, montage: &Montage) {
@@ -100,8 +109,13 @@ pub struct Summary {
     full_colour: f32,
 }
 
-/// `None` unless the stage's table is there, and pools or has a marker.
-fn stage(lake: &Lake, outline: &StageOutline, groups: &[String]) -> Result<Option<Stage>> {
+/// `None` unless the stage's table is there, and pools or has a marker. `rows` is read for a table.
+fn stage(
+    lake: &Lake,
+    outline: &StageOutline,
+    groups: &[String],
+    rows: &str,
+) -> Result<Option<Stage>> {
     let name = &outline.name;
     if lake.store.lacks_folder(name) {
         return Ok(None);
@@ -116,7 +130,7 @@ fn stage(lake: &Lake, outline: &StageOutline, groups: &[String]) -> Result<Optio
     let no_event = if has("event") { "" } else { ", '' AS event" };
     let own = Source {
         table: name.clone(),
-        query: format!("SELECT *, CAST(NULL AS VARCHAR) AS band{no_event} FROM {{}}"),
+        query: format!("SELECT *, CAST(NULL AS VARCHAR) AS band{no_event} FROM {rows}"),
         markers: floats.map(|field| field.name().clone()).collect(),
     };
     let mut waves = if has("erp_wave") { waves::charts(lake, &own, groups)? } else { Vec::new() };
@@ -129,7 +143,7 @@ fn stage(lake: &Lake, outline: &StageOutline, groups: &[String]) -> Result<Optio
         let markers = ["coherence", "plv", "wpli"].map(str::to_owned).into();
         sources.push(Source {
             table: format!("{name}_{CONNECTIVITY}"),
-            query: LINKS.into(),
+            query: LINKS.replace("{}", rows),
             markers,
         });
     }
@@ -149,9 +163,10 @@ fn stage(lake: &Lake, outline: &StageOutline, groups: &[String]) -> Result<Optio
 
 /// `None` if no stage has markers. `groups` has the name of each label.
 pub fn summary(lake: &Lake, outline: &Outline, groups: &[String]) -> Result<Option<Summary>> {
+    let rows = rows_in_groups(&outline.labels);
     let mut stages = Vec::new();
     for features in outline.stages_of_kind("features") {
-        stages.extend(stage(lake, features, groups)?);
+        stages.extend(stage(lake, features, groups, &rows)?);
     }
 
     let conditions = stages.iter_mut().flat_map(|stage| &mut stage.conditions);

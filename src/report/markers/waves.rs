@@ -86,8 +86,9 @@ pub fn charts(lake: &Lake, source: &Source, names: &[String]) -> Result<Vec<Char
         let query = format!(
             "SELECT coalesce(person, own.subject) AS person, label, task, event, erp_wave,
                     erp_start_s, erp_rate_hz
-             FROM {{}} AS own LEFT JOIN {PEOPLE} AS people ON own.subject = people.subject
+             FROM ({}) AS own LEFT JOIN {PEOPLE} AS people ON own.subject = people.subject
              WHERE channel = {} ORDER BY recording_id",
+            source.query,
             literal(stored)
         );
         for row in rows(lake, &source.table, &query)? {
