@@ -22,9 +22,8 @@ pub fn assign(cohort: &mut Cohort, split: &Split, seed: u64) {
         }
     }
 
-    // The halves of the scores and the labels of last visits only keep the folds alike. Where they
-    // do not divide the people, as when all recover, any halves do.
-    if cohort.truths.per_visit || cohort.truths.endpoint == Endpoint::Score {
+    // Where the labels do not divide the people, as when all recover, any halves do.
+    if labels_only_balance(cohort) {
         let mut sizes: BTreeMap<i32, usize> = BTreeMap::new();
         for &label in labels.values() {
             *sizes.entry(label).or_default() += 1;
@@ -45,6 +44,18 @@ pub fn assign(cohort: &mut Cohort, split: &Split, seed: u64) {
         }
         Err(why) => cohort.folds = Err(why),
     }
+}
+
+/// The halves of the scores and the labels of last visits only keep the folds alike.
+fn labels_only_balance(cohort: &Cohort) -> bool {
+    cohort.truths.per_visit || cohort.truths.endpoint == Endpoint::Score
+}
+
+/// Labels that divide each group in two.
+fn halves_of_each(group_of: &BTreeMap<String, String>) -> BTreeMap<String, i32> {
+    let mut people: Vec<&String> = group_of.keys().collect();
+    people.sort_by_key(|person| &group_of[*person]);
+    people.into_iter().cloned().zip([0, 1].into_iter().cycle()).collect()
 }
 
 fn by_group(
@@ -72,7 +83,13 @@ fn by_group(
         group_of.insert(person.clone(), group.clone());
     }
 
-    let folds = split.follow(labels, &group_of, seed)?;
+    // A site whose scores are all in one half can still be trained on.
+    let folds = match split.follow(labels, &group_of, seed) {
+        Err(_) if labels_only_balance(cohort) => {
+            split.follow(&halves_of_each(&group_of), &group_of, seed)?
+        }
+        folds => folds?,
+    };
     let held_out = folds.iter().map(|fold| unlabelled_of_tested_groups(fold, &groups)).collect();
     Ok((folds, held_out))
 }

@@ -92,6 +92,18 @@ fn ridge_regression_predicts_a_score_and_later_people_get_their_own_metrics() {
     study.fails(&["run", "p.yaml"], 2, "for a score, use `linear`");
 }
 
+#[test]
+fn a_site_whose_scores_are_all_in_one_half_is_trained_on() {
+    let study = study("target: score", "model: linear");
+    study.edit("p.yaml", "folds: 3", "by: site");
+    fill(&study, "label,site", 20, |at| (format!("{at},{}", at / 10), at as f64));
+    study.pass("run", &[]);
+
+    let roles = "SELECT role, count(*) FROM splits WHERE fold = 0 GROUP BY 1 ORDER BY 1";
+    assert_eq!(study.sql(roles), "test,10\ntrain,8\nvalidation,2");
+    assert_eq!(study.sql("SELECT DISTINCT people FROM metrics"), "20");
+}
+
 const SEVERITIES: [&str; 3] = ["none", "mild", "<b>severe"];
 
 #[test]
