@@ -92,6 +92,18 @@ fn ridge_regression_predicts_a_score_and_later_people_get_their_own_metrics() {
     study.fails(&["run", "p.yaml"], 2, "for a score, use `linear`");
 }
 
+#[test]
+fn a_site_whose_scores_are_all_in_one_half_is_trained_on() {
+    let study = study("target: score", "model: linear");
+    study.edit("p.yaml", "folds: 3", "by: site");
+    fill(&study, "label,site", 20, |at| (format!("{at},{}", at / 10), at as f64));
+    study.pass("run", &[]);
+
+    let roles = "SELECT role, count(*) FROM splits WHERE fold = 0 GROUP BY 1 ORDER BY 1";
+    assert_eq!(study.sql(roles), "test,10\ntrain,8\nvalidation,2");
+    assert_eq!(study.sql("SELECT DISTINCT people FROM metrics"), "20");
+}
+
 const SEVERITIES: [&str; 3] = ["none", "mild", "<b>severe"];
 
 #[test]
@@ -106,6 +118,9 @@ fn several_classes_have_a_probability_each() {
     let total = "probabilities['none'] + probabilities['mild'] + probabilities['<b>severe']";
     assert_within(study.number(&format!("SELECT min({total}) FROM predictions")), 1.0, 1e-6);
     assert_within(metric(&study, "subject", "balanced_accuracy"), 1.0, 1e-9);
+
+    let flow = "SELECT min(message) FROM audit WHERE kind = 'flow' AND stratum LIKE '%mild'";
+    assert_eq!(study.sql(flow), "distinct people: 8 in class mild");
 
     let page = report(&study);
     assert_contains(&page, "<th>&lt;b&gt;severe");
@@ -145,6 +160,25 @@ fn every_network_learns_a_score_or_classes() {
         assert_eq!(means.len(), 6);
         assert!(means.iter().all(|mean| low < *mean && *mean < high), "{target}: {means:?}");
     }
+}
+
+#[test]
+fn a_model_that_is_kept_from_another_target_is_compared_on_nobody() {
+    let study = study("threshold: 6", "model: logistic");
+    let stages = "  kept: {kind: train, model: eegnet, input: windows, keep: true, filters: 2,
+         filter_length: 40ms, training: {epochs: 1, max_batches: 1, batch_size: 4}}
+  more: {kind: score, models: kept}
+  versus: {kind: compare, models: [kept, model]}";
+    study.append("p.yaml", stages);
+    fill(&study, "label", 12, |at| (at.to_string(), at as f64));
+    study.pass("run", &[]);
+
+    study.edit("p.yaml", "threshold: 6", "target: score");
+    study.edit("p.yaml", "logistic", "linear");
+    study.pass("run", &[]);
+    assert_eq!(study.sql("SELECT max(people), count(difference) FROM versus"), "0,0");
+    let said = "SELECT message FROM audit WHERE kind = 'permutation' AND model = 'kept'";
+    assert_contains(&study.sql(said), "--refit kept");
 }
 
 #[test]
