@@ -5,8 +5,6 @@ vars:
   data: demo
   seed: 0
   folds: 5
-  # Or `resnet`, with the weights timm/resnet18.a1_in1k.
-  network: densenet
   # A name on the Hugging Face hub, a file, or `random` to try the pipeline without a download.
   weights: timm/densenet121.tv_in1k
   # Each channel of each window is one image, so this list and `length` decide the cost.
@@ -41,7 +39,7 @@ stages:
       - resample: 16000
       - loudness: -26
   images:
-    kind: ${network}
+    kind: densenet # or `resnet`, with the weights timm/resnet18.a1_in1k
     input: windows
     weights: ${weights}
     channels: ${channels}

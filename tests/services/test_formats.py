@@ -18,10 +18,10 @@ def inspect(neurolake, path, *options):
     return json.loads(neurolake("inspect", path, "--json", *options))
 
 
-def samples(neurolake, path, found, keys=""):
-    """The first segment's used channels, as one window."""
+def samples(neurolake, path, found, keys="", length_s=None):
+    """The first segment's used channels, or their beginning, as one window."""
     source = f"{{root: {json.dumps(str(path.parent))}, match: '^(?<subject>{path.name})$', {keys}}}"
-    stage = f"{{kind: windows, length: {found['segments'][0]['duration_s']}s}}"
+    stage = f"{{kind: windows, length: {length_s or found['segments'][0]['duration_s']}s}}"
     (neurolake.folder / "p.yaml").write_text(f"sources: {{eeg: {source}}}\nstages: {{windows: {stage}}}")
     neurolake("run", "p.yaml", "--lake", "lake", "--prune")
     row = DeltaTable(neurolake.folder / "lake/windows").to_pyarrow_table().sort_by("start_s").slice(0, 1).to_pylist()[0]
@@ -37,7 +37,7 @@ def assert_events(found, expected):
     assert [event["onset_s"] for event in found["events"]] == pytest.approx([onset for onset, _ in expected], abs=1e-3)
 
 
-def assert_agrees(neurolake, path, raw, events=True):
+def assert_agrees(neurolake, path, raw, events=True, padding=0):
     found = inspect(neurolake, path)
     used = [channel for channel in found["channels"] if channel["used"]]
     expected = raw.get_data([channel["name"] for channel in used]) * 1e6
@@ -46,7 +46,8 @@ def assert_agrees(neurolake, path, raw, events=True):
     }
     assert len(used) >= len([name for name in raw.copy().pick("eeg").ch_names if "EOG" not in name])
     if len(found["segments"]) == 1:
-        assert_close(samples(neurolake, path, found), expected)
+        count = raw.n_times - padding
+        assert_close(samples(neurolake, path, found, length_s=count / raw.info["sfreq"]), expected[:, :count])
     assert [channel["sd"] for channel in used] == pytest.approx(expected.std(1), rel=1e-5)
     if events:
         marks = [(own["onset"] - raw.first_time, own["description"]) for own in raw.annotations]
@@ -67,7 +68,8 @@ def test_brainvision_fif_and_egi_agree_with_mne(neurolake, real_data):
     raw = mne.io.read_raw_egi(folder / "egi/test_egi.raw")
     assert len(assert_agrees(neurolake, folder / "egi/test_egi.raw", raw)["events"]) == 2
     raw = mne.io.read_raw_egi(folder / "egi/example_3.mff")
-    found = assert_agrees(neurolake, folder / "egi/example_3.mff", raw)
+    # Its last 28 samples are the same, and reach no window.
+    found = assert_agrees(neurolake, folder / "egi/example_3.mff", raw, padding=28)
     assert [channel["name"] for channel in found["channels"]] == raw.ch_names
     assert found["channels"][-1]["sd"] == pytest.approx(raw.get_data()[-1].std() * 1e6, rel=1e-5)
 
