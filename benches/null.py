@@ -30,7 +30,7 @@ stages:
 """
 NETWORK = """\
   eegnet: {kind: train, model: eegnet, input: windows, filters: 4, filter_length: 125ms,
-           training: {epochs: 6, batch_size: 16, patience: 0}}
+           training: {epochs: 20, batch_size: 16, learning_rate: 0.02, patience: 0}}
   more: {kind: score, models: eegnet}
 """
 VERDICTS = """
