@@ -281,7 +281,9 @@ def test_a_terminal_gets_a_bar_and_a_log_file_lines(folder, monkeypatch):
 def test_an_interrupt_stops_the_program(folder):
     endless = "  endless: {kind: sql, query: 'SELECT max(value % 7) AS n FROM range(1000000000000)'}\n"
     (folder / "endless.yaml").write_text(PIPELINE + endless)
-    script = "import neurolake; neurolake.run('endless.yaml', 'interrupted', until='endless', threads=1)"
+    # A shell's background job, as the tests may be, inherits an order to ignore Ctrl-C.
+    script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    script += "import neurolake; neurolake.run('endless.yaml', 'interrupted', until='endless', threads=1)"
     env = os.environ | {"PYTHONPATH": str(ROOT / "python")}
 
     with subprocess.Popen([sys.executable, "-c", script], cwd=folder, env=env, stderr=subprocess.PIPE, text=True) as python:
