@@ -19,7 +19,7 @@ LABELLED = 40
 PIPELINE = r"""
 lake: FOLDER/lake
 sources:
-  eeg: {root: FOLDER/eeg, match: '^(?<label>\w+) (?<subject>S\d+) EC\.edf$'}
+  eeg: {root: FOLDER/eeg, match: '^(?:new \w+|(?<label>\w+)) (?<subject>S\d+) EC\.edf$'}
 labels: {positive: MDD, negative: H}
 arrivals: {settle: 0s}
 stages:
@@ -42,8 +42,12 @@ class Cost:
         return self.seconds - self.listing_seconds
 
 
-def make_recordings(folder: Path, count: int, first: int) -> None:
+def make_recordings(folder: Path, count: int, first: int, labelled: bool) -> None:
+    earlier = set(folder.glob("*.edf"))
     call(sys.executable, Path(__file__).with_name("make_edf.py"), folder, count, 4, 4, first)
+    if not labelled:
+        for path in set(folder.glob("*.edf")) - earlier:
+            path.rename(path.with_name(f"new {path.name}"))
 
 
 def sizes(lake: Path) -> dict[Path, int]:
@@ -60,15 +64,16 @@ def listing_seconds(folder: Path, source: str) -> float:
     return time.perf_counter() - start
 
 
-def measure(folder: Path, recordings: int) -> Cost:
+def measure(folder: Path, recordings: int, labelled: bool) -> Cost:
+    """`labelled` says whether those who arrive after the training have a label, and so metrics of their own."""
     pipeline = folder / "p.yaml"
     pipeline.write_text(PIPELINE.replace("FOLDER", str(folder)))
-    make_recordings(folder / "eeg", LABELLED, 0)
+    make_recordings(folder / "eeg", LABELLED, 0, True)
     neurolake("run", pipeline)
-    make_recordings(folder / "eeg", recordings - LABELLED, LABELLED)
+    make_recordings(folder / "eeg", recordings - LABELLED, LABELLED, labelled)
     neurolake("score", pipeline)
 
-    make_recordings(folder / "later", PASSES, recordings)
+    make_recordings(folder / "later", PASSES, recordings, labelled)
     written, seconds = [], []
     for path in sorted((folder / "later").iterdir()):
         before = sizes(folder / "lake")
@@ -81,11 +86,12 @@ def measure(folder: Path, recordings: int) -> Cost:
     return Cost(statistics.mean(written), statistics.median(written), statistics.median(seconds), max(listing, 0))
 
 
-def compare_passes(counts: list[int]) -> None:
+def compare_passes(counts: list[int], labelled: bool) -> None:
+    print(f"arrivals {'with' if labelled else 'without'} a label")
     costs = []
     for count in counts:
         with tempfile.TemporaryDirectory() as folder:
-            cost = measure(Path(folder), count)
+            cost = measure(Path(folder), count, labelled)
         costs.append(cost)
         print(
             f"{count} recordings: {cost.mean_bytes / 1e3:.0f} kB a pass (median {cost.median_bytes / 1e3:.0f}), "

@@ -90,7 +90,8 @@ def epoch(work: Path) -> None:
 
 
 def passes(_: Path) -> None:
-    compare_passes([50, 20_000])
+    for labelled in [False, True]:
+        compare_passes([50, 20_000], labelled)
 
 
 def report(work: Path) -> None:
