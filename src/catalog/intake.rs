@@ -24,9 +24,9 @@ use crate::lake::schema::{EVENTS, FORGOTTEN};
 use crate::lake::table::Table;
 use crate::recording::{Finding, Modality};
 
-const ALGORITHM: u32 = 5;
-/// This version read the same samples, and only noted less of them.
-const SAME_READING: u32 = 4;
+const ALGORITHM: u32 = 6;
+/// These versions read the same samples, and only noted less of them.
+const SAME_READING: [u32; 2] = [4, 5];
 
 /// What a command asks of the catalog.
 #[derive(Clone, Copy)]
@@ -84,7 +84,7 @@ impl Survey {
         }
 
         let settings = Settings::of(sources, ALGORITHM);
-        let earlier = Settings::of(sources, SAME_READING);
+        let earlier = SAME_READING.map(|algorithm| Settings::of(sources, algorithm));
         let unit = |found: &Found| (found.id.clone(), settings.of_file(found).on(&found.stamp));
         let mut target = Target::whole(EVENTS, listed.files.iter().map(unit).collect());
         let missing = absence.keep_missing(sources, tables, &target, &mut listed)?;
@@ -99,7 +99,7 @@ impl Survey {
             // A run must not mix two ways of reading.
             let is_scoring = matches!(purpose, Purpose::Score(_));
             let is_alike =
-                |kept| [&settings, &earlier].iter().any(|own| own.of_file(found).made(kept));
+                |kept| earlier.iter().chain([&settings]).any(|own| own.of_file(found).made(kept));
             match stored.get(&found.id) {
                 Some(&kept) if is_scoring || is_alike(kept) => {
                     target.units.insert(found.id.clone(), kept.clone());

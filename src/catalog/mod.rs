@@ -8,6 +8,7 @@
 mod absence;
 pub mod arrivals;
 pub mod codes;
+mod flatlines;
 mod forgotten;
 pub mod ids;
 mod intake;

@@ -6,6 +6,7 @@ use arrow::datatypes::SchemaRef;
 use chrono::Datelike;
 use serde::{Deserialize, Serialize};
 
+use super::flatlines::Flatlines;
 use super::opener::Opener;
 use super::quality::{self, Steps};
 use crate::base::error::{Error, Result};
@@ -38,10 +39,12 @@ pub fn examine(recording: &mut Recording) -> Result<(Scan, Vec<Moments>)> {
     let mut landmarks: BTreeMap<usize, Landmarks> =
         marked_channels(recording).map(|at| (at, Landmarks::default())).collect();
     let mut openings = openings(recording);
+    let mut flatlines = Flatlines::of(recording);
     recording.read_through(|channel, samples| {
         hashers[channel].update(bytemuck::cast_slice(samples));
         moments[channel].add(samples);
         steps[channel].add(samples);
+        flatlines.add(channel, samples);
         if let Some(landmarks) = landmarks.get_mut(&channel) {
             landmarks.add(samples);
         }
@@ -50,6 +53,7 @@ pub fn examine(recording: &mut Recording) -> Result<(Scan, Vec<Moments>)> {
         }
     })?;
 
+    recording.findings.extend(flatlines.finding(recording));
     let faults = quality::faults(recording, &moments, &steps);
     let amplitude_uv = check_voltages(recording, &moments);
 

@@ -45,6 +45,7 @@ pub mod text;
 mod thousands;
 pub mod torch;
 pub mod transcript;
+mod validity;
 mod voltage;
 mod workbook;
 mod xdf;

@@ -215,3 +215,26 @@ fn an_inverted_channel_does_not_cancel_the_voice_and_the_interviewer_is_accounte
         "outside_turns 1, window 2, outside_turns 1, window 2, remainder 1, outside_turns 1"
     );
 }
+
+#[test]
+fn a_constant_stretch_that_stays_in_the_windows_is_reported() {
+    let flat = |from_s: usize, to_s: usize| {
+        move |samples: &mut [i16]| samples[from_s * RATE_HZ..to_s * RATE_HZ].fill(7)
+    };
+    let study = Study::empty();
+    add(&study, "middle", 20, &[], flat(5, 11));
+    add(&study, "start", 20, &[], flat(0, 2));
+    add(&study, "marked", 20, &[(5.0, 6.0, "BAD_lost")], flat(5, 11));
+    add(&study, "padded", 20, &[], flat(15, 20));
+    let mut signals = [("Fz", edf::noise(20, 50)), ("Cz", edf::noise(20, 51))];
+    flat(2, 6)(&mut signals[0].1);
+    flat(6, 9)(&mut signals[1].1);
+    study.write("eeg/apart.edf", edf::write(&signals, &[]));
+    run(&study, "");
+
+    let found = study.sql(
+        "SELECT path, regexp_replace(message, '[^0-9]+', '_', 'g') FROM problems \
+         WHERE code = 'flatline' ORDER BY path",
+    );
+    assert_eq!(found, "middle.edf,_6_5_\nstart.edf,_2_0_");
+}

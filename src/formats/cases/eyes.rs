@@ -187,3 +187,26 @@ fn a_table_of_several_people_is_refused_under_any_usual_heading() {
     assert!(refusal(open("ID", |at| format!("v{}p", at / 100))).contains("several people"));
     assert_eq!(used(&open("ID", |at| at.to_string()).unwrap()), ["Fz", "Cz"]);
 }
+
+#[test]
+fn a_column_of_verdicts_is_read_if_named_and_else_reported() {
+    let open = |[good, lost]: [&str; 2], valid: Option<&str>| {
+        let verdict = |at| if (200..250).contains(&at) { lost } else { good };
+        let rows = lines(400, |at| format!("{},{},5,3,{}", 10 * at, 900 + at, verdict(at)));
+        let columns = json!({
+            "gaze_x": "x", "gaze_y": "y", "gaze_unit": "px", "pupil_left": "p", "valid": valid,
+        });
+        let hints = Hints { columns: serde_json::from_value(columns).unwrap(), ..Hints::default() };
+        let content = format!("time,x,y,p,BPOGV\n{rows}");
+        crate::formats::open_bytes("a.csv", content, Some(Modality::Eye), &hints)
+    };
+
+    for verdicts in [["1", "0"], ["True", "False"], ["0.93", "0.41"]] {
+        let named = open(verdicts, Some("bpogv")).unwrap();
+        assert_eq!([0, 2, 3].map(|channel| missing(&named, channel)), [50; 3], "{verdicts:?}");
+        assert_eq!(codes(&named), [""; 0]);
+        assert_eq!(codes(&open(verdicts, None).unwrap()), ["unused_validity"]);
+    }
+    assert_eq!(codes(&open(["1", "0.9"], None).unwrap()), [""; 0]);
+    assert!(refusal(open(["0", "4"], Some("BPOGV"))).contains("from 0 to 1"));
+}

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::base::error::{Error, Result, suggest};
-use crate::formats::text;
+use crate::formats::{text, validity};
 use crate::recording::eye::GazeUnit;
 
 fn time() -> String {
@@ -34,6 +34,10 @@ pub struct ColumnMap {
     pub gaze_unit: GazeUnit,
     /// Markers: every row with text here is an event.
     pub event: Option<String>,
+    /// The tracker's verdict on each sample: a flag like 1 and 0 or `true` and `false`, or a
+    /// confidence from 0 to 1. A sample under 0.6 is missing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub valid: Option<String>,
 }
 
 /// Positions of columns. Pairs are left and right.
@@ -43,6 +47,9 @@ pub struct Layout {
     pub time: usize,
     pub pupil: [Option<usize>; 2],
     pub validity: [Option<usize>; 2],
+    /// A verdict on both eyes: the one that the source names, or else one that it may have missed.
+    pub valid: Option<usize>,
+    pub unused_valid: Option<usize>,
     /// Each eye's x and y. One column for both holds `(x, y)`.
     pub gaze: [Option<[usize; 2]>; 2],
     pub gaze_unit: Option<GazeUnit>,
@@ -189,9 +196,12 @@ impl Layout {
             })
         };
         let optional = |name: &Option<String>| name.as_ref().map(required).transpose();
+        let likely_valid = headings.iter().position(|heading| validity::is_heading(heading));
         Ok(Some(Self {
             format: "eye_table",
             time,
+            valid: optional(&map.valid)?,
+            unused_valid: likely_valid.filter(|_| map.valid.is_none()),
             pupil: [optional(&map.pupil_left)?, optional(&map.pupil_right)?],
             gaze: [Some([required(&map.gaze_x)?, required(&map.gaze_y)?]); 2],
             gaze_unit: Some(map.gaze_unit),
@@ -203,7 +213,11 @@ impl Layout {
     /// The columns to read, in order.
     pub fn columns(&self) -> Vec<usize> {
         let pairs = self.gaze.iter().chain([&self.resolution]).flatten().flatten().copied();
-        let others = [[self.sensor, self.start_time], [self.recording, self.person]];
+        let others = [
+            [self.sensor, self.start_time],
+            [self.recording, self.person],
+            [self.valid, self.unused_valid],
+        ];
         let singles =
             [self.pupil, self.validity, self.event].into_iter().chain(others).flatten().flatten();
         let sorted: BTreeSet<usize> = pairs.chain(singles).chain([self.time]).collect();

@@ -13,7 +13,7 @@ use super::binary::corrupt;
 use super::eye_samples::{Eye, Sample, Track, Zero, restamp, usual_step};
 use super::stamps::PER_SECOND;
 use super::thousands::Thousands;
-use super::{File, Hints, text};
+use super::{File, Hints, text, validity};
 use crate::base::error::{Error, Result};
 use crate::recording::eye::{GazeUnit, Screen};
 use crate::recording::{Event, Finding, Recording};
@@ -146,6 +146,14 @@ impl Cells<'_> {
         Ok(numbers)
     }
 
+    /// A column's heading, and the tracker's verdict on each row.
+    fn verdicts(&self, column: usize) -> (&str, Vec<f64>) {
+        let heading = &self.header.headings[column];
+        let verdict =
+            |cell: &&str| if *cell == heading.trim() { f64::NAN } else { validity::of_cell(cell) };
+        (heading, self.columns[&column].iter().map(verdict).collect())
+    }
+
     /// What the tracker saw of one eye in each row.
     fn eye(&self, side: usize, rows: usize) -> Result<Vec<Eye>> {
         let layout = &self.header.layout;
@@ -239,8 +247,18 @@ fn read_takes(cells: &Cells, findings: &mut Vec<Finding>) -> Result<Vec<Take>> {
     let layout = &cells.header.layout;
     let zero = layout.gaze_unit.map_or(Zero::Centre, Zero::from);
     let times = cells.numbers(layout.time, None)?;
-    let left = cells.eye(0, times.len())?;
-    let right = cells.eye(1, times.len())?;
+    let mut left = cells.eye(0, times.len())?;
+    let mut right = cells.eye(1, times.len())?;
+    if let Some((heading, verdicts)) = layout.valid.map(|column| cells.verdicts(column)) {
+        let lost = validity::lost(heading, &verdicts)?;
+        for row in (0..times.len()).filter(|&row| lost[row]) {
+            [left[row], right[row]] = [Eye::LOST; 2];
+        }
+    }
+    if let Some((heading, verdicts)) = layout.unused_valid.map(|column| cells.verdicts(column)) {
+        findings.extend(validity::unused(heading, &verdicts));
+    }
+
     let sensor = cells.column(layout.sensor);
     let [event, value] = layout.event.map(|column| cells.column(column));
 

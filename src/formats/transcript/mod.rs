@@ -5,6 +5,7 @@
 
 mod cues;
 mod lines;
+mod notes;
 mod speakers;
 mod table;
 #[cfg(test)]
@@ -106,7 +107,8 @@ pub fn read(file: Arc<dyn File>, hints: &Hints) -> Result<Recording> {
     let content =
         text::read(&bytes, wanted.as_slice(), &mut findings).replace(['\u{a0}', '\u{202f}'], " ");
 
-    let (format, turns) = parse(&content, &mut findings)?;
+    let (format, mut turns) = parse(&content, &mut findings)?;
+    findings.extend(notes::remove(&mut turns));
     recording(format, turns, wanted, findings)
 }
 

@@ -340,3 +340,15 @@ fn timed_words_are_turns_and_none_is_taken_for_a_speaker() {
                                 {"word": " participant", "start": 2, "end": 2.5}]}"#;
     assert_eq!(turns(content, None).unwrap(), "1 1 Doctor:|2 0.5 participant");
 }
+
+#[test]
+fn notes_of_sounds_are_no_words_and_other_brackets_stay() {
+    let table = "start_time\tstop_time\tspeaker\tvalue\n0\t1\tParticipant\t<sync>\n\
+                 1\t3\tParticipant\tI told [my sister] <laughter> and (Long pause) I sigh a lot\n\
+                 3\t4\tParticipant\tscrubbed_entry\n4\t5\tParticipant\t*sighs* yes ((coughs))\n";
+    assert_eq!(turns(table, None).unwrap(), "1 2 I told [my sister] and I sigh a lot|4 1 yes");
+    assert_eq!(codes(table, None), ["notes"]);
+
+    let written = of_plain_text("I like (music) a lot", &Hints::default()).unwrap();
+    assert_eq!(written.events[0].description, "I like (music) a lot");
+}

@@ -14,7 +14,7 @@ use super::binary::Number;
 use super::eye_samples::{Eye, Sample, Track, restamp, usual_step};
 use super::raster::Raster;
 use super::signals::{Signals, add_named_triggers, is_eeg, is_trigger, numbered};
-use super::{Input, limits, text};
+use super::{Input, limits, text, validity};
 use crate::base::error::{Error, Result, suggest};
 use crate::recording::{Event, Finding, Recording};
 
@@ -194,9 +194,17 @@ pub fn read_eye(input: &Input) -> Result<Recording> {
     let x = column(Some(&map.gaze_x))?;
     let y = column(Some(&map.gaze_y))?;
 
+    let mut lost = vec![false; stream.times.len()];
+    if let Some(name) = &map.valid {
+        lost = validity::lost(name, &column(Some(name))?)?;
+    } else if let Some(name) = labels.iter().find(|label| validity::is_heading(label)) {
+        findings.extend(validity::unused(name, &column(Some(name))?));
+    }
+
     let mut samples = Vec::new();
     for (at, &time_s) in stream.times.iter().enumerate() {
-        let eyes = Eye::sharing([x[at], y[at]], [left[at], right[at]]);
+        let seen = Eye::sharing([x[at], y[at]], [left[at], right[at]]);
+        let eyes = if lost[at] { [Eye::LOST; 2] } else { seen };
         samples.push(Sample::new(time_s, eyes, map.gaze_unit.into()));
     }
     samples.sort_by(|a, b| a.time_s.total_cmp(&b.time_s));
