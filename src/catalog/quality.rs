@@ -1,6 +1,6 @@
 //! Which channels of a recording are flat, noisy or clipped.
 
-use crate::base::simd::{MAX_LANES, vectorised};
+use crate::base::simd::{MAX_LANES, Simd, V, dispatch, vectorised};
 use crate::dsp::stats::{Moments, median};
 use crate::engine::cohort::Fault;
 use crate::recording::{Finding, Modality, Recording, Severity};
@@ -57,28 +57,35 @@ impl Extreme {
 
 impl Steps {
     pub fn add(&mut self, samples: &[f32]) {
-        let (before, _) = samples.as_chunks::<MAX_LANES>();
-        let (after, _) = samples.get(1..).unwrap_or_default().as_chunks::<MAX_LANES>();
+        dispatch!(s => self.add_with(s, samples));
+    }
 
-        // Comparisons, and not `max`, so that the loop is vectorised and a NaN counts for nothing.
-        let mut squares = [0.0_f32; MAX_LANES];
-        let mut repeats = [0_u32; MAX_LANES];
-        let mut tops = [[f32::MIN; MAX_LANES]; 2];
-        vectorised!(for (before, after) in before.iter().zip(after) {
-            for lane in 0..MAX_LANES {
-                let value = after[lane];
-                let square = (value - before[lane]).powi(2);
-                squares[lane] += if square > 0.0 { square } else { 0.0 };
-                repeats[lane] += u32::from(square == 0.0);
-                tops[0][lane] = if value > tops[0][lane] { value } else { tops[0][lane] };
-                tops[1][lane] = if -value > tops[1][lane] { -value } else { tops[1][lane] };
+    #[inline(always)]
+    fn add_with<S: Simd>(&mut self, s: S, samples: &[f32]) {
+        let length = samples.len().saturating_sub(1) / MAX_LANES * MAX_LANES;
+        let befores = samples[..length].chunks_exact(V::<S>::LANES);
+        let afters = samples.get(1..).unwrap_or_default().chunks_exact(V::<S>::LANES);
+
+        // Comparisons, and not `max`, so that a NaN counts for nothing.
+        let [zero, one, least] =
+            [V::splat(s, 0.0), V::splat(s, 1.0), V::splat(s, f32::MIN_POSITIVE)];
+        let [mut squares, mut repeats] = [zero; 2];
+        let mut tops = [V::splat(s, f32::MIN); 2];
+        for (before, after) in befores.zip(afters) {
+            let value = V::load(s, after);
+            let step = value - V::load(s, before);
+            let square = step * step;
+            squares += square.if_positive(square, zero);
+            repeats += (least - square).if_positive(one, zero);
+            for (top, value) in tops.iter_mut().zip([value, zero - value]) {
+                *top = (value - *top).if_positive(value, *top);
             }
-        });
+        }
 
-        self.squares += squares.into_iter().map(f64::from).sum::<f64>();
-        self.repeats += repeats.into_iter().map(u64::from).sum::<u64>();
-        for ((extreme, tops), sign) in self.extremes.iter_mut().zip(tops).zip([1.0, -1.0]) {
-            extreme.add(samples, sign, tops.into_iter().fold(f32::MIN, f32::max));
+        self.squares += f64::from(squares.sum());
+        self.repeats += repeats.sum() as u64;
+        for ((extreme, top), sign) in self.extremes.iter_mut().zip(tops).zip([1.0, -1.0]) {
+            extreme.add(samples, sign, s.reduce_max_f32s(top.1));
         }
     }
 }

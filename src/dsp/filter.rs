@@ -3,14 +3,22 @@
 //! A long signal can be filtered piece by piece: [`Filter::needs`] names the samples that a piece
 //! depends on, and the piece equals that part of the whole, up to rounding.
 
+use std::cell::RefCell;
 use std::collections::HashMap;
+use std::f64::consts::TAU;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 
+use rustfft::FftDirection::{Forward, Inverse};
 use rustfft::num_complex::{Complex32, Complex64};
 use rustfft::{Fft, FftPlanner};
 
 use crate::base::simd::vectorised;
+
+thread_local! {
+    /// A block, its spectrum, and room for the transforms.
+    static BUFFERS: RefCell<[Vec<f32>; 3]> = RefCell::default();
+}
 
 /// A symmetric filter of odd length.
 pub struct Filter {
@@ -20,11 +28,14 @@ pub struct Filter {
     plans: Mutex<HashMap<usize, Arc<Plan>>>,
 }
 
+/// A block of real samples is transformed as half as many complex ones, each of two neighbours.
 struct Plan {
-    fft: Arc<dyn Fft<f32>>,
-    /// The frequency response over the FFT size, which is real since the taps are centred on
-    /// sample 0. Each gain is followed by its negative, so that one product also conjugates a bin.
-    response: Vec<f32>,
+    forward: Arc<dyn Fft<f32>>,
+    inverse: Arc<dyn Fft<f32>>,
+    /// A filtered bin is a sum of the bin and of its mirror image with its parts swapped. These are
+    /// the weights of the two, for each real and imaginary part.
+    own: Vec<f32>,
+    mirrored: Vec<f32>,
 }
 
 impl Filter {
@@ -52,49 +63,38 @@ impl Filter {
         let before = self.reach().saturating_sub(wanted.start);
         let after = (wanted.end + self.reach()).saturating_sub(length);
         let mirrored_start = samples[1..samples.len().min(before + 1)].iter().rev();
-        let mirrored_end = samples.iter().rev().skip(1).take(after);
+        let mirrored_end =
+            samples[samples.len().saturating_sub(after + 1)..samples.len() - 1].iter().rev();
 
-        let padded_length = before + samples.len() + after;
-        let mut padded = Vec::with_capacity(padded_length);
-        padded.resize(before.saturating_sub(samples.len() - 1), 0.0);
-        padded.extend(mirrored_start.map(|sample| 2.0 * first - sample));
-        padded.extend_from_slice(samples);
-        padded.extend(mirrored_end.map(|sample| 2.0 * last - sample));
-        padded.resize(padded_length, 0.0);
+        let mut head = vec![0.0; before.saturating_sub(samples.len() - 1)];
+        let mut tail = Vec::with_capacity(after);
+        vectorised!({
+            head.extend(mirrored_start.map(|sample| 2.0 * first - sample));
+            tail.extend(mirrored_end.map(|sample| 2.0 * last - sample));
+        });
+        tail.resize(after, 0.0);
 
-        self.convolve(&padded, first)
+        self.convolve([&head, samples, &tail], first)
     }
 
-    /// The outputs that `padded` determines fully. `offset` is taken out before the FFT and put
-    /// back after it, so that an amplifier's large offset does not use up the precision of `f32`.
-    fn convolve(&self, padded: &[f32], offset: f32) -> Vec<f32> {
+    /// The outputs that `parts`, end to end, determine fully. `offset` is taken out before the FFT
+    /// and put back after it, so that an amplifier's large offset does not use up the precision of
+    /// `f32`.
+    fn convolve(&self, parts: [&[f32]; 3], offset: f32) -> Vec<f32> {
         let reach = self.reach();
-        let outputs = padded.len() - 2 * reach;
+        let outputs = parts.iter().map(|part| part.len()).sum::<usize>() - 2 * reach;
         let plan = self.plan(outputs);
-        let size = plan.fft.len();
-        let hop = size - 2 * reach;
+        let hop = plan.own.len() - 2 * reach;
         let level = offset * self.gain_at_zero;
 
         let mut out = Vec::with_capacity(outputs);
-        let mut block = vec![Complex32::ZERO; size];
-        let mut scratch = vec![Complex32::ZERO; plan.fft.get_inplace_scratch_len()];
-        // One complex transform carries two consecutive blocks, as its real and imaginary parts.
-        for start in (0..outputs).step_by(2 * hop) {
-            let part =
-                |from: usize| &padded[from.min(padded.len())..(from + size).min(padded.len())];
-            fill_block(&mut block, part(start), part(start + hop), offset);
-            plan.fft.process_with_scratch(&mut block, &mut scratch);
-
-            // Conjugating here and below turns the second forward transform into the inverse.
-            vectorised!(for (bin, gain) in block.iter_mut().zip(plan.response.chunks_exact(2)) {
-                *bin = Complex32::new(bin.re * gain[0], bin.im * gain[1]);
-            });
-            plan.fft.process_with_scratch(&mut block, &mut scratch);
-
-            let valid = &block[reach..reach + hop];
-            out.extend(valid[..hop.min(outputs - out.len())].iter().map(|x| level + x.re));
-            out.extend(valid[..hop.min(outputs - out.len())].iter().map(|x| level - x.im));
-        }
+        BUFFERS.with_borrow_mut(|buffers| {
+            for start in (0..outputs).step_by(hop) {
+                let filtered = plan.run(buffers, |block| fill_block(block, parts, start, offset));
+                let valid = &filtered[reach..][..hop.min(outputs - start)];
+                vectorised!(out.extend(valid.iter().map(|sample| level + sample)));
+            }
+        });
         out
     }
 
@@ -102,13 +102,13 @@ impl Filter {
     fn plan(&self, outputs: usize) -> Arc<Plan> {
         let overlap = 2 * self.reach();
         let work = |&size: &usize| {
-            let blocks = outputs.div_ceil(2 * (size - overlap));
+            let blocks = outputs.div_ceil(size - overlap);
             blocks * size * (size.ilog2() as usize + 4)
         };
-        // Sizes whose only factors are 2, 3 and 5 transform fast.
+        // Sizes whose only factors are 2, 3, 5 and 7 transform fast.
         let size = (5..26)
-            .flat_map(|power| [8, 9, 10, 12].map(|factor| factor << power))
-            .filter(|&size| size > overlap && size <= (8 * overlap).max(4096))
+            .flat_map(|power| [8, 9, 10, 12, 14].map(|factor| factor << power))
+            .filter(|&size| size > overlap && size <= (8 * overlap).max(8192))
             .min_by_key(work)
             .expect("the design limits a filter's length");
 
@@ -124,27 +124,74 @@ impl Plan {
         response.rotate_left(taps.len() / 2);
         FftPlanner::new().plan_fft_forward(size).process(&mut response);
 
-        let gains = response.iter().map(|bin| (bin.re / size as f64) as f32);
-        Self {
-            fft: FftPlanner::new().plan_fft_forward(size),
-            response: gains.flat_map(|gain| [gain, -gain]).collect(),
+        // The response is real, since the taps are centred on sample 0.
+        let half = size / 2;
+        let mut own = Vec::with_capacity(size);
+        let mut mirrored = Vec::with_capacity(size);
+        for bin in 0..half {
+            let [low, high] = [bin, bin + half].map(|bin| response[bin].re / size as f64);
+            let (sine, cosine) = (TAU * bin as f64 / size as f64).sin_cos();
+            own.extend([(low + high - (low - high) * sine) as f32; 2]);
+            mirrored.extend([((low - high) * cosine) as f32; 2]);
         }
+
+        let mut planner = FftPlanner::new();
+        let [forward, inverse] = [Forward, Inverse].map(|way| planner.plan_fft(half, way));
+        Self { forward, inverse, own, mirrored }
+    }
+
+    /// Filters the block that `fill` writes, as if it repeated for ever.
+    fn run<'a>(&self, buffers: &'a mut [Vec<f32>; 3], fill: impl Fn(&mut [f32])) -> &'a [f32] {
+        let [block, spectrum, scratch] = buffers;
+        let transforms = [&self.forward, &self.inverse];
+        let [one, other] = transforms.map(|fft| fft.get_outofplace_scratch_len());
+        block.resize(self.own.len(), 0.0);
+        spectrum.resize(self.own.len(), 0.0);
+        scratch.resize(2 * one.max(other), 0.0);
+
+        fill(block);
+        self.forward.process_outofplace_with_scratch(
+            complex(block),
+            complex(spectrum),
+            complex(scratch),
+        );
+
+        // The first bin is its own mirror image, and the others have theirs at the far end.
+        for part in [0..2, 2..block.len()] {
+            let weights = self.own[part.clone()].iter().zip(&self.mirrored[part.clone()]);
+            let values = spectrum[part.clone()].iter().zip(spectrum[part.clone()].iter().rev());
+            let terms = block[part].iter_mut().zip(weights.zip(values));
+            vectorised!(for (slot, ((own, mirrored), (value, mirror))) in terms {
+                *slot = own * value + mirrored * mirror;
+            });
+        }
+
+        self.inverse.process_outofplace_with_scratch(
+            complex(block),
+            complex(spectrum),
+            complex(scratch),
+        );
+        spectrum
     }
 }
 
-/// Writes two stretches of samples, less `offset`, as the two parts of `block`, with zeros after
-/// their ends. `imaginary` is no longer than `real`.
-fn fill_block(block: &mut [Complex32], real: &[f32], imaginary: &[f32], offset: f32) {
-    let paired = imaginary.len();
-    vectorised!({
-        for ((slot, re), im) in block.iter_mut().zip(real).zip(imaginary) {
-            *slot = Complex32::new(re - offset, im - offset);
-        }
-        for (slot, re) in block[paired..].iter_mut().zip(&real[paired..]) {
-            *slot = Complex32::new(re - offset, 0.0);
-        }
-    });
-    block[real.len()..].fill(Complex32::ZERO);
+fn complex(pairs: &mut [f32]) -> &mut [Complex32] {
+    bytemuck::cast_slice_mut(pairs)
+}
+
+/// Writes `parts`, end to end from `start` on and less `offset`, with zeros after their end.
+fn fill_block(block: &mut [f32], parts: [&[f32]; 3], mut start: usize, offset: f32) {
+    let mut filled = 0;
+    for part in parts {
+        let rest = part.get(start..).unwrap_or_default();
+        start = start.saturating_sub(part.len());
+
+        vectorised!(for (slot, sample) in block[filled..].iter_mut().zip(rest) {
+            *slot = sample - offset;
+        });
+        filled = block.len().min(filled + rest.len());
+    }
+    block[filled..].fill(0.0);
 }
 
 #[cfg(test)]

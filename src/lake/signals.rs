@@ -3,16 +3,20 @@
 //! This is ordinary Parquet to any reader. To us it makes writing a copy instead of an encoding,
 //! and it lets training fetch any one window with one read, since a page ends with its floats.
 
+use std::collections::VecDeque;
+use std::io::{self, Read};
 use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, Float32Array, ListArray};
-use arrow::buffer::{NullBuffer, OffsetBuffer};
+use arrow::buffer::{Buffer, NullBuffer, OffsetBuffer, ScalarBuffer};
 use arrow::datatypes::{DataType, Float32Type};
 use bytes::Bytes;
 use parquet::basic::Encoding;
 use parquet::column::writer::ColumnCloseResult;
+use parquet::errors::ParquetError;
 use parquet::file::metadata::{ColumnChunkMetaData, OffsetIndexBuilder};
+use parquet::file::reader::{ChunkReader, Length};
 use parquet::schema::types::ColumnDescPtr;
 
 use super::file::FileReader;
@@ -31,9 +35,6 @@ const PRESENT: u8 = 3;
 /// Parquet's repetition levels: whether a value begins a row.
 const NEW_ROW: u8 = 0;
 const SAME_ROW: u8 = 1;
-
-/// Room to reserve for a page's header and levels.
-const PAGE_OVERHEAD_BYTES: usize = 64;
 
 pub fn is_signal(data_type: &DataType) -> bool {
     matches!(data_type, DataType::List(item) if *item.data_type() == DataType::Float32)
@@ -105,12 +106,61 @@ fn append_page_header(out: &mut Vec<u8>, page_bytes: usize, level_count: usize) 
     out.extend([END, END]);
 }
 
+/// A column chunk in pieces, which share the memory of the arrays that they are from.
+#[derive(Clone, Default)]
+pub(super) struct Pages {
+    pieces: VecDeque<Buffer>,
+    bytes: usize,
+}
+
+impl Pages {
+    fn push(&mut self, piece: Buffer) {
+        if !piece.is_empty() {
+            self.bytes += piece.len();
+            self.pieces.push_back(piece);
+        }
+    }
+}
+
+impl Read for Pages {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let Some(piece) = self.pieces.front_mut() else { return Ok(0) };
+        let count = piece.as_slice().read(out)?;
+        piece.advance(count);
+        self.pieces.pop_front_if(|piece| piece.is_empty());
+        Ok(count)
+    }
+}
+
+impl Length for Pages {
+    fn len(&self) -> u64 {
+        self.bytes as u64
+    }
+}
+
+impl ChunkReader for Pages {
+    type T = Self;
+
+    fn get_read(&self, start: u64) -> Result<Self, ParquetError> {
+        let mut rest = self.clone();
+        io::copy(&mut rest.by_ref().take(start), &mut io::sink())?;
+        Ok(rest)
+    }
+
+    fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
+        let mut bytes = vec![0; length];
+        self.get_read(start)?.read_exact(&mut bytes)?;
+        Ok(bytes.into())
+    }
+}
+
 /// Appends a data page with one row, and returns its number of levels.
-fn append_page(out: &mut Vec<u8>, row: Option<&[f32]>) -> usize {
-    let values = row.unwrap_or_default();
+fn append_page(pages: &mut Pages, row: Option<ScalarBuffer<f32>>) -> usize {
+    let row_values = row.as_deref();
+    let values = row_values.unwrap_or_default();
     // A row without values still has one level, which says why.
     let level_count = values.len().max(1);
-    let definition = match row {
+    let definition = match row_values {
         None => NULL_ROW,
         Some([]) => EMPTY_ROW,
         Some(_) => PRESENT,
@@ -120,9 +170,11 @@ fn append_page(out: &mut Vec<u8>, row: Option<&[f32]>) -> usize {
     append_levels(&mut levels, &[(1, NEW_ROW), (level_count - 1, SAME_ROW)]);
     append_levels(&mut levels, &[(level_count, definition)]);
 
-    append_page_header(out, levels.len() + size_of_val(values), level_count);
-    out.extend(levels);
-    out.extend_from_slice(bytemuck::cast_slice(values));
+    let mut head = Vec::new();
+    append_page_header(&mut head, levels.len() + size_of_val(values), level_count);
+    head.extend(levels);
+    pages.push(head.into());
+    pages.push(row.map(ScalarBuffer::into_inner).unwrap_or_default());
     level_count
 }
 
@@ -130,7 +182,7 @@ fn append_page(out: &mut Vec<u8>, row: Option<&[f32]>) -> usize {
 pub(super) fn encode(
     arrays: &[&ArrayRef],
     leaf: ColumnDescPtr,
-) -> Result<Option<(Bytes, ColumnCloseResult)>> {
+) -> Result<Option<(Pages, ColumnCloseResult)>> {
     if !is_signal(arrays[0].data_type()) || leaf.max_def_level() != i16::from(PRESENT) {
         return Ok(None);
     }
@@ -143,14 +195,14 @@ pub(super) fn encode(
     }
 
     let rows: usize = lists.iter().map(|list| list.len()).sum();
-    let floats: usize = lists.iter().map(|list| list.values().len()).sum();
-    let mut pages = Vec::with_capacity(floats * size_of::<f32>() + rows * PAGE_OVERHEAD_BYTES);
+    let mut pages = Pages::default();
     let mut index = OffsetIndexBuilder::new();
     let mut level_count = 0;
     for list in lists {
         let values = list.values().as_primitive::<Float32Type>().values();
         for (row, ends) in list.offsets().windows(2).enumerate() {
-            let signal = list.is_valid(row).then(|| &values[ends[0] as usize..ends[1] as usize]);
+            let [first, end] = [ends[0], ends[1]].map(|end| end as usize);
+            let signal = list.is_valid(row).then(|| values.slice(first, end - first));
             let start = pages.len();
             level_count += append_page(&mut pages, signal);
             index.append_offset_and_size(start as i64, (pages.len() - start) as i32);
@@ -166,14 +218,14 @@ pub(super) fn encode(
         .set_data_page_offset(0)
         .build()?;
     let closed = ColumnCloseResult {
-        bytes_written: pages.len() as u64,
+        bytes_written: pages.len(),
         rows_written: rows as u64,
         metadata,
         bloom_filter: None,
         column_index: None,
         offset_index: Some(index.build()),
     };
-    Ok(Some((pages.into(), closed)))
+    Ok(Some((pages, closed)))
 }
 
 /// Where in the file each row of a signal column ends. The entry of a null row means nothing.

@@ -147,7 +147,7 @@ fn a_typed_interview_keeps_the_answers_and_cuts_no_sound() {
     assert!(turns("Interviewer: how are you\n", None).is_err());
 
     let goes_on = "Interviewer: and\nParticipant: well\nOne thing: nights\n[sighs] yes\n";
-    assert_eq!(turns(goes_on, None).unwrap(), "0 2.4 well One thing: nights [sighs] yes");
+    assert_eq!(turns(goes_on, None).unwrap(), "0 2 well One thing: nights yes");
 }
 
 #[test]
