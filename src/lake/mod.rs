@@ -3,6 +3,7 @@
 //! A [`Store`] holds bytes, a data [`file`](mod@file) holds the rows of some units, and a [`Table`]
 //! commits such files. Opening a lake writes nothing, and a lake of a newer layout is refused.
 
+mod before_join;
 pub mod buckets;
 mod durable;
 pub mod file;

@@ -21,6 +21,7 @@ use datafusion::sql::parser::DFParser;
 use deltalake_core::table::state::DeltaTableState;
 use futures::StreamExt;
 
+use super::before_join::SumBeforeJoin;
 use super::snapshot::{File, Files, Snapshot};
 use super::store::Store;
 use super::table::When;
@@ -102,6 +103,7 @@ fn session(lake: &Lake, as_of: Option<DateTime<Utc>>, partitions: usize) -> Resu
         .with_target_partitions(partitions)
         .set_bool("datafusion.sql_parser.map_string_types_to_utf8view", string_views);
     let context = SessionContext::new_with_config(config);
+    context.add_optimizer_rule(Arc::new(SumBeforeJoin));
     context.register_object_store(&lake.store.url, lake.store.objects.clone());
 
     let names = lake.table_names()?;
