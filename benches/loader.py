@@ -1,4 +1,7 @@
-"""Training from S3 with 20 ms added to each request, against the same lake as a folder. `HOURS` sets the cohort's size."""
+"""Training from S3 with 20 ms added to each request, against the same lake as a folder. `HOURS` sets the cohort's size.
+
+A first epoch also computes its windows' codes, which leaves the loader more time. So a tenth of the cohort is timed in its second.
+"""
 
 import os
 import subprocess
@@ -17,10 +20,10 @@ RECORDING_SECONDS = 900
 DELAY_MS = 20
 
 
-def pipeline(work: Path, read_together: int, batches: int) -> Path:
+def pipeline(work: Path, read_together: int, epochs: int = 1) -> Path:
     path = work / "loader.yaml"
     head = PIPELINE.read_text().split("  features:")[0].replace("[0.8, 0.1, 0.1]", "[0.9, 0, 0.1]")
-    training = f"training: {{epochs: 1, max_batches: {batches}, read_together: {read_together}}}"
+    training = f"training: {{epochs: {epochs}, max_batches: {BATCHES}, read_together: {read_together}}}"
     path.write_text(f"""{head}
   codes: {{kind: tokenizer, input: windows, training: {{epochs: 1, max_batches: 1}}}}
   masked: {{kind: pretrain, input: windows, tokenizers: codes, {training}}}
@@ -47,11 +50,12 @@ def first_step(data: Path, file: Path, folder: Path, address: str, stage: str) -
 def loader(work: Path) -> None:
     folder, remote = work / "bucket" / "lake", "s3://bucket/lake"
 
-    def train(data: Path, lake: str, read_together: int) -> Measured:
+    def train(data: Path, lake: str, read_together: int, epochs: int) -> Measured:
         """Its time is per window."""
         clear(folder / "models", folder / "training_log", folder / "_weights" / "masked")
-        measured = on("run", data, lake, "--until", "masked", pipeline=pipeline(work, read_together, BATCHES))
-        rate = query(folder, "SELECT value FROM training_log WHERE model = 'masked' AND measure = 'windows_per_second'")
+        measured = on("run", data, lake, "--until", "masked", pipeline=pipeline(work, read_together, epochs))
+        rates = "FROM training_log WHERE model = 'masked' AND measure = 'windows_per_second'"
+        rate = query(folder, f"SELECT value {rates} AND epoch = {epochs}")
         return Measured(1 / rate[0]["value"], measured.peak_mib, "")
 
     folder.parent.mkdir(exist_ok=True)
@@ -63,24 +67,24 @@ def loader(work: Path) -> None:
         os.environ.update(AWS_ENDPOINT_URL=endpoint.strip(), AWS_ACCESS_KEY_ID="bench", AWS_SECRET_ACCESS_KEY="bench")
 
         peaks = []
-        for hours in [HOURS / 10, HOURS]:
+        for hours, epochs in [(HOURS / 10, 2), (HOURS, 1)]:
             data = cohort(work, max(4, round(hours * 3600 / RECORDING_SECONDS)), RECORDING_SECONDS)
             clear(folder)
-            on("run", data, folder, "--until", "codes", pipeline=pipeline(work, 16, BATCHES))
+            on("run", data, folder, "--until", "codes", pipeline=pipeline(work, 16))
 
             cases = [(str(folder), 1), (remote, 16), (remote, 1)][: 3 if hours == HOURS else 2]
-            local, *others = in_turn([partial(train, data, lake, together) for lake, together in cases])
+            local, *others = in_turn([partial(train, data, lake, together, epochs) for lake, together in cases])
             for (_, together), other in zip(cases[1:], others, strict=True):
                 print(
-                    f"{hours:g} hours, read_together {together}: {1 / other.seconds:.0f} windows/s from S3, "
+                    f"{hours:g} hours, epoch {epochs}, read_together {together}: {1 / other.seconds:.0f} windows/s from S3, "
                     f"{local.seconds / other.seconds:.0%} of the folder's {1 / local.seconds:.0f}; {other.peak_mib:.0f} MiB",
                     flush=True,
                 )
             peaks.append(others[0].peak_mib)
 
         print(f"memory at ten times the hours: {peaks[1] / peaks[0]:.2f} times")
-        for name, stage in [("a tokenizer", "whole_codes"), ("a pretraining, after the codes of all windows", "whole")]:
-            seconds = first_step(data, pipeline(work, 16, BATCHES), folder, remote, stage)
+        for name, stage in [("a tokenizer", "whole_codes"), ("a pretraining", "whole")]:
+            seconds = first_step(data, pipeline(work, 16), folder, remote, stage)
             print(f"first step of {name}: {seconds:.3g} s", flush=True)
 
     os.environ.clear()

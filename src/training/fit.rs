@@ -6,7 +6,7 @@
 //! Each random stream is keyed by the seed, its purpose and its place in the training, so a run
 //! that goes on from a checkpoint draws what an unbroken one would.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::mem::take;
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -16,6 +16,7 @@ use burn::tensor::{Device, Tensor};
 
 use super::batches::{self, Describe};
 use super::checkpoint::{Position, State};
+use super::exchange::Exchange;
 use super::read_ahead::{ReadAhead, Signals};
 use super::recipe::Recipe;
 pub use super::step::Measure;
@@ -162,21 +163,6 @@ impl Fit<'_> {
         batches.into_iter().step_by(stride).take(limit).collect()
     }
 
-    /// Every window that training will read, sorted.
-    pub fn windows_used(&self) -> Vec<usize> {
-        // Without a limit, every epoch reads the same windows.
-        let epochs = if self.recipe.max_batches > 0 { self.recipe.epochs } else { 1 };
-
-        let mut used = BTreeSet::new();
-        for epoch in 0..epochs {
-            used.extend(self.epoch_batches(epoch).into_iter().flatten());
-        }
-        for windows in [&self.validation, &self.test] {
-            used.extend(self.evaluation_batches(windows).into_iter().flatten());
-        }
-        used.into_iter().collect()
-    }
-
     /// Trains `network`, or goes on from its checkpoint. The weights carry the log as the fact
     /// `log`.
     pub fn run<T: Task>(&self, task: &T, network: T::Network) -> Result<Weights> {
@@ -283,15 +269,22 @@ impl Fit<'_> {
                 shard,
                 progress: steps_done as f64 / (recipe.epochs * batches.len()) as f64,
             };
-            if let Some(loss) = task.loss(&mut state.network, batch, &mut step)? {
-                let own_part = step.term("loss", loss) * step.shard.weight();
-                state.optimiser.accumulate(&state.network, &own_part);
-            }
 
             let done = index + 1;
+            let ends_update = done % recipe.accumulate == 0 || done == batches.len();
+            let exchange = (ends_update && self.peers.size() > 1)
+                .then(|| Exchange::begin(&state.network, self.peers));
+            let loss = task.loss(&mut state.network, batch, &mut step)?;
+            let own_part = loss.map(|loss| step.term("loss", loss) * step.shard.weight());
+            if let Some(exchange) = exchange {
+                state.optimiser.accumulate_all(&state.network, own_part.as_ref(), exchange);
+            } else if let Some(own_part) = &own_part {
+                state.optimiser.accumulate(&state.network, own_part);
+            }
+
             state.position.batch = done;
             state.position.windows += batches[index].len();
-            if done % recipe.accumulate == 0 || done == batches.len() {
+            if ends_update {
                 let update = epoch * updates + index / recipe.accumulate;
                 let rate = recipe.learning_rate_at(update, recipe.epochs * updates);
                 state = self.update(task, state, rate)?;

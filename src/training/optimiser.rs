@@ -5,12 +5,13 @@ use std::collections::BTreeMap;
 use burn::module::Module;
 use burn::tensor::Tensor;
 
+use super::exchange::Exchange;
+use super::gradients::{Gradients, gradients_of};
 use super::recipe::{Recipe, Rule};
 use crate::base::error::{Error, Result};
 use crate::nn::kernels::adamw::{AdamW, squared_norm};
 use crate::nn::peers::Peers;
-use crate::nn::weights::{map_parameters, parameters};
-use crate::nn::{tensor, values};
+use crate::nn::weights::map_parameters;
 
 /// What the optimiser remembers of one parameter.
 pub(super) struct Moments {
@@ -24,16 +25,14 @@ pub(super) struct Moments {
 pub struct Optimiser {
     pub(super) moments: BTreeMap<String, Moments>,
     /// Summed over the `batches` since the last update.
-    gradients: BTreeMap<String, Tensor<2>>,
+    gradients: Gradients,
     batches: usize,
 }
 
 impl Optimiser {
     /// Adds the gradient of one batch's loss.
     pub fn accumulate(&mut self, network: &impl Module, loss: &Tensor<2>) {
-        let mut gradients = loss.backward();
-        for (name, parameter) in learned_parameters(network) {
-            let Some(mut sum) = parameter.grad_remove(&mut gradients) else { continue };
+        for (name, mut sum) in gradients_of(network, loss) {
             if let Some(earlier) = self.gradients.remove(&name) {
                 sum = sum + earlier;
             }
@@ -42,36 +41,16 @@ impl Optimiser {
         self.batches += 1;
     }
 
-    /// Sums the gradients of all processes, in one exchange.
-    fn share(&mut self, network: &impl Module, peers: &dyn Peers) {
-        let learned = learned_parameters(network);
-        let size = |parameter: &Tensor<2>| parameter.shape().num_elements();
-
-        // Each gradient is followed by a count of the processes that have it. A parameter without
-        // one is not updated.
-        let length = learned.iter().map(|(_, parameter)| size(parameter) + 1).sum();
-        let mut flat = Vec::with_capacity(length);
-        for (name, parameter) in &learned {
-            match self.gradients.remove(name) {
-                Some(gradient) => {
-                    flat.extend_from_slice(&values(gradient));
-                    flat.push(1.0);
-                }
-                None => flat.resize(flat.len() + size(parameter) + 1, 0.0),
-            }
-        }
-        let flat = peers.sum(flat);
-
-        let mut rest = &flat[..];
-        for (name, parameter) in learned {
-            let (gradient, after) = rest.split_at(size(&parameter));
-            if after[0] > 0.0 {
-                let device = parameter.device().without_autodiff();
-                let gradient = tensor(gradient.to_vec(), parameter.dims()[1], &device);
-                self.gradients.insert(name, gradient);
-            }
-            rest = &after[1..];
-        }
+    /// The same for an update's last batch, after which every process has the sums of all.
+    pub(super) fn accumulate_all(
+        &mut self,
+        network: &impl Module,
+        loss: Option<&Tensor<2>>,
+        exchange: Exchange,
+    ) {
+        let backward = || loss.map(|loss| gradients_of(network, loss)).unwrap_or_default();
+        self.gradients = exchange.run(std::mem::take(&mut self.gradients), backward);
+        self.batches += usize::from(loss.is_some());
     }
 
     /// Applies the mean of the gradients since the last update.
@@ -83,9 +62,6 @@ impl Optimiser {
         layers_above: &dyn Fn(&str) -> i32,
         peers: &dyn Peers,
     ) -> Result<M> {
-        if peers.size() > 1 {
-            self.share(&network, peers);
-        }
         let gradients = std::mem::take(&mut self.gradients);
         let batches = std::mem::take(&mut self.batches).max(1) as f64;
 
@@ -124,11 +100,4 @@ impl Optimiser {
             value
         }))
     }
-}
-
-/// The parameters that gradients move.
-fn learned_parameters(network: &impl Module) -> Vec<(String, Tensor<2>)> {
-    let mut learned = parameters(network);
-    learned.retain(|(_, parameter)| parameter.is_require_grad());
-    learned
 }

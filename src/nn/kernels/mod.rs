@@ -12,6 +12,7 @@ pub mod attention;
 pub mod batch_norm;
 pub mod bf16;
 pub mod depthwise;
+pub mod early;
 pub mod gather;
 pub mod linear;
 pub mod loss;
@@ -90,11 +91,13 @@ fn apply_tracked<K: Kernel<N>, const N: usize>(kernel: K, inputs: [Tensor<2>; N]
 
     let tracked = tracked.map(|input| input.expect("all are on the CPU"));
     let nodes = tracked.each_ref().map(|input| input.node());
+    let watched = nodes.each_ref().map(|node| early::is_watched(node.id()));
     let memory = tracked.map(|input| input.primitive().to_contiguous());
     let output = kernel.forward(memory.each_ref().map(view), true);
     let result = flex(output.values, output.columns);
 
-    let step = Recorded(kernel).prepare::<NoCheckpointing>(nodes).compute_bound().stateful();
+    let step =
+        Recorded { kernel, watched }.prepare::<NoCheckpointing>(nodes).compute_bound().stateful();
     let result = match step {
         OpsKind::Tracked(step) => step.finish((memory, Arc::new(output.saved)), result),
         OpsKind::UnTracked(step) => step.finish(result),
@@ -128,9 +131,13 @@ fn flex(values: Vec<f32>, columns: usize) -> FlexTensor {
 
 /// A kernel's place in the graph.
 #[derive(Debug)]
-struct Recorded<K>(K);
+struct Recorded<K, const N: usize> {
+    kernel: K,
+    /// For each input, whether its gradient is handed out [`early`].
+    watched: [bool; N],
+}
 
-impl<K: Kernel<N>, const N: usize> Backward<Flex, N> for Recorded<K> {
+impl<K: Kernel<N>, const N: usize> Backward<Flex, N> for Recorded<K, N> {
     /// The inputs, and what the forward pass saved.
     type State = ([FlexTensor; N], Arc<Vec<f32>>);
 
@@ -138,16 +145,23 @@ impl<K: Kernel<N>, const N: usize> Backward<Flex, N> for Recorded<K> {
         let (inputs, saved) = ops.state;
         let gradient = gradients.consume::<Flex>(&ops.node).to_contiguous();
         let wanted = ops.parents.each_ref().map(Option::is_some);
-        let found = self.0.backward(inputs.each_ref().map(view), &saved, view(&gradient), wanted);
+        let found =
+            self.kernel.backward(inputs.each_ref().map(view), &saved, view(&gradient), wanted);
 
-        for ((parent, found), input) in ops.parents.into_iter().zip(found).zip(&inputs) {
+        for (at, (parent, found)) in ops.parents.into_iter().zip(found).enumerate() {
             let Some(parent) = parent else { continue };
             let of_input = match found {
-                Gradient::Values(values) => flex(values, view(input).columns),
-                Gradient::Passed => gradient.clone(),
-                Gradient::None => continue,
+                Gradient::Values(values) => Some(flex(values, view(&inputs[at]).columns)),
+                Gradient::Passed => Some(gradient.clone()),
+                Gradient::None => None,
             };
-            gradients.register::<Flex>(parent.id, of_input);
+
+            if self.watched[at] {
+                let share = of_input.map(Tensor::<2>::from_primitive::<Flex>).map(super::values);
+                early::add_share(parent.id, share);
+            } else if let Some(of_input) = of_input {
+                gradients.register::<Flex>(parent.id, of_input);
+            }
         }
     }
 }

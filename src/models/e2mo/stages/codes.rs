@@ -1,112 +1,104 @@
 //! The targets of masked modelling: the frozen tokenizers' codes for each window.
 //!
-//! They are computed before the first step, by all processes together, and each keeps them all in
-//! a temporary file.
+//! A window's codes are computed when a batch first has it, by the process whose share it is. Every
+//! process then keeps them, in a temporary file.
 
 use std::collections::HashMap;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use burn::tensor::Device;
 use rayon::prelude::*;
 
 use super::inference::why_unreadable;
 use super::tokenizer::StoredTokenizer;
 use crate::base::error::{Error, Result};
-use crate::base::progress::Progress;
-use crate::engine::stage::Context;
 use crate::nn::peers::Shard;
-use crate::recording::{Modality, Paired};
-use crate::training::batches;
+use crate::recording::Window;
 use crate::training::dataset::Dataset;
-use crate::training::read_ahead::{ReadAhead, Signals};
 use crate::training::spool::{Spool, Ticket};
 
-const BATCH_WINDOWS: usize = 16;
-/// The processes exchange their codes after each thread has had this many batches.
-const BATCHES_PER_THREAD: usize = 4;
+/// One task tokenizes at most so many windows.
+const TASK_WINDOWS: usize = 16;
 
-pub struct Codes {
+/// Those of one modality.
+pub struct Codes<'a> {
+    tokenizer: StoredTokenizer,
+    data: &'a Dataset,
+    device: &'a Device,
     /// Holds `u16`, which the largest codebook fits.
     spool: Spool,
     /// By window.
-    tickets: Paired<HashMap<usize, Ticket>>,
+    tickets: Mutex<HashMap<usize, Ticket>>,
 }
 
-impl Codes {
-    pub fn new() -> Result<Self> {
-        Ok(Self { spool: Spool::new()?, tickets: Paired::default() })
-    }
-
-    /// Tokenizes those of `windows` that have the tokenizer's modality.
-    pub fn add(
-        &mut self,
-        label: &str,
-        tokenizer: &StoredTokenizer,
-        data: &Dataset,
-        windows: &[usize],
-        context: &Context,
-    ) -> Result<()> {
-        let StoredTokenizer { architecture, network, .. } = tokenizer;
-        let modalities = &architecture.modalities;
-        let windows: Vec<usize> =
-            windows.iter().copied().filter(|&window| data.has_any(window, modalities)).collect();
-        if let Some(&first) = windows.first()
-            && let Some(why) = why_unreadable(&data.source(first).layout, architecture)
+impl<'a> Codes<'a> {
+    /// Fails unless the tokenizer can read the windows of `train`.
+    pub fn new(
+        tokenizer: StoredTokenizer,
+        data: &'a Dataset,
+        train: &[usize],
+        device: &'a Device,
+    ) -> Result<Self> {
+        let codes =
+            Self { tokenizer, data, device, spool: Spool::new()?, tickets: Mutex::default() };
+        if let Some(&first) = train.iter().find(|&&window| codes.reads(window))
+            && let Some(why) =
+                why_unreadable(&data.source(first).layout, &codes.tokenizer.architecture)
         {
             return Err(Error::failed(format!("the tokenizer does not fit the input: {why}")));
         }
+        Ok(codes)
+    }
 
-        let device = &context.tables.device;
-        let tokenize = |batch: &Vec<usize>| -> Result<Vec<u16>> {
-            let input = architecture.input(&data.read(batch, modalities)?, device);
-            Ok(network.tokenize(&input).into_iter().map(|code| code as u16).collect())
-        };
+    fn reads(&self, window: usize) -> bool {
+        self.data.has_any(window, &self.tokenizer.architecture.modalities)
+    }
 
-        let progress = Progress::new(label, windows.len());
-        // Ranks may have unlike numbers of threads, and must take the same turns.
-        let threads: usize = context.peers.gather(&[rayon::current_num_threads()]).iter().sum();
-        let batches = batches::by_subject(&data.describe(modalities), &windows, BATCH_WINDOWS);
-        let turns = || batches.chunks(BATCHES_PER_THREAD * threads);
-        let shard = |turn: &[Vec<usize>]| Shard::new(context.peers, turn.len());
+    fn tickets(&self) -> MutexGuard<'_, HashMap<usize, Ticket>> {
+        self.tickets.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 
-        let own: Vec<Vec<usize>> = turns().map(|turn| shard(turn).own(turn).concat()).collect();
-        let own = own.iter().map(Vec::as_slice).collect();
-        let mut ahead = ReadAhead::new(Signals { data, modalities }, own, 0);
-        for (index, turn) in turns().enumerate() {
-            ahead.advance(index)?;
-            let shard = shard(turn);
-            let own = shard.own(turn).par_iter().map(tokenize).collect::<Result<Vec<_>>>()?;
-            let own_lengths: Vec<usize> = own.iter().map(Vec::len).collect();
-            let lengths = shard.all(&own_lengths);
-            let codes = shard.all(&own.concat());
-
-            let mut start = 0;
-            for (batch, length) in turn.iter().zip(lengths) {
-                self.store(modalities[0], batch, &codes[start..start + length])?;
-                start += length;
-                progress.advance(batch.len());
-            }
+    /// The codes of the shard's part of `batch`, end to end. `signals` are that part's. All
+    /// processes of the shard must ask together.
+    pub fn get(&self, batch: &[usize], signals: &[Window], shard: &Shard) -> Result<Vec<u32>> {
+        // The windows of a batch have one shape.
+        if !self.reads(batch[0]) {
+            return Ok(Vec::new());
         }
-        Ok(())
+
+        let is_new = |window: usize| !self.tickets().contains_key(&window);
+        if batch.iter().any(|&window| is_new(window)) {
+            let own = shard.own(batch).iter().copied().zip(signals).take(shard.counted);
+            let (windows, signals): (Vec<_>, Vec<_>) = own.filter(|&(at, _)| is_new(at)).unzip();
+            self.keep(&shard.all(&windows), &shard.all(&self.tokenize(&signals)))?;
+        }
+
+        let mut codes = Vec::new();
+        for window in shard.own(batch) {
+            let ticket = self.tickets()[window];
+            codes.extend(self.spool.get::<u16>(ticket)?.into_iter().map(u32::from));
+        }
+        Ok(codes)
+    }
+
+    fn tokenize(&self, signals: &[&Window]) -> Vec<u16> {
+        let StoredTokenizer { architecture, network, .. } = &self.tokenizer;
+        let task = |signals: &[&Window]| {
+            let only_read = |window: &&Window| {
+                Window::from_fn(|own| window[own].clone().filter(|_| architecture.reads(own)))
+            };
+            let windows: Vec<Window> = signals.iter().map(only_read).collect();
+            network.tokenize(&architecture.input(&windows, self.device))
+        };
+        signals.par_chunks(TASK_WINDOWS).flat_map_iter(task).map(|code| code as u16).collect()
     }
 
     /// Each of `windows` has equally many of `codes`.
-    fn store(&mut self, modality: Modality, windows: &[usize], codes: &[u16]) -> Result<()> {
+    fn keep(&self, windows: &[usize], codes: &[u16]) -> Result<()> {
         for (&window, own) in windows.iter().zip(codes.chunks(codes.len() / windows.len())) {
             let ticket = self.spool.push(own)?;
-            self.tickets[modality].insert(window, ticket);
+            self.tickets().insert(window, ticket);
         }
         Ok(())
-    }
-
-    pub fn has(&self, modality: Modality, window: usize) -> bool {
-        self.tickets[modality].contains_key(&window)
-    }
-
-    /// The codes of those of `windows` that have any, end to end.
-    pub fn get(&self, modality: Modality, windows: &[usize]) -> Result<Vec<u32>> {
-        let mut codes = Vec::new();
-        for ticket in windows.iter().filter_map(|window| self.tickets[modality].get(window)) {
-            codes.extend(self.spool.get::<u16>(*ticket)?.into_iter().map(u32::from));
-        }
-        Ok(codes)
     }
 }

@@ -23,7 +23,7 @@ use crate::models::e2mo::input::Input;
 use crate::models::e2mo::pretrainer::{Draws, Objective, Pretrainer, Surroundings};
 use crate::nn::peers::Shard;
 use crate::nn::weights::Weights;
-use crate::recording::{Modality, Paired};
+use crate::recording::{Modality, Paired, Window};
 use crate::training::dataset::Dataset;
 use crate::training::fit::Task;
 use crate::training::fitted::{Fitted, FoldJob};
@@ -247,16 +247,15 @@ impl Pretrain {
         let settings = self.network(self.trained_modalities(context.graph));
         let (mut start, fit) = start::prepare(&settings, job, data, self.recipe(graph))?;
 
-        let windows = fit.windows_used();
-        let mut codes = Codes::new()?;
+        let mut codes = Paired::default();
         let mut codebooks = Paired::default();
         for modality in Modality::PAIR {
             let Some(name) = self.tokenizer_of(context.graph)[modality] else { continue };
             let weights = stored::weights_in_fold(context.tables, name, job.people.fold)?;
             start.add_seen(&weights)?;
             let tokenizer = StoredTokenizer::restore(&weights, device)?;
-            codes.add(&format!("{}, codes", fit.label), &tokenizer, data, &windows, context)?;
             codebooks[modality] = Some(tokenizer.codebook);
+            codes[modality] = Some(Codes::new(tokenizer, data, &fit.train, device)?);
         }
 
         let architecture = &start.architecture;
@@ -354,7 +353,7 @@ struct Pretraining<'a> {
     data: &'a Dataset,
     start: &'a Start,
     device: &'a Device,
-    codes: Codes,
+    codes: Paired<Option<Codes<'a>>>,
     contrasts: bool,
     /// With `accumulate`, what the contrast compares of each batch of the current update.
     update: Mutex<Vec<Previewed>>,
@@ -368,7 +367,7 @@ struct Previewed {
 /// This process's part of a batch.
 struct Batch {
     input: Input,
-    codes: Paired<Vec<u32>>,
+    signals: Vec<Window>,
     draws: Draws,
     /// The windows of the whole batch, from which hard negatives are fetched. They differ between
     /// the modalities only with `shuffle_pairs`.
@@ -378,9 +377,7 @@ struct Batch {
 impl Pretraining<'_> {
     /// A random window of the same recording that has what `window` has; itself if none turns up.
     fn other_window(&self, window: usize, random: &mut Random) -> usize {
-        let contents = |window: usize| {
-            (self.data.shape(window, &Modality::PAIR), self.codes.has(Modality::Eye, window))
-        };
+        let contents = |window: usize| self.data.shape(window, &Modality::PAIR);
         for _ in 0..SHUFFLE_TRIES {
             let other = random.random_range(self.data.source(window).windows.clone());
             if contents(other) == contents(window) {
@@ -417,11 +414,7 @@ impl Task for Pretraining<'_> {
 
         let input = self.start.architecture.input(&signals, self.device);
         let draws = Draws::new(&input, shard, self.settings.mask, self.settings.complement, random);
-        let codes = Paired {
-            eeg: self.codes.get(Modality::Eeg, shard.own(&windows.eeg))?,
-            eye: self.codes.get(Modality::Eye, shard.own(&windows.eye))?,
-        };
-        Ok(Batch { input, codes, draws, windows })
+        Ok(Batch { input, signals, draws, windows })
     }
 
     fn loss(
@@ -430,6 +423,13 @@ impl Task for Pretraining<'_> {
         batch: Batch,
         step: &mut Step,
     ) -> Result<Option<Tensor<2>>> {
+        let mut codes = Paired::default();
+        for modality in Modality::PAIR {
+            if let Some(own) = &self.codes[modality] {
+                codes[modality] = own.get(&batch.windows[modality], &batch.signals, &step.shard)?;
+            }
+        }
+
         let fetch = |modality: Modality, rows: &[usize]| {
             let windows: Vec<usize> =
                 rows.iter().map(|&row| batch.windows[modality][row]).collect();
@@ -448,7 +448,7 @@ impl Task for Pretraining<'_> {
             other_batches: &other_batches,
             batches: update.len(),
         };
-        network.loss(&batch.input, &batch.codes, &batch.draws, &around, step)
+        network.loss(&batch.input, &codes, &batch.draws, &around, step)
     }
 
     fn begin_update<'s>(
