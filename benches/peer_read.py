@@ -1,8 +1,9 @@
 """Reads `features`: `peer_read.py READER LAKE`. Prints its size and a sum, then the time without imports.
 
-The reader is `neurolake`, or one of deltalake's engines.
+The reader is `neurolake`, or one of deltalake's engines. Its time includes touching every page of the table.
 """
 
+import mmap
 import os
 import sys
 import time
@@ -22,6 +23,10 @@ if __name__ == "__main__":
         table = neurolake.sql(lake, "SELECT * FROM features")
     else:
         table = DeltaTable(f"{lake}/features").to_pyarrow_table(engine=reader)
+    # A reader that maps its memory pays for that here.
+    for column in table.columns:
+        for buffer in filter(None, (buffer for chunk in column.chunks for buffer in chunk.buffers())):
+            bytes(memoryview(buffer)[:: mmap.PAGESIZE])
     seconds = time.perf_counter() - start
 
     print(table.num_rows, table.num_columns, pc.sum(table["window_index"]))

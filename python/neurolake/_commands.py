@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from ._program import Location, answer, call
+from ._program import Location, call, whole_answer
 
 
 @dataclass(frozen=True)
@@ -105,8 +105,7 @@ def sql(
     lake: Location, query: str, *, as_of: str | date | None = None, cluster: str | None = None, threads: int | None = None
 ) -> pa.Table:
     """The rows of one read-only query. With `as_of`, every table is read as it was then."""
-    with answer(lake, query, flags(as_of=as_of, cluster=cluster, threads=threads)) as batches:
-        return batches.read_all()
+    return whole_answer(lake, query, flags(as_of=as_of, cluster=cluster, threads=threads))
 
 
 def report(lake: Location, output: Location = "report.html") -> Path:

@@ -131,12 +131,34 @@ def call(arguments: Sequence[str], progress: bool) -> tuple[str, Log]:
         return out.read().decode(), log
 
 
-@contextmanager
-def answer(lake: Location, query: str, options: Sequence[str] = ()) -> Iterator[pa.RecordBatchReader]:
-    """A query's batches, to be read to their end. If it fails part of the way, leaving the block raises."""
-    arguments = ["sql", "--format=arrow", *options, "--", os.fspath(lake), query]
+def query_arguments(lake: Location, query: str, options: Sequence[str] = ()) -> list[str]:
+    return ["sql", "--format=arrow", *options, "--", os.fspath(lake), query]
 
-    with tempfile.TemporaryFile() as err, started(arguments, subprocess.PIPE, err) as process:
+
+def memory_file() -> IO[bytes]:
+    """Linux has them. Elsewhere it is a temporary file."""
+    with suppress(AttributeError, OSError):
+        return open(os.memfd_create("answer"), "w+b")
+    return tempfile.TemporaryFile()
+
+
+def whole_answer(lake: Location, query: str, options: Sequence[str]) -> pa.Table:
+    """The table shares the memory that the program wrote it to, which spares two copies through a pipe."""
+    log = Log(Display(progress=False))
+    with memory_file() as out:
+        with started(query_arguments(lake, query, options), out, subprocess.PIPE) as process:
+            log.read(process.stderr)
+            log.check(process.wait())
+
+        # PyArrow's map, unlike Python's, holds no file open.
+        with pa.memory_map(f"/dev/fd/{out.fileno()}") as mapped:
+            return pa.ipc.open_stream(mapped).read_all()
+
+
+@contextmanager
+def answer(lake: Location, query: str) -> Iterator[pa.RecordBatchReader]:
+    """A query's batches, to be read to their end. If it fails part of the way, leaving the block raises."""
+    with tempfile.TemporaryFile() as err, started(query_arguments(lake, query), subprocess.PIPE, err) as process:
 
         def check() -> None:
             process.stdout.close()

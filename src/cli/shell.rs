@@ -1,6 +1,7 @@
 //! `sql`: one query, or a shell.
 
 use std::io::{IsTerminal, Write};
+use std::os::fd::AsFd;
 use std::path::PathBuf;
 
 use chrono::{DateTime, Local, NaiveDate, NaiveDateTime, NaiveTime, Utc};
@@ -98,7 +99,8 @@ impl Sql {
 
         let mut out: Box<dyn Write> = match &self.output {
             Some(path) => Box::new(std::fs::File::create(path).within(path.display())?),
-            None => Box::new(std::io::stdout()),
+            // Rust's own handle would search all bytes for line ends.
+            None => Box::new(std::fs::File::from(std::io::stdout().as_fd().try_clone_to_owned()?)),
         };
         output::write(answer, self.format, &mut out)?;
         out.flush().map_err(output::write_error)
