@@ -30,8 +30,7 @@ def over_seeds(pipeline: Path, lake: Path, metrics: list[str], *settings: str, s
 
 
 def answers(folder: Path) -> None:
-    for name, metrics in [("answers", ["auroc"]), ("answers-score", ["r", "mae"])]:
-        over_seeds(ROOT / f"pipelines/{name}.yaml", folder / "lake", metrics, f"data={DATA}/depression-text")
+    over_seeds(ROOT / "pipelines/answers.yaml", folder / "lake", ["auroc", "r", "mae"], f"data={DATA}/depression-text")
 
 
 def mddnet(folder: Path) -> None:

@@ -1,5 +1,5 @@
 # The PHQ-9 score from written answers (data/README.md): ridge regression on the vectors of answers.yaml.
-# A pipeline has one kind of label, so this is a file of its own.
+# With `target: score` any network may predict it too, and the folds divide people at the median.
 name: answers-score
 lake: lake/answers-score
 vars:

@@ -1,5 +1,5 @@
-# Depression from written answers (data/README.md): logistic regression on a frozen sentence encoder's vectors.
-# answers-score.yaml predicts the PHQ-9 score itself. The first run downloads the encoder, 90 MB.
+# Depression from written answers (data/README.md): two linear models on a frozen sentence encoder's vectors.
+# `text` finds a PHQ-9 of 10 or more, and `severity` predicts the score itself. The first run downloads the encoder, 90 MB.
 name: answers
 lake: lake/answers
 vars:
@@ -35,4 +35,10 @@ stages:
     model: logistic
     grid:
       c: [0.001, 0.003, 0.01]
-  scores: {kind: score, models: [text]}
+  severity:
+    kind: train
+    input: vectors
+    model: linear
+    grid:
+      alpha: [100, 300, 1000]
+  scores: {kind: score, models: [text, severity]}

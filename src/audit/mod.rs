@@ -100,9 +100,10 @@ impl Audit {
         rows.extend(copies::rows(context.cohort));
         rows.extend(visits::row(&models[0], context)?);
 
-        let cohort = context.cohort;
         let mut subgroups = Vec::new();
         for model in models {
+            let context = &context.of_model(model);
+            let cohort = context.cohort;
             let is_labelled = |subject: &str| cohort.subjects[subject].label.is_some();
             let predictions = read_predictions(model, context, is_labelled)?;
             let held_out = predictions.iter().filter(|row| summary::is_test(&row.role));

@@ -37,12 +37,15 @@ use crate::base::error::Result;
 use crate::engine::cohort::{Cohort, Found};
 use crate::engine::sources::Sources;
 use crate::engine::tables::Tables;
+use crate::eval::endpoint::{Endpoint, LabelKind};
 use crate::eval::split::Split;
 use crate::lake::schema::FORGOTTEN;
 
 pub struct Catalog<'a> {
     pub sources: &'a Sources,
     pub labels: &'a [Labels],
+    /// Whether a model predicts the score itself, even where a threshold makes labels of it.
+    pub wants_scores: bool,
     pub split: &'a Split,
     pub seed: u64,
     /// While an interrupted fit is resumed, the ids of the recordings that it began with.
@@ -72,6 +75,21 @@ impl Catalog<'_> {
         let mut subjects = people::subjects(&recordings, &statements, &mut problems);
         let truths = truths::resolve(&mut subjects, &readable, &statements, &mut problems);
 
+        let mut scores = None;
+        if self.wants_scores && truths.endpoint == Endpoint::Binary {
+            let as_score = |own: &Labels| Labels { target: LabelKind::Score, ..own.clone() };
+            let labels: Vec<Labels> = self.labels.iter().map(as_score).collect();
+            // What is amiss with the sheet has been said above.
+            let stated = Statements::read(
+                &labels,
+                &readable,
+                &unreadable,
+                anyone_forgotten,
+                &mut Vec::new(),
+            )?;
+            scores = Some(truths::resolve_scores(&subjects, &readable, &stated, &mut problems));
+        }
+
         let late =
             readable.iter().map(|found| &found.id).filter(|id| is_late(id)).cloned().collect();
         let mut cohort = Cohort {
@@ -85,8 +103,10 @@ impl Catalog<'_> {
             missing,
             problems,
             changes,
+            with_scores: None,
         };
         split::assign(&mut cohort, self.split, self.seed);
+        cohort.with_scores = scores.map(|truths| Box::new(Cohort { truths, ..cohort.clone() }));
 
         tables::write(tables, &cohort, &statements, purpose)?;
         Ok(cohort)

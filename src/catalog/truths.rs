@@ -67,6 +67,25 @@ pub fn resolve(
     truths
 }
 
+/// The scores behind the labels that the `subjects` have. Rows that agree on a label may differ in them.
+pub fn resolve_scores(
+    subjects: &BTreeMap<String, SubjectRow>,
+    files: &[&Found],
+    statements: &Statements,
+    problems: &mut Vec<Problem>,
+) -> Truths {
+    let truths = resolve(&mut subjects.clone(), files, statements, &mut Vec::new());
+    let lacks_score = |found: &&&Found| {
+        subjects[&found.subject].label.is_some() && !truths.of_subjects.contains_key(&found.subject)
+    };
+    for found in files.iter().filter(lacks_score) {
+        let message = "its person has scores that differ, so no model of the score learns from \
+                       them or is measured on them";
+        problems.push(found.problem(Finding::warning("conflicting_labels", message)));
+    }
+    truths
+}
+
 fn truth(row: &Stated, found: &Found, statements: &Statements) -> Truth {
     let cell =
         |(&at, cell): (&usize, &String)| (column_name(&statements.covariates[at]), cell.clone());

@@ -47,8 +47,10 @@ pub fn print_pass(outcome: &Outcome) -> Result<()> {
     say(format!("{table}\n\n{}\n{}", cohort_line(outcome), problem_lines(outcome)))?;
 
     print_resumed(outcome)?;
-    if !outcome.metrics.is_empty() {
-        say(format!("\n{}", metrics_table(&outcome.metrics)))?;
+    for columns in [OF_LABELS, OF_SCORES] {
+        if let Some(table) = metrics_table(&outcome.metrics, columns) {
+            say(format!("\n{table}"))?;
+        }
     }
     if !outcome.audit.is_empty() {
         say(format!("\n{}", audit_lines(&outcome.audit)))?;
@@ -103,17 +105,23 @@ fn problem_lines(outcome: &Outcome) -> String {
     lines
 }
 
-fn metrics_table(metrics: &[MetricRow]) -> TextTable {
-    let [(first, first_heading), (second, second_heading)] =
-        if metrics.iter().any(|row| row.metric == "mae") {
-            [("mae", "MAE (95 % CI)"), ("r2", "R² (95 % CI)")]
-        } else {
-            [("auroc", "AUROC (95 % CI)"), ("balanced_accuracy", "balanced accuracy (95 % CI)")]
-        };
+/// Two metrics, each with its heading.
+type Columns = [(&'static str, &'static str); 2];
+
+const OF_LABELS: Columns =
+    [("auroc", "AUROC (95 % CI)"), ("balanced_accuracy", "balanced accuracy (95 % CI)")];
+const OF_SCORES: Columns = [("mae", "MAE (95 % CI)"), ("r2", "R² (95 % CI)")];
+
+/// Of the models that have these metrics, if any do.
+fn metrics_table(metrics: &[MetricRow], columns: Columns) -> Option<TextTable> {
+    let [(first, first_heading), (second, second_heading)] = columns;
     let mut table = TextTable::new(["model", "level", "people", first_heading, second_heading]);
 
     let overall: Vec<&MetricRow> = metrics.iter().filter(|row| row.task.is_none()).collect();
-    for rows in overall.chunk_by(|a, b| a.model == b.model && a.level == b.level) {
+    let groups = overall.chunk_by(|a, b| a.model == b.model && a.level == b.level);
+    let mut groups = groups.filter(|rows| rows.iter().any(|row| row.metric == first)).peekable();
+    groups.peek()?;
+    for rows in groups {
         let estimate = |metric: &str| {
             let row = rows.iter().find(|row| row.metric == metric)?;
             Some(format!("{:.3} ({:.3} to {:.3})", row.value?, row.ci_low?, row.ci_high?))
@@ -126,7 +134,7 @@ fn metrics_table(metrics: &[MetricRow]) -> TextTable {
             &estimate(second).unwrap_or_default(),
         ]);
     }
-    table
+    Some(table)
 }
 
 fn audit_lines(audit: &[AuditRow]) -> String {

@@ -136,7 +136,7 @@ pub struct Problem {
     pub finding: Finding,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Catalogued {
     pub found: Found,
     /// `None` if the file cannot be read.
@@ -148,7 +148,7 @@ pub struct Catalogued {
 /// A recording that is used.
 pub type Usable<'a> = (&'a Found, &'a Scan);
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Cohort {
     /// By modality and path.
     pub recordings: Vec<Catalogued>,
@@ -168,6 +168,10 @@ pub struct Cohort {
     pub problems: Vec<Problem>,
     /// How many files were read, and how many dropped, to get here.
     pub changes: (usize, usize),
+    /// Where a threshold makes the labels and a model predicts the score: the same people and folds,
+    /// with the scores for truths. Only rank 0 has it.
+    #[serde(skip)]
+    pub with_scores: Option<Box<Self>>,
 }
 
 impl Cohort {

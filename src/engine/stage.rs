@@ -33,8 +33,13 @@ pub trait Kind: Settings {
     fn check(&self, graph: &Graph) -> Check;
 
     /// Checks that the stage can work with the pipeline's kind of labels.
-    fn check_labels(&self, _kind: LabelKind) -> Check {
+    fn check_labels(&self, _kind: LabelKind, _graph: &Graph) -> Check {
         Ok(())
+    }
+
+    /// Whether it predicts the score itself, even where a threshold makes labels of it.
+    fn predicts_score(&self) -> bool {
+        false
     }
 
     /// What the stage's tables should hold, given what its inputs hold or will hold.
@@ -153,6 +158,10 @@ pub struct Graph {
 }
 
 impl Graph {
+    pub fn predicts_score(&self, name: &str) -> bool {
+        self.stages.get(name).is_some_and(|stage| stage.predicts_score())
+    }
+
     /// Reads a serialised map of names to stages.
     pub fn restore_stages(
         json: serde_json::Value,
@@ -259,6 +268,13 @@ impl Context<'_> {
     /// With a stage's own `seed`, if it has one.
     pub fn seeded(&self, seed: Option<u64>) -> Self {
         Self { seed: seed.unwrap_or(self.seed), ..*self }
+    }
+
+    /// With the truths that the model `name` predicts.
+    pub fn of_model(&self, name: &str) -> Self {
+        let with_scores = self.cohort.with_scores.as_deref();
+        let cohort = with_scores.filter(|_| self.graph.predicts_score(name));
+        Self { cohort: cohort.unwrap_or(self.cohort), ..*self }
     }
 
     /// The target of a stage that turns each unit of `input` into one of its own.

@@ -27,7 +27,7 @@ pub enum Loss {
     Unreadable,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Truths {
     pub endpoint: Endpoint,
     /// Whether any label is that of a visit.

@@ -214,7 +214,7 @@ row! {
         flags: Option<String>,
         /// When the prediction was made.
         scored_at: DateTime<Utc>,
-        /// With `labels.target: score`, the predicted score.
+        /// For a model of a score, the predicted one.
         value: Option<f64>,
         /// With `labels.target: classes`, the likeliest class.
         class: Option<String>,
@@ -238,13 +238,13 @@ row! {
         flags: Option<String>,
         /// The visit, with `labels.session`.
         session: Option<String>,
-        /// With `labels.target: score`, the predicted score.
+        /// For a model of a score, the predicted one.
         value: Option<f64>,
         /// With `labels.target: classes`, the likeliest class.
         class: Option<String>,
         /// With `labels.target: classes`, each class's probability by its name.
         probabilities: Option<Numbers>,
-        /// With `labels.target: score`, the true score.
+        /// For a model of a score, the true one.
         true_value: Option<f64>,
         /// With `labels.target: classes`, the true class.
         true_class: Option<String>,

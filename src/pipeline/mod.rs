@@ -37,6 +37,7 @@ use crate::catalog::arrivals::Arrivals;
 use crate::catalog::labels::Labels;
 use crate::engine::sources::Sources;
 use crate::engine::stage::{Graph, Kind, Stage};
+use crate::eval::endpoint::LabelKind;
 use crate::eval::split::Split;
 use crate::formats::text;
 use crate::lake::schema::FIXED;
@@ -210,7 +211,10 @@ impl Pipeline {
         )?;
         require(!self.labels.is_empty() || !stage.is::<Train>(), &key, "training needs `labels`")?;
         if let Some(labels) = self.labels.first() {
-            under(&key, stage.check_labels(labels.target))?;
+            let has_scores = self.labels.iter().all(|labels| labels.threshold.is_some());
+            let kind =
+                if has_scores && stage.predicts_score() { LabelKind::Score } else { labels.target };
+            under(&key, stage.check_labels(kind, &self.graph))?;
         }
         under(&key, stage.check(&self.graph))
     }

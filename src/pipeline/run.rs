@@ -239,7 +239,9 @@ impl Pipeline {
         sources: &'a Sources,
         begun_with: Option<&'a BTreeSet<String>>,
     ) -> Catalog<'a> {
-        Catalog { sources, labels: &self.labels, split: &self.split, seed: self.seed, begun_with }
+        let wants_scores = self.graph.stages.values().any(|stage| stage.predicts_score());
+        let Self { labels, split, seed, .. } = self;
+        Catalog { sources, labels, wants_scores, split, seed: *seed, begun_with }
     }
 
     fn check_scope(&self, scope: Scope) -> Result<()> {

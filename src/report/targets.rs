@@ -38,10 +38,6 @@ impl Targets {
         let labels = outline.labels.first().cloned().unwrap_or_default();
         let per_visit = outline.labels.iter().any(|labels| labels.session.is_some());
         let mut targets = Self { kind: labels.target, per_visit, ..Self::default() };
-        if labels.target.is_binary() {
-            targets.groups = vec!["negative".to_owned(), "positive".to_owned()];
-            return Ok(targets);
-        }
 
         let mut predictions: Vec<SubjectPredictionRow> = Vec::new();
         if !lake.store.lacks_folder(SUBJECT_PREDICTIONS) {
@@ -49,6 +45,7 @@ impl Targets {
         }
         predictions.sort_by(|a, b| (&a.model, &a.subject).cmp(&(&b.model, &b.subject)));
         targets.groups = match labels.target {
+            LabelKind::Binary => vec!["negative".to_owned(), "positive".to_owned()],
             LabelKind::Score => vec!["lower scores".to_owned(), "higher scores".to_owned()],
             _ if labels.classes.is_empty() => class_names(lake, &predictions)?,
             _ => labels.classes,
@@ -56,9 +53,9 @@ impl Targets {
 
         predictions.retain(|row| is_test(&row.role) && row.label.is_some());
         for tested in predictions.chunk_by(|a, b| a.model == b.model) {
-            if labels.target == LabelKind::Score {
+            if labels.target == LabelKind::Score || tested[0].true_value.is_some() {
                 targets.charts.push(scatter(tested));
-            } else {
+            } else if labels.target == LabelKind::Classes {
                 targets.charts.push(roc(tested, &targets.groups));
                 targets.confusions.push(confusions(tested, &targets.groups));
             }

@@ -267,8 +267,13 @@ impl Kind for Calibrate {
         check_scored(&self.models, graph, |model| model)
     }
 
-    fn check_labels(&self, kind: LabelKind) -> Check {
-        require(kind.is_binary(), "kind", "`calibrate` needs `labels.target: binary`")
+    fn check_labels(&self, kind: LabelKind, graph: &Graph) -> Check {
+        require(kind.is_binary(), "kind", "`calibrate` needs `labels.target: binary`")?;
+        for model in &self.models {
+            let why = format!("`{model}` predicts a score, and has no probability to calibrate");
+            require(!graph.predicts_score(model), "models", why)?;
+        }
+        Ok(())
     }
 
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {

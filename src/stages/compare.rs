@@ -14,6 +14,7 @@ use crate::base::settings::{Check, require};
 use crate::engine::registry::Registry;
 use crate::engine::stage::{Context, Graph, Kind};
 use crate::engine::target::{SettingsHash, Target, Units};
+use crate::eval::endpoint::LabelKind;
 use crate::eval::evaluation::{self, Evaluation};
 use crate::eval::wilcoxon;
 use crate::lake::rows::{Row, row};
@@ -221,6 +222,16 @@ impl Kind for Compare {
         check_scored(&self.models, graph, |model| &self.members(model)[0])
     }
 
+    fn check_labels(&self, kind: LabelKind, graph: &Graph) -> Check {
+        let of_score = |model: &&String| graph.predicts_score(&self.members(model)[0]);
+        let (scores, labels): (Vec<_>, Vec<_>) = self.models.iter().partition(of_score);
+        let Some((score, label)) = scores.first().zip(labels.first()) else { return Ok(()) };
+
+        let why =
+            format!("`{score}` predicts the score and `{label}` the label; compare like with like");
+        require(kind == LabelKind::Score, "models", why)
+    }
+
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
         let mut tested = context.tables.planned(METRICS);
         tested.retain(|model, _| self.models.iter().any(|own| self.members(own).contains(model)));
@@ -230,6 +241,7 @@ impl Kind for Compare {
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
+        let context = &context.of_model(&self.members(&self.models[0])[0]);
         context.tables.put(&targets[0], name, || Ok(ComparisonRow::batch(&self.rows(context)?)))
     }
 

@@ -93,6 +93,51 @@ fn ridge_regression_predicts_a_score_and_later_people_get_their_own_metrics() {
 }
 
 #[test]
+fn one_pipeline_predicts_a_label_and_the_score_behind_it() {
+    let people = |study: &Study| {
+        fill(study, "phq", 24, |at| (if at == 5 { 999 } else { at }.to_string(), at as f64));
+    };
+    let alone = study("column: phq, threshold: 10, target: score", "model: linear, alpha: 1");
+    people(&alone);
+    alone.pass("run", &[]);
+
+    let both = study("column: phq, threshold: 10", "model: linear, alpha: 1");
+    people(&both);
+    both.edit("p.yaml", "models: [model]", "models: [model, label]");
+    both.append("p.yaml", "  label: {kind: train, input: features, model: logistic}\n");
+    let printed = both.ok(&["run", "p.yaml"]);
+    assert_contains(&printed, "MAE (95 % CI)");
+    assert_contains(&printed, "AUROC (95 % CI)");
+
+    assert_within(metric(&both, "subject", "mae"), metric(&alone, "subject", "mae"), 1e-9);
+    let filled = "SELECT model, count(probability), count(value), max(true_value) \
+                  FROM subject_predictions GROUP BY 1 ORDER BY 1";
+    assert_eq!(both.sql(filled), "label,24,0,\nmodel,0,24,23.0");
+    assert_eq!(both.sql("SELECT severity FROM audit WHERE kind = 'permutation'"), "info\ninfo");
+    let page = report(&both);
+    for part in ["Predicted score", "Mean absolute error", "Brier score", "False positive rate"] {
+        assert_contains(&page, part);
+    }
+
+    // The label stays, so only the model of the score is fitted again.
+    both.edit("sheet.csv", "p20,20", "p20,21");
+    let computed = both.pass("run", &[]);
+    assert!(computed.contains("model 1") && !computed.contains("label 1"), "{computed}");
+    both.append("sheet.csv", "p20,22\n");
+    both.pass("run", &[]);
+    assert_eq!(both.sql("SELECT path FROM problems WHERE code = 'conflicting_labels'"), "p20.edf");
+    assert_eq!(
+        both.sql("SELECT DISTINCT model, people FROM metrics ORDER BY 1"),
+        "label,23\nmodel,22"
+    );
+
+    both.append("p.yaml", "  last: {kind: compare, models: [label, model]}\n");
+    both.fails(&["run", "p.yaml"], 2, "`model` predicts the score and `label` the label");
+    both.edit("p.yaml", "kind: compare", "kind: calibrate");
+    both.fails(&["run", "p.yaml"], 2, "`model` predicts a score");
+}
+
+#[test]
 fn a_site_whose_scores_are_all_in_one_half_is_trained_on() {
     let study = study("target: score", "model: linear");
     study.edit("p.yaml", "folds: 3", "by: site");

@@ -19,7 +19,8 @@ fn default_alpha() -> f64 {
 }
 
 /// Ridge regression of a score on standardised features, or on a frozen network's vectors. A
-/// missing value counts as the training mean.
+/// missing value counts as the training mean. Where `labels.threshold` makes two classes of a score,
+/// it predicts that score.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Linear {
@@ -68,8 +69,13 @@ impl Model for Linear {
     }
 
     fn check_labels(&self, kind: LabelKind) -> Check {
-        let message = "`linear` needs `labels.target: score`; for classes, use `logistic`";
+        let message = "`linear` needs `labels.target: score` or a `labels.threshold`; \
+                       for classes, use `logistic`";
         require(kind == LabelKind::Score, "model", message)
+    }
+
+    fn predicts_score(&self) -> bool {
+        true
     }
 
     fn covariates(&self) -> Vec<String> {

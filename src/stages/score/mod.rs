@@ -252,7 +252,7 @@ impl Kind for Score {
     fn targets(&self, _: &str, context: &Context) -> Result<Vec<Target>> {
         let mut targets = Vec::new();
         for name in &self.models {
-            let units = ModelUnits::of(name, context)?;
+            let units = ModelUnits::of(name, &context.of_model(name))?;
             let shared = |table, units| shared_target(context.graph, table, name, units);
             targets.push(shared(PREDICTIONS, units.predictions));
             targets.push(shared(SUBJECT_PREDICTIONS, units.subject_predictions.clone()));
@@ -275,7 +275,7 @@ impl Kind for Score {
             };
 
             let own = ModelTargets { predictions, subject_predictions, metrics, explanations };
-            score_model(name, context, &own)?;
+            score_model(name, &context.of_model(name), &own)?;
         }
         Ok(())
     }

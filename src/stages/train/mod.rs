@@ -124,10 +124,10 @@ impl Train {
         self.grid.iter().map(|candidate| &*candidate.model).collect()
     }
 
-    /// The pipeline's context, with this stage's seed and the ranks that take part in it.
-    fn context<'a>(&self, context: &Context<'a>) -> Context<'a> {
+    /// The pipeline's context, with this stage's seed and truths, and the ranks that take part in it.
+    fn context<'a>(&self, name: &str, context: &Context<'a>) -> Context<'a> {
         let peers = if self.model.recipe().is_some() { context.peers } else { &Alone };
-        Context { peers, ..context.seeded(self.seed) }
+        Context { peers, ..context.of_model(name).seeded(self.seed) }
     }
 
     fn fitted<'a>(&'a self, name: &'a str, context: &'a Context) -> Fitted<'a> {
@@ -239,12 +239,16 @@ impl Kind for Train {
         require(!repeated, "seeds", "one is named twice")
     }
 
-    fn check_labels(&self, kind: LabelKind) -> Check {
+    fn check_labels(&self, kind: LabelKind, _: &Graph) -> Check {
         self.model.check_labels(kind)
     }
 
+    fn predicts_score(&self) -> bool {
+        self.model.predicts_score()
+    }
+
     fn targets(&self, name: &str, context: &Context) -> Result<Vec<Target>> {
-        let context = self.context(context);
+        let context = self.context(name, context);
         let Identity { settings, starts_from } = self.identity(&context)?;
         let mut targets = self.fitted(name, &context).targets(&settings, &starts_from)?;
 
@@ -256,7 +260,7 @@ impl Kind for Train {
     }
 
     fn run(&self, name: &str, context: &Context, targets: &[Target]) -> Result<()> {
-        let context = self.context(context);
+        let context = self.context(name, context);
         let candidates = self.candidates();
 
         // A fitter reads its data when it is made, so only those that are needed are made.

@@ -49,6 +49,11 @@ pub trait Model: Settings {
         Ok(())
     }
 
+    /// Whether it predicts the score itself, even where a threshold makes labels of it.
+    fn predicts_score(&self) -> bool {
+        false
+    }
+
     /// The names of the participants sheet's columns that it reads.
     fn covariates(&self) -> Vec<String> {
         Vec::new()
