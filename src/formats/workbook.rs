@@ -3,16 +3,20 @@
 use std::collections::BTreeMap;
 use std::io::Cursor;
 
-use calamine::{Data, Reader, SheetType};
+use calamine::{Cell, Data, DataRef, Reader, SheetType, Sheets, Xls, XlsError, XlsOptions};
 
 use super::limits;
 use super::sheet::{Grid, HEADER_ROWS};
 use crate::base::error::{Error, Result};
 use crate::recording::Finding;
 
-/// By the signature of a zip archive, or of the container that xls has.
+/// That of the container which xls has. The others are zip archives.
+const XLS_SIGNATURE: [u8; 4] = [0xd0, 0xcf, 0x11, 0xe0];
+/// The reader of xls holds every cell between the outermost ones twice, in 32 bytes.
+const XLS_CELLS: usize = 1 << 23;
+
 pub fn recognises(bytes: &[u8]) -> bool {
-    bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(&[0xd0, 0xcf, 0x11, 0xe0])
+    bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(&XLS_SIGNATURE)
 }
 
 fn unreadable(error: impl std::fmt::Display) -> Error {
@@ -36,6 +40,17 @@ impl Filled {
             self.cells = limits::cells(self.cells + (column + 1).saturating_sub(own.len()))?;
             own.resize(own.len().max(column + 1), String::new());
             own[column] = value.trim().to_owned();
+        }
+        Ok(())
+    }
+
+    fn put_each<'a, E: std::fmt::Display>(
+        &mut self,
+        mut next: impl FnMut() -> Result<Option<Cell<DataRef<'a>>>, E>,
+    ) -> Result<()> {
+        while let Some(cell) = next().map_err(unreadable)? {
+            let (row, column) = cell.get_position();
+            self.put(row as usize, column as usize, &cell.get_value().clone().into())?;
         }
         Ok(())
     }
@@ -64,26 +79,22 @@ pub fn grids(bytes: &[u8], findings: &mut Vec<Finding>) -> Result<Vec<Grid>> {
         limits::require_bytes("the unpacked workbook", unpacked, 16 * limits::HEADER_BYTES)?;
     }
 
-    let mut workbook =
-        calamine::open_workbook_auto_from_rs(Cursor::new(bytes)).map_err(unreadable)?;
+    let mut workbook = open(bytes)?;
     let mut filled = Filled::default();
     // A chart has a name too, and no cells.
     let mut sheets = workbook.sheets_metadata().to_vec();
     sheets.retain(|sheet| sheet.typ == SheetType::WorkSheet);
     for calamine::Sheet { name, .. } in sheets {
-        if let calamine::Sheets::Xlsx(workbook) = &mut workbook {
-            match workbook.worksheet_cells_reader(&name) {
-                Ok(mut cells) => {
-                    while let Some(cell) = cells.next_cell().map_err(unreadable)? {
-                        let (row, column) = cell.get_position();
-                        let value = cell.get_value().clone().into();
-                        filled.put(row as usize, column as usize, &value)?;
-                    }
-                }
+        match &mut workbook {
+            Sheets::Xlsx(workbook) => match workbook.worksheet_cells_reader(&name) {
+                Ok(mut cells) => filled.put_each(|| cells.next_cell())?,
                 Err(error) => findings.push(left_out(&name, error)),
-            }
-        } else {
-            match workbook.worksheet_range(&name) {
+            },
+            Sheets::Xlsb(workbook) => match workbook.worksheet_cells_reader(&name) {
+                Ok(mut cells) => filled.put_each(|| cells.next_cell())?,
+                Err(error) => findings.push(left_out(&name, error)),
+            },
+            _ => match workbook.worksheet_range(&name) {
                 Ok(range) => {
                     let first = range.start().map_or(0, |(row, _)| row as usize);
                     for (row, column, value) in range.used_cells() {
@@ -91,9 +102,46 @@ pub fn grids(bytes: &[u8], findings: &mut Vec<Finding>) -> Result<Vec<Grid>> {
                     }
                 }
                 Err(error) => findings.push(left_out(&name, error)),
-            }
+            },
         }
         filled.end_worksheet()?;
     }
     Ok(filled.grids)
+}
+
+fn open(bytes: &[u8]) -> Result<Sheets<Cursor<&[u8]>>> {
+    if !bytes.starts_with(&XLS_SIGNATURE) {
+        return calamine::open_workbook_auto_from_rs(Cursor::new(bytes)).map_err(unreadable);
+    }
+
+    let mut options = XlsOptions::default();
+    options.max_cells = XLS_CELLS;
+    match Xls::new_with_options(Cursor::new(bytes), options) {
+        Ok(workbook) => Ok(Sheets::Xls(workbook)),
+        Err(XlsError::CellLimitExceeded { requested, max }) => {
+            let why = format!(
+                "its worksheets span {requested} cells, and at most {max} are read; \
+                 delete any cell far from the table, or save it as xlsx"
+            );
+            Err(Error::input("too_large", why))
+        }
+        Err(error) => Err(unreadable(error)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::formats::samples;
+
+    #[test]
+    fn a_cell_far_from_the_table_of_an_xls_file_does_not_take_gigabytes() {
+        // The type and length of a text cell's record, which its row and column follow.
+        let mut bytes = samples::files()["sheet.xls"].to_vec();
+        let record = bytes.windows(4).position(|own| own == [0xfd, 0, 10, 0]).unwrap();
+        bytes[record + 4..][..4].copy_from_slice(&[0xff, 0xff, 0xff, 0]);
+
+        let error = grids(&bytes, &mut Vec::new()).unwrap_err().to_string();
+        assert!(error.contains("far from the table"), "{error}");
+    }
 }
