@@ -30,15 +30,6 @@ impl World {
     }
 }
 
-/// Sleeps until all ranks have come here. A blocking call would spin on a core meanwhile.
-fn await_all(world: &SimpleCommunicator, nap: Duration) {
-    let mut arrival = world.immediate_barrier();
-    while let Err(pending) = arrival.test() {
-        arrival = pending;
-        std::thread::sleep(nap);
-    }
-}
-
 impl Peers for World {
     fn rank(&self) -> usize {
         self.rank
@@ -49,9 +40,6 @@ impl Peers for World {
     }
 
     fn sum(&self, values: Vec<f32>) -> Vec<f32> {
-        // Other threads may have work for the core, such as the rest of a backward pass.
-        self.call(|world| await_all(world, Duration::from_micros(50)));
-
         let mut sums = vec![0.0; values.len()];
         for (own, sums) in values.chunks(MAX_ELEMENTS).zip(sums.chunks_mut(MAX_ELEMENTS)) {
             self.call(|world| world.all_reduce_into(own, sums, SystemOperation::sum()));
@@ -82,8 +70,13 @@ impl Peers for World {
 
     fn broadcast(&self, mut bytes: Vec<u8>) -> Vec<u8> {
         self.call(|world| {
-            // Rank 0 may be hours of preparation away.
-            await_all(world, Duration::from_millis(1));
+            // Rank 0 may be hours of preparation away, and a blocking call would spin on a core
+            // meanwhile.
+            let mut arrival = world.immediate_barrier();
+            while let Err(pending) = arrival.test() {
+                arrival = pending;
+                std::thread::sleep(Duration::from_millis(1));
+            }
 
             let first = world.process_at_rank(0);
             let mut length = bytes.len() as u64;

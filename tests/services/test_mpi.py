@@ -54,6 +54,24 @@ def test_two_ranks_of_8_windows_follow_one_of_16_for_20_steps(neurolake, transpo
     assert losses < 1e-4 and 0 < weights < 1e-4
 
 
+def test_ranks_that_exchange_during_the_backward_pass_get_the_weights_of_those_that_wait(neurolake):
+    """Only ranks with several threads overlap the two, and only for a network of several buckets."""
+    training = "training: {epochs: 1, max_batches: 4, batch_size: 4, accumulate: 2}"
+    *run, _, _, _ = pipeline(
+        neurolake,
+        f"""
+  codes: {{kind: tokenizer, input: windows, codebook: 16, {training}}}
+  joint: {{kind: pretrain, input: windows, size: small, tokenizers: codes, objectives: [masked, contrast], {training}}}
+""",
+    )
+    for threads in [1, 2]:
+        neurolake(*run, "--threads", threads, "--lake", f"lake{threads}", launcher=mpirun(2, "tcp"))
+
+    (model,) = neurolake.sql("lake2", "SELECT weights FROM models WHERE model = 'joint'")
+    assert (neurolake.folder / "lake2" / model["weights"]).stat().st_size > 4 << 20
+    assert max(differences(neurolake, "lake1", "lake2", "joint")) == 0
+
+
 def test_every_kind_of_stage_takes_uneven_and_empty_shards(neurolake):
     training = "training: {epochs: 2, max_batches: 3, batch_size: 2, accumulate: 2, learning_rate: 0.0002}"
     run = pipeline(

@@ -2,7 +2,7 @@
 //!
 //! A thread of its own sends them in buckets, the last layers first. The buckets follow from the
 //! forward pass and not from any timing, so the sums are the same in every run. That thread works
-//! on plain values: a tensor operation might wait for the pool, whose only thread is in the pass.
+//! on plain values, since a tensor operation might wait for the busy pool.
 
 use std::collections::HashSet;
 use std::sync::mpsc::Receiver;
@@ -25,6 +25,9 @@ pub struct Exchange<'a> {
     sums: Sums<'a>,
     watch: Watch,
     finished: Receiver<Finished>,
+    /// On one core, or with one bucket, a second thread would only get in the way. The same buckets
+    /// are then sent after the pass.
+    overlaps: bool,
 }
 
 impl<'a> Exchange<'a> {
@@ -39,12 +42,14 @@ impl<'a> Exchange<'a> {
             unsent: vec![None; learned.len()],
             of_all: vec![None; learned.len()],
         };
-        Self { learned, sums, watch, finished }
+        let has_buckets = sums.lengths.iter().sum::<usize>() > BUCKET_VALUES;
+        let overlaps = has_buckets && rayon::current_num_threads() > 1;
+        Self { learned, sums, watch, finished, overlaps }
     }
 
     /// The sums over all processes of the `earlier` batches' gradients and those of `backward`.
     pub fn run(self, earlier: Gradients, backward: impl FnOnce() -> Gradients) -> Gradients {
-        let Self { learned, mut sums, watch, finished } = self;
+        let Self { learned, mut sums, watch, finished, overlaps } = self;
         let add = |sums: &mut Sums, mut gradients: Gradients| {
             for ((name, _), unsent) in learned.iter().zip(&mut sums.unsent) {
                 add_some(unsent, gradients.remove(name).map(values));
@@ -53,11 +58,21 @@ impl<'a> Exchange<'a> {
 
         add(&mut sums, earlier);
         let used = watch.used();
-        let late = std::thread::scope(|scope| {
-            scope.spawn(|| sums.send_as_finished(&used, finished));
+        let send = || sums.send_as_finished(&used, finished);
+        let pass = || {
             let _until_the_end = watch;
             backward()
-        });
+        };
+        let late = if overlaps {
+            std::thread::scope(|scope| {
+                scope.spawn(send);
+                pass()
+            })
+        } else {
+            let late = pass();
+            send();
+            late
+        };
         add(&mut sums, late);
         sums.send_rest();
 

@@ -28,7 +28,7 @@ fn fused(parameter: &Parameter, share: f32) -> Tensor<2> {
 
 #[test]
 fn every_share_of_every_process_is_summed_once() {
-    for bucket_values in [1, 2, 100] {
+    for (bucket_values, overlaps) in [(1, true), (2, true), (2, false), (100, false)] {
         let ranks = threads::run(3, |peers| {
             let toy = toy(6);
             let [twice, mixed, plain, rare, lost, _unused] = &toy.parts[..] else { panic!() };
@@ -36,6 +36,7 @@ fn every_share_of_every_process_is_summed_once() {
 
             let mut exchange = Exchange::begin(&toy, peers);
             exchange.sums.bucket_values = bucket_values;
+            exchange.overlaps = overlaps;
             drop([fused(lost, 1.0), fused(mixed, 1000.0)]);
             let mut loss = fused(twice, 1.0) + fused(twice, 2.0) + fused(mixed, 4.0);
             loss = loss + mixed.val() * 8.0 + plain.val() * 16.0;
@@ -106,6 +107,7 @@ fn the_last_layer_is_sent_before_the_first_has_its_gradient() {
     let toy = toy(3);
     let mut exchange = Exchange::begin(&toy, &peers);
     exchange.sums.bucket_values = 1;
+    exchange.overlaps = true;
 
     let first = Add(Some(told)).apply([toy.parts[0].val(), toy.parts[1].val()]);
     let loss = Add(None).apply([first, toy.parts[2].val()]);
