@@ -8,6 +8,7 @@ use calamine::{Cell, Data, DataRef, Reader, SheetType, Sheets, Xls, XlsError, Xl
 use super::limits;
 use super::sheet::{Grid, HEADER_ROWS};
 use crate::base::error::{Error, Result};
+use crate::base::guard::without_panic;
 use crate::recording::Finding;
 
 /// That of the container which xls has. The others are zip archives.
@@ -73,6 +74,11 @@ fn left_out(worksheet: &str, error: impl std::fmt::Display) -> Finding {
 }
 
 pub fn grids(bytes: &[u8], findings: &mut Vec<Finding>) -> Result<Vec<Grid>> {
+    // calamine trusts the lengths of an xls file's records.
+    without_panic(|| read(bytes, findings)).unwrap_or_else(|| Err(unreadable("it is damaged")))
+}
+
+fn read(bytes: &[u8], findings: &mut Vec<Finding>) -> Result<Vec<Grid>> {
     if let Ok(archive) = zip::ZipArchive::new(Cursor::new(bytes)) {
         let unpacked =
             archive.decompressed_size().map_or(0, |bytes| bytes.try_into().unwrap_or(u64::MAX));
@@ -143,5 +149,17 @@ mod tests {
 
         let error = grids(&bytes, &mut Vec::new()).unwrap_err().to_string();
         assert!(error.contains("far from the table"), "{error}");
+    }
+
+    #[test]
+    fn an_xls_record_that_is_too_short_is_an_error() {
+        // The record of shared texts ends where its first text says that formats follow.
+        let mut bytes = samples::files()["sheet.xls"].to_vec();
+        let record = bytes.windows(4).position(|own| own == [0xfc, 0, 100, 0]).unwrap();
+        bytes[record + 2] = 11;
+        bytes[record + 14] = 8;
+
+        let error = grids(&bytes, &mut Vec::new()).unwrap_err().to_string();
+        assert_eq!(error, "the workbook cannot be read: it is damaged");
     }
 }
