@@ -1,6 +1,6 @@
 """Training from S3 with 20 ms added to each request, against the same lake as a folder. `HOURS` sets the cohort's size.
 
-A first epoch also computes its windows' codes, which leaves the loader more time. So a tenth of the cohort is timed in its second.
+A first epoch also computes its windows' codes, which leaves the loader more time. So the smaller cohort's second is timed.
 """
 
 import os
